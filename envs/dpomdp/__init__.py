@@ -1,0 +1,1 @@
+"""The .dpomdp text format of the MADP toolbox."""

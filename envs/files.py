@@ -1,0 +1,128 @@
+"""Reading text as people's editors save it, and writing files whole or not at all."""
+
+import codecs
+import contextlib
+import gzip
+import os
+import secrets
+import shutil
+import zlib
+from pathlib import Path
+
+from decpomdp.envs import limits
+from decpomdp.envs.errors import DecPomdpError
+
+FilePath = str | os.PathLike[str]
+
+_CHUNK = 2**22
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: FilePath) -> str:
+    """The text of a plain or gzipped file in UTF-8, -16, -32 or Latin-1, with \\n line ends."""
+    try:
+        text = _decode(_read_bytes(path))
+    except FileNotFoundError:
+        raise DecPomdpError(f"{path}: no such file") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise DecPomdpError(f"{path}: damaged gzip file ({error})") from None
+    except UnicodeError as error:
+        raise DecPomdpError(f"{path}: damaged text ({error})") from None
+    except OSError as error:
+        raise DecPomdpError(f"{path}: cannot read it ({error.strerror})") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _read_bytes(path: FilePath) -> bytearray:
+    too_large = DecPomdpError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > limits.FILE_BYTES:
+            raise too_large
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        data = bytearray()
+        while chunk := stream.read(_CHUNK):
+            data += chunk
+            if len(data) > limits.FILE_BYTES:
+                raise too_large
+        return data
+
+
+def _decode(data: bytearray) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if 0 in data[:2]:  # UTF-16 without a mark: every format we read begins with ASCII
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Line by line, so that one Latin-1 comment does not garble the UTF-8 names around it.
+        lines = data.removeprefix(codecs.BOM_UTF8).splitlines()
+        return "\n".join(_decode_line(line) for line in lines)
+
+
+def _decode_line(line: bytearray) -> str:
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
+
+
+def write_file(path: FilePath, content: str | bytes) -> None:
+    """Replace the file in one move, so that a kill or a full disk leaves the earlier one whole.
+
+    Text is written as UTF-8. A name that ends in .gz is compressed.
+    """
+    data = content.encode() if isinstance(content, str) else content
+    if os.fspath(path).endswith(".gz"):
+        data = gzip.compress(data, compresslevel=6, mtime=0)
+    target = _target(path)
+    draft = _draft(target)
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def check_writable(path: FilePath) -> None:
+    """Fail now, before long work, if write_file could not create this file."""
+    draft = _draft(_target(path))
+    try:
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from None
+
+
+def _target(path: FilePath) -> Path:
+    target = Path(os.path.realpath(path))  # write through a link instead of replacing it
+    try:
+        if target.exists() and not target.is_file():
+            raise _unwritable(path, "it is a folder or a device")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise _unwritable(path, "it is read-only")
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from None
+    return target
+
+
+def _draft(target: Path) -> Path:
+    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+
+
+def _unwritable(path: FilePath, reason: str | None) -> DecPomdpError:
+    return DecPomdpError(f"{path}: cannot write it ({reason})")

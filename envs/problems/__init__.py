@@ -1,0 +1,28 @@
+"""The built-in problems. Each is a function of keyword-only parameters, in a file of its own."""
+
+from collections.abc import Callable
+
+from decpomdp.envs.model import Model
+from decpomdp.envs.problems import (
+    box_pushing,
+    box_pushing_grid,
+    broadcast,
+    fire_fighting,
+    grid_corners,
+    grid_small,
+    mars,
+    recycling,
+    tiger,
+)
+
+PROBLEMS: dict[str, Callable[..., Model]] = {
+    "tiger": tiger.tiger,
+    "broadcast": broadcast.broadcast,
+    "box_pushing": box_pushing.box_pushing,
+    "box_pushing_grid": box_pushing_grid.box_pushing_grid,
+    "recycling": recycling.recycling,
+    "grid_small": grid_small.grid_small,
+    "grid_corners": grid_corners.grid_corners,
+    "mars": mars.mars,
+    "fire_fighting": fire_fighting.fire_fighting,
+}

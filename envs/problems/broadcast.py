@@ -1,0 +1,78 @@
+"""The multi-access broadcast channel (Hansen, Bernstein and Zilberstein, 2004).
+
+Each agent has a buffer for one message, full at the start. A message that is sent alone earns
+`reward`; two or more sends collide. Then an empty buffer fills, with probability `first_arrival`
+for the first agent and `other_arrival` for the rest. Each agent hears whether there was a
+collision, rightly with probability `accuracy`.
+
+With `rules="file"`, as in the public file, any two sends collide and every sender's buffer empties.
+With `rules="paper"`, which gives the figures of Seuken and Zilberstein (2007), a send from an empty
+buffer does nothing and colliding messages stay in their buffers.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from decpomdp.envs import limits
+from decpomdp.envs.errors import probability, unknown, whole_number
+from decpomdp.envs.model import Model
+from decpomdp.envs.rules import Result, coin, independent
+from decpomdp.envs.scene import Scene, Sprite
+
+ACTIONS = ("send", "wait")
+OBSERVATIONS = ("Collision", "No-Collision")
+RULES = ("file", "paper")
+
+Buffers = tuple[int, ...]  # 1 where an agent holds a message
+
+
+def broadcast(
+    *,
+    agents: int = 2,
+    rules: str = "file",
+    first_arrival: float = 0.9,
+    other_arrival: float = 0.1,
+    accuracy: float = 0.9,
+    reward: float = 1.0,
+) -> Model:
+    whole_number("agents", agents, 1, limits.AGENTS)
+    limits.check_size("table entries", 14**agents, limits.ENTRIES)
+    if rules not in RULES:
+        raise unknown("rules", rules, RULES)
+    arrivals = [probability("first_arrival", first_arrival)]
+    arrivals += [probability("other_arrival", other_arrival)] * (agents - 1)
+    probability("accuracy", accuracy)
+
+    def outcomes(buffers: Buffers, actions: tuple[str, ...]) -> Iterator[Result]:
+        senders = [agent for agent, action in enumerate(actions) if action == "send"]
+        if rules == "paper":
+            senders = [agent for agent in senders if buffers[agent]]
+        collision = len(senders) > 1
+        delivered = len(senders) == 1 and buffers[senders[0]]
+        emptied = [] if collision and rules == "paper" else senders
+        refills = [
+            coin(1, 0, 1.0 if buffers[agent] and agent not in emptied else arrivals[agent])
+            for agent in range(agents)
+        ]
+        hearing = independent([coin(*OBSERVATIONS, accuracy if collision else 1 - accuracy)] * agents)
+        for next_buffers, chance in independent(refills):
+            for heard, likelihood in hearing:
+                yield next_buffers, heard, chance * likelihood, reward * delivered
+
+    return Model.from_rules(
+        (1,) * agents,
+        outcomes,
+        actions=[ACTIONS] * agents,
+        observations=[OBSERVATIONS] * agents,
+        states=itertools.product((0, 1), repeat=agents),
+        state_name=lambda buffers: "S" + "".join(map(str, buffers)),
+        scene=scene,
+    )
+
+
+def scene(buffers: Buffers, actions: tuple[str, ...]) -> Scene:
+    """Each agent stands above its buffer, and faces up if it has just sent."""
+    sprites = [Sprite("message", 1, agent) for agent, full in enumerate(buffers) if full]
+    for agent, action in enumerate(actions or ["wait"] * len(buffers)):
+        sprites.append(Sprite("agent", 0, agent, agent, "N" if action == "send" else ""))
+    return Scene(2, len(buffers), sprites)

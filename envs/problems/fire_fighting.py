@@ -1,0 +1,90 @@
+"""Fire fighting (Oliehoek, Spaan and Vlassis, 2008).
+
+A row of `houses` burns, each at one of `levels` fire levels, at random to begin with. Each step
+every agent goes to a house. Two or more put its fire out. One lowers it a level: for certain, or
+with probability `fight` if a neighbour burns. With nobody there it rises a level with probability
+`spread` if a neighbour burns, and otherwise with probability `growth` if it burns itself. An agent
+sees flames at its house with probability 0.2, 0.5 or 0.8, at level 0, 1 or above. The team pays
+`burn_cost` for each level that is left.
+
+The public files, for two agents, also keep in the state where the agents stand, though nothing
+depends on it. Larger teams leave that out, as it would multiply the states many times.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from decpomdp.envs import limits
+from decpomdp.envs.errors import probability, whole_number
+from decpomdp.envs.model import Model
+from decpomdp.envs.rules import Result, coin, independent
+from decpomdp.envs.scene import Scene, Sprite
+
+OBSERVATIONS = ("flames", "noFlames")
+SEES_FLAMES = (0.2, 0.5, 0.8)
+
+Fires = tuple[int, ...]
+State = tuple[Fires, tuple[str, ...]]  # and where the agents stand
+
+
+def fire_fighting(
+    *,
+    agents: int = 2,
+    houses: int = 3,
+    levels: int = 3,
+    fight: float = 0.6,
+    spread: float = 0.8,
+    growth: float = 0.4,
+    burn_cost: float = 1.0,
+) -> Model:
+    whole_number("agents", agents, 1, limits.AGENTS)
+    whole_number("houses", houses, 1, 20)
+    whole_number("levels", levels, 1, 1000)
+    for parameter, chance in {"fight": fight, "spread": spread, "growth": growth}.items():
+        probability(parameter, chance)
+    tracked = agents if agents <= 2 else 0
+    states = levels**houses * (houses + 1) ** tracked
+    limits.check_shape(states, [houses] * agents, [2] * agents)
+    limits.check_size("table entries", states * (2 * houses) ** agents, limits.ENTRIES)
+    house_of = {f"go{house + 1}": house for house in range(houses)}
+    places = [*(f"h{house + 1}" for house in range(houses)), "start"]
+
+    def burn(fires: Fires, house: int, fighters: int) -> list[tuple[int, float]]:
+        level = fires[house]
+        neighbour_burns = any(fires[other] for other in (house - 1, house + 1) if 0 <= other < houses)
+        if fighters > 1:
+            return [(0, 1.0)]
+        if fighters == 1:
+            return coin(max(level - 1, 0), level, fight if neighbour_burns and level else 1.0)
+        rise = spread if neighbour_burns else growth if level else 0.0
+        return coin(level + 1, level, rise if level + 1 < levels else 0.0)
+
+    def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
+        visited = [house_of[action] for action in actions]
+        standing = tuple(places[house] for house in visited[:tracked])
+        changes = (burn(state[0], house, visited.count(house)) for house in range(houses))
+        for fires, chance in independent(changes):
+            views = (coin(*OBSERVATIONS, SEES_FLAMES[min(fires[house], 2)]) for house in visited)
+            for seen, likelihood in independent(views):
+                yield (fires, standing), seen, chance * likelihood, -burn_cost * sum(fires)
+
+    all_fires = list(itertools.product(range(levels), repeat=houses))
+    return Model.from_rules(
+        {(fires, ("start",) * tracked): 1 / len(all_fires) for fires in all_fires},
+        outcomes,
+        actions=[list(house_of)] * agents,
+        observations=[OBSERVATIONS] * agents,
+        states=itertools.product(all_fires, itertools.product(places, repeat=tracked)),
+        state_name=lambda state: "_".join([*(f"f{level}" for level in state[0]), *state[1]]),
+        max_states=limits.STATES,
+        scene=scene,
+    )
+
+
+def scene(state: State, actions: tuple[str, ...]) -> Scene:
+    fires = state[0]
+    sprites = [Sprite("house", 0, house) for house in range(len(fires))]
+    sprites += [Sprite("fire", 0, house, level) for house, level in enumerate(fires) if level]
+    for agent, action in enumerate(actions):
+        sprites.append(Sprite("agent", 1, int(action.removeprefix("go")) - 1, agent, "N"))
+    return Scene(2, len(fires), sprites)

@@ -1,0 +1,93 @@
+"""Mars rovers (Amato and Zilberstein, 2009).
+
+Two rovers explore four sites in a 2 x 2 grid. A move costs `move_cost` and succeeds with
+probability `success`. Any work finishes a site. Sampling alone earns `sample_reward` and drilling
+alone loses `ruin_cost`; the two sites on the diagonal pay `drill_reward` if both rovers drill them
+together, and nothing if one drills while the other samples. Other work at a site that is finished,
+or that the other rover is finishing, costs `waste_cost`. A rover sees its site and whether that is
+finished. Work that leaves every site finished puts everything back at the start.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from decpomdp.envs.errors import probability
+from decpomdp.envs.model import Model
+from decpomdp.envs.problems.grid import Cell, Cells, moved
+from decpomdp.envs.rules import Result, coin, independent
+from decpomdp.envs.scene import Scene, Sprite
+
+SITES = ((0, 0), (1, 0), (0, 1), (1, 1))
+DRILL_SITES = ((0, 0), (1, 1))
+WORK = ("drill", "sample")
+ACTIONS = ("up", "down", "left", "right", *WORK)
+OBSERVATIONS = [f"site{site}-{status}" for status in ("fresh", "done") for site in range(4)]
+
+State = tuple[Cells, frozenset[Cell]]  # the rovers' sites, and the finished sites
+START: State = ((SITES[0], SITES[0]), frozenset())
+
+
+def mars(
+    *,
+    success: float = 0.9,
+    move_cost: float = 0.1,
+    sample_reward: float = 2.0,
+    drill_reward: float = 6.0,
+    ruin_cost: float = 10.0,
+    waste_cost: float = 1.0,
+) -> Model:
+    probability("success", success)
+
+    def pay(site: Cell, finished: bool, jobs: list[str]) -> float:
+        """The reward for the work of one or both rovers at a site."""
+        if finished:
+            return -waste_cost * len(jobs)
+        if site in DRILL_SITES and len(jobs) == 2 and "drill" in jobs:
+            return 0.0 if "sample" in jobs else drill_reward
+        return (-ruin_cost if "drill" in jobs else sample_reward) - waste_cost * (len(jobs) - 1)
+
+    def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
+        sites, done = state
+        work: dict[Cell, list[str]] = {}
+        walks = []
+        for site, action in zip(sites, actions, strict=True):
+            if action in WORK:
+                work.setdefault(site, []).append(action)
+            walks.append(coin(site if action in WORK else moved(site, action, 2), site, success))
+        reward = sum(pay(site, site in done, jobs) for site, jobs in work.items())
+        reward -= move_cost * sum(action not in WORK for action in actions)
+        done = done.union(work)
+        for arrived, chance in independent(walks):
+            after = START if work and len(done) == len(SITES) else (arrived, done)
+            yield after, look(after), chance, reward
+
+    progress = [
+        frozenset(site for bit, site in enumerate(SITES) if bits >> bit & 1) for bits in range(16)
+    ]
+    return Model.from_rules(
+        START,
+        outcomes,
+        actions=[ACTIONS] * 2,
+        observations=[OBSERVATIONS] * 2,
+        states=itertools.product(itertools.product(SITES, repeat=2), progress),
+        state_name=name,
+        scene=scene,
+    )
+
+
+def look(state: State) -> list[str]:
+    sites, done = state
+    return [OBSERVATIONS[SITES.index(site) + len(SITES) * (site in done)] for site in sites]
+
+
+def name(state: State) -> str:
+    sites, done = state
+    finished = "".join(str(number) for number, site in enumerate(SITES) if site in done)
+    return f"at{SITES.index(sites[0])}{SITES.index(sites[1])}-done{finished}"
+
+
+def scene(state: State, actions: tuple[str, ...]) -> Scene:
+    sites, done = state
+    fresh = [site for site in SITES if site not in done]
+    sprites = [Sprite("drill site" if site in DRILL_SITES else "rock", *site) for site in fresh]
+    return Scene(2, 2, sprites + [Sprite("agent", *site, rover) for rover, site in enumerate(sites)])

@@ -1,0 +1,70 @@
+"""Recycling robots (Amato, Bernstein and Zilberstein, 2007).
+
+Two robots each see their own battery, high or low. A robot can recharge, fetch a small can for
+`small_reward`, or go for the large can, which pays `large_reward` if both do. Work drains a high
+battery to low with probability `small_drain` or `large_drain`, and runs a low one flat with
+probability `small_flat` or `large_flat`. A flat robot is rescued and recharged for `rescue_cost`,
+and that step's cans are lost. As in the public file, a step pays its expected reward.
+
+The file's action names depart from its tables, and are kept: `searchbig` recharges, and
+`waitandrecharge` goes for the large can.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from decpomdp.envs.errors import probability
+from decpomdp.envs.model import Model
+from decpomdp.envs.rules import Result, coin, independent
+from decpomdp.envs.scene import Scene, Sprite
+
+RECHARGE, SMALL_CAN, LARGE_CAN = ACTIONS = ("searchbig", "searchlittle", "waitandrecharge")
+HIGH, LOW = LEVELS = ("high", "low")
+
+Batteries = tuple[str, ...]
+
+
+def recycling(
+    *,
+    small_drain: float = 0.3,
+    large_drain: float = 0.5,
+    small_flat: float = 0.2,
+    large_flat: float = 0.3,
+    small_reward: float = 2.0,
+    large_reward: float = 5.0,
+    rescue_cost: float = 10.0,
+) -> Model:
+    ends_low = {
+        (HIGH, RECHARGE): 0.0,
+        (HIGH, SMALL_CAN): probability("small_drain", small_drain),
+        (HIGH, LARGE_CAN): probability("large_drain", large_drain),
+        (LOW, RECHARGE): 0.0,
+        (LOW, SMALL_CAN): 1 - probability("small_flat", small_flat),
+        (LOW, LARGE_CAN): 1 - probability("large_flat", large_flat),
+    }
+    runs_flat = {(LOW, SMALL_CAN): small_flat, (LOW, LARGE_CAN): large_flat}
+
+    def outcomes(batteries: Batteries, actions: tuple[str, ...]) -> Iterator[Result]:
+        robots = list(zip(batteries, actions, strict=True))
+        risks = [runs_flat.get(robot, 0.0) for robot in robots]
+        cans = small_reward * actions.count(SMALL_CAN) + large_reward * (actions.count(LARGE_CAN) == 2)
+        reward = cans * math.prod(1 - risk for risk in risks) - rescue_cost * sum(risks)
+        for after, chance in independent(coin(LOW, HIGH, ends_low[robot]) for robot in robots):
+            yield after, after, chance, reward
+
+    return Model.from_rules(
+        (HIGH, HIGH),
+        outcomes,
+        actions=[ACTIONS] * 2,
+        observations=[LEVELS] * 2,
+        states=itertools.product(LEVELS, repeat=2),
+        state_name="-".join,
+        scene=scene,
+    )
+
+
+def scene(batteries: Batteries, actions: tuple[str, ...]) -> Scene:
+    sprites = [Sprite("agent", 0, robot, robot) for robot in range(2)]
+    sprites += [Sprite("battery", 1, robot, 3 if level == HIGH else 1) for robot, level in enumerate(batteries)]
+    return Scene(2, 2, sprites)

@@ -1,0 +1,67 @@
+"""The decentralised tiger (Nair, Tambe, Yokoo, Pynadath and Marsella, 2003).
+
+A tiger waits behind one of two doors and a treasure behind the other. While everyone listens, each
+agent hears the tiger's side, rightly with probability `accuracy`. Each listener costs
+`listen_cost`. If anyone opens the tiger's door, the team loses `tiger_cost` divided by the number
+who do; otherwise each opener earns `treasure`. Any opening hides the tiger anew and makes all
+observations noise.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+from decpomdp.envs import limits
+from decpomdp.envs.errors import probability, whole_number
+from decpomdp.envs.model import Model
+from decpomdp.envs.rules import Result, coin, independent
+from decpomdp.envs.scene import Scene, Sprite
+
+SIDES = ("left", "right")
+ACTIONS = ("listen", "open-left", "open-right")
+OBSERVATIONS = ("hear-left", "hear-right")
+
+
+def tiger(
+    *,
+    agents: int = 2,
+    accuracy: float = 0.85,
+    listen_cost: float = 1.0,
+    tiger_cost: float = 100.0,
+    treasure: float = 10.0,
+) -> Model:
+    whole_number("agents", agents, 1, limits.AGENTS)
+    limits.check_size("table entries", 4 * 6**agents, limits.ENTRIES)
+    probability("accuracy", accuracy)
+
+    def outcomes(side: str, actions: tuple[str, ...]) -> Iterator[Result]:
+        listeners, eaten = actions.count("listen"), actions.count(f"open-{side}")
+        prize = -tiger_cost / eaten if eaten else treasure * (agents - listeners)
+        reward = prize - listen_cost * listeners
+        if listeners == agents:
+            sides, hears_left = [(side, 1.0)], accuracy if side == "left" else 1 - accuracy
+        else:
+            sides, hears_left = coin(*SIDES, 0.5), 0.5
+        for next_side, chance in sides:
+            for heard, likelihood in independent([coin(*OBSERVATIONS, hears_left)] * agents):
+                yield next_side, heard, chance * likelihood, reward
+
+    return Model.from_rules(
+        dict.fromkeys(SIDES, 0.5),
+        outcomes,
+        actions=[ACTIONS] * agents,
+        observations=[OBSERVATIONS] * agents,
+        state_name="tiger-{}".format,
+        scene=partial(scene, agents),
+    )
+
+
+def scene(agents: int, side: str, actions: tuple[str, ...]) -> Scene:
+    """The doors at either end. Below them each agent faces the door that it last opened."""
+    door = {"left": 0, "right": agents + 1}
+    sprites = [Sprite("wall", 0, column) for column in range(1, agents + 1)]
+    for name, column in door.items():
+        sprites += [Sprite("tiger" if name == side else "treasure", 0, column), Sprite("door", 1, column)]
+    for agent, action in enumerate(actions or ["listen"] * agents):
+        facing = {"listen": "N", "open-left": "W", "open-right": "E"}[action]
+        sprites.append(Sprite("agent", 1, agent + 1, agent, facing))
+    return Scene(2, agents + 2, sprites)

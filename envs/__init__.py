@@ -1,0 +1,1 @@
+"""Problems: the model, its files, the built-in benchmarks and their envs."""

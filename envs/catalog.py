@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from decpomdp.envs.dpomdp.reader import read_model
-from decpomdp.envs.errors import DecPomdpError, real_number, unknown
+from decpomdp.envs.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.envs.files import FilePath
 from decpomdp.envs.model import Model
 from decpomdp.envs.problems import PROBLEMS
@@ -28,6 +28,15 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     else:
         model = read_model(source)
     return model if discount is None else model.with_discount(discount)
+
+
+def as_model(source: Model | FilePath, **parameters: Any) -> Model:
+    """The model itself, or the one that load finds."""
+    if not isinstance(source, Model):
+        return load(source, **parameters)
+    if parameters:
+        raise DecPomdpError(f"unknown option {next(iter(parameters))!r}; a Model takes no parameters")
+    return source
 
 
 def built_in(source: FilePath) -> str | None:
@@ -54,6 +63,8 @@ def _build(name: str, parameters: dict[str, Any]) -> Model:
             raise unknown(f"{name} parameter", key, defaults)
         if isinstance(defaults[key], float):
             parameters[key] = real_number(key, value)
+        elif isinstance(defaults[key], bool):
+            flag(key, value)
         elif isinstance(defaults[key], str):
             parameters[key] = str(value)
     return PROBLEMS[name](**parameters)

@@ -45,6 +45,16 @@ def probability(name: str, value: object) -> float:
     return real_number(name, value, 0, 1)
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise DecPomdpError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
+def check_seed(seed: object) -> int:
+    return whole_number("seed", seed, 0)
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> DecPomdpError:
     """The error for a name that is not among the known ones, with the nearest as a hint."""
     choices = list(known)

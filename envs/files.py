@@ -3,11 +3,13 @@
 import codecs
 import contextlib
 import gzip
+import json
 import os
 import secrets
 import shutil
 import zlib
 from pathlib import Path
+from typing import Any
 
 from decpomdp.envs import limits
 from decpomdp.envs.errors import DecPomdpError
@@ -36,6 +38,23 @@ def read_text(path: FilePath) -> str:
     except OSError as error:
         raise DecPomdpError(f"{path}: cannot read it ({error.strerror})") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+
+
+def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
+    """A JSON file of ours, which names its format and a version that we can read."""
+    text = read_text(path)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DecPomdpError(f"{path}: not valid JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != kind:
+        raise DecPomdpError(f'{path}: not a file with "format": "{kind}"')
+    version = document.get("version")
+    if type(version) is not int or not 1 <= version <= newest:
+        raise DecPomdpError(
+            f"{path}: version {version!r:.20} is unknown; this release reads up to version {newest}"
+        )
+    return document
 
 
 def _read_bytes(path: FilePath) -> bytearray:

@@ -220,12 +220,6 @@ class Model:
         )
 
 
-def check_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise DecPomdpError(f"expected a Model, as from decpomdp.load or env.model, not {model!r:.80}")
-    return model
-
-
 def _sparse(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> csr_array[np.float64]:
     from scipy.sparse import csr_array
 

@@ -79,12 +79,15 @@ def run_starts(*keys: NDArray[Any]) -> Ints:
 
 def steps_to_reach(start: Floats, source: Ints, target: Ints) -> Floats:
     """The fewest steps from the start to each state along the edges; inf where there is no way."""
-    from scipy.sparse import csgraph, csr_array
-
-    edges = (source.astype(np.int32), target.astype(np.int32))
-    graph = csr_array((np.ones(len(source), dtype=bool), edges), shape=(len(start), len(start)))
-    origins = np.flatnonzero(start)
-    return np.asarray(csgraph.dijkstra(graph, indices=origins, unweighted=True, min_only=True))
+    count = np.bincount(source, minlength=len(start))
+    first, target = count.cumsum() - count, target[np.argsort(source, kind="stable")]
+    steps = np.full(len(start), np.inf)
+    frontier, step = np.flatnonzero(start), 0
+    while len(frontier):
+        steps[frontier] = step
+        reached = target[spans(first[frontier], count[frontier])]
+        frontier, step = np.unique(reached[steps[reached] > step]), step + 1
+    return steps
 
 
 class Validator:

@@ -1,0 +1,1 @@
+"""Solving: policies, the kernels that planners share, the planners and upper bounds."""

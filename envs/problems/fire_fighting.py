@@ -9,6 +9,11 @@ sees flames at its house with probability 0.2, 0.5 or 0.8, at level 0, 1 or abov
 
 The public files, for two agents, also keep in the state where the agents stand, though nothing
 depends on it. Larger teams leave that out, as it would multiply the states many times.
+
+Each public file departs from these rules, and that is kept for its size and its probabilities
+unless `as_file` is false. The one with three houses rounds transitions to two decimals. In the one
+with four, the second agent fights where it goes but then stands, and looks, one house further on;
+past the last house it sees no fire.
 """
 
 import itertools
@@ -36,6 +41,7 @@ def fire_fighting(
     spread: float = 0.8,
     growth: float = 0.4,
     burn_cost: float = 1.0,
+    as_file: bool = True,
 ) -> Model:
     whole_number("agents", agents, 1, limits.AGENTS)
     whole_number("houses", houses, 1, 20)
@@ -48,6 +54,8 @@ def fire_fighting(
     limits.check_size("table entries", states * (2 * houses) ** agents, limits.ENTRIES)
     house_of = {f"go{house + 1}": house for house in range(houses)}
     places = [*(f"h{house + 1}" for house in range(houses)), "start"]
+    like_a_file = as_file and (agents, levels, fight, spread, growth) == (2, 3, 0.6, 0.8, 0.4)
+    rounded, shifted = like_a_file and houses == 3, like_a_file and houses == 4
 
     def burn(fires: Fires, house: int, fighters: int) -> list[tuple[int, float]]:
         level = fires[house]
@@ -61,10 +69,13 @@ def fire_fighting(
 
     def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
         visited = [house_of[action] for action in actions]
-        standing = tuple(places[house] for house in visited[:tracked])
+        watched = [visited[0], visited[1] + 1] if shifted else visited
+        standing = tuple(places[house] for house in watched[:tracked])
         changes = (burn(state[0], house, visited.count(house)) for house in range(houses))
-        for fires, chance in independent(changes):
-            views = (coin(*OBSERVATIONS, SEES_FLAMES[min(fires[house], 2)]) for house in visited)
+        for fires, exact in independent(changes):
+            chance = round(exact, 2) if rounded else exact
+            visible = (*fires, 0)
+            views = (coin(*OBSERVATIONS, SEES_FLAMES[min(visible[house], 2)]) for house in watched)
             for seen, likelihood in independent(views):
                 yield (fires, standing), seen, chance * likelihood, -burn_cost * sum(fires)
 

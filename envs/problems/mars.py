@@ -1,11 +1,14 @@
 """Mars rovers (Amato and Zilberstein, 2009).
 
 Two rovers explore four sites in a 2 x 2 grid. A move costs `move_cost` and succeeds with
-probability `success`. Any work finishes a site. Sampling alone earns `sample_reward` and drilling
-alone loses `ruin_cost`; the two sites on the diagonal pay `drill_reward` if both rovers drill them
-together, and nothing if one drills while the other samples. Other work at a site that is finished,
-or that the other rover is finishing, costs `waste_cost`. A rover sees its site and whether that is
-finished. Work that leaves every site finished puts everything back at the start.
+probability `success`. Any work finishes a site, and work at a finished one costs `waste_cost`.
+Sampling alone earns `sample_reward` and drilling alone loses `ruin_cost`. Two rovers who drill one
+of the two sites on the diagonal together earn `drill_reward`. Two who sample one site earn the
+reward once, less `waste_cost` on the diagonal; other joint work earns nothing. A rover sees its
+site and whether that is finished. Finishing the last site puts everything back at the start.
+
+The public file departs from these rules when the rovers work at different sites, and that is kept:
+both are paid as if they did the first rover's job, and drilling two fresh sites costs nothing.
 """
 
 import itertools
@@ -42,9 +45,18 @@ def mars(
         """The reward for the work of one or both rovers at a site."""
         if finished:
             return -waste_cost * len(jobs)
-        if site in DRILL_SITES and len(jobs) == 2 and "drill" in jobs:
-            return 0.0 if "sample" in jobs else drill_reward
-        return (-ruin_cost if "drill" in jobs else sample_reward) - waste_cost * (len(jobs) - 1)
+        if len(jobs) == 1:
+            return -ruin_cost if jobs == ["drill"] else sample_reward
+        if jobs == ["sample"] * 2:
+            return sample_reward - waste_cost * (site in DRILL_SITES)
+        return drill_reward * (jobs == ["drill"] * 2 and site in DRILL_SITES)
+
+    def earnings(work: dict[Cell, list[str]], done: frozenset[Cell], first_job: str) -> float:
+        if len(work) == 2:  # the file's departure
+            if first_job == "drill" and done.isdisjoint(work):
+                return 0.0
+            work = {site: [first_job] for site in work}
+        return sum(pay(site, site in done, jobs) for site, jobs in work.items())
 
     def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
         sites, done = state
@@ -54,7 +66,7 @@ def mars(
             if action in WORK:
                 work.setdefault(site, []).append(action)
             walks.append(coin(site if action in WORK else moved(site, action, 2), site, success))
-        reward = sum(pay(site, site in done, jobs) for site, jobs in work.items())
+        reward = earnings(work, done, actions[0])
         reward -= move_cost * sum(action not in WORK for action in actions)
         done = done.union(work)
         for arrived, chance in independent(walks):

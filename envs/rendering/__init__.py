@@ -1,0 +1,1 @@
+"""Showing an episode: as text, as a picture, in a window or as a GIF."""

@@ -1,0 +1,111 @@
+"""How an agent's observations are handed to it: as an index, or one-hot with a memory.
+
+An agent with O observations has O + 1 symbols. The last is the start symbol, which stands for
+"nothing yet". A one-hot vector holds, in this order: the last `history` symbols, latest first; if
+`own_actions`, the agent's last `history` actions, all zeros before the start; and the time step,
+from 0 to the horizon.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from decpomdp.envs.errors import DecPomdpError, flag, unknown, whole_number
+from decpomdp.envs.names import Names
+from decpomdp.envs.table import Ints
+
+KINDS = ("index", "one_hot")
+NO_ACTION = -1
+
+
+@dataclass(frozen=True)
+class Encoding:
+    names: Names
+    horizon: int
+    observation: str = "index"
+    history: int = 1
+    own_actions: bool = False
+
+    def __post_init__(self) -> None:
+        if self.observation not in KINDS:
+            raise unknown("kind of observation", self.observation, KINDS)
+        whole_number("history", self.history, 1, 10_000)
+        if (flag("own_actions", self.own_actions) or self.history > 1) and not self.one_hot:
+            raise DecPomdpError('history and own_actions need observation="one_hot"')
+
+    @property
+    def one_hot(self) -> bool:
+        return self.observation == "one_hot"
+
+    def space(self, agent: int) -> spaces.Space[Any]:
+        if not self.one_hot:
+            return spaces.Discrete(self.names.observation_counts[agent] + 1)
+        return spaces.Box(0, 1, (self._time_offset(agent) + self.horizon + 1,), np.float32)
+
+    def vectors(self, agent: int, seen: Ints, done: Ints, step: int | Ints) -> NDArray[np.float32]:
+        """One vector for each row of seen and done, which are [episode, steps ago]."""
+        symbols, actions = self.names.observation_counts[agent] + 1, self.names.action_counts[agent]
+        time_offset, ago = self._time_offset(agent), np.arange(self.history)
+        episode = np.arange(len(seen))
+        vectors = np.zeros((len(seen), time_offset + self.horizon + 1), dtype=np.float32)
+        vectors[episode[:, None], ago * symbols + seen] = 1
+        if self.own_actions:
+            slots = self.history * symbols + ago * actions + np.maximum(done, 0)
+            vectors[episode[:, None], slots] = done != NO_ACTION
+        vectors[episode, time_offset + step] = 1
+        return vectors
+
+    def state_space(self) -> spaces.Box:
+        return spaces.Box(0, 1, (len(self.names.states) + self.horizon + 1,), np.float32)
+
+    def state_vectors(self, state: Ints, step: int) -> NDArray[np.float32]:
+        """The state and then the time step, both one-hot, for each episode."""
+        states = len(self.names.states)
+        vectors = np.zeros((len(state), states + self.horizon + 1), dtype=np.float32)
+        vectors[np.arange(len(state)), state] = 1
+        vectors[:, states + step] = 1
+        return vectors
+
+    def _time_offset(self, agent: int) -> int:
+        actions = self.names.action_counts[agent] * self.own_actions
+        return self.history * (self.names.observation_counts[agent] + 1 + actions)
+
+
+class Window:
+    """What one agent remembers in each of a batch of episodes, as [episode, steps ago]."""
+
+    def __init__(self, encoding: Encoding, agent: int, episodes: int = 1) -> None:
+        self.encoding, self.agent, self.step = encoding, agent, 0
+        start_symbol = encoding.names.observation_counts[agent]
+        self.seen = np.full((episodes, encoding.history), start_symbol)
+        self.done = np.full((episodes, encoding.history), NO_ACTION)
+
+    def push(self, action: int | Ints, observation: int | Ints) -> None:
+        for past, latest in ((self.done, action), (self.seen, observation)):
+            past[:, 1:] = past[:, :-1]
+            past[:, 0] = latest
+        self.step += 1
+
+    def vectors(self) -> NDArray[np.float32]:
+        return self.encoding.vectors(self.agent, self.seen, self.done, self.step)
+
+
+def latest_symbol(observation: Any, observations: int) -> int:
+    """The latest symbol in an observation of either kind."""
+    if isinstance(observation, int | np.integer):
+        symbol = int(observation)
+    else:
+        array = np.asarray(observation)
+        if array.ndim == 1 and np.count_nonzero(array[: observations + 1]) == 1:
+            symbol = int(array[: observations + 1].argmax())
+        else:
+            symbol = int(array) if array.ndim == 0 and array.dtype.kind in "iu" else -1
+    if not 0 <= symbol <= observations:
+        raise DecPomdpError(
+            f"{observation!r:.80} is no observation of this agent: expected an index from 0 to "
+            f"{observations} or a one-hot vector"
+        )
+    return symbol

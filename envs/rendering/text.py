@@ -1,0 +1,36 @@
+"""A frame as text."""
+
+from decpomdp.envs.rendering.frame import Frame
+from decpomdp.envs.scene import Scene, Sprite
+
+ARROWS = {"N": "^", "E": ">", "S": "v", "W": "<", "": ""}
+SYMBOLS = {
+    "wall": "#", "goal": "G", "box": "b", "large box": "B", "door": "door", "tiger": "tiger",
+    "treasure": "$", "house": "H", "fire": "*", "message": "@", "battery": "=", "rock": "o",
+    "drill site": "X",
+}  # fmt: skip
+
+
+def draw(frame: Frame) -> str:
+    grid = _grid(frame.scene) if frame.scene else []
+    lines = [frame.heading, *grid, frame.state, *frame.agents]
+    return "".join(printable(line).rstrip() + "\n" for line in lines)
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelt out, so that a name cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _grid(scene: Scene) -> list[str]:
+    cells = [[""] * scene.columns for _ in range(scene.rows)]
+    for sprite in scene.sprites:
+        cells[sprite.row][sprite.column] += _symbol(sprite)
+    width = max(5, *(len(cell) for row in cells for cell in row))
+    return [" ".join((cell or ".").center(width) for cell in row) for row in cells]
+
+
+def _symbol(sprite: Sprite) -> str:
+    if sprite.kind == "agent":
+        return f"{sprite.number}{ARROWS[sprite.facing]}"
+    return SYMBOLS[sprite.kind] * max(sprite.number, 1)

@@ -1,0 +1,108 @@
+"""The ways to get a new policy. Each depends on its arguments alone, so they can run side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.planners import mbdp, portfolio
+from decpomdp.planners.anytime.splice import best_joint, values_through
+from decpomdp.planners.anytime.sweep import Stretch, Style, climb
+from decpomdp.planners.graphs import blank_graph, follow, steps_of, with_room
+from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.selection import Limits
+from decpomdp.planners.kernels.types import Graph
+from decpomdp.planners.kernels.values import terminal_values
+from decpomdp.planners.tables import start_of
+from decpomdp.planners.task import Task
+import os
+P=lambda k,d: type(d)(os.environ.get(k,d))
+
+JOINTS = P('JOINTS',40)  # tried in one splice
+
+
+class Job(NamedTuple):
+    task: Task
+    horizon: int
+    width: int
+    sweeps: int  # of the whole horizon, at most
+    rng: np.random.Generator
+
+    def style(self, sweeps: int, patience: int) -> Style:
+        joint, single = self.rng.integers(1, P('JT',4) + 1), self.rng.integers(1, P('ST',8) + 1)
+        most = min(self.task.entries_a_step(share=0.03), P('MOST',4000))
+        return Style(sweeps, patience, int(joint), int(single), P('DROP',0.1), P('REWIRE',0.2), most)
+
+
+class Found(NamedTuple):
+    graph: Graph
+    value: float
+    work: float
+
+
+def deepen(job: Job, graph: Graph, patience: int = P('PAT',12)) -> Found:
+    """Sweep the whole horizon."""
+    tables, graph = job.task.tables, with_room(graph, job.width)
+    whole = Stretch(0, start_of(tables), terminal_values(tables))
+    value, work = climb(tables, graph, whole, job.style(job.sweeps, patience), job.rng, job.task.stop)
+    return Found(with_room(graph, 0), value, work)
+
+
+def restart(job: Job) -> Found:
+    """Sweep a random policy."""
+    tables, rng = job.task.tables, job.rng
+    width = int(rng.integers(1, min(job.width, 3) + 1))
+    graph = blank_graph(tables, job.horizon, width)
+    graph.width[1:] = width
+    steps = job.horizon if rng.random() < 0.5 else 1  # the same layer throughout, or all different
+    graph.action[:] = rng.integers(tables.actions[:, None], size=(steps, *graph.action.shape[1:]))
+    graph.next_node[:-1] = rng.integers(width, size=(steps, *graph.next_node.shape[1:]))[: job.horizon - 1]
+    return deepen(job, graph)
+
+
+def reseed(job: Job) -> Found:
+    """Sweep the result of one pass of MBDP."""
+    return deepen(job, seed_policy(job))
+
+
+def seed_policy(job: Job) -> Graph:
+    trees = min(job.width, 3)
+    heuristics = [*portfolio.from_mdp(job.task, job.horizon, 3 * trees)]
+    heuristics.insert(job.rng.integers(3), portfolio.from_episode(job.task, job.horizon, job.rng))
+    beliefs = portfolio.pooled(job.task.tables, heuristics)
+    return mbdp.build(job.task, beliefs, Limits(trees, 1, 1))[0]
+
+
+def polish(job: Job, graph: Graph) -> Found:
+    """Sweep a few layers at a time, so that a gain in one place is not lost to a loss in another."""
+    tables, stop, graph = job.task.tables, job.task.stop, with_room(graph, job.width)
+    style = job.style(job.sweeps, P('WPAT',4))
+    occupancies = follow(tables, graph, style.most, stop).occupancies
+    future, end, work = terminal_values(tables), job.horizon, 0.0
+    while end > 0:
+        job.task.check()
+        begin = max(end - int(job.rng.integers(P('WLO',3), P('WHI',14))), 0)
+        window = steps_of(graph, begin, end)
+        stretch = Stretch(begin, occupancy_at(occupancies, begin), future)
+        work += climb(tables, window, stretch, style, job.rng, stop)[1]
+        future, end = values_through(tables, window, future, begin, stop), begin
+    found = deepen(job._replace(sweeps=1), graph)
+    return found._replace(work=found.work + work)
+
+
+def splice(job: Job, head: Graph, tail: Graph) -> Found:
+    """Join two policies whose horizons add up to this one at least, and sweep the result."""
+    tables, stop, horizon = job.task.tables, job.task.stop, job.horizon
+    earliest, latest = max(horizon - 1 - len(tail.width) + 1, 0), min(len(head.width), horizon) - 1
+    steps = job.rng.permutation(np.arange(earliest, latest + 1))[: job.rng.integers(1, JOINTS + 1)]
+    handicap = np.full(horizon, np.inf)
+    handicap[steps] = 0.0
+    course = follow(tables, head, job.style(0, 0).most, stop)
+    job.task.check()
+    room = max(head.action.shape[2], tail.action.shape[2])
+    head, tail = with_room(head, room), with_room(tail, room)
+    step, joint = best_joint(tables, head, course.occupancies, course.earned, tail, handicap, stop)
+    job.task.check()
+    rest = len(tail.width) - (horizon - 1 - step)
+    parts = zip(head, joint, tail, strict=True)
+    graph = Graph(*(np.concatenate([first[:step], [middle], last[rest:]]) for first, middle, last in parts))
+    return deepen(job, graph, P('SPAT',2))

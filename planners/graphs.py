@@ -1,0 +1,79 @@
+"""Whole policy graphs: making them, joining them, following them and tidying them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.planners.kernels.occupancy import roll_forward
+from decpomdp.planners.kernels.tidy import drop_nodes, merge_duplicates
+from decpomdp.planners.kernels.types import Flags, Floats, Graph, Ints, Layer, Occupancies, Tables
+from decpomdp.planners.tables import start_of
+
+
+class Course(NamedTuple):
+    """Where a policy goes."""
+
+    occupancies: Occupancies  # the heaviest entries of each step
+    earned: Floats  # [step + 1] the discounted reward before each step
+    visited: Ints  # [step, agent, node]
+
+    @property
+    def value(self) -> float:
+        return float(self.earned[-1])
+
+
+def blank_graph(tables: Tables, horizon: int, room: int) -> Graph:
+    """The policy that always takes the first action, with room for so many nodes a layer."""
+    shape = (horizon, len(tables.actions), room)
+    return Graph(
+        np.ones(shape[:2], np.int64),
+        np.zeros(shape, np.int64),
+        np.zeros((*shape, tables.observations.max()), np.int64),
+    )
+
+
+def graph_bytes(tables: Tables, horizon: int, room: int) -> int:
+    return 8 * horizon * len(tables.actions) * room * (int(tables.observations.max()) + 2)
+
+
+def from_layers(tables: Tables, layers: Sequence[Layer]) -> Graph:
+    graph = blank_graph(tables, len(layers), max(int(layer.width.max()) for layer in layers))
+    for step, layer in enumerate(layers):
+        room = layer.width.max()
+        graph.width[step] = layer.width
+        graph.action[step, :, :room] = layer.action[:, :room]
+        graph.next_node[step, :, :room] = layer.next_node[:, :room]
+    graph.next_node[-1] = 0
+    return graph
+
+
+def with_room(graph: Graph, room: int) -> Graph:
+    """A copy with room for so many nodes a layer, or for those that it has if they are more."""
+    used = int(graph.width.max())
+    spare = ((0, 0), (0, 0), (0, max(room - used, 0)), (0, 0))
+    return Graph(
+        graph.width.copy(),
+        np.pad(graph.action[:, :, :used], spare[:3]),
+        np.pad(graph.next_node[:, :, :used], spare),
+    )
+
+
+def steps_of(graph: Graph, begin: int, end: int) -> Graph:
+    """A view of some layers."""
+    return Graph(*(part[begin:end] for part in graph))
+
+
+def follow(tables: Tables, graph: Graph, most: int = 1, stop: Flags | None = None) -> Course:
+    """Follow a policy from the start, keeping at most so many entries of each occupancy."""
+    ends = np.ones_like(tables.actions)
+    stop = np.zeros(1, bool) if stop is None else stop
+    return Course(*roll_forward(tables, graph, start_of(tables), ends, most, stop)[:3])
+
+
+def tidied(graph: Graph, visited: Ints) -> Graph:
+    """The same policy without the nodes that are never visited, and with no two nodes alike."""
+    graph = with_room(graph, visited.shape[2])
+    drop_nodes(graph, visited)
+    merge_duplicates(graph)
+    return with_room(graph, 0)

@@ -1,26 +1,14 @@
 """Whole policy graphs: making them, joining them, following them and tidying them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.planners.kernels.occupancy import roll_forward
 from decpomdp.planners.kernels.tidy import drop_nodes, merge_duplicates
-from decpomdp.planners.kernels.types import Flags, Floats, Graph, Ints, Layer, Occupancies, Tables
+from decpomdp.planners.kernels.types import Course, Flags, Graph, Ints, Layer, Tables
+from decpomdp.planners.kernels.values import terminal_values
 from decpomdp.planners.tables import start_of
-
-
-class Course(NamedTuple):
-    """Where a policy goes."""
-
-    occupancies: Occupancies  # the heaviest entries of each step
-    earned: Floats  # [step + 1] the discounted reward before each step
-    visited: Ints  # [step, agent, node]
-
-    @property
-    def value(self) -> float:
-        return float(self.earned[-1])
 
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Graph:
@@ -66,9 +54,8 @@ def steps_of(graph: Graph, begin: int, end: int) -> Graph:
 
 def follow(tables: Tables, graph: Graph, most: int = 1, stop: Flags | None = None) -> Course:
     """Follow a policy from the start, keeping at most so many entries of each occupancy."""
-    ends = np.ones_like(tables.actions)
     stop = np.zeros(1, bool) if stop is None else stop
-    return Course(*roll_forward(tables, graph, start_of(tables), ends, most, stop)[:3])
+    return roll_forward(tables, graph, start_of(tables), terminal_values(tables), most, stop)
 
 
 def tidied(graph: Graph, visited: Ints) -> Graph:

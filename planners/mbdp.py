@@ -25,7 +25,7 @@ def plan(task: Task, *, max_trees: int = 3, recursion: int | None = None) -> Non
     recurse(task, max_trees, int(task.tables.observations.max()), recursion)
 
 
-def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None) -> None:
+def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, progress: float = 1.0) -> None:
     tables, horizon = task.tables, task.horizon
     if recursion is None:
         recursion = max(min(RECURSION, LEVELS // horizon - 1), 0)
@@ -39,7 +39,7 @@ def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None) -> 
         if values_seen and values_seen[-1] in values_seen[:-1]:  # going in circles
             heuristics = [heuristics[index] for index in task.rng.permutation(len(heuristics))]
         limits = Limits(max_trees, max_obs, POOLED[depth % len(POOLED)])
-        graph, covered = build(task, portfolio.pooled(tables, heuristics), limits, 1 / passes)
+        graph, covered = build(task, portfolio.pooled(tables, heuristics), limits, progress / passes)
         course = task.offer(graph, task.entries_a_step(share=0.05), covered=covered)
         # The latest solution leads the next pass, as the best one would soon lead to itself.
         leading = portfolio.from_policy(tables, graph, course.occupancies)

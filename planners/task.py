@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp.envs.model import Model
-from decpomdp.planners.graphs import Course, follow, tidied
+from decpomdp.planners.graphs import follow, tidied
 from decpomdp.planners.kernels.mdp import mdp_values
-from decpomdp.planners.kernels.types import Floats, Graph
+from decpomdp.planners.kernels.types import Course, Floats, Graph
 from decpomdp.planners.tables import tables_of
 
 GIGABYTE = 2**30
@@ -104,9 +104,13 @@ class Task:
         self.history.append((self.clock(), value))
         if self.target is not None and value >= self.target - self.tolerance:
             self.halt("target")
+        if self.proven:
+            self.halt("optimal")
 
     def tighten(self, bound: float) -> None:
         self.upper_bound = min(self.upper_bound, bound)
+        if self.proven:
+            self.halt("optimal")
 
     def halt(self, reason: str) -> None:
         if not self.stop[0]:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners import mbdp, portfolio
-from decpomdp.planners.anytime.splice import best_joint, values_through
+from decpomdp.planners.anytime.splice import best_splice, joints
 from decpomdp.planners.anytime.sweep import Stretch, Style, climb
 from decpomdp.planners.graphs import blank_graph, follow, steps_of, with_room
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.selection import Limits
 from decpomdp.planners.kernels.types import Graph
-from decpomdp.planners.kernels.values import terminal_values
+from decpomdp.planners.kernels.values import terminal_values, values_through
 from decpomdp.planners.tables import start_of
 from decpomdp.planners.task import Task
 import os
@@ -89,20 +89,12 @@ def polish(job: Job, graph: Graph) -> Found:
     return found._replace(work=found.work + work)
 
 
-def splice(job: Job, head: Graph, tail: Graph) -> Found:
-    """Join two policies whose horizons add up to this one at least, and sweep the result."""
-    tables, stop, horizon = job.task.tables, job.task.stop, job.horizon
-    earliest, latest = max(horizon - 1 - len(tail.width) + 1, 0), min(len(head.width), horizon) - 1
-    steps = job.rng.permutation(np.arange(earliest, latest + 1))[: job.rng.integers(1, JOINTS + 1)]
-    handicap = np.full(horizon, np.inf)
-    handicap[steps] = 0.0
-    course = follow(tables, head, job.style(0, 0).most, stop)
-    job.task.check()
-    room = max(head.action.shape[2], tail.action.shape[2])
-    head, tail = with_room(head, room), with_room(tail, room)
-    step, joint = best_joint(tables, head, course.occupancies, course.earned, tail, handicap, stop)
-    job.task.check()
-    rest = len(tail.width) - (horizon - 1 - step)
-    parts = zip(head, joint, tail, strict=True)
-    graph = Graph(*(np.concatenate([first[:step], [middle], last[rest:]]) for first, middle, last in parts))
-    return deepen(job, graph, P('SPAT',2))
+def splice(job: Job, parents: list[tuple[Graph, Graph]]) -> Found:
+    """Take the best splice of any head with its tail, and sweep it."""
+    most, found = job.style(0, 0).most, []
+    for head, tail in parents:
+        steps = job.rng.permutation(joints(job.horizon, head, tail))[:JOINTS]
+        found.append(best_splice(job.task, job.horizon, head, tail, steps.tolist(), most))
+    best = max(found, key=lambda splice: splice.value)
+    found = deepen(job, best.graph, P('SPAT',0))
+    return found._replace(work=found.work*(1+len(parents)/8))

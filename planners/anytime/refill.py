@@ -79,10 +79,10 @@ def refill(
     A joint try gives every agent a node, from a point backup. That is what breaks out of an
     equilibrium. A single try gives one edge of one agent a best response of its own.
     """
-    agents, room, observations = layer.next_node.shape
+    agents, room = layer.action.shape
     if not len(before.mass):
         return
-    ceiling, unsearched = best_values(future.table), np.zeros((agents, observations), np.int64)
+    ceiling = best_values(future.table)
     weights = np.zeros(len(before.mass))
     for entry in range(len(weights)):  # flattened, so that rare situations get their turn
         weights[entry] = np.sqrt(before.mass[entry]) + (weights[entry - 1] if entry else 0.0)
@@ -91,7 +91,7 @@ def refill(
         if rng.random() * (joint_tries + single_tries) < joint_tries:
             joint_tries -= 1
             belief = _glimpse(tables, previous, before, entry, NONE, layer.width, rng)
-            _, proposal = best_joint_node(tables, belief, future, ceiling, unsearched, stop)
+            _, proposal = best_joint_node(tables, belief, future, ceiling, None, stop)
             for agent in range(agents):
                 add_node(proposal, agent, 0, layer)
         else:

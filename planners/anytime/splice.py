@@ -4,57 +4,51 @@ Sweeps cannot shift a policy in time, so at long horizons they stall in the wron
 can, and the two policies may be for any horizons.
 """
 
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 from decpomdp.planners.anytime.sweep import rewire
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import copied, layer_at
+from decpomdp.planners.graphs import follow, steps_of, with_room
 from decpomdp.planners.kernels.occupancy import occupancy_at
-from decpomdp.planners.kernels.responses import improve_layer
-from decpomdp.planners.kernels.types import NONE, Flags, Floats, Graph, Layer, Occupancies, Tables, Values
-from decpomdp.planners.kernels.values import back_up, terminal_values
+from decpomdp.planners.kernels.types import Graph, Layer
+from decpomdp.planners.kernels.values import terminal_values, values_through
+from decpomdp.planners.task import Task
 
 
-@kernel
-def best_joint(
-    tables: Tables,
-    head: Graph,
-    occupancies: Occupancies,
-    earned: Floats,
-    tail: Graph,
-    handicap: Floats,
-    stop: Flags,
-) -> tuple[int, Layer]:
-    """Try a joint at each step where handicap[step] is finite, and subtract that from its value.
-
-    The horizon is len(handicap), and the tail ends there. Returns the best step and its layer.
-    """
-    horizon, future = len(handicap), terminal_values(tables)
-    shift = horizon - len(tail.width)
-    earliest = 0
-    while earliest < horizon and handicap[earliest] == np.inf:
-        earliest += 1
-    best, best_step, best_layer = -np.inf, NONE, copied(layer_at(head, 0))
-    for step in range(horizon - 1, earliest - 1, -1):
-        if stop[0]:
-            break
-        if handicap[step] < np.inf:
-            layer, occupancy = copied(layer_at(head, step)), occupancy_at(occupancies, step)
-            rewire(tables, layer, occupancy, future)
-            onward, _ = improve_layer(tables, layer, occupancy, future)
-            value = earned[step] + tables.discount**step * onward - handicap[step]
-            if value > best:
-                best, best_step, best_layer = value, step, layer
-        if step > earliest:
-            future = back_up(tables, layer_at(tail, step - shift), future, step)
-    return best_step, best_layer
+class Splice(NamedTuple):
+    value: float
+    step: int  # of the joint
+    graph: Graph
 
 
-@kernel
-def values_through(tables: Tables, graph: Graph, future: Values, first_step: int, stop: Flags) -> Values:
-    """The values of a stretch's first layer, from those after its last. Useless if stopped."""
-    for step in range(len(graph.width) - 1, -1, -1):
-        if stop[0]:
-            break
-        future = back_up(tables, layer_at(graph, step), future, first_step + step)
-    return future
+def joints(horizon: int, head: Graph, tail: Graph) -> range:
+    """The steps at which the two can be joined into a policy for the horizon."""
+    return range(max(horizon - 1 - len(tail.width), 0), min(len(head.width), horizon))
+
+
+def best_splice(
+    task: Task, horizon: int, head: Graph, tail: Graph, steps: Iterable[int], most: int
+) -> Splice:
+    """Try a joint at each of the steps, for one layer's work each. Returns the best."""
+    tables, room = task.tables, max(head.width.max(), tail.width.max())
+    head, tail, steps = with_room(head, room), with_room(tail, room), sorted(steps, reverse=True)
+    course = follow(tables, head, most, task.stop)
+    shift = horizon - len(tail.width)  # the tail's layer i comes at step i + shift
+    future, known = terminal_values(tables), horizon
+    best, best_step, best_joint = -math.inf, steps[0], Layer(*(part[0] for part in head))
+    for step in steps:
+        between = steps_of(tail, step + 1 - shift, known - shift)
+        future, known = values_through(tables, between, future, step + 1, task.stop), step + 1
+        task.check()
+        joint = Layer(*(part[step].copy() for part in head))
+        onward, _ = rewire(tables, joint, occupancy_at(course.occupancies, step), future)
+        value = course.earned[step] + tables.discount**step * onward
+        if value > best:
+            best, best_step, best_joint = value, step, joint
+    parts = zip(head, best_joint, tail, strict=True)
+    rest = best_step + 1 - shift
+    spliced = (np.concatenate([first[:best_step], [middle], last[rest:]]) for first, middle, last in parts)
+    return Splice(best, best_step, Graph(*spliced))

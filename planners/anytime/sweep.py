@@ -1,8 +1,8 @@
 """Sweeps: coordinate ascent on a stretch of layers, from the last to the first."""
 
+import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.random import Generator
 
 from decpomdp.planners.anytime.refill import refill, thin_out
@@ -13,7 +13,7 @@ from decpomdp.planners.kernels.occupancy import advance, heaviest, occupancy_at,
 from decpomdp.planners.kernels.responses import improve_layer
 from decpomdp.planners.kernels.tidy import drop_nodes
 from decpomdp.planners.kernels.types import Flags, Graph, Layer, Occupancies, Occupancy, Tables, Values
-from decpomdp.planners.kernels.values import back_up, states_by, value_of
+from decpomdp.planners.kernels.values import back_up, states_by
 
 GAME_ENTRIES = 400  # of the occupancy that rewire sets up a game for
 
@@ -36,7 +36,6 @@ class Style(NamedTuple):
     most: int  # entries of an occupancy to look at
 
 
-@kernel
 def climb(
     tables: Tables, graph: Graph, stretch: Stretch, style: Style, rng: Generator, stop: Flags
 ) -> tuple[float, float]:
@@ -44,25 +43,22 @@ def climb(
 
     Returns its exact value (-inf if stopped before it was known) and a measure of the work done.
     """
-    trial = Graph(graph.width.copy(), graph.action.copy(), graph.next_node.copy())
-    steps, best, stalled, work = len(graph.width), -np.inf, 0, 0.0
+    trial = Graph(*(part.copy() for part in graph))
+    steps, best, stalled, work = len(graph.width), -math.inf, 0, 0.0
     for sweeps in range(style.sweeps + 1):
-        occupancies, earned, visited, last = roll_forward(
-            tables, trial, stretch.entry, stretch.exit.width, style.most, stop
-        )
-        if np.isnan(earned[steps]):
+        course = roll_forward(tables, trial, stretch.entry, stretch.exit, style.most, stop)
+        if math.isnan(course.value):
             break
-        value = earned[steps] + tables.discount**steps * value_of(last, stretch.exit)
-        stalled = 0 if value > best + tables.noise * steps else stalled + 1
-        if value > best:
-            best = value
-            for step in range(steps):
-                copy_layer(layer_at(trial, step), layer_at(graph, step))
-            drop_nodes(graph, visited)
+        stalled = 0 if course.value > best + tables.noise * steps else stalled + 1
+        if course.value > best:
+            best = course.value
+            for kept, part in zip(graph, trial, strict=True):
+                kept[...] = part
+            drop_nodes(graph, course.visited)
         if stalled > style.patience or sweeps == style.sweeps:
             break
         drop = style.drop if stalled % 4 == 3 else 0.0
-        work += sweep(tables, trial, occupancies, stretch, style, drop, rng, stop)
+        work += sweep(tables, trial, course.occupancies, stretch, style, drop, rng, stop)
     return best, work
 
 
@@ -91,8 +87,7 @@ def sweep(
         if step == 0 or rng.random() < style.rewire:
             rival = copied(layer)
             _vary_actions(tables, rival, occupancy, rng)
-            rewire(tables, rival, occupancy, future)
-            rival_value, rival_taken = improve_layer(tables, rival, occupancy, future)
+            rival_value, rival_taken = rewire(tables, rival, occupancy, future)
             if rival_value > value + tables.noise:
                 copy_layer(rival, layer)
                 taken = rival_taken
@@ -106,8 +101,8 @@ def sweep(
 
 
 @kernel
-def rewire(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> None:
-    """Keep the layer's actions and choose all its edges afresh, as a game of the whole team."""
+def rewire(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> tuple[float, Layer]:
+    """Choose all the layer's edges afresh, as a game of the whole team; then improve_layer."""
     agents, room, observations = layer.next_node.shape
     for agent in range(agents):
         for node in range(layer.width[agent]):
@@ -123,6 +118,7 @@ def rewire(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -
         for node in range(layer.width[agent]):
             for seen in range(observations):
                 layer.next_node[agent, node, seen] = max(rule[agent, node * observations + seen], 0)
+    return improve_layer(tables, layer, occupancy, future)
 
 
 @kernel

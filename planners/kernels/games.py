@@ -3,7 +3,7 @@
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, strides
+from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, strides
 from decpomdp.planners.kernels.occupancy import find_slot, hash_slots
 from decpomdp.planners.kernels.types import NONE, Game, Ints, Occupancy, Tables, Values
 
@@ -51,7 +51,7 @@ def observation_game(tables: Tables, belief: Occupancy, joint_action: int, futur
     case, count = np.zeros(len(tables.parts), np.int64), 0  # counted from 1
     for state in belief.state:
         row = joint_action * len(tables.start) + state
-        for outcome in range(tables.first[row], tables.first[row + 1]):
+        for outcome in outcomes_of(tables.first, row):
             if not case[tables.observation[outcome]]:
                 count += 1
                 case[tables.observation[outcome]] = count
@@ -62,7 +62,7 @@ def observation_game(tables: Tables, belief: Occupancy, joint_action: int, futur
     mass, payoff = np.zeros(count), np.zeros((count, future.table.shape[1]))
     for entry in range(len(belief.mass)):
         row = joint_action * len(tables.start) + belief.state[entry]
-        for outcome in range(tables.first[row], tables.first[row + 1]):
+        for outcome in outcomes_of(tables.first, row):
             own, arrival = case[tables.observation[outcome]] - 1, tables.next_state[outcome]
             weight = belief.mass[entry] * tables.probability[outcome]
             mass[own] += weight

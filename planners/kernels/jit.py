@@ -5,12 +5,12 @@ import hashlib
 import inspect
 import os
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import overload
+from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,25 +21,38 @@ _stamps: dict[str, str] = {}  # by module
 
 def kernel(function: Function) -> Function:
     """Compile the function. It runs without the interpreter's lock, so threads can share work."""
-    # Numba notices a change to a kernel's own file, but not to the kernels that it calls, nor to
-    # bounds checking. The name decides the cache file, so we put those into the name.
-    function.__qualname__ += "_" + _stamp(function)
+    return cast(Function, _Kernel(function))
 
-    @cache
-    def compiled() -> Any:
-        dispatcher: Any = numba.njit(nogil=True, **OPTIONS)(function)
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Numba notices a change to a kernel's own file, but not to the kernels that it calls, nor
+        # to bounds checking. The name decides the cache file, so we put those into the name.
+        function.__qualname__ += "_" + _stamp(function)
+        update_wrapper(self, function)
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._for_python(*arguments)
+
+    @cached_property
+    def _for_python(self) -> Any:
+        compiled: Any = numba.njit(nogil=True, **OPTIONS)(self._function)
         with contextlib.suppress(RuntimeError):  # with no writable folder, each process compiles
-            dispatcher.enable_caching()
-        return dispatcher
+            compiled.enable_caching()
+        return compiled
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+    @cached_property
+    def _for_kernels(self) -> Any:
+        """Without the glue for Python, and once for all integer constants: both save much time."""
+        compiled: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)(self._function)
+        resolve = compiled.get_call_template
+        compiled.get_call_template = lambda given, named: resolve(tuple(map(unliteral, given)), named)
+        return compiled
 
-    # Other kernels get a version without the glue for Python, which is slow to compile.
-    inner = OPTIONS | {"no_cpython_wrapper": True}
-    overload(call, jit_options=inner, strict=False)(lambda *arguments: function)
-    return cast(Function, call)
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._for_kernels)
 
 
 def _stamp(function: Callable[..., Any]) -> str:

@@ -7,6 +7,18 @@ from decpomdp.planners.kernels.types import Floats, Graph, Ints, Layer, Tables
 
 
 @kernel
+def unsigned(index: int) -> int:
+    """The same index, marked so that using it needs no test for a negative one."""
+    return np.uint64(index)  # type: ignore[return-value]
+
+
+@kernel
+def outcomes_of(first: Ints, row: int) -> range:
+    """The outcomes in a row of the tables, given tables.first."""
+    return range(unsigned(first[row]), unsigned(first[row + 1]))
+
+
+@kernel
 def product(counts: Ints) -> int:
     total = 1
     for count in counts:

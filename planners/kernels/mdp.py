@@ -3,6 +3,7 @@
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
+from decpomdp.planners.kernels.layers import outcomes_of
 from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
 from decpomdp.planners.kernels.types import NONE, Flags, Floats, Ints, Occupancies, Occupancy, Tables
 from decpomdp.planners.kernels.values import action_values, best_values
@@ -51,7 +52,7 @@ def _next_belief(tables: Tables, present: Occupancy, draw: float) -> Floats:
     for counting in range(2):  # first find the observation, then add up what agrees with it
         for entry in range(len(present.mass)):
             row = present.node[entry, 0] * len(mass) + present.state[entry]
-            for outcome in range(tables.first[row], tables.first[row + 1]):
+            for outcome in outcomes_of(tables.first, row):
                 weight = present.mass[entry] * tables.probability[outcome]
                 if not counting and 0 <= draw < 1:
                     seen, draw = tables.observation[outcome], draw - weight
@@ -68,7 +69,7 @@ def _best_action(tables: Tables, state: int, future: Floats) -> int:
     best, most = 0, -np.inf
     for action in range(len(tables.reward)):
         row, total = action * len(tables.start) + state, 0.0
-        for outcome in range(tables.first[row], tables.first[row + 1]):
+        for outcome in outcomes_of(tables.first, row):
             total += tables.probability[outcome] * future[tables.next_state[outcome]]
         value = tables.reward[action, state] + tables.discount * total
         if value > most:

@@ -6,9 +6,10 @@ W'[s', q'] = sum over s, q and o with next(q, o) = q' of W[s, q] P(s', o | s, a(
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import layer_at
+from decpomdp.planners.kernels.layers import outcomes_of, unsigned, layer_at
 from decpomdp.planners.kernels.types import (
     NONE,
+    Course,
     Flags,
     Graph,
     Ints,
@@ -16,7 +17,9 @@ from decpomdp.planners.kernels.types import (
     Occupancies,
     Occupancy,
     Tables,
+    Values,
 )
+from decpomdp.planners.kernels.values import value_of
 
 MOST_ENTRIES = 20_000_000
 NEGLIGIBLE = 1e-12
@@ -91,11 +94,12 @@ def advance(tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints
         if actions[entry] == NONE:
             continue
         row = actions[entry] * states + occupancy.state[entry]
-        for outcome in range(tables.first[row], tables.first[row + 1]):
+        for outcome in outcomes_of(tables.first, row):
             seen, key = tables.observation[outcome], int(tables.next_state[outcome])
             mass = occupancy.mass[entry] * tables.probability[outcome]
             for agent in range(agents):
-                node = layer.next_node[agent, occupancy.node[entry, agent], tables.parts[seen, agent]]
+                own = unsigned(tables.parts[seen, agent])
+                node = layer.next_node[agent, unsigned(occupancy.node[entry, agent]), own]
                 key = key * next_width[agent] + node
                 if node == NONE:
                     mass = 0.0
@@ -105,8 +109,8 @@ def advance(tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints
             if not slots[slot]:
                 keys[count], following.state[count] = key, tables.next_state[outcome]
                 for agent in range(agents):
-                    node, own = occupancy.node[entry, agent], tables.parts[seen, agent]
-                    following.node[count, agent] = layer.next_node[agent, node, own]
+                    edges = layer.next_node[agent, occupancy.node[entry, agent]]
+                    following.node[count, agent] = edges[tables.parts[seen, agent]]
                 count += 1
                 slots[slot] = count
             following.mass[slots[slot] - 1] += mass
@@ -170,14 +174,11 @@ def no_occupancies(count: int, agents: int) -> Occupancies:
 
 @kernel
 def roll_forward(
-    tables: Tables, graph: Graph, entry: Occupancy, exit_width: Ints, most: int, stop: Flags
-) -> tuple[Occupancies, np.ndarray, Ints, Occupancy]:
-    """Follow a graph from the occupancy of its first layer, exactly. Returns:
+    tables: Tables, graph: Graph, entry: Occupancy, exit: Values, most: int, stop: Flags
+) -> Course:
+    """Follow a graph exactly, from the occupancy of its first layer to the values after its last.
 
-    - the heaviest entries of each layer's occupancy, at most `most` a layer;
-    - [step + 1] the discounted reward before each step, ending in NaN if stopped;
-    - [step, agent, node] 1 for the nodes that are ever visited;
-    - the occupancy after the last layer.
+    Of each layer's occupancy, at most so many entries are recorded.
     """
     steps, agents = graph.width.shape
     kept, earned = no_occupancies(steps, agents), np.zeros(steps + 1)
@@ -185,8 +186,7 @@ def roll_forward(
     occupancy, weight = entry, 1.0
     for step in range(steps):
         if stop[0]:
-            earned[steps] = np.nan
-            break
+            return Course(np.nan, kept, earned, visited)
         layer = layer_at(graph, step)
         kept = record(kept, step, occupancy, most)
         for index in range(len(occupancy.mass)):
@@ -194,6 +194,6 @@ def roll_forward(
                 visited[step, agent, occupancy.node[index, agent]] = 1
         earned[step + 1] = earned[step] + weight * expected_reward(tables, layer, occupancy)
         weight *= tables.discount
-        next_width = graph.width[step + 1] if step + 1 < steps else exit_width
+        next_width = graph.width[step + 1] if step + 1 < steps else exit.width
         occupancy = advance(tables, layer, occupancy, next_width)
-    return kept, earned, visited, occupancy
+    return Course(earned[steps] + weight * value_of(occupancy, exit), kept, earned, visited)

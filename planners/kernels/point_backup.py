@@ -5,19 +5,19 @@ import numpy as np
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import blank_rule, climb_rule, observation_game
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, empty_layer, largest, strides
+from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, empty_layer, largest, strides
 from decpomdp.planners.kernels.types import Flags, Floats, Game, Ints, Layer, Occupancy, Tables, Values
 
 
 @kernel
 def best_joint_node(
-    tables: Tables, belief: Occupancy, future: Values, ceiling: Floats, searched: Ints, stop: Flags
+    tables: Tables, belief: Occupancy, future: Values, ceiling: Floats, searched: Ints | None, stop: Flags
 ) -> tuple[float, Layer]:
     """The value, and a layer with one node for each agent.
 
     The edges of the observations where searched[agent, observation] is 1 are tried in every
-    combination, and the others are found by hill climbing. Observations that cannot occur lead to
-    node 0. `ceiling` is best_values(future.table).
+    combination. The others, or with None all, are found by hill climbing. Observations that cannot
+    occur lead to node 0. `ceiling` is best_values(future.table).
     """
     agents, observations = len(tables.actions), largest(tables.observations)
     reward, hope = _rewards_and_hopes(tables, belief, ceiling)
@@ -27,8 +27,8 @@ def best_joint_node(
             break
         game = observation_game(tables, belief, joint_action, future)
         rule = blank_rule(agents, observations)
-        covered = restricted(game, searched)
-        if len(covered.mass):
+        if searched is not None:
+            covered = restricted(game, searched)
             best_rule(covered, rule, climb_rule(covered, rule), stop)
         value = reward[joint_action] + tables.discount * climb_rule(game, rule)
         if value > best:
@@ -51,7 +51,7 @@ def _rewards_and_hopes(tables: Tables, belief: Occupancy, ceiling: Floats) -> tu
             state, mass = belief.state[entry], belief.mass[entry]
             reward[joint_action] += mass * tables.reward[joint_action, state]
             row = joint_action * len(tables.start) + state
-            for outcome in range(tables.first[row], tables.first[row + 1]):
+            for outcome in outcomes_of(tables.first, row):
                 onward += mass * tables.probability[outcome] * ceiling[tables.next_state[outcome]]
         hope[joint_action] = reward[joint_action] + tables.discount * onward
     return reward, hope

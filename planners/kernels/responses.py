@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import copied, strides
-from decpomdp.planners.kernels.types import NONE, Floats, Layer, Occupancy, Tables, Values
+from decpomdp.planners.kernels.layers import copied, outcomes_of, product, strides, unsigned
+from decpomdp.planners.kernels.types import NONE, Floats, Ints, Layer, Occupancy, Tables, Values
 
 
 class Gains(NamedTuple):
@@ -22,35 +22,61 @@ def gains_of(
     tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, nodes: int, future: Values
 ) -> Gains:
     """The agent's own part of the layer is not read: `nodes` says how many the occupancy has."""
-    agents, actions, options = len(layer.width), tables.actions[agent], future.width[agent]
-    reward = np.zeros((nodes, actions))
-    onward = np.zeros((nodes, actions, tables.observations[agent], options))
-    chance = np.zeros((nodes, actions, tables.observations[agent]))
+    actions, observations, options = tables.actions[agent], tables.observations[agent], future.width[agent]
+    gains = Gains(
+        np.zeros((nodes, actions)),
+        np.zeros((nodes, actions, observations, options)),
+        np.zeros((nodes, actions, observations)),
+    )
     action_stride, node_stride = strides(tables.actions), strides(future.width)
-    step = np.uint64(node_stride[agent])
+    others, others_action, others_next = _teammates(tables, layer, occupancy, agent, action_stride, node_stride)
+    step = unsigned(node_stride[agent])
     for entry in range(len(occupancy.mass)):
-        state, mass, node = occupancy.state[entry], occupancy.mass[entry], occupancy.node[entry, agent]
-        others_action = 0
+        state, mass = unsigned(occupancy.state[entry]), occupancy.mass[entry]
+        node, team = unsigned(occupancy.node[entry, agent]), unsigned(others[entry])
+        for action in range(actions):
+            joint_action = others_action[team] + action * action_stride[agent]
+            gains.reward[node, action] += mass * tables.reward[joint_action, state]
+            for outcome in outcomes_of(tables.first, joint_action * len(tables.start) + occupancy.state[entry]):
+                seen, arrival = tables.observation[outcome], tables.next_state[outcome]
+                own, column = unsigned(tables.parts[seen, agent]), unsigned(others_next[team, seen])
+                weight = mass * tables.probability[outcome]
+                gains.chance[node, action, own] += weight
+                weight *= tables.discount
+                for option in range(options):
+                    gains.onward[node, action, own, option] += weight * future.table[arrival, column]
+                    column += step
+    return gains
+
+
+@kernel
+def _teammates(
+    tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, action_stride: Ints, node_stride: Ints
+) -> tuple[Ints, Ints, Ints]:
+    """Number the other agents' joint nodes that occur. Returns each entry's number, and for each
+    number the others' part of the joint action and, by joint observation, of the next joint node."""
+    entries, agents = occupancy.node.shape
+    combinations = product(layer.width) // layer.width[agent]
+    known, number, count = np.zeros(combinations, np.int64), np.zeros(entries, np.int64), 0
+    action = np.zeros(min(entries, combinations), np.int64)
+    following = np.zeros((len(action), len(tables.parts)), np.int64)
+    for entry in range(entries):
+        key = 0
         for other in range(agents):
             if other != agent:
-                others_action += action_stride[other] * layer.action[other, occupancy.node[entry, other]]
-        for action in range(actions):
-            joint_action = others_action + action * action_stride[agent]
-            reward[node, action] += mass * tables.reward[joint_action, state]
-            row = joint_action * len(tables.start) + state
-            for outcome in range(tables.first[row], tables.first[row + 1]):
-                seen, others_next = tables.observation[outcome], 0
-                for other in range(agents):
-                    if other != agent:
-                        at, heard = occupancy.node[entry, other], tables.parts[seen, other]
-                        others_next += node_stride[other] * layer.next_node[other, at, heard]
-                own, arrival = tables.parts[seen, agent], tables.next_state[outcome]
-                chance[node, action, own] += mass * tables.probability[outcome]
-                weight, column = tables.discount * mass * tables.probability[outcome], np.uint64(others_next)
-                for option in range(options):
-                    onward[node, action, own, option] += weight * future.table[arrival, column]
-                    column += step
-    return Gains(reward, onward, chance)
+                key = key * layer.width[other] + occupancy.node[entry, other]
+        if not known[key]:
+            for other in range(agents):
+                if other != agent:
+                    node = occupancy.node[entry, other]
+                    action[count] += action_stride[other] * layer.action[other, node]
+                    for seen in range(len(tables.parts)):
+                        target = layer.next_node[other, node, unsigned(tables.parts[seen, other])]
+                        following[count, seen] += node_stride[other] * target
+            count += 1
+            known[key] = count
+        number[entry] = known[key] - 1
+    return number, action, following
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import add_node, copy_node, descending, empty_layer, has_node, largest
+from decpomdp.planners.kernels.layers import outcomes_of, unsigned, add_node, copy_node, descending, empty_layer, has_node, largest
 from decpomdp.planners.kernels.occupancy import joint_actions_of, occupancy_at
 from decpomdp.planners.kernels.point_backup import best_joint_node
 from decpomdp.planners.kernels.responses import Gains, aim_edges, gains_of, node_value
@@ -66,7 +66,7 @@ def _observations_after(tables: Tables, belief: Occupancy, joint_action: int) ->
     chance = np.zeros(len(tables.parts))
     for entry in range(len(belief.mass)):
         row = joint_action * len(tables.start) + belief.state[entry]
-        for outcome in range(tables.first[row], tables.first[row + 1]):
+        for outcome in outcomes_of(tables.first, row):
             chance[tables.observation[outcome]] += belief.mass[entry] * tables.probability[outcome]
     return chance
 

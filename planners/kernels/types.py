@@ -67,6 +67,15 @@ class Occupancies(NamedTuple):
     entries: Occupancy
 
 
+class Course(NamedTuple):
+    """Where a policy goes, and what it earns."""
+
+    value: float  # exact; NaN if the work was stopped
+    occupancies: Occupancies  # the heaviest entries of each step
+    earned: Floats  # [step + 1] the discounted reward before each step
+    visited: Ints  # [step, agent, node] 1 for the nodes that can occur
+
+
 class Game(NamedTuple):
     """A one-shot Bayesian game: each agent learns its own type and makes a choice.
 

@@ -6,8 +6,8 @@ V[s, q] = R(s, a(q)) + discount * sum over outcomes (s', o) of P(s', o | s, a(q)
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, product, strides
-from decpomdp.planners.kernels.types import Floats, Ints, Layer, Occupancy, Tables, Values
+from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, layer_at, product, strides
+from decpomdp.planners.kernels.types import Flags, Floats, Graph, Ints, Layer, Occupancy, Tables, Values
 
 
 @kernel
@@ -16,7 +16,6 @@ def states_by(tables: Tables, step: int) -> int:
     return int(tables.reach[min(step, len(tables.reach) - 1)])
 
 
-@kernel
 def terminal_values(tables: Tables) -> Values:
     return Values(np.ones(len(tables.actions), np.int64), np.zeros((len(tables.start), 1)))
 
@@ -38,17 +37,27 @@ def back_up(tables: Tables, layer: Layer, future: Values, step: int) -> Values:
         successor = _successors(tables, layer, members, future.width)
         for state in range(states):
             row = joint_action * len(tables.start) + state
-            for outcome in range(tables.first[row], tables.first[row + 1]):
+            for outcome in outcomes_of(tables.first, row):
                 chance, arrival = tables.probability[outcome], tables.next_state[outcome]
                 seen = tables.observation[outcome]
                 for member in range(len(members)):
                     total[member] += chance * future.table[arrival, successor[seen, member]]
             reward = tables.reward[joint_action, state]
             for member in range(len(members)):
-                values[state, np.uint64(members[member])] = reward + tables.discount * total[member]
+                values[state, unsigned(members[member])] = reward + tables.discount * total[member]
                 total[member] = 0.0
         begin = end
     return Values(layer.width.copy(), values)
+
+
+@kernel
+def values_through(tables: Tables, graph: Graph, future: Values, first_step: int, stop: Flags) -> Values:
+    """The values of some layers' first, from those after their last. Useless if stopped."""
+    for step in range(len(graph.width) - 1, -1, -1):
+        if stop[0]:
+            break
+        future = back_up(tables, layer_at(graph, step), future, first_step + step)
+    return future
 
 
 @kernel
@@ -114,7 +123,7 @@ def action_values(tables: Tables, future: Floats) -> Floats:
     for joint_action in range(joint_actions):
         for state in range(states):
             row, total = joint_action * states + state, 0.0
-            for outcome in range(tables.first[row], tables.first[row + 1]):
+            for outcome in outcomes_of(tables.first, row):
                 total += tables.probability[outcome] * future[tables.next_state[outcome]]
             values[state, joint_action] = tables.reward[joint_action, state] + tables.discount * total
     return values

@@ -138,16 +138,8 @@ class Episode:
         counts = self.model.names.action_counts
         if len(actions) != len(counts):
             raise DecPomdpError(f"expected actions for {len(counts)} agents, not {actions!r:.80}")
-        chosen: list[int] = []
-        joint = 0
-        for given, count in zip(actions, counts, strict=True):
-            try:
-                action = operator.index(given)
-            except TypeError:
-                action = -1
-            if not 0 <= action < count:
-                raise invalid_action(self.model.agents[len(chosen)], given, count)
-            chosen.append(action)
+        chosen, joint = list(map(checked_action, self.model.agents, actions, counts)), 0
+        for action, count in zip(chosen, counts, strict=True):
             joint = joint * count + action
         return chosen, joint
 
@@ -166,7 +158,13 @@ class Episode:
         return self._rows[row]
 
 
-def invalid_action(agent: str, given: object, count: int) -> DecPomdpError:
-    return DecPomdpError(
-        f"{given!r:.80} is no action of {agent}: expected a whole number from 0 to {count - 1}"
-    )
+def checked_action(agent: str, given: Any, count: int) -> int:
+    try:
+        action = operator.index(given)
+    except TypeError:
+        action = -1
+    if not 0 <= action < count:
+        raise DecPomdpError(
+            f"{given!r:.80} is no action of {agent}: expected a whole number from 0 to {count - 1}"
+        )
+    return action

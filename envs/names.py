@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decpomdp.envs import limits
 from decpomdp.envs.errors import DecPomdpError, unknown, whole_number
@@ -96,6 +97,10 @@ class Names:
     @property
     def joint_observations(self) -> int:
         return math.prod(self.observation_counts)
+
+    def observation_parts(self) -> NDArray[np.int64]:
+        """Each agent's own observation, as [joint observation, agent]."""
+        return np.stack(np.unravel_index(np.arange(self.joint_observations), self.observation_counts), axis=1)
 
     def joint_action_index(self, given: JointAction) -> int:
         if isinstance(given, str) or not isinstance(given, Iterable):

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from decpomdp.envs.encoding import Window
-from decpomdp.envs.episode import Episode, invalid_action
+from decpomdp.envs.episode import Episode, checked_action
 from decpomdp.envs.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.envs.files import FilePath
 from decpomdp.envs.model import Model
@@ -46,8 +46,7 @@ class BatchEnv(VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.single_state_space = self._encoding.state_space()
         self._sampler = Sampler(self.model.table)
-        joint = np.arange(names.joint_observations)
-        self._parts = np.unravel_index(joint, names.observation_counts)  # [agent][joint]
+        self._parts = names.observation_parts().T.copy()  # [agent][joint]
         self._time: int | None = None
 
     def reset(
@@ -105,8 +104,8 @@ class BatchEnv(VectorEnv[Any, Any, Any]):
                     f"the actions of {agent} must be {self.num_envs} whole numbers, "
                     f"not an array of {own.dtype} with shape {own.shape}"
                 )
-            if own.min() < 0 or own.max() >= count:
-                raise invalid_action(agent, int(own[(own < 0) | (own >= count)][0]), count)
+            for extreme in (own.min(), own.max()):
+                checked_action(agent, int(extreme), count)
             joint = joint * count + own.astype(np.int64, copy=False)
         return joint
 

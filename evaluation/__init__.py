@@ -1,0 +1,1 @@
+"""Judging: exact and sampled values, learned baselines, comparisons, sweeps and reports."""

@@ -21,6 +21,18 @@ def blank_graph(tables: Tables, horizon: int, room: int) -> Graph:
     )
 
 
+def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Generator) -> Graph:
+    """Half the time all layers are drawn apart, and half the time one layer is repeated."""
+    graph = blank_graph(tables, horizon, width)
+    graph.width[1:] = width
+    steps = horizon if rng.random() < 0.5 else 1
+    graph.action[:] = rng.integers(tables.actions[:, None], size=(steps, *graph.action.shape[1:]))
+    graph.next_node[:] = rng.integers(width, size=(steps, *graph.next_node.shape[1:]))
+    graph.next_node[-1] = 0
+    graph.next_node[:] *= np.arange(tables.observations.max()) < tables.observations[:, None, None]
+    return graph
+
+
 def graph_bytes(tables: Tables, horizon: int, room: int) -> int:
     return 8 * horizon * len(tables.actions) * room * (int(tables.observations.max()) + 2)
 
@@ -58,9 +70,10 @@ def follow(tables: Tables, graph: Graph, most: int = 1, stop: Flags | None = Non
     return roll_forward(tables, graph, start_of(tables), terminal_values(tables), most, stop)
 
 
-def tidied(graph: Graph, visited: Ints) -> Graph:
-    """The same policy without the nodes that are never visited, and with no two nodes alike."""
-    graph = with_room(graph, visited.shape[2])
-    drop_nodes(graph, visited)
+def tidied(graph: Graph, visited: Ints | None = None) -> Graph:
+    """The same policy with no two nodes alike, and without those that are not visited."""
+    graph = with_room(graph, 0)
+    if visited is not None:
+        drop_nodes(graph, visited)
     merge_duplicates(graph)
     return with_room(graph, 0)

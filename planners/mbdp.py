@@ -7,6 +7,8 @@ Each of `recursion` further passes adds the latest solution to the portfolio.
 
 import math
 
+import numpy as np
+
 from decpomdp.envs.errors import whole_number
 from decpomdp.planners import portfolio
 from decpomdp.planners.graphs import blank_graph, graph_bytes
@@ -25,7 +27,8 @@ def plan(task: Task, *, max_trees: int = 3, recursion: int | None = None) -> Non
     recurse(task, max_trees, int(task.tables.observations.max()), recursion)
 
 
-def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, progress: float = 1.0) -> None:
+def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, report: bool = True) -> None:
+    """Offer the policy of each pass. With `report`, also the progress and what its backups covered."""
     tables, horizon = task.tables, task.horizon
     if recursion is None:
         recursion = max(min(RECURSION, LEVELS // horizon - 1), 0)
@@ -34,30 +37,32 @@ def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, pro
     leading, likeliest_states = portfolio.from_mdp(task, horizon, 3 * max_trees)
     values_seen: list[float] = []
     for depth in range(passes):
-        episodes = [portfolio.from_episode(task, horizon, task.rng) for _ in range(EPISODES)]
+        episodes = [portfolio.from_episode(task, leading, task.rng) for _ in range(EPISODES)]
         heuristics = [leading, likeliest_states, *episodes]
         if values_seen and values_seen[-1] in values_seen[:-1]:  # going in circles
             heuristics = [heuristics[index] for index in task.rng.permutation(len(heuristics))]
         limits = Limits(max_trees, max_obs, POOLED[depth % len(POOLED)])
-        graph, covered = build(task, portfolio.pooled(tables, heuristics), limits, progress / passes)
-        course = task.offer(graph, task.entries_a_step(share=0.05), covered=covered)
+        graph, coverage = build(task, portfolio.pooled(tables, heuristics), limits, report / passes)
+        course = task.offer(graph, task.entries_a_step(share=0.05), **(coverage if report else {}))
         # The latest solution leads the next pass, as the best one would soon lead to itself.
         leading = portfolio.from_policy(tables, graph, course.occupancies)
         values_seen.append(course.value)
 
 
-def build(task: Task, beliefs: Beliefs, limits: Limits, progress: float = 0.0) -> tuple[Graph, float]:
-    """One pass, from the last step to the first."""
-    tables, horizon, covered = task.tables, len(beliefs.first) - 1, 1.0
+def build(task: Task, beliefs: Beliefs, limits: Limits, progress: float = 0.0) -> tuple[Graph, dict[str, float]]:
+    """One pass. Also returns how much probability the searched observations covered."""
+    tables, horizon = task.tables, len(beliefs.first) - 1
     graph = blank_graph(tables, horizon, limits.max_trees)
+    covered = np.ones((horizon, 2))  # mean and least
     values = terminal_values(tables)
     for step in reversed(range(horizon)):
         layer = Layer(graph.width[step], graph.action[step], graph.next_node[step])
-        covered = min(covered, select_trees(tables, beliefs, step, values, limits, layer, task.stop))
+        covered[step] = select_trees(tables, beliefs, step, values, limits, layer, task.stop)
         task.check()
         values = back_up(tables, layer, values, step)
         task.done += progress / horizon
-    return graph, covered
+    mean, least = covered[:-1].T if horizon > 1 else np.ones((2, 1))  # nothing follows the last step
+    return graph, {"mean_covered": float(mean.mean()), "least_covered": float(least.min())}
 
 
 def check_room(task: Task, max_trees: int, max_obs: int) -> int:

@@ -47,16 +47,19 @@ def from_mdp(task: Task, horizon: int, count: int) -> tuple[Hints, Hints]:
     return states._replace(rank=everything.rank), likeliest
 
 
-def from_episode(task: Task, horizon: int, rng: np.random.Generator) -> Hints:
-    """The beliefs along an episode of random joint actions, each kept up for a few steps."""
-    changes = np.cumsum(rng.random(horizon) < 0.5)
-    actions = rng.integers(len(task.tables.reward), size=horizon + 1)[changes]
-    return _top_down(task, actions, rng.random(horizon))
+def from_episode(task: Task, guide: Hints, rng: np.random.Generator) -> Hints:
+    """The beliefs of the team, or of one agent, along an episode. Its joint actions are random, or
+    for a random share of the steps those that the guide takes in its first belief."""
+    guided = guide.action[guide.rank == 0][run_starts(guide.step[guide.rank == 0])]
+    actions = rng.integers(len(task.tables.reward), size=len(guided))
+    actions = np.where(rng.random(len(guided)) < 1.5 * rng.random(), guided, actions)
+    watcher = int(rng.integers(NONE, len(task.tables.actions)))
+    return _top_down(task, actions, rng.random(len(guided)), watcher)
 
 
-def _top_down(task: Task, actions: Ints, draws: Floats) -> Hints:
+def _top_down(task: Task, actions: Ints, draws: Floats, watcher: int = NONE) -> Hints:
     most = task.entries_a_step(share=0.03)
-    found = top_down(task.tables, task.mdp_values, actions, draws, most, task.stop)
+    found = top_down(task.tables, task.mdp_values, actions, draws, watcher, most, task.stop)
     task.check()
     step, (state, action, mass) = _listed(found)
     return Hints(step, np.zeros_like(step), state, mass, action[:, 0])

@@ -42,11 +42,10 @@ def _trimmed(model: Model) -> Tables:
     row, next_state = np.repeat(np.arange(len(rows)), length), number[table.next_state[own]]
     begins = run_starts(row, next_state, table.observation[own])  # rewards no longer set them apart
     reward = np.ascontiguousarray(model.expected_rewards[:, kept])
-    parts = np.unravel_index(np.arange(names.joint_observations), names.observation_counts)
     return Tables(
         actions=np.array(names.action_counts),
         observations=np.array(names.observation_counts),
-        parts=np.stack(parts, axis=1),
+        parts=names.observation_parts(),
         first=np.searchsorted(row[begins], np.arange(len(rows) + 1)),
         next_state=next_state[begins].astype(np.uint32),
         observation=table.observation[own[begins]].astype(np.uint32),

@@ -15,7 +15,8 @@ from decpomdp.planners.kernels.types import Course, Floats, Graph
 from decpomdp.planners.tables import tables_of
 
 GIGABYTE = 2**30
-MDP_WORK = 1e9  # multiply-adds: about a second
+MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
+SECOND = 1e9  # work is counted in multiply-adds, and about so many are done in one
 INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
 
 
@@ -44,7 +45,7 @@ class Task:
         horizon: int,
         seed: int = 0,
         time_limit: float | None = None,
-        memory_limit: float = 4.0,
+        memory_limit: float = MEMORY_LIMIT,
         target: float | None = None,
     ) -> None:
         self.clock: Callable[[], float] = _stopwatch()
@@ -56,6 +57,7 @@ class Task:
         self.graph: Graph | None = None
         self.value, self.upper_bound = -math.inf, math.inf
         self.history: list[tuple[float, float]] = []  # (seconds, value) at each improvement
+        self.bounds: dict[str, float] = {}  # by kind
         self.details: dict[str, Any] = {}
         self.done = 0.0
 
@@ -80,7 +82,7 @@ class Task:
     @cached_property
     def mdp_values(self) -> Floats:
         """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
-        work = MDP_WORK * min(self.time_limit or math.inf, 10) / 10
+        work = SECOND * min((self.time_limit or math.inf) / 10, 1)
         steps = min(self.horizon, work / len(self.tables.probability), self.memory / 80 / len(self.tables.start))
         return mdp_values(self.tables, max(int(steps), 1), self.stop)
 
@@ -124,6 +126,9 @@ class Task:
         """Stop, before allocating, if so many bytes would pass the memory limit."""
         if size > self.memory:
             raise OutOfRoom(f"{what} would take {gigabytes(size)}")
+
+    def seconds_left(self) -> float:
+        return max((self.time_limit or math.inf) - self.clock(), 0.01)
 
     def status(self) -> Status:
         timed = self.clock() / self.time_limit if self.time_limit else 0.0

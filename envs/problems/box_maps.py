@@ -12,11 +12,11 @@ SYMBOLS = "#.GbB" + "".join(FACINGS)
 LEGEND = "# wall, . floor, G goal, b small box, BB large box, ^ > v < agents"
 
 LADDER = {
-    "tiny": "GGGG / bBBb / >..<",
-    "small": "GGGG / .BB. / .... / >..<",
-    "medium": "GGGGGG / b.BB.b / >....<",
-    "trio": "GGGGG / bBB.b / >.^.<",
-    "large": "GGGGGG / b.BB.b / ...... / >....<",
+    "tiny": "GGGGGG / bbBBbb / >....<",
+    "trio": "GGGGG / bBBbb / >.^.<",
+    "small": "GGGG / .BB. / >..<",
+    "medium": "GGGGG / .BB.. / ..... / >...<",
+    "large": "GGGGG / b.BB. / ..... / >...<",
 }
 
 

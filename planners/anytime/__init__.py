@@ -4,22 +4,24 @@ The search keeps the best policy for each of a ladder of horizons. A job makes o
 one of them (moves.py), and the schedule decides which job is next (schedule.py).
 """
 
+import math
 import os
-from collections import deque
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 
 import numpy as np
 
 from decpomdp.envs.errors import DecPomdpError, positive_number, whole_number
-from decpomdp.planners import mbdp
+from decpomdp.planners import bounds, mbdp
 from decpomdp.planners.anytime.moves import Found
 from decpomdp.planners.anytime.schedule import Order, Schedule
 from decpomdp.planners.graphs import blank_graph, tidied
 from decpomdp.planners.policy import Policy, fit
-from decpomdp.planners.task import Task
+from decpomdp.planners.task import SECOND, Task
 
 WORK_A_STEP = 1e8  # the default budget in sweep's units of work, for up to 100 steps
 SEED_LEVELS = 2100  # the seed's passes times the horizon
+BOUND_AFTER, BOUND_SHARE = 0.3, 0.05  # of the budget: when to look for a bound, and how long
 AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
 
 
@@ -31,55 +33,71 @@ def plan(
     effort: float = 1.0,
     threads: int | None = None,
 ) -> None:
-    budget = positive_number("effort", effort) * WORK_A_STEP * min(task.horizon, 100)
-    threads = _cores() if threads is None else whole_number("threads", threads, 1, 1024)
-    schedule = Schedule(task, None if width is None else whole_number("width", width, 1, 1000))
+    work = positive_number("effort", effort) * WORK_A_STEP * min(task.horizon, 100)
+    threads = None if threads is None else whole_number("threads", threads, 1, 1024)
+    width = None if width is None else whole_number("width", width, 1, 1000)
     if start is not None:
         given = fit(start, task.model)
         if given.horizon != task.horizon:
             raise DecPomdpError(f"the start policy has horizon {given.horizon}, not {task.horizon}")
         task.offer(given.graph)
-    task.offer(blank_graph(task.tables, task.horizon, 1))  # so that there is one, however soon we stop
-    _seed(task, schedule.widest())
+    improve(task, math.inf if task.time_limit else work, width, threads, seek_bound=True)
+
+
+def improve(
+    task: Task, work: float, width: int | None = None, threads: int | None = None, seek_bound: bool = False
+) -> None:
+    """Search until the work is done, or if that is infinite until the task is stopped."""
+    schedule, threads = Schedule(task, width), threads or _cores()
+    widest = schedule.widest()
+    task.offer(blank_graph(task.tables, task.horizon, 1))  # so there is one, however soon we stop
+    _seed(task, min(widest, 3))
     schedule.begin()
     with ThreadPoolExecutor(threads) as workers:
         try:
-            _search(task, schedule, workers, threads, budget)
-        finally:
-            task.halt("finished")
-            workers.shutdown(cancel_futures=True)
+            for order, found in _results(task, schedule, workers, threads, work):
+                if found.value > task.value and order.job.horizon == task.horizon:
+                    task.keep(tidied(found.graph), found.value)
+                schedule.merge(order, found)
+                task.details["work"], task.done = schedule.spent, schedule.spent / work
+                task.check()
+                if seek_bound and task.status().done >= BOUND_AFTER:
+                    seek_bound = False
+                    _seek_bound(task, work)
+        except BaseException:
+            task.halt("finished")  # ends the jobs under way
+            raise
 
 
-def _seed(task: Task, width: int) -> None:
-    trees = min(width, 3)
-    small = [count for count in (3, 2) if mbdp.backup_bytes(task.tables, task.horizon, trees, count) < task.memory / 4]
-    max_obs = min(small[0] if small else 1, int(task.tables.observations.max()))
-    mbdp.recurse(task, trees, max_obs, min(SEED_LEVELS // task.horizon, mbdp.RECURSION), progress=0.0)
-    task.details.pop("covered", None)
+def _seed(task: Task, trees: int) -> None:
+    def bearable(max_obs: int) -> bool:
+        return mbdp.backup_bytes(task.tables, task.horizon, trees, max_obs) < task.memory / 4
+
+    max_obs = min(next(filter(bearable, (3, 2)), 1), int(task.tables.observations.max()))
+    recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
+    mbdp.recurse(task, trees, max_obs, recursion, report=False)
 
 
-def _search(task: Task, schedule: Schedule, workers: ThreadPoolExecutor, threads: int, budget: float) -> None:
-    """Without a time limit, results are merged in the order of their jobs, so threads don't matter."""
-    timed = task.time_limit is not None
-    running: deque[tuple[Order, Future[Found]]] = deque()
-    while True:
-        while len(running) < (threads + 1 if timed else AHEAD) and not task.stop[0]:
-            if not timed and schedule.has_done(budget):
-                break
+def _results(
+    task: Task, schedule: Schedule, workers: ThreadPoolExecutor, threads: int, work: float
+) -> Iterator[tuple[Order, Found]]:
+    """With finite work, results come in the order of their jobs, so that threads do not matter."""
+    repeatable = work < math.inf
+    running: dict[Future[Found], Order] = {}
+    while running or not schedule.has_done(work):
+        while len(running) < (AHEAD if repeatable else threads + 1) and not schedule.has_done(work):
             order = schedule.next_order()
-            running.append((order, workers.submit(order.carry_out)))
-        if not running:
-            return
-        if timed:
-            wait([future for _, future in running], return_when=FIRST_COMPLETED)
-        order, future = next(job for job in running if job[1].done() or not timed)
-        running.remove((order, future))
-        found = future.result()
-        if found.value > task.value and order.job.horizon == task.horizon:
-            task.keep(tidied(found.graph, np.ones_like(found.graph.action)), found.value)
-        schedule.merge(order, found)
-        task.details["work"] = schedule.spent
-        task.done = 0.0 if timed else schedule.spent / budget
+            running[workers.submit(order.carry_out)] = order
+        future = next(iter(running)) if repeatable else next(as_completed(running))
+        yield running.pop(future), future.result()
+
+
+def _seek_bound(task: Task, work: float) -> None:
+    if task.time_limit is None:
+        bounds.deep_bounds(task, lambda spent: BOUND_SHARE * work - spent)
+    else:
+        end = task.clock() + BOUND_SHARE * task.time_limit
+        bounds.deep_bounds(task, lambda _: SECOND * (end - task.clock()))
 
 
 def _cores() -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp.planners import mbdp, portfolio
 from decpomdp.planners.anytime.splice import best_splice, joints
 from decpomdp.planners.anytime.sweep import Stretch, Style, climb
-from decpomdp.planners.graphs import blank_graph, follow, steps_of, with_room
+from decpomdp.planners.graphs import follow, random_graph, steps_of, with_room
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.selection import Limits
 from decpomdp.planners.kernels.types import Graph
@@ -49,14 +49,8 @@ def deepen(job: Job, graph: Graph, patience: int = P('PAT',12)) -> Found:
 
 def restart(job: Job) -> Found:
     """Sweep a random policy."""
-    tables, rng = job.task.tables, job.rng
-    width = int(rng.integers(1, min(job.width, 3) + 1))
-    graph = blank_graph(tables, job.horizon, width)
-    graph.width[1:] = width
-    steps = job.horizon if rng.random() < 0.5 else 1  # the same layer throughout, or all different
-    graph.action[:] = rng.integers(tables.actions[:, None], size=(steps, *graph.action.shape[1:]))
-    graph.next_node[:-1] = rng.integers(width, size=(steps, *graph.next_node.shape[1:]))[: job.horizon - 1]
-    return deepen(job, graph)
+    width = int(job.rng.integers(1, min(job.width, 3) + 1))
+    return deepen(job, random_graph(job.task.tables, job.horizon, width, job.rng))
 
 
 def reseed(job: Job) -> Found:
@@ -67,7 +61,7 @@ def reseed(job: Job) -> Found:
 def seed_policy(job: Job) -> Graph:
     trees = min(job.width, 3)
     heuristics = [*portfolio.from_mdp(job.task, job.horizon, 3 * trees)]
-    heuristics.insert(job.rng.integers(3), portfolio.from_episode(job.task, job.horizon, job.rng))
+    heuristics.insert(job.rng.integers(3), portfolio.from_episode(job.task, heuristics[0], job.rng))
     beliefs = portfolio.pooled(job.task.tables, heuristics)
     return mbdp.build(job.task, beliefs, Limits(trees, 1, 1))[0]
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from decpomdp.planners.anytime.refill import refill, thin_out
 from decpomdp.planners.kernels.games import blank_rule, climb_rule, game_of
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import copied, copy_layer, layer_at
+from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, layer_at
 from decpomdp.planners.kernels.occupancy import advance, heaviest, occupancy_at, roll_forward
 from decpomdp.planners.kernels.responses import improve_layer
 from decpomdp.planners.kernels.tidy import drop_nodes
@@ -104,14 +104,8 @@ def sweep(
 def rewire(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> tuple[float, Layer]:
     """Choose all the layer's edges afresh, as a game of the whole team; then improve_layer."""
     agents, room, observations = layer.next_node.shape
-    for agent in range(agents):
-        for node in range(layer.width[agent]):
-            for seen in range(observations):
-                layer.next_node[agent, node, seen] = node * observations + seen  # the edge's type
-    types = layer.width.copy()
-    for agent in range(agents):
-        types[agent] *= observations
-    arrivals = advance(tables, layer, heaviest(occupancy, GAME_ENTRIES), types)
+    edges = branch_out(layer)
+    arrivals = advance(tables, layer, heaviest(occupancy, GAME_ENTRIES), edges)
     rule = blank_rule(agents, room * observations)
     climb_rule(game_of(heaviest(arrivals, GAME_ENTRIES), future), rule)
     for agent in range(agents):

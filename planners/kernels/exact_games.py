@@ -12,10 +12,11 @@ from decpomdp.planners.kernels.types import NONE, Flags, Floats, Game, Ints
 
 
 @kernel
-def best_rule(game: Game, rule: Ints, floor: float, stop: Flags) -> float:
+def best_rule(game: Game, rule: Ints, floor: float, allowance: float, stop: Flags) -> tuple[float, float]:
     """The best value above the floor, with its choices written into the rule; else the floor.
 
-    If stopped, that is only the best so far.
+    Also returns what is left of the allowance, in multiply-adds. If that is negative, the search
+    ran out of it or was stopped, and the value is only the best so far.
     """
     agents, types = rule.shape
     last, stride = agents - 1, strides(game.choices)
@@ -30,7 +31,11 @@ def best_rule(game: Game, rule: Ints, floor: float, stop: Flags) -> float:
     made = np.zeros((agents, len(game.mass)), np.int64)  # the joint choice of the earlier agents
     chosen = np.zeros(depths + 1, np.int64)
     chosen[0], depth = NONE, 0
-    while depth >= 0 and not stop[0]:
+    allowance -= 1000 + hope.size
+    while depth >= 0:
+        if allowance < 0 or stop[0]:
+            return floor, -1.0
+        allowance -= 20 + 2 * types * game.choices[last]
         if chosen[depth] == NONE:  # just arrived
             bound = 0.0
             for own in range(types):
@@ -62,7 +67,7 @@ def best_rule(game: Game, rule: Ints, floor: float, stop: Flags) -> float:
                 earns[depth + 1, own, choice] -= loss
         depth += 1
         chosen[depth] = NONE
-    return floor
+    return floor, max(allowance, 0.0)
 
 
 @kernel

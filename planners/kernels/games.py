@@ -4,7 +4,7 @@ import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, strides
-from decpomdp.planners.kernels.occupancy import find_slot, hash_slots
+from decpomdp.planners.kernels.occupancy import find_slot, hash_slots, widths_of
 from decpomdp.planners.kernels.types import NONE, Game, Ints, Occupancy, Tables, Values
 
 
@@ -12,11 +12,7 @@ from decpomdp.planners.kernels.types import NONE, Game, Ints, Occupancy, Tables,
 def cases_of(occupancy: Occupancy) -> tuple[Ints, Ints]:
     """Number the joint nodes that occur. Returns each entry's number, and [number, agent] nodes."""
     entries, agents = occupancy.node.shape
-    width = np.ones(agents, np.int64)
-    for entry in range(entries):
-        for agent in range(agents):
-            width[agent] = max(width[agent], occupancy.node[entry, agent] + 1)
-    slots, keys = hash_slots(entries), np.zeros(entries, np.int64)
+    width, slots, keys = widths_of(occupancy), hash_slots(entries), np.zeros(entries, np.int64)
     case, types, count = np.zeros(entries, np.int64), np.zeros((entries, agents), np.int64), 0
     for entry in range(entries):
         key = 0

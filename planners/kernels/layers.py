@@ -126,6 +126,18 @@ def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
 
 
 @kernel
+def branch_out(layer: Layer) -> Ints:
+    """Give every edge a next node of its own, node * observations + observation. Returns how many."""
+    observations, count = layer.next_node.shape[2], layer.width.copy()
+    for agent in range(len(count)):
+        count[agent] *= observations
+        for node in range(layer.width[agent]):
+            for seen in range(observations):
+                layer.next_node[agent, node, seen] = node * observations + seen
+    return count
+
+
+@kernel
 def redirect(layer: Layer, agent: int, renamed: Ints) -> None:
     """Follow a renumbering of the next layer's nodes."""
     for node in range(layer.width[agent]):

@@ -24,12 +24,12 @@ def mdp_values(tables: Tables, steps: int, stop: Flags) -> Floats:
 
 @kernel
 def top_down(
-    tables: Tables, values: Floats, actions: Ints, draws: Floats, most: int, stop: Flags
+    tables: Tables, values: Floats, actions: Ints, draws: Floats, watcher: int, most: int, stop: Flags
 ) -> Occupancies:
     """The likeliest states at each step under a heuristic, whose joint action is their one "node".
 
     Where actions[step] is NONE the heuristic is the MDP's policy. Where draws[step] is below 1 it
-    picks the joint observation on which to condition; otherwise nothing is observed.
+    picks an observation on which to condition: the watcher's own, or for NONE the joint one.
     """
     states, horizon = len(tables.start), len(actions)
     kept, mass = no_occupancies(horizon, 1), tables.start
@@ -42,21 +42,23 @@ def top_down(
                 room.state[count], room.node[count, 0], room.mass[count] = state, action, mass[state]
                 count += 1
         present = section(room, 0, count)
-        kept, mass = record(kept, step, present, most), _next_belief(tables, present, draws[step])
+        kept, mass = record(kept, step, present, most), _next_belief(tables, present, draws[step], watcher)
     return kept
 
 
 @kernel
-def _next_belief(tables: Tables, present: Occupancy, draw: float) -> Floats:
+def _next_belief(tables: Tables, present: Occupancy, draw: float, watcher: int) -> Floats:
     mass, seen, total = np.zeros(len(tables.start)), NONE, 0.0
     for counting in range(2):  # first find the observation, then add up what agrees with it
         for entry in range(len(present.mass)):
             row = present.node[entry, 0] * len(mass) + present.state[entry]
             for outcome in outcomes_of(tables.first, row):
                 weight = present.mass[entry] * tables.probability[outcome]
+                joint = int(tables.observation[outcome])
+                own = joint if watcher == NONE else tables.parts[joint, watcher]
                 if not counting and 0 <= draw < 1:
-                    seen, draw = tables.observation[outcome], draw - weight
-                elif counting and (seen == NONE or seen == tables.observation[outcome]):
+                    seen, draw = own, draw - weight
+                elif counting and (seen == NONE or seen == own):
                     mass[tables.next_state[outcome]] += weight
                     total += weight
     for state in range(len(mass)):

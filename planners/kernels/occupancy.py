@@ -41,6 +41,16 @@ def occupancy_at(many: Occupancies, index: int) -> Occupancy:
 
 
 @kernel
+def widths_of(occupancy: Occupancy) -> Ints:
+    """Each agent's highest node, plus one."""
+    width = np.ones(occupancy.node.shape[1], np.int64)
+    for entry in range(len(occupancy.mass)):
+        for agent in range(len(width)):
+            width[agent] = max(width[agent], occupancy.node[entry, agent] + 1)
+    return width
+
+
+@kernel
 def hash_slots(entries: int) -> Ints:
     """An empty hash table for find_slot, with room to spare. Its size is a power of two."""
     size = 4
@@ -140,7 +150,7 @@ def heaviest(occupancy: Occupancy, most: int) -> Occupancy:
     for entry, mass in enumerate(occupancy.mass):
         if mass >= lightest or (spare > 0 and mass >= lightest / 2):
             spare -= mass < lightest
-            _copy_entry(occupancy, entry, kept, count)
+            copy_entry(occupancy, entry, kept, count)
             count += 1
     return kept
 
@@ -154,14 +164,14 @@ def record(many: Occupancies, index: int, occupancy: Occupancy, most: int) -> Oc
         room = min(2 * many.first[index + 1], most * (len(many.first) - 1))
         entries = empty_occupancy(room, kept.node.shape[1])
         for entry in range(end):
-            _copy_entry(many.entries, entry, entries, entry)
+            copy_entry(many.entries, entry, entries, entry)
     for entry in range(len(kept.mass)):
-        _copy_entry(kept, entry, entries, end + entry)
+        copy_entry(kept, entry, entries, end + entry)
     return Occupancies(many.first, entries)
 
 
 @kernel
-def _copy_entry(source: Occupancy, entry: int, target: Occupancy, place: int) -> None:
+def copy_entry(source: Occupancy, entry: int, target: Occupancy, place: int) -> None:
     target.state[place], target.mass[place] = source.state[entry], source.mass[entry]
     for agent in range(source.node.shape[1]):
         target.node[place, agent] = source.node[entry, agent]

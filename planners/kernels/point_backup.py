@@ -29,7 +29,7 @@ def best_joint_node(
         rule = blank_rule(agents, observations)
         if searched is not None:
             covered = restricted(game, searched)
-            best_rule(covered, rule, climb_rule(covered, rule), stop)
+            best_rule(covered, rule, climb_rule(covered, rule), np.inf, stop)
         value = reward[joint_action] + tables.discount * climb_rule(game, rule)
         if value > best:
             best = value

@@ -122,6 +122,14 @@ def aim_edges(gains: Gains, node: int, layer: Layer, agent: int, slot: int) -> N
 
 
 @kernel
+def best_nodes(tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, future: Values) -> None:
+    """Make each of the agent's nodes a best response."""
+    gains = gains_of(tables, layer, occupancy, agent, layer.width[agent], future)
+    for node in range(layer.width[agent]):
+        best_node(gains, node, layer, agent, node)
+
+
+@kernel
 def improve_layer(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> tuple[float, Layer]:
     """Let the agents respond to each other in turn until none gains. This never loses value.
 

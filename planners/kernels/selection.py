@@ -30,14 +30,14 @@ class Limits(NamedTuple):
 @kernel
 def select_trees(
     tables: Tables, beliefs: Beliefs, step: int, future: Values, limits: Limits, layer: Layer, stop: Flags
-) -> float:
+) -> tuple[float, float]:
     """Fill the layer with the best trees for the step's beliefs, the first belief's as node 0.
 
-    Returns the least probability that the searched observations had for a chosen joint tree.
+    Returns the mean and the least probability of the searched observations, over those trees.
     """
     agents, first = len(layer.width), beliefs.first[step]
     searched = _likeliest_observations(tables, beliefs, step, limits)
-    ceiling, covered, missing = best_values(future.table), 1.0, 0
+    ceiling, covered, least, backups, missing = best_values(future.table), 0.0, 1.0, 0, 0
     wanted = np.zeros(agents, np.int64)
     for agent in range(agents):
         candidates = tables.actions[agent] * float(future.width[agent]) ** float(tables.observations[agent])
@@ -47,8 +47,8 @@ def select_trees(
     for index in range(first, beliefs.first[step + 1]):
         belief = occupancy_at(beliefs.each, index)
         _, trees = best_joint_node(tables, belief, future, ceiling, searched, stop)
-        if limits.max_obs < largest(tables.observations):
-            covered = min(covered, _coverage(tables, belief, trees, searched))
+        chance = _coverage(tables, belief, trees, searched)
+        covered, least, backups = covered + chance, min(least, chance), backups + 1
         for agent in range(agents):
             if layer.width[agent] < wanted[agent]:
                 missing -= add_node(trees, agent, 0, layer)
@@ -58,7 +58,7 @@ def select_trees(
         if layer.width[agent] < wanted[agent]:
             belief = occupancy_at(beliefs.each, first)
             _fill_up(tables, gains_of(tables, layer, belief, agent, 1, future), layer, agent, wanted[agent])
-    return covered
+    return covered / backups, least
 
 
 @kernel

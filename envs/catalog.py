@@ -21,10 +21,16 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
     if name := built_in(source):
         model = _build(name, parameters)
-    elif isinstance(source, str) and source.replace("-", "_").isidentifier() and not os.path.exists(source):
+    elif (
+        isinstance(source, str)
+        and source.replace("-", "_").isidentifier()
+        and not os.path.exists(source)
+    ):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:
-        raise DecPomdpError(f"{source}: a file takes no parameters, but got {', '.join(parameters)}")
+        raise DecPomdpError(
+            f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
+        )
     else:
         model = read_model(source)
     return model if discount is None else model.with_discount(discount)
@@ -35,7 +41,9 @@ def as_model(source: Model | FilePath, **parameters: Any) -> Model:
     if not isinstance(source, Model):
         return load(source, **parameters)
     if parameters:
-        raise DecPomdpError(f"unknown option {next(iter(parameters))!r}; a Model takes no parameters")
+        raise DecPomdpError(
+            f"unknown option {next(iter(parameters))!r}; a Model takes no parameters"
+        )
     return source
 
 

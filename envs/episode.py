@@ -93,7 +93,9 @@ class Episode:
             self.render()
 
     def observations(self) -> tuple[Any, ...]:
-        return tuple(window.vectors()[0] for window in self._windows) if self._windows else self.seen
+        return (
+            tuple(window.vectors()[0] for window in self._windows) if self._windows else self.seen
+        )
 
     def state_vector(self) -> NDArray[np.float32]:
         self._require_start("state")
@@ -121,7 +123,7 @@ class Episode:
 
     def __getstate__(self) -> dict[str, Any]:
         """Vector wrappers clone an env by pickling. Unless it was seeded, each draws for itself."""
-        state = self.__dict__ | {"_rows": {}, "_screen": None}
+        state: dict[str, Any] = self.__dict__ | {"_rows": {}, "_screen": None}
         if self.rng and not self._seeded:
             state["rng"] = True
         return state

@@ -1,13 +1,18 @@
-"""The one exception of the package, and the checks on arguments that raise it."""
+"""The exceptions of the package, and the checks on arguments that raise them."""
 
 import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class DecPomdpError(ValueError):
     """A mistake in a model, a policy, a file or an argument. The message names its cause."""
+
+
+class NewerFormatError(DecPomdpError):
+    """A file from a later release, which is not damaged and must not be replaced."""
 
 
 def whole_number(name: str, value: object, lowest: int = 1, highest: int | None = None) -> int:
@@ -23,10 +28,10 @@ def whole_number(name: str, value: object, lowest: int = 1, highest: int | None 
 
 
 def real_number(
-    name: str, value: object, lowest: float = -math.inf, highest: float = math.inf
+    name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf
 ) -> float:
     """Return value as a finite float, or say why it will not do."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:
         raise DecPomdpError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if not lowest <= number <= highest:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp.envs import limits
-from decpomdp.envs.errors import DecPomdpError
+from decpomdp.envs.errors import DecPomdpError, NewerFormatError
 
 FilePath = str | os.PathLike[str]
 
@@ -51,7 +51,7 @@ def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
         raise DecPomdpError(f'{path}: not a file with "format": "{kind}"')
     version = document.get("version")
     if type(version) is not int or not 1 <= version <= newest:
-        raise DecPomdpError(
+        raise NewerFormatError(
             f"{path}: version {version!r:.20} is unknown; this release reads up to version {newest}"
         )
     return document

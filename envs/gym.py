@@ -80,7 +80,9 @@ class JointEnv(_EpisodeEnv):
     def __init__(self, model: Model | FilePath, horizon: int | None = None, **options: Any) -> None:
         super().__init__(Episode(model, horizon, **options))
         self.n_agents = len(self.model.agents)
-        self.observation_space = spaces.Tuple(map(self.episode.encoding.space, range(self.n_agents)))
+        self.observation_space = spaces.Tuple(
+            map(self.episode.encoding.space, range(self.n_agents))
+        )
         self.action_space = spaces.Tuple(map(spaces.Discrete, self.model.names.action_counts))
 
     def reset(
@@ -112,7 +114,9 @@ class AgentEnv(_EpisodeEnv):
         for other, name in enumerate(self.model.agents):
             if other == self.agent:
                 continue
-            if not isinstance(teammates, Mapping) or not isinstance(teammates.get(name), Controller):
+            if not isinstance(teammates, Mapping) or not isinstance(
+                teammates.get(name), Controller
+            ):
                 raise DecPomdpError(f"teammates needs a controller (reset and act) for {name!r}")
             self.teammates[other] = teammates[name]
         self.observation_space = self.episode.encoding.space(self.agent)

@@ -176,7 +176,9 @@ class Model:
         table = self.table
         keys = (table.rows(), table.next_state, table.observation)
         begins = run_starts(*keys)
-        digest = hashlib.sha256(repr((self.names.action_counts, self.names.observation_counts)).encode())
+        digest = hashlib.sha256(
+            repr((self.names.action_counts, self.names.observation_counts)).encode()
+        )
         for key in keys:
             digest.update(key[begins].astype("<i8").tobytes())
         chances = np.add.reduceat(table.probability, begins)
@@ -220,7 +222,9 @@ class Model:
         )
 
 
-def _sparse(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> csr_array[np.float64]:
+def _sparse(
+    values: Floats, row: Ints, column: Ints, shape: tuple[int, int]
+) -> csr_array[np.float64]:
     from scipy.sparse import csr_array
 
     return csr_array((values, (row, column)), shape=shape)

@@ -20,7 +20,9 @@ JointAction = int | Sequence[int | str]  # a joint index, or an index or a name 
 def labels(what: str, given: Labels) -> tuple[str, ...]:
     """Distinct names as text."""
     if isinstance(given, numbers.Integral):
-        return tuple(map(str, range(whole_number(f"the number of {what}", given, 1, limits.STATES))))
+        return tuple(
+            map(str, range(whole_number(f"the number of {what}", given, 1, limits.STATES)))
+        )
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise DecPomdpError(f"the {what} must be a list of names or a count, not {given!r}")
     names = tuple(map(str, given))
@@ -100,7 +102,9 @@ class Names:
 
     def observation_parts(self) -> NDArray[np.int64]:
         """Each agent's own observation, as [joint observation, agent]."""
-        return np.stack(np.unravel_index(np.arange(self.joint_observations), self.observation_counts), axis=1)
+        return np.stack(
+            np.unravel_index(np.arange(self.joint_observations), self.observation_counts), axis=1
+        )
 
     def joint_action_index(self, given: JointAction) -> int:
         if isinstance(given, str) or not isinstance(given, Iterable):

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 from pettingzoo import AECEnv, ParallelEnv
-from pettingzoo.utils import parallel_to_aec
+from pettingzoo.utils.conversions import parallel_to_aec
 
 from decpomdp.envs.episode import FRAMES_A_SECOND, RENDER_MODES, Episode
 from decpomdp.envs.errors import DecPomdpError, whole_number
@@ -80,7 +80,9 @@ class TeamEnv(ParallelEnv[str, Any, Any]):
         self.agents = team = self.possible_agents.copy()
         return dict(zip(team, self.episode.observations(), strict=True)), {a: {} for a in team}
 
-    def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         episode, team = self.episode, self.agents
         try:
             chosen = [actions[agent] for agent in team]

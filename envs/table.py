@@ -117,7 +117,7 @@ class Validator:
         return np.tile(np.isfinite(steps), self.names.joint_actions)
 
     def rescaled(self, kind: str, entries: Entries, in_use: Flags) -> Floats:
-        """The entries' probabilities, each row summing to 1. Refuses faulty rows that are in use."""
+        """The entries' probabilities, each row summing to 1. Refuses faulty rows in use."""
         row, _, probability = entries
         preposition = "leading to" if kind == "observation" else "in"
 
@@ -132,9 +132,13 @@ class Validator:
             raise DecPomdpError(f"no {kind}s for {place}, which can be reached{_more(len(empty))}")
         error = np.where(in_use, np.abs(total - 1), 0)
         if len(off := np.flatnonzero(error > ROUNDING)):
-            raise DecPomdpError(f"{about(off[0])} sum to {total[off[0]]:.6g}, not 1{_more(len(off))}")
+            raise DecPomdpError(
+                f"{about(off[0])} sum to {total[off[0]]:.6g}, not 1{_more(len(off))}"
+            )
         if len(rounded := np.flatnonzero(error > FLOAT_NOISE)):
-            self.rounded.append((f"{about(rounded[0])} sum to {total[rounded[0]]:.6g}", len(rounded)))
+            self.rounded.append(
+                (f"{about(rounded[0])} sum to {total[rounded[0]]:.6g}", len(rounded))
+            )
         return np.asarray(probability / np.where(total > 0, total, 1)[row])
 
     def joined(self, transitions: Entries, observations: Entries) -> Outcomes:
@@ -160,7 +164,9 @@ class Validator:
         picked = np.argsort(seen_row, kind="stable")[spans((count.cumsum() - count)[arrival], fan)]
         probability = chance.repeat(fan) * likelihood[picked]
         no_reward = np.zeros(len(picked))
-        return Outcomes(row.repeat(fan), next_state.repeat(fan), seen[picked], probability, no_reward)
+        return Outcomes(
+            row.repeat(fan), next_state.repeat(fan), seen[picked], probability, no_reward
+        )
 
     def table(self, outcomes: Outcomes) -> Table:
         """The finished table: checked, complete, sorted and read-only."""

@@ -40,7 +40,9 @@ class BatchEnv(VectorEnv[Any, Any, Any]):
         self._end = min(like.horizon, like.max_cycles)
         self.n_agents = len(self.model.agents)
         names = self.model.names
-        self.single_observation_space = spaces.Tuple(map(self._encoding.space, range(self.n_agents)))
+        self.single_observation_space = spaces.Tuple(
+            map(self._encoding.space, range(self.n_agents))
+        )
         self.single_action_space = spaces.Tuple(map(spaces.Discrete, names.action_counts))
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from decpomdp.envs.catalog import keyword_defaults
 from decpomdp.envs.controller import Controller
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.errors import DecPomdpError, flag
+from decpomdp.envs.errors import DecPomdpError, flag, unknown
 from decpomdp.envs.limits import check_horizon
 from decpomdp.envs.model import Model
 from decpomdp.evaluation import automata, sb3
@@ -39,7 +40,9 @@ class Lineup(NamedTuple):
 
     def controllers(self, rng: np.random.Generator) -> dict[str, Controller]:
         agents = self.encoding.names.agents
-        return {name: actor.controller(rng) for name, actor in zip(agents, self.actors, strict=True)}
+        return {
+            name: actor.controller(rng) for name, actor in zip(agents, self.actors, strict=True)
+        }
 
     def memory(self) -> int | None:
         known = [actor.memory for actor in self.actors if actor.memory is not None]
@@ -55,19 +58,26 @@ def lineup(
     observation: str = "index",
     history: int = 1,
     own_actions: bool = False,
+    **others: Any,
 ) -> Lineup:
     """See evaluate for what a policy and the options can be."""
+    for option in others:
+        raise unknown("option", option, keyword_defaults(lineup))
     flag("deterministic", deterministic)
     if isinstance(policy, Policy):
         policy = fit(policy, model)
         if horizon is not None and check_horizon(horizon) > policy.horizon:
-            raise DecPomdpError(f"this policy ends after {policy.horizon} steps, so horizon {horizon} is too long")
+            raise DecPomdpError(
+                f"this policy ends after {policy.horizon} steps, so horizon {horizon} is too long"
+            )
         horizon = horizon or policy.horizon
     if horizon is None:
         raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
     encoding = Encoding(model.names, check_horizon(horizon), observation, history, own_actions)
     parts = enumerate(_by_agent(policy, model))
-    return Lineup([_actor(own, model, agent, encoding, deterministic) for agent, own in parts], encoding)
+    return Lineup(
+        [_actor(own, model, agent, encoding, deterministic) for agent, own in parts], encoding
+    )
 
 
 def is_shared(policy: Any) -> bool:
@@ -84,12 +94,14 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
         parts = list(policy)
     else:
         raise DecPomdpError(
-            f'expected a Policy, "random", a Stable-Baselines3 model, or a dict with a policy for each of '
-            f"{list(model.agents)}, not {policy!r:.80}"
+            f'expected a Policy, "random", a Stable-Baselines3 model, or a dict with a policy '
+            f"for each of {list(model.agents)}, not {policy!r:.80}"
         )
     with_memory = [id(own) for own in parts if hasattr(own, "reset")]
     if len(set(with_memory)) < len(with_memory):
-        raise DecPomdpError("two agents share one controller, and so their memory; give each its own")
+        raise DecPomdpError(
+            "two agents share one controller, and so their memory; give each its own"
+        )
     return parts
 
 
@@ -98,10 +110,14 @@ def _actor(own: Any, model: Model, agent: int, encoding: Encoding, deterministic
     if isinstance(own, Policy):
         policy = fit(own, model)
         if policy.horizon < encoding.horizon:
-            raise DecPomdpError(f"the policy of {model.agents[agent]} ends after {policy.horizon} steps")
+            raise DecPomdpError(
+                f"the policy of {model.agents[agent]} ends after {policy.horizon} steps"
+            )
         memory = policy.settings.get("history")
         walk = partial(automata.from_policy, policy, agent)
-        return Actor(lambda _: GraphController(policy, agent), walk, memory if type(memory) is int else None)
+        return Actor(
+            lambda _: GraphController(policy, agent), walk, memory if type(memory) is int else None
+        )
     if isinstance(own, str) and own == RANDOM:
         return Actor(partial(_Random, actions), partial(automata.uniform, actions, observations), 0)
     if sb3.is_sb3(own):
@@ -111,8 +127,9 @@ def _actor(own: Any, model: Model, agent: int, encoding: Encoding, deterministic
         return Actor(partial(ReactiveController, reactive), reactive.automaton, own.history)
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
-            f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a controller '
-            f"with reset() and act(), a FiniteMemory or a Stable-Baselines3 model, not {own!r:.80}"
+            f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
+            "controller with reset() and act(), a FiniteMemory or a Stable-Baselines3 model, "
+            f"not {own!r:.80}"
         )
     controller = own if isinstance(own, Controller) else _Function(own)
 

@@ -29,7 +29,9 @@ class Team(NamedTuple):
 
 
 def uniform(actions: int, observations: int) -> Automaton:
-    return Automaton(np.full((1, actions), 1 / actions), np.zeros((1, actions, observations), np.int64))
+    return Automaton(
+        np.full((1, actions), 1 / actions), np.zeros((1, actions, observations), np.int64)
+    )
 
 
 def from_policy(policy: Policy, agent: int) -> Automaton:
@@ -39,7 +41,9 @@ def from_policy(policy: Policy, agent: int) -> Automaton:
     step, node = np.nonzero(np.arange(action.shape[1]) < width[:, None])
     edges = (first[step + 1, None] + next_node[step, node, :observations]) % first[-1]
     probability = (action[step, node, None] == np.arange(actions)).astype(np.float64)
-    return Automaton(probability, np.broadcast_to(edges[:, None], (len(step), actions, observations)), first)
+    return Automaton(
+        probability, np.broadcast_to(edges[:, None], (len(step), actions, observations)), first
+    )
 
 
 def from_steps(probabilities: Sequence[Floats], edges: Sequence[Ints]) -> Automaton:
@@ -56,5 +60,7 @@ def team_of(automata: Sequence[Automaton]) -> Team:
     for own, begin in zip(automata, team.start, strict=True):
         nodes, actions, observations = own.next_node.shape
         team.probability[begin : begin + nodes, :actions] = own.probability
-        np.add(own.next_node, begin, out=team.next_node[begin : begin + nodes, :actions, :observations])
+        np.add(
+            own.next_node, begin, out=team.next_node[begin : begin + nodes, :actions, :observations]
+        )
     return team

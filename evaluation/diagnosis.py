@@ -32,7 +32,12 @@ class Step(NamedTuple):
 
 
 def solo_gains(
-    model: Model | FilePath, policy: Any, horizon: int | None = None, *, seed: int = 0, **options: Any
+    model: Model | FilePath,
+    policy: Any,
+    horizon: int | None = None,
+    *,
+    seed: int = 0,
+    **options: Any,
 ) -> dict[str, float]:
     """For each agent, how much the team's value can rise at least if that agent alone changes.
 
@@ -44,8 +49,8 @@ def solo_gains(
     exact = automata and moments(model, team_of(automata), horizon)
     if not automata or not exact:
         raise DecPomdpError(
-            "gains need a policy with an exact value: one with a declared memory, or a deterministic "
-            "one (pass deterministic=True), that is small enough to tabulate"
+            "gains need a policy with an exact value: one with a declared memory, or a "
+            "deterministic one (pass deterministic=True), that is small enough to tabulate"
         )
     gains = {}
     for agent, name in enumerate(model.agents):
@@ -59,32 +64,55 @@ def _own_problem(model: Model, automata: list[Automaton], agent: int, horizon: i
     names, table, parts = model.names, model.table, model.names.observation_parts()
     others = [other for other in range(len(automata)) if other != agent]
     actions = np.unravel_index(np.arange(names.joint_actions), names.action_counts)
-    state = np.flatnonzero(model.start)
+    state: Ints = np.flatnonzero(model.start)
     nodes = {other: np.zeros_like(state) for other in others}
     steps, held = list[Step](), 0
     for _ in range(horizon):
-        check_size("outcomes in one agent's own problem", len(state) * names.joint_actions, MOST_OUTCOMES)
+        check_size(
+            "outcomes in one agent's own problem", len(state) * names.joint_actions, MOST_OUTCOMES
+        )
         chance = np.ones((len(state), names.joint_actions))
         for other in others:
             chance *= automata[other].probability[nodes[other]][:, actions[other]]
         situation, joint = np.nonzero(chance)
         row = joint * len(model.states) + state[situation]
         length = table.first[row + 1] - table.first[row]
-        check_size("outcomes in one agent's own problem", max(length.sum(), held / 10), MOST_OUTCOMES)
-        outcome, situation, joint = spans(table.first[row], length), situation.repeat(length), joint.repeat(length)
-        weight, seen = chance[situation, joint] * table.probability[outcome], parts[table.observation[outcome]]
-        after = {o: automata[o].next_node[nodes[o][situation], actions[o][joint], seen[:, o]] for o in others}
+        check_size(
+            "outcomes in one agent's own problem", max(length.sum(), held / 10), MOST_OUTCOMES
+        )
+        outcome, situation, joint = (
+            spans(table.first[row], length),
+            situation.repeat(length),
+            joint.repeat(length),
+        )
+        weight, seen = (
+            chance[situation, joint] * table.probability[outcome],
+            parts[table.observation[outcome]],
+        )
+        after = {
+            o: automata[o].next_node[nodes[o][situation], actions[o][joint], seen[:, o]]
+            for o in others
+        }
         following, example = _numbered([table.next_state[outcome], *after.values()])
 
         action, count = actions[agent][joint], names.action_counts[agent]
-        reward = totals(action * len(state) + situation, weight * table.reward[outcome], count * len(state))
+        reward = totals(
+            action * len(state) + situation, weight * table.reward[outcome], count * len(state)
+        )
         observations, size = names.observation_counts[agent], len(state)
         block = (action * observations + seen[:, agent]) * size + situation
-        stacked = csr_array((weight, (block, following)), shape=(count * observations * size, len(example)))
+        stacked = csr_array(
+            (weight, (block, following)), shape=(count * observations * size, len(example))
+        )
         blocks = [stacked[begin : begin + size] for begin in range(0, stacked.shape[0], size)]
-        moves = [blocks[begin : begin + observations] for begin in range(0, len(blocks), observations)]
+        moves = [
+            blocks[begin : begin + observations] for begin in range(0, len(blocks), observations)
+        ]
         steps.append(Step(reward.reshape(count, size), moves))
-        state, nodes = table.next_state[outcome[example]], {other: after[other][example] for other in others}
+        state, nodes = (
+            table.next_state[outcome[example]],
+            {other: after[other][example] for other in others},
+        )
         held += stacked.nnz + BELIEFS * len(state)
     return steps
 
@@ -93,11 +121,15 @@ def _numbered(columns: list[Ints]) -> tuple[Ints, Ints]:
     """A number for each distinct row of the columns, and for each number one row that has it."""
     number = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        _, example, number = np.unique(number * (int(column.max()) + 1) + column, return_index=True, return_inverse=True)
+        _, example, number = np.unique(
+            number * (int(column.max()) + 1) + column, return_index=True, return_inverse=True
+        )
     return number, example
 
 
-def _response_value(steps: list[Step], start: Floats, discount: float, rng: np.random.Generator) -> float:
+def _response_value(
+    steps: list[Step], start: Floats, discount: float, rng: np.random.Generator
+) -> float:
     vectors: list[tuple[Floats, Ints]] = []  # for each step [vector, situation], and their actions
     best = -np.inf
     for _ in range(ROUNDS):
@@ -110,17 +142,23 @@ def _response_value(steps: list[Step], start: Floats, discount: float, rng: np.r
     return float(best)
 
 
-def _beliefs(steps: list[Step], start: Floats, vectors: list[tuple[Floats, Ints]], rng: np.random.Generator) -> list[Floats]:
+def _beliefs(
+    steps: list[Step], start: Floats, vectors: list[tuple[Floats, Ints]], rng: np.random.Generator
+) -> list[Floats]:
     """[episode, situation] at each step, under the latest policy with some exploration."""
     beliefs = [np.tile(start, (BELIEFS, 1))]
     for index, step in enumerate(steps[:-1]):
         points, action = beliefs[-1], rng.integers(len(step.moves), size=BELIEFS)
         if vectors:
             greedy = vectors[index][1][(points @ vectors[index][0].T).argmax(axis=1)]
-            action = np.where(rng.random(BELIEFS) < np.linspace(0, 2 * EXPLORATION, BELIEFS), action, greedy)
+            action = np.where(
+                rng.random(BELIEFS) < np.linspace(0, 2 * EXPLORATION, BELIEFS), action, greedy
+            )
         following = np.zeros((BELIEFS, step.moves[0][0].shape[1]))
         for chosen in np.unique(action).tolist():
-            after = np.stack([points[action == chosen] @ move for move in step.moves[chosen]], axis=1)
+            after = np.stack(
+                [points[action == chosen] @ move for move in step.moves[chosen]], axis=1
+            )
             odds = np.sqrt(after.sum(axis=2)).cumsum(axis=1)  # flattened, to meet rare beliefs too
             seen = (odds <= rng.random((len(odds), 1)) * odds[:, -1:]).sum(axis=1)
             following[action == chosen] = after[np.arange(len(after)), seen]
@@ -130,7 +168,11 @@ def _beliefs(steps: list[Step], start: Floats, vectors: list[tuple[Floats, Ints]
 
 def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> tuple[Floats, Ints]:
     """The best vector for each belief, and its action."""
-    best, vectors, actions = np.full(len(points), -np.inf), np.zeros(points.shape), np.zeros(len(points), np.int64)
+    best, vectors, actions = (
+        np.full(len(points), -np.inf),
+        np.zeros(points.shape),
+        np.zeros(len(points), np.int64),
+    )
     for action, moves in enumerate(step.moves):
         candidates = np.tile(step.reward[action], (len(points), 1))
         for move in moves:
@@ -139,5 +181,6 @@ def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> tup
         value = (candidates * points).sum(axis=1)
         better = value > best
         best[better], vectors[better], actions[better] = value[better], candidates[better], action
-    _, distinct = np.unique(vectors @ np.sqrt(np.arange(2, vectors.shape[1] + 2)), return_index=True)
+    keys = vectors.dot(np.sqrt(np.arange(2, vectors.shape[1] + 2)))
+    distinct = list({key: index for index, key in enumerate(keys.tolist())}.values())
     return vectors[distinct], actions[distinct]

@@ -21,7 +21,13 @@ class Dynamics(NamedTuple):
 
 def dynamics_of(model: Model) -> Dynamics:
     names = model.names
-    return Dynamics(model.table, model.start, np.array(names.action_counts), names.observation_parts(), model.discount)
+    return Dynamics(
+        model.table,
+        model.start,
+        np.array(names.action_counts),
+        names.observation_parts(),
+        model.discount,
+    )
 
 
 def first_states(model: Model, episodes: int, rng: np.random.Generator) -> Ints:

@@ -61,8 +61,8 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a joint policy, in which each agent is given only its own observations.
 
-    The policy is a Policy, "random", a Stable-Baselines3 model or a FiniteMemory, or a dict with one
-    for each agent. There it may also be a callable or a controller. The options are:
+    The policy is a Policy, "random", a Stable-Baselines3 model or a FiniteMemory, or a dict with
+    one for each agent. There it may also be a callable or a controller. The options are:
 
     - `observation`, `history`, `own_actions`: what callables and controllers are given, as in envs.
     - `deterministic`: a promise that they do not draw at random, which lets them be unrolled for an
@@ -87,10 +87,11 @@ def evaluate(
             env = parallel_env(
                 model, encoding.horizon,
                 observation=encoding.observation, history=encoding.history, own_actions=encoding.own_actions,
-            )  # fmt: skip
+            )
         returns = roll_out(env, players.controllers(rng), model.discount, episodes, rng)
     error = float(returns.std(ddof=1)) / math.sqrt(episodes)
-    return Evaluation(*(exact or (None, None)), float(returns.mean()), error, episodes, players.memory())
+    value, deviation = exact or (None, None)
+    return Evaluation(value, deviation, float(returns.mean()), error, episodes, players.memory())
 
 
 def interval(mean: float, standard_error: float, samples: int) -> tuple[float, float]:

@@ -33,12 +33,16 @@ def moments(model: Model, team: Team, horizon: int) -> tuple[float, float] | Non
     """The mean and the standard deviation, or None if some step has more than MOST_ENTRIES."""
     dynamics, states = dynamics_of(model), np.flatnonzero(model.start)
     count, agents = len(states), len(team.start)
-    present = Entries(states, states.copy(), np.tile(team.start, (count, 1)), model.start[states], np.zeros(count))
+    present = Entries(
+        states, states.copy(), np.tile(team.start, (count, 1)), model.start[states], np.zeros(count)
+    )
     room = 2 ** (4 * count).bit_length()
     following, slots = _entries(room, agents), np.zeros(2 * room, np.int64)
     rewards, variance, step = list[float](), 0.0, 0
     while step < horizon:
-        reached, reward, spread = _step(dynamics, team, present, count, model.discount**step, following, slots)
+        reached, reward, spread = _step(
+            dynamics, team, present, count, model.discount**step, following, slots
+        )
         if reached == FULL:
             if room >= MOST_ENTRIES:
                 return None
@@ -47,18 +51,29 @@ def moments(model: Model, team: Team, horizon: int) -> tuple[float, float] | Non
             continue
         rewards.append(reward)
         count, variance, step = reached, variance + spread, step + 1
-        present, following = following, present if len(present.mass) == room else _entries(room, agents)
+        present, following = (
+            following,
+            present if len(present.mass) == room else _entries(room, agents),
+        )
     return math.fsum(rewards), math.sqrt(max(variance, 0.0))
 
 
 def _entries(room: int, agents: int) -> Entries:
     whole = np.zeros((2, room), np.int64)
-    return Entries(whole[0], whole[1], np.zeros((room, agents), np.int64), np.zeros(room), np.zeros(room))
+    return Entries(
+        whole[0], whole[1], np.zeros((room, agents), np.int64), np.zeros(room), np.zeros(room)
+    )
 
 
 @kernel
 def _step(
-    dynamics: Dynamics, team: Team, present: Entries, count: int, weight: float, following: Entries, slots: Ints
+    dynamics: Dynamics,
+    team: Team,
+    present: Entries,
+    count: int,
+    weight: float,
+    following: Entries,
+    slots: Ints,
 ) -> tuple[int, float, float]:
     """Returns the number of following entries or FULL, the step's mean reward, and what it adds to
     the variance."""
@@ -87,11 +102,16 @@ def _step(
                     return FULL, 0.0, 0.0
                 for agent in range(agents):
                     seen = unsigned(dynamics.parts[table.observation[outcome], agent])
-                    node = team.next_node[unsigned(present.node[entry, agent]), unsigned(action[agent]), seen]
+                    node = team.next_node[
+                        unsigned(present.node[entry, agent]), unsigned(action[agent]), seen
+                    ]
                     following.node[reached, agent], key = node, key * 0x1E3779B97F4A7C15 + node
                 slot = find_slot(slots, following.key, key)
                 if not slots[slot]:
-                    following.key[reached], following.state[reached] = key, table.next_state[outcome]
+                    following.key[reached], following.state[reached] = (
+                        key,
+                        table.next_state[outcome],
+                    )
                     following.mass[reached] = following.lead[reached] = 0.0
                     reached += 1
                     slots[slot] = reached

@@ -24,7 +24,10 @@ from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.types import Floats, Ints
 from decpomdp.planners.policy import Policy
 
-LEARNERS = {"iql": "Independent Q-learning.", "vdn": "Q-learning of a shared value, which is the sum of the agents' own."}
+LEARNERS = {
+    "iql": "Independent Q-learning.",
+    "vdn": "Q-learning of a shared value, which is the sum of the agents' own.",
+}
 MOST_ENTRIES = 100_000_000
 EXPLORING = 0.7  # the share of the episodes over which epsilon falls from 1 to its final value
 
@@ -46,13 +49,24 @@ def learn(
     learning_rate: float = 0.05,
     exploration: float = 0.02,
 ) -> Policy:
-    """Train with "iql" or "vdn", and return the greedy policy. `exploration` is the final epsilon."""
+    """Train with "iql" or "vdn", and return the greedy policy. Epsilon falls to `exploration`."""
     if learner not in LEARNERS:
         raise unknown("learner", learner, LEARNERS)
-    model, horizon, rng = as_model(model), check_horizon(horizon), np.random.default_rng(check_seed(seed))
-    episodes, history = whole_number("training_episodes", training_episodes), whole_number("history", history, 1, 64)
+    model, horizon, rng = (
+        as_model(model),
+        check_horizon(horizon),
+        np.random.default_rng(check_seed(seed)),
+    )
+    episodes, history = (
+        whole_number("training_episodes", training_episodes),
+        whole_number("history", history, 1, 64),
+    )
     floor, names = probability("exploration", exploration), model.names
-    training = Training(learner == "vdn", max(names.observation_counts) + 1, probability("learning_rate", learning_rate))
+    training = Training(
+        learner == "vdn",
+        max(names.observation_counts) + 1,
+        probability("learning_rate", learning_rate),
+    )
     shape = (len(model.agents), horizon, training.symbols**history, max(names.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_ENTRIES)
 
@@ -71,7 +85,12 @@ def learn(
 
         return FiniteMemory(probabilities, history)
 
-    settings = {"learner": learner, "seed": int(seed), "training_episodes": episodes, "history": history}
+    settings = {
+        "learner": learner,
+        "seed": int(seed),
+        "training_episodes": episodes,
+        "history": history,
+    }
     settings |= {"learning_rate": training.learning_rate, "exploration": floor}
     policy = as_policy(model, [greedy(agent) for agent in range(len(model.agents))], horizon)
     return dataclasses.replace(policy, settings=settings)
@@ -86,10 +105,20 @@ def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 @kernel
-def _train(dynamics: Dynamics, values: Floats, training: Training, starts: Ints, epsilons: Floats, rng: Generator) -> None:
-    """Play each episode, then learn from its steps in reverse. In a window, 0 is the start symbol."""
+def _train(
+    dynamics: Dynamics,
+    values: Floats,
+    training: Training,
+    starts: Ints,
+    epsilons: Floats,
+    rng: Generator,
+) -> None:
+    """Play each episode, then learn from its steps in reverse. A window's 0 is the start symbol."""
     agents, horizon, windows, _ = values.shape
-    window, action = np.zeros((horizon + 1, agents), np.int64), np.zeros((horizon, agents), np.int64)
+    window, action = (
+        np.zeros((horizon + 1, agents), np.int64),
+        np.zeros((horizon, agents), np.int64),
+    )
     reward, error, table = np.zeros(horizon), np.zeros(agents), dynamics.table
     for episode in range(len(starts)):
         state = starts[episode]
@@ -107,18 +136,28 @@ def _train(dynamics: Dynamics, values: Floats, training: Training, starts: Ints,
             state, reward[step] = table.next_state[outcome], table.reward[outcome]
             for agent in range(agents):
                 seen = dynamics.parts[table.observation[outcome], agent]
-                window[step + 1, agent] = (window[step, agent] * training.symbols + seen + 1) % windows
+                window[step + 1, agent] = (
+                    window[step, agent] * training.symbols + seen + 1
+                ) % windows
         for step in range(horizon - 1, -1, -1):
             total = 0.0
             for agent in range(agents):
                 error[agent] = -values[agent, step, window[step, agent], action[step, agent]]
                 if step + 1 < horizon:
                     onward = values[agent, step + 1, window[step + 1, agent]]
-                    error[agent] += dynamics.discount * onward[_greedy(onward, dynamics.actions[agent])]
+                    error[agent] += (
+                        dynamics.discount * onward[_greedy(onward, dynamics.actions[agent])]
+                    )
                 total += error[agent]
             for agent in range(agents):
-                change = (reward[step] + total) / agents if training.shared else reward[step] + error[agent]
-                values[agent, step, window[step, agent], action[step, agent]] += training.learning_rate * change
+                change = (
+                    (reward[step] + total) / agents
+                    if training.shared
+                    else reward[step] + error[agent]
+                )
+                values[agent, step, window[step, agent], action[step, agent]] += (
+                    training.learning_rate * change
+                )
 
 
 @kernel

@@ -18,7 +18,7 @@ BATCH_NUMBERS = 4_000_000  # in the one-hot vectors of one call
 
 @dataclass(frozen=True)
 class FiniteMemory:
-    """One agent's policy, which depends on nothing but the step and the last `history` observations.
+    """One agent's policy, which depends only on the step and the last `history` observations.
 
     `probabilities(step, observations)` returns a probability for each action. The observations are
     a tuple, latest first, filled up with the start symbol. With `own_actions` a third argument
@@ -35,9 +35,13 @@ class FiniteMemory:
 class Reactive:
     """A FiniteMemory in one agent's place."""
 
-    def __init__(self, policy: FiniteMemory, model: Model, agent: int, horizon: int, greedy: bool) -> None:
+    def __init__(
+        self, policy: FiniteMemory, model: Model, agent: int, horizon: int, greedy: bool
+    ) -> None:
         self.policy, self.agent, self.greedy, self.name = policy, agent, greedy, model.agents[agent]
-        self.encoding = Encoding(model.names, horizon, "one_hot", policy.history, policy.own_actions)
+        self.encoding = Encoding(
+            model.names, horizon, "one_hot", policy.history, policy.own_actions
+        )
         self.actions, self.observations = len(model.actions[agent]), len(model.observations[agent])
 
     def table(self, step: int, seen: Ints, done: Ints) -> Floats:
@@ -47,11 +51,19 @@ class Reactive:
             size = self.encoding.vectors(self.agent, seen[:1], done[:1], step).size
             batch = BATCH_NUMBERS // size + 1
             parts = [slice(begin, begin + batch) for begin in range(0, len(seen), batch)]
-            vectors = (self.encoding.vectors(self.agent, seen[part], done[part], step) for part in parts)
-            table = np.concatenate([self._checked(function(own), len(own), step) for own in vectors])
+            vectors = (
+                self.encoding.vectors(self.agent, seen[part], done[part], step) for part in parts
+            )
+            table = np.concatenate(
+                [self._checked(function(own), len(own), step) for own in vectors]
+            )
         else:
-            memory = [map(tuple, past.tolist()) for past in (seen, done)[: 1 + self.policy.own_actions]]
-            table = self._checked([function(step, *past) for past in zip(*memory, strict=True)], len(seen), step)
+            memory = [
+                map(tuple, past.tolist()) for past in (seen, done)[: 1 + self.policy.own_actions]
+            ]
+            table = self._checked(
+                [function(step, *past) for past in zip(*memory, strict=True)], len(seen), step
+            )
         return np.eye(self.actions)[table.argmax(axis=1)] if self.greedy else table
 
     def automaton(self) -> Automaton | None:
@@ -68,7 +80,9 @@ class Reactive:
             if step + 1 < self.encoding.horizon:
                 node, action, observation = np.nonzero(tables[-1][..., None] + edges[-1])
                 remembered = action if self.policy.own_actions else done[node, 0]
-                memory = np.column_stack([observation, seen[node, :-1], remembered, done[node, :-1]])
+                memory = np.column_stack(
+                    [observation, seen[node, :-1], remembered, done[node, :-1]]
+                )
                 distinct, successor = np.unique(memory, axis=0, return_inverse=True)
                 edges[-1][node, action, observation] = successor.ravel()
                 seen, done = distinct[:, :history], distinct[:, history:]
@@ -81,10 +95,15 @@ class Reactive:
         except (TypeError, ValueError):
             table = np.zeros(0)
         if table.shape != (rows, self.actions):
-            raise DecPomdpError(f"{place} must give {self.actions} probabilities for each observation, not {given!r:.80}")
+            raise DecPomdpError(
+                f"{place} must give {self.actions} probabilities for each observation, "
+                f"not {given!r:.80}"
+            )
         faulty = ~((table >= 0).all(axis=1) & (np.abs(table.sum(axis=1) - 1) < 1e-4))
         if faulty.any():
-            raise DecPomdpError(f"{place} gave {table[faulty][0].tolist()}, which is no distribution")
+            raise DecPomdpError(
+                f"{place} gave {table[faulty][0].tolist()}, which is no distribution"
+            )
         return np.asarray(table / table.sum(axis=1, keepdims=True))
 
 
@@ -103,10 +122,16 @@ class ReactiveController:
         window = self.window
         if self.action >= 0:
             window.push(self.action, latest_symbol(observation, self.policy.observations))
-        key = (window.step, window.seen.tobytes(), window.done.tobytes() * self.policy.policy.own_actions)
+        key = (
+            window.step,
+            window.seen.tobytes(),
+            window.done.tobytes() * self.policy.policy.own_actions,
+        )
         if key not in self.known:
             if len(self.known) > 100_000:
                 self.known.clear()
-            self.known[key] = self.policy.table(window.step, window.seen, window.done)[0].cumsum()[:-1]
+            self.known[key] = self.policy.table(window.step, window.seen, window.done)[0].cumsum()[
+                :-1
+            ]
         self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
         return self.action

@@ -23,14 +23,22 @@ def simulate(model: Model, team: Team, horizon: int, episodes: int, rng: Generat
     sure = np.where(team.probability.max(axis=1) == 1, team.probability.argmax(axis=1), NONE)
     sizes = [min(batch, episodes - done) for done in range(0, episodes, batch)]
     starts = (first_states(model, size, rng) for size in sizes)
-    return np.concatenate([_returns(dynamics, team, sure, states, horizon, rng) for states in starts])
+    return np.concatenate(
+        [_returns(dynamics, team, sure, states, horizon, rng) for states in starts]
+    )
 
 
 @kernel
-def _returns(dynamics: Dynamics, team: Team, sure: Ints, starts: Ints, horizon: int, rng: Generator) -> Floats:
+def _returns(
+    dynamics: Dynamics, team: Team, sure: Ints, starts: Ints, horizon: int, rng: Generator
+) -> Floats:
     """sure[node] is the node's only action, or NONE."""
     table, agents = dynamics.table, len(team.start)
-    returns, node, action = np.zeros(len(starts)), np.zeros(agents, np.int64), np.zeros(agents, np.int64)
+    returns, node, action = (
+        np.zeros(len(starts)),
+        np.zeros(agents, np.int64),
+        np.zeros(agents, np.int64),
+    )
     for episode in range(len(starts)):
         state, weight = starts[episode], 1.0
         for agent in range(agents):
@@ -44,7 +52,10 @@ def _returns(dynamics: Dynamics, team: Team, sure: Ints, starts: Ints, horizon: 
                     for option in range(dynamics.actions[agent] - 1):
                         draw -= team.probability[unsigned(node[agent]), option]
                         chosen += draw >= 0
-                action[agent], joint_action = chosen, joint_action * dynamics.actions[agent] + chosen
+                action[agent], joint_action = (
+                    chosen,
+                    joint_action * dynamics.actions[agent] + chosen,
+                )
             row = joint_action * len(dynamics.start) + state
             outcome = draw_outcome(table.first, table.probability, row, rng.random())
             state = table.next_state[outcome]
@@ -56,7 +67,9 @@ def _returns(dynamics: Dynamics, team: Team, sure: Ints, starts: Ints, horizon: 
     return returns
 
 
-def play(env: ParallelEnv[str, Any, Any], controllers: Mapping[str, Controller], seed: int | None) -> Iterator[float]:
+def play(
+    env: ParallelEnv[str, Any, Any], controllers: Mapping[str, Controller], seed: int | None
+) -> Iterator[float]:
     """Start an episode, yielding 0, and then yield the team's reward after each step."""
     observations, _ = env.reset(seed=seed)
     for controller in controllers.values():
@@ -69,7 +82,11 @@ def play(env: ParallelEnv[str, Any, Any], controllers: Mapping[str, Controller],
 
 
 def roll_out(
-    env: ParallelEnv[str, Any, Any], controllers: Mapping[str, Controller], discount: float, episodes: int, rng: Generator
+    env: ParallelEnv[str, Any, Any],
+    controllers: Mapping[str, Controller],
+    discount: float,
+    episodes: int,
+    rng: Generator,
 ) -> Floats:
     returns = np.zeros(episodes)
     for episode in range(episodes):

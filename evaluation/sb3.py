@@ -17,29 +17,39 @@ def is_sb3(candidate: object) -> bool:
 
 
 def finite_memory(learner: Any, encoding: Encoding, agent: int) -> FiniteMemory:
-    """If the encoding is not one-hot, the memory is worked out from the model's observation space."""
+    """Unless the encoding is one-hot, the memory follows from the model's observation space."""
     names, space = encoding.names, learner.observation_space
     actions, symbols = names.action_counts[agent], names.observation_counts[agent] + 1
     place = f"the Stable-Baselines3 model of {names.agents[agent]}"
     if learner.action_space != spaces.Discrete(actions):
-        raise DecPomdpError(f"{place} acts in {learner.action_space}, but the agent has {actions} actions")
+        raise DecPomdpError(
+            f"{place} acts in {learner.action_space}, but the agent has {actions} actions"
+        )
     if hasattr(learner.policy, "lstm_actor"):
         raise DecPomdpError(f"{place} is recurrent; wrap it in a controller with reset() and act()")
     if space == spaces.Discrete(symbols):
-        return FiniteMemory(lambda vectors: _probabilities(learner, vectors[:, :symbols].argmax(axis=1)), one_hot=True)
+        return FiniteMemory(
+            lambda vectors: _probabilities(learner, vectors[:, :symbols].argmax(axis=1)),
+            one_hot=True,
+        )
 
     size = space.shape[0] - encoding.horizon - 1 if isinstance(space, spaces.Box) else 0
     fitting = [
         (size // slot, own_actions)
         for own_actions, slot in ((False, symbols), (True, symbols + actions))
-        if size > 0 and size % slot == 0
-        and (not encoding.one_hot or (size // slot, own_actions) == (encoding.history, encoding.own_actions))
+        if size > 0
+        and size % slot == 0
+        and (
+            not encoding.one_hot
+            or (size // slot, own_actions) == (encoding.history, encoding.own_actions)
+        )
     ]
     if len(fitting) != 1:
         problem = "fits more than one" if fitting else "fits no"
         raise DecPomdpError(
-            f"{place} observes {space}, which {problem} one-hot encoding at horizon {encoding.horizon}; "
-            'pass the horizon, observation="one_hot", history and own_actions that it was trained with'
+            f"{place} observes {space}, which {problem} one-hot encoding at horizon "
+            f'{encoding.horizon}; pass the horizon, observation="one_hot", history and '
+            "own_actions that it was trained with"
         )
     return FiniteMemory(partial(_probabilities, learner), *fitting[0], one_hot=True)
 
@@ -47,7 +57,9 @@ def finite_memory(learner: Any, encoding: Encoding, agent: int) -> FiniteMemory:
 def _probabilities(learner: Any, observations: Any) -> Floats:
     policy = learner.policy
     if not hasattr(policy, "get_distribution"):  # a value-based model, whose policy is greedy
-        return np.asarray(np.eye(learner.action_space.n)[learner.predict(observations, deterministic=True)[0]])
+        return np.asarray(
+            np.eye(learner.action_space.n)[learner.predict(observations, deterministic=True)[0]]
+        )
     policy.set_training_mode(False)
     distribution = policy.get_distribution(policy.obs_to_tensor(observations)[0]).distribution
     return np.asarray(distribution.probs.detach().cpu().numpy())

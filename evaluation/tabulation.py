@@ -14,22 +14,32 @@ from decpomdp.planners.policy import Policy, policy_for
 from decpomdp.planners.tables import tables_of
 
 
-def as_policy(model: Model | FilePath, policy: Any, horizon: int | None = None, **options: Any) -> Policy:
+def as_policy(
+    model: Model | FilePath, policy: Any, horizon: int | None = None, **options: Any
+) -> Policy:
     """Tabulate anything that evaluate takes. Where it gives probabilities, the likeliest action
     counts; callables and controllers must be deterministic."""
     model = as_model(model)
-    players = lineup(model, policy, horizon, **(options | {"deterministic": True}))
+    options["deterministic"] = True
+    players = lineup(model, policy, horizon, **options)
     automata, horizon = players.automata(), players.encoding.horizon
     if automata is None:
         raise DecPomdpError("this policy has too many histories to be tabulated")
     layers = [own.first[: horizon + 1] for own in automata if own.first is not None]
     if len(layers) < len(automata):
-        raise DecPomdpError("only a deterministic policy can be tabulated, and the random one is not")
-    graph = blank_graph(tables_of(model), horizon, max(int(np.diff(first).max()) for first in layers))
+        raise DecPomdpError(
+            "only a deterministic policy can be tabulated, and the random one is not"
+        )
+    graph = blank_graph(
+        tables_of(model), horizon, max(int(np.diff(first).max()) for first in layers)
+    )
     for agent, (own, first) in enumerate(zip(automata, layers, strict=True)):
         graph.width[:, agent] = np.diff(first)
         node = np.arange(first[-1])
-        step, action = np.repeat(np.arange(horizon), np.diff(first)), own.probability[node].argmax(axis=1)
+        step, action = (
+            np.repeat(np.arange(horizon), np.diff(first)),
+            own.probability[node].argmax(axis=1),
+        )
         edges = own.next_node[node, action] - first[step + 1, None]
         graph.action[step, agent, node - first[step]] = action
         graph.next_node[step, agent, node - first[step], : edges.shape[1]] = edges

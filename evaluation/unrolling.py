@@ -23,7 +23,9 @@ MOST_CALLS = 1_000_000  # of act, for one agent: each history is replayed from i
 History = tuple[tuple[int, int], ...]  # an action and the observation after it, for each step
 
 
-def unrolled(controller: Controller, model: Model, agent: int, encoding: Encoding) -> Automaton | None:
+def unrolled(
+    controller: Controller, model: Model, agent: int, encoding: Encoding
+) -> Automaton | None:
     """None if it would take more than MOST_CALLS."""
     actions, observations = len(model.actions[agent]), len(model.observations[agent])
     moves = _moves(model, agent)
@@ -40,7 +42,9 @@ def unrolled(controller: Controller, model: Model, agent: int, encoding: Encodin
         if step + 1 < encoding.horizon:
             # A row for each history, action and observation, of which we take the action's.
             following = (possible @ moves).reshape((-1, len(model.states))).tocsr()
-            node, action, seen = np.unravel_index(np.flatnonzero(np.diff(following.indptr)), edges[-1].shape)
+            node, action, seen = np.unravel_index(
+                np.flatnonzero(np.diff(following.indptr)), edges[-1].shape
+            )
             node, action, seen = (index[action == chosen[node]] for index in (node, action, seen))
             edges[-1][node, action, seen] = np.arange(len(node))
             possible = following[np.ravel_multi_index((node, action, seen), edges[-1].shape)]
@@ -55,8 +59,12 @@ def _moves(model: Model, agent: int) -> Any:
     joint_action, state = np.divmod(table.rows(), states)
     action = np.unravel_index(joint_action, names.action_counts)[agent]
     shape = (names.action_counts[agent], names.observation_counts[agent], states)
-    column = np.ravel_multi_index((action, names.observation_parts()[table.observation, agent], table.next_state), shape)
-    return csr_array((np.ones(len(state), bool), (state, column)), shape=(states, int(np.prod(shape))))
+    column = np.ravel_multi_index(
+        (action, names.observation_parts()[table.observation, agent], table.next_state), shape
+    )
+    return csr_array(
+        (np.ones(len(state), bool), (state, column)), shape=(states, int(np.prod(shape)))
+    )
 
 
 def _replay(controller: Controller, history: History, agent: int, encoding: Encoding) -> int:
@@ -68,8 +76,8 @@ def _replay(controller: Controller, history: History, agent: int, encoding: Enco
         action = checked_action(names.agents[agent], given, names.action_counts[agent])
         if done not in (action, -1):
             raise DecPomdpError(
-                f"the policy of {names.agents[agent]} is not deterministic, or keeps memory that no "
-                "reset() clears: it chose two different actions after one history"
+                f"the policy of {names.agents[agent]} is not deterministic, or keeps memory that "
+                "no reset() clears: it chose two different actions after one history"
             )
         if encoding.one_hot:
             window.push(action, following)

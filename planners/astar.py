@@ -22,7 +22,17 @@ from decpomdp.planners.kernels.clusters import keys_of, next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import cases_of, climb_rule, game_of
 from decpomdp.planners.kernels.prospects import prospect
-from decpomdp.planners.kernels.types import NONE, Flags, Floats, Game, Graph, Ints, Layer, Occupancy, Values
+from decpomdp.planners.kernels.types import (
+    NONE,
+    Flags,
+    Floats,
+    Game,
+    Graph,
+    Ints,
+    Layer,
+    Occupancy,
+    Values,
+)
 from decpomdp.planners.kernels.values import action_values
 from decpomdp.planners.task import Task
 
@@ -59,7 +69,9 @@ class Stage:
     def decisions(self) -> list[tuple[int, int]]:
         """Each agent with each of its types, from the likeliest."""
         masses = [np.bincount(own, self.occupancy.mass).tolist() for own in self.occupancy.node.T]
-        listed = [(-mass, agent, own) for agent, row in enumerate(masses) for own, mass in enumerate(row)]
+        listed = [
+            (-mass, agent, own) for agent, row in enumerate(masses) for own, mass in enumerate(row)
+        ]
         return [(agent, own) for _, agent, own in sorted(listed)]
 
 
@@ -84,12 +96,19 @@ class Search:
     """
 
     def __init__(self, task: Task, ceilings: Floats, allowance: float = math.inf) -> None:
-        self.task, self.tables, self.ceilings, self.allowance = task, task.tables, ceilings, allowance
+        self.task, self.tables, self.ceilings, self.allowance = (
+            task,
+            task.tables,
+            ceilings,
+            allowance,
+        )
         self.tolerance = task.tolerance or 1.0
         self.endings = trees.endings(task, ceilings[0], len(ceilings) - 1)
         self.rewards = Values(self.tables.actions, self.tables.reward.T.copy())
         self.hopes: dict[int, Values] = {}  # by steps to go: a joint action, then the ceiling
-        self.payoffs: dict[tuple[int, int], Floats] = {}  # by steps to go and belief; inf if unknown
+        self.payoffs: dict[
+            tuple[int, int], Floats
+        ] = {}  # by steps to go and belief; inf if unknown
         self.solved: dict[tuple[int, int], float] = {}  # by Stage.key
         self.depth, self.queued_bytes, self.cached_bytes = 0, 0, 0
 
@@ -106,14 +125,20 @@ class Search:
                 self.task.tighten(node.bound + self.tolerance)
             self.task.check()
             self.task.reserve(self.queued_bytes + self.cached_bytes, "going on with the search")
-            children = self._expand(node) if node.rule is not None else self._open(node, floor, reached, main)
+            children = (
+                self._expand(node)
+                if node.rule is not None
+                else self._open(node, floor, reached, main)
+            )
             for child in children:
                 if child.bound > floor + self.tolerance:
                     floor = child.bound - 2 * self.tolerance if child.complete else floor
                     rank = math.ceil(child.bound / self.tolerance)  # among equals, the furthest on
                     to_go = 0 if child.complete else child.stage.to_go
                     heapq.heappush(queue, (-rank, to_go, -child.decided, next(ticket), child))
-                    self.queued_bytes += NODE_BYTES + (0 if child.rule is None else child.rule.nbytes)
+                    self.queued_bytes += NODE_BYTES + (
+                        0 if child.rule is None else child.rule.nbytes
+                    )
             if not queue:
                 node = Node(floor, root)
                 break
@@ -128,13 +153,18 @@ class Search:
         top, *below = (ending.layer for ending in reversed(self.endings[: stage.to_go]))
         team, chosen = np.arange(len(rule))[:, None], np.maximum(rule, 0)
         widths = stage.types.max(axis=0) + 1
-        layers = [*reversed(below), Layer(widths, top.action[team, chosen], top.next_node[team, chosen])]
+        layers = [
+            *reversed(below),
+            Layer(widths, top.action[team, chosen], top.next_node[team, chosen]),
+        ]
         while stage.parent is not None and stage.layer is not None:
             layers.append(stage.layer)
             stage = stage.parent
         return from_layers(self.tables, layers[::-1])
 
-    def _open(self, node: Node, floor: float, reached: dict[tuple[int, int], float], main: bool) -> list[Node]:
+    def _open(
+        self, node: Node, floor: float, reached: dict[tuple[int, int], float], main: bool
+    ) -> list[Node]:
         stage = node.stage
         if stage.earned <= reached.get(stage.key, -math.inf):
             return []
@@ -152,7 +182,9 @@ class Search:
             self.cached_bytes += hopes.nbytes
         stage.game = self._game(stage, self.hopes[stage.to_go])
         unknown = np.full(stage.game.payoff.shape[1], np.inf)
-        known = np.array([self.payoffs.get((stage.to_go, key), unknown) for key in stage.belief_keys.tolist()])
+        known = np.array(
+            [self.payoffs.get((stage.to_go, key), unknown) for key in stage.belief_keys.tolist()]
+        )
         np.minimum(stage.game.payoff, known * stage.game.mass[:, None], out=stage.game.payoff)
         # With one case there is nothing to reveal, and going on is as good as a search within.
         stage.sharp = (known < np.inf) | (len(known) == 1) | (self.depth == DEEPEST)
@@ -167,7 +199,11 @@ class Search:
         onward = max(climb_rule(game, rule), needed)
         onward, self.allowance = best_rule(game, rule, onward, self.allowance, self.task.stop)
         if self.allowance < 0:
-            return [node._replace(bound=min(node.bound, stage.total(prospect(game, stage.blank_rule())[0])))]
+            return [
+                node._replace(
+                    bound=min(node.bound, stage.total(prospect(game, stage.blank_rule())[0]))
+                )
+            ]
         return [Node(min(node.bound, stage.total(onward)), stage, rule, complete=True)]
 
     def _expand(self, node: Node) -> list[Node]:
@@ -188,7 +224,12 @@ class Search:
             layer, occupancy = next_stage(self.tables, stage.occupancy, rule)
             self.queued_bytes += 10 * NODE_BYTES + 2 * sum(part.nbytes for part in occupancy)
             weight = stage.weight * self.tables.discount
-            return [Node(node.bound, Stage(stage.to_go - 1, occupancy, stage.total(reward), weight, stage, layer))]
+            return [
+                Node(
+                    node.bound,
+                    Stage(stage.to_go - 1, occupancy, stage.total(reward), weight, stage, layer),
+                )
+            ]
         children, (agent, own) = [], stage.decisions[node.decided]
         for action in range(self.tables.actions[agent]):
             extended = rule.copy()
@@ -206,7 +247,9 @@ class Search:
         if self.payoffs[key][joint_action] == np.inf:
             state, node, weights = (part[stage.case == case] for part in stage.occupancy)
             belief = Occupancy(state, np.zeros_like(node), weights / mass)
-            actions = np.array(np.unravel_index(joint_action, tuple(self.tables.actions)))[:, None].copy()
+            actions = np.array(np.unravel_index(joint_action, tuple(self.tables.actions)))[
+                :, None
+            ].copy()
             following = Stage(stage.to_go - 1, next_stage(self.tables, belief, actions)[1])
             if following.key not in self.solved:
                 self.depth += 1
@@ -215,7 +258,9 @@ class Search:
                 self.cached_bytes += NODE_BYTES
             self.allowance -= STAGE_WORK
             reward = self.tables.reward[joint_action, state] @ belief.mass
-            self.payoffs[key][joint_action] = reward + self.tables.discount * self.solved[following.key]
+            self.payoffs[key][joint_action] = (
+                reward + self.tables.discount * self.solved[following.key]
+            )
         payoffs = stage.game.payoff[case]
         payoffs[joint_action] = min(payoffs[joint_action], mass * self.payoffs[key][joint_action])
         stage.sharp[case, joint_action] = True

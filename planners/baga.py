@@ -20,7 +20,10 @@ from decpomdp.planners.task import Task
 
 def plan(task: Task, *, max_types: int = 16, restarts: int = 20) -> None:
     tables, layers = task.tables, list[Layer]()
-    max_types, restarts = whole_number("max_types", max_types), whole_number("restarts", restarts, 0)
+    max_types, restarts = (
+        whole_number("max_types", max_types),
+        whole_number("restarts", restarts, 0),
+    )
     occupancy = start_of(tables)
     for step in range(task.horizon):
         future = task.mdp_values[min(task.horizon - step, len(task.mdp_values)) - 1]
@@ -30,7 +33,9 @@ def plan(task: Task, *, max_types: int = 16, restarts: int = 20) -> None:
         outcomes = len(tables.probability) / tables.reward.size
         entry_bytes = 8 * (len(tables.reward) + outcomes * (2 * len(tables.actions) + 12))
         policy_bytes = 3 * graph_bytes(tables, task.horizon, int(occupancy.node.max()) + 1)
-        task.reserve(len(occupancy.mass) * entry_bytes + policy_bytes, f"the game of step {step + 1}")
+        task.reserve(
+            len(occupancy.mass) * entry_bytes + policy_bytes, f"the game of step {step + 1}"
+        )
         rule = alternate(task, game_of(occupancy, payoffs), restarts)
         layer, occupancy = next_stage(tables, occupancy, rule)
         layers.append(layer)
@@ -52,8 +57,10 @@ def alternate(task: Task, game: Game, restarts: int) -> Ints:
     return np.maximum(best, 0)
 
 
-def cluster_unlikely(occupancy: Occupancy, before: Layer, payoffs: Values, max_types: int) -> Occupancy:
-    """Merge all but each agent's likeliest types, which come first, and redirect the edges to them."""
+def cluster_unlikely(
+    occupancy: Occupancy, before: Layer, payoffs: Values, max_types: int
+) -> Occupancy:
+    """Merge all but each agent's likeliest types, which come first, and redirect the edges."""
     from scipy.sparse import csr_array
     from scipy.spatial import distance
 
@@ -61,7 +68,9 @@ def cluster_unlikely(occupancy: Occupancy, before: Layer, payoffs: Values, max_t
         if types.max() >= max_types:
             shape = (types.max() + 1, len(payoffs.table))
             beliefs = csr_array((occupancy.mass, (types, occupancy.state)), shape=shape)
-            profiles = beliefs @ payoffs.table / np.bincount(types, occupancy.mass)[:, None]
+            profiles = (
+                np.asarray(beliefs @ payoffs.table) / np.bincount(types, occupancy.mass)[:, None]
+            )
             profiles -= profiles.max(axis=1, keepdims=True)  # what each joint action would lose
             nearest = distance.cdist(profiles, profiles[:max_types], "chebyshev").argmin(axis=1)
             nearest[:max_types] = np.arange(max_types)

@@ -18,6 +18,7 @@ import numpy as np
 from decpomdp.planners.astar import Search, Stage
 from decpomdp.planners.kernels.informed import informed_backup
 from decpomdp.planners.kernels.mdp import top_down
+from decpomdp.planners.kernels.occupancy import entries_of
 from decpomdp.planners.kernels.prospects import reveal_after_two
 from decpomdp.planners.kernels.types import NONE, Floats, Occupancy, Values
 from decpomdp.planners.kernels.values import action_values, best_values
@@ -82,7 +83,9 @@ def _back_up(task: Task, ceilings: Floats, to_go: int, work: float) -> float:
 def _informed_bound(task: Task, work: float) -> float:
     """Returns the work that it took, which is none if it would take more than is given."""
     tables = task.tables
-    cost = task.horizon * (2e4 + len(tables.probability) * len(tables.reward) + 500 * tables.reward.size)
+    cost = task.horizon * (
+        2e4 + len(tables.probability) * len(tables.reward) + 500 * tables.reward.size
+    )
     if cost > work:
         return 0.0
     values = tables.reward.T.copy()
@@ -119,10 +122,14 @@ class _Deepener:
     def __init__(self, task: Task, ceilings: Floats) -> None:
         self.task, self.ceilings, self.deepest = task, ceilings, 2
         steps, states = len(ceilings) - 1, len(task.tables.start)
-        greedy = top_down(task.tables, ceilings, np.full(steps, NONE), np.ones(steps), NONE, 1000, task.stop)
-        visits = Occupancy(*(column[: greedy.first[-1]] for column in greedy.entries))
-        # A state that the optimistic policy avoids still counts a little: it may be its next choice.
-        self.weight = np.sqrt(np.bincount(visits.state, visits.mass, states) / steps + 1e-3 / states)
+        greedy = top_down(
+            task.tables, ceilings, np.full(steps, NONE), np.ones(steps), NONE, 1000, task.stop
+        )
+        _, visits = entries_of(greedy)
+        # A state that the optimistic policy avoids counts a little: it may be its next choice.
+        self.weight = np.sqrt(
+            np.bincount(visits.state, visits.mass, states) / steps + 1e-3 / states
+        )
         self.cost = np.full((states, DEEPEST + 2), np.inf)  # [state, r] as last seen or guessed
         self.cost[:, 3] = FIRST_COST
 
@@ -139,13 +146,19 @@ class _Deepener:
                 spent += FIRST_COST
             search = searches[depth]
             search.allowance = granted = 3 * self.cost[state, depth]
-            known = Occupancy(np.array([state]), np.zeros((1, len(self.task.tables.actions)), np.int64), np.ones(1))
+            known = Occupancy(
+                np.array([state]),
+                np.zeros((1, len(self.task.tables.actions)), np.int64),
+                np.ones(1),
+            )
             bound = _bound_of(search, Stage(depth, known))
             self.ceilings[to_go, state] = min(self.ceilings[to_go, state], bound)
             self.deepest = max(self.deepest, depth)
             cost = granted - max(search.allowance, 0)
             spent += cost
-            self.cost[state, depth] = (cost + self.cost[state, depth]) / 2 if search.allowance > 0 else cost
+            self.cost[state, depth] = (
+                (cost + self.cost[state, depth]) / 2 if search.allowance > 0 else cost
+            )
             if search.allowance <= 0:  # its caches now hold loose bounds
                 del searches[depth]
             elif self.cost[state, depth + 1] == np.inf:

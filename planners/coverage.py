@@ -35,7 +35,9 @@ def observation_coverage(model: Model, horizon: int, max_obs: int) -> Coverage:
     chances = _reachable_chances(tables, horizon)
     epsilon = _lower_bound(tables, kept) if chances is None else _best_cover(chances, kept).min()
     epsilon = min(float(epsilon), 1.0)
-    return Coverage(epsilon, chances is not None, horizon**2 * (1 - epsilon) * float(np.ptp(tables.reward)))
+    return Coverage(
+        epsilon, chances is not None, horizon**2 * (1 - epsilon) * float(np.ptp(tables.reward))
+    )
 
 
 def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
@@ -47,7 +49,9 @@ def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
         return None
     from scipy.sparse import csr_array
 
-    action, state = np.divmod(np.repeat(np.arange(tables.reward.size), np.diff(tables.first)), states)
+    action, state = np.divmod(
+        np.repeat(np.arange(tables.reward.size), np.diff(tables.first)), states
+    )
     column = (action * len(tables.parts) + tables.observation) * states + tables.next_state
     step = csr_array((tables.probability, (state, column)), shape=(states, cells))
     beliefs, seen, chances = tables.start[None], set[bytes](), list[Floats]()

@@ -22,10 +22,17 @@ def plan(task: Task) -> None:
     for step in range(task.horizon - 1, 0, -1):
         sizes = trees.backup_sizes(tables, values.width)
         rows = 4 * len(tables.start) + len(tables.parts)
-        task.reserve(8 * rows * math.prod(sizes), f"the values of all trees of depth {task.horizon - step}")
-        kept = [trees.all_trees(tables, agent, width) for agent, width in enumerate(values.width.tolist())]
+        task.reserve(
+            8 * rows * math.prod(sizes), f"the values of all trees of depth {task.horizon - step}"
+        )
+        kept = [
+            trees.all_trees(tables, agent, width)
+            for agent, width in enumerate(values.width.tolist())
+        ]
         values = trees.level_of(tables, kept, values).values
-        values = eliminate(task, kept, values._replace(table=values.table[: states_by(tables, step)]))
+        values = eliminate(
+            task, kept, values._replace(table=values.table[: states_by(tables, step)])
+        )
         layers.append(trees.layer_of(kept))
         task.done = 1 - step / task.horizon
     layers.append(trees.best_root(task, values))

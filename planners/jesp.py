@@ -45,9 +45,13 @@ def best_response(task: Task, graph: Graph, agent: int) -> tuple[Graph, float]:
         layer = Layer(*(part[step] for part in graph))
         next_width = graph.width[step + 1] if step + 1 < horizon else np.zeros(0, np.int64)
         outcomes = len(tables.probability) / tables.reward.size if len(next_width) else 1
-        growth = 8 * len(beliefs.mass) * tables.actions[agent] * outcomes * (4 * len(layer.width) + 16)
+        growth = (
+            8 * len(beliefs.mass) * tables.actions[agent] * outcomes * (4 * len(layer.width) + 16)
+        )
         task.reserve(held + growth, f"the reachable beliefs of step {step + 1}")
-        reward, chance, successor, beliefs = expand_beliefs(tables, layer, beliefs, agent, next_width)
+        reward, chance, successor, beliefs = expand_beliefs(
+            tables, layer, beliefs, agent, next_width
+        )
         steps.append((reward, chance, successor))
         held += reward.nbytes + chance.nbytes + successor.nbytes
 

@@ -27,8 +27,10 @@ def plan(task: Task, *, max_trees: int = 3, recursion: int | None = None) -> Non
     recurse(task, max_trees, int(task.tables.observations.max()), recursion)
 
 
-def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, report: bool = True) -> None:
-    """Offer the policy of each pass. With `report`, also the progress and what its backups covered."""
+def recurse(
+    task: Task, max_trees: int, max_obs: int, recursion: int | None, report: bool = True
+) -> None:
+    """Offer the policy of each pass. With `report`, also the progress and what was covered."""
     tables, horizon = task.tables, task.horizon
     if recursion is None:
         recursion = max(min(RECURSION, LEVELS // horizon - 1), 0)
@@ -49,7 +51,9 @@ def recurse(task: Task, max_trees: int, max_obs: int, recursion: int | None, rep
         values_seen.append(course.value)
 
 
-def build(task: Task, beliefs: Beliefs, limits: Limits, progress: float = 0.0) -> tuple[Graph, dict[str, float]]:
+def build(
+    task: Task, beliefs: Beliefs, limits: Limits, progress: float = 0.0
+) -> tuple[Graph, dict[str, float]]:
     """One pass. Also returns how much probability the searched observations covered."""
     tables, horizon = task.tables, len(beliefs.first) - 1
     graph = blank_graph(tables, horizon, limits.max_trees)
@@ -61,7 +65,9 @@ def build(task: Task, beliefs: Beliefs, limits: Limits, progress: float = 0.0) -
         task.check()
         values = back_up(tables, layer, values, step)
         task.done += progress / horizon
-    mean, least = covered[:-1].T if horizon > 1 else np.ones((2, 1))  # nothing follows the last step
+    mean, least = (
+        covered[:-1].T if horizon > 1 else np.ones((2, 1))
+    )  # nothing follows the last step
     return graph, {"mean_covered": float(mean.mean()), "least_covered": float(least.min())}
 
 
@@ -79,7 +85,9 @@ def check_room(task: Task, max_trees: int, max_obs: int) -> int:
     hints = [f"planner imbdp with max_obs={count}" for count in observations[:1]]
     hints += [f"max_trees={count}" for count in trees[:1]]
     advice = f" ({' or '.join(hints)} would fit)" if hints else ""
-    raise OutOfRoom(f"a backup of {max_trees} trees over {max_obs} observations would take {size}{advice}")
+    raise OutOfRoom(
+        f"a backup of {max_trees} trees over {max_obs} observations would take {size}{advice}"
+    )
 
 
 def backup_bytes(tables: Tables, horizon: int, max_trees: int, max_obs: int) -> float:
@@ -90,9 +98,13 @@ def backup_bytes(tables: Tables, horizon: int, max_trees: int, max_obs: int) -> 
     """
     widths = _widths(tables, horizon, max_trees)
     searched = [min(max_obs, count) for count in tables.observations.tolist()]
-    exponent = sum(count * math.log(width) for count, width in zip(searched[:-1], widths, strict=False))
+    exponent = sum(
+        count * math.log(width) for count, width in zip(searched[:-1], widths, strict=False)
+    )
     pairs = math.exp(min(exponent, 700)) * searched[-1] * widths[-1]
-    values = math.prod(map(float, widths)) * (2 * len(tables.start) + (len(widths) + 3) * len(tables.parts))
+    values = math.prod(map(float, widths)) * (
+        2 * len(tables.start) + (len(widths) + 3) * len(tables.parts)
+    )
     return 8 * (pairs + values) + 3 * graph_bytes(tables, horizon, max(widths))
 
 

@@ -40,7 +40,9 @@ def plan(task: Task, *, samples: int = 200, max_trees: int = 12, exact: bool = F
     samples, max_trees = whole_number("samples", samples), whole_number("max_trees", max_trees)
     flag("exact", exact)
     most = task.entries_a_step(share=0.5 / PRIORS)
-    graphs = (random_graph(tables, task.horizon, 1 + prior % 4, task.rng) for prior in range(PRIORS))
+    graphs = (
+        random_graph(tables, task.horizon, 1 + prior % 4, task.rng) for prior in range(PRIORS)
+    )
     priors = [follow(tables, graph, most, task.stop).occupancies for graph in graphs]
     values = terminal_values(tables)
     for step in range(task.horizon - 1, 0, -1):
@@ -51,7 +53,9 @@ def plan(task: Task, *, samples: int = 200, max_trees: int = 12, exact: bool = F
             drawn = (occupancy_at(priors[index % PRIORS], step) for index in range(samples))
             kept = best_responses(task, _sampled_situations(task, drawn, values), values, max_trees)
             all_exact = False
-        size = math.prod(map(len, kept)) * (2 * len(tables.start) + (len(kept) + 3) * len(tables.parts))
+        size = math.prod(map(len, kept)) * (
+            2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
+        )
         task.reserve(8 * size, f"the values of the trees of depth {task.horizon - step}")
         layer, values = trees.level_of(tables, kept, values)
         layers.append(layer)
@@ -63,7 +67,9 @@ def plan(task: Task, *, samples: int = 200, max_trees: int = 12, exact: bool = F
         task.tighten(task.value)
 
 
-def best_responses(task: Task, situations: Iterator[Situation], future: Values, most: int | None) -> list[Ints]:
+def best_responses(
+    task: Task, situations: Iterator[Situation], future: Values, most: int | None
+) -> list[Ints]:
     """For each agent, the trees that are best after some history in some situation."""
     votes: list[Counter[tuple[int, ...]]] = [Counter() for _ in future.width]
     for occupancy, agent, layer in situations:
@@ -79,7 +85,9 @@ def best_responses(task: Task, situations: Iterator[Situation], future: Values, 
 def _exact_count(task: Task, step: int, future: Values) -> float:
     """At most how many situations there are, from their logarithm."""
     tables = task.tables
-    histories = tables.observations.astype(float) ** np.minimum(np.arange(min(step, 64) + 1), 16)[:, None]
+    histories = (
+        tables.observations.astype(float) ** np.minimum(np.arange(min(step, 64) + 1), 16)[:, None]
+    )
     priors = (histories[:-1] * np.log(tables.actions)).sum()
     assignments = histories[-1] * np.log(trees.backup_sizes(tables, future.width))
     return float(np.exp(np.minimum(priors + assignments.sum() - assignments, 600)).sum())
@@ -89,13 +97,17 @@ def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation
     tables = task.tables
     sizes = trees.backup_sizes(tables, future.width)
     task.reserve(16 * sum(sizes) * (1 + tables.observations.max()), "all trees of the next backup")
-    candidates = [trees.all_trees(tables, agent, width) for agent, width in enumerate(future.width.tolist())]
+    candidates = [
+        trees.all_trees(tables, agent, width) for agent, width in enumerate(future.width.tolist())
+    ]
     for occupancy in _all_occupancies(task, step):
         widths = widths_of(occupancy).tolist()
         for agent in range(len(widths)):
             counts = [1 if other == agent else len(own) for other, own in enumerate(candidates)]
             for rule in _all_rules(counts, widths):
-                assigned = [own[rule[other, : widths[other]]] for other, own in enumerate(candidates)]
+                assigned = [
+                    own[rule[other, : widths[other]]] for other, own in enumerate(candidates)
+                ]
                 yield occupancy, agent, trees.layer_of(assigned)
 
 
@@ -125,7 +137,9 @@ def _all_rules(choices: list[int], widths: list[int]) -> Iterator[Ints]:
         yield rule
 
 
-def _sampled_situations(task: Task, occupancies: Iterator[Occupancy], future: Values) -> Iterator[Situation]:
+def _sampled_situations(
+    task: Task, occupancies: Iterator[Occupancy], future: Values
+) -> Iterator[Situation]:
     """The others' trees are random at first. After that they are the responses just found."""
     tables, rng = task.tables, task.rng
     for occupancy in occupancies:

@@ -31,6 +31,9 @@ class Policy:
     fingerprint: str | None = None  # of the model that it was made for
     settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "graph", _checked(self.graph, self.actions, self.observations))
+
     @property
     def horizon(self) -> int:
         return len(self.graph.width)
@@ -58,6 +61,34 @@ class Policy:
         return f"<Policy: {agents} agents, horizon {self.horizon}, up to {widest} nodes a layer>"
 
 
+def _checked(graph: Graph, actions: NameLists, observations: NameLists) -> Graph:
+    """A read-only copy with zeros in its spare room. Kernels trust every index in it."""
+    width, action, next_node = (np.asarray(part, dtype=np.int64) for part in graph)
+    counts = np.array([[*map(len, actions)], [*map(len, observations)]])
+    shape = (len(width), len(actions), action.shape[-1], counts[1].max())
+    if (width.shape, action.shape, next_node.shape) != (shape[:2], shape[:3], shape) or not len(
+        width
+    ):
+        raise DecPomdpError("the arrays of this policy do not fit each other and its names")
+    used = np.arange(shape[2]) < width[..., None]
+    action = action * used
+    next_node = next_node * (used[..., None] & (np.arange(shape[3]) < counts[1, :, None, None]))
+    next_width = np.append(width[1:], np.ones_like(width[:1]), axis=0)
+    if (
+        width.min() < 1
+        or width.max() > shape[2]
+        or action.min() < 0
+        or (action.max(axis=2) >= counts[0]).any()
+    ):
+        raise DecPomdpError("this policy has a width or an action out of range")
+    if next_node.min() < 0 or (next_node.max(axis=(2, 3)) >= next_width).any():
+        raise DecPomdpError("this policy has an edge that leads to no node")
+    checked = Graph(width.copy(), action, next_node)
+    for part in checked:
+        part.flags.writeable = False
+    return checked
+
+
 def policy_for(model: Model, graph: Graph, settings: Mapping[str, Any] | None = None) -> Policy:
     names = model.agents, model.actions, model.observations
     return Policy(graph, *names, model.fingerprint, settings or {})
@@ -68,14 +99,18 @@ def fit(policy: Policy, model: Model) -> Policy:
     if not isinstance(policy, Policy):
         raise DecPomdpError(f"expected a Policy, not {policy!r:.80}")
     mismatch = _mismatch(policy, model)
-    same_sizes = [[*map(len, found.actions), *map(len, found.observations)] for found in (policy, model)]
+    same_sizes = [
+        [*map(len, found.actions), *map(len, found.observations)] for found in (policy, model)
+    ]
     if not mismatch:
         graph = _reordered(policy, model)
     elif policy.fingerprint == model.fingerprint and same_sizes[0] == same_sizes[1]:
         graph = policy.graph
     else:
         raise DecPomdpError(f"this policy is for another model: {mismatch}")
-    return Policy(graph, model.agents, model.actions, model.observations, policy.fingerprint, policy.settings)
+    return Policy(
+        graph, model.agents, model.actions, model.observations, policy.fingerprint, policy.settings
+    )
 
 
 def _mismatch(policy: Policy, model: Model) -> str | None:
@@ -139,7 +174,9 @@ class GraphController:
         if step == len(self._action):
             raise DecPomdpError(f"the policy ends at its horizon of {step}; call reset()")
         if seen != start and step == 0:
-            raise DecPomdpError(f"an episode begins with the start symbol, {start}, not with {seen}")
+            raise DecPomdpError(
+                f"an episode begins with the start symbol, {start}, not with {seen}"
+            )
         if step > 0:
             self._node = self._next.item(step - 1, self._node, seen)
         self._step += 1

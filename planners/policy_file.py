@@ -57,7 +57,9 @@ def _parse(document: dict[str, Any]) -> Policy:
     widths = [_widths(own, horizon, place) for own, place in zip(agents, places, strict=True)]
     shape = (horizon, len(agents), max(map(max, widths)), max(map(len, observations)))
     limits.check_size("edges", float(np.prod(shape, dtype=float)), limits.POLICY_EDGES)
-    graph = Graph(np.array(widths).T.copy(), np.zeros(shape[:3], np.int64), np.zeros(shape, np.int64))
+    graph = Graph(
+        np.array(widths).T.copy(), np.zeros(shape[:3], np.int64), np.zeros(shape, np.int64)
+    )
     for agent, own in enumerate(agents):
         seen = len(observations[agent])
         for step, layer in enumerate(own["layers"]):
@@ -74,7 +76,10 @@ def _parse(document: dict[str, Any]) -> Policy:
                 ]
             elif isinstance(layer.get("next"), list) and any(layer["next"]):
                 raise DecPomdpError(f"{place}.next must be empty, as this is the last layer")
-    names = [own.get("name", name) for own, name in zip(agents, numbered_agents(len(agents)), strict=True)]
+    names = [
+        own.get("name", name)
+        for own, name in zip(agents, numbered_agents(len(agents)), strict=True)
+    ]
     fingerprint, settings = document.get("fingerprint"), document.get("settings")
     return Policy(
         graph,

@@ -10,8 +10,17 @@ import numpy as np
 
 from decpomdp.envs.table import run_starts
 from decpomdp.planners.kernels.mdp import top_down
+from decpomdp.planners.kernels.occupancy import entries_of
 from decpomdp.planners.kernels.selection import Beliefs
-from decpomdp.planners.kernels.types import NONE, Floats, Graph, Ints, Occupancies, Occupancy, Tables
+from decpomdp.planners.kernels.types import (
+    NONE,
+    Floats,
+    Graph,
+    Ints,
+    Occupancies,
+    Occupancy,
+    Tables,
+)
 from decpomdp.planners.task import Task
 
 
@@ -27,7 +36,7 @@ class Hints(NamedTuple):
 
 def from_policy(tables: Tables, graph: Graph, occupancies: Occupancies) -> Hints:
     """An earlier solution's belief at each of its joint nodes, the heaviest first."""
-    step, (state, node, mass) = _listed(occupancies)
+    step, (state, node, mass) = entries_of(occupancies)
     own_actions = graph.action[step[:, None], np.arange(node.shape[1]), node]
     action = np.ravel_multi_index(tuple(own_actions.T), tuple(tables.actions))
     order = np.lexsort((*node.T, step))
@@ -42,8 +51,8 @@ def from_mdp(task: Task, horizon: int, count: int) -> tuple[Hints, Hints]:
     everything = _top_down(task, np.full(horizon, NONE), np.ones(horizon))
     rank = _ranks(everything.step, everything.mass)
     order = np.lexsort((rank, everything.step))
-    states = Hints(*(column[order] for column in everything._replace(rank=rank)))
-    likeliest = Hints(*(column[states.rank < count] for column in states))
+    states = Hints._make(column[order] for column in everything._replace(rank=rank))
+    likeliest = Hints._make(column[states.rank < count] for column in states)
     return states._replace(rank=everything.rank), likeliest
 
 
@@ -61,7 +70,7 @@ def _top_down(task: Task, actions: Ints, draws: Floats, watcher: int = NONE) -> 
     most = task.entries_a_step(share=0.03)
     found = top_down(task.tables, task.mdp_values, actions, draws, watcher, most, task.stop)
     task.check()
-    step, (state, action, mass) = _listed(found)
+    step, (state, action, mass) = entries_of(found)
     return Hints(step, np.zeros_like(step), state, mass, action[:, 0])
 
 
@@ -80,11 +89,6 @@ def pooled(tables: Tables, heuristics: Sequence[Hints]) -> Beliefs:
     entries = Occupancy(state[order], np.zeros((len(order), len(tables.actions)), np.int64), mass)
     by_step = np.searchsorted(step[order[begins]], np.arange(step.max() + 2))
     return Beliefs(by_step, Occupancies(first, entries), action[order[begins]])
-
-
-def _listed(many: Occupancies) -> tuple[Ints, Occupancy]:
-    step = np.repeat(np.arange(len(many.first) - 1), np.diff(many.first))
-    return step, Occupancy(*(column[: len(step)] for column in many.entries))
 
 
 def _ranks(step: Ints, weight: Floats) -> Ints:

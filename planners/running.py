@@ -1,8 +1,10 @@
 """Running a task on a thread of its own, so that a time limit or Ctrl-C can end it at once."""
 
+import contextlib
+import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from numba.core import event
@@ -14,10 +16,10 @@ POLL = 0.02  # seconds
 Progress = Callable[[Status], None]
 
 
-class Compiling(event.Listener):  # type: ignore[misc]
-    """While installed, adds up the time that Numba spends compiling, and calls back at its start."""
+class Compiling(event.Listener):
+    """Adds up the time that Numba spends compiling, and calls back when that begins."""
 
-    def __init__(self, on_first: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, on_first: Callable[[], None]) -> None:
         self.on_first, self.lock = on_first, threading.Lock()
         self.depth, self.began, self.total = 0, 0.0, 0.0
 
@@ -38,14 +40,21 @@ class Compiling(event.Listener):  # type: ignore[misc]
             return self.total + (time.perf_counter() - self.began if self.depth else 0.0)
 
 
+@contextlib.contextmanager
+def compile_clock(on_first: Callable[[], None] = lambda: None) -> Iterator[Compiling]:
+    compiling = Compiling(on_first)
+    with event.install_listener("numba:compile", compiling):
+        yield compiling
+
+
 def run(task: Task, work: Callable[[], None], progress: Progress | None = None) -> str | None:
     """Do the work, leaving its results in the task. Returns what ran out of memory, if anything.
 
     The task's clock stands still while kernels compile, which they do on first use only.
     """
-    compiling, wall_clock = Compiling(), task.clock
-    task.clock = lambda: wall_clock() - compiling.seconds()
-    with event.install_listener("numba:compile", compiling), ThreadPoolExecutor(1) as thread:
+    wall_clock = task.clock
+    with compile_clock() as compiling, ThreadPoolExecutor(1) as thread:
+        task.clock = lambda: wall_clock() - compiling.seconds()
         future = thread.submit(work)
         try:
             while not future.done():
@@ -67,3 +76,7 @@ def run(task: Task, work: Callable[[], None], progress: Progress | None = None) 
     except Stopped:
         pass
     return None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -80,7 +80,12 @@ def solve(
     """
     options = planner_options(planner, options)
     task = _task(model, horizon, seed, time_limit, memory_limit, target)
-    settings = {"planner": planner, "seed": seed, "time_limit": time_limit, "memory_limit": memory_limit}
+    settings = {
+        "planner": planner,
+        "seed": seed,
+        "time_limit": time_limit,
+        "memory_limit": memory_limit,
+    }
     settings |= {"target": target, "discount": task.model.discount} | options
     settings = {key: _plain(value) for key, value in settings.items()}
 
@@ -93,7 +98,11 @@ def solve(
     if task.graph is None:
         if task.reason == "interrupted":
             raise KeyboardInterrupt
-        limit = f"memory limit of {memory_limit:g} GB: {shortage}" if shortage else f"time limit of {time_limit} s"
+        limit = (
+            f"memory limit of {memory_limit:g} GB: {shortage}"
+            if shortage
+            else f"time limit of {time_limit} s"
+        )
         raise DecPomdpError(f"{planner} found no policy within the {limit}")
     return Solution(
         policy_for(task.model, task.graph, settings),
@@ -114,14 +123,19 @@ def bound(
     *,
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
+    effort: float = 1.0,
     progress: Progress | None = None,
 ) -> Bound:
-    """A value that no joint policy exceeds. It takes ten seconds at most, or up to the time limit."""
+    """A value that no joint policy exceeds.
+
+    Without a time limit it does up to `effort` times a fixed amount of work, about ten seconds'.
+    """
+    work = positive_number("effort", effort) * BOUND_WORK
     task = _task(model, horizon, 0, time_limit, memory_limit, None)
 
     def work_left(spent: float) -> float:
-        task.done = 0.0 if time_limit else spent / BOUND_WORK
-        return SECOND * (0.97 * time_limit - task.clock()) if time_limit else BOUND_WORK - spent
+        task.done = 0.0 if time_limit else spent / work
+        return SECOND * (0.97 * time_limit - task.clock()) if time_limit else work - spent
 
     run(task, lambda: bounds.deep_bounds(task, work_left), progress)
     return Bound(task.upper_bound, task.bounds, task.clock(), task.reason)
@@ -135,13 +149,20 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
     for key in given.keys() - defaults.keys():
         takers = [name for name, plan in PLANNERS.items() if key in keyword_defaults(plan)]
         if takers:
-            raise DecPomdpError(f"{key} is not an option of {planner}, but of {' and '.join(takers)}")
+            raise DecPomdpError(
+                f"{key} is not an option of {planner}, but of {' and '.join(takers)}"
+            )
         raise unknown(f"{planner} option", key, defaults)
     return defaults | dict(given)
 
 
 def _task(
-    model: Model | FilePath, horizon: int, seed: int, time_limit: float | None, memory_limit: float, target: float | None
+    model: Model | FilePath,
+    horizon: int,
+    seed: int,
+    time_limit: float | None,
+    memory_limit: float,
+    target: float | None,
 ) -> Task:
     return Task(
         as_model(model),
@@ -155,4 +176,8 @@ def _task(
 
 def _plain(setting: Any) -> Any:
     """A setting as JSON can hold it."""
-    return repr(setting) if isinstance(setting, Policy) else getattr(setting, "item", lambda: setting)()
+    return (
+        repr(setting)
+        if isinstance(setting, Policy)
+        else getattr(setting, "item", lambda: setting)()
+    )

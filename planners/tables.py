@@ -24,14 +24,18 @@ def tables_of(model: Model) -> Tables:
 def start_of(tables: Tables) -> Occupancy:
     """The occupancy of a policy's first layer."""
     states = np.flatnonzero(tables.start)
-    return Occupancy(states, np.zeros((len(states), len(tables.actions)), np.int64), tables.start[states])
+    return Occupancy(
+        states, np.zeros((len(states), len(tables.actions)), np.int64), tables.start[states]
+    )
 
 
 def _trimmed(model: Model) -> Tables:
     table, names, states = model.table, model.names, len(model.states)
     steps = steps_to_reach(model.start, table.rows() % states, table.next_state)
     reachable = np.argsort(steps, kind="stable")[: np.isfinite(steps).sum()]
-    _, earliest, twin = np.unique(_signatures(model)[reachable], return_index=True, return_inverse=True)
+    _, earliest, twin = np.unique(
+        _signatures(model)[reachable], return_index=True, return_inverse=True
+    )
     kept = reachable[np.sort(earliest)]
     number = np.zeros(states, np.int64)
     number[reachable] = np.argsort(np.argsort(earliest))[twin]

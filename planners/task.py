@@ -83,7 +83,11 @@ class Task:
     def mdp_values(self) -> Floats:
         """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
         work = SECOND * min((self.time_limit or math.inf) / 10, 1)
-        steps = min(self.horizon, work / len(self.tables.probability), self.memory / 80 / len(self.tables.start))
+        steps = min(
+            self.horizon,
+            work / len(self.tables.probability),
+            self.memory / 80 / len(self.tables.start),
+        )
         return mdp_values(self.tables, max(int(steps), 1), self.stop)
 
     def entries_a_step(self, share: float) -> int:

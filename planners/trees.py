@@ -30,7 +30,10 @@ def backup_sizes(tables: Tables, below: Ints) -> list[float]:
 
 def all_trees(tables: Tables, agent: int, subtrees: int) -> Ints:
     """An agent's exhaustive backup: one row for each tree, of its action and then its edges."""
-    shape = (tables.actions[agent], *[subtrees] * (tables.observations[agent] if subtrees > 1 else 0))
+    shape = (
+        tables.actions[agent],
+        *[subtrees] * (tables.observations[agent] if subtrees > 1 else 0),
+    )
     trees = np.zeros((math.prod(shape), 1 + tables.observations.max()), np.int64)
     trees[:, : len(shape)] = np.indices(shape).reshape(len(shape), -1).T
     return trees
@@ -83,9 +86,13 @@ def endings(task: Task, terminal: Floats, deepest: int) -> list[Level]:
     values = Values(np.ones_like(tables.actions), terminal[:, None].copy())
     while len(levels) < deepest:
         sizes = backup_sizes(tables, values.width)
-        if levels and (max(sizes) > ENDING_TREES or math.prod(sizes) * len(terminal) > ENDING_VALUES):
+        if levels and (
+            max(sizes) > ENDING_TREES or math.prod(sizes) * len(terminal) > ENDING_VALUES
+        ):
             break
-        trees = [all_trees(tables, agent, width) for agent, width in enumerate(values.width.tolist())]
+        trees = [
+            all_trees(tables, agent, width) for agent, width in enumerate(values.width.tolist())
+        ]
         values = level_of(tables, trees, values).values
         for agent, own in enumerate(trees):
             kept = unbeaten(task, by_tree(values, agent))

@@ -46,7 +46,9 @@ def read_header(statements: list[Statement]) -> Header:
         name = statement.keyword.split()[0]
         if name in sections:
             first = sections[name].line
-            raise LineError(statement.line, f"a second '{name}:' section; the first is on line {first}")
+            raise LineError(
+                statement.line, f"a second '{name}:' section; the first is on line {first}"
+            )
         if len(statement.fields) > 1:
             raise LineError(statement.line, f"one colon too many in the '{name}:' section")
         sections[name] = statement
@@ -93,7 +95,11 @@ def _declared(what: str, data: list[str], limit: int) -> int | tuple[str, ...]:
     limits.check_size(what, int(data[0]) if counted else len(data), limit)
     if "*" in data:
         raise DecPomdpError(f"'*' stands for all {what}, so it cannot name one")
-    if len(data) == 1 and data[0].lstrip("-").replace(".", "", 1).isdigit() and not data[0].isdigit():
+    if (
+        len(data) == 1
+        and data[0].lstrip("-").replace(".", "", 1).isdigit()
+        and not data[0].isdigit()
+    ):
         raise DecPomdpError(f"the number of {what} must be a whole number above 0, not {data[0]}")
     return int(data[0]) if counted else labels(what, data)
 
@@ -107,7 +113,9 @@ def _by_agent(statement: Statement, agents: int) -> list[int | tuple[str, ...]]:
     lines = [words(text) for text in (*statement.fields, *statement.below) if text.strip()]
     with _reading(statement):
         if len(lines) != agents:
-            raise DecPomdpError(f"'{what}:' needs one line for each of {agents} agents, not {len(lines)}")
+            raise DecPomdpError(
+                f"'{what}:' needs one line for each of {agents} agents, not {len(lines)}"
+            )
         return [_declared(what, line, limits.JOINT_CHOICES) for line in lines]
 
 

@@ -47,7 +47,7 @@ class Patterns:
 
     def nonzero(self) -> tuple[Ints, Floats]:
         """The cells whose final value is not zero, and those values."""
-        found = [np.zeros(0, dtype=np.int64)]
+        found: list[Ints] = [np.zeros(0, dtype=np.int64)]
         for mask, cells in self._nonzero_patterns():
             for size, stride in self._wild(mask):
                 cells = (cells[:, None] + stride * np.arange(size)).ravel()
@@ -69,7 +69,7 @@ class Patterns:
                 keys = keys - cells // stride % size * stride
             match = patterns[np.searchsorted(own_cells[patterns], keys, side="right") - 1]
             latest = np.maximum(latest, np.where(own_cells[match] == keys, match, -1))
-        return np.append(self.values, 0.0)[latest]
+        return np.asarray(np.append(self.values, 0.0)[latest])
 
     def _wild(self, mask: int) -> list[tuple[int, int]]:
         return [axis for bit, axis in enumerate(self.axes) if mask >> bit & 1]

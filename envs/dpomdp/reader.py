@@ -8,7 +8,15 @@ import numpy as np
 from decpomdp.envs import limits
 from decpomdp.envs.dpomdp.header import Lookup, read_header
 from decpomdp.envs.dpomdp.patterns import Patterns
-from decpomdp.envs.dpomdp.syntax import TABLES, LineError, Statement, is_count, number, statements, words
+from decpomdp.envs.dpomdp.syntax import (
+    TABLES,
+    LineError,
+    Statement,
+    is_count,
+    number,
+    statements,
+    words,
+)
 from decpomdp.envs.errors import DecPomdpError, whole_number
 from decpomdp.envs.files import FilePath, read_text
 from decpomdp.envs.model import Model
@@ -29,7 +37,9 @@ def read_model(path: FilePath) -> Model:
 def parse_model(text: str) -> Model:
     # Two passes, since header sections may stand anywhere and the tables need all of them.
     header = read_header([found for found in statements(text) if found.keyword not in TABLES])
-    tables = read_tables(header.names, (found for found in statements(text) if found.keyword in TABLES))
+    tables = read_tables(
+        header.names, (found for found in statements(text) if found.keyword in TABLES)
+    )
     for keyword in "TO":
         size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
@@ -78,7 +88,11 @@ def read_tables(names: Names, found: Iterable[Statement]) -> dict[str, Patterns]
     state = _Field("state", [Lookup("state", names.states)])
     action = _Field("joint action", [Lookup("action", own) for own in names.actions])
     seen = _Field("joint observation", [Lookup("observation", own) for own in names.observations])
-    layouts = {"T": [action, state, state], "O": [action, state, seen], "R": [action, state, state, seen]}
+    layouts = {
+        "T": [action, state, state],
+        "O": [action, state, seen],
+        "R": [action, state, state, seen],
+    }
     tables = {
         keyword: Patterns([size for field in layout for size in field.shape])
         for keyword, layout in layouts.items()

@@ -47,10 +47,14 @@ def statements(text: str) -> Iterator[Statement]:
         if fields:
             if current:
                 yield current
-            current = Statement(number, _KEYWORDS.get(head.lower()) or _keyword(head, number), fields, [])
+            current = Statement(
+                number, _KEYWORDS.get(head.lower()) or _keyword(head, number), fields, []
+            )
         elif head.strip():
             if not current:
-                raise LineError(number, f"expected a section such as 'agents:', not {head.strip()!r:.60}")
+                raise LineError(
+                    number, f"expected a section such as 'agents:', not {head.strip()!r:.60}"
+                )
             current.below.append(head)
     if current:
         yield current

@@ -40,13 +40,18 @@ def _lines(model: Model) -> Iterator[str]:
     ):
         for joint, action in enumerate(joint_actions):
             matrix = matrix_of(joint).tocoo()
-            entries = zip(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True)
+            entries = zip(
+                matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True
+            )
             for row, column, chance in entries:
-                yield f"{keyword}: {action} : {states[row]} : {columns[column]} : {min(chance, 1.0)!r}"
+                place = f"{action} : {states[row]} : {columns[column]}"
+                yield f"{keyword}: {place} : {min(chance, 1.0)!r}"
     yield from _rewards(model, states, joint_actions, joint_observations)
 
 
-def _rewards(model: Model, states: list[str], actions: list[str], observations: list[str]) -> Iterator[str]:
+def _rewards(
+    model: Model, states: list[str], actions: list[str], observations: list[str]
+) -> Iterator[str]:
     """Rewards by state, by next state or by observation: the first that the whole model allows.
 
     Outcomes that differ in nothing but their reward share their mean, which keeps every value.

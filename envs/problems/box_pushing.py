@@ -43,7 +43,11 @@ def box_pushing(
     probability("success", success)
 
     def reward(poses: Poses, actions: tuple[str, ...]) -> float:
-        met = [sight for sight, action in zip(look(poses), actions, strict=True) if action == "moveForward"]
+        met = [
+            sight
+            for sight, action in zip(look(poses), actions, strict=True)
+            if action == "moveForward"
+        ]
         if met.count("largeBox") == 2:
             return large_reward - 2 * step_cost
         bumps = len(met) - met.count("smallBox") - met.count("emptyField")
@@ -67,7 +71,10 @@ def box_pushing(
         outcomes,
         actions=[ACTIONS] * 2,
         observations=[OBSERVATIONS] * 2,
-        states=[*GOALS, *((left, right) for left in poses for right in poses if left[0] < right[0])],
+        states=[
+            *GOALS,
+            *((left, right) for left in poses for right in poses if left[0] < right[0]),
+        ],
         state_name=name,
         scene=scene,
     )
@@ -99,7 +106,10 @@ def sight(pose: Pose, other: Pose) -> str:
 
 def move(poses: Poses, done: tuple[str, ...]) -> State:
     """The state after the actions that succeeded."""
-    met = [seen if action == "moveForward" else "" for seen, action in zip(look(poses), done, strict=True)]
+    met = [
+        seen if action == "moveForward" else ""
+        for seen, action in zip(look(poses), done, strict=True)
+    ]
     if met == ["largeBox"] * 2:
         return "largeBoxAtGoal"
     if met == ["smallBox"] * 2:
@@ -126,5 +136,7 @@ def scene(state: State, actions: tuple[str, ...]) -> Scene:
         sprites.append(Sprite("large box" if other_half else "box", row, column, facing=other_half))
     sprites += [Sprite("agent", 1, column, column // 2, "N") for column in pushed]
     if not isinstance(state, str):
-        sprites += [Sprite("agent", 2, cell - 1, agent, way) for agent, (cell, way) in enumerate(state)]
+        sprites += [
+            Sprite("agent", 2, cell - 1, agent, way) for agent, (cell, way) in enumerate(state)
+        ]
     return Scene(3, 4, sprites)

@@ -10,7 +10,7 @@ reaches a goal cell pays `small_reward` or `large_reward`, and the next state is
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from decpomdp.envs.errors import probability
@@ -47,7 +47,7 @@ def box_pushing_grid(
     team = len(world.start.agents)
     seen_in = lru_cache(maxsize=None)(partial(look, world))
 
-    @lru_cache(maxsize=len(ACTIONS) ** team)  # a state's joint actions share their results
+    @lru_cache(maxsize=int(len(ACTIONS) ** team))  # a state's joint actions share their results
     def result(layout: Layout, done: tuple[str, ...]) -> tuple[Layout, float]:
         moves = free_moves(world, layout, done)
         blocked = done.count("moveForward") - sum(len(move.agents) for move in moves)
@@ -61,7 +61,7 @@ def box_pushing_grid(
             after, reward = result(layout, done)
             yield after, seen_in(after), chance, reward
 
-    @lru_cache(maxsize=None)
+    @cache
     def successes(actions: tuple[str, ...]) -> list[tuple[tuple[str, ...], float]]:
         return independent(coin(own, "stay", 1.0 if own == "stay" else success) for own in actions)
 
@@ -97,7 +97,11 @@ def look(world: Map, layout: Layout) -> tuple[str, ...]:
 
 def free_moves(world: Map, layout: Layout, done: tuple[str, ...]) -> list[Move]:
     """The moves that nothing blocks and that no other move gets in the way of."""
-    target = {agent: ahead(*pose) for agent, pose in enumerate(layout.agents) if done[agent] == "moveForward"}
+    target = {
+        agent: ahead(*pose)
+        for agent, pose in enumerate(layout.agents)
+        if done[agent] == "moveForward"
+    }
 
     def free(cell: Cell) -> bool:
         return content(world, layout, cell) == "emptyField"
@@ -139,5 +143,7 @@ def scene(world: Map, layout: Layout, actions: tuple[str, ...]) -> Scene:
         for cell in box:
             other_half = "".join(facing for facing in STEPS if ahead(cell, facing) in box)
             sprites.append(Sprite("large box" if other_half else "box", *cell, facing=other_half))
-    sprites += [Sprite("agent", *cell, agent, way) for agent, (cell, way) in enumerate(layout.agents)]
+    sprites += [
+        Sprite("agent", *cell, agent, way) for agent, (cell, way) in enumerate(layout.agents)
+    ]
     return Scene(world.rows, world.columns, sprites)

@@ -54,7 +54,9 @@ def broadcast(
             coin(1, 0, 1.0 if buffers[agent] and agent not in emptied else arrivals[agent])
             for agent in range(agents)
         ]
-        hearing = independent([coin(*OBSERVATIONS, accuracy if collision else 1 - accuracy)] * agents)
+        hearing = independent(
+            [coin(*OBSERVATIONS, accuracy if collision else 1 - accuracy)] * agents
+        )
         for next_buffers, chance in independent(refills):
             for heard, likelihood in hearing:
                 yield next_buffers, heard, chance * likelihood, reward * delivered

@@ -59,7 +59,9 @@ def fire_fighting(
 
     def burn(fires: Fires, house: int, fighters: int) -> list[tuple[int, float]]:
         level = fires[house]
-        neighbour_burns = any(fires[other] for other in (house - 1, house + 1) if 0 <= other < houses)
+        neighbour_burns = any(
+            fires[other] for other in (house - 1, house + 1) if 0 <= other < houses
+        )
         if fighters > 1:
             return [(0, 1.0)]
         if fighters == 1:

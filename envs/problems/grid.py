@@ -21,7 +21,7 @@ def moved(cell: Cell, move: str, side: int) -> Cell:
 
 
 def wander(cell: Cell, move: str, side: int, success: float) -> list[tuple[Cell, float]]:
-    """Where an unreliable move ends: if it fails, each other move, staying too, is equally likely."""
+    """Where an unreliable move ends. If it fails, each other move or staying is equally likely."""
     if move == "stay":
         return [(cell, 1.0)]
     slip = (1 - success) / (len(MOVES) - 1)

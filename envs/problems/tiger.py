@@ -60,7 +60,10 @@ def scene(agents: int, side: str, actions: tuple[str, ...]) -> Scene:
     door = {"left": 0, "right": agents + 1}
     sprites = [Sprite("wall", 0, column) for column in range(1, agents + 1)]
     for name, column in door.items():
-        sprites += [Sprite("tiger" if name == side else "treasure", 0, column), Sprite("door", 1, column)]
+        sprites += [
+            Sprite("tiger" if name == side else "treasure", 0, column),
+            Sprite("door", 1, column),
+        ]
     for agent, action in enumerate(actions or ["listen"] * agents):
         facing = {"listen": "N", "open-left": "W", "open-right": "E"}[action]
         sprites.append(Sprite("agent", 1, agent + 1, agent, facing))

@@ -19,7 +19,7 @@ FLOOR, GRID = "#f4f1ea", "#d9d4c7"
 
 
 def draw(frame: Frame) -> Image.Image:
-    board = _board(frame.scene) if frame.scene else Image.new("RGB", (0, 0))
+    board = draw_scene(frame.scene) if frame.scene else Image.new("RGB", (0, 0))
     lines = [(frame.heading, INK), (frame.state, INK)]
     lines += [(line, agent_colour(agent)) for agent, line in enumerate(frame.agents)]
     width = max(board.width + 2 * MARGIN, NARROWEST)
@@ -39,11 +39,13 @@ def save_gif(frames: Iterable[Frame], path: FilePath, frames_a_second: float) ->
     pictures = (draw(frame) for frame in frames)
     data = io.BytesIO()
     duration = round(1000 / frames_a_second)
-    next(pictures).save(data, "GIF", save_all=True, append_images=pictures, duration=duration, loop=0)
+    next(pictures).save(
+        data, "GIF", save_all=True, append_images=pictures, duration=duration, loop=0
+    )
     write_file(path, data.getvalue())
 
 
-def _board(scene: Scene) -> Image.Image:
+def draw_scene(scene: Scene) -> Image.Image:
     cell = OVERSAMPLE * max(16, min(CELL, 960 // max(scene.rows, scene.columns)))
     board = Image.new("RGB", (scene.columns * cell, scene.rows * cell), FLOOR)
     pen = ImageDraw.Draw(board)
@@ -65,7 +67,9 @@ def _board(scene: Scene) -> Image.Image:
     return board.reduce(OVERSAMPLE)
 
 
-def _paint(pen: ImageDraw.ImageDraw, shape: Shape, corner: tuple[float, float], unit: float) -> None:
+def _paint(
+    pen: ImageDraw.ImageDraw, shape: Shape, corner: tuple[float, float], unit: float
+) -> None:
     points = [corner[index % 2] + unit * value for index, value in enumerate(shape.points)]
     if shape.kind == "label":
         font = _font(max(1, round(36 * unit)))

@@ -102,5 +102,17 @@ def _half_box(other_half: str, margin: int, colour: str) -> Shape:
 
 
 def _flame(size: float, colour: str) -> Shape:
-    outline = [(-22, 0), (-34, -28), (-24, -58), (-14, -42), (2, -92), (16, -48), (26, -62), (34, -26), (22, 0)]
-    return Shape("polygon", tuple(v for x, y in outline for v in (50 + size * x, 94 + size * y)), colour)
+    outline = [
+        (-22, 0),
+        (-34, -28),
+        (-24, -58),
+        (-14, -42),
+        (2, -92),
+        (16, -48),
+        (26, -62),
+        (34, -26),
+        (22, 0),
+    ]
+    return Shape(
+        "polygon", tuple(v for x, y in outline for v in (50 + size * x, 94 + size * y)), colour
+    )

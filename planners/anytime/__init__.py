@@ -5,7 +5,6 @@ one of them (moves.py), and the schedule decides which job is next (schedule.py)
 """
 
 import math
-import os
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 
@@ -15,8 +14,9 @@ from decpomdp.envs.errors import DecPomdpError, positive_number, whole_number
 from decpomdp.planners import bounds, mbdp
 from decpomdp.planners.anytime.moves import Found
 from decpomdp.planners.anytime.schedule import Order, Schedule
-from decpomdp.planners.graphs import blank_graph, tidied
+from decpomdp.planners.graphs import blank_graph, tidied, with_room
 from decpomdp.planners.policy import Policy, fit
+from decpomdp.planners.running import cores
 from decpomdp.planners.task import SECOND, Task
 
 WORK_A_STEP = 1e8  # the default budget in sweep's units of work, for up to 100 steps
@@ -40,15 +40,19 @@ def plan(
         given = fit(start, task.model)
         if given.horizon != task.horizon:
             raise DecPomdpError(f"the start policy has horizon {given.horizon}, not {task.horizon}")
-        task.offer(given.graph)
+        task.offer(with_room(given.graph, 0))
     improve(task, math.inf if task.time_limit else work, width, threads, seek_bound=True)
 
 
 def improve(
-    task: Task, work: float, width: int | None = None, threads: int | None = None, seek_bound: bool = False
+    task: Task,
+    work: float,
+    width: int | None = None,
+    threads: int | None = None,
+    seek_bound: bool = False,
 ) -> None:
     """Search until the work is done, or if that is infinite until the task is stopped."""
-    schedule, threads = Schedule(task, width), threads or _cores()
+    schedule, threads = Schedule(task, width), threads or cores()
     widest = schedule.widest()
     task.offer(blank_graph(task.tables, task.horizon, 1))  # so there is one, however soon we stop
     _seed(task, min(widest, 3))
@@ -98,7 +102,3 @@ def _seek_bound(task: Task, work: float) -> None:
     else:
         end = task.clock() + BOUND_SHARE * task.time_limit
         bounds.deep_bounds(task, lambda _: SECOND * (end - task.clock()))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

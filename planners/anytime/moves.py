@@ -1,5 +1,6 @@
 """The ways to get a new policy. Each depends on its arguments alone, so they can run side by side."""
 
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ from decpomdp.planners.kernels.types import Graph
 from decpomdp.planners.kernels.values import terminal_values, values_through
 from decpomdp.planners.tables import start_of
 from decpomdp.planners.task import Task
-import os
-P=lambda k,d: type(d)(os.environ.get(k,d))
 
-JOINTS = P('JOINTS',40)  # tried in one splice
+P = lambda k, d: type(d)(os.environ.get(k, d))
+
+JOINTS = P("JOINTS", 40)  # tried in one splice
 
 
 class Job(NamedTuple):
@@ -28,9 +29,11 @@ class Job(NamedTuple):
     rng: np.random.Generator
 
     def style(self, sweeps: int, patience: int) -> Style:
-        joint, single = self.rng.integers(1, P('JT',4) + 1), self.rng.integers(1, P('ST',8) + 1)
-        most = min(self.task.entries_a_step(share=0.03), P('MOST',4000))
-        return Style(sweeps, patience, int(joint), int(single), P('DROP',0.1), P('REWIRE',0.2), most)
+        joint, single = self.rng.integers(1, P("JT", 4) + 1), self.rng.integers(1, P("ST", 8) + 1)
+        most = min(self.task.entries_a_step(share=0.03), P("MOST", 4000))
+        return Style(
+            sweeps, patience, int(joint), int(single), P("DROP", 0.1), P("REWIRE", 0.2), most
+        )
 
 
 class Found(NamedTuple):
@@ -39,11 +42,13 @@ class Found(NamedTuple):
     work: float
 
 
-def deepen(job: Job, graph: Graph, patience: int = P('PAT',12)) -> Found:
+def deepen(job: Job, graph: Graph, patience: int = P("PAT", 12)) -> Found:
     """Sweep the whole horizon."""
     tables, graph = job.task.tables, with_room(graph, job.width)
     whole = Stretch(0, start_of(tables), terminal_values(tables))
-    value, work = climb(tables, graph, whole, job.style(job.sweeps, patience), job.rng, job.task.stop)
+    value, work = climb(
+        tables, graph, whole, job.style(job.sweeps, patience), job.rng, job.task.stop
+    )
     return Found(with_room(graph, 0), value, work)
 
 
@@ -69,12 +74,12 @@ def seed_policy(job: Job) -> Graph:
 def polish(job: Job, graph: Graph) -> Found:
     """Sweep a few layers at a time, so that a gain in one place is not lost to a loss in another."""
     tables, stop, graph = job.task.tables, job.task.stop, with_room(graph, job.width)
-    style = job.style(job.sweeps, P('WPAT',4))
+    style = job.style(job.sweeps, P("WPAT", 4))
     occupancies = follow(tables, graph, style.most, stop).occupancies
     future, end, work = terminal_values(tables), job.horizon, 0.0
     while end > 0:
         job.task.check()
-        begin = max(end - int(job.rng.integers(P('WLO',3), P('WHI',14))), 0)
+        begin = max(end - int(job.rng.integers(P("WLO", 3), P("WHI", 14))), 0)
         window = steps_of(graph, begin, end)
         stretch = Stretch(begin, occupancy_at(occupancies, begin), future)
         work += climb(tables, window, stretch, style, job.rng, stop)[1]
@@ -90,5 +95,5 @@ def splice(job: Job, parents: list[tuple[Graph, Graph]]) -> Found:
         steps = job.rng.permutation(joints(job.horizon, head, tail))[:JOINTS]
         found.append(best_splice(job.task, job.horizon, head, tail, steps.tolist(), most))
     best = max(found, key=lambda splice: splice.value)
-    found = deepen(job, best.graph, P('SPAT',0))
-    return found._replace(work=found.work*(1+len(parents)/8))
+    found = deepen(job, best.graph, P("SPAT", 0))
+    return found._replace(work=found.work * (1 + len(parents) / 8))

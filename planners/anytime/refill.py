@@ -8,7 +8,16 @@ from decpomdp.planners.kernels.layers import add_node, copy_node, descending, em
 from decpomdp.planners.kernels.occupancy import advance, heaviest, section
 from decpomdp.planners.kernels.point_backup import best_joint_node
 from decpomdp.planners.kernels.responses import best_node, gains_of
-from decpomdp.planners.kernels.types import NONE, Flags, Floats, Ints, Layer, Occupancy, Tables, Values
+from decpomdp.planners.kernels.types import (
+    NONE,
+    Flags,
+    Floats,
+    Ints,
+    Layer,
+    Occupancy,
+    Tables,
+    Values,
+)
 from decpomdp.planners.kernels.values import best_values
 
 BELIEF_STATES = 64  # a proposal need not be exact, so it looks at the likeliest only
@@ -115,7 +124,13 @@ def _pick(cumulative: Floats, rng: Generator) -> int:
 
 @kernel
 def _glimpse(
-    tables: Tables, previous: Layer, before: Occupancy, entry: int, single: int, width: Ints, rng: Generator
+    tables: Tables,
+    previous: Layer,
+    before: Occupancy,
+    entry: int,
+    single: int,
+    width: Ints,
+    rng: Generator,
 ) -> Occupancy:
     """What follows `before`, given that some agents are as in one entry and see what they might.
 
@@ -130,7 +145,9 @@ def _glimpse(
         known[agent] = agent == single or (single == NONE and (informed or rng.random() < 0.5))
         own = before.node[entry, agent]
         for node in range(previous.width[agent]):
-            probe.action[agent, node] = NONE if known[agent] and node != own else previous.action[agent, node]
+            probe.action[agent, node] = (
+                NONE if known[agent] and node != own else previous.action[agent, node]
+            )
             for seen in range(observations if single != NONE and single != agent else 0):
                 probe.next_node[agent, node, seen] = previous.next_node[agent, node, seen]
         if known[agent] and bold and rng.random() < 0.7:

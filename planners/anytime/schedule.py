@@ -14,11 +14,12 @@ from decpomdp.planners.graphs import graph_bytes
 from decpomdp.planners.kernels.types import Graph
 from decpomdp.planners.task import Stopped, Task
 
-WIDEST = P('W1',16)
+WIDEST = P("W1", 16)
 LAYER_WORK = 1e7  # what the widest layer may cost at first; it grows as the search goes on
 COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
-PAIRS = P('PAIRS',8)  # of parents, that one splice tries at most
-LOG=[]
+PAIRS = P("PAIRS", 8)  # of parents, that one splice tries at most
+LOG = []
+
 
 @dataclass(eq=False)
 class Order:
@@ -36,16 +37,13 @@ class Order:
 
 def ladder(horizon: int) -> list[int]:
     """The horizons to plan for. Short ones come in threes, for rhythms that end differently."""
-    rungs, top = [horizon], horizon - 1
-    while top >= 3:
-        if top > 200:
-            top = top // 2 + top // 16
-            rungs.append(top)
-            top -= 1
-        else:
-            rungs += range(top, max(top - 3, 1), -1)
-            top = min(top - 3, round(P('RATIO',0.62) * top) + 2)
-    return sorted(rungs)
+    rungs, top = [horizon], horizon
+    while top > 3:
+        top = min(top - 1, math.ceil(P("RATIO", 0.5) * top) + 2)
+        count = 1 if top > 200 else 3
+        rungs += range(top, max(top - count, 1), -1)
+        top = min(rungs) if top < 12 else top
+    return sorted(set(rungs))
 
 
 class Schedule:
@@ -82,8 +80,8 @@ class Schedule:
 
     def next_order(self) -> Order:
         rng, horizon, widest = self.task.rng, self._neediest(), self.widest()
-        width = int(rng.integers(min(P('W0',6), widest), widest + 1))
-        sweeps = int(np.clip(P('SW',800) // horizon, 2 if horizon > 200 else P('SWL',12), 60))
+        width = int(rng.integers(min(P("W0", 6), widest), widest + 1))
+        sweeps = int(np.clip(P("SW", 800) // horizon, 2 if horizon > 200 else P("SWL", 12), 60))
         job = Job(self.task, horizon, width, sweeps, rng.spawn(1)[0])
         options = self._options(horizon)
         odds = np.array([odds for odds, _, _ in options])
@@ -97,9 +95,26 @@ class Schedule:
 
     def merge(self, order: Order, found: Found) -> None:
         horizon = order.job.horizon
-        LOG.append((self.task.clock(),getattr(order.move,'func',order.move).__name__,horizon,found.value,self.best[horizon].value if horizon in self.best else -math.inf,found.work))
+        LOG.append(
+            (
+                self.task.clock(),
+                getattr(order.move, "func", order.move).__name__,
+                horizon,
+                found.value,
+                self.best[horizon].value if horizon in self.best else -math.inf,
+                found.work,
+            )
+        )
         self.spent += found.work
-        self.work[horizon] += found.work - order.estimate
+        gained = found.value > (
+            self.best[horizon].value + P("EPS", 1e-5) * abs(found.value)
+            if horizon in self.best
+            else -math.inf
+        )
+        self.work[horizon] += (
+            found.work * (1 if gained or horizon == self.task.horizon else P("PEN", 1.0))
+            - order.estimate
+        )
         self.step_work += 0.1 * (found.work / horizon - self.step_work)
         if order.refines:
             self.refining.remove(horizon)
@@ -111,21 +126,26 @@ class Schedule:
         target = self.task.horizon
 
         def need(horizon: int) -> float:
-            share = horizon ** P('POW',0.5) * (P('TOP',8.0) if horizon == target else 3 if horizon > 200 else 1)
-            return (self.work[horizon] + self.step_work * horizon * (P('TOPW',2.0) if horizon == target else 1)) / share
+            share = horizon ** P("POW", 0.5) * (
+                P("TOP", 8.0) if horizon == target else 3 if horizon > 200 else 1
+            )
+            return (
+                self.work[horizon]
+                + self.step_work * horizon * (P("TOPW", 2.0) if horizon == target else 1)
+            ) / share
 
         return min(self.work, key=need)
 
     def _options(self, horizon: int) -> list[tuple[float, Callable[[Job], Found], bool]]:
         """Each possible move with its odds, and whether it refines."""
-        afresh = min(1.0, 15 / horizon)
-        options = [(P('RS',1.0) * afresh, moves.restart, False), (afresh / 3, moves.reseed, False)]
+        afresh = min(1.0, P('AF',15.) / horizon)
+        options = [(P("RS", 1.0) * afresh, moves.restart, False), (afresh * P('RE',.33), moves.reseed, False)]
         if horizon in self.best and horizon not in self.refining:
             graph = self.best[horizon].graph
-            options.append((P('DP',0.5), partial(moves.deepen, graph=graph), True))
-            options.append((P('PO',1.0) * (horizon > 6), partial(moves.polish, graph=graph), True))
+            options.append((P("DP", 0.5), partial(moves.deepen, graph=graph), True))
+            options.append((P("PO", 1.0) * (horizon > 6), partial(moves.polish, graph=graph), True))
         if parents := self._parents(horizon):
-            options.append((P('SP',2.0), partial(moves.splice, parents=parents), False))
+            options.append((P("SP", 2.0), partial(moves.splice, parents=parents), False))
         return options
 
     def _parents(self, horizon: int) -> list[tuple[Graph, Graph]]:
@@ -141,6 +161,11 @@ class Schedule:
         count = min(rng.integers(1, PAIRS + 1), np.count_nonzero(pair_odds), 1 + 2000 // horizon)
         if not count:
             return []
-        drawn = rng.choice(pair_odds.size, count, replace=False, p=pair_odds.ravel() / pair_odds.sum())
+        drawn = rng.choice(
+            pair_odds.size, count, replace=False, p=pair_odds.ravel() / pair_odds.sum()
+        )
         heads, tails = known[drawn // len(known)].tolist(), known[drawn % len(known)].tolist()
-        return [(self.best[head].graph, self.best[tail].graph) for head, tail in zip(heads, tails, strict=True)]
+        return [
+            (self.best[head].graph, self.best[tail].graph)
+            for head, tail in zip(heads, tails, strict=True)
+        ]

@@ -50,5 +50,7 @@ def best_splice(
             best, best_step, best_joint = value, step, joint
     parts = zip(head, best_joint, tail, strict=True)
     rest = best_step + 1 - shift
-    spliced = (np.concatenate([first[:best_step], [middle], last[rest:]]) for first, middle, last in parts)
+    spliced = (
+        np.concatenate([first[:best_step], [middle], last[rest:]]) for first, middle, last in parts
+    )
     return Splice(best, best_step, Graph(*spliced))

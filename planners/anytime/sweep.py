@@ -12,7 +12,15 @@ from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, lay
 from decpomdp.planners.kernels.occupancy import advance, heaviest, occupancy_at, roll_forward
 from decpomdp.planners.kernels.responses import improve_layer
 from decpomdp.planners.kernels.tidy import drop_nodes
-from decpomdp.planners.kernels.types import Flags, Graph, Layer, Occupancies, Occupancy, Tables, Values
+from decpomdp.planners.kernels.types import (
+    Flags,
+    Graph,
+    Layer,
+    Occupancies,
+    Occupancy,
+    Tables,
+    Values,
+)
 from decpomdp.planners.kernels.values import back_up, states_by
 
 GAME_ENTRIES = 400  # of the occupancy that rewire sets up a game for
@@ -95,13 +103,25 @@ def sweep(
         if step > 0:
             previous, before = layer_at(graph, step - 1), occupancy_at(occupancies, step - 1)
             thin_out(layer, taken, occupancy, previous, drop, rng)
-            refill(tables, layer, future, previous, before, style.joint_tries, style.single_tries, rng, stop)
+            refill(
+                tables,
+                layer,
+                future,
+                previous,
+                before,
+                style.joint_tries,
+                style.single_tries,
+                rng,
+                stop,
+            )
             future = back_up(tables, layer, future, stretch.step + step)
     return work
 
 
 @kernel
-def rewire(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> tuple[float, Layer]:
+def rewire(
+    tables: Tables, layer: Layer, occupancy: Occupancy, future: Values
+) -> tuple[float, Layer]:
     """Choose all the layer's edges afresh, as a game of the whole team; then improve_layer."""
     agents, room, observations = layer.next_node.shape
     edges = branch_out(layer)
@@ -121,7 +141,9 @@ def _vary_actions(tables: Tables, layer: Layer, occupancy: Occupancy, rng: Gener
     if len(occupancy.mass) and rng.random() < 0.7:
         entry = int(rng.random() * len(occupancy.mass))
         for agent in range(len(layer.width)):
-            layer.action[agent, occupancy.node[entry, agent]] = int(rng.random() * tables.actions[agent])
+            layer.action[agent, occupancy.node[entry, agent]] = int(
+                rng.random() * tables.actions[agent]
+            )
 
 
 @kernel
@@ -132,4 +154,4 @@ def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int) -> fl
     for agent in range(len(future.width)):
         responses += tables.actions[agent] * (future.width[agent] + 10)
     backups = (states_by(tables, step) + 4 * len(tables.reward)) * future.table.shape[1]
-    return 30_000 + outcomes * (backups + 2 * len(occupancy.mass) * responses)
+    return float(30_000 + outcomes * (backups + 2 * len(occupancy.mass) * responses))

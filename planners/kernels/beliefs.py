@@ -25,7 +25,11 @@ def expand_beliefs(
     Returns reward[belief, action], chance and successor [belief, action, observation], and the
     distinct next beliefs. An empty next_width means that this is the last step.
     """
-    count, actions, observations = widths_of(beliefs)[agent], tables.actions[agent], tables.observations[agent]
+    count, actions, observations = (
+        widths_of(beliefs)[agent],
+        tables.actions[agent],
+        tables.observations[agent],
+    )
     layer = empty_layer(tables, max(count * actions, largest(others.width)))
     copy_layer(others, layer)
     tried = empty_occupancy(len(beliefs.mass) * actions, len(others.width))
@@ -38,7 +42,9 @@ def expand_beliefs(
             layer.next_node[agent, node, seen] = node * observations + seen
     reward, chance = np.zeros(count * actions), np.zeros(count * actions * observations)
     for entry, joint_action in enumerate(joint_actions_of(tables, layer, tried)):
-        reward[tried.node[entry, agent]] += tried.mass[entry] * tables.reward[joint_action, tried.state[entry]]
+        reward[tried.node[entry, agent]] += (
+            tried.mass[entry] * tables.reward[joint_action, tried.state[entry]]
+        )
 
     successor, distinct, kept = np.zeros(len(chance), np.int64), tried, 0
     if len(next_width):
@@ -46,7 +52,9 @@ def expand_beliefs(
         width[agent] = len(chance)
         distinct = advance(tables, layer, tried, width)
         successor = clusters_of(distinct, agent, width)
-        stands_for = np.zeros(len(chance), np.int64)  # 1 + the one history that is kept of a cluster
+        stands_for = np.zeros(
+            len(chance), np.int64
+        )  # 1 + the one history that is kept of a cluster
         for entry in range(len(distinct.mass)):
             chance[distinct.node[entry, agent]] += distinct.mass[entry]
             stands_for[successor[distinct.node[entry, agent]]] = distinct.node[entry, agent] + 1
@@ -58,4 +66,9 @@ def expand_beliefs(
                 distinct.mass[kept] /= chance[history]
                 kept += 1
     shape = (count, actions, observations)
-    return reward.reshape(shape[:2]), chance.reshape(shape), successor.reshape(shape), section(distinct, 0, kept)
+    return (
+        reward.reshape(shape[:2]),
+        chance.reshape(shape),
+        successor.reshape(shape),
+        section(distinct, 0, kept),
+    )

@@ -8,7 +8,14 @@ import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import branch_out, descending, empty_layer, redirect
-from decpomdp.planners.kernels.occupancy import advance, empty_occupancy, find_slot, hash_slots, section, widths_of
+from decpomdp.planners.kernels.occupancy import (
+    advance,
+    empty_occupancy,
+    find_slot,
+    hash_slots,
+    section,
+    widths_of,
+)
 from decpomdp.planners.kernels.types import Ints, Layer, Occupancy, Tables
 
 SAME = 1e-13  # between projections
@@ -64,7 +71,11 @@ def clusters_of(occupancy: Occupancy, agent: int, histories: Ints) -> Ints:
         second[own] = second[own] / mass[own] if mass[own] > 0 else -1.0
     leader, weight, latest = np.zeros(count, np.int64), np.zeros(count), -1
     for own in descending(first):
-        if latest < 0 or first[latest] - first[own] > SAME or abs(second[latest] - second[own]) > SAME:
+        if (
+            latest < 0
+            or first[latest] - first[own] > SAME
+            or abs(second[latest] - second[own]) > SAME
+        ):
             latest = own
         leader[own] = latest
         weight[latest] += mass[own]

@@ -12,7 +12,9 @@ from decpomdp.planners.kernels.types import NONE, Flags, Floats, Game, Ints
 
 
 @kernel
-def best_rule(game: Game, rule: Ints, floor: float, allowance: float, stop: Flags) -> tuple[float, float]:
+def best_rule(
+    game: Game, rule: Ints, floor: float, allowance: float, stop: Flags
+) -> tuple[float, float]:
     """The best value above the floor, with its choices written into the rule; else the floor.
 
     Also returns what is left of the allowance, in multiply-adds. If that is negative, the search

@@ -3,7 +3,7 @@
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, strides
+from decpomdp.planners.kernels.layers import descending, outcomes_of, strides
 from decpomdp.planners.kernels.occupancy import find_slot, hash_slots, widths_of
 from decpomdp.planners.kernels.types import NONE, Game, Ints, Occupancy, Tables, Values
 

@@ -1,6 +1,6 @@
 """The fast informed bound on the centralised POMDP (Hauskrecht, 2000).
 
-Q(s, a) = R(s, a) + discount * sum over o of max over a' of sum over s' of P(s', o | s, a) Q'(s', a')
+Q(s, a) = R(s, a) + discount * sum_o max_a' sum_s' P(s', o | s, a) Q'(s', a')
 """
 
 import numpy as np

@@ -45,14 +45,16 @@ class _Kernel:
     @cached_property
     def _for_kernels(self) -> Any:
         """Without the glue for Python, and once for all integer constants: both save much time."""
-        compiled: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)(self._function)
+        compiled: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True})(self._function)
         resolve = compiled.get_call_template
-        compiled.get_call_template = lambda given, named: resolve(tuple(map(unliteral, given)), named)
+        compiled.get_call_template = lambda given, named: resolve(
+            tuple(map(unliteral, given)), named
+        )
         return compiled
 
     @property
     def _numba_type_(self) -> Any:
-        return numba.typeof(self._for_kernels)
+        return self._for_kernels._numba_type_
 
 
 def _stamp(function: Callable[..., Any]) -> str:

@@ -127,7 +127,7 @@ def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
 
 @kernel
 def branch_out(layer: Layer) -> Ints:
-    """Give every edge a next node of its own, node * observations + observation. Returns how many."""
+    """Give each edge its own next node, node * observations + observation. Returns how many."""
     observations, count = layer.next_node.shape[2], layer.width.copy()
     for agent in range(len(count)):
         count[agent] *= observations

@@ -5,7 +5,15 @@ import numpy as np
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import outcomes_of
 from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
-from decpomdp.planners.kernels.types import NONE, Flags, Floats, Ints, Occupancies, Occupancy, Tables
+from decpomdp.planners.kernels.types import (
+    NONE,
+    Flags,
+    Floats,
+    Ints,
+    Occupancies,
+    Occupancy,
+    Tables,
+)
 from decpomdp.planners.kernels.values import action_values, best_values
 
 
@@ -24,7 +32,13 @@ def mdp_values(tables: Tables, steps: int, stop: Flags) -> Floats:
 
 @kernel
 def top_down(
-    tables: Tables, values: Floats, actions: Ints, draws: Floats, watcher: int, most: int, stop: Flags
+    tables: Tables,
+    values: Floats,
+    actions: Ints,
+    draws: Floats,
+    watcher: int,
+    most: int,
+    stop: Flags,
 ) -> Occupancies:
     """The likeliest states at each step under a heuristic, whose joint action is their one "node".
 
@@ -38,11 +52,20 @@ def top_down(
         future, count = values[min(horizon - step, len(values)) - 1], 0
         for state in range(0 if stop[0] else states):
             if mass[state] > 1e-15:
-                action = _best_action(tables, state, future) if actions[step] == NONE else actions[step]
-                room.state[count], room.node[count, 0], room.mass[count] = state, action, mass[state]
+                action = (
+                    _best_action(tables, state, future) if actions[step] == NONE else actions[step]
+                )
+                room.state[count], room.node[count, 0], room.mass[count] = (
+                    state,
+                    action,
+                    mass[state],
+                )
                 count += 1
         present = section(room, 0, count)
-        kept, mass = record(kept, step, present, most), _next_belief(tables, present, draws[step], watcher)
+        kept, mass = (
+            record(kept, step, present, most),
+            _next_belief(tables, present, draws[step], watcher),
+        )
     return kept
 
 
@@ -58,7 +81,7 @@ def _next_belief(tables: Tables, present: Occupancy, draw: float, watcher: int) 
                 own = joint if watcher == NONE else tables.parts[joint, watcher]
                 if not counting and 0 <= draw < 1:
                     seen, draw = own, draw - weight
-                elif counting and (seen == NONE or seen == own):
+                elif counting and (own == seen or seen < 0):
                     mass[tables.next_state[outcome]] += weight
                     total += weight
     for state in range(len(mass)):

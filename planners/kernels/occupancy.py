@@ -6,7 +6,7 @@ W'[s', q'] = sum over s, q and o with next(q, o) = q' of W[s, q] P(s', o | s, a(
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import outcomes_of, unsigned, layer_at
+from decpomdp.planners.kernels.layers import layer_at, outcomes_of, unsigned
 from decpomdp.planners.kernels.types import (
     NONE,
     Course,
@@ -27,12 +27,16 @@ NEGLIGIBLE = 1e-12
 
 @kernel
 def empty_occupancy(entries: int, agents: int) -> Occupancy:
-    return Occupancy(np.zeros(entries, np.int64), np.zeros((entries, agents), np.int64), np.zeros(entries))
+    return Occupancy(
+        np.zeros(entries, np.int64), np.zeros((entries, agents), np.int64), np.zeros(entries)
+    )
 
 
 @kernel
 def section(occupancy: Occupancy, begin: int, end: int) -> Occupancy:
-    return Occupancy(occupancy.state[begin:end], occupancy.node[begin:end], occupancy.mass[begin:end])
+    return Occupancy(
+        occupancy.state[begin:end], occupancy.node[begin:end], occupancy.mass[begin:end]
+    )
 
 
 @kernel
@@ -48,6 +52,13 @@ def widths_of(occupancy: Occupancy) -> Ints:
         for agent in range(len(width)):
             width[agent] = max(width[agent], occupancy.node[entry, agent] + 1)
     return width
+
+
+def entries_of(many: Occupancies) -> tuple[Ints, Occupancy]:
+    """All entries, and the number of the occupancy that each belongs to."""
+    index = np.repeat(np.arange(len(many.first) - 1), np.diff(many.first))
+    state, node, mass = many.entries
+    return index, Occupancy(state[: len(index)], node[: len(index)], mass[: len(index)])
 
 
 @kernel
@@ -206,4 +217,4 @@ def roll_forward(
         weight *= tables.discount
         next_width = graph.width[step + 1] if step + 1 < steps else exit.width
         occupancy = advance(tables, layer, occupancy, next_width)
-    return Course(earned[steps] + weight * value_of(occupancy, exit), kept, earned, visited)
+    return Course(float(earned[steps]) + weight * value_of(occupancy, exit), kept, earned, visited)

@@ -5,13 +5,33 @@ import numpy as np
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import blank_rule, climb_rule, observation_game
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, empty_layer, largest, strides
-from decpomdp.planners.kernels.types import Flags, Floats, Game, Ints, Layer, Occupancy, Tables, Values
+from decpomdp.planners.kernels.layers import (
+    descending,
+    empty_layer,
+    largest,
+    outcomes_of,
+    strides,
+)
+from decpomdp.planners.kernels.types import (
+    Flags,
+    Floats,
+    Game,
+    Ints,
+    Layer,
+    Occupancy,
+    Tables,
+    Values,
+)
 
 
 @kernel
 def best_joint_node(
-    tables: Tables, belief: Occupancy, future: Values, ceiling: Floats, searched: Ints | None, stop: Flags
+    tables: Tables,
+    belief: Occupancy,
+    future: Values,
+    ceiling: Floats,
+    searched: Ints | None,
+    stop: Flags,
 ) -> tuple[float, Layer]:
     """The value, and a layer with one node for each agent.
 

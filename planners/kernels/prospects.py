@@ -41,7 +41,9 @@ def prospect(game: Game, rule: Ints) -> tuple[float, Ints]:
         for case in range(cases):
             for choice in range(game.choices[agent]):
                 joint = hope[agent, case, choice]
-                earns[game.types[case, agent], choice] += game.payoff[case, joint - 1] if joint else -np.inf
+                earns[game.types[case, agent], choice] += (
+                    game.payoff[case, joint - 1] if joint else -np.inf
+                )
         for own in range(types):
             best[own] = 0
             for choice in range(game.choices[agent]):

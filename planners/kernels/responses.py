@@ -22,14 +22,20 @@ def gains_of(
     tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, nodes: int, future: Values
 ) -> Gains:
     """The agent's own part of the layer is not read: `nodes` says how many the occupancy has."""
-    actions, observations, options = tables.actions[agent], tables.observations[agent], future.width[agent]
+    actions, observations, options = (
+        tables.actions[agent],
+        tables.observations[agent],
+        future.width[agent],
+    )
     gains = Gains(
         np.zeros((nodes, actions)),
         np.zeros((nodes, actions, observations, options)),
         np.zeros((nodes, actions, observations)),
     )
     action_stride, node_stride = strides(tables.actions), strides(future.width)
-    others, others_action, others_next = _teammates(tables, layer, occupancy, agent, action_stride, node_stride)
+    others, others_action, others_next = _teammates(
+        tables, layer, occupancy, agent, action_stride, node_stride
+    )
     step = unsigned(node_stride[agent])
     for entry in range(len(occupancy.mass)):
         state, mass = unsigned(occupancy.state[entry]), occupancy.mass[entry]
@@ -37,24 +43,33 @@ def gains_of(
         for action in range(actions):
             joint_action = others_action[team] + action * action_stride[agent]
             gains.reward[node, action] += mass * tables.reward[joint_action, state]
-            for outcome in outcomes_of(tables.first, joint_action * len(tables.start) + occupancy.state[entry]):
+            for outcome in outcomes_of(
+                tables.first, joint_action * len(tables.start) + occupancy.state[entry]
+            ):
                 seen, arrival = tables.observation[outcome], tables.next_state[outcome]
                 own, column = unsigned(tables.parts[seen, agent]), unsigned(others_next[team, seen])
                 weight = mass * tables.probability[outcome]
                 gains.chance[node, action, own] += weight
                 weight *= tables.discount
                 for option in range(options):
-                    gains.onward[node, action, own, option] += weight * future.table[arrival, column]
+                    gains.onward[node, action, own, option] += (
+                        weight * future.table[arrival, column]
+                    )
                     column += step
     return gains
 
 
 @kernel
 def _teammates(
-    tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, action_stride: Ints, node_stride: Ints
+    tables: Tables,
+    layer: Layer,
+    occupancy: Occupancy,
+    agent: int,
+    action_stride: Ints,
+    node_stride: Ints,
 ) -> tuple[Ints, Ints, Ints]:
     """Number the other agents' joint nodes that occur. Returns each entry's number, and for each
-    number the others' part of the joint action and, by joint observation, of the next joint node."""
+    number their part of the joint action and, by joint observation, of the next joint node."""
     entries, agents = occupancy.node.shape
     combinations = product(layer.width) // layer.width[agent]
     known, number, count = np.zeros(combinations, np.int64), np.zeros(entries, np.int64), 0
@@ -122,7 +137,9 @@ def aim_edges(gains: Gains, node: int, layer: Layer, agent: int, slot: int) -> N
 
 
 @kernel
-def best_nodes(tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, future: Values) -> None:
+def best_nodes(
+    tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, future: Values
+) -> None:
     """Make each of the agent's nodes a best response."""
     gains = gains_of(tables, layer, occupancy, agent, layer.width[agent], future)
     for node in range(layer.width[agent]):
@@ -130,7 +147,9 @@ def best_nodes(tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, f
 
 
 @kernel
-def improve_layer(tables: Tables, layer: Layer, occupancy: Occupancy, future: Values) -> tuple[float, Layer]:
+def improve_layer(
+    tables: Tables, layer: Layer, occupancy: Occupancy, future: Values
+) -> tuple[float, Layer]:
     """Let the agents respond to each other in turn until none gains. This never loses value.
 
     Returns the value, and a copy of the layer with NONE for the edges that are never taken. In the

@@ -5,11 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import outcomes_of, unsigned, add_node, copy_node, descending, empty_layer, has_node, largest
+from decpomdp.planners.kernels.layers import (
+    add_node,
+    copy_node,
+    descending,
+    empty_layer,
+    has_node,
+    largest,
+    outcomes_of,
+)
 from decpomdp.planners.kernels.occupancy import joint_actions_of, occupancy_at
 from decpomdp.planners.kernels.point_backup import best_joint_node
 from decpomdp.planners.kernels.responses import Gains, aim_edges, gains_of, node_value
-from decpomdp.planners.kernels.types import Flags, Ints, Layer, Occupancies, Occupancy, Tables, Values
+from decpomdp.planners.kernels.types import (
+    Flags,
+    Ints,
+    Layer,
+    Occupancies,
+    Occupancy,
+    Tables,
+    Values,
+)
 from decpomdp.planners.kernels.values import best_values
 
 
@@ -29,7 +45,13 @@ class Limits(NamedTuple):
 
 @kernel
 def select_trees(
-    tables: Tables, beliefs: Beliefs, step: int, future: Values, limits: Limits, layer: Layer, stop: Flags
+    tables: Tables,
+    beliefs: Beliefs,
+    step: int,
+    future: Values,
+    limits: Limits,
+    layer: Layer,
+    stop: Flags,
 ) -> tuple[float, float]:
     """Fill the layer with the best trees for the step's beliefs, the first belief's as node 0.
 
@@ -40,7 +62,9 @@ def select_trees(
     ceiling, covered, least, backups, missing = best_values(future.table), 0.0, 1.0, 0, 0
     wanted = np.zeros(agents, np.int64)
     for agent in range(agents):
-        candidates = tables.actions[agent] * float(future.width[agent]) ** float(tables.observations[agent])
+        candidates = tables.actions[agent] * float(future.width[agent]) ** float(
+            tables.observations[agent]
+        )
         wanted[agent] = min(candidates, limits.max_trees if step else 1)
         layer.width[agent] = 0
         missing += wanted[agent]
@@ -57,7 +81,13 @@ def select_trees(
     for agent in range(agents):
         if layer.width[agent] < wanted[agent]:
             belief = occupancy_at(beliefs.each, first)
-            _fill_up(tables, gains_of(tables, layer, belief, agent, 1, future), layer, agent, wanted[agent])
+            _fill_up(
+                tables,
+                gains_of(tables, layer, belief, agent, 1, future),
+                layer,
+                agent,
+                wanted[agent],
+            )
     return covered / backups, least
 
 
@@ -80,7 +110,10 @@ def _likeliest_observations(tables: Tables, beliefs: Beliefs, step: int, limits:
         own = _observations_after(tables, occupancy_at(beliefs.each, index), beliefs.action[index])
         for seen in range(len(chance)):
             chance[seen] += own[seen]
-    searched, count = np.zeros((agents, largest(tables.observations)), np.int64), np.zeros(agents, np.int64)
+    searched, count = (
+        np.zeros((agents, largest(tables.observations)), np.int64),
+        np.zeros(agents, np.int64),
+    )
     for seen in descending(chance):
         for agent in range(agents):
             if count[agent] < limits.max_obs and not searched[agent, tables.parts[seen, agent]]:

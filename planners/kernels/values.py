@@ -6,8 +6,24 @@ V[s, q] = R(s, a(q)) + discount * sum over outcomes (s', o) of P(s', o | s, a(q)
 import numpy as np
 
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import outcomes_of, unsigned, descending, layer_at, product, strides
-from decpomdp.planners.kernels.types import Flags, Floats, Graph, Ints, Layer, Occupancy, Tables, Values
+from decpomdp.planners.kernels.layers import (
+    descending,
+    layer_at,
+    outcomes_of,
+    product,
+    strides,
+    unsigned,
+)
+from decpomdp.planners.kernels.types import (
+    Flags,
+    Floats,
+    Graph,
+    Ints,
+    Layer,
+    Occupancy,
+    Tables,
+    Values,
+)
 
 
 @kernel
@@ -51,7 +67,9 @@ def back_up(tables: Tables, layer: Layer, future: Values, step: int) -> Values:
 
 
 @kernel
-def values_through(tables: Tables, graph: Graph, future: Values, first_step: int, stop: Flags) -> Values:
+def values_through(
+    tables: Tables, graph: Graph, future: Values, first_step: int, stop: Flags
+) -> Values:
     """The values of some layers' first, from those after their last. Useless if stopped."""
     for step in range(len(graph.width) - 1, -1, -1):
         if stop[0]:
@@ -125,5 +143,7 @@ def action_values(tables: Tables, future: Floats) -> Floats:
             row, total = joint_action * states + state, 0.0
             for outcome in outcomes_of(tables.first, row):
                 total += tables.probability[outcome] * future[tables.next_state[outcome]]
-            values[state, joint_action] = tables.reward[joint_action, state] + tables.discount * total
+            values[state, joint_action] = (
+                tables.reward[joint_action, state] + tables.discount * total
+            )
     return values

@@ -1,0 +1,45 @@
+"""The command line. Results go to standard output, progress and warnings to standard error."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from decpomdp.cli import judging, models, pictures, planning
+from decpomdp.cli.console import note
+from decpomdp.envs.errors import DecPomdpError
+
+app = typer.Typer(
+    help="Plan for Dec-POMDPs, and judge policies against the best possible.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("list")(models.list_all)
+for command in (
+    models.info, models.export, planning.solve, planning.bound, planning.reproduce,
+    judging.evaluate, judging.compare, judging.sweep,
+    pictures.show, pictures.replay, pictures.report,
+):  # fmt: skip
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """A user's mistake gets one message and exit status 2."""
+    for stream in (
+        sys.stdout,
+        sys.stderr,
+    ):  # a name in any script, on a terminal that has only ASCII
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        try:
+            app(arguments, prog_name="decpomdp")
+        except DecPomdpError as error:
+            note(f"error: {error}")
+            sys.exit(2)
+        except MemoryError:
+            note("error: this needs more memory than the machine has")
+            sys.exit(2)

@@ -1,0 +1,67 @@
+"""What the benchmark scripts share. Run them one at a time, on an idle machine."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+import decpomdp
+
+
+def best_time(function, repeats=5):
+    """The least of several times, after a run that compiles and warms up."""
+    function()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def table(*header):
+    """Start a Markdown table. Returns the function that prints a row."""
+
+    def row(*cells):
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+    print()
+    row(*header)
+    row(*["---"] * len(header))
+    return row
+
+
+def measured(code):
+    """Run Python code in a new process. Returns the words that it prints and its peak MB."""
+    peak = "\nprint(*(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
+    command = [sys.executable, "-c", "import decpomdp, time\n" + code + peak]
+    *words, kilobytes = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.split()
+    return words, int(kilobytes) / 1024
+
+
+def dense_model(states, actions, observations, agents=2, seed=0):
+    rng = np.random.default_rng(seed)
+    return decpomdp.Model.from_arrays(
+        rng.dirichlet(np.full(states, 0.3), (actions**agents, states)),
+        rng.dirichlet(np.full(observations**agents, 0.3), (actions**agents, states)),
+        rng.normal(size=(actions**agents, states)),
+        np.full(states, 1 / states),
+        actions=[actions] * agents,
+        observations=[observations] * agents,
+    )
+
+
+def warm_up():
+    """Compile and load every kernel, so that no measurement does."""
+    decpomdp.solve("grid_small", 12, effort=0.3)
+    decpomdp.solve("tiger", 4, "maa")
+    decpomdp.bound("tiger", 5)
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or all."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not {own.__name__ for own in parts} & {*sys.argv}:
+            print(f"\n{part.__name__}: {part.__doc__}")
+            part()

@@ -1,0 +1,1 @@
+"""Tables, plots, policy drawings and the HTML report. In all of them names stay text."""

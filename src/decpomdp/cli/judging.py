@@ -1,0 +1,160 @@
+"""Commands that judge policies."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import decpomdp
+from decpomdp.cli import options
+from decpomdp.cli.console import figure, note, show, working
+from decpomdp.envs.errors import DecPomdpError, whole_number
+from decpomdp.envs.model import Model
+
+if TYPE_CHECKING:
+    from decpomdp.evaluation.evaluate import Evaluation
+
+Diagnose = Annotated[
+    bool, Option("--diagnose", help="Also find how much an agent could gain alone.")
+]
+
+
+def evaluate(
+    model: options.ModelName,
+    policy: options.PolicyName,
+    horizon: options.OwnHorizon = None,
+    episodes: options.Episodes = None,
+    seed: options.Seed = 0,
+    env: Annotated[
+        bool, Option("--env", help="Sample from the real env, not the compiled simulator.")
+    ] = False,
+    diagnose: Diagnose = False,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    as_json: options.Json = False,
+) -> None:
+    """Give a policy's exact value and a Monte Carlo estimate."""
+    problem = options.model_from(model, parameters, discount)
+    loaded = policy_from(policy, problem)
+    with working("evaluating"):
+        found = decpomdp.evaluate(problem, loaded, horizon, episodes=episodes, seed=seed, env=env)
+        gains = decpomdp.solo_gains(problem, loaded, horizon, seed=seed) if diagnose else {}
+    lines = {
+        "problem": f"{model}, horizon {horizon or loaded.horizon}, discount {problem.discount:g}"
+    }
+    if found.exact is not None and found.exact_deviation is not None:
+        lines["exact"] = f"{figure(found.exact)} (standard deviation {found.exact_deviation:.4g})"
+    lines["Monte Carlo"] = sampled(found)
+    lines |= {
+        f"{agent} alone": f"could gain at least {figure(gain)}" for agent, gain in gains.items()
+    }
+    record = dataclasses.asdict(found) | {"agrees": found.agrees, "interval": found.interval}
+    show(
+        record | {"discount": problem.discount} | options.given(solo_gains=gains or None),
+        as_json,
+        lines,
+    )
+
+
+def compare(
+    model: options.ModelName,
+    horizon: options.Horizon,
+    planners: options.Planners = None,
+    learners: options.Learners = None,
+    policies: options.Policies = None,
+    seed: options.Seed = 0,
+    seeds: Annotated[int, Option(help="How many seeds to run each planner and learner with.")] = 1,
+    episodes: options.Episodes = None,
+    reference: Annotated[
+        float | None, Option(metavar="VALUE", help="What scores 1; by default the best row.")
+    ] = None,
+    time_limit: options.TimeLimit = None,
+    diagnose: Diagnose = False,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    output: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="A .csv, .json, .md, .tex, .png, .svg or .pdf. Repeatable."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Place policies between random and the best possible. With none named, anytime runs."""
+    from decpomdp.evaluation.output import saving, tables
+
+    for path in output or ():
+        saving.checked_suffix(path)
+    problem = options.model_from(model, parameters, discount)
+    with working("comparing"):
+        comparison = decpomdp.compare(
+            problem, horizon, **contenders(problem, planners, learners, policies, ["anytime"]),
+            seeds=range(seed, seed + whole_number("seeds", seeds, 1, 10_000)), episodes=episodes,
+            reference=reference, time_limit=time_limit, diagnose=diagnose, problem=model,
+        )  # fmt: skip
+    for path in output or ():
+        comparison.save(path)
+    print(tables.as_json(comparison.rows).strip() if as_json else comparison)
+
+
+def sweep(
+    file: Annotated[str, Argument(metavar="FILE", help="A sweep file in TOML.")],
+    output: Annotated[
+        str, Option(metavar="DIR", help="Cells that are stored there are not run again.")
+    ],
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    processes: Annotated[
+        int | None, Option(help="Local ones; by default one for each core.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run problems x horizons x planners and learners x seeds. Exits with 1 if a cell failed."""
+    with working("sweep") as update:
+        found = decpomdp.sweep(
+            file, output, scheduler=scheduler, processes=processes,
+            progress=lambda done, total: update(done / total, f"{done} of {total} cells"),
+        )  # fmt: skip
+    failed = [row for row in found.rows if row["error"]]
+    for row in failed:
+        note("failed: {problem}, horizon {horizon}, {name}, seed {seed}: {error}".format(**row))
+    note(f"Ran {found.computed} cells. The results are in {output}.")
+    if as_json:
+        show({"rows": found.rows, "computed": found.computed}, True, {})
+    elif found.comparison.rows:
+        print(found.comparison)
+    if failed:
+        raise Exit(1)
+
+
+def sampled(found: "Evaluation") -> str:
+    verdict = {True: "; agrees", False: "; DISAGREES with the exact value", None: ""}[found.agrees]
+    margin = found.interval[1] - found.mean
+    return f"{found.mean:z.6g} ± {margin:.3g} (95%, {found.episodes:,} episodes{verdict})"
+
+
+def policy_from(name: str, model: Model) -> Any:
+    from decpomdp.planners.policy import fit
+
+    if name == "random":
+        return name
+    policy = decpomdp.Policy.load(name)
+    try:
+        return fit(policy, model)
+    except DecPomdpError as error:
+        raise DecPomdpError(f"{name}: {error}") from None
+
+
+def contenders(
+    model: Model,
+    planners: Sequence[str] | None,
+    learners: Sequence[str] | None,
+    policies: Sequence[str] | None,
+    default: list[str],
+) -> dict[str, Any]:
+    """The arguments of compare that say who takes part."""
+    return {
+        "policies": {name: policy_from(name, model) for name in policies or () if name != "random"},
+        "planners": options.methods_from(planners if planners or learners or policies else default),
+        "learners": options.methods_from(learners),
+    }

@@ -1,0 +1,79 @@
+"""Commands about models."""
+
+import textwrap
+from typing import Annotated, Any
+
+from typer import Argument
+
+from decpomdp.cli import options
+from decpomdp.cli.console import show
+from decpomdp.envs.catalog import keyword_defaults, summary
+from decpomdp.envs.files import check_writable
+from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.problems.box_maps import LADDER
+
+
+def list_all(as_json: options.Json = False) -> None:
+    """List the problems, planners and learners, with their parameters."""
+    from decpomdp.evaluation.learners import LEARNERS, learner_options
+    from decpomdp.planners.solving import PLANNERS
+
+    kinds: dict[str, dict[str, Any]] = {
+        kind: {
+            name: {"summary": summary(own), "parameters": keyword_defaults(own)}
+            for name, own in table.items()
+        }
+        for kind, table in (("problems", PROBLEMS), ("planners", PLANNERS))
+    }
+    kinds["learners"] = {
+        name: {"summary": text, "parameters": learner_options(name, {})}
+        for name, text in LEARNERS.items()
+    }
+    if as_json:
+        show(kinds | {"maps": LADDER}, True, {})
+        return
+    for kind, entries in kinds.items():
+        print(kind.capitalize())
+        for name, entry in entries.items():
+            print(f"  {name:<17} {entry['summary']}")
+            pairs = " ".join(f"{key}={value}" for key, value in dict(entry["parameters"]).items())
+            for line in textwrap.wrap(pairs, 78):
+                print(" " * 20 + line)
+    print(f"Maps of box_pushing_grid\n  {', '.join(LADDER)}")
+
+
+def info(
+    model: options.ModelName,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show a model's sizes and names."""
+    found = options.model_from(model, parameters, discount)
+    sizes: dict[str, Any] = {
+        "agents": len(found.agents),
+        "states": len(found.states),
+        "entries": len(found.table.reward),
+    }
+    sizes |= {"discount": found.discount, "fingerprint": found.fingerprint}
+    counts = {"actions": found.names.action_counts, "observations": found.names.observation_counts}
+    lines = {"model": model, **sizes}
+    for kind, by_agent in (("actions", found.actions), ("observations", found.observations)):
+        for agent, names in zip(found.agents, by_agent, strict=True):
+            lines[f"{kind} of {agent}"] = (
+                f"{len(names)}: {' '.join(names[:12])}{' ...' * (len(names) > 12)}"
+            )
+    show(sizes | counts, as_json, lines)
+
+
+def export(
+    model: options.ModelName,
+    file: Annotated[str, Argument(metavar="FILE", help="A name ending in .gz is compressed.")],
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a model as a .dpomdp file."""
+    check_writable(file)
+    options.model_from(model, parameters, discount).save(file)
+    show({"file": file}, as_json, {"saved": file})

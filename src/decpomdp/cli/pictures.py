@@ -1,0 +1,127 @@
+"""Commands that draw."""
+
+import itertools
+from typing import Annotated
+
+from typer import Argument, Option
+
+import decpomdp
+from decpomdp.cli import options
+from decpomdp.cli.console import note, working
+from decpomdp.cli.judging import contenders, policy_from
+from decpomdp.envs.errors import real_number, unknown, whole_number
+from decpomdp.envs.files import check_writable, write_file
+from decpomdp.envs.limits import check_horizon
+from decpomdp.envs.problems import PROBLEMS
+
+GIF_STEPS = 500
+
+
+def show(
+    policy: Annotated[str, Argument(metavar="POLICY", help="A policy file.")],
+    model: Annotated[
+        str | None, Option(help="For the probabilities. A plain built-in is found by itself.")
+    ] = None,
+    first: Annotated[int, Option(help="The first step to show, counted from 1.")] = 1,
+    steps: Annotated[int, Option(help="How many steps to show.")] = 6,
+    form: Annotated[
+        str | None, Option("--format", help="text, dot or svg; by default as --output ends.")
+    ] = None,
+    output: Annotated[str | None, Option(metavar="FILE", help="A .txt, .dot or .svg file.")] = None,
+    parameters: options.Parameters = None,
+) -> None:
+    """Draw some steps of a policy."""
+    from decpomdp.evaluation.output import drawings
+    from decpomdp.evaluation.output.outline import outlines
+    from decpomdp.evaluation.output.saving import checked_suffix
+
+    forms = {"text": drawings.as_text, "dot": drawings.as_dot, "svg": drawings.as_svg}
+    suffixes = {".txt": "text", ".dot": "dot", ".svg": "svg"}
+    form = form or (suffixes[checked_suffix(output, list(suffixes))] if output else "text")
+    if form not in forms:
+        raise unknown("format", form, forms)
+    loaded = decpomdp.Policy.load(policy)
+    problem: decpomdp.Model | None
+    if model is not None:
+        problem = options.model_from(model, parameters)
+    else:
+        built_ins = (decpomdp.load(name) for name in PROBLEMS if loaded.fingerprint)
+        problem = next((own for own in built_ins if own.fingerprint == loaded.fingerprint), None)
+    if problem is None:
+        note("Give --model to see probabilities, and to hide what cannot happen.")
+    with working("drawing"):
+        drawing = forms[form](outlines(loaded, problem, first, steps))
+    if output:
+        write_file(output, drawing)
+    else:
+        print(drawing, end="")
+
+
+def replay(
+    model: options.ModelName,
+    policy: options.PolicyName,
+    gif: Annotated[
+        str | None, Option(metavar="FILE", help=f"Save up to {GIF_STEPS} steps, and print none.")
+    ] = None,
+    horizon: options.OwnHorizon = None,
+    seed: options.Seed = 0,
+    fps: Annotated[float, Option(help="Frames a second of the GIF.")] = 2.0,
+    parameters: options.Parameters = None,
+) -> None:
+    """Play one episode, as text or as a GIF."""
+    from decpomdp.envs.rendering import picture, text
+    from decpomdp.evaluation.output.replay import episode_frames
+
+    problem = options.model_from(model, parameters)
+    frames = episode_frames(problem, policy_from(policy, problem), horizon, seed)
+    if gif is None:
+        for frame in frames:
+            print(text.draw(frame))
+        return
+    check_writable(gif)
+    picture.save_gif(itertools.islice(frames, GIF_STEPS + 1), gif, real_number("fps", fps, 0.1, 50))
+    if next(frames, None):
+        note(f"The GIF ends after {GIF_STEPS} steps.")
+
+
+def report(
+    model: options.ModelName,
+    horizon: options.Horizon,
+    output: Annotated[str, Option(metavar="FILE")] = "report.html",
+    planners: options.Planners = None,
+    learners: options.Learners = None,
+    policies: options.Policies = None,
+    seed: options.Seed = 0,
+    episodes: options.Episodes = None,
+    time_limit: options.TimeLimit = None,
+    points: Annotated[int, Option(help="How many horizons to plot.")] = 4,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+) -> None:
+    """Write one self-contained HTML page. With no policy named, imbdp and anytime run."""
+    from decpomdp.evaluation.output import report as page
+
+    check_writable(output)
+    problem, count = (
+        options.model_from(model, parameters, discount),
+        whole_number("points", points, 1, 100),
+    )
+    entrants = contenders(
+        problem,
+        planners,
+        learners,
+        [*filter("random".__ne__, policies or ())],
+        ["imbdp", "anytime"],
+    )
+    entrants |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
+    horizons = sorted(
+        {-(-check_horizon(horizon) * point // count) for point in range(1, count + 1)}, reverse=True
+    )
+    comparisons = list[decpomdp.Comparison]()
+    with working("report") as update:
+        for own in horizons:
+            update(len(comparisons) / len(horizons), f"horizon {own}")
+            comparisons.append(decpomdp.compare(problem, own, **entrants))
+        shorter = [row for comparison in comparisons[1:] for row in comparison.rows]
+        write_file(output, page.report(problem, comparisons[0], shorter, seed))
+    print(f"saved {output}")

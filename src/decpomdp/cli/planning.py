@@ -1,0 +1,170 @@
+"""Commands that plan."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+import decpomdp
+from decpomdp.cli import options
+from decpomdp.cli.console import Update, figure, show, working
+from decpomdp.cli.judging import sampled
+from decpomdp.envs.errors import whole_number
+from decpomdp.envs.files import check_writable
+
+if TYPE_CHECKING:
+    from decpomdp.planners.coverage import Coverage
+    from decpomdp.planners.running import Progress
+
+
+def solve(
+    model: options.ModelName,
+    horizon: options.Horizon,
+    planner: Annotated[str, Option(help="See `decpomdp list`.")] = "anytime",
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    memory_limit: options.MemoryLimit = None,
+    target: Annotated[float | None, Option(metavar="VALUE", help="Stop at this value.")] = None,
+    max_trees: Annotated[int | None, Option(help="For mbdp, imbdp and pbdp.")] = None,
+    max_obs: Annotated[int | None, Option(help="For imbdp.")] = None,
+    recursion: Annotated[int | None, Option(help="Further passes of mbdp and imbdp.")] = None,
+    start: Annotated[
+        str | None, Option(metavar="FILE", help="A policy for anytime to improve.")
+    ] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="Any option of the planner. Repeatable.")
+    ] = None,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    episodes: options.Episodes = None,
+    output: Annotated[str | None, Option(metavar="FILE", help="Save the policy as JSON.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Plan a policy. Ctrl-C stops early and keeps the best so far."""
+    from decpomdp.planners.solving import planner_options
+
+    if output is not None:
+        check_writable(output)
+    if episodes is not None:
+        whole_number("episodes", episodes, 2)
+    settings = options.key_values(option) | options.given(
+        max_trees=max_trees, max_obs=max_obs, recursion=recursion
+    )
+    settings = planner_options(
+        planner, settings | options.given(start=start and decpomdp.Policy.load(start))
+    )
+    settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
+    problem = options.model_from(model, parameters, discount)
+    with working(planner) as update:
+        solution = decpomdp.solve(
+            problem, horizon, planner, seed=seed, progress=_reporter(update), **settings
+        )
+        if output is not None:
+            solution.policy.save(output)
+        record: dict[str, Any] = {
+            key: value for key, value in vars(solution).items() if key != "policy"
+        }
+        record |= {"gap": solution.gap, "discount": problem.discount, "horizon": horizon}
+        share = (
+            f", {solution.gap / abs(solution.value):.2%}"
+            if abs(solution.value) > solution.gap / 10
+            else ""
+        )
+        gap = "proven optimal" if solution.optimal else f"gap {figure(solution.gap)}{share}"
+        lines = {
+            "problem": f"{model}, horizon {horizon}, discount {problem.discount:g}",
+            "planner": f"{planner}, {solution.seconds:.2f} s ({solution.stopped})",
+            "value": f"{figure(solution.value)} (exact)",
+            "upper bound": f"{figure(solution.upper_bound)} ({gap})",
+        }
+        if planner == "imbdp":
+            coverage = decpomdp.observation_coverage(problem, horizon, settings["max_obs"])
+            record["coverage"] = coverage._asdict()
+            lines |= _coverage_lines(coverage, solution.details)
+        if not as_json or episodes:
+            check = decpomdp.evaluate(problem, solution.policy, episodes=episodes, seed=seed)
+            random = decpomdp.evaluate(problem, "random", horizon, episodes=2).value
+            record |= {"evaluation": dataclasses.asdict(check), "random": random}
+            lines |= {"Monte Carlo": sampled(check), "random policy": f"{figure(random)} (exact)"}
+    show(record, as_json, lines | options.given(saved=output))
+
+
+def bound(
+    model: options.ModelName,
+    horizon: options.Horizon,
+    time_limit: options.TimeLimit = None,
+    memory_limit: options.MemoryLimit = None,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find a value that no policy exceeds."""
+    problem = options.model_from(model, parameters, discount)
+    limits = options.given(time_limit=time_limit, memory_limit=memory_limit)
+    with working("bound") as update:
+        found = decpomdp.bound(problem, horizon, progress=_reporter(update), **limits)
+    titles = {
+        "mdp": "underlying MDP",
+        "pomdp": "centralised POMDP",
+        "reveal": "state revealed at times",
+    }
+    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
+    lines |= {
+        title: f"at most {figure(found.parts[kind])}"
+        for kind, title in titles.items()
+        if kind in found.parts
+    }
+    lines["upper bound"] = f"{figure(found.upper_bound)} ({found.seconds:.2f} s)"
+    show(dataclasses.asdict(found) | {"discount": problem.discount}, as_json, lines)
+
+
+def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
+    """Recompute Table 1 of Seuken and Zilberstein (2007)."""
+    from decpomdp.evaluation import table1
+    from decpomdp.evaluation.output.tables import aligned
+
+    entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
+    with working("Table 1") as update:
+        for entry in table1.reproduce(seed):
+            entries.append(entry)
+            update(len(entries) / count, entry.column)
+    if as_json:
+        show({"rows": [entry._asdict() for entry in entries]}, True, {})
+        return
+    cells = {
+        entry[:3]: f"{'-' if entry.ours is None else f'{entry.ours:.2f}'} ({entry.paper:.2f})"
+        for entry in entries
+    }
+    table = [
+        ["", *(problem for problem, _ in table1.PAPER)],
+        ["horizon", *(column for _, column in table1.PAPER)],
+    ]
+    table += [
+        [str(horizon), *(cells.get((*key, horizon), "") for key in table1.PAPER)]
+        for horizon in table1.HORIZONS
+    ]
+    print(
+        aligned(table),
+        "Ours, with the paper's in brackets. Broadcast follows the paper's rules.",
+        sep="\n",
+    )
+
+
+def _coverage_lines(coverage: "Coverage", details: Mapping[str, float]) -> dict[str, str]:
+    return {
+        "epsilon": f"{'at least ' * (not coverage.exact)}{coverage.epsilon:.4g}; the paper's "
+        f"formula gives an error of {coverage.error_figure:.4g}, which is no guarantee",
+        "backups covered": f"{details['mean_covered']:.1%} of the observations' probability on "
+        f"average, {details['least_covered']:.1%} at least",
+    }
+
+
+def _reporter(update: Update) -> "Progress":
+    def shown(title: str, value: float) -> str:
+        return f"{title} {value:.6g}  " if math.isfinite(value) else ""
+
+    return lambda status: update(
+        status.done, shown("best", status.value) + shown("bound", status.upper_bound)
+    )

@@ -1,0 +1,141 @@
+"""Plain, slow versions of what the package computes, and random models to try them on."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+
+import decpomdp
+from decpomdp.envs.names import split
+
+# actions, observations and a horizon that brute force can manage
+SHAPES = [
+    ((3,), (2,), 3),
+    ((2,), (3,), 3),
+    ((2, 2), (2, 2), 3),
+    ((3, 2), (1, 2), 3),
+    ((2, 3), (3, 2), 2),
+    ((2, 2, 2), (2, 2, 2), 2),
+    ((2, 3, 2), (2, 1, 1), 3),
+]
+CASES = [(seed, shape) for shape in SHAPES for seed in range(3)]
+
+
+def random_model(seed, actions=(2, 2), observations=(2, 2), states=3, discount=None):
+    """Odd seeds are sparse. Rewards depend on everything, and are often negative."""
+    rng = np.random.default_rng([seed, *actions, *observations])
+
+    def distributions(*shape):
+        weights = rng.random(shape) ** 3
+        weights *= (
+            (rng.random(shape) < 0.5)
+            | (weights == weights.max(-1, keepdims=True))
+            | (seed % 2 == 0)
+        )
+        return weights / weights.sum(-1, keepdims=True)
+
+    shape = (np.prod(actions), states, states, np.prod(observations))
+    return decpomdp.Model.from_arrays(
+        distributions(*shape[:3]),
+        distributions(*shape[:2], shape[3]),
+        rng.normal(-2 * (seed % 3), 3, (*shape[:2], 1, 1)) + rng.normal(size=shape),
+        distributions(states),
+        actions=actions,
+        observations=observations,
+        discount=(1.0, 0.9, 0.5)[seed % 3] if discount is None else discount,
+    )
+
+
+def trees_of(policy):
+    """Each agent's tree as (action, subtree for each observation)."""
+
+    @cache
+    def tree(agent, step, node):
+        edges = policy.graph.next_node[step, agent, node, : len(policy.observations[agent])]
+        below = [tree(agent, step + 1, int(edge)) for edge in edges if step + 1 < policy.horizon]
+        return int(policy.graph.action[step, agent, node]), tuple(below)
+
+    return tuple(tree(agent, 0, 0) for agent in range(len(policy.agents)))
+
+
+def all_trees(model, agent, depth):
+    actions, observations = len(model.actions[agent]), len(model.observations[agent])
+    below = (
+        itertools.product(all_trees(model, agent, depth - 1), repeat=observations)
+        if depth > 1
+        else [()]
+    )
+    return list(itertools.product(range(actions), below))
+
+
+def evaluator(model):
+    """A function from joint trees to their value, by the recursive definition."""
+    outcomes = cache(model.outcomes)
+    parts = cache(lambda joint: split(joint, model.names.observation_counts))
+
+    @cache
+    def value(state, trees):
+        total = 0.0
+        for next_state, seen, probability, reward in outcomes(
+            state, tuple(tree[0] for tree in trees)
+        ):
+            if trees[0][1]:
+                below = tuple(tree[1][own] for tree, own in zip(trees, parts(seen), strict=True))
+                reward += model.discount * value(next_state, below)
+            total += probability * reward
+        return total
+
+    return lambda trees: sum(
+        chance * value(state, trees) for state, chance in enumerate(model.start) if chance
+    )
+
+
+def plain_value(model, policy):
+    return evaluator(model)(trees_of(policy))
+
+
+@cache
+def solved_case(seed, shape):
+    """A model, its horizon, and the best value of all joint policies."""
+    actions, observations, horizon = shape
+    model = random_model(seed, actions, observations)
+    candidates = [all_trees(model, agent, horizon) for agent in range(len(actions))]
+    return model, horizon, max(map(evaluator(model), itertools.product(*candidates)))
+
+
+def best_alone(model, policy, agent):
+    """The best value that the agent reaches against the others' part of the policy."""
+    value, trees = evaluator(model), trees_of(policy)
+    return max(
+        value((*trees[:agent], own, *trees[agent + 1 :]))
+        for own in all_trees(model, agent, policy.horizon)
+    )
+
+
+def plain_mdp_value(model, horizon):
+    moves = [model.transition_matrix(action) for action in range(model.names.joint_actions)]
+    values = np.zeros(len(model.states))
+    for _ in range(horizon):
+        values = (
+            model.expected_rewards + model.discount * np.array([move @ values for move in moves])
+        ).max(axis=0)
+    return model.start @ values
+
+
+def assert_same_tables(ours, theirs):
+    """Entry by entry. Outcomes that differ only in their reward count as one."""
+
+    def entries(model):
+        table = model.table
+        keys, inverse = np.unique(
+            [table.rows(), table.next_state, table.observation], axis=1, return_inverse=True
+        )
+        chance = np.bincount(inverse.ravel(), table.probability)
+        return keys, chance, np.bincount(inverse.ravel(), table.probability * table.reward) / chance
+
+    assert ours.names.action_counts == theirs.names.action_counts
+    assert ours.names.observation_counts == theirs.names.observation_counts
+    for own, other in zip(
+        (ours.start, *entries(ours)), (theirs.start, *entries(theirs)), strict=True
+    ):
+        np.testing.assert_allclose(own, other, rtol=0, atol=1e-9)

@@ -1,0 +1,131 @@
+import csv
+import itertools
+
+import numpy as np
+import pytest
+from conftest import PUBLIC, built_in
+from references import CASES, plain_mdp_value, random_model, solved_case
+
+import decpomdp
+from decpomdp.planners import bounds
+from decpomdp.planners.task import Task
+
+VALUES = PUBLIC.parent / "values.csv"
+
+
+@pytest.mark.parametrize(("seed", "shape"), CASES)
+def test_no_bound_is_below_the_optimum_and_the_best_meets_it(seed, shape):
+    model, horizon, best = solved_case(seed, shape)
+    found = decpomdp.bound(model, horizon)
+    assert found.parts["mdp"] == pytest.approx(plain_mdp_value(model, horizon))
+    assert best - 1e-9 <= found.parts["pomdp"] <= found.parts["mdp"] + 1e-9
+    assert found.upper_bound == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("effort", [1e-5, 1e-3, 0.02])
+def test_bounds_stay_true_when_work_runs_out_or_tables_end_early(seed, effort, monkeypatch):
+    model = random_model(seed, states=4)
+    good = decpomdp.solve(model, 40, effort=0.02).value
+    assert decpomdp.bound(model, 40, effort=effort).upper_bound >= good - 1e-9
+    monkeypatch.setattr(bounds, "SHALLOW_STEPS", 3 + 2 * seed)
+    assert decpomdp.bound(model, 40, effort=effort).upper_bound >= good - 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "mdp", "reveal"),
+    [
+        ("box_pushing", 2628.14, 2519.82),
+        ("mars", 288.97, 266.62),
+        ("recycling", 328.37, 321.69),
+        ("broadcast", 95.56, 93.72),
+    ],
+)
+def test_revealing_after_one_step_or_two(name, mdp, reveal):
+    task = Task(built_in(name), 100)
+    bounds.shallow_bounds(task, np.inf)
+    assert task.bounds == pytest.approx({"mdp": mdp, "reveal": reveal}, abs=0.005)
+
+
+def test_deeper_reveals_tighten_the_tiger():
+    assert 170.9 < decpomdp.bound("tiger", 100, effort=0.1).upper_bound < 537.2
+
+
+def test_extrapolation_loses_little():
+    assert 90_508 < decpomdp.bound("broadcast", 100_000, effort=0.05).upper_bound < 93_700
+
+
+@pytest.mark.skipif(
+    not VALUES.exists(), reason="the reference values are absent; see docs/development.md"
+)
+def test_no_bound_is_below_a_reference_value():
+    for row in csv.DictReader(VALUES.read_text().splitlines()):
+        found = decpomdp.bound(built_in(row["problem"]), int(row["horizon"]), effort=0.03)
+        assert found.upper_bound >= float(row["value"]) - 10.0 ** -len(
+            row["value"].partition(".")[2]
+        ), row
+
+
+def plain_epsilon(model, horizon, max_obs):
+    counts, beliefs, least = model.names.observation_counts, [model.start], 1.0
+    subsets = list(
+        itertools.product(
+            *(itertools.combinations(range(count), min(max_obs, count)) for count in counts)
+        )
+    )
+    for _ in range(horizon):
+        following = []
+        for belief, action in itertools.product(beliefs, range(model.names.joint_actions)):
+            joint = (belief @ model.transition_matrix(action))[:, None] * model.observation_matrix(
+                action
+            ).toarray()
+            chance = joint.sum(axis=0).reshape(counts)
+            least = min(least, max(chance[np.ix_(*subset)].sum() for subset in subsets))
+            following += [column / column.sum() for column in joint.T if column.sum() > 0]
+        beliefs = following
+    return least
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_epsilon_and_corollary_1(seed):
+    model = random_model(seed, (2, 1), (4, 3))
+    exact = [decpomdp.observation_coverage(model, 2, max_obs) for max_obs in range(1, 5)]
+    assert [own.epsilon for own in exact] == pytest.approx(
+        [plain_epsilon(model, 2, max_obs) for max_obs in range(1, 5)]
+    )
+    bounded = [decpomdp.observation_coverage(model, 50, max_obs) for max_obs in range(1, 5)]
+    assert exact[0].exact
+    assert not bounded[0].exact
+    for found in (exact, bounded):
+        assert [own.epsilon for own in found] == sorted(own.epsilon for own in found)
+        assert found[-1] == (1, True, 0)
+    assert all(low.epsilon <= high.epsilon for low, high in zip(bounded, exact, strict=True))
+
+
+def test_epsilon_can_be_1_while_imbdp_loses_value():
+    """The MDP gambles, as it sees the coin, so observations 0 and 1 are searched. It is better to
+    meet, after which 2 and 3 occur, and there hill climbing sticks to a poor convention."""
+
+    def outcomes(state, actions):
+        if state == "start" and actions == ("a", "a"):
+            return [(side, (0, 0), 0.5, 0) for side in ("heads", "tails")]
+        if state == "start" and actions == ("b", "b"):
+            return [
+                (seen, seen, 0.4 if seen == (2, 2) else 0.2, 0)
+                for seen in itertools.product((2, 3), repeat=2)
+            ]
+        if state in ("heads", "tails"):
+            reward = 5 if actions == (("a", "a") if state == "heads" else ("b", "b")) else -10
+        else:
+            reward = {("a", "a"): state == (2, 2), ("b", "b"): 0.9}.get(actions, -10) * (
+                state != "end"
+            )
+        return [("end", (0, 0), 1, reward)]
+
+    model = decpomdp.Model.from_rules(
+        "start", outcomes, actions=[["a", "b"]] * 2, observations=[4, 4]
+    )
+    assert decpomdp.observation_coverage(model, 2, 2) == (1, True, 0)
+    partial = decpomdp.solve(model, 2, "imbdp", max_obs=2, recursion=0)
+    assert (partial.value, partial.details["least_covered"]) == (pytest.approx(0.4), 0)
+    assert decpomdp.solve(model, 2, "mbdp", recursion=0).value == pytest.approx(0.9)

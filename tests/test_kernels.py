@@ -1,0 +1,91 @@
+"""Each kernel against its definition."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from references import SHAPES, plain_value, random_model
+
+from decpomdp.planners.graphs import follow, random_graph, tidied
+from decpomdp.planners.kernels.clusters import next_stage
+from decpomdp.planners.kernels.exact_games import best_rule
+from decpomdp.planners.kernels.games import climb_rule
+from decpomdp.planners.kernels.layers import descending
+from decpomdp.planners.kernels.occupancy import heaviest
+from decpomdp.planners.kernels.prospects import prospect
+from decpomdp.planners.kernels.types import NONE, Game, Occupancy
+from decpomdp.planners.kernels.values import terminal_values, values_through
+from decpomdp.planners.policy import policy_for
+from decpomdp.planners.tables import start_of, tables_of
+
+GO_ON = np.zeros(1, bool)
+seeds = st.integers(0, 10_000)
+
+
+@given(seeds, st.sampled_from(SHAPES), st.integers(1, 4))
+def test_values_backward_forward_and_tidied_equal_the_recursion(seed, shape, width):
+    model = random_model(seed, *shape[:2], states=4)
+    tables = tables_of(model)
+    graph = random_graph(tables, 4, width, np.random.default_rng(seed))
+    expected = pytest.approx(plain_value(model, policy_for(model, graph)))
+    course = follow(tables, graph)
+    values = values_through(tables, graph, terminal_values(tables), 0, GO_ON).table[:, 0]
+    assert course.value == expected
+    assert values @ tables.start[: len(values)] == expected
+    assert plain_value(model, policy_for(model, tidied(graph, course.visited))) == expected
+
+
+@given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))
+def test_game_solvers_and_bounds_against_every_rule(seed, choices):
+    rng, agents = np.random.default_rng(seed), len(choices)
+    types = np.array(list(itertools.product(range(2), repeat=agents)))
+    types = types[rng.permutation(len(types))[: rng.integers(1, len(types) + 1)]]
+    game = Game(
+        np.array(choices),
+        types,
+        rng.random(len(types)),
+        rng.normal(size=(len(types), np.prod(choices))),
+    )
+
+    def value(rule):
+        joint = np.ravel_multi_index(tuple(rule[np.arange(agents), types].T), choices)
+        return game.payoff[np.arange(len(types)), joint].sum()
+
+    rules = [
+        np.reshape(flat, (agents, 2))
+        for flat in itertools.product(*map(range, np.repeat(choices, 2)))
+    ]
+    exact, climbed = np.full((agents, 2), NONE), np.full((agents, 2), NONE)
+    assert best_rule(game, exact, -np.inf, np.inf, GO_ON)[0] == pytest.approx(
+        max(map(value, rules))
+    )
+    assert value(exact) == pytest.approx(max(map(value, rules)))
+    assert climb_rule(game, climbed) == pytest.approx(value(climbed))
+    assert best_rule(game, exact, -np.inf, 1.0, GO_ON)[1] < 0
+
+    partial = np.where(rng.random((agents, 2)) < 0.5, NONE, rules[seed % len(rules)])
+    completions = [rule for rule in rules if ((partial == NONE) | (partial == rule)).all()]
+    assert prospect(game, partial)[0] >= max(map(value, completions)) - 1e-12
+    assert prospect(game, completions[0])[0] == pytest.approx(value(completions[0]))
+
+
+def test_listening_histories_cluster_by_their_balance():
+    import decpomdp
+
+    tables = tables_of(decpomdp.load("tiger"))
+    occupancy = start_of(tables)
+    for step in range(1, 7):
+        _, occupancy = next_stage(tables, occupancy, np.zeros((2, step), np.int64))
+        assert (occupancy.node.max(axis=0) + 1).tolist() == [step + 1] * 2
+        assert occupancy.mass.sum() == pytest.approx(1)
+
+
+@given(st.lists(st.floats(1e-9, 1), max_size=200), st.integers(1, 50))
+def test_sorting_and_thinning(masses, most):
+    mass = np.array(masses, dtype=float)
+    assert mass[descending(mass)].tolist() == sorted(masses, reverse=True)
+    kept = heaviest(Occupancy(np.arange(len(mass)), np.zeros((len(mass), 1), np.int64), mass), most)
+    assert len(kept.mass) == min(most, len(mass))
+    assert np.delete(mass, kept.state).max(initial=0) <= 2 * kept.mass.min(initial=1)

@@ -1,0 +1,87 @@
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from conftest import ROOT
+
+import decpomdp
+from decpomdp.envs.catalog import keyword_defaults
+from decpomdp.envs.problems import PROBLEMS
+from decpomdp.planners.solving import PLANNERS
+
+LAYERS = ["envs", "planners", "evaluation", "cli"]
+
+
+def python(code, **options):
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout.strip()
+
+
+def test_making_an_env_imports_nothing_heavy():
+    code = "import sys, decpomdp; decpomdp.parallel_env('mars').reset(); "
+    code += "print({'numba', 'matplotlib', 'scipy'} & set(sys.modules))"
+    assert python(code) == "set()"
+
+
+def test_every_public_name_exists_and_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in decpomdp.__all__:
+        assert getattr(decpomdp, name).__doc__
+        assert f"`{name}" in reference
+
+
+@pytest.mark.parametrize(("page", "table"), [("problems", PROBLEMS), ("planners", PLANNERS)])
+def test_the_docs_name_every_entry_and_its_options(page, table):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    for name, function in table.items():
+        assert all(f"`{word}" in text for word in (name, *keyword_defaults(function))), name
+
+
+def test_the_package_list_matches_the_folders():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    source = ROOT / "src"
+    folders = [
+        folder
+        for folder, _, files in os.walk(source / "decpomdp", followlinks=True)
+        if "__init__.py" in files
+    ]
+    assert sorted(listed) == sorted(
+        os.path.relpath(folder, source).replace(os.sep, ".") for folder in folders
+    )
+
+
+@pytest.mark.parametrize("layer", LAYERS[:3])
+def test_imports_run_one_way(layer):
+    for file in (ROOT / layer).rglob("*.py"):
+        imported = re.findall(
+            r"^\s*(?:from|import) decpomdp\.?(\w*)", file.read_text(), re.MULTILINE
+        )
+        assert set(imported) <= set(LAYERS[: LAYERS.index(layer) + 1]), file
+
+
+KERNEL = """import numpy
+from decpomdp.planners.kernels.layers import strides
+print(strides(numpy.array([2, 3, 4])))"""
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    code = (
+        "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('/'); "
+        + KERNEL
+    )
+    assert python(code) == "[12  4  1]"
+
+
+def test_two_processes_can_compile_at_once(tmp_path):
+    from concurrent.futures import ThreadPoolExecutor
+
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with ThreadPoolExecutor(2) as threads:
+        assert set(threads.map(lambda _: python(KERNEL, env=environment), range(3))) == {
+            "[12  4  1]"
+        }
+    assert list(tmp_path.rglob("*.nbi"))

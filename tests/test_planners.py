@@ -1,0 +1,227 @@
+"""What holds for every planner, and what each one guarantees."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from conftest import built_in, refused
+from references import CASES, best_alone, plain_value, random_model, solved_case
+
+import decpomdp
+from decpomdp.evaluation import table1
+from decpomdp.planners import anytime, maa
+from decpomdp.planners.graphs import follow, with_room
+from decpomdp.planners.solving import PLANNERS
+from decpomdp.planners.tables import tables_of
+
+every_planner = pytest.mark.parametrize("planner", PLANNERS)
+every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
+QUICK = {"anytime": {"effort": 0.1}}
+
+
+def same_policy(first, second):
+    return all(map(np.array_equal, first.policy.graph, second.policy.graph))
+
+
+@every_planner
+@every_case
+def test_solutions_are_honest_and_tidy(planner, seed, shape):
+    model, horizon, best = solved_case(seed, shape)
+    solution = decpomdp.solve(model, horizon, planner, seed=seed, **QUICK.get(planner, {}))
+    assert (
+        solution.value
+        == pytest.approx(plain_value(model, solution.policy))
+        == solution.history[-1][1]
+    )
+    assert solution.value - 1e-9 <= best <= solution.upper_bound + 1e-9
+    assert not solution.optimal or solution.value == pytest.approx(best)
+    if planner in ("maa", "dp", "pbdp"):
+        assert solution.optimal
+    if planner == "anytime":
+        assert solution.value == pytest.approx(best)
+    graph = with_room(solution.policy.graph, 0)
+    assert (follow(tables_of(model), graph).visited.sum(axis=2) == graph.width).all()
+    for step, agent in np.ndindex(graph.width.shape):
+        nodes = np.column_stack([graph.action[step, agent], graph.next_node[step, agent]])[
+            : graph.width[step, agent]
+        ]
+        assert len(np.unique(nodes, axis=0)) == len(nodes)
+
+
+@every_planner
+def test_one_seed_gives_one_policy(planner):
+    model = random_model(4, (2, 2), (2, 2), states=5)
+    assert same_policy(
+        *(decpomdp.solve(model, 3, planner, seed=1, **QUICK.get(planner, {})) for _ in range(2))
+    )
+
+
+@every_planner
+@pytest.mark.parametrize(
+    ("discount", "reward", "horizon"),
+    [(0.0, 1.0, 3), (1.0, 0.0, 3), (1.0, 1.0, 1), (1.0, 1e-30, 3)],
+)
+def test_degenerate_problems(planner, discount, reward, horizon):
+    model = decpomdp.load("broadcast", discount=discount, reward=reward)
+    solution = decpomdp.solve(model, horizon, planner, **QUICK.get(planner, {}))
+    assert solution.value == pytest.approx(plain_value(model, solution.policy), abs=1e-40)
+    assert solution.value <= solution.upper_bound
+
+
+@every_planner
+@pytest.mark.parametrize("limit", [{"time_limit": 0.3}, {"memory_limit": 0.001, "time_limit": 2}])
+def test_limits_end_with_a_policy_or_a_message(planner, limit):
+    try:
+        solution = decpomdp.solve(built_in("mars"), 300, planner, **limit)
+    except decpomdp.DecPomdpError as error:
+        assert f"{planner} found no policy within the" in str(error)
+    else:
+        assert not solution.optimal
+        assert solution.value == pytest.approx(
+            decpomdp.evaluate(built_in("mars"), solution.policy, episodes=2).exact
+        )
+
+
+@every_case
+def test_mbdp_with_room_for_every_tree_is_optimal(seed, shape):
+    model, horizon, best = solved_case(seed, shape)
+    assert decpomdp.solve(
+        model, horizon, "mbdp", max_trees=1000, recursion=0
+    ).value == pytest.approx(best)
+
+
+@every_case
+def test_imbdp_with_all_observations_is_mbdp(seed, shape):
+    model = solved_case(seed, shape)[0]
+    partial = decpomdp.solve(model, 8, "imbdp", max_obs=3, seed=seed, recursion=4)
+    assert same_policy(partial, decpomdp.solve(model, 8, "mbdp", seed=seed, recursion=4))
+    assert partial.details["least_covered"] == pytest.approx(1)
+
+
+def test_a_backup_too_large_is_refused_with_settings_that_fit():
+    model = random_model(0, (2, 2), (20, 20))
+    with refused(
+        r"backup of 3 trees over 20 .* imbdp with max_obs=14 or max_trees=2 would fit"
+    ):
+        decpomdp.solve(model, 5, "mbdp")
+    assert decpomdp.solve(model, 5, "imbdp", recursion=0).details["mean_covered"] < 0.5
+
+
+@every_case
+def test_no_agent_gains_alone_against_jesp(seed, shape):
+    model, horizon, _ = solved_case(seed, shape)
+    solution = decpomdp.solve(model, horizon, "jesp", restarts=1, seed=seed)
+    for agent in range(len(model.agents)):
+        assert best_alone(model, solution.policy, agent) == pytest.approx(solution.value)
+
+
+@every_case
+@pytest.mark.parametrize("ending_trees", [0, 32])
+def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, ending_trees, monkeypatch):
+    monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
+    monkeypatch.setattr("decpomdp.planners.trees.ENDING_TREES", ending_trees)
+    model, horizon, best = solved_case(seed, shape)
+    solution = decpomdp.solve(model, horizon, "maa")
+    assert (solution.optimal, plain_value(model, solution.policy)) == (True, pytest.approx(best))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
+    monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
+    model = random_model(seed, (2, 2), (2, 1), states=2)
+    assert decpomdp.solve(model, 5, "maa").value == pytest.approx(
+        decpomdp.solve(model, 5, "dp").value
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "value"),
+    [("tiger", 6, 10.381625), ("broadcast", 25, 22.881523), ("recycling", 10, 31.863889), ("grid_small", 4, 2.241577),
+     ("fire_fighting", 4, -6.578834), ("mars", 6, 18.623165), ("box_pushing", 3, 66.081)],
+)
+def test_maa_proves_published_optima(name, horizon, value):
+    solution = decpomdp.solve(built_in(name), horizon, "maa")
+    assert (solution.optimal, solution.value) == (True, pytest.approx(value, abs=1e-6))
+
+
+def test_table_1():
+    for entry in table1.reproduce():
+        if entry.column in ("random", "optimal"):
+            assert entry.ours == pytest.approx(entry.paper, abs=0.00501), entry
+        else:
+            assert entry.ours >= entry.paper - 1e-9, entry
+
+
+def test_dp_gives_the_papers_optimal_column():
+    for horizon, value in enumerate(table1.PAPER["broadcast", "optimal"], start=1):
+        solution = decpomdp.solve(built_in("broadcast", rules="paper"), horizon, "dp")
+        assert (solution.optimal, solution.value) == (True, pytest.approx(value))
+
+
+def test_baga_keeps_to_its_types():
+    solution = decpomdp.solve(built_in("grid_corners"), 8, "baga", max_types=3)
+    assert solution.policy.graph.width.max() == 3
+    assert solution.value == pytest.approx(plain_value(built_in("grid_corners"), solution.policy))
+
+
+def test_anytime_is_the_same_on_any_number_of_threads():
+    runs = [
+        decpomdp.solve(built_in("mars"), 20, effort=0.3, threads=threads) for threads in (1, 2, 5)
+    ]
+    assert same_policy(*runs[:2])
+    assert same_policy(*runs[1:])
+    assert runs[0].value > decpomdp.solve(built_in("mars"), 20, "imbdp").value
+
+
+def test_anytime_finds_the_tigers_rhythm_and_stops_at_the_target():
+    solution = decpomdp.solve(built_in("tiger"), 50, target=84.888)
+    assert (solution.stopped, solution.value) == ("target", pytest.approx(84.8886, abs=1e-4))
+    assert list(solution.history) == sorted(solution.history, key=lambda point: point[1])
+
+
+def test_anytime_never_worsens_its_start():
+    best = decpomdp.solve(built_in("tiger"), 6, "maa")
+    assert (
+        decpomdp.solve(built_in("tiger"), 6, start=best.policy, width=1, effort=0.01).value
+        >= best.value
+    )
+    with refused("the start policy has horizon 6, not 7"):
+        decpomdp.solve(built_in("tiger"), 7, start=best.policy)
+
+
+def test_anytime_stops_once_the_gap_closes():
+    assert decpomdp.solve(built_in("box_pushing"), 3, time_limit=600).stopped == "optimal"
+
+
+def test_ctrl_c_returns_the_best_so_far():
+    def interrupt(status):
+        if status.value > 0:
+            raise KeyboardInterrupt
+
+    solution = decpomdp.solve(built_in("mars"), 50, time_limit=600, progress=interrupt)
+    assert (solution.stopped, solution.value > 0) == ("interrupted", True)
+
+
+def test_the_ladder_reaches_any_horizon():
+    for horizon in (1, 2, 3, 7, 100, 201, 1000, 10**6):
+        rungs = anytime.schedule.ladder(horizon)
+        assert rungs[-1] == horizon
+        assert all(2 * lower >= upper for lower, upper in pairwise(rungs))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"horizon": 0}, "horizon must be at least 1"),
+        ({"horizon": 2.5}, "whole number"),
+        ({"planner": "mdbp"}, "Did you mean 'mbdp'"),
+        ({"max_obs": 2}, "max_obs is not an option of anytime, but of imbdp"),
+        ({"planner": "mbdp", "max_tree": 2}, "Did you mean 'max_trees'"),
+        ({"planner": "mbdp", "max_trees": 0}, "max_trees must be at least 1"),
+        ({"time_limit": float("nan")}, "finite number"),
+        ({"seed": -1}, "seed must be at least 0"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with refused(message):
+        decpomdp.solve("tiger", **{"horizon": 3} | arguments)

@@ -1,0 +1,166 @@
+import json
+import os
+
+import pytest
+from conftest import PUBLIC, SAMPLES, built_in, needs_public_files, refused
+from hypothesis import given
+from hypothesis import strategies as st
+from references import random_model, trees_of
+
+import decpomdp
+from decpomdp import Policy
+
+SAMPLE = SAMPLES / "policy-v1.json"
+OPTIMUM = pytest.approx(5.1908125)
+
+
+def value(model, policy):
+    return decpomdp.evaluate(model, policy, episodes=2).exact
+
+
+def test_version_1_opens_whatever_its_order_of_names():
+    policy = Policy.load(SAMPLE)
+    assert value("tiger", policy) == OPTIMUM
+    controller = policy.controllers(built_in("tiger"))["agent_1"]
+    assert [controller.act(seen) for seen in (2, 0, 0)] == [0, 0, 2]
+
+
+@pytest.mark.parametrize("name", ["policy.json", "policy.json.gz"])
+def test_saving_and_loading_keeps_everything(name, tmp_path):
+    policy = decpomdp.solve(random_model(1, (2, 3, 2), (3, 1, 2)), 5, "imbdp").policy
+    policy.save(tmp_path / name)
+    loaded = Policy.load(tmp_path / name)
+    assert trees_of(loaded) == trees_of(policy)
+    assert (loaded.fingerprint, loaded.settings, loaded.actions) == (
+        policy.fingerprint,
+        policy.settings,
+        policy.actions,
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_policy_may_be_saved_by_any_editor(encoding, tmp_path):
+    (tmp_path / "policy.json").write_bytes(
+        SAMPLE.read_text().replace("\n", " \r\n\t").encode(encoding)
+    )
+    assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
+
+
+def test_nothing_recurses_over_the_horizon(tmp_path):
+    solution = decpomdp.solve("broadcast", 5000, "mbdp", recursion=0)
+    solution.policy.save(tmp_path / "long.json")
+    found = decpomdp.evaluate(
+        "broadcast", Policy.load(tmp_path / "long.json"), episodes=10, env=True
+    )
+    assert (found.exact, found.agrees) == (pytest.approx(solution.value), True)
+
+
+@needs_public_files
+@pytest.mark.parametrize(
+    ("name", "file"),
+    [("tiger", "dialects/sdms-tiger.dpomdp"), ("recycling", "standard/recycling.dpomdp")],
+)
+def test_a_policy_fits_by_names_or_by_tables(name, file):
+    solution = decpomdp.solve(name, 4, "maa")
+    assert value(decpomdp.load(PUBLIC / file, discount=1), solution.policy) == pytest.approx(
+        solution.value
+    )
+
+
+def test_a_policy_fits_an_export_and_no_other_model(tmp_path):
+    model = decpomdp.Model.from_rules(
+        0, lambda _, a: [(0, ["ü"], 1, len(a[0]))], actions=[["a b", "*"]], observations=[["ü"]]
+    )
+    model.save(tmp_path / "model.dpomdp")
+    policy = decpomdp.solve(model, 2).policy
+    assert value(tmp_path / "model.dpomdp", policy) == 6
+    with refused("for another model: it has 1 agents, and the model has 2"):
+        value("tiger", policy)
+    with refused(
+        "for another model: its actions for agent_0 are listen, .* the model's are send, wait"
+    ):
+        value("broadcast", Policy.load(SAMPLE))
+
+
+def test_controllers_name_their_misuse():
+    controller = Policy.load(SAMPLE).controllers()["agent_0"]
+    with refused("begins with the start symbol"):
+        controller.act(0)
+    controller.act(2)
+    for observation, message in (
+        (2, "first step only"),
+        (3, "no observation"),
+        (0.5, "no observation"),
+        ("x", "no observation"),
+    ):
+        with refused(message):
+            controller.act(observation)
+    assert [controller.act(1), controller.act(1)] == [0, 1]
+    with refused("ends at its horizon of 3"):
+        controller.act(1)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "version 2 is unknown"),
+        ('"horizon": 3', '"horizon": 4', r"agents\[0\] has 3 layers, but the horizon is 4"),
+        (
+            "[[2, 0], [0, 1]]",
+            "[[3, 0], [0, 1]]",
+            r"agents\[0\].layers\[1\].next\[0\] must be at most 2",
+        ),
+        ("[0, 1, 2]", "[0, 1, -1]", r"agents\[0\].layers\[2\].action must be at least 0"),
+        ("[0, 1, 2]", "[0, 1, NaN]", "whole number, not nan"),
+        ("]}]}", "]}", "not valid JSON .*line"),
+    ],
+)
+def test_a_faulty_policy_file_is_told_where(old, new, message, tmp_path):
+    (tmp_path / "policy.json").write_text(SAMPLE.read_text().replace(old, new))
+    with refused(f"policy.json: .*{message}"):
+        Policy.load(tmp_path / "policy.json")
+
+
+JUNK = st.sampled_from(
+    [None, True, -1, 0, 1, 2, 7, 2**70, 0.5, float("inf"), "", "listen", [], [0], [[]], {}]
+)
+
+
+@given(st.lists(st.integers(0, 11), min_size=1, max_size=7), JUNK)
+def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, path, junk):
+    owner = document = json.loads(SAMPLE.read_text())
+    for depth, pick in enumerate(path, start=1):
+        keys = list(owner) if isinstance(owner, dict) else range(len(owner))
+        nested = [key for key in keys if isinstance(owner[key], list | dict) and owner[key]]
+        if depth == len(path) or not nested:
+            owner[keys[pick % len(keys)]] = junk
+            break
+        owner = owner[nested[pick % len(nested)]]
+    file = tmp_path_factory.mktemp("policies") / "policy.json"
+    file.write_text(json.dumps(document))
+    try:
+        assert -303 <= value(built_in("tiger"), Policy.load(file)) <= 5.2
+    except decpomdp.DecPomdpError as error:
+        assert str(error)
+
+
+def test_a_graph_made_by_hand_is_checked():
+    policy = Policy.load(SAMPLE)
+    with pytest.raises(ValueError, match="read-only"):
+        policy.graph.next_node[0, 0, 0, 0] = 99
+    broken = policy.graph._replace(next_node=policy.graph.next_node + 5)
+    with refused("edge that leads to no node"):
+        Policy(broken, policy.agents, policy.actions, policy.observations)
+
+
+def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "policy.json").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    with refused("No space left"):
+        Policy.load(SAMPLE).save(tmp_path / "policy.json")
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [
+        ("policy.json", "earlier")
+    ]

@@ -1,0 +1,62 @@
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+from conftest import SAMPLES
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+SCRIPT = "<script>console.error(1)</script>"
+CLICKS = """<script>
+const episode = [...document.querySelectorAll(".stepper")].pop();
+episode.querySelectorAll("button")[1].click();
+episode.querySelectorAll("button")[1].click();
+onload = () => { document.title = [
+  document.scripts.length, [...document.images].every(image => image.naturalWidth > 0),
+  episode.querySelector(".moment:not([hidden]) li").textContent].join("|"); };
+</script>"""
+
+
+@pytest.fixture
+def page(cli, tmp_path):
+    (tmp_path / "odd&.dpomdp").write_text(
+        (SAMPLES / "corridor.dpomdp").read_text().replace("go", SCRIPT).replace("dark", SCRIPT)
+    )
+    cli(
+        "report",
+        "odd&.dpomdp",
+        "--horizon",
+        8,
+        "--planner",
+        "imbdp",
+        "--planner",
+        "baga",
+        "--points",
+        2,
+    )
+    return tmp_path / "report.html"
+
+
+def test_the_report_is_self_contained(page):
+    text = page.read_text()
+    assert SCRIPT not in text
+    assert "&lt;script&gt;console.error(1)" in text
+    assert len(re.findall("<h2>", text)) == 5
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)"', text))
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_the_report_works_in_a_browser(page, tmp_path):
+    page.write_text(page.read_text().replace("</body>", CLICKS + "</body>"))
+    flags = [
+        "--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking", "--disable-component-update",
+        "--disable-sync", "--enable-logging=stderr", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom",
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    shown = subprocess.run(
+        [CHROMIUM, *flags, page.as_uri()], capture_output=True, text=True, timeout=120
+    )
+    assert "<title>2|true|step 2 of 8" in shown.stdout
+    assert "CONSOLE" not in shown.stderr

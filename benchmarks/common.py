@@ -36,7 +36,9 @@ def measured(code):
     """Run Python code in a new process. Returns the words that it prints and its peak MB."""
     peak = "\nprint(*(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
     command = [sys.executable, "-c", "import decpomdp, time\n" + code + peak]
-    *words, kilobytes = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.split()
+    *words, kilobytes = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout.split()
     return words, int(kilobytes) / 1024
 
 

@@ -42,7 +42,10 @@ def one_pass(model, horizon):
 def against_numpy():
     """one pass of imbdp on box pushing at horizon 100"""
     model = decpomdp.load("box_pushing")
-    plans = {"NumPy": partial(NumpyImbdp(model).plan, 100), "kernels": partial(one_pass, model, 100)}
+    plans = {
+        "NumPy": partial(NumpyImbdp(model).plan, 100),
+        "kernels": partial(one_pass, model, 100),
+    }
     row, times = table("version", "value", "seconds", "speed-up"), []
     for name, plan in plans.items():
         times.append(best_time(plan))
@@ -65,14 +68,41 @@ def observations():
 
 def horizons():
     """mbdp, and then saving, loading and rolling out in the env"""
-    row = table("problem", "recursion", "seconds at 10,000", "at 100,000", "ratio", "value", "peak MB", "agrees")
+    row = table(
+        "problem",
+        "recursion",
+        "seconds at 10,000",
+        "at 100,000",
+        "ratio",
+        "value",
+        "peak MB",
+        "agrees",
+    )
     with tempfile.TemporaryDirectory() as folder:
-        for name, recursion in (("broadcast", 0), ("broadcast", None), ("tiger", 0), ("tiger", None)):
-            script = partial(LONG.format, name=name, recursion=recursion, file=Path(folder, "policy.json"))
+        for name, recursion in (
+            ("broadcast", 0),
+            ("broadcast", None),
+            ("tiger", 0),
+            ("tiger", None),
+        ):
+            script = partial(
+                LONG.format, name=name, recursion=recursion, file=Path(folder, "policy.json")
+            )
             (short, *_), _ = measured(script(horizon=10_000))
             (long, value, agrees), peak = measured(script(horizon=100_000))
-            times = (f"{float(short):.2f}", f"{float(long):.2f}", f"{float(long) / float(short):.1f}")
-            row(name, "default" if recursion is None else 0, *times, f"{float(value):.1f}", f"{peak:.0f}", agrees)
+            times = (
+                f"{float(short):.2f}",
+                f"{float(long):.2f}",
+                f"{float(long) / float(short):.1f}",
+            )
+            row(
+                name,
+                "default" if recursion is None else 0,
+                *times,
+                f"{float(value):.1f}",
+                f"{peak:.0f}",
+                agrees,
+            )
 
 
 def simulators():
@@ -80,7 +110,9 @@ def simulators():
     model = decpomdp.load("box_pushing")
     policy, row = decpomdp.solve(model, 100, "imbdp").policy, table("simulator", "steps a second")
     for name, episodes, env in (("env loop", 1000, True), ("compiled", 200_000, None)):
-        seconds = best_time(partial(decpomdp.evaluate, model, policy, episodes=episodes, env=env), 2)
+        seconds = best_time(
+            partial(decpomdp.evaluate, model, policy, episodes=episodes, env=env), 2
+        )
         row(name, f"{100 * episodes / seconds:,.0f}")
 
 
@@ -90,11 +122,23 @@ def start_up():
         Path(folder, "baseline.py").write_text(BASELINE)
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         run = partial(subprocess.run, env=environment, cwd=folder, check=True, capture_output=True)
-        solve = [sys.executable, "-m", "decpomdp", "solve", "tiger", "--horizon", "3", "--planner", "mbdp"]
+        solve = [
+            sys.executable,
+            "-m",
+            "decpomdp",
+            "solve",
+            "tiger",
+            "--horizon",
+            "3",
+            "--planner",
+            "mbdp",
+        ]
         began = time.perf_counter()
         run(solve)
         first = time.perf_counter() - began
-        warm, baseline = (best_time(partial(run, own), 9) for own in (solve, [sys.executable, "baseline.py"]))
+        warm, baseline = (
+            best_time(partial(run, own), 9) for own in (solve, [sys.executable, "baseline.py"])
+        )
     row = table("first run", "warm", "baseline", "ratio")
     row(f"{first:.1f}", f"{warm:.2f}", f"{baseline:.2f}", f"{warm / baseline:.2f}")
 

@@ -20,7 +20,9 @@ class NumpyImbdp:
         for beliefs, action in reversed(self._mdp_beliefs(horizon, max_trees)):
             chance = np.einsum("s,sij->ij", beliefs[0] @ self.moves[action], self.sights[action])
             searched = [np.argsort(-chance.sum(axis=1 - agent))[:max_obs] for agent in (0, 1)]
-            trees = zip(*(self._best_pair(belief, values, searched) for belief in beliefs), strict=True)
+            trees = zip(
+                *(self._best_pair(belief, values, searched) for belief in beliefs), strict=True
+            )
             values = self._back_up(values, *(np.unique(own, axis=0) for own in trees))
         return (self.start @ values.reshape(len(values), -1)).max()
 
@@ -32,7 +34,9 @@ class NumpyImbdp:
             policies.append(by_action.argmax(axis=0))
         belief, steps, states = self.start, [], np.eye(len(self.start))
         for policy in reversed(policies):
-            steps.append(([belief, *states[np.argsort(-belief)[: count - 1]]], policy[belief.argmax()]))
+            steps.append(
+                ([belief, *states[np.argsort(-belief)[: count - 1]]], policy[belief.argmax()])
+            )
             belief = belief @ self.moves[policy, np.arange(len(belief))]
         return steps
 
@@ -45,16 +49,24 @@ class NumpyImbdp:
         earns = partial.transpose(0, 1, 3, 2, 4)[:, np.arange(rules.shape[1]), rules].sum(axis=2)
         best, each = earns.max(axis=3).sum(axis=2).argmax(axis=1), np.arange(len(payoff))
         edges = [np.zeros((len(payoff), count), int) for count in self.observations]
-        edges[0][:, searched[0]], edges[1][:, searched[1]] = rules[best], earns[each, best].argmax(axis=2)
+        edges[0][:, searched[0]], edges[1][:, searched[1]] = (
+            rules[best],
+            earns[each, best].argmax(axis=2),
+        )
         for agent in (0, 1, 0, 1):  # hill climbing
             facing = payoff.transpose((0, 2, 4, 1, 3) if agent == 0 else (0, 1, 3, 2, 4))
             earns = facing[each[:, None], np.arange(facing.shape[1]), edges[1 - agent]].sum(axis=1)
             edges[agent] = earns.argmax(axis=2)
         action = (self.rewards @ belief + earns.max(axis=2).sum(axis=1)).argmax()
-        return [(own, *edges[agent][action]) for agent, own in enumerate(divmod(action, self.actions[1]))]
+        return [
+            (own, *edges[agent][action])
+            for agent, own in enumerate(divmod(action, self.actions[1]))
+        ]
 
     def _back_up(self, values, first, second):
         action = first[:, :1] * self.actions[1] + second[:, 0]
         following = values[:, first[:, None, 1:, None], second[None, :, None, 1:]]
         onward = np.einsum("pqsij,spqij->pqs", self.sights[action], following)
-        return (self.rewards[action] + (self.moves[action] @ onward[..., None])[..., 0]).transpose(2, 0, 1)
+        return (self.rewards[action] + (self.moves[action] @ onward[..., None])[..., 0]).transpose(
+            2, 0, 1
+        )

@@ -4,7 +4,15 @@ from common import run_parts, table, warm_up
 
 import decpomdp
 
-PROOFS = {"tiger": 8, "broadcast": 25, "recycling": 15, "grid_small": 5, "fire_fighting": 4, "mars": 6, "box_pushing": 4}
+PROOFS = {
+    "tiger": 8,
+    "broadcast": 25,
+    "recycling": 15,
+    "grid_small": 5,
+    "fire_fighting": 4,
+    "mars": 6,
+    "box_pushing": 4,
+}
 
 
 def optima():
@@ -12,7 +20,13 @@ def optima():
     row = table("problem", "horizon", "value", "proven", "seconds")
     for name, horizon in PROOFS.items():
         solution = decpomdp.solve(name, horizon, "maa", time_limit=60)
-        row(name, horizon, f"{solution.value:.6f}", "yes" if solution.optimal else "NO", f"{solution.seconds:.2f}")
+        row(
+            name,
+            horizon,
+            f"{solution.value:.6f}",
+            "yes" if solution.optimal else "NO",
+            f"{solution.seconds:.2f}",
+        )
 
 
 def bounds():

@@ -31,17 +31,33 @@ def excess(value, reference):
 
 def minute():
     """up to 60 s a seed, stopping at the reference to the digits given"""
-    row = table("problem", "horizon", "reference", "status", "median", "worst seed", "median seconds")
+    row = table(
+        "problem", "horizon", "reference", "status", "median", "worst seed", "median seconds"
+    )
     for given in references():
         model, horizon = decpomdp.load(given["problem"]), int(given["horizon"])
         digits = len(given["value"].partition(".")[2])
         target = float(given["value"]) - 0.5 * 10.0 ** -(digits if digits > 2 else 6)
         if given["status"] != "optimal" or horizon > 100:  # here 0.02% is near enough
             target -= 1e-4 * abs(target)
-        runs = [decpomdp.solve(model, horizon, seed=seed, time_limit=60, target=target) for seed in SEEDS]
-        values, seconds = sorted(run.value for run in runs), statistics.median(run.seconds for run in runs)
+        runs = [
+            decpomdp.solve(model, horizon, seed=seed, time_limit=60, target=target)
+            for seed in SEEDS
+        ]
+        values, seconds = (
+            sorted(run.value for run in runs),
+            statistics.median(run.seconds for run in runs),
+        )
         worst = excess(values[0], given["value"])
-        row(given["problem"], horizon, given["value"], given["status"], f"{values[1]:.6f}", worst, f"{seconds:.2f}")
+        row(
+            given["problem"],
+            horizon,
+            given["value"],
+            given["status"],
+            f"{values[1]:.6f}",
+            worst,
+            f"{seconds:.2f}",
+        )
 
 
 def five_seconds():
@@ -50,7 +66,9 @@ def five_seconds():
     for given in references(100):
         runs = [decpomdp.solve(given["problem"], 100, seed=seed, time_limit=5) for seed in SEEDS]
         longest = max(run.seconds for run in runs)
-        row(given["problem"], *(excess(run.value, given["value"]) for run in runs), f"{longest:.2f}")
+        row(
+            given["problem"], *(excess(run.value, given["value"]) for run in runs), f"{longest:.2f}"
+        )
 
 
 def long_horizon():
@@ -58,10 +76,16 @@ def long_horizon():
     row = table("problem", "value a step", "against horizon 100", "seconds", "peak MB")
     for given in references(100):
         if given["problem"] in ("tiger", "recycling", "box_pushing", "mars"):
-            code = f"s = decpomdp.solve('{given['problem']}', 10_000, time_limit=100)\nprint(s.value, s.seconds)"
-            words, peak = measured(code)
+            code = f"s = decpomdp.solve('{given['problem']}', 10_000, time_limit=100)"
+            words, peak = measured(code + "\nprint(s.value, s.seconds)")
             value, seconds = map(float, words)
-            row(given["problem"], f"{value / 1e4:.4f}", excess(value / 100, given["value"]), f"{seconds:.0f}", f"{peak:.0f}")
+            row(
+                given["problem"],
+                f"{value / 1e4:.4f}",
+                excess(value / 100, given["value"]),
+                f"{seconds:.0f}",
+                f"{peak:.0f}",
+            )
 
 
 def models():
@@ -85,7 +109,9 @@ def against_imbdp():
     """horizon 30, both with a limit of 4 s"""
     row = table("model", "imbdp", "anytime", "no worse", "seconds")
     for name, model in models():
-        ours, theirs = (decpomdp.solve(model, 30, planner, time_limit=4) for planner in ("anytime", "imbdp"))
+        ours, theirs = (
+            decpomdp.solve(model, 30, planner, time_limit=4) for planner in ("anytime", "imbdp")
+        )
         no_worse = "yes" if ours.value >= theirs.value - 1e-9 else "NO"
         row(name, f"{theirs.value:.3f}", f"{ours.value:.3f}", no_worse, f"{ours.seconds:.2f}")
 

@@ -21,7 +21,10 @@ print(time.perf_counter() - began)
 UNIFORM = "T: * :\nuniform\nO: * :\nuniform\n"
 HUGE = {
     "a billion states": b"agents: 1\nstates: 1000000000\nactions:\n1\nobservations:\n1\n",
-    "forty agents": b"agents: 40\nstates: 2\nactions:\n" + b"2\n" * 40 + b"observations:\n" + b"2\n" * 40,
+    "forty agents": b"agents: 40\nstates: 2\nactions:\n"
+    + b"2\n" * 40
+    + b"observations:\n"
+    + b"2\n" * 40,
     "wildcards": f"agents: 1\nstates: 100000\nactions:\n9\nobservations:\n9\n{UNIFORM}".encode(),
     "3 GB, gzipped": gzip.compress(b" " * 2**24) * 200,
 }
@@ -35,7 +38,13 @@ def files():
 
         def read(name, cap):
             (entries, seconds), peak = measured(READ.format(file=file, cap=cap))
-            row(name, f"{file.stat().st_size / 1e6:.1f}", entries, f"{float(seconds):.2f}", f"{peak:.0f}")
+            row(
+                name,
+                f"{file.stat().st_size / 1e6:.1f}",
+                entries,
+                f"{float(seconds):.2f}",
+                f"{peak:.0f}",
+            )
 
         for houses, levels in ((4, 3), (4, 5), (5, 3), (6, 2)):
             decpomdp.load("fire_fighting", houses=houses, levels=levels).save(file)

@@ -1,4 +1,4 @@
-"""Steps a second of the envs beside OpenSpiel's (pip install open_spiel), and the ladder of maps."""
+"""The envs' speed beside OpenSpiel's (pip install open_spiel), and the ladder of maps."""
 
 import random
 
@@ -42,7 +42,10 @@ def open_spiel_steps(actions):
 def envs():
     """box pushing with random actions"""
     rng = np.random.default_rng(0)
-    pairs, batches = rng.integers(4, size=(HORIZON, 2)).tolist(), rng.integers(4, size=(HORIZON, 2, BATCH))
+    pairs, batches = (
+        rng.integers(4, size=(HORIZON, 2)).tolist(),
+        rng.integers(4, size=(HORIZON, 2, BATCH)),
+    )
     single = decpomdp.parallel_env("box_pushing", HORIZON)
     vector = decpomdp.vector_env("box_pushing", HORIZON, num_envs=BATCH)
 
@@ -59,7 +62,11 @@ def envs():
             vector.step(actions)
         return BATCH * HORIZON
 
-    loops = {"OpenSpiel": lambda: open_spiel_steps(pairs), "parallel_env": parallel_steps, "vector_env": vector_steps}
+    loops = {
+        "OpenSpiel": lambda: open_spiel_steps(pairs),
+        "parallel_env": parallel_steps,
+        "vector_env": vector_steps,
+    }
     rates = {name: loop() / best_time(loop) for name, loop in loops.items()}
     row = table("env", "steps a second", "ratio")
     for name, rate in rates.items():
@@ -69,13 +76,29 @@ def envs():
 def ladder():
     """building each map, and imbdp at horizon 50"""
     row = table(
-        "map", "agents", "states", "entries", "build, s", "µs an entry", "plan, s", "peak MB", "imbdp", "random"
+        "map",
+        "agents",
+        "states",
+        "entries",
+        "build, s",
+        "µs an entry",
+        "plan, s",
+        "peak MB",
+        "imbdp",
+        "random",
     )
     for name in LADDER:
         words, peak = measured(RUNG.format(name=name))
         sizes, (built, planned, value, floor) = [*map(int, words[:3])], map(float, words[3:])
         times = (f"{built:.1f}", f"{1e6 * built / sizes[2]:.1f}", f"{planned:.1f}")
-        row(name, *(f"{size:,}" for size in sizes), *times, f"{peak:.0f}", f"{value:.1f}", f"{floor:.1f}")
+        row(
+            name,
+            *(f"{size:,}" for size in sizes),
+            *times,
+            f"{peak:.0f}",
+            f"{value:.1f}",
+            f"{floor:.1f}",
+        )
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,7 +32,8 @@ def real_number(
     name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf
 ) -> float:
     """Return value as a finite float, or say why it will not do."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not abs(value) < sys.float_info.max:
         raise DecPomdpError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if not lowest <= number <= highest:

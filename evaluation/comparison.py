@@ -158,10 +158,16 @@ def rows_of(
     coincide = math.isclose(top, floor, rel_tol=1e-9, abs_tol=1e-12)
     return tuple(
         Row(
-            problem=problem, horizon=horizon, name=name, discount=discount, reference=top, upper_bound=upper_bound,
+            problem=problem,
+            horizon=horizon,
+            name=name,
+            discount=discount,
+            reference=top,
+            upper_bound=upper_bound,
             score=None if coincide else (values[name] - floor) / (top - floor) + 0.0,
             gap=max(upper_bound - values[name], 0.0),
-            **_pooled(own), **_over_training(own),
+            **_pooled(own),
+            **_over_training(own),
         )
         for name, own in trials.items()
     )
@@ -219,10 +225,16 @@ def _pooled(trials: Sequence[Trial]) -> dict[str, Any]:
     low, high = interval(mean, error, episodes)
     verdicts = [own.agrees for own in each]
     return {
-        "exact": _mean(own.exact for own in each), "mean": mean, "standard_error": error, "low": low, "high": high,
-        "agrees": None if None in verdicts else all(verdicts), "episodes": episodes,
+        "exact": _mean(own.exact for own in each),
+        "mean": mean,
+        "standard_error": error,
+        "low": low,
+        "high": high,
+        "agrees": None if None in verdicts else all(verdicts),
+        "episodes": episodes,
         "memory": each[0].memory if len({own.memory for own in each}) == 1 else None,
-        "seconds": _mean(trial.seconds for trial in trials), "solo_gain": _mean(trial.solo_gain for trial in trials),
+        "seconds": _mean(trial.seconds for trial in trials),
+        "solo_gain": _mean(trial.solo_gain for trial in trials),
     }
 
 

@@ -181,6 +181,6 @@ def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> tup
         value = (candidates * points).sum(axis=1)
         better = value > best
         best[better], vectors[better], actions[better] = value[better], candidates[better], action
-    keys = vectors.dot(np.sqrt(np.arange(2, vectors.shape[1] + 2)))
+    keys = vectors.dot(np.sqrt(np.arange(2, len(points[0]) + 2)))
     distinct = list({key: index for index, key in enumerate(keys.tolist())}.values())
     return vectors[distinct], actions[distinct]

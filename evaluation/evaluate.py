@@ -85,8 +85,11 @@ def evaluate(
     else:
         if env is None or isinstance(env, bool):
             env = parallel_env(
-                model, encoding.horizon,
-                observation=encoding.observation, history=encoding.history, own_actions=encoding.own_actions,
+                model,
+                encoding.horizon,
+                observation=encoding.observation,
+                history=encoding.history,
+                own_actions=encoding.own_actions,
             )
         returns = roll_out(env, players.controllers(rng), model.discount, episodes, rng)
     error = float(returns.std(ddof=1)) / math.sqrt(episodes)

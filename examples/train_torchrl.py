@@ -24,7 +24,9 @@ def train(batches):
     env = PettingZooWrapper(env, categorical_actions=True, seed=0)  # its one group is "agent"
 
     def network(outputs):
-        return MultiAgentMLP(inputs, outputs, agents, centralized=False, share_params=False, num_cells=[64])
+        return MultiAgentMLP(
+            inputs, outputs, agents, centralized=False, share_params=False, num_cells=[64]
+        )
 
     logits, seen = network(actions), [("agent", "observation")]
     actor = ProbabilisticActor(

@@ -61,7 +61,8 @@ def best_response(task: Task, graph: Graph, agent: int) -> tuple[Graph, float]:
         value = by_action.max(axis=1)
         actions.append(by_action.argmax(axis=1))
 
-    nodes, rows = np.zeros(1, np.int64), []  # the beliefs that the response reaches
+    nodes: Ints = np.zeros(1, np.int64)  # the beliefs that the response reaches
+    rows = []
     for (_, _, successor), action in zip(steps, reversed(actions), strict=True):
         following, edges = np.unique(successor[nodes, action[nodes]], return_inverse=True)
         rows.append((action[nodes], edges.reshape(len(nodes), -1)))

@@ -9,7 +9,6 @@ import decpomdp
 from decpomdp import FiniteMemory, evaluate
 from decpomdp.envs.names import split
 
-
 TURNS = itertools.cycle([0, 1])
 
 

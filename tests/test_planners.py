@@ -100,9 +100,7 @@ def test_imbdp_with_all_observations_is_mbdp(seed, shape):
 
 def test_a_backup_too_large_is_refused_with_settings_that_fit():
     model = random_model(0, (2, 2), (20, 20))
-    with refused(
-        r"backup of 3 trees over 20 .* imbdp with max_obs=14 or max_trees=2 would fit"
-    ):
+    with refused(r"backup of 3 trees over 20 .* imbdp with max_obs=14 or max_trees=2 would fit"):
         decpomdp.solve(model, 5, "mbdp")
     assert decpomdp.solve(model, 5, "imbdp", recursion=0).details["mean_covered"] < 0.5
 
@@ -136,8 +134,15 @@ def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "horizon", "value"),
-    [("tiger", 6, 10.381625), ("broadcast", 25, 22.881523), ("recycling", 10, 31.863889), ("grid_small", 4, 2.241577),
-     ("fire_fighting", 4, -6.578834), ("mars", 6, 18.623165), ("box_pushing", 3, 66.081)],
+    [
+        ("tiger", 6, 10.381625),
+        ("broadcast", 25, 22.881523),
+        ("recycling", 10, 31.863889),
+        ("grid_small", 4, 2.241577),
+        ("fire_fighting", 4, -6.578834),
+        ("mars", 6, 18.623165),
+        ("box_pushing", 3, 66.081),
+    ],
 )
 def test_maa_proves_published_optima(name, horizon, value):
     solution = decpomdp.solve(built_in(name), horizon, "maa")

@@ -124,10 +124,7 @@ def _weight(edge: Edge) -> float:
 
 def _lines(node: Node) -> list[str]:
     named = [(node.action, node.chance), *((edge.observations, edge.chance) for edge in node.edges)]
-    return [
-        f"{_shortened(name)} {percent(chance)}".rstrip()
-        for name, chance in named
-    ]
+    return [f"{_shortened(name)} {percent(chance)}".rstrip() for name, chance in named]
 
 
 def _shortened(name: str) -> str:

@@ -4,20 +4,19 @@ The search keeps the best policy for each of a ladder of horizons. A job makes o
 one of them (moves.py), and the schedule decides which job is next (schedule.py).
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
-
-import numpy as np
 
 from decpomdp.envs.errors import DecPomdpError, positive_number, whole_number
 from decpomdp.planners import bounds, mbdp
 from decpomdp.planners.anytime.moves import Found
 from decpomdp.planners.anytime.schedule import Order, Schedule
-from decpomdp.planners.graphs import blank_graph, tidied, with_room
+from decpomdp.planners.graphs import blank_graph, graph_bytes, tidied, with_room
 from decpomdp.planners.policy import Policy, fit
 from decpomdp.planners.running import cores
-from decpomdp.planners.task import SECOND, Task
+from decpomdp.planners.task import SECOND, Stopped, Task
 
 WORK_A_STEP = 1e8  # the default budget in sweep's units of work, for up to 100 steps
 SEED_LEVELS = 2100  # the seed's passes times the horizon
@@ -53,24 +52,27 @@ def improve(
 ) -> None:
     """Search until the work is done, or if that is infinite until the task is stopped."""
     schedule, threads = Schedule(task, width), threads or cores()
-    widest = schedule.widest()
-    task.offer(blank_graph(task.tables, task.horizon, 1))  # so there is one, however soon we stop
-    _seed(task, min(widest, 3))
-    schedule.begin()
+    task.reserve(4 * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy")
+    blank = blank_graph(task.tables, task.horizon, 1)
+    task.offer(blank)  # so that there is a policy, however soon we stop
+    _seed(task, min(schedule.widest(), 3))
+    schedule.best[task.horizon] = Found(task.graph or blank, task.value, 0.0)
     with ThreadPoolExecutor(threads) as workers:
         try:
             for order, found in _results(task, schedule, workers, threads, work):
-                if found.value > task.value and order.job.horizon == task.horizon:
+                if found and found.value > task.value and order.job.horizon == task.horizon:
                     task.keep(tidied(found.graph), found.value)
                 schedule.merge(order, found)
                 task.details["work"], task.done = schedule.spent, schedule.spent / work
-                task.check()
-                if seek_bound and task.status().done >= BOUND_AFTER:
+                if task.reason in ("target", "optimal"):  # what is under way would not repeat
+                    break
+                if seek_bound and task.status().done >= BOUND_AFTER and not task.stop[0]:
                     seek_bound = False
                     _seek_bound(task, work)
         except BaseException:
             task.halt("finished")  # ends the jobs under way
             raise
+    task.check()
 
 
 def _seed(task: Task, trees: int) -> None:
@@ -84,21 +86,27 @@ def _seed(task: Task, trees: int) -> None:
 
 def _results(
     task: Task, schedule: Schedule, workers: ThreadPoolExecutor, threads: int, work: float
-) -> Iterator[tuple[Order, Found]]:
+) -> Iterator[tuple[Order, Found | None]]:
     """With finite work, results come in the order of their jobs, so that threads do not matter."""
     repeatable = work < math.inf
-    running: dict[Future[Found], Order] = {}
-    while running or not schedule.has_done(work):
-        while len(running) < (AHEAD if repeatable else threads + 1) and not schedule.has_done(work):
+    running: dict[Future[Found | None], Order] = {}
+    while True:
+        while len(running) < (AHEAD if repeatable else threads + 1):
+            if task.stop[0] or schedule.has_done(work):
+                break
             order = schedule.next_order()
             running[workers.submit(order.carry_out)] = order
+        if not running:
+            return
         future = next(iter(running)) if repeatable else next(as_completed(running))
         yield running.pop(future), future.result()
 
 
 def _seek_bound(task: Task, work: float) -> None:
-    if task.time_limit is None:
-        bounds.deep_bounds(task, lambda spent: BOUND_SHARE * work - spent)
-    else:
-        end = task.clock() + BOUND_SHARE * task.time_limit
-        bounds.deep_bounds(task, lambda _: SECOND * (end - task.clock()))
+    end = task.clock() + BOUND_SHARE * (task.time_limit or 0)
+
+    def work_left(spent: float) -> float:
+        return SECOND * (end - task.clock()) if task.time_limit else BOUND_SHARE * work - spent
+
+    with contextlib.suppress(Stopped):  # the jobs under way may still have something to hand in
+        bounds.deep_bounds(task, work_left)

@@ -9,59 +9,63 @@ from functools import partial
 import numpy as np
 
 from decpomdp.planners.anytime import moves
-from decpomdp.planners.anytime.moves import Found, Job, P
+from decpomdp.planners.anytime.moves import Found, Job
 from decpomdp.planners.graphs import graph_bytes
 from decpomdp.planners.kernels.types import Graph
 from decpomdp.planners.task import Stopped, Task
 
-WIDEST = P("W1", 16)
+WIDEST = 16
 LAYER_WORK = 1e7  # what the widest layer may cost at first; it grows as the search goes on
 COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
-PAIRS = P("PAIRS", 8)  # of parents, that one splice tries at most
-LOG = []
+JOB_LAYERS = 1600  # that a job sweeps at most
+SHORT, LONG = 12, 200  # horizons up to which the ladder has every one, and three a rung
+TARGET_SHARE = 3  # of the work, against another rung of its length
+IN_VAIN = 4  # how many times its work a job costs its rung if it gains nothing
+ENDGAME = 0.8  # from this share of the budget on, all work goes to the target
+PAIRS = 8  # of parents, that one splice tries at most
+
+Move = Callable[[Job], Found]
 
 
 @dataclass(eq=False)
 class Order:
     job: Job
-    move: Callable[[Job], Found]
+    move: Move
     refines: bool  # works on the best policy of its horizon, as a second job would do in vain
     estimate: float  # of its work
 
-    def carry_out(self) -> Found:
+    def carry_out(self) -> Found | None:
         try:
             return self.move(self.job)
         except (Stopped, MemoryError):
-            return Found(Graph(*[np.zeros(0, np.int64)] * 3), -math.inf, self.estimate)
+            return None
 
 
 def ladder(horizon: int) -> list[int]:
-    """The horizons to plan for. Short ones come in threes, for rhythms that end differently."""
-    rungs, top = [horizon], horizon
-    while top > 3:
-        top = min(top - 1, math.ceil(P("RATIO", 0.5) * top) + 2)
-        count = 1 if top > 200 else 3
-        rungs += range(top, max(top - count, 1), -1)
-        top = min(rungs) if top < 12 else top
-    return sorted(set(rungs))
+    """The horizons to plan for, each within reach of a splice of two shorter ones.
+
+    Neighbours come in threes, since a rhythm may suit one horizon and not the next.
+    """
+    rungs, top = {horizon, *range(3, min(horizon, SHORT))}, horizon
+    while top > SHORT:
+        top = math.ceil(top / 2) + (25 if top > LONG else 2)
+        rungs.update([top] if top > LONG else [top, top - 1, top - 2])
+    return sorted(rungs)
 
 
 class Schedule:
     def __init__(self, task: Task, width: int | None) -> None:
         self.task, self.width = task, width
-        self.best: dict[int, Found] = {}
-        self.spent = 0.0
-        self.work = dict.fromkeys(ladder(task.horizon), 0.0)  # by horizon; ordered work counts
+        self.best: dict[int, Found] = {}  # by horizon
+        self.charged = dict.fromkeys(ladder(task.horizon), 0.0)  # by horizon, with open orders
         self.jobs: Counter[int] = Counter()
         self.refining: set[int] = set()
+        self.spent = self.ordered = 0.0  # the work that is done, and that is under way
         self.step_work = 1e6  # the mean work of a job, for each step of its horizon
 
-    def begin(self) -> None:
-        assert self.task.graph is not None
-        self.best[self.task.horizon] = Found(self.task.graph, self.task.value, 0.0)
-
-    def has_done(self, budget: float) -> bool:
-        return sum(self.work.values()) >= budget and self.jobs[self.task.horizon] >= 2
+    def has_done(self, work: float) -> bool:
+        """A long horizon may take more than the budget, as the target must get its turn."""
+        return self.spent + self.ordered >= work and self.jobs[self.task.horizon] >= 4
 
     def widest(self) -> int:
         """The most nodes that a layer can have within the memory limit and at a bearable cost."""
@@ -75,81 +79,71 @@ class Schedule:
             cheap = self.width or width <= 3 or work <= LAYER_WORK * max(1, self.spent / 1e10)
             return bool(cheap) and COPIES * size <= self.task.memory
 
-        self.task.reserve(4 * graph_bytes(tables, self.task.horizon, 1), "even the smallest policy")
         return next(filter(fits, range(self.width or WIDEST, 1, -1)), 1)
 
     def next_order(self) -> Order:
-        rng, horizon, widest = self.task.rng, self._neediest(), self.widest()
-        width = int(rng.integers(min(P("W0", 6), widest), widest + 1))
-        sweeps = int(np.clip(P("SW", 800) // horizon, 2 if horizon > 200 else P("SWL", 12), 60))
-        job = Job(self.task, horizon, width, sweeps, rng.spawn(1)[0])
+        rng, widest, first = self.task.rng, self.widest(), not self.jobs
+        horizon = self.task.horizon if first else self._neediest()
+        width = int(rng.integers(math.ceil(0.55 * widest), widest + 1))
+        sweeps = int(np.clip(JOB_LAYERS // horizon, 1 if first else 2, 6 if first else 60))
         options = self._options(horizon)
         odds = np.array([odds for odds, _, _ in options])
-        _, move, refines = options[rng.choice(len(options), p=odds / odds.sum())]
+        _, move, refines = options[0 if first else rng.choice(len(odds), p=odds / odds.sum())]
+        job = Job(self.task, horizon, width, sweeps, rng.spawn(1)[0])
         order = Order(job, move, refines, self.step_work * horizon)
-        self.work[horizon] += order.estimate
+        self.ordered += order.estimate
+        self.charged[horizon] += order.estimate
         self.jobs[horizon] += 1
         if refines:
             self.refining.add(horizon)
         return order
 
-    def merge(self, order: Order, found: Found) -> None:
-        horizon = order.job.horizon
-        LOG.append(
-            (
-                self.task.clock(),
-                getattr(order.move, "func", order.move).__name__,
-                horizon,
-                found.value,
-                self.best[horizon].value if horizon in self.best else -math.inf,
-                found.work,
-            )
-        )
-        self.spent += found.work
-        gained = found.value > (
-            self.best[horizon].value + P("EPS", 1e-5) * abs(found.value)
-            if horizon in self.best
-            else -math.inf
-        )
-        self.work[horizon] += (
-            found.work * (1 if gained or horizon == self.task.horizon else P("PEN", 1.0))
-            - order.estimate
-        )
-        self.step_work += 0.1 * (found.work / horizon - self.step_work)
+    def merge(self, order: Order, found: Found | None) -> None:
+        horizon, work = order.job.horizon, found.work if found else order.estimate
+        before = self.best[horizon].value if horizon in self.best else -math.inf
+        if found and found.value > before:
+            self.best[horizon] = found
+        gained = found and found.value - 1e-5 * abs(found.value) > before
+        price = 1 if gained or horizon == self.task.horizon else IN_VAIN
+        self.charged[horizon] += price * work - order.estimate
+        self.spent, self.ordered = self.spent + work, self.ordered - order.estimate
+        self.step_work += 0.1 * (work / horizon - self.step_work)
         if order.refines:
             self.refining.remove(horizon)
-        if found.value > (self.best[horizon].value if horizon in self.best else -math.inf):
-            self.best[horizon] = found
 
     def _neediest(self) -> int:
-        """Short horizons come first, as they are cheap; in the long run the target gets most."""
+        """Work goes to the rungs in proportion to their length, to the short ones first."""
         target = self.task.horizon
+        known = [horizon for horizon in self.best if horizon != target]
+        if self.task.status().done > ENDGAME and 2 * max(known, default=0) >= target:
+            return target
 
-        def need(horizon: int) -> float:
-            share = horizon ** P("POW", 0.5) * (
-                P("TOP", 8.0) if horizon == target else 3 if horizon > 200 else 1
-            )
-            return (
-                self.work[horizon]
-                + self.step_work * horizon * (P("TOPW", 2.0) if horizon == target else 1)
-            ) / share
+        def need(horizon: int) -> tuple[float, int]:
+            share = TARGET_SHARE if horizon == target else 1
+            due = self.charged[horizon] / horizon / share
+            return due + self.step_work * (horizon > 2 * max(known, default=SHORT)), horizon
 
-        return min(self.work, key=need)
+        return min(self.charged, key=need)
 
-    def _options(self, horizon: int) -> list[tuple[float, Callable[[Job], Found], bool]]:
+    def _options(self, horizon: int) -> list[tuple[float, Move, bool]]:
         """Each possible move with its odds, and whether it refines."""
-        afresh = min(1.0, P('AF',15.) / horizon)
-        options = [(P("RS", 1.0) * afresh, moves.restart, False), (afresh * P('RE',.33), moves.reseed, False)]
+        options: list[tuple[float, Move, bool]] = []
         if horizon in self.best and horizon not in self.refining:
             graph = self.best[horizon].graph
-            options.append((P("DP", 0.5), partial(moves.deepen, graph=graph), True))
-            options.append((P("PO", 1.0) * (horizon > 6), partial(moves.polish, graph=graph), True))
+            options.append((1.5, partial(moves.deepen, graph=graph), True))
+            options.append((1.0 * (horizon > 6), partial(moves.polish, graph=graph), True))
         if parents := self._parents(horizon):
-            options.append((P("SP", 2.0), partial(moves.splice, parents=parents), False))
-        return options
+            options.append((2.0, partial(moves.splice, parents=parents), False))
+        afresh = min(1.0, 40 / horizon) ** 2  # a fresh start needs many sweeps
+        restarts = 0.4 + 1.6 * (horizon <= SHORT)
+        return [
+            *options,
+            (1.5 * afresh, moves.reseed, False),
+            (restarts * afresh, moves.restart, False),
+        ]
 
     def _parents(self, horizon: int) -> list[tuple[Graph, Graph]]:
-        """A few heads with tails. Policies that stand out from the line through all are likelier."""
+        """A few heads with tails. Those that stand out from the line through all are likelier."""
         rng, known = self.task.rng, np.array(sorted(self.best))
         merit = np.array([self.best[own].value for own in known.tolist()])
         if len(known) > 2:
@@ -158,14 +152,10 @@ class Schedule:
         odds *= (known <= 2 * horizon + 4) & ((known != horizon) | (rng.random() < 0.5))
         pair_odds = np.outer(odds, odds) * (known[:, None] + known >= horizon)
         pair_odds[np.ix_(known == horizon, known == horizon)] = 0
-        count = min(rng.integers(1, PAIRS + 1), np.count_nonzero(pair_odds), 1 + 2000 // horizon)
-        if not count:
+        most = min(PAIRS, 1 + 2000 // horizon, int(np.count_nonzero(pair_odds)))
+        if not most:
             return []
-        drawn = rng.choice(
-            pair_odds.size, count, replace=False, p=pair_odds.ravel() / pair_odds.sum()
-        )
-        heads, tails = known[drawn // len(known)].tolist(), known[drawn % len(known)].tolist()
-        return [
-            (self.best[head].graph, self.best[tail].graph)
-            for head, tail in zip(heads, tails, strict=True)
-        ]
+        chances = pair_odds.ravel() / pair_odds.sum()
+        drawn = rng.choice(len(chances), rng.integers(1, most + 1), replace=False, p=chances)
+        pairs = known[np.column_stack(np.divmod(drawn, len(known)))].tolist()
+        return [(self.best[head].graph, self.best[tail].graph) for head, tail in pairs]

@@ -6,7 +6,6 @@ can, and the two policies may be for any horizons.
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +17,6 @@ from decpomdp.planners.kernels.values import terminal_values, values_through
 from decpomdp.planners.task import Task
 
 
-class Splice(NamedTuple):
-    value: float
-    step: int  # of the joint
-    graph: Graph
-
-
 def joints(horizon: int, head: Graph, tail: Graph) -> range:
     """The steps at which the two can be joined into a policy for the horizon."""
     return range(max(horizon - 1 - len(tail.width), 0), min(len(head.width), horizon))
@@ -31,8 +24,8 @@ def joints(horizon: int, head: Graph, tail: Graph) -> range:
 
 def best_splice(
     task: Task, horizon: int, head: Graph, tail: Graph, steps: Iterable[int], most: int
-) -> Splice:
-    """Try a joint at each of the steps, for one layer's work each. Returns the best."""
+) -> tuple[float, Graph]:
+    """Try a joint at each step, for one layer's work each. Returns the best, with its value."""
     tables, room = task.tables, max(head.width.max(), tail.width.max())
     head, tail, steps = with_room(head, room), with_room(tail, room), sorted(steps, reverse=True)
     course = follow(tables, head, most, task.stop)
@@ -53,4 +46,4 @@ def best_splice(
     spliced = (
         np.concatenate([first[:best_step], [middle], last[rest:]]) for first, middle, last in parts
     )
-    return Splice(best, best_step, Graph(*spliced))
+    return best, Graph(*spliced)

@@ -23,6 +23,8 @@ from decpomdp.planners.kernels.types import (
 )
 from decpomdp.planners.kernels.values import back_up, states_by
 
+DROP = 0.1  # the share of nodes to drop, in every fourth sweep without gain
+REWIRE = 0.2  # the share of layers in which a sweep tries wholly new edges
 GAME_ENTRIES = 400  # of the occupancy that rewire sets up a game for
 
 
@@ -39,8 +41,6 @@ class Style(NamedTuple):
     patience: int  # sweeps without gain
     joint_tries: int  # a layer; see refill
     single_tries: int
-    drop: float  # the share of nodes to drop in a sweep after one without gain
-    rewire: float  # the share of layers to rewire
     most: int  # entries of an occupancy to look at
 
 
@@ -65,7 +65,7 @@ def climb(
             drop_nodes(graph, course.visited)
         if stalled > style.patience or sweeps == style.sweeps:
             break
-        drop = style.drop if stalled % 4 == 3 else 0.0
+        drop = DROP if stalled % 4 == 3 else 0.0
         work += sweep(tables, trial, course.occupancies, stretch, style, drop, rng, stop)
     return best, work
 
@@ -92,14 +92,14 @@ def sweep(
             break
         layer, occupancy = layer_at(graph, step), occupancy_at(occupancies, step)
         value, taken = improve_layer(tables, layer, occupancy, future)
-        if step == 0 or rng.random() < style.rewire:
+        if step == 0 or rng.random() < REWIRE:
             rival = copied(layer)
             _vary_actions(tables, rival, occupancy, rng)
             rival_value, rival_taken = rewire(tables, rival, occupancy, future)
             if rival_value > value + tables.noise:
                 copy_layer(rival, layer)
                 taken = rival_taken
-        work += _work(tables, occupancy, future, stretch.step + step)
+        work += _work(tables, occupancy, future, stretch.step + step, style)
         if step > 0:
             previous, before = layer_at(graph, step - 1), occupancy_at(occupancies, step - 1)
             thin_out(layer, taken, occupancy, previous, drop, rng)
@@ -147,11 +147,15 @@ def _vary_actions(tables: Tables, layer: Layer, occupancy: Occupancy, rng: Gener
 
 
 @kernel
-def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int) -> float:
+def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int, style: Style) -> float:
     """Roughly the nanoseconds that a layer takes, counted and not timed so that runs repeat."""
-    outcomes = len(tables.probability) / tables.reward.size
-    responses = 0
+    outcomes, responses = len(tables.probability) / tables.reward.size, 0
     for agent in range(len(future.width)):
         responses += tables.actions[agent] * (future.width[agent] + 10)
-    backups = (states_by(tables, step) + 4 * len(tables.reward)) * future.table.shape[1]
-    return float(30_000 + outcomes * (backups + 2 * len(occupancy.mass) * responses))
+    backups = (
+        states_by(tables, step) + style.joint_tries * len(tables.reward)
+    ) * future.table.shape[1]
+    tries = style.joint_tries + style.single_tries
+    return float(
+        20_000 + 6_000 * tries + outcomes * (backups + 2 * len(occupancy.mass) * responses)
+    )

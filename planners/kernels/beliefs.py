@@ -46,7 +46,8 @@ def expand_beliefs(
             tried.mass[entry] * tables.reward[joint_action, tried.state[entry]]
         )
 
-    successor, distinct, kept = np.zeros(len(chance), np.int64), tried, 0
+    successor: Ints = np.zeros(len(chance), np.int64)
+    distinct, kept = tried, 0
     if len(next_width):
         width = next_width.copy()
         width[agent] = len(chance)

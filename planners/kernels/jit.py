@@ -15,6 +15,7 @@ from numba.core.types import unliteral
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+INNER: dict[str, Any] = {"no_cpython_wrapper": True}
 
 _stamps: dict[str, str] = {}  # by module
 
@@ -45,7 +46,7 @@ class _Kernel:
     @cached_property
     def _for_kernels(self) -> Any:
         """Without the glue for Python, and once for all integer constants: both save much time."""
-        compiled: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True})(self._function)
+        compiled: Any = numba.njit(**INNER, **OPTIONS)(self._function)
         resolve = compiled.get_call_template
         compiled.get_call_template = lambda given, named: resolve(
             tuple(map(unliteral, given)), named

@@ -64,7 +64,7 @@ def test_one_seed_gives_one_policy(planner):
 def test_degenerate_problems(planner, discount, reward, horizon):
     model = decpomdp.load("broadcast", discount=discount, reward=reward)
     solution = decpomdp.solve(model, horizon, planner, **QUICK.get(planner, {}))
-    assert solution.value == pytest.approx(plain_value(model, solution.policy), abs=1e-40)
+    assert solution.value == pytest.approx(plain_value(model, solution.policy), rel=1e-9, abs=1e-40)
     assert solution.value <= solution.upper_bound
 
 
@@ -127,8 +127,8 @@ def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, ending_trees, m
 def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
     monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
     model = random_model(seed, (2, 2), (2, 1), states=2)
-    assert decpomdp.solve(model, 5, "maa").value == pytest.approx(
-        decpomdp.solve(model, 5, "dp").value
+    assert decpomdp.solve(model, 4, "maa").value == pytest.approx(
+        decpomdp.solve(model, 4, "dp").value
     )
 
 

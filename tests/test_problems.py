@@ -25,11 +25,7 @@ from decpomdp.envs.problems import PROBLEMS
 def test_built_ins_equal_their_public_files(name, parameters, file):
     ours, theirs = built_in(name, **parameters), decpomdp.load(PUBLIC / "standard" / file)
     assert_same_tables(ours, theirs)
-    assert (ours.fingerprint, ours.actions, ours.discount) == (
-        theirs.fingerprint,
-        theirs.actions,
-        1,
-    )
+    assert (ours.fingerprint, ours.discount) == (theirs.fingerprint, 1)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -53,6 +53,7 @@ class Episode:
         self.rng: np.random.Generator | None = None
         self.started = self.running = self._seeded = False
         self._starts = self.model.start.cumsum()
+        self._first_rows: dict[tuple[int, ...], int] = {}  # by joint action
         self._rows: dict[int, tuple[list[float], list[Sample]]] = {}
         self._screen: Screen | None = None
 
@@ -63,7 +64,7 @@ class Episode:
         draw = self.rng.random() * self._starts[-1]
         self.state = int(self._starts.searchsorted(draw, side="right"))
         self.time, self.reward, self.total = 0, 0.0, 0.0
-        self.actions: list[int] = []
+        self.actions: tuple[int, ...] = ()
         self.seen = tuple(map(np.int64, self.model.names.observation_counts))
         one_hot = self.encoding.one_hot
         self._windows = [Window(self.encoding, agent) for agent in range(len(self.seen)) if one_hot]
@@ -76,8 +77,12 @@ class Episode:
         if not self.running or self.rng is None:
             when = "after the episode's end" if self.started else "before the first reset"
             raise DecPomdpError(f"step() was called {when}; call reset()")
-        chosen, joint = self._checked(actions)
-        row = joint * len(self._starts) + self.state
+        try:
+            chosen = tuple(map(operator.index, actions))
+            row = self._first_rows[chosen] + self.state
+        except (KeyError, TypeError):
+            chosen = self._checked(actions)
+            row = self._first_rows[chosen] + self.state
         thresholds, samples = self._rows.get(row) or self._unpack(row)
         self.state, self.seen, self.reward = samples[bisect(thresholds, self.rng.random())]
         self.actions = chosen
@@ -135,15 +140,16 @@ class Episode:
         if not self.started:
             raise DecPomdpError(f"{method}() was called before the first reset; call reset()")
 
-    def _checked(self, actions: Sequence[Any]) -> tuple[list[int], int]:
-        """Each agent's action as an int, and the joint action."""
-        counts = self.model.names.action_counts
-        if len(actions) != len(counts):
-            raise DecPomdpError(f"expected actions for {len(counts)} agents, not {actions!r:.80}")
-        chosen, joint = list(map(checked_action, self.model.agents, actions, counts)), 0
-        for action, count in zip(chosen, counts, strict=True):
-            joint = joint * count + action
-        return chosen, joint
+    def _checked(self, actions: Sequence[Any]) -> tuple[int, ...]:
+        """Check a joint action that we meet for the first time, and note where its rows begin."""
+        names = self.model.names
+        if len(actions) != len(names.agents):
+            raise DecPomdpError(
+                f"expected actions for {len(names.agents)} agents, not {actions!r:.80}"
+            )
+        chosen = tuple(map(checked_action, names.agents, actions, names.action_counts))
+        self._first_rows[chosen] = names.joint_action_index(chosen) * len(names.states)
+        return chosen
 
     def _unpack(self, row: int) -> tuple[list[float], list[Sample]]:
         """A row of the table as lists, from which Python samples faster than from arrays."""

@@ -94,13 +94,13 @@ class TeamEnv(ParallelEnv[str, Any, Any]):
         if not episode.running:
             self.agents = []
         # Fresh dicts, as wrappers write into them; empty infos, as TorchRL fixes their keys.
-        return (
-            dict(zip(team, episode.observations(), strict=True)),
-            dict.fromkeys(team, episode.reward),
-            dict.fromkeys(team, episode.terminated),
-            dict.fromkeys(team, episode.truncated),
-            {agent: {} for agent in team},
-        )
+        observations, rewards, terminations, truncations = {}, {}, {}, {}
+        infos: ByAgent = {}
+        for index, observation in enumerate(episode.observations()):
+            agent = team[index]
+            observations[agent], rewards[agent], infos[agent] = observation, episode.reward, {}
+            terminations[agent], truncations[agent] = episode.terminated, episode.truncated
+        return observations, rewards, terminations, truncations, infos
 
     def state(self) -> NDArray[np.float32]:
         """The true state and the time step, both one-hot, for centralised critics."""

@@ -55,7 +55,7 @@ class Stage:
     def __post_init__(self) -> None:
         self.case, self.types = cases_of(self.occupancy)
         self.belief_keys, key = keys_of(self.occupancy, self.case, len(self.types))
-        self.key = (self.to_go, key)
+        self.key, self.version = (self.to_go, key), 0
         self.game: Game  # from when the stage is opened: bounds on each joint action in each case
         self.sharp: Flags  # [case, joint action] where those come from a search
 
@@ -80,6 +80,8 @@ class Node(NamedTuple):
     stage: Stage
     rule: Ints | None = None  # None until the stage is opened
     decided: int = 0
+    counted_on: Ints | None = None  # the joint action in each case that gave the bound
+    version: int = 0  # of the stage's payoffs at that time
     complete: bool = False  # a whole policy, whose rule chooses among the endings
 
 
@@ -136,9 +138,7 @@ class Search:
                     rank = math.ceil(child.bound / self.tolerance)  # among equals, the furthest on
                     to_go = 0 if child.complete else child.stage.to_go
                     heapq.heappush(queue, (-rank, to_go, -child.decided, next(ticket), child))
-                    self.queued_bytes += NODE_BYTES + (
-                        0 if child.rule is None else child.rule.nbytes
-                    )
+                    self.queued_bytes += NODE_BYTES + 16 * len(child.stage.types)
             if not queue:
                 node = Node(floor, root)
                 break
@@ -189,14 +189,14 @@ class Search:
         # With one case there is nothing to reveal, and going on is as good as a search within.
         stage.sharp = (known < np.inf) | (len(known) == 1) | (self.depth == DEEPEST)
         self.queued_bytes += 2 * known.nbytes
-        return self._expand(node._replace(rule=stage.blank_rule()))
+        return [self._bounded(node, stage.blank_rule(), 0)]
 
     def _finish(self, node: Node, floor: float) -> list[Node]:
         """The last steps are one Bayesian game, whose choices are whole trees."""
         stage = node.stage
         game, rule = self._game(stage, self.endings[stage.to_go - 1].values), stage.blank_rule()
         needed = (floor - stage.earned) / stage.weight if stage.weight else -math.inf
-        onward = max(climb_rule(game, rule), needed)
+        onward = needed if needed > -math.inf else climb_rule(game, rule)
         onward, self.allowance = best_rule(game, rule, onward, self.allowance, self.task.stop)
         if self.allowance < 0:
             return [
@@ -204,20 +204,19 @@ class Search:
                     bound=min(node.bound, stage.total(prospect(game, stage.blank_rule())[0]))
                 )
             ]
+        if onward == needed:
+            return []
         return [Node(min(node.bound, stage.total(onward)), stage, rule, complete=True)]
 
     def _expand(self, node: Node) -> list[Node]:
         stage, rule = node.stage, node.rule
-        assert rule is not None
-        onward, counted_on = self._prospect(stage, rule)
-        cases = np.arange(len(counted_on))
-        blunt = np.flatnonzero(~stage.sharp[cases, counted_on]).tolist()
-        if blunt and stage.total(onward) >= node.bound - self.tolerance:
-            for case in blunt:
+        cases, counted_on = np.arange(len(stage.types)), node.counted_on
+        assert rule is not None and counted_on is not None
+        if node.version == stage.version:
+            for case in np.flatnonzero(~stage.sharp[cases, counted_on]).tolist():
                 self._sharpen(stage, case, int(counted_on[case]))
-            onward = self._prospect(stage, rule)[0]
-        if blunt or stage.total(onward) < node.bound - self.tolerance:
-            return [node._replace(bound=min(node.bound, stage.total(onward)))]
+        if node.version != stage.version:  # payoffs have fallen since the node was bounded
+            return [self._bounded(node, rule, node.decided)]
 
         if node.decided == len(stage.decisions):
             reward = game_of(stage.occupancy, self.rewards).payoff[cases, counted_on].sum()
@@ -234,8 +233,7 @@ class Search:
         for action in range(self.tables.actions[agent]):
             extended = rule.copy()
             extended[agent, own] = action
-            bound = min(node.bound, stage.total(self._prospect(stage, extended)[0]))
-            children.append(Node(bound, stage, extended, node.decided + 1))
+            children.append(self._bounded(node, extended, node.decided + 1))
         return children
 
     def _sharpen(self, stage: Stage, case: int, joint_action: int) -> None:
@@ -264,6 +262,7 @@ class Search:
         payoffs = stage.game.payoff[case]
         payoffs[joint_action] = min(payoffs[joint_action], mass * self.payoffs[key][joint_action])
         stage.sharp[case, joint_action] = True
+        stage.version += 1
 
     def _game(self, stage: Stage, values: Values) -> Game:
         size = 8 * (len(values.width) + 2) * len(stage.types) * values.table.shape[1]
@@ -271,6 +270,9 @@ class Search:
         self.allowance -= len(stage.case) * values.table.shape[1]
         return game_of(stage.occupancy, values)
 
-    def _prospect(self, stage: Stage, rule: Ints) -> tuple[float, Ints]:
+    def _bounded(self, parent: Node, rule: Ints, decided: int) -> Node:
+        stage = parent.stage
         self.allowance -= PROSPECT_WORK + 5 * stage.game.payoff.size
-        return prospect(stage.game, rule)
+        onward, counted_on = prospect(stage.game, rule)
+        bound = min(parent.bound, stage.total(onward))
+        return Node(bound, stage, rule, decided, counted_on, stage.version)

@@ -72,7 +72,7 @@ class Task:
     def proven(self) -> bool:
         return self.value >= self.upper_bound - 2 * self.tolerance
 
-    @property
+    @cached_property
     def memory(self) -> float:
         """The bytes that the planner may use."""
         held = 2 * sum(part.nbytes for part in self.model.table)

@@ -14,7 +14,11 @@ from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"nnan", "nsz"},  # lets loops over max use vector instructions; no sum is reordered
+    "no_cfunc_wrapper": True,
+}
 INNER: dict[str, Any] = {"no_cpython_wrapper": True}
 
 _stamps: dict[str, str] = {}  # by module

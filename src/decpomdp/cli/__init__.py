@@ -1,5 +1,7 @@
 """The command line. Results go to standard output, progress and warnings to standard error."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,6 +30,9 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """A user's mistake gets one message and exit status 2."""
+    if arguments is None:  # collecting garbage would be a fifth of a short command's time
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (
         sys.stdout,
         sys.stderr,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import decpomdp
-from decpomdp.cli import options
+from decpomdp.cli import options, precompile
 from decpomdp.cli.console import Update, figure, show, working
 from decpomdp.cli.judging import sampled
 from decpomdp.envs.errors import whole_number
@@ -57,7 +57,7 @@ def solve(
     )
     settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
     problem = options.model_from(model, parameters, discount)
-    with working(planner) as update:
+    with precompile.helper(planner) as start_helper, working(planner, start_helper) as update:
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=_reporter(update), **settings
         )
@@ -69,7 +69,7 @@ def solve(
         record |= {"gap": solution.gap, "discount": problem.discount, "horizon": horizon}
         share = (
             f", {solution.gap / abs(solution.value):.2%}"
-            if abs(solution.value) > solution.gap / 10
+            if abs(solution.value) > solution.gap
             else ""
         )
         gap = "proven optimal" if solution.optimal else f"gap {figure(solution.gap)}{share}"

@@ -1,0 +1,123 @@
+"""Side by side with other planners, on our exports of the benchmarks.
+
+    python benchmarks/peers.py MADP_SOLVERS RSMAA_FOLDER [PART ...]
+
+MADP_SOLVERS holds the programs JESP and GMAA of github.com/MADPToolbox/MADP. RSMAA_FOLDER holds
+decPOMDP.py, the recursive small-step A* of Koops and others, as in the folder baselines of
+github.com/mahdial-husseini/RSSDA (it needs psutil). Each peer uses one core, so two run at a time.
+"""
+
+import contextlib
+import math
+import multiprocessing
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from common import run_parts, table, warm_up
+from proofs import PROOFS
+
+import decpomdp
+
+MINUTE = 60
+
+
+def madp(program, name, horizon, *flags):
+    """What the program prints within a minute, and its seconds if it ends by then."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, f"{name}.dpomdp")
+        decpomdp.load(name).save(file)
+        limited = ["timeout", str(MINUTE), "stdbuf", "-oL", Path(sys.argv[1], program)]
+        began = time.perf_counter()
+        command = [*limited, file, "--dry-run", f"--horizon={horizon}", *flags]
+        ended = subprocess.run(command, capture_output=True, text=True)
+        return ended.stdout, None if ended.returncode else time.perf_counter() - began
+
+
+def _rsmaa_seconds(name, horizon, pipe):
+    sys.path.append(sys.argv[2])
+    from decPOMDP import DecPOMDP
+
+    model = decpomdp.load(name)
+    actions, observations = model.names.action_counts, model.names.observation_counts
+    joint, states = range(math.prod(actions)), len(model.states)
+    moves = np.array([model.transition_matrix(action).toarray() for action in joint])
+    sights = np.array([model.observation_matrix(action).toarray() for action in joint])
+    arrays = [
+        array.ravel().tolist() for array in (moves, sights, model.expected_rewards, model.start)
+    ]
+    began = time.perf_counter()
+    with contextlib.redirect_stdout(None):
+        # Its first agent varies fastest, which here only swaps two agents of equal size.
+        planner = DecPOMDP(
+            2, states, len(joint), math.prod(observations), *arrays, [*actions], [*observations],
+            horizon, "lossless", 200, 3, 0.2, "inf", "inf", None, None, None, 0, 0, None, False,
+        )  # fmt: skip
+        value = planner.multi_agent_astar(horizon)[0]
+    pipe.send((value, time.perf_counter() - began))
+
+
+def rsmaa(name, horizon):
+    """Its value and seconds with the settings of its paper, or None after a minute."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_rsmaa_seconds, args=(name, horizon, theirs))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(MINUTE + 3) else None
+    finally:
+        process.kill()
+
+
+def values():
+    """the best value that JESP has after a minute of restarts, and when anytime reaches it"""
+    cases = (("tiger", 6), ("recycling", 6), ("grid_small", 5), ("box_pushing", 3))
+    with ThreadPoolExecutor(2) as threads:
+        outputs = list(
+            threads.map(lambda case: madp("JESP", *case, "--restarts=1000000")[0], cases)
+        )
+    row = table("problem", "horizon", "JESP's value", "restarts", "our seconds", "times sooner")
+    for (name, horizon), output in zip(cases, outputs, strict=True):
+        found = [float(value) for value in re.findall(r"value\s*=\s*(\S+)", output)]
+        best = max(found, default=decpomdp.evaluate(name, "random", horizon).exact)
+        ours = decpomdp.solve(name, horizon, time_limit=MINUTE, target=best - 1e-5 * abs(best))
+        shown = f"{best:.4f}" if found else "none"
+        row(name, horizon, shown, len(found), f"{ours.seconds:.3f}", f"{MINUTE / ours.seconds:.0f}")
+
+
+def proofs():
+    """seconds to prove the optimum"""
+    flags = (
+        "--GMAA=MAAstar",
+        "--BGIP_Solver=BnB",
+        "--useBGclustering",
+        "--BnB-ordering=Prob",
+        "-Q",
+        "QMDP",
+        "--sparse",
+    )
+    row = table("problem", "horizon", "maa", "RS-MAA*", "GMAA*-ICE")
+    for name, horizon in (*PROOFS.items(), ("box_pushing", 3)):
+        ours = decpomdp.solve(name, horizon, "maa", time_limit=MINUTE)
+        with ThreadPoolExecutor(2) as threads:
+            recursive, ice = (
+                threads.submit(rsmaa, name, horizon),
+                threads.submit(madp, "GMAA", name, horizon, *flags),
+            )
+        value, seconds = recursive.result() or (ours.value, None)
+        assert ours.optimal and math.isclose(value, ours.value, rel_tol=1e-6)
+        times = (ours.seconds, seconds, ice.result()[1])
+        row(name, horizon, *("no answer" if own is None else f"{own:.2f}" for own in times))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
+    warm_up()
+    run_parts(values, proofs)

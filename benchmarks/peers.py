@@ -2,9 +2,10 @@
 
     python benchmarks/peers.py MADP_SOLVERS RSMAA_FOLDER [PART ...]
 
-MADP_SOLVERS holds the programs JESP and GMAA of github.com/MADPToolbox/MADP. RSMAA_FOLDER holds
-decPOMDP.py, the recursive small-step A* of Koops and others, as in the folder baselines of
-github.com/mahdial-husseini/RSSDA (it needs psutil). Each peer uses one core, so two run at a time.
+MADP_SOLVERS holds the programs JESP, DICEPS and GMAA of github.com/MADPToolbox/MADP.
+RSMAA_FOLDER holds decPOMDP.py, the recursive small-step A* of Koops and others, as in the folder
+baselines of github.com/mahdial-husseini/RSSDA; it needs psutil. Each peer uses one core, so two run
+at a time.
 """
 
 import contextlib
@@ -76,19 +77,22 @@ def rsmaa(name, horizon):
 
 
 def values():
-    """the best value that JESP has after a minute of restarts, and when anytime reaches it"""
-    cases = (("tiger", 6), ("recycling", 6), ("grid_small", 5), ("box_pushing", 3))
-    with ThreadPoolExecutor(2) as threads:
-        outputs = list(
-            threads.map(lambda case: madp("JESP", *case, "--restarts=1000000")[0], cases)
-        )
-    row = table("problem", "horizon", "JESP's value", "restarts", "our seconds", "times sooner")
-    for (name, horizon), output in zip(cases, outputs, strict=True):
-        found = [float(value) for value in re.findall(r"value\s*=\s*(\S+)", output)]
-        best = max(found, default=decpomdp.evaluate(name, "random", horizon).exact)
-        ours = decpomdp.solve(name, horizon, time_limit=MINUTE, target=best - 1e-5 * abs(best))
-        shown = f"{best:.4f}" if found else "none"
-        row(name, horizon, shown, len(found), f"{ours.seconds:.3f}", f"{MINUTE / ours.seconds:.0f}")
+    """the best value that a peer has after a minute of restarts, and when anytime reaches it"""
+    row = table("problem", "horizon", "peer", "its value", "our seconds", "times sooner")
+    for name, horizon in (("tiger", 6), ("box_pushing", 3)):
+        with ThreadPoolExecutor(2) as threads:
+            runs = {
+                peer: threads.submit(madp, peer, name, horizon, "--restarts=1000000")
+                for peer in ("JESP", "DICEPS")
+            }
+        for peer, run in runs.items():
+            found = [float(value) for value in re.findall(r"value=(\S+)", run.result()[0])]
+            if not found:
+                row(name, horizon, peer, "no answer", "", "")
+                continue
+            target = max(found) - 1e-5 * abs(max(found))  # it prints six digits
+            seconds = decpomdp.solve(name, horizon, time_limit=MINUTE, target=target).seconds
+            row(name, horizon, peer, max(found), f"{seconds:.3f}", f"{MINUTE / seconds:,.0f}")
 
 
 def proofs():
@@ -103,17 +107,18 @@ def proofs():
         "--sparse",
     )
     row = table("problem", "horizon", "maa", "RS-MAA*", "GMAA*-ICE")
-    for name, horizon in (*PROOFS.items(), ("box_pushing", 3)):
+    shorter = {"tiger": 5, "grid_small": 4, "box_pushing": 3}  # about as far as GMAA*-ICE gets
+    for name, horizon in sorted((*PROOFS.items(), *shorter.items())):
         ours = decpomdp.solve(name, horizon, "maa", time_limit=MINUTE)
-        with ThreadPoolExecutor(2) as threads:
-            recursive, ice = (
-                threads.submit(rsmaa, name, horizon),
-                threads.submit(madp, "GMAA", name, horizon, *flags),
-            )
+        with ThreadPoolExecutor(1) as thread:
+            recursive, times = thread.submit(rsmaa, name, horizon), [ours.seconds]
+            if horizon <= shorter.get(name, horizon):
+                times.append(madp("GMAA", name, horizon, *flags)[1])
         value, seconds = recursive.result() or (ours.value, None)
         assert ours.optimal and math.isclose(value, ours.value, rel_tol=1e-6)
-        times = (ours.seconds, seconds, ice.result()[1])
-        row(name, horizon, *("no answer" if own is None else f"{own:.2f}" for own in times))
+        times.insert(1, seconds)
+        cells = ["no answer" if own is None else f"{own:.2f}" for own in times]
+        row(name, horizon, *[*cells, "not run"][:3])
 
 
 if __name__ == "__main__":

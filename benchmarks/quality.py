@@ -109,6 +109,7 @@ def against_imbdp():
     """horizon 30, both with a limit of 4 s"""
     row = table("model", "imbdp", "anytime", "no worse", "seconds")
     for name, model in models():
+        decpomdp.solve(model, 1, "baga")  # or the first planner would prepare the tables for both
         ours, theirs = (
             decpomdp.solve(model, 30, planner, time_limit=4) for planner in ("anytime", "imbdp")
         )

@@ -208,7 +208,10 @@ def _trial(
 def _best_bound(model: Model, horizon: int, runs: list[Run]) -> float:
     known = [run.upper_bound for run in runs if run.upper_bound is not None]
     if not any(run.optimal for run in runs):
-        known.append(bound(model, horizon, effort=BOUND_EFFORT).upper_bound)
+        found = bound(model, horizon, effort=BOUND_EFFORT)
+        if found.stopped == "interrupted":
+            raise KeyboardInterrupt
+        known.append(found.upper_bound)
     return min(known)
 
 

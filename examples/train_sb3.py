@@ -33,7 +33,7 @@ def train(problem, horizon, steps, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--steps", type=int, default=400_000, help="agent steps for each seed")
+    parser.add_argument("--steps", type=int, default=200_000, help="agent steps for each seed")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--output", help="save the table and the figure as OUTPUT.md and .png")
     given = parser.parse_args()

@@ -104,7 +104,7 @@ class Search:
             ceilings,
             allowance,
         )
-        self.tolerance = task.tolerance or 1.0
+        self.tolerance = task.tolerance
         self.endings = trees.endings(task, ceilings[0], len(ceilings) - 1)
         self.rewards = Values(self.tables.actions, self.tables.reward.T.copy())
         self.hopes: dict[int, Values] = {}  # by steps to go: a joint action, then the ceiling

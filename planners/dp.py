@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp.planners import trees
 from decpomdp.planners.graphs import from_layers
 from decpomdp.planners.kernels.types import Floats, Ints, Layer, Values
-from decpomdp.planners.kernels.values import states_by, terminal_values
+from decpomdp.planners.kernels.values import back_up, terminal_values
 from decpomdp.planners.task import Task
 
 
@@ -29,10 +29,7 @@ def plan(task: Task) -> None:
             trees.all_trees(tables, agent, width)
             for agent, width in enumerate(values.width.tolist())
         ]
-        values = trees.level_of(tables, kept, values).values
-        values = eliminate(
-            task, kept, values._replace(table=values.table[: states_by(tables, step)])
-        )
+        values = eliminate(task, kept, back_up(tables, trees.layer_of(kept), values, step))
         layers.append(trees.layer_of(kept))
         task.done = 1 - step / task.horizon
     layers.append(trees.best_root(task, values))
@@ -56,7 +53,6 @@ def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
 
 def undominated(task: Task, rows: Floats) -> Ints:
     """The rows that no mixture of the other remaining rows matches or beats everywhere."""
-    rows = rows / (np.abs(rows).max() or 1.0)
     alive = np.ones(len(rows), dtype=bool)
     certain = set(rows.argmax(axis=0).tolist()) if len(rows) > 1 else {0}  # best in some column
     for row in range(len(rows)):
@@ -71,12 +67,12 @@ def _dominated(task: Task, row: Floats, rivals: Floats) -> bool:
     """Maximise the margin d, over mixtures p, subject to p . rivals >= row + d."""
     from scipy.optimize import linprog
 
-    count, columns = rivals.shape
+    (count, columns), scale = rivals.shape, np.abs(rivals).max() or 1.0
     task.reserve(200 * rivals.size, "a linear program")
     result = linprog(
         c=np.append(np.zeros(count), -1.0),
-        A_ub=np.column_stack([-rivals.T, np.ones(columns)]),
-        b_ub=-row,
+        A_ub=np.column_stack([-rivals.T / scale, np.ones(columns)]),
+        b_ub=-row / scale,
         A_eq=[np.append(np.ones(count), 0.0)],
         b_eq=[1.0],
         bounds=[*[(0, None)] * count, (None, None)],
@@ -86,4 +82,4 @@ def _dominated(task: Task, row: Floats, rivals: Floats) -> bool:
         return False
     # The solver is only good to 1e-7, so we check its mixture: keeping a tree is always safe.
     mixture = np.maximum(result.x[:count], 0)
-    return bool((mixture @ rivals / mixture.sum() >= row - 1e-12).all())
+    return bool((mixture @ rivals / mixture.sum() >= row - task.tables.noise).all())

@@ -10,7 +10,7 @@ import numpy as np
 
 from decpomdp.envs.model import Model
 from decpomdp.envs.table import run_starts, spans, steps_to_reach, totals
-from decpomdp.planners.kernels.types import Ints, Occupancy, Tables
+from decpomdp.planners.kernels.types import Floats, Ints, Occupancy, Tables
 
 _known: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
 
@@ -58,8 +58,14 @@ def _trimmed(model: Model) -> Tables:
         start=totals(number, model.start, len(kept)),
         reach=np.bincount(steps[kept].astype(np.int64)).cumsum(),
         discount=model.discount,
-        noise=1e-12 * float(np.abs(reward).max()),
+        noise=1e-12 * _scale(reward),
     )
+
+
+def _scale(reward: Floats) -> float:
+    """The size of the rewards that matter. A huge penalty that can be avoided must not count."""
+    sizes = np.abs(reward[reward != 0])
+    return float(max(reward.max(), sizes.min() if len(sizes) else 1.0, 1e-150))
 
 
 def _signatures(model: Model) -> Ints:

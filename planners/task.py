@@ -70,7 +70,8 @@ class Task:
 
     @property
     def proven(self) -> bool:
-        return self.value >= self.upper_bound - 2 * self.tolerance
+        slack = 2 * self.tolerance + 1e-13 * abs(self.value)
+        return self.graph is not None and self.value >= self.upper_bound - slack
 
     @cached_property
     def memory(self) -> float:

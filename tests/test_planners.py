@@ -1,7 +1,5 @@
 """What holds for every planner, and what each one guarantees."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 from conftest import built_in, refused
@@ -9,7 +7,7 @@ from references import CASES, best_alone, plain_value, random_model, solved_case
 
 import decpomdp
 from decpomdp.evaluation import table1
-from decpomdp.planners import anytime, maa
+from decpomdp.planners import maa
 from decpomdp.planners.graphs import follow, with_room
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.tables import tables_of
@@ -207,11 +205,34 @@ def test_ctrl_c_returns_the_best_so_far():
     assert (solution.stopped, solution.value > 0) == ("interrupted", True)
 
 
-def test_the_ladder_reaches_any_horizon():
-    for horizon in (1, 2, 3, 7, 100, 201, 1000, 10**6):
-        rungs = anytime.schedule.ladder(horizon)
-        assert rungs[-1] == horizon
-        assert all(2 * lower >= upper for lower, upper in pairwise(rungs))
+def test_tiling_keeps_the_rhythm_at_a_long_horizon():
+    assert decpomdp.solve(built_in("tiger"), 1000, target=1715).stopped == "target"
+
+
+@every_planner
+@pytest.mark.parametrize("penalty", [1e12, 1e20])
+def test_a_huge_penalty_that_can_be_avoided_blurs_nothing(planner, penalty):
+    tiger = built_in("tiger")
+
+    def outcomes(state, actions):
+        for arrival, seen, chance, reward in tiger.outcomes(state, [own % 3 for own in actions]):
+            yield arrival, divmod(seen, 2), chance, reward - penalty * (3 in actions)
+
+    model = decpomdp.Model.from_rules(
+        {0: 0.5, 1: 0.5}, outcomes, actions=[4, 4], observations=[2, 2]
+    )
+    assert decpomdp.solve(model, 3, planner).upper_bound >= 5.1908125 - 1e-9
+
+
+@every_planner
+def test_states_that_lie_beyond_the_horizon(planner):
+    model = decpomdp.Model.from_rules(
+        0,
+        lambda state, moves: [(min(state + sum(moves), 300), (0, 0), 1, state)],
+        actions=[2, 2],
+        observations=[1, 1],
+    )
+    assert decpomdp.solve(model, 4, planner).value == 12
 
 
 @pytest.mark.parametrize(

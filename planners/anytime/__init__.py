@@ -64,11 +64,11 @@ def improve(
                     task.keep(tidied(found.graph), found.value)
                 schedule.merge(order, found)
                 task.details["work"], task.done = schedule.spent, schedule.spent / work
-                if task.reason in ("target", "optimal"):  # what is under way would not repeat
-                    break
                 if seek_bound and task.status().done >= BOUND_AFTER and not task.stop[0]:
                     seek_bound = False
                     _seek_bound(task, work)
+                if task.reason in ("target", "optimal"):  # what is under way would not repeat
+                    break
         except BaseException:
             task.halt("finished")  # ends the jobs under way
             raise

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners import mbdp, portfolio
-from decpomdp.planners.anytime.splice import best_splice, joints
+from decpomdp.planners.anytime.splice import Splice, best_splice, joints, tiled
 from decpomdp.planners.anytime.sweep import Stretch, Style, climb
 from decpomdp.planners.graphs import follow, random_graph, steps_of, with_room
 from decpomdp.planners.kernels.occupancy import occupancy_at
@@ -18,6 +18,7 @@ from decpomdp.planners.task import Task
 JOINT_TRIES, SINGLE_TRIES = 16, 12  # at most, to refill one layer; each job draws its own
 ENTRIES = 4000  # of an occupancy, that a sweep looks at
 JOINTS = 40  # tried for one pair of parents
+PERIODS = 8  # tried for one parent of a tiling
 WINDOW = (3, 14)  # the layers that polish takes at a time
 
 
@@ -84,9 +85,23 @@ def polish(job: Job, graph: Graph) -> Found:
 
 def splice(job: Job, parents: list[tuple[Graph, Graph]]) -> Found:
     """Take the best splice of any head with its tail, and sweep it while that gains."""
-    splices = []
-    for head, tail in parents:
-        steps = job.rng.permutation(joints(job.horizon, head, tail))[:JOINTS].tolist()
-        splices.append(best_splice(job.task, job.horizon, head, tail, steps, job.entries))
-    found = deepen(job, max(splices, key=lambda splice: splice[0])[1], patience=0)
+    splices = [_best_splice(job, job.horizon, head, tail) for head, tail in parents]
+    found = deepen(job, max(splices, key=lambda own: own.value).graph, patience=0)
     return found._replace(work=found.work * (1 + len(parents) / 8))  # roughly, with the joints
+
+
+def tile(job: Job, parents: list[Found]) -> Found:
+    """Repeat the stretch of any parent that earns most a step, and end as that parent does."""
+    trials = []
+    for graph, value, _ in parents:
+        steps = len(graph.width)
+        for period in job.rng.integers(1, steps + 1, PERIODS).tolist():
+            longer = _best_splice(job, steps + period, graph, graph)
+            trials.append(((longer.value - value) / period, period, longer))
+    _, period, longer = max(trials, key=lambda trial: trial[0])
+    return splice(job, [(tiled(longer, period, job.horizon), longer.graph)])
+
+
+def _best_splice(job: Job, horizon: int, head: Graph, tail: Graph) -> Splice:
+    steps = job.rng.permutation(joints(horizon, head, tail))[:JOINTS].tolist()
+    return best_splice(job.task, horizon, head, tail, steps, job.entries)

@@ -11,14 +11,14 @@ import numpy as np
 from decpomdp.planners.anytime import moves
 from decpomdp.planners.anytime.moves import Found, Job
 from decpomdp.planners.graphs import graph_bytes
-from decpomdp.planners.kernels.types import Graph
+from decpomdp.planners.kernels.types import Floats, Graph, Ints
 from decpomdp.planners.task import Stopped, Task
 
 WIDEST = 16
 LAYER_WORK = 1e7  # what the widest layer may cost at first; it grows as the search goes on
 COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
 JOB_LAYERS = 1600  # that a job sweeps at most
-SHORT, LONG = 12, 200  # horizons up to which the ladder has every one, and three a rung
+SHORT, LONG = 12, 200  # the ladder has every horizon up to the one; past the other we tile
 TARGET_SHARE = 3  # of the work, against another rung of its length
 IN_VAIN = 4  # how many times its work a job costs its rung if it gains nothing
 ENDGAME = 0.8  # from this share of the budget on, all work goes to the target
@@ -42,14 +42,14 @@ class Order:
 
 
 def ladder(horizon: int) -> list[int]:
-    """The horizons to plan for, each within reach of a splice of two shorter ones.
+    """The horizons to plan for, each within reach of a splice of two shorter ones, or of a tiling.
 
     Neighbours come in threes, since a rhythm may suit one horizon and not the next.
     """
-    rungs, top = {horizon, *range(3, min(horizon, SHORT))}, horizon
+    rungs, top = {horizon, *range(3, min(horizon, SHORT))}, horizon if horizon <= LONG else 130
     while top > SHORT:
-        top = math.ceil(top / 2) + (25 if top > LONG else 2)
-        rungs.update([top] if top > LONG else [top, top - 1, top - 2])
+        top = math.ceil(top / 2) + 2
+        rungs.update([top, top - 1, top - 2])
     return sorted(rungs)
 
 
@@ -61,7 +61,7 @@ class Schedule:
         self.jobs: Counter[int] = Counter()
         self.refining: set[int] = set()
         self.spent = self.ordered = 0.0  # the work that is done, and that is under way
-        self.step_work = 1e6  # the mean work of a job, for each step of its horizon
+        self.layer_work = 1e5  # the mean work of a job, for each layer that it may sweep
 
     def has_done(self, work: float) -> bool:
         """A long horizon may take more than the budget, as the target must get its turn."""
@@ -90,7 +90,7 @@ class Schedule:
         odds = np.array([odds for odds, _, _ in options])
         _, move, refines = options[0 if first else rng.choice(len(odds), p=odds / odds.sum())]
         job = Job(self.task, horizon, width, sweeps, rng.spawn(1)[0])
-        order = Order(job, move, refines, self.step_work * horizon)
+        order = Order(job, move, refines, self.layer_work * horizon * sweeps)
         self.ordered += order.estimate
         self.charged[horizon] += order.estimate
         self.jobs[horizon] += 1
@@ -107,7 +107,7 @@ class Schedule:
         price = 1 if gained or horizon == self.task.horizon else IN_VAIN
         self.charged[horizon] += price * work - order.estimate
         self.spent, self.ordered = self.spent + work, self.ordered - order.estimate
-        self.step_work += 0.1 * (work / horizon - self.step_work)
+        self.layer_work += 0.1 * (work / (horizon * order.job.sweeps) - self.layer_work)
         if order.refines:
             self.refining.remove(horizon)
 
@@ -115,13 +115,14 @@ class Schedule:
         """Work goes to the rungs in proportion to their length, to the short ones first."""
         target = self.task.horizon
         known = [horizon for horizon in self.best if horizon != target]
-        if self.task.status().done > ENDGAME and 2 * max(known, default=0) >= target:
+        if self.task.status().done > ENDGAME and known:
             return target
 
         def need(horizon: int) -> tuple[float, int]:
             share = TARGET_SHARE if horizon == target else 1
-            due = self.charged[horizon] / horizon / share
-            return due + self.step_work * (horizon > 2 * max(known, default=SHORT)), horizon
+            due = self.charged[horizon] / min(horizon, LONG) / share
+            early = min(horizon, LONG / 2) > 2 * max(known, default=SHORT)  # for a splice
+            return due + 10 * self.layer_work * early, horizon
 
         return min(self.charged, key=need)
 
@@ -132,6 +133,13 @@ class Schedule:
             graph = self.best[horizon].graph
             options.append((1.5, partial(moves.deepen, graph=graph), True))
             options.append((1.0 * (horizon > 6), partial(moves.polish, graph=graph), True))
+        if horizon > LONG and len(self.best) > 1:
+            known, odds = self._merits()
+            odds *= np.where(known == horizon, 0, known)  # a longer policy shows more of its rhythm
+            drawn = self.task.rng.choice(known, PAIRS, p=odds / odds.sum()).tolist()
+            options.append(
+                (6.0, partial(moves.tile, parents=[self.best[own] for own in drawn]), False)
+            )
         if parents := self._parents(horizon):
             options.append((2.0, partial(moves.splice, parents=parents), False))
         afresh = min(1.0, 40 / horizon) ** 2  # a fresh start needs many sweeps
@@ -142,13 +150,17 @@ class Schedule:
             (restarts * afresh, moves.restart, False),
         ]
 
+    def _merits(self) -> tuple[Ints, Floats]:
+        """The horizons with a policy, and odds that favour those above the line through all."""
+        known = np.array(sorted(self.best))
+        merit, fitted = np.array([self.best[own].value for own in known.tolist()]), known <= LONG
+        if fitted.sum() > 2:
+            merit -= np.polyval(np.polyfit(known[fitted], merit[fitted], 1), known)
+        return known, 1 / (1.0 + np.argsort(np.argsort(-merit)))
+
     def _parents(self, horizon: int) -> list[tuple[Graph, Graph]]:
-        """A few heads with tails. Those that stand out from the line through all are likelier."""
-        rng, known = self.task.rng, np.array(sorted(self.best))
-        merit = np.array([self.best[own].value for own in known.tolist()])
-        if len(known) > 2:
-            merit -= np.polyval(np.polyfit(known, merit, 1), known)
-        odds = 1 / (1.0 + np.argsort(np.argsort(-merit)))
+        """A few heads, each with a tail that is long enough."""
+        rng, (known, odds) = self.task.rng, self._merits()
         odds *= (known <= 2 * horizon + 4) & ((known != horizon) | (rng.random() < 0.5))
         pair_odds = np.outer(odds, odds) * (known[:, None] + known >= horizon)
         pair_odds[np.ix_(known == horizon, known == horizon)] = 0

@@ -6,6 +6,7 @@ can, and the two policies may be for any horizons.
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from decpomdp.planners.kernels.values import terminal_values, values_through
 from decpomdp.planners.task import Task
 
 
+class Splice(NamedTuple):
+    value: float
+    step: int  # of the joint
+    graph: Graph
+
+
 def joints(horizon: int, head: Graph, tail: Graph) -> range:
     """The steps at which the two can be joined into a policy for the horizon."""
     return range(max(horizon - 1 - len(tail.width), 0), min(len(head.width), horizon))
@@ -24,8 +31,8 @@ def joints(horizon: int, head: Graph, tail: Graph) -> range:
 
 def best_splice(
     task: Task, horizon: int, head: Graph, tail: Graph, steps: Iterable[int], most: int
-) -> tuple[float, Graph]:
-    """Try a joint at each step, for one layer's work each. Returns the best, with its value."""
+) -> Splice:
+    """Try a joint at each step, for one layer's work each. Returns the best."""
     tables, room = task.tables, max(head.width.max(), tail.width.max())
     head, tail, steps = with_room(head, room), with_room(tail, room), sorted(steps, reverse=True)
     course = follow(tables, head, most, task.stop)
@@ -46,4 +53,13 @@ def best_splice(
     spliced = (
         np.concatenate([first[:best_step], [middle], last[rest:]]) for first, middle, last in parts
     )
-    return best, Graph(*spliced)
+    return Splice(best, best_step, Graph(*spliced))
+
+
+def tiled(longer: Splice, period: int, horizon: int) -> Graph:
+    """Given a policy spliced with itself to be `period` steps longer, repeat those steps until it
+    is at least as long as the horizon."""
+    steps, end = np.arange(len(longer.graph.width)), longer.step + 1
+    repeats = math.ceil((horizon - len(steps)) / period)
+    order = np.concatenate([steps[:end], np.tile(steps[end - period : end], repeats), steps[end:]])
+    return Graph(*(part[order] for part in longer.graph))

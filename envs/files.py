@@ -44,7 +44,7 @@ def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     """A JSON file of ours, which names its format and a version that we can read."""
     text = read_text(path)
     try:
-        document = json.loads(text)
+        document = json.loads(text, parse_float=_whole_if_possible)
     except (ValueError, RecursionError) as error:
         raise DecPomdpError(f"{path}: not valid JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != kind:
@@ -55,6 +55,12 @@ def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
             f"{path}: version {version!r:.20} is unknown; this release reads up to version {newest}"
         )
     return document
+
+
+def _whole_if_possible(text: str) -> float:
+    """Some tools write every number with a point, indices too."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def _read_bytes(path: FilePath) -> bytearray:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.envs.names import split
 from decpomdp.planners import trees
 from decpomdp.planners.graphs import from_layers
 from decpomdp.planners.kernels.clusters import keys_of, next_stage
@@ -39,6 +40,8 @@ from decpomdp.planners.task import Task
 DEEPEST = 150  # searches within searches; Python's stack has room for about twice as many
 PROSPECT_WORK, STAGE_WORK = 2e4, 1e5  # what Python's share costs, in multiply-adds
 NODE_BYTES = 500
+
+Key = tuple[int, int]  # the steps to go, and the key of a belief or an occupancy
 
 
 @dataclass(eq=False)
@@ -98,20 +101,13 @@ class Search:
     """
 
     def __init__(self, task: Task, ceilings: Floats, allowance: float = math.inf) -> None:
-        self.task, self.tables, self.ceilings, self.allowance = (
-            task,
-            task.tables,
-            ceilings,
-            allowance,
-        )
-        self.tolerance = task.tolerance
+        self.task, self.tables, self.tolerance = task, task.tables, task.tolerance
+        self.ceilings, self.allowance = ceilings, allowance
         self.endings = trees.endings(task, ceilings[0], len(ceilings) - 1)
         self.rewards = Values(self.tables.actions, self.tables.reward.T.copy())
         self.hopes: dict[int, Values] = {}  # by steps to go: a joint action, then the ceiling
-        self.payoffs: dict[
-            tuple[int, int], Floats
-        ] = {}  # by steps to go and belief; inf if unknown
-        self.solved: dict[tuple[int, int], float] = {}  # by Stage.key
+        self.payoffs: dict[Key, Floats] = {}  # each joint action's from a belief; inf if unknown
+        self.solved: dict[Key, float] = {}  # what can be earned from an occupancy
         self.depth, self.queued_bytes, self.cached_bytes = 0, 0, 0
 
     def run(self, root: Stage, floor: float = -math.inf, main: bool = False) -> Result:
@@ -120,19 +116,15 @@ class Search:
         The main search needs a policy and not just a value, and reports its bound as it goes.
         """
         queue: list[tuple[int, int, float, int, Node]] = []
-        reached: dict[tuple[int, int], float] = {}  # the most earned on the way to each stage
+        reached: dict[Key, float] = {}  # the most earned on the way to each stage
         node, ticket, queued_bytes = Node(math.inf, root), itertools.count(), self.queued_bytes
         while not node.complete and (self.allowance > 0 or node.bound == math.inf):
             if main:
                 self.task.tighten(node.bound + self.tolerance)
             self.task.check()
             self.task.reserve(self.queued_bytes + self.cached_bytes, "going on with the search")
-            children = (
-                self._expand(node)
-                if node.rule is not None
-                else self._open(node, floor, reached, main)
-            )
-            for child in children:
+            opened = node.rule is not None
+            for child in self._expand(node) if opened else self._open(node, floor, reached, main):
                 if child.bound > floor + self.tolerance:
                     floor = child.bound - 2 * self.tolerance if child.complete else floor
                     rank = math.ceil(child.bound / self.tolerance)  # among equals, the furthest on
@@ -162,9 +154,7 @@ class Search:
             stage = stage.parent
         return from_layers(self.tables, layers[::-1])
 
-    def _open(
-        self, node: Node, floor: float, reached: dict[tuple[int, int], float], main: bool
-    ) -> list[Node]:
+    def _open(self, node: Node, floor: float, reached: dict[Key, float], main: bool) -> list[Node]:
         stage = node.stage
         if stage.earned <= reached.get(stage.key, -math.inf):
             return []
@@ -199,11 +189,8 @@ class Search:
         onward = needed if needed > -math.inf else climb_rule(game, rule)
         onward, self.allowance = best_rule(game, rule, onward, self.allowance, self.task.stop)
         if self.allowance < 0:
-            return [
-                node._replace(
-                    bound=min(node.bound, stage.total(prospect(game, stage.blank_rule())[0]))
-                )
-            ]
+            onward = prospect(game, stage.blank_rule())[0]
+            return [node._replace(bound=min(node.bound, stage.total(onward)))]
         if onward == needed:
             return []
         return [Node(min(node.bound, stage.total(onward)), stage, rule, complete=True)]
@@ -222,13 +209,9 @@ class Search:
             reward = game_of(stage.occupancy, self.rewards).payoff[cases, counted_on].sum()
             layer, occupancy = next_stage(self.tables, stage.occupancy, rule)
             self.queued_bytes += 10 * NODE_BYTES + 2 * sum(part.nbytes for part in occupancy)
-            weight = stage.weight * self.tables.discount
-            return [
-                Node(
-                    node.bound,
-                    Stage(stage.to_go - 1, occupancy, stage.total(reward), weight, stage, layer),
-                )
-            ]
+            earned, weight = stage.total(reward), stage.weight * self.tables.discount
+            following = Stage(stage.to_go - 1, occupancy, earned, weight, stage, layer)
+            return [Node(node.bound, following)]
         children, (agent, own) = [], stage.decisions[node.decided]
         for action in range(self.tables.actions[agent]):
             extended = rule.copy()
@@ -245,9 +228,7 @@ class Search:
         if self.payoffs[key][joint_action] == np.inf:
             state, node, weights = (part[stage.case == case] for part in stage.occupancy)
             belief = Occupancy(state, np.zeros_like(node), weights / mass)
-            actions = np.array(np.unravel_index(joint_action, tuple(self.tables.actions)))[
-                :, None
-            ].copy()
+            actions = np.array([[own] for own in split(joint_action, self.tables.actions.tolist())])
             following = Stage(stage.to_go - 1, next_stage(self.tables, belief, actions)[1])
             if following.key not in self.solved:
                 self.depth += 1

@@ -16,6 +16,7 @@ INCUMBENT_WORK = 2e6  # times the horizon squared
 
 def plan(task: Task) -> None:
     anytime.improve(task, min(INCUMBENT_WORK * task.horizon**2, 2e9))
+    task.details, task.done = {}, 0.0
     task.reserve(16 * task.horizon * len(task.tables.start), "a bound for each state and step")
     ceilings = mdp_values(task.tables, task.horizon, task.stop)
     task.check()

@@ -65,9 +65,7 @@ def build(
         task.check()
         values = back_up(tables, layer, values, step)
         task.done += progress / horizon
-    mean, least = (
-        covered[:-1].T if horizon > 1 else np.ones((2, 1))
-    )  # nothing follows the last step
+    mean, least = covered[: max(horizon - 1, 1)].T  # no edges leave the last step
     return graph, {"mean_covered": float(mean.mean()), "least_covered": float(least.min())}
 
 

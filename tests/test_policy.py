@@ -1,5 +1,6 @@
 import json
 import os
+import re
 
 import pytest
 from conftest import PUBLIC, SAMPLES, built_in, needs_public_files, refused
@@ -43,6 +44,11 @@ def test_a_policy_may_be_saved_by_any_editor(encoding, tmp_path):
     (tmp_path / "policy.json").write_bytes(
         SAMPLE.read_text().replace("\n", " \r\n\t").encode(encoding)
     )
+    assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
+
+
+def test_whole_numbers_may_have_a_point(tmp_path):
+    (tmp_path / "policy.json").write_text(re.sub(r"\d", r"\g<0>.0", SAMPLE.read_text()))
     assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
 
 

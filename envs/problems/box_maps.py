@@ -16,7 +16,7 @@ LADDER = {
     "trio": "GGGGG / bBBbb / >.^.<",
     "small": "GGGG / .BB. / >..<",
     "medium": "GGGGG / .BB.. / ..... / >...<",
-    "large": "GGGGG / b.BB. / ..... / >...< / #.#.#",
+    "large": "GGGGG / b.BB. / ..... / >...< / #...#",
 }
 
 

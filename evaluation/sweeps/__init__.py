@@ -20,9 +20,7 @@ SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "summary.png")
 
 @dataclass(frozen=True)
 class Sweep:
-    rows: tuple[
-        dict[str, Any], ...
-    ]  # one for each cell; a failed one has an "error" and no "value"
+    rows: tuple[dict[str, Any], ...]  # one for each cell; a failed one has an "error"
     comparison: Comparison  # of the finished cells, over their seeds
     computed: int  # how many cells this run did, while the rest were already stored
 

@@ -54,9 +54,11 @@ def improve(
     schedule, threads = Schedule(task, width), threads or cores()
     task.reserve(4 * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy")
     blank = blank_graph(task.tables, task.horizon, 1)
-    task.offer(blank)  # so that there is a policy, however soon we stop
+    least = task.offer(blank).value  # so that there is a policy, however soon we stop
     _seed(task, min(schedule.widest(), 3))
-    schedule.best[task.horizon] = Found(task.graph or blank, task.value, 0.0)
+    schedule.best[task.horizon] = Found(blank, least, 0.0)
+    if task.graph and schedule.has_room(int(task.graph.width.max())):  # a start may be too wide
+        schedule.best[task.horizon] = Found(task.graph, task.value, 0.0)
     with ThreadPoolExecutor(threads) as workers:
         try:
             for order, found in _results(task, schedule, workers, threads, work):

@@ -67,17 +67,21 @@ class Schedule:
         """A long horizon may take more than the budget, as the target must get its turn."""
         return self.spent + self.ordered >= work and self.jobs[self.task.horizon] >= 4
 
+    def has_room(self, width: int) -> bool:
+        tables, agents = self.task.tables, len(self.task.tables.actions)
+        rows = len(tables.start) + len(tables.parts) + 400  # of values, successors and payoffs
+        size = 8.0 * rows * width**agents + graph_bytes(tables, self.task.horizon, width)
+        return COPIES * size <= self.task.memory
+
     def widest(self) -> int:
         """The most nodes that a layer can have within the memory limit and at a bearable cost."""
         tables, agents = self.task.tables, len(self.task.tables.actions)
         outcomes = len(tables.probability) / tables.reward.size
-        rows = len(tables.start) + len(tables.parts) + 400  # of values, successors and payoffs
 
         def fits(width: int) -> bool:
-            size = 8.0 * rows * width**agents + graph_bytes(tables, self.task.horizon, width)
             work = outcomes * (len(tables.start) + 4 * len(tables.reward)) * width**agents
             cheap = self.width or width <= 3 or work <= LAYER_WORK * max(1, self.spent / 1e10)
-            return bool(cheap) and COPIES * size <= self.task.memory
+            return bool(cheap) and self.has_room(width)
 
         return next(filter(fits, range(self.width or WIDEST, 1, -1)), 1)
 

@@ -53,9 +53,7 @@ def expand_beliefs(
         width[agent] = len(chance)
         distinct = advance(tables, layer, tried, width)
         successor = clusters_of(distinct, agent, width)
-        stands_for = np.zeros(
-            len(chance), np.int64
-        )  # 1 + the one history that is kept of a cluster
+        stands_for = np.zeros(len(chance), np.int64)  # 1 + the history that a cluster keeps
         for entry in range(len(distinct.mass)):
             chance[distinct.node[entry, agent]] += distinct.mass[entry]
             stands_for[successor[distinct.node[entry, agent]]] = distinct.node[entry, agent] + 1

@@ -88,6 +88,16 @@ def long_horizon():
             )
 
 
+def records():
+    """Mars with more work. Each value repeats with its command"""
+    row = table("horizon", "reference", "value", "seconds", "command")
+    for given in references():
+        if given["problem"] == "mars" and (horizon := int(given["horizon"])) >= 20:
+            found = decpomdp.solve("mars", horizon, effort=8)
+            command = f"`decpomdp solve mars --horizon {horizon} --option effort=8`"
+            row(horizon, given["value"], f"{found.value:.4f}", f"{found.seconds:.0f}", command)
+
+
 def models():
     for file in sorted(Path(sys.argv[2]).rglob("*.dpomdp*")):
         try:
@@ -121,4 +131,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 3:
         sys.exit(__doc__)
     warm_up()
-    run_parts(minute, five_seconds, long_horizon, against_imbdp)
+    run_parts(minute, five_seconds, records, long_horizon, against_imbdp)

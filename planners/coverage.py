@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.envs.catalog import as_model
 from decpomdp.envs.errors import whole_number
+from decpomdp.envs.files import FilePath
 from decpomdp.envs.limits import check_horizon
 from decpomdp.envs.model import Model
 from decpomdp.planners.kernels.types import Floats, Tables
@@ -27,8 +29,9 @@ class Coverage(NamedTuple):
     error_figure: float  # horizon^2 (1 - epsilon) (largest reward - smallest reward)
 
 
-def observation_coverage(model: Model, horizon: int, max_obs: int) -> Coverage:
-    tables, horizon = tables_of(model), check_horizon(horizon)
+def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
+    """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
+    tables, horizon = tables_of(as_model(model)), check_horizon(horizon)
     kept = np.minimum(tables.observations, whole_number("max_obs", max_obs)).tolist()
     if kept == tables.observations.tolist():
         return Coverage(1.0, True, 0.0)

@@ -71,7 +71,7 @@ class Schedule:
         tables, agents = self.task.tables, len(self.task.tables.actions)
         rows = len(tables.start) + len(tables.parts) + 400  # of values, successors and payoffs
         size = 8.0 * rows * width**agents + graph_bytes(tables, self.task.horizon, width)
-        return COPIES * size <= self.task.memory
+        return bool(COPIES * size <= self.task.memory)
 
     def widest(self) -> int:
         """The most nodes that a layer can have within the memory limit and at a bearable cost."""

@@ -64,17 +64,19 @@ def _whole_if_possible(text: str) -> float:
 
 
 def _read_bytes(path: FilePath) -> bytearray:
-    too_large = DecPomdpError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
     with open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size > limits.FILE_BYTES:
-            raise too_large
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        size = os.fstat(file.fileno()).st_size
+        zipped = file.peek(2).startswith(b"\x1f\x8b")
+        stream = gzip.GzipFile(fileobj=file) if zipped else file
+        if zipped and file.seekable():  # skipping ahead finds the size without keeping anything
+            size = stream.seek(limits.FILE_BYTES + 1)
+            stream.seek(0)
         data = bytearray()
-        while chunk := stream.read(_CHUNK):
+        while max(size, len(data)) <= limits.FILE_BYTES:
+            if not (chunk := stream.read(_CHUNK)):
+                return data
             data += chunk
-            if len(data) > limits.FILE_BYTES:
-                raise too_large
-        return data
+    raise DecPomdpError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
 
 
 def _decode(data: bytearray) -> str:

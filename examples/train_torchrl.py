@@ -7,7 +7,7 @@ python examples/train_torchrl.py
 import argparse
 
 import torch
-from tensordict.nn import TensorDictModule
+from tensordict.nn import InteractionType, TensorDictModule
 from torchrl.envs import PettingZooWrapper
 from torchrl.modules import MultiAgentMLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
@@ -34,6 +34,7 @@ def train(batches):
         in_keys=[("agent", "logits")],
         out_keys=[env.action_key],
         distribution_class=torch.distributions.Categorical,
+        default_interaction_type=InteractionType.RANDOM,
         return_log_prob=True,
     )
     critic = TensorDictModule(network(1), seen, [("agent", "state_value")])

@@ -137,13 +137,9 @@ class Schedule:
             graph = self.best[horizon].graph
             options.append((1.5, partial(moves.deepen, graph=graph), True))
             options.append((1.0 * (horizon > 6), partial(moves.polish, graph=graph), True))
-        if horizon > LONG and len(self.best) > 1:
-            known, odds = self._merits()
-            odds *= np.where(known == horizon, 0, known)  # a longer policy shows more of its rhythm
-            drawn = self.task.rng.choice(known, PAIRS, p=odds / odds.sum()).tolist()
-            options.append(
-                (6.0, partial(moves.tile, parents=[self.best[own] for own in drawn]), False)
-            )
+        if horizon > 2 * SHORT and (shorter := self._shorter(horizon)):
+            odds = 6.0 if horizon > LONG else 1.0
+            options.append((odds, partial(moves.tile, parents=shorter), False))
         if parents := self._parents(horizon):
             options.append((2.0, partial(moves.splice, parents=parents), False))
         afresh = min(1.0, 40 / horizon) ** 2  # a fresh start needs many sweeps
@@ -161,6 +157,15 @@ class Schedule:
         if fitted.sum() > 2:
             merit -= np.polyval(np.polyfit(known[fitted], merit[fitted], 1), known)
         return known, 1 / (1.0 + np.argsort(np.argsort(-merit)))
+
+    def _shorter(self, horizon: int) -> list[Found]:
+        """A few policies to tile. A longer one shows more of its rhythm, but costs more to try."""
+        known, odds = self._merits()
+        odds *= np.where(2 * known <= horizon, known, 0)
+        if not odds.any():
+            return []
+        drawn = self.task.rng.choice(known, PAIRS if horizon > LONG else 2, p=odds / odds.sum())
+        return [self.best[own] for own in drawn.tolist()]
 
     def _parents(self, horizon: int) -> list[tuple[Graph, Graph]]:
         """A few heads, each with a tail that is long enough."""

@@ -19,7 +19,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 from common import run_parts, table, warm_up
 from proofs import PROOFS
 
@@ -47,11 +46,11 @@ def _rsmaa_seconds(name, horizon, pipe):
     model = decpomdp.load(name)
     actions, observations = model.names.action_counts, model.names.observation_counts
     joint, states = range(math.prod(actions)), len(model.states)
-    moves = np.array([model.transition_matrix(action).toarray() for action in joint])
-    sights = np.array([model.observation_matrix(action).toarray() for action in joint])
     arrays = [
-        array.ravel().tolist() for array in (moves, sights, model.expected_rewards, model.start)
+        [(row.indices.tolist(), row.data.tolist()) for action in joint for row in matrix(action)]
+        for matrix in (model.transition_matrix, model.observation_matrix)
     ]
+    arrays += [model.expected_rewards.ravel().tolist(), model.start.tolist()]
     began = time.perf_counter()
     with contextlib.redirect_stdout(None):
         # Its first agent varies fastest, which here only swaps two agents of equal size.

@@ -72,11 +72,11 @@ def five_seconds():
 
 
 def long_horizon():
-    """horizon 10,000 with a limit of 60 s: value a step, against the reference at horizon 100"""
+    """horizon 10,000 with a limit of 40 s: value a step, against the reference at horizon 100"""
     row = table("problem", "value a step", "against horizon 100", "seconds", "peak MB")
     for given in references(100):
         if given["problem"] in ("tiger", "recycling", "box_pushing", "mars"):
-            code = f"s = decpomdp.solve('{given['problem']}', 10_000, time_limit=60)"
+            code = f"s = decpomdp.solve('{given['problem']}', 10_000, time_limit=40)"
             words, peak = measured(code + "\nprint(s.value, s.seconds)")
             value, seconds = map(float, words)
             row(

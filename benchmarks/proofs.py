@@ -30,13 +30,13 @@ def optima():
 
 
 def bounds():
-    """horizon 100, with a minute for the bound and the default work for the policy"""
-    row = table("problem", "MDP", "POMDP", "r up to 2", "in a minute", "policy", "gap")
+    """horizon 100"""
+    row = table("problem", "MDP", "POMDP", "r up to 2", "in a minute")
     for name in ("box_pushing", "mars", "recycling", "broadcast", "tiger"):
-        found, value = decpomdp.bound(name, 100, time_limit=60), decpomdp.solve(name, 100).value
+        found = decpomdp.bound(name, 100, time_limit=60)
         shallow = decpomdp.solve(name, 100, "baga").upper_bound
-        figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound, value)
-        row(name, *(f"{figure:.2f}" for figure in figures), f"{found.upper_bound / value - 1:.2%}")
+        figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound)
+        row(name, *(f"{figure:.2f}" for figure in figures))
 
 
 if __name__ == "__main__":

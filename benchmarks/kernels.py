@@ -10,7 +10,7 @@ import decpomdp
 from decpomdp.planners.graphs import random_graph
 from decpomdp.planners.kernels.types import Layer, Values
 from decpomdp.planners.kernels.values import back_up
-from decpomdp.planners.tables import tables_of
+from decpomdp.planners.values.tables import tables_of
 
 WIDTH = 16
 

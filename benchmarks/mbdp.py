@@ -12,7 +12,7 @@ from common import best_time, dense_model, measured, run_parts, table
 from numpy_imbdp import NumpyImbdp
 
 import decpomdp
-from decpomdp.planners import imbdp
+from decpomdp.planners.algorithms import imbdp
 from decpomdp.planners.task import Task
 
 BASELINE = """

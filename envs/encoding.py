@@ -13,9 +13,9 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from decpomdp.envs.errors import DecPomdpError, flag, unknown, whole_number
-from decpomdp.envs.names import Names
-from decpomdp.envs.table import Ints
+from decpomdp.core.arrays import Ints
+from decpomdp.core.errors import DecPomdpError, flag, unknown, whole_number
+from decpomdp.envs.models.names import Names
 
 KINDS = ("index", "one_hot")
 NO_ACTION = -1

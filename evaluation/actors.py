@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp.envs.catalog import keyword_defaults
-from decpomdp.envs.controller import Controller
+from decpomdp.core.errors import DecPomdpError, flag, unknown
+from decpomdp.core.limits import check_horizon
+from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.errors import DecPomdpError, flag, unknown
-from decpomdp.envs.limits import check_horizon
-from decpomdp.envs.model import Model
+from decpomdp.envs.models.model import Model
 from decpomdp.evaluation import automata, sb3
 from decpomdp.evaluation.automata import Automaton
 from decpomdp.evaluation.reactive import FiniteMemory, Reactive, ReactiveController
-from decpomdp.planners.policy import GraphController, Policy, fit
+from decpomdp.policies.controller import Controller
+from decpomdp.policies.policy import GraphController, Policy, fit
 
 RANDOM = "random"
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.kernels.types import Floats, Ints
-from decpomdp.planners.policy import Policy
+from decpomdp.policies.policy import Policy
 
 
 class Automaton(NamedTuple):

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from decpomdp.envs.catalog import as_model
-from decpomdp.envs.errors import DecPomdpError, check_seed
-from decpomdp.envs.files import FilePath
-from decpomdp.envs.limits import check_size
-from decpomdp.envs.model import Model
-from decpomdp.envs.table import Floats, Ints, spans, totals
+from decpomdp.core.arrays import Floats, Ints, spans, totals
+from decpomdp.core.errors import DecPomdpError, check_seed
+from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_size
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.actors import lineup
 from decpomdp.evaluation.automata import Automaton, team_of
-from decpomdp.evaluation.exact import moments
+from decpomdp.planners.values.exact import moments
 
 BELIEFS, ROUNDS, EXPLORATION = 96, 6, 0.2
 MOST_OUTCOMES = 20_000_000  # at one step; ten times as many in all

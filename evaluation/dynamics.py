@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.envs.model import Model
-from decpomdp.envs.table import Table
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.table import Table
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import unsigned
 from decpomdp.planners.kernels.types import Floats, Ints

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from decpomdp.envs.catalog import as_model
-from decpomdp.envs.errors import check_seed, whole_number
-from decpomdp.envs.files import FilePath
-from decpomdp.envs.model import Model
-from decpomdp.envs.parallel import parallel_env
+from decpomdp.core.errors import check_seed, whole_number
+from decpomdp.core.files import FilePath
+from decpomdp.envs.interfaces.parallel import parallel_env
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.actors import lineup
 from decpomdp.evaluation.automata import team_of
-from decpomdp.evaluation.exact import moments
 from decpomdp.evaluation.sampling import roll_out, simulate
+from decpomdp.planners.values.exact import moments
 
 EPISODES, MOST_EPISODES = 10_000, 100_000_000
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # the default episodes stay within these

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.envs.catalog import as_model, keyword_defaults
-from decpomdp.envs.errors import check_seed, probability, unknown, whole_number
-from decpomdp.envs.files import FilePath
-from decpomdp.envs.limits import check_horizon, check_size
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import check_seed, probability, unknown, whole_number
+from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_horizon, check_size
+from decpomdp.core.options import keyword_defaults
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.dynamics import Dynamics, draw_outcome, dynamics_of, first_states
 from decpomdp.evaluation.reactive import FiniteMemory
 from decpomdp.evaluation.sampling import BATCH_STEPS
 from decpomdp.evaluation.tabulation import as_policy
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.types import Floats, Ints
-from decpomdp.planners.policy import Policy
+from decpomdp.policies.policy import Policy
 
 LEARNERS = {
     "iql": "Independent Q-learning.",

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.model import Model
-from decpomdp.envs.table import Floats, Ints
+from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.automata import Automaton, from_steps
 
 MOST_EDGES = 20_000_000  # of one agent's automaton

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 from pettingzoo import ParallelEnv
 
-from decpomdp.envs.controller import Controller
-from decpomdp.envs.model import Model
+from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.automata import Team
 from decpomdp.evaluation.dynamics import Dynamics, draw_outcome, dynamics_of, first_states
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import unsigned
 from decpomdp.planners.kernels.types import NONE, Floats, Ints
+from decpomdp.policies.controller import Controller
 
 BATCH_STEPS = 5_000_000  # Ctrl-C is heard between batches
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.table import Floats
 from decpomdp.evaluation.reactive import FiniteMemory
 
 

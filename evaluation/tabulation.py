@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from decpomdp.envs.catalog import as_model
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.files import FilePath
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.files import FilePath
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.actors import lineup
 from decpomdp.planners.graphs import blank_graph, tidied
-from decpomdp.planners.policy import Policy, policy_for
-from decpomdp.planners.tables import tables_of
+from decpomdp.planners.values.tables import tables_of
+from decpomdp.policies.policy import Policy, policy_for
 
 
 def as_policy(

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from decpomdp.envs.controller import Controller
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window
-from decpomdp.envs.episode import checked_action
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.model import Model
-from decpomdp.envs.table import Floats, Ints
+from decpomdp.envs.interfaces.episode import checked_action
+from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.automata import Automaton, from_steps
+from decpomdp.policies.controller import Controller
 
 MOST_CALLS = 1_000_000  # of act, for one agent: each history is replayed from its start
 

@@ -8,7 +8,7 @@ from decpomdp.planners.kernels.occupancy import roll_forward
 from decpomdp.planners.kernels.tidy import drop_nodes, merge_duplicates
 from decpomdp.planners.kernels.types import Course, Flags, Graph, Ints, Layer, Tables
 from decpomdp.planners.kernels.values import terminal_values
-from decpomdp.planners.tables import start_of
+from decpomdp.planners.values.tables import start_of
 
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Graph:

@@ -3,17 +3,26 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from decpomdp.envs.catalog import as_model, keyword_defaults
-from decpomdp.envs.errors import DecPomdpError, check_seed, positive_number, real_number, unknown
-from decpomdp.envs.files import FilePath
-from decpomdp.envs.limits import check_horizon
-from decpomdp.envs.model import Model
-from decpomdp.planners import anytime, baga, bounds, dp, imbdp, jesp, maa, mbdp, pbdp
-from decpomdp.planners.policy import Policy, policy_for
+from decpomdp.core.errors import (
+    DecPomdpError,
+    NoPolicyError,
+    check_seed,
+    positive_number,
+    real_number,
+    unknown,
+)
+from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_horizon
+from decpomdp.core.options import keyword_defaults
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
+from decpomdp.planners import bounds
+from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.running import Progress, run
 from decpomdp.planners.task import MEMORY_LIMIT, SECOND, Task
+from decpomdp.policies.policy import Policy, policy_for
 
 PLANNERS: dict[str, Callable[..., None]] = {
     "anytime": anytime.plan,
@@ -60,6 +69,9 @@ class Bound:
     stopped: str
 
 
+Result = TypeVar("Result", Solution, Bound)
+
+
 def solve(
     model: Model | FilePath,
     horizon: int,
@@ -103,7 +115,7 @@ def solve(
             if shortage
             else f"time limit of {time_limit} s"
         )
-        raise DecPomdpError(f"{planner} found no policy within the {limit}")
+        raise NoPolicyError(f"{planner} found no policy within the {limit}")
     return Solution(
         policy_for(task.model, task.graph, settings),
         task.value,
@@ -139,6 +151,13 @@ def bound(
 
     run(task, lambda: bounds.deep_bounds(task, work_left), progress)
     return Bound(task.upper_bound, task.bounds, task.clock(), task.reason)
+
+
+def uninterrupted(result: Result) -> Result:
+    """For a caller with more to do: pass on the Ctrl-C that solve or bound took as a stop."""
+    if result.stopped == "interrupted":
+        raise KeyboardInterrupt
+    return result
 
 
 def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp.envs.model import Model
+from decpomdp.envs.models.model import Model
 from decpomdp.planners.graphs import follow, tidied
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.types import Course, Floats, Graph
-from decpomdp.planners.tables import tables_of
+from decpomdp.planners.values.tables import tables_of
 
 GIGABYTE = 2**30
 MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import decpomdp
-from decpomdp.envs.names import split
+from decpomdp.envs.models.names import split
 
 # actions, observations and a horizon that brute force can manage
 SHAPES = [

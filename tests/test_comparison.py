@@ -10,8 +10,8 @@ import pytest
 from conftest import SAMPLES, refused
 
 import decpomdp
-from decpomdp.evaluation.output import drawings, tables
-from decpomdp.evaluation.output.outline import outlines
+from decpomdp.reporting import drawings, tables
+from decpomdp.reporting.outline import outlines
 
 NAMES = ["<script>alert(1)</script>", '=1+"2"', "a_b 50% $x^{$ \\n &lt; |", "\x1b[31m"]
 BEST = decpomdp.Policy.load(SAMPLES / "policy-v1.json")

@@ -7,7 +7,7 @@ from references import CASES, best_alone, plain_value, random_model, solved_case
 
 import decpomdp
 from decpomdp import FiniteMemory, evaluate
-from decpomdp.envs.names import split
+from decpomdp.envs.models.names import split
 
 TURNS = itertools.cycle([0, 1])
 
@@ -134,7 +134,7 @@ def test_a_deterministic_controller_is_unrolled_up_to_the_limit():
 
 def test_past_the_limits_only_monte_carlo_is_left(monkeypatch):
     monkeypatch.setattr("decpomdp.evaluation.unrolling.MOST_CALLS", 50)
-    monkeypatch.setattr("decpomdp.evaluation.exact.MOST_ENTRIES", 16)
+    monkeypatch.setattr("decpomdp.planners.values.exact.MOST_ENTRIES", 16)
     assert (
         evaluate("tiger", [Counting(), Counting()], 9, deterministic=True, episodes=10).exact
         is None

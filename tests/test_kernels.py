@@ -17,8 +17,8 @@ from decpomdp.planners.kernels.occupancy import heaviest
 from decpomdp.planners.kernels.prospects import prospect
 from decpomdp.planners.kernels.types import NONE, Game, Occupancy
 from decpomdp.planners.kernels.values import terminal_values, values_through
-from decpomdp.planners.policy import policy_for
-from decpomdp.planners.tables import start_of, tables_of
+from decpomdp.planners.values.tables import start_of, tables_of
+from decpomdp.policies.policy import policy_for
 
 GO_ON = np.zeros(1, bool)
 seeds = st.integers(0, 10_000)

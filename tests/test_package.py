@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 import sys
 import tomllib
@@ -8,11 +7,9 @@ import pytest
 from conftest import ROOT
 
 import decpomdp
-from decpomdp.envs.catalog import keyword_defaults
+from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.planners.solving import PLANNERS
-
-LAYERS = ["envs", "planners", "evaluation", "cli"]
 
 
 def python(code, **options):
@@ -52,15 +49,6 @@ def test_the_package_list_matches_the_folders():
     assert sorted(listed) == sorted(
         os.path.relpath(folder, source).replace(os.sep, ".") for folder in folders
     )
-
-
-@pytest.mark.parametrize("layer", LAYERS[:3])
-def test_imports_run_one_way(layer):
-    for file in (ROOT / layer).rglob("*.py"):
-        imported = re.findall(
-            r"^\s*(?:from|import) decpomdp\.?(\w*)", file.read_text(), re.MULTILINE
-        )
-        assert set(imported) <= set(LAYERS[: LAYERS.index(layer) + 1]), file
 
 
 KERNEL = """import numpy

@@ -6,11 +6,11 @@ from conftest import built_in, refused
 from references import CASES, best_alone, plain_value, random_model, solved_case
 
 import decpomdp
-from decpomdp.evaluation import table1
-from decpomdp.planners import maa
+from decpomdp.evaluation.experiments import table1
+from decpomdp.planners.algorithms import maa
 from decpomdp.planners.graphs import follow, with_room
 from decpomdp.planners.solving import PLANNERS
-from decpomdp.planners.tables import tables_of
+from decpomdp.planners.values.tables import tables_of
 
 every_planner = pytest.mark.parametrize("planner", PLANNERS)
 every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -115,7 +115,7 @@ def test_no_agent_gains_alone_against_jesp(seed, shape):
 @pytest.mark.parametrize("ending_trees", [0, 32])
 def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, ending_trees, monkeypatch):
     monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
-    monkeypatch.setattr("decpomdp.planners.trees.ENDING_TREES", ending_trees)
+    monkeypatch.setattr("decpomdp.planners.search.trees.ENDING_TREES", ending_trees)
     model, horizon, best = solved_case(seed, shape)
     solution = decpomdp.solve(model, horizon, "maa")
     assert (solution.optimal, plain_value(model, solution.policy)) == (True, pytest.approx(best))

@@ -3,7 +3,7 @@ from conftest import PUBLIC, built_in, needs_public_files, refused
 from references import assert_same_tables
 
 import decpomdp
-from decpomdp.envs.catalog import keyword_defaults
+from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.problems import PROBLEMS
 
 

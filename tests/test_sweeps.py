@@ -11,9 +11,9 @@ import pytest
 from conftest import SAMPLES, refused
 
 import decpomdp
-from decpomdp.evaluation.sweeps import workers
-from decpomdp.evaluation.sweeps.cells import compute
-from decpomdp.evaluation.sweeps.plan import read_sweep
+from decpomdp.evaluation.experiments.sweeps import workers
+from decpomdp.evaluation.experiments.sweeps.cells import compute
+from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 
 SMALL = """
 problems = ["corridor.dpomdp", {name = "tiger", agents = [2, 3]}]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from decpomdp.envs.model import Model
+from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import (
     box_pushing,
     box_pushing_grid,

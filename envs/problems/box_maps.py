@@ -3,8 +3,8 @@
 import os
 from typing import NamedTuple
 
-from decpomdp.envs.errors import DecPomdpError, unknown
-from decpomdp.envs.files import read_text
+from decpomdp.core.errors import DecPomdpError, unknown
+from decpomdp.core.files import read_text
 from decpomdp.envs.problems.grid import Cell
 
 FACINGS = {"^": "N", ">": "E", "v": "S", "<": "W"}

@@ -14,10 +14,10 @@ ones: from s2E4W, when both move and only the first succeeds, the second ends up
 import itertools
 from collections.abc import Iterator
 
-from decpomdp.envs.errors import probability
-from decpomdp.envs.model import Model
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.core.errors import probability
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 
 ACTIONS = ("turnLeft", "turnRight", "moveForward", "stay")
 OBSERVATIONS = ("emptyField", "wall", "otherAgent", "smallBox", "largeBox")

@@ -13,13 +13,13 @@ from collections.abc import Iterator
 from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
-from decpomdp.envs.errors import probability
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import probability
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems.box_maps import Layout, Map, load_map
 from decpomdp.envs.problems.box_pushing import ACTIONS, OBSERVATIONS, turned
 from decpomdp.envs.problems.grid import Cell, cells_name
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
 
 STEPS = {"N": (-1, 0), "E": (0, 1), "S": (1, 0), "W": (0, -1)}
 

@@ -13,11 +13,11 @@ buffer does nothing and colliding messages stay in their buffers.
 import itertools
 from collections.abc import Iterator
 
-from decpomdp.envs import limits
-from decpomdp.envs.errors import probability, unknown, whole_number
-from decpomdp.envs.model import Model
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.core import limits
+from decpomdp.core.errors import probability, unknown, whole_number
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 
 ACTIONS = ("send", "wait")
 OBSERVATIONS = ("Collision", "No-Collision")

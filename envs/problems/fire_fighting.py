@@ -19,11 +19,11 @@ past the last house it sees no fire.
 import itertools
 from collections.abc import Iterator
 
-from decpomdp.envs import limits
-from decpomdp.envs.errors import probability, whole_number
-from decpomdp.envs.model import Model
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.core import limits
+from decpomdp.core.errors import probability, whole_number
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 
 OBSERVATIONS = ("flames", "noFlames")
 SEES_FLAMES = (0.2, 0.5, 0.8)

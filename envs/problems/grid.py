@@ -2,7 +2,7 @@
 
 import itertools
 
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.envs.models.scene import Scene, Sprite
 
 Cell = tuple[int, int]  # row, column
 Cells = tuple[Cell, ...]  # one for each agent

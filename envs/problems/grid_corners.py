@@ -10,10 +10,10 @@ import itertools
 from collections.abc import Iterator
 from functools import partial
 
-from decpomdp.envs.errors import probability
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import probability
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, independent
 from decpomdp.envs.problems.grid import MOVES, Cells, all_cells, cells_name, grid_scene, wander
-from decpomdp.envs.rules import Result, independent
 
 SIDE = 3
 CORNERS = ((0, 0), (2, 2))

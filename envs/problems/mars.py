@@ -14,11 +14,11 @@ both are paid as if they did the first rover's job, and drilling two fresh sites
 import itertools
 from collections.abc import Iterator
 
-from decpomdp.envs.errors import probability
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import probability
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems.grid import Cell, Cells, moved
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
 
 SITES = ((0, 0), (1, 0), (0, 1), (1, 1))
 DRILL_SITES = ((0, 0), (1, 1))

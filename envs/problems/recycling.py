@@ -14,10 +14,10 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from decpomdp.envs.errors import probability
-from decpomdp.envs.model import Model
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.core.errors import probability
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 
 RECHARGE, SMALL_CAN, LARGE_CAN = ACTIONS = ("searchbig", "searchlittle", "waitandrecharge")
 HIGH, LOW = LEVELS = ("high", "low")

@@ -10,11 +10,11 @@ observations noise.
 from collections.abc import Iterator
 from functools import partial
 
-from decpomdp.envs import limits
-from decpomdp.envs.errors import probability, whole_number
-from decpomdp.envs.model import Model
-from decpomdp.envs.rules import Result, coin, independent
-from decpomdp.envs.scene import Scene, Sprite
+from decpomdp.core import limits
+from decpomdp.core.errors import probability, whole_number
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.models.scene import Scene, Sprite
 
 SIDES = ("left", "right")
 ACTIONS = ("listen", "open-left", "open-right")

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from decpomdp.envs.episode import Episode
-from decpomdp.envs.scene import Scene
+from decpomdp.envs.interfaces.episode import Episode
+from decpomdp.envs.models.scene import Scene
 
 
 class Frame(NamedTuple):

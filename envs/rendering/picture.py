@@ -7,11 +7,11 @@ from functools import cache
 
 from PIL import Image, ImageDraw, ImageFont
 
-from decpomdp.envs.files import FilePath, write_file
+from decpomdp.core.files import FilePath, write_file
+from decpomdp.core.text import printable
+from decpomdp.envs.models.scene import Scene
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.envs.rendering.sprites import INK, WHITE, Shape, agent_colour, shapes
-from decpomdp.envs.rendering.text import printable
-from decpomdp.envs.scene import Scene
 
 CELL, MARGIN, LINE, NARROWEST = 80, 12, 20, 368  # pixels
 OVERSAMPLE = 3  # Pillow does not smooth the edges of shapes

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from decpomdp.envs.scene import Sprite
+from decpomdp.envs.models.scene import Sprite
 
 AGENT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d00")
 INK, WHITE, ORANGE = "#22272e", "#ffffff", "#f39c2b"

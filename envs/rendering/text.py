@@ -1,7 +1,8 @@
 """A frame as text."""
 
+from decpomdp.core.text import printable
+from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.rendering.frame import Frame
-from decpomdp.envs.scene import Scene, Sprite
 
 ARROWS = {"N": "^", "E": ">", "S": "v", "W": "<", "": ""}
 SYMBOLS = {
@@ -15,11 +16,6 @@ def draw(frame: Frame) -> str:
     grid = _grid(frame.scene) if frame.scene else []
     lines = [frame.heading, *grid, frame.state, *frame.agents]
     return "".join(printable(line).rstrip() + "\n" for line in lines)
-
-
-def printable(text: str) -> str:
-    """The text with its control characters spelt out, so that a name cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def _grid(scene: Scene) -> list[str]:

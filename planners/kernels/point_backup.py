@@ -5,13 +5,7 @@ import numpy as np
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import blank_rule, climb_rule, observation_game
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import (
-    descending,
-    empty_layer,
-    largest,
-    outcomes_of,
-    strides,
-)
+from decpomdp.planners.kernels.layers import descending, empty_layer, largest, outcomes_of, strides
 from decpomdp.planners.kernels.types import (
     Flags,
     Floats,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp.envs.table import Flags as Flags
-from decpomdp.envs.table import Floats as Floats
-from decpomdp.envs.table import Ints as Ints
+from decpomdp.core.arrays import Flags as Flags
+from decpomdp.core.arrays import Floats as Floats
+from decpomdp.core.arrays import Ints as Ints
 
 NONE = -1  # in place of an action or an edge: not chosen, or never used
 

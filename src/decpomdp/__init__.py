@@ -6,26 +6,26 @@ Importing this registers the envs, as "decpomdp/NAME-v0", with PettingZoo and Gy
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from decpomdp.envs.catalog import load
-from decpomdp.envs.controller import Controller
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.gym import agent_env, gym_env
-from decpomdp.envs.model import Model
-from decpomdp.envs.parallel import aec_env, parallel_env
-from decpomdp.envs.registry import register_envs
-from decpomdp.envs.vector import vector_env
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.interfaces.gym import agent_env, gym_env
+from decpomdp.envs.interfaces.parallel import aec_env, parallel_env
+from decpomdp.envs.interfaces.registry import register_envs
+from decpomdp.envs.interfaces.vector import vector_env
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import load
+from decpomdp.policies.controller import Controller
 
 if TYPE_CHECKING:
-    from decpomdp.evaluation.comparison import Comparison, compare
     from decpomdp.evaluation.diagnosis import solo_gains
     from decpomdp.evaluation.evaluate import Evaluation, evaluate
+    from decpomdp.evaluation.experiments.comparison import Comparison, compare
+    from decpomdp.evaluation.experiments.sweeps import sweep
     from decpomdp.evaluation.learners import learn
     from decpomdp.evaluation.reactive import FiniteMemory
-    from decpomdp.evaluation.sweeps import sweep
     from decpomdp.evaluation.tabulation import as_policy
-    from decpomdp.planners.coverage import observation_coverage
-    from decpomdp.planners.policy import Policy
+    from decpomdp.planners.bounds.coverage import observation_coverage
     from decpomdp.planners.solving import Solution, bound, solve
+    from decpomdp.policies.policy import Policy
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,15 +37,15 @@ __all__ = [
 
 # These load on first use, so that making an env imports neither Numba nor Matplotlib.
 _LAZY = {
-    "evaluation.comparison": ("Comparison", "compare"),
+    "evaluation.experiments.comparison": ("Comparison", "compare"),
     "evaluation.diagnosis": ("solo_gains",),
     "evaluation.evaluate": ("Evaluation", "evaluate"),
     "evaluation.learners": ("learn",),
     "evaluation.reactive": ("FiniteMemory",),
-    "evaluation.sweeps": ("sweep",),
+    "evaluation.experiments.sweeps": ("sweep",),
     "evaluation.tabulation": ("as_policy",),
-    "planners.coverage": ("observation_coverage",),
-    "planners.policy": ("Policy",),
+    "planners.bounds.coverage": ("observation_coverage",),
+    "policies.policy": ("Policy",),
     "planners.solving": ("Solution", "bound", "solve"),
 }
 

@@ -10,7 +10,7 @@ import typer
 
 from decpomdp.cli import judging, models, pictures, planning
 from decpomdp.cli.console import note
-from decpomdp.envs.errors import DecPomdpError
+from decpomdp.core.errors import DecPomdpError
 
 app = typer.Typer(
     help="Plan for Dec-POMDPs, and judge policies against the best possible.",

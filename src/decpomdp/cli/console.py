@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from decpomdp.envs.rendering.text import printable
+from decpomdp.core.text import printable
 
 Update = Callable[[float, str], None]  # the share that is done, and a remark
 

@@ -9,8 +9,8 @@ from typer import Argument, Exit, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
-from decpomdp.envs.errors import DecPomdpError, whole_number
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import DecPomdpError, whole_number
+from decpomdp.envs.models.model import Model
 
 if TYPE_CHECKING:
     from decpomdp.evaluation.evaluate import Evaluation
@@ -80,7 +80,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Place policies between random and the best possible. With none named, anytime runs."""
-    from decpomdp.evaluation.output import saving, tables
+    from decpomdp.reporting import saving, tables
 
     for path in output or ():
         saving.checked_suffix(path)
@@ -134,7 +134,7 @@ def sampled(found: "Evaluation") -> str:
 
 
 def policy_from(name: str, model: Model) -> Any:
-    from decpomdp.planners.policy import fit
+    from decpomdp.policies.policy import fit
 
     if name == "random":
         return name

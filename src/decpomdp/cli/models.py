@@ -7,8 +7,8 @@ from typer import Argument
 
 from decpomdp.cli import options
 from decpomdp.cli.console import show
-from decpomdp.envs.catalog import keyword_defaults, summary
-from decpomdp.envs.files import check_writable
+from decpomdp.core.files import check_writable
+from decpomdp.core.options import keyword_defaults, summary
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.box_maps import LADDER
 

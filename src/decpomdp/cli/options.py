@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from decpomdp.envs.catalog import load
-from decpomdp.envs.errors import DecPomdpError
-from decpomdp.envs.model import Model
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import load
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A built-in problem or a .dpomdp file.")]
 PolicyName = Annotated[str, Argument(metavar="POLICY", help='A policy file, or "random".')]

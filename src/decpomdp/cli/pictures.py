@@ -9,9 +9,9 @@ import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import note, working
 from decpomdp.cli.judging import contenders, policy_from
-from decpomdp.envs.errors import real_number, unknown, whole_number
-from decpomdp.envs.files import check_writable, write_file
-from decpomdp.envs.limits import check_horizon
+from decpomdp.core.errors import real_number, unknown, whole_number
+from decpomdp.core.files import check_writable, write_file
+from decpomdp.core.limits import check_horizon
 from decpomdp.envs.problems import PROBLEMS
 
 GIF_STEPS = 500
@@ -31,9 +31,9 @@ def show(
     parameters: options.Parameters = None,
 ) -> None:
     """Draw some steps of a policy."""
-    from decpomdp.evaluation.output import drawings
-    from decpomdp.evaluation.output.outline import outlines
-    from decpomdp.evaluation.output.saving import checked_suffix
+    from decpomdp.reporting import drawings
+    from decpomdp.reporting.outline import outlines
+    from decpomdp.reporting.saving import checked_suffix
 
     forms = {"text": drawings.as_text, "dot": drawings.as_dot, "svg": drawings.as_svg}
     suffixes = {".txt": "text", ".dot": "dot", ".svg": "svg"}
@@ -70,7 +70,7 @@ def replay(
 ) -> None:
     """Play one episode, as text or as a GIF."""
     from decpomdp.envs.rendering import picture, text
-    from decpomdp.evaluation.output.replay import episode_frames
+    from decpomdp.reporting.replay import episode_frames
 
     problem = options.model_from(model, parameters)
     frames = episode_frames(problem, policy_from(policy, problem), horizon, seed)
@@ -99,7 +99,7 @@ def report(
     discount: options.Discount = None,
 ) -> None:
     """Write one self-contained HTML page. With no policy named, imbdp and anytime run."""
-    from decpomdp.evaluation.output import report as page
+    from decpomdp.reporting import report as page
 
     check_writable(output)
     problem, count = (

@@ -11,11 +11,11 @@ import decpomdp
 from decpomdp.cli import options, precompile
 from decpomdp.cli.console import Update, figure, show, working
 from decpomdp.cli.judging import sampled
-from decpomdp.envs.errors import whole_number
-from decpomdp.envs.files import check_writable
+from decpomdp.core.errors import whole_number
+from decpomdp.core.files import check_writable
 
 if TYPE_CHECKING:
-    from decpomdp.planners.coverage import Coverage
+    from decpomdp.planners.bounds.coverage import Coverage
     from decpomdp.planners.running import Progress
 
 
@@ -122,8 +122,8 @@ def bound(
 
 def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     """Recompute Table 1 of Seuken and Zilberstein (2007)."""
-    from decpomdp.evaluation import table1
-    from decpomdp.evaluation.output.tables import aligned
+    from decpomdp.evaluation.experiments import table1
+    from decpomdp.reporting.tables import aligned
 
     entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
     with working("Table 1") as update:

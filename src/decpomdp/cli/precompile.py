@@ -29,7 +29,7 @@ def helper(planner: str) -> Iterator[Callable[[], None]]:
 
 
 def _compile(planner: str) -> None:
-    from decpomdp.planners.anytime import moves
+    from decpomdp.planners.algorithms.anytime import moves
     from decpomdp.planners.graphs import blank_graph
     from decpomdp.planners.task import Task
 

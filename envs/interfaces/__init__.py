@@ -1,0 +1,1 @@
+"""Any model as a PettingZoo, Gymnasium or vector env."""

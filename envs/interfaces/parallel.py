@@ -1,0 +1,113 @@
+"""Any model as a PettingZoo env."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+from pettingzoo import AECEnv, ParallelEnv
+from pettingzoo.utils.conversions import parallel_to_aec
+
+from decpomdp.core.errors import DecPomdpError, whole_number
+from decpomdp.core.files import FilePath
+from decpomdp.envs.interfaces.episode import FRAMES_A_SECOND, RENDER_MODES, Episode
+from decpomdp.envs.models.model import Model
+
+ByAgent = dict[str, Any]
+
+
+def parallel_env(model: Model | FilePath, horizon: int | None = None, **options: Any) -> "TeamEnv":
+    """A PettingZoo parallel env for a model, a built-in problem's name or a .dpomdp file.
+
+    Every agent receives the team's reward, and the last step terminates. The options are:
+
+    - `observation`: "index", or "one_hot" for float32 vectors that hold the time step, the last
+      `history` observations and, with `own_actions=True`, the agent's last `history` actions.
+    - `max_cycles`: truncate after this many steps. It is the horizon if none is given (else 10).
+    - `render_mode`: "ansi", "rgb_array" or "human".
+    - a built-in problem's own parameters.
+    """
+    return TeamEnv(Episode(model, horizon, **options))
+
+
+def aec_env(
+    model: Model | FilePath, horizon: int | None = None, **options: Any
+) -> AECEnv[str, Any, Any]:
+    """The same as parallel_env, with the agents taking turns to hand in their actions."""
+    parallel = parallel_env(model, horizon, **options)
+    env: Any = parallel_to_aec(parallel)
+    env.model, env.horizon = parallel.model, parallel.horizon
+    return env  # type: ignore[no-any-return]
+
+
+class TeamEnv(ParallelEnv[str, Any, Any]):
+    def __init__(self, episode: Episode) -> None:
+        self.episode, self.model, self.horizon = episode, episode.model, episode.horizon
+        self.render_mode = episode.render_mode
+        self.metadata = {
+            "name": "decpomdp_v0",
+            "render_modes": list(RENDER_MODES),
+            "render_fps": FRAMES_A_SECOND,
+            "is_parallelizable": True,
+        }
+        self.possible_agents = list(self.model.agents)
+        self.agents = []
+        team = list(enumerate(self.possible_agents))
+        counts = self.model.names.action_counts
+        self.observation_spaces = {name: episode.encoding.space(agent) for agent, name in team}
+        self.action_spaces = {name: spaces.Discrete(counts[agent]) for agent, name in team}
+        self.state_space = episode.encoding.state_space()
+
+    @property
+    def max_cycles(self) -> int:
+        return self.episode.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, cycles: int) -> None:
+        self.episode.max_cycles = whole_number("max_cycles", cycles)
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[ByAgent, ByAgent]:
+        self.episode.reset(seed)
+        self.agents = team = self.possible_agents.copy()
+        return dict(zip(team, self.episode.observations(), strict=True)), {a: {} for a in team}
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        episode, team = self.episode, self.agents
+        try:
+            chosen = [actions[agent] for agent in team]
+        except (KeyError, TypeError, IndexError):
+            raise DecPomdpError(
+                f"expected a dict with an action for each of {team}, not {actions!r:.80}"
+            ) from None
+        episode.step(chosen)
+        if not episode.running:
+            self.agents = []
+        # Fresh dicts, as wrappers write into them; empty infos, as TorchRL fixes their keys.
+        observations, rewards, terminations, truncations = {}, {}, {}, {}
+        infos: ByAgent = {}
+        for index, observation in enumerate(episode.observations()):
+            agent = team[index]
+            observations[agent], rewards[agent], infos[agent] = observation, episode.reward, {}
+            terminations[agent], truncations[agent] = episode.terminated, episode.truncated
+        return observations, rewards, terminations, truncations, infos
+
+    def state(self) -> NDArray[np.float32]:
+        """The true state and the time step, both one-hot, for centralised critics."""
+        return self.episode.state_vector()
+
+    def render(self) -> Any:
+        return self.episode.render()
+
+    def close(self) -> None:
+        self.episode.close()

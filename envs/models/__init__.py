@@ -1,0 +1,1 @@
+"""Tables, the builders and file formats that make them, and Model."""

@@ -1,0 +1,137 @@
+"""The sections that declare a file's agents, states, actions, observations, start and discount."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
+from decpomdp.envs.models.dpomdp.syntax import LineError, Statement, is_count, number, words
+from decpomdp.envs.models.names import Names, labels, numbered_agents
+
+REQUIRED = ("agents", "states", "actions", "observations")
+
+
+class Header(NamedTuple):
+    names: Names
+    start: Floats
+    discount: float
+    sign: float  # -1 where the file gives costs
+
+
+class Lookup:
+    """Finds a word among names or, failing that, reads it as an index."""
+
+    def __init__(self, kind: str, names: Sequence[str]) -> None:
+        self.kind = kind
+        self.indices = {name: index for index, name in enumerate(names)}
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __call__(self, word: str) -> int:
+        if word in self.indices:
+            return self.indices[word]
+        if not is_count(word):
+            raise unknown(self.kind, word, self.indices)
+        return whole_number(f"the index of the {self.kind}", int(word), 0, len(self) - 1)
+
+
+def read_header(statements: list[Statement]) -> Header:
+    sections: dict[str, Statement] = {}
+    for statement in statements:
+        name = statement.keyword.split()[0]
+        if name in sections:
+            first = sections[name].line
+            raise LineError(
+                statement.line, f"a second '{name}:' section; the first is on line {first}"
+            )
+        if len(statement.fields) > 1:
+            raise LineError(statement.line, f"one colon too many in the '{name}:' section")
+        sections[name] = statement
+    if missing := [f"'{name}:'" for name in REQUIRED if name not in sections]:
+        raise DecPomdpError(f"missing section: {', '.join(missing)}")
+
+    with _reading(sections["agents"]) as data:
+        team = _declared("agents", data, limits.AGENTS)
+        agents = numbered_agents(team) if isinstance(team, int) else team
+    with _reading(sections["states"]) as data:
+        states = _declared("states", data, limits.STATES)
+    actions = _by_agent(sections["actions"], len(agents))
+    observations = _by_agent(sections["observations"], len(agents))
+    limits.check_shape(_count(states), [*map(_count, actions)], [*map(_count, observations)])
+    names = Names.checked(states, actions, observations, agents)
+
+    start, discount, sign = np.full(len(names.states), 1 / len(names.states)), 1.0, 1.0
+    if "start" in sections:
+        with _reading(sections["start"]) as data:
+            start = _start(sections["start"].keyword, data, Lookup("state", names.states))
+    if "discount" in sections:
+        with _reading(sections["discount"]) as data:
+            discount = real_number("the discount", number(" ".join(data)), 0, 1)
+    if "values" in sections:
+        with _reading(sections["values"]) as data:
+            kind = " ".join(data).lower().removesuffix("s")
+            if kind not in ("reward", "cost"):
+                raise unknown("kind of values", " ".join(data), ["reward", "cost"])
+            sign = -1.0 if kind == "cost" else 1.0
+    return Header(names, start, discount, sign)
+
+
+@contextlib.contextmanager
+def _reading(statement: Statement) -> Iterator[list[str]]:
+    try:
+        yield statement.data()
+    except DecPomdpError as error:
+        raise LineError(statement.line, error) from None
+
+
+def _declared(what: str, data: list[str], limit: int) -> int | tuple[str, ...]:
+    """A count, or names. A lone 0 cannot be a count, so it is a name."""
+    counted = len(data) == 1 and is_count(data[0]) and int(data[0]) > 0
+    limits.check_size(what, int(data[0]) if counted else len(data), limit)
+    if "*" in data:
+        raise DecPomdpError(f"'*' stands for all {what}, so it cannot name one")
+    if (
+        len(data) == 1
+        and data[0].lstrip("-").replace(".", "", 1).isdigit()
+        and not data[0].isdigit()
+    ):
+        raise DecPomdpError(f"the number of {what} must be a whole number above 0, not {data[0]}")
+    return int(data[0]) if counted else labels(what, data)
+
+
+def _count(declared: int | tuple[str, ...]) -> int:
+    return declared if isinstance(declared, int) else len(declared)
+
+
+def _by_agent(statement: Statement, agents: int) -> list[int | tuple[str, ...]]:
+    what = statement.keyword
+    lines = [words(text) for text in (*statement.fields, *statement.below) if text.strip()]
+    with _reading(statement):
+        if len(lines) != agents:
+            raise DecPomdpError(
+                f"'{what}:' needs one line for each of {agents} agents, not {len(lines)}"
+            )
+        return [_declared(what, line, limits.JOINT_CHOICES) for line in lines]
+
+
+def _start(keyword: str, data: list[str], state: Lookup) -> Floats:
+    if keyword == "start" and not (len(data) == 1 and data[0] in state.indices):
+        if [word.lower() for word in data] == ["uniform"]:
+            return np.full(len(state), 1 / len(state))
+        named = any(word in state.indices and not is_count(word) for word in data)
+        if len(data) == len(state) and not named and data != ["0"]:
+            return np.array([number(word) for word in data])
+        if len(data) != 1 and not named:
+            raise DecPomdpError(f"'start:' needs {len(state)} probabilities, not {len(data)}")
+    chosen = np.zeros(len(state), dtype=bool)
+    chosen[[state(word) for word in data]] = True
+    if keyword == "start exclude":
+        chosen = ~chosen
+    if not chosen.any():
+        raise DecPomdpError("no state is left to start in")
+    return np.asarray(chosen / chosen.sum(), dtype=np.float64)

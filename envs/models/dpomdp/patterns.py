@@ -1,0 +1,80 @@
+"""A many-dimensional table written as patterns with wildcards, where the latest pattern wins.
+
+Wildcards are expanded only where a value is not zero, and rewards are only ever looked up. So
+`T: * : * : * : 0` or `R: * : * : * : * : -1` costs nothing, however large the model.
+"""
+
+import math
+from array import array
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats, Ints, run_starts
+from decpomdp.core.errors import DecPomdpError
+
+
+class Patterns:
+    """Cells are flat indices. A pattern is a cell, at 0 along its wild axes, and a mask of those.
+
+    Bit 0 of a mask is the last axis.
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        if math.prod(shape) >= 2**63:
+            raise DecPomdpError("too many combinations of states, actions and observations")
+        self.axes = [(size, math.prod(shape[axis + 1 :])) for axis, size in enumerate(shape)][::-1]
+        self.masks, self.cells, self.values = array("q"), array("q"), array("d")
+
+    def set(self, mask: int, cell: int, value: float) -> None:
+        self.masks.append(mask)
+        self.cells.append(cell)
+        self.values.append(value)
+
+    def set_many(self, mask: int, cells: Ints, values: Floats) -> None:
+        limits.check_size("table entries", len(self.cells) + len(cells), limits.ENTRIES)
+        self.masks.frombytes(np.full(len(cells), mask, dtype=np.int64).tobytes())
+        self.cells.frombytes(cells.astype(np.int64).tobytes())
+        self.values.frombytes(values.tobytes())
+
+    def expanded_size(self) -> int:
+        """How many cells nonzero() would have to look at."""
+        return sum(
+            len(cells) * math.prod(size for size, _ in self._wild(mask))
+            for mask, cells in self._nonzero_patterns()
+        )
+
+    def nonzero(self) -> tuple[Ints, Floats]:
+        """The cells whose final value is not zero, and those values."""
+        found: list[Ints] = [np.zeros(0, dtype=np.int64)]
+        for mask, cells in self._nonzero_patterns():
+            for size, stride in self._wild(mask):
+                cells = (cells[:, None] + stride * np.arange(size)).ravel()
+            found.append(cells)
+        cells = np.sort(np.concatenate(found))
+        cells = cells[run_starts(cells)]
+        values = self.look_up(cells)
+        return cells[values != 0], values[values != 0]
+
+    def look_up(self, cells: Ints) -> Floats:
+        """The final value of each cell: 0 where no pattern covers it."""
+        masks, own_cells = np.asarray(self.masks), np.asarray(self.cells)
+        latest = np.full(len(cells), -1)
+        for mask in np.unique(masks).tolist():
+            patterns = np.flatnonzero(masks == mask)
+            patterns = patterns[np.argsort(own_cells[patterns], kind="stable")]
+            keys = cells
+            for size, stride in self._wild(mask):
+                keys = keys - cells // stride % size * stride
+            match = patterns[np.searchsorted(own_cells[patterns], keys, side="right") - 1]
+            latest = np.maximum(latest, np.where(own_cells[match] == keys, match, -1))
+        return np.asarray(np.append(self.values, 0.0)[latest])
+
+    def _wild(self, mask: int) -> list[tuple[int, int]]:
+        return [axis for bit, axis in enumerate(self.axes) if mask >> bit & 1]
+
+    def _nonzero_patterns(self) -> list[tuple[int, Ints]]:
+        nonzero = np.asarray(self.values) != 0
+        masks, cells = np.asarray(self.masks)[nonzero], np.asarray(self.cells)[nonzero]
+        return [(mask, np.unique(cells[masks == mask])) for mask in np.unique(masks).tolist()]

@@ -1,0 +1,239 @@
+"""A Dec-POMDP: names, a start, a discount and one sparse table of outcomes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from decpomdp.core.arrays import Floats, Ints, run_starts, totals
+from decpomdp.core.errors import DecPomdpError, real_number
+from decpomdp.envs.models.arrays import tabulate_arrays
+from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
+from decpomdp.envs.models.rules import Choices, Rules, tabulate_rules
+from decpomdp.envs.models.scene import Draw, Scene
+from decpomdp.envs.models.table import Table
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from decpomdp.core.files import FilePath
+
+
+class Outcome(NamedTuple):
+    next_state: int
+    observation: int  # a joint index
+    probability: float
+    reward: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An immutable, validated Dec-POMDP. Make one with load, from_arrays or from_rules.
+
+    In joint actions and joint observations the last agent varies fastest. The envs, the planners
+    and the evaluator all read `table`, so they cannot disagree.
+    """
+
+    names: Names
+    start: Floats  # [state]
+    table: Table
+    discount: float = 1.0
+    scene: Draw | None = None  # takes a state's index
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "discount", real_number("discount", self.discount, 0, 1))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        transitions: ArrayLike,
+        observation_probabilities: ArrayLike,
+        rewards: ArrayLike,
+        start: ArrayLike,
+        *,
+        actions: Sequence[Labels],
+        observations: Sequence[Labels],
+        states: Labels | None = None,
+        agents: Sequence[str] | None = None,
+        discount: float = 1.0,
+    ) -> Model:
+        """Build a model from dense arrays, where a is a joint action and o a joint observation.
+
+        The shapes are transitions[a, s, s'], observation_probabilities[a, s', o], start[s], and
+        rewards[a, s], [a, s, s'] or [a, s, s', o]. `actions` and `observations` give each agent a
+        count or a list of names.
+        """
+        parts = tabulate_arrays(
+            transitions, observation_probabilities, rewards, start,
+            states, actions, observations, agents,
+        )  # fmt: skip
+        return cls(*parts, discount)
+
+    @classmethod
+    def from_rules(
+        cls,
+        start: Any,
+        outcomes: Rules,
+        *,
+        actions: Sequence[Choices],
+        observations: Sequence[Choices],
+        states: Iterable[Any] = (),
+        agents: Sequence[str] | None = None,
+        discount: float = 1.0,
+        state_name: Callable[[Any], str] = str,
+        max_states: int = 200_000,
+        scene: Draw | None = None,
+    ) -> Model:
+        """Build a model from its rules, with every state that can be reached from the start.
+
+        `start` is a state, which is anything hashable, or a dict of states' probabilities.
+        `outcomes(state, actions)` yields (next state, observations, probability, reward), with one
+        action and one observation for each agent. Any `states` come first, in the order given,
+        reachable or not. `scene` says how a state is drawn.
+        """
+        names, belief, table, found = tabulate_rules(
+            start, outcomes, states, actions, observations, agents, state_name, max_states
+        )
+        return cls(names, belief, table, discount, scene and partial(_scene_at, scene, found))
+
+    @property
+    def spaces(self) -> Spaces:
+        return self.names
+
+    @property
+    def agents(self) -> tuple[str, ...]:
+        return self.names.agents
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.names.states
+
+    @property
+    def actions(self) -> tuple[tuple[str, ...], ...]:
+        """Each agent's action names."""
+        return self.names.actions
+
+    @property
+    def observations(self) -> tuple[tuple[str, ...], ...]:
+        """Each agent's observation names."""
+        return self.names.observations
+
+    def with_discount(self, discount: float) -> Model:
+        return dataclasses.replace(self, discount=discount)
+
+    def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
+        """Everything that can follow. A joint action is an index, or one action for each agent."""
+        row = self.names.joint_action_index(joint_action) * len(self.states)
+        row += position("state", state, self.states)
+        first, *columns = self.table
+        own = slice(first[row], first[row + 1])
+        return list(map(Outcome, *(column[own].tolist() for column in columns)))
+
+    def transition_matrix(self, joint_action: JointAction) -> csr_array[np.float64]:
+        """P(next state | state) as a sparse [state, next state] array."""
+        state, next_state, _, probability = self._outcomes_of(joint_action)
+        return _sparse(probability, state, next_state, (len(self.states), len(self.states)))
+
+    def observation_matrix(self, joint_action: JointAction) -> csr_array[np.float64]:
+        """P(joint observation | next state) as a sparse [next state, joint observation] array.
+
+        The model holds nothing about a state that this action cannot lead to. So that every row
+        is a distribution, such a row shows what other actions let the agents see there.
+        """
+        state, next_state, observation, probability = self._outcomes_of(joint_action)
+        size, width = len(self.states), self.names.joint_observations
+        arriving = totals(next_state, probability, size)
+        filler = self._seen_on_arrival.tocoo()
+        unused = arriving[filler.row] == 0
+        matrix = _sparse(
+            np.concatenate([probability / arriving[next_state], filler.data[unused]]),
+            np.concatenate([next_state, filler.row[unused]]),
+            np.concatenate([observation, filler.col[unused]]),
+            (size, width),
+        )
+        begins = run_starts(state, next_state, observation)
+        moves = self.transition_matrix(joint_action)[state[begins], next_state[begins]]
+        product = moves * matrix[next_state[begins], observation[begins]]
+        if np.abs(product - np.add.reduceat(probability, begins)).max() > 1e-9:
+            raise DecPomdpError(
+                "this model's observations depend on the state that was left, which neither an "
+                "observation matrix nor a .dpomdp file can say; use model.outcomes instead"
+            )
+        return matrix
+
+    @cached_property
+    def expected_rewards(self) -> Floats:
+        """The mean reward of one step, as [joint action, state]."""
+        first, _, _, probability, reward = self.table
+        means = np.add.reduceat(probability * reward, first[:-1]).reshape(-1, len(self.states))
+        means.flags.writeable = False
+        return means
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the tables to six decimals, whatever the names and the discount."""
+        table = self.table
+        keys = (table.rows(), table.next_state, table.observation)
+        begins = run_starts(*keys)
+        digest = hashlib.sha256(
+            repr((self.names.action_counts, self.names.observation_counts)).encode()
+        )
+        for key in keys:
+            digest.update(key[begins].astype("<i8").tobytes())
+        chances = np.add.reduceat(table.probability, begins)
+        for amounts in (self.start, chances, self.expected_rewards):
+            # No decimal number lies on these boundaries, so float noise does not cross them.
+            digest.update(np.floor(amounts * 1e6 + 1 / np.pi).astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def save(self, path: FilePath) -> None:
+        """Write a .dpomdp file, compressed if the name ends in .gz."""
+        from decpomdp.envs.models.dpomdp.writer import write_model
+
+        write_model(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model: {len(self.agents)} agents, {len(self.states)} states, "
+            f"actions {self.names.action_counts}, observations {self.names.observation_counts}, "
+            f"discount {self.discount:g}>"
+        )
+
+    def _outcomes_of(self, joint_action: JointAction) -> tuple[Ints, Ints, Ints, Floats]:
+        size, table = len(self.states), self.table
+        row = self.names.joint_action_index(joint_action) * size
+        first = table.first[row : row + size + 1]
+        own = slice(first[0], first[-1])
+        state = np.repeat(np.arange(size), np.diff(first))
+        return state, table.next_state[own], table.observation[own], table.probability[own]
+
+    @cached_property
+    def _seen_on_arrival(self) -> csr_array[np.float64]:
+        """[next state, joint observation] over all actions; the first where nothing arrives."""
+        _, next_state, observation, probability, _ = self.table
+        arriving = totals(next_state, probability, len(self.states))
+        never = np.flatnonzero(arriving == 0)
+        return _sparse(
+            np.concatenate([probability / arriving[next_state], np.ones(len(never))]),
+            np.concatenate([next_state, never]),
+            np.concatenate([observation, np.zeros_like(never)]),
+            (len(self.states), self.names.joint_observations),
+        )
+
+
+def _sparse(
+    values: Floats, row: Ints, column: Ints, shape: tuple[int, int]
+) -> csr_array[np.float64]:
+    from scipy.sparse import csr_array
+
+    return csr_array((values, (row, column)), shape=shape)
+
+
+def _scene_at(scene: Draw, states: list[Any], state: int, actions: tuple[str, ...]) -> Scene:
+    return scene(states[state], actions)

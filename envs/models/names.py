@@ -1,0 +1,133 @@
+"""The names of a model's agents, states, actions and observations, and their joint indices."""
+
+import math
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decpomdp.core import limits
+from decpomdp.core.errors import DecPomdpError, unknown, whole_number
+
+Labels = int | Iterable[object]  # names, or how many to number from 0
+JointAction = int | Sequence[int | str]  # a joint index, or an index or a name for each agent
+
+
+def labels(what: str, given: Labels) -> tuple[str, ...]:
+    """Distinct names as text."""
+    if isinstance(given, numbers.Integral):
+        return tuple(
+            map(str, range(whole_number(f"the number of {what}", given, 1, limits.STATES)))
+        )
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise DecPomdpError(f"the {what} must be a list of names or a count, not {given!r}")
+    names = tuple(map(str, given))
+    if not names:
+        raise DecPomdpError(f"the list of {what} is empty")
+    if len(set(names)) < len(names):
+        raise DecPomdpError(f"{Counter(names).most_common(1)[0][0]!r} is repeated in the {what}")
+    return names
+
+
+def labels_by_agent(what: str, given: Sequence[Labels]) -> tuple[tuple[str, ...], ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise DecPomdpError(f"{what} needs a list of names or a count for each agent")
+    return tuple(labels(f"{what} of agent {agent}", own) for agent, own in enumerate(given))
+
+
+def numbered_agents(count: int) -> tuple[str, ...]:
+    return tuple(f"agent_{agent}" for agent in range(count))
+
+
+def split(joint: int, counts: Sequence[int]) -> tuple[int, ...]:
+    """Each agent's part of a joint index, in which the last agent varies fastest."""
+    return tuple(map(int, np.unravel_index(joint, counts)))
+
+
+def position(kind: str, given: object, names: Sequence[str]) -> int:
+    """The index that a name or an index stands for."""
+    if not isinstance(given, str):
+        return whole_number(f"the {kind}", given, 0, len(names) - 1)
+    if given not in names:
+        raise unknown(kind, given, names)
+    return names.index(given)
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """Who acts, and what each can do and see. Envs and policies need no more than this."""
+
+    agents: tuple[str, ...]
+    actions: tuple[tuple[str, ...], ...]  # [agent][action]
+    observations: tuple[tuple[str, ...], ...]  # [agent][observation]
+
+    @cached_property
+    def action_counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.actions))
+
+    @cached_property
+    def observation_counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.observations))
+
+    @property
+    def joint_actions(self) -> int:
+        return math.prod(self.action_counts)
+
+    @property
+    def joint_observations(self) -> int:
+        return math.prod(self.observation_counts)
+
+    def observation_parts(self) -> NDArray[np.int64]:
+        """Each agent's own observation, as [joint observation, agent]."""
+        return np.stack(
+            np.unravel_index(np.arange(self.joint_observations), self.observation_counts), axis=1
+        )
+
+    def joint_action_index(self, given: JointAction) -> int:
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            return whole_number("the joint action", given, 0, self.joint_actions - 1)
+        if len(given) != len(self.agents):
+            raise DecPomdpError(f"a joint action has {len(self.agents)} parts, not {given!r}")
+        parts = [position("action", *pair) for pair in zip(given, self.actions, strict=True)]
+        return int(np.ravel_multi_index(parts, self.action_counts))
+
+    def joint_action_name(self, joint: int) -> str:
+        parts = split(joint, self.action_counts)
+        return " ".join(own[part] for own, part in zip(self.actions, parts, strict=True))
+
+
+@dataclass(frozen=True)
+class Names(Spaces):
+    """The spaces of a model whose states can be listed."""
+
+    states: tuple[str, ...]
+
+    @classmethod
+    def checked(
+        cls,
+        states: Labels,
+        actions: Sequence[Labels],
+        observations: Sequence[Labels],
+        agents: Iterable[object] | None = None,
+    ) -> "Names":
+        own_actions = labels_by_agent("actions", actions)
+        own_observations = labels_by_agent("observations", observations)
+        team = labels("agents", numbered_agents(len(own_actions)) if agents is None else agents)
+        if not len(team) == len(own_actions) == len(own_observations):
+            raise DecPomdpError(
+                f"there are {len(team)} agents, but actions for {len(own_actions)} "
+                f"and observations for {len(own_observations)}"
+            )
+        names = cls(team, own_actions, own_observations, labels("states", states))
+        limits.check_shape(len(names.states), names.action_counts, names.observation_counts)
+        return names
+
+    def place(self, row: int, preposition: str = "in") -> str:
+        """Words for a row of a table that is indexed [joint action * states + state]."""
+        joint, state = divmod(int(row), len(self.states))
+        action = self.joint_action_name(joint)
+        return f"joint action '{action}' {preposition} state '{self.states[state]}'"

@@ -1,0 +1,135 @@
+"""A model's table from rules: a start, and a function that lists the outcomes of a step."""
+
+import itertools
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import DecPomdpError, real_number, whole_number
+from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.table import Outcomes, Table, Validator
+
+T = TypeVar("T")
+
+Result = tuple[Any, Sequence[Hashable], float, float]  # next state, observations, chance, reward
+Rules = Callable[[Any, tuple[Any, ...]], Iterable[Result]]
+Choices = int | Sequence[Hashable]  # one agent's actions or observations, or how many
+
+
+def independent(chances: Iterable[Iterable[tuple[T, float]]]) -> list[tuple[tuple[T, ...], float]]:
+    """The joint distribution of independent events, each a list of (result, probability)."""
+    joint: list[tuple[tuple[T, ...], float]] = [((), 1.0)]
+    for event in chances:
+        results = [(result, chance) for result, chance in event if chance > 0]
+        joint = [
+            ((*earlier, result), so_far * chance)
+            for earlier, so_far in joint
+            for result, chance in results
+        ]
+    return joint
+
+
+def coin(heads: T, tails: T, chance: float) -> list[tuple[T, float]]:
+    """An event that comes up heads with the given chance."""
+    return [(heads, chance), (tails, 1 - chance)]
+
+
+class _Explorer:
+    """Numbers states in the order in which they turn up, and records the outcomes from each."""
+
+    def __init__(self, rules: Rules, observations: list[Sequence[Hashable]], limit: int) -> None:
+        self.rules, self.limit = rules, limit
+        self.states: list[Any] = []
+        self.numbers: dict[Any, int] = {}
+        self.observations = observations
+        self.sights = {seen: index for index, seen in enumerate(itertools.product(*observations))}
+        self.indices = array("q")  # joint action, state, next state, joint observation, ...
+        self.amounts = array("d")  # probability, reward, ...
+
+    def number(self, state: Any) -> int:
+        try:
+            number = self.numbers.setdefault(state, len(self.states))
+        except TypeError:
+            raise DecPomdpError(f"state {state!r} is not hashable: use tuples, not lists") from None
+        if number == len(self.states):
+            if number == self.limit:
+                raise DecPomdpError(
+                    f"the next state, {state!r:.200}, is one more than max_states={self.limit:,}. "
+                    "If the states do come to an end, raise max_states"
+                )
+            self.states.append(state)
+        return number
+
+    def explore(self, joint_actions: list[tuple[Hashable, ...]]) -> None:
+        for number, state in enumerate(self.states):  # grows on the way
+            limits.check_size("table entries", len(self.amounts) // 2, limits.ENTRIES)
+            for joint, actions in enumerate(joint_actions):
+                try:
+                    self.record(joint, number, self.rules(state, actions))
+                except Exception as error:
+                    place = f"the outcomes of joint action {actions!r} in state {state!r:.200}"
+                    if isinstance(error, DecPomdpError):
+                        raise DecPomdpError(f"{place}: {error}") from None
+                    error.add_note(f"while listing {place}")
+                    raise
+
+    def record(self, joint: int, state: int, results: Iterable[Result]) -> None:
+        if not isinstance(results, Iterable):
+            raise DecPomdpError(f"the function must return or yield outcomes, not {results!r}")
+        for result in results:
+            try:
+                next_state, seen, probability, reward = result
+                self.amounts.extend((probability, reward))
+                observation = self.sights[tuple(seen)]
+            except (TypeError, ValueError, OverflowError):
+                raise DecPomdpError(
+                    f"{result!r:.200} is not (next state, observations, probability, reward)"
+                ) from None
+            except KeyError:
+                raise DecPomdpError(
+                    f"{seen!r} is not one observation for each agent out of {self.observations}"
+                ) from None
+            arrival = self.number(next_state) if probability else state
+            self.indices.extend((joint, state, arrival, observation))
+
+    def outcomes(self) -> Outcomes:
+        joint, state, next_state, observation = np.asarray(self.indices).reshape(-1, 4).T
+        probability, reward = np.asarray(self.amounts).reshape(-1, 2).T
+        row = joint * len(self.states) + state
+        return Outcomes(row, next_state, observation, probability, reward)
+
+
+def tabulate_rules(
+    start: Any,
+    rules: Rules,
+    states: Iterable[Any],
+    actions: Sequence[Choices],
+    observations: Sequence[Choices],
+    agents: Sequence[str] | None,
+    state_name: Callable[[Any], str],
+    max_states: int,
+) -> tuple[Names, Floats, Table, list[Any]]:
+    """See Model.from_rules. The last item holds the states themselves."""
+    Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
+    limit = whole_number("max_states", max_states, 1, limits.STATES)
+    explorer = _Explorer(rules, _listed(observations), limit)
+    for state in states:
+        explorer.number(state)
+    chances = start.items() if isinstance(start, Mapping) else [(start, 1.0)]
+    origins = {explorer.number(state): chance for state, chance in chances}
+    explorer.explore(list(itertools.product(*_listed(actions))))
+
+    names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
+    belief = np.zeros(len(explorer.states))
+    for number, chance in origins.items():
+        belief[number] = real_number(f"the start probability of {names.states[number]}", chance)
+    validator = Validator(names, belief)
+    return names, validator.start, validator.table(explorer.outcomes()), explorer.states
+
+
+def _listed(choices: Sequence[Choices]) -> list[Sequence[Hashable]]:
+    return [range(own) if isinstance(own, int | np.integer) else own for own in choices]

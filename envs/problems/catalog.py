@@ -1,0 +1,66 @@
+"""Finding a model by its name or its path."""
+
+import os
+from typing import Any
+
+from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
+from decpomdp.core.files import FilePath
+from decpomdp.core.options import keyword_defaults
+from decpomdp.envs.models.dpomdp.reader import read_model
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems import PROBLEMS
+
+
+def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
+    """A built-in problem with the given parameters, or the model in a .dpomdp file.
+
+    `discount` replaces the model's own, which is 1 for every built-in problem.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
+    if name := built_in(source):
+        model = _build(name, parameters)
+    elif (
+        isinstance(source, str)
+        and source.replace("-", "_").isidentifier()
+        and not os.path.exists(source)
+    ):
+        raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
+    elif parameters:
+        raise DecPomdpError(
+            f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
+        )
+    else:
+        model = read_model(source)
+    return model if discount is None else model.with_discount(discount)
+
+
+def as_model(source: Model | FilePath, **parameters: Any) -> Model:
+    """The model itself, or the one that load finds."""
+    if not isinstance(source, Model):
+        return load(source, **parameters)
+    if parameters:
+        raise DecPomdpError(
+            f"unknown option {next(iter(parameters))!r}; a Model takes no parameters"
+        )
+    return source
+
+
+def built_in(source: FilePath) -> str | None:
+    """The built-in problem that source names, if any."""
+    name = source.replace("-", "_") if isinstance(source, str) else None
+    return name if name in PROBLEMS else None
+
+
+def _build(name: str, parameters: dict[str, Any]) -> Model:
+    defaults = keyword_defaults(PROBLEMS[name])
+    for key, value in parameters.items():
+        if key not in defaults:
+            raise unknown(f"{name} parameter", key, defaults)
+        if isinstance(defaults[key], float):
+            parameters[key] = real_number(key, value)
+        elif isinstance(defaults[key], bool):
+            flag(key, value)
+        elif isinstance(defaults[key], str):
+            parameters[key] = str(value)
+    return PROBLEMS[name](**parameters)

@@ -1,0 +1,80 @@
+"""Planners and learners under one roof, as comparisons and sweeps run them."""
+
+import itertools
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from decpomdp.core.errors import DecPomdpError, unknown
+from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
+from decpomdp.planners.running import compile_clock
+from decpomdp.planners.solving import planner_options, solve, uninterrupted
+
+LIMITS = ("time_limit", "memory_limit", "target")  # what every planner takes beside its own options
+
+
+class Run(NamedTuple):
+    """A policy and what is known of its making."""
+
+    policy: Any
+    seconds: float | None = None
+    upper_bound: float | None = None
+    optimal: bool = False
+    history: Sequence[tuple[float, float]] = ()
+
+
+class Method(NamedTuple):
+    kind: str  # planner or learner
+    name: str
+    settings: dict[str, Any]  # all of them, defaults too
+    label: str  # the name, with the settings that were given
+
+    def run(self, model: Model, horizon: int, seed: int, **overrides: Any) -> Run:
+        if self.kind == "learner":
+            with compile_clock() as compiling:
+                began = time.perf_counter()
+                policy = learn(model, horizon, self.name, seed=seed, **self.settings)
+                return Run(policy, time.perf_counter() - began - compiling.seconds())
+        found = uninterrupted(
+            solve(model, horizon, self.name, seed=seed, **(self.settings | overrides))
+        )
+        return Run(found.policy, found.seconds, found.upper_bound, found.optimal, found.history)
+
+
+def methods_of(
+    kind: str, entries: Sequence[Any], limits: Mapping[str, Any] | None = None
+) -> list[Method]:
+    return [_method(kind, name, given, limits or {}) for name, given in variants(kind, entries)]
+
+
+def variants(kind: str, entries: Sequence[Any]) -> list[tuple[str, dict[str, Any]]]:
+    """Names with settings, from names or tables. A list stands for each of its values."""
+    found = []
+    for entry in [entries] if isinstance(entries, str | Mapping) else entries:
+        table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        name = table.pop("name", None)
+        if not isinstance(name, str):
+            raise DecPomdpError(
+                f"a {kind} is a name, or a table with a name and settings, not {entry!r:.80}"
+            )
+        choices = [value if isinstance(value, list) else [value] for value in table.values()]
+        if not all(choices):
+            raise DecPomdpError(f"a setting of the {kind} {name} is an empty list")
+        found += [
+            (name, dict(zip(table, values, strict=True))) for values in itertools.product(*choices)
+        ]
+    return found
+
+
+def label_of(name: str, settings: Mapping[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
+def _method(kind: str, name: str, given: dict[str, Any], limits: Mapping[str, Any]) -> Method:
+    if kind == "learner":
+        if name not in LEARNERS:
+            raise unknown("learner", name, LEARNERS)
+        return Method(kind, name, learner_options(name, given), label_of(name, given))
+    own = planner_options(name, {key: value for key, value in given.items() if key not in LIMITS})
+    return Method(kind, name, own | dict(limits) | given, label_of(name, given))

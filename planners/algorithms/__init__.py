@@ -1,0 +1,1 @@
+"""One planner a file or folder. planners/solving.py lists them."""

@@ -1,0 +1,79 @@
+"""The Bayesian game approximation (Emery-Montemerlo, Gordon, Schneider and Thrun, 2004 and 2005).
+
+The policy is built from the first step to the last. Each step is a Bayesian game: an agent's type
+is its history, and a joint action pays its value in the underlying MDP. Alternating maximisation
+solves it, from `restarts` random rules. To keep the games small, an agent has at most `max_types`
+types: an unlikely history joins the type whose payoffs are nearest to its own.
+"""
+
+import numpy as np
+
+from decpomdp.core.errors import whole_number
+from decpomdp.planners.graphs import from_layers, graph_bytes
+from decpomdp.planners.kernels.clusters import merged, next_stage
+from decpomdp.planners.kernels.games import climb_rule, game_of
+from decpomdp.planners.kernels.types import NONE, Game, Ints, Layer, Occupancy, Values
+from decpomdp.planners.kernels.values import action_values
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.tables import start_of
+
+
+def plan(task: Task, *, max_types: int = 16, restarts: int = 20) -> None:
+    tables, layers = task.tables, list[Layer]()
+    max_types, restarts = (
+        whole_number("max_types", max_types),
+        whole_number("restarts", restarts, 0),
+    )
+    occupancy = start_of(tables)
+    for step in range(task.horizon):
+        future = task.mdp_values[min(task.horizon - step, len(task.mdp_values)) - 1]
+        payoffs = Values(tables.actions, action_values(tables, future))
+        if layers:
+            occupancy = cluster_unlikely(occupancy, layers[-1], payoffs, max_types)
+        outcomes = len(tables.probability) / tables.reward.size
+        entry_bytes = 8 * (len(tables.reward) + outcomes * (2 * len(tables.actions) + 12))
+        policy_bytes = 3 * graph_bytes(tables, task.horizon, int(occupancy.node.max()) + 1)
+        task.reserve(
+            len(occupancy.mass) * entry_bytes + policy_bytes, f"the game of step {step + 1}"
+        )
+        rule = alternate(task, game_of(occupancy, payoffs), restarts)
+        layer, occupancy = next_stage(tables, occupancy, rule)
+        layers.append(layer)
+        task.done = (step + 1) / task.horizon
+    task.offer(from_layers(tables, layers))
+
+
+def alternate(task: Task, game: Game, restarts: int) -> Ints:
+    """The best rule that alternating maximisation reaches from a greedy start or a random one."""
+    shape = (len(game.choices), game.types.max() + 1)
+    best = np.full(shape, NONE)
+    most = climb_rule(game, best)
+    for _ in range(restarts):
+        task.check()
+        rule = task.rng.integers(game.choices[:, None], size=shape)
+        if (value := climb_rule(game, rule)) > most + task.tables.noise:
+            best, most = rule, value
+    task.check()
+    return np.maximum(best, 0)
+
+
+def cluster_unlikely(
+    occupancy: Occupancy, before: Layer, payoffs: Values, max_types: int
+) -> Occupancy:
+    """Merge all but each agent's likeliest types, which come first, and redirect the edges."""
+    from scipy.sparse import csr_array
+    from scipy.spatial import distance
+
+    for agent, types in enumerate(occupancy.node.T):
+        if types.max() >= max_types:
+            shape = (types.max() + 1, len(payoffs.table))
+            beliefs = csr_array((occupancy.mass, (types, occupancy.state)), shape=shape)
+            profiles = (
+                np.asarray(beliefs @ payoffs.table) / np.bincount(types, occupancy.mass)[:, None]
+            )
+            profiles -= profiles.max(axis=1, keepdims=True)  # what each joint action would lose
+            nearest = distance.cdist(profiles, profiles[:max_types], "chebyshev").argmin(axis=1)
+            nearest[:max_types] = np.arange(max_types)
+            occupancy.node[:, agent] = nearest[types]
+            before.next_node[agent] = nearest[before.next_node[agent]]
+    return merged(occupancy)

@@ -1,0 +1,28 @@
+"""Multi-agent A*, which is optimal (Szer, Charpillet and Zilberstein, 2005), in its modern form.
+
+Histories are clustered without loss (Oliehoek, Spaan, Amato and Whiteson, 2013). Nodes grow by one
+decision at a time and are bounded by smaller searches (Koops, Jansen, Junges and Simao, 2023).
+A short run of the anytime planner gives the incumbent, so mostly what is left is the proof.
+"""
+
+from decpomdp.planners.algorithms import anytime
+from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.search.astar import Search, Stage
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.tables import start_of
+
+INCUMBENT_WORK = 2e6  # times the horizon squared
+
+
+def plan(task: Task) -> None:
+    anytime.improve(task, min(INCUMBENT_WORK * task.horizon**2, 2e9))
+    task.details, task.done = {}, 0.0
+    task.reserve(16 * task.horizon * len(task.tables.start), "a bound for each state and step")
+    ceilings = mdp_values(task.tables, task.horizon, task.stop)
+    task.check()
+    search = Search(task, ceilings)
+    root = Stage(task.horizon, start_of(task.tables))
+    bound, goal = search.run(root, floor=task.value, main=True)
+    if goal is not None:
+        task.offer(search.policy(goal))
+    task.tighten(bound)

@@ -1,0 +1,154 @@
+"""Point-based dynamic programming (Szer and Charpillet, 2006).
+
+Like exact dynamic programming, but an agent keeps only trees that are its best response to some
+multi-agent belief that can arise. Such a belief follows from a joint policy for the earlier steps,
+one of the agent's histories, and a tree for each history of each other agent.
+
+With all of those the result is optimal. Otherwise `samples` of them are drawn for each step, and an
+agent keeps the `max_trees` trees that were best for the most probability. By default a step is
+exact if that is affordable, and `exact=True` insists on it.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from decpomdp.core.errors import flag, whole_number
+from decpomdp.planners.graphs import follow, from_layers, random_graph
+from decpomdp.planners.kernels.clusters import keys_of, next_stage
+from decpomdp.planners.kernels.games import cases_of
+from decpomdp.planners.kernels.layers import empty_layer
+from decpomdp.planners.kernels.occupancy import occupancy_at, widths_of
+from decpomdp.planners.kernels.responses import best_nodes
+from decpomdp.planners.kernels.types import Ints, Layer, Occupancy, Values
+from decpomdp.planners.kernels.values import terminal_values
+from decpomdp.planners.search import trees
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.tables import start_of
+
+AFFORDABLE = 300_000  # best responses in one step
+PRIORS = 16  # random policies for the earlier steps, which the samples share
+
+Situation = tuple[Occupancy, int, Layer]  # histories, the agent who responds, the others' trees
+
+
+def plan(task: Task, *, samples: int = 200, max_trees: int = 12, exact: bool = False) -> None:
+    tables, layers, all_exact = task.tables, list[Layer](), True
+    samples, max_trees = whole_number("samples", samples), whole_number("max_trees", max_trees)
+    flag("exact", exact)
+    most = task.entries_a_step(share=0.5 / PRIORS)
+    graphs = (
+        random_graph(tables, task.horizon, 1 + prior % 4, task.rng) for prior in range(PRIORS)
+    )
+    priors = [follow(tables, graph, most, task.stop).occupancies for graph in graphs]
+    values = terminal_values(tables)
+    for step in range(task.horizon - 1, 0, -1):
+        task.check()
+        if exact or _exact_count(task, step, values) <= AFFORDABLE:
+            kept = best_responses(task, _all_situations(task, step, values), values, None)
+        else:
+            drawn = (occupancy_at(priors[index % PRIORS], step) for index in range(samples))
+            kept = best_responses(task, _sampled_situations(task, drawn, values), values, max_trees)
+            all_exact = False
+        size = math.prod(map(len, kept)) * (
+            2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
+        )
+        task.reserve(8 * size, f"the values of the trees of depth {task.horizon - step}")
+        layer, values = trees.level_of(tables, kept, values)
+        layers.append(layer)
+        task.done = 1 - step / task.horizon
+    layers.append(trees.best_root(task, values, exact=all_exact))
+    all_exact &= not task.stop[0]
+    task.offer(from_layers(tables, layers[::-1]))
+    if all_exact:
+        task.tighten(task.value)
+
+
+def best_responses(
+    task: Task, situations: Iterator[Situation], future: Values, most: int | None
+) -> list[Ints]:
+    """For each agent, the trees that are best after some history in some situation."""
+    votes: list[Counter[tuple[int, ...]]] = [Counter() for _ in future.width]
+    for occupancy, agent, layer in situations:
+        task.check()
+        best_nodes(task.tables, layer, occupancy, agent, future)
+        for own, mass in enumerate(np.bincount(occupancy.node[:, agent], occupancy.mass).tolist()):
+            if mass > 0:
+                tree = (layer.action.item(agent, own), *layer.next_node[agent, own].tolist())
+                votes[agent][tree] += mass
+    return [np.array([tree for tree, _ in own.most_common(most)]) for own in votes]
+
+
+def _exact_count(task: Task, step: int, future: Values) -> float:
+    """At most how many situations there are, from their logarithm."""
+    tables = task.tables
+    histories = (
+        tables.observations.astype(float) ** np.minimum(np.arange(min(step, 64) + 1), 16)[:, None]
+    )
+    priors = (histories[:-1] * np.log(tables.actions)).sum()
+    assignments = histories[-1] * np.log(trees.backup_sizes(tables, future.width))
+    return float(np.exp(np.minimum(priors + assignments.sum() - assignments, 600)).sum())
+
+
+def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation]:
+    tables = task.tables
+    sizes = trees.backup_sizes(tables, future.width)
+    task.reserve(16 * sum(sizes) * (1 + tables.observations.max()), "all trees of the next backup")
+    candidates = [
+        trees.all_trees(tables, agent, width) for agent, width in enumerate(future.width.tolist())
+    ]
+    for occupancy in _all_occupancies(task, step):
+        widths = widths_of(occupancy).tolist()
+        for agent in range(len(widths)):
+            counts = [1 if other == agent else len(own) for other, own in enumerate(candidates)]
+            for rule in _all_rules(counts, widths):
+                assigned = [
+                    own[rule[other, : widths[other]]] for other, own in enumerate(candidates)
+                ]
+                yield occupancy, agent, trees.layer_of(assigned)
+
+
+def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
+    """What each joint policy for the first steps leads to."""
+    occupancies = [start_of(task.tables)]
+    for _ in range(step):
+        distinct, size = dict[int, Occupancy](), 0
+        for occupancy in occupancies:
+            for rule in _all_rules(task.tables.actions.tolist(), widths_of(occupancy).tolist()):
+                task.check()
+                following = next_stage(task.tables, occupancy, rule)[1]
+                case, types = cases_of(following)
+                key = keys_of(following, case, len(types))[1]
+                if distinct.setdefault(key, following) is following:
+                    size += 1000 + 2 * sum(part.nbytes for part in following)
+                    task.reserve(2 * size, "the beliefs of all earlier policies")
+        occupancies = list(distinct.values())
+    return occupancies
+
+
+def _all_rules(choices: list[int], widths: list[int]) -> Iterator[Ints]:
+    used = np.arange(max(widths)) < np.array(widths)[:, None]
+    for flat in itertools.product(*(range(count) for count in np.repeat(choices, widths))):
+        rule = np.zeros(used.shape, np.int64)
+        rule[used] = flat
+        yield rule
+
+
+def _sampled_situations(
+    task: Task, occupancies: Iterator[Occupancy], future: Values
+) -> Iterator[Situation]:
+    """The others' trees are random at first. After that they are the responses just found."""
+    tables, rng = task.tables, task.rng
+    for occupancy in occupancies:
+        widths = widths_of(occupancy)
+        layer = empty_layer(tables, widths.max())
+        layer.width[:] = widths
+        layer.action[:] = rng.integers(tables.actions[:, None], size=layer.action.shape)
+        for agent, observations in enumerate(tables.observations.tolist()):
+            shape = (widths.max(), observations if rng.random() < 0.5 else 1)
+            layer.next_node[agent, :, :observations] = rng.integers(future.width[agent], size=shape)
+        for agent in rng.permutation(len(widths)).tolist():
+            yield occupancy, agent, layer

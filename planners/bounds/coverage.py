@@ -1,0 +1,95 @@
+"""Epsilon of Theorem 1 (Seuken and Zilberstein, 2007), and the error figure that the paper gives.
+
+Epsilon is the least, over reachable beliefs and joint actions, of the probability that the best
+max_obs observations of each agent cover. The figure is no guarantee for imbdp, which searches one
+set of observations for all actions. See docs/planners.md.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.errors import whole_number
+from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_horizon
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.catalog import as_model
+from decpomdp.planners.kernels.types import Floats, Tables
+from decpomdp.planners.values.tables import tables_of
+
+EXACT_CELLS = 4e6  # beliefs times the table that each one needs
+EXACT_SUBSETS = 5000  # at any max_obs, so that whether epsilon is exact does not depend on it
+
+
+class Coverage(NamedTuple):
+    epsilon: float
+    exact: bool  # otherwise epsilon is a lower bound
+    error_figure: float  # horizon^2 (1 - epsilon) (largest reward - smallest reward)
+
+
+def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
+    """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
+    tables, horizon = tables_of(as_model(model)), check_horizon(horizon)
+    kept = np.minimum(tables.observations, whole_number("max_obs", max_obs)).tolist()
+    if kept == tables.observations.tolist():
+        return Coverage(1.0, True, 0.0)
+    chances = _reachable_chances(tables, horizon)
+    epsilon = _lower_bound(tables, kept) if chances is None else _best_cover(chances, kept).min()
+    epsilon = min(float(epsilon), 1.0)
+    return Coverage(
+        epsilon, chances is not None, horizon**2 * (1 - epsilon) * float(np.ptp(tables.reward))
+    )
+
+
+def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
+    """[belief and joint action, each agent's observation...], or None if there are too many."""
+    joint_actions, states = tables.reward.shape
+    cells = joint_actions * len(tables.parts) * states
+    subsets = math.prod(math.comb(count, count // 2) for count in tables.observations[:-1].tolist())
+    if subsets > EXACT_SUBSETS or cells > EXACT_CELLS:
+        return None
+    from scipy.sparse import csr_array
+
+    action, state = np.divmod(
+        np.repeat(np.arange(tables.reward.size), np.diff(tables.first)), states
+    )
+    column = (action * len(tables.parts) + tables.observation) * states + tables.next_state
+    step = csr_array((tables.probability, (state, column)), shape=(states, cells))
+    beliefs, seen, chances = tables.start[None], set[bytes](), list[Floats]()
+    for _ in range(horizon):
+        fresh = {key: row for row in beliefs if (key := row.round(12).tobytes()) not in seen}
+        seen.update(fresh)
+        if len(seen) * cells > EXACT_CELLS:
+            return None
+        if not fresh:
+            break
+        joint = (np.array(list(fresh.values())) @ step).reshape(-1, states)
+        chance = joint.sum(axis=1)
+        chances.append(chance.reshape(-1, *tables.observations))
+        beliefs = joint[chance > 0] / chance[chance > 0, None]
+    return np.concatenate(chances)
+
+
+def _best_cover(chances: Floats, kept: list[int]) -> Floats:
+    """For each distribution, the most that so many observations of each agent cover."""
+    if len(kept) == 1:
+        return np.asarray(np.sort(chances, axis=1)[:, -kept[0] :].sum(axis=1))
+    best = np.zeros(len(chances))
+    for subset in itertools.combinations(range(chances.shape[1]), kept[0]):
+        best = np.maximum(best, _best_cover(chances[:, subset].sum(axis=1), kept[1:]))
+    return best
+
+
+def _lower_bound(tables: Tables, kept: list[int]) -> float:
+    """What one set of observations for each joint action covers in every state, and so in every
+    belief; or else what a random set covers on average, which the best one cannot fall short of."""
+    row = np.repeat(np.arange(tables.reward.size), np.diff(tables.first))
+    action, covered = row // len(tables.start), tables.probability.copy()
+    for agent, count in enumerate(tables.observations.tolist()):
+        own = tables.parts[tables.observation, agent]
+        usual = np.bincount(action * count + own, tables.probability, len(tables.reward) * count)
+        rank = np.argsort(np.argsort(-usual.reshape(-1, count), axis=1), axis=1)
+        covered *= rank[action, own] < kept[agent]
+    return float(max(np.bincount(row, covered).min(), np.prod(kept / tables.observations)))

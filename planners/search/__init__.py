@@ -1,0 +1,1 @@
+"""Exact search, over sets of trees and over partial policies."""

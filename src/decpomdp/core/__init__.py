@@ -1,0 +1,1 @@
+"""What every other part needs: errors, argument checks, limits and safe files."""

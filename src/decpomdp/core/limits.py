@@ -1,0 +1,33 @@
+"""The sizes past which input is refused, before any memory is spent on it."""
+
+import math
+from collections.abc import Sequence
+
+from decpomdp.core.errors import DecPomdpError, whole_number
+
+FILE_BYTES = 512 * 2**20  # also after unpacking
+AGENTS = 16
+STATES = 2_000_000
+JOINT_CHOICES = 1_000_000  # joint actions; also joint observations
+ENTRIES = 50_000_000  # outcomes in a model's table
+REWARD = 1e100  # keeps sums, and sums of squares, finite at any horizon
+HORIZON = 1_000_000
+POLICY_EDGES = 250_000_000
+
+
+def check_horizon(horizon: object) -> int:
+    return whole_number("horizon", horizon, 1, HORIZON)
+
+
+def check_size(what: str, size: float, limit: int) -> None:
+    if size > limit:
+        raise DecPomdpError(f"too many {what}: {size:,.0f}, where the limit is {limit:,}")
+
+
+def check_shape(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
+    """Refuse a model with these counts if its table cannot stay within the limits."""
+    check_size("agents", len(actions), AGENTS)
+    check_size("states", states, STATES)
+    check_size("joint actions", math.prod(actions), JOINT_CHOICES)
+    check_size("joint observations", math.prod(observations), JOINT_CHOICES)
+    check_size("table entries", states * math.prod(actions), ENTRIES)

@@ -1,0 +1,1 @@
+"""The one policy type, its controllers and its file."""

@@ -1,0 +1,116 @@
+"""One HTML page about a problem, which needs nothing but itself."""
+
+import base64
+import html
+import io
+import itertools
+from collections.abc import Sequence
+from string import Template
+
+from matplotlib.figure import Figure
+
+from decpomdp.core.text import printable
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.rendering import picture
+from decpomdp.envs.rendering.frame import Frame
+from decpomdp.evaluation.experiments.comparison import Comparison, Row
+from decpomdp.reporting import drawings, plots, tables
+from decpomdp.reporting.outline import STEPS, outlines
+from decpomdp.reporting.replay import episode_frames
+
+SHOWN_STEPS = 120  # of the policy and of the episode
+
+PAGE = Template("""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>$title</title><link rel="icon" href="data:,">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #22272e }
+body { margin: 2em auto; max-width: 72em; padding: 0 1em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { border-bottom: 1px solid #d9d4c7; padding: .25em .7em; text-align: right }
+.text { text-align: left } .wide { overflow-x: auto } img { max-width: 100% }
+.moment:not([hidden]) { display: flex; gap: 2em; flex-wrap: wrap; align-items: flex-start }
+.stepper input { width: 20em; max-width: 50%; vertical-align: middle }
+.stepper > p { margin-top: 0 }
+</style></head><body>
+<h1>$title</h1>
+$sections
+<script>
+for (const stepper of document.querySelectorAll(".stepper")) {
+  const slider = stepper.querySelector("input"), pages = stepper.querySelector(".pages").children;
+  const show = () => [...pages].forEach((page, index) => { page.hidden = index != slider.value; });
+  const [back, next] = stepper.querySelectorAll("button");
+  back.onclick = () => { slider.stepDown(); show(); };
+  next.onclick = () => { slider.stepUp(); show(); };
+  slider.oninput = show;
+  show();
+}
+</script></body></html>
+""")
+
+
+def report(model: Model, comparison: Comparison, shorter: Sequence[Row], seed: int) -> str:
+    """`shorter` holds rows for shorter horizons. The best row's policy is drawn and played."""
+    rows = comparison.rows
+    best = max((row for row in rows if row.name in comparison.runs), key=lambda row: row.value)
+    policy, name = comparison.runs[best.name][0].policy, printable(best.name)
+    histories = {
+        name: [*own[0].history, (own[0].seconds, own[0].history[-1][1])]
+        for name, own in comparison.runs.items()
+        if own[0].history and own[0].seconds
+    }
+    windows = range(1, min(best.horizon, SHOWN_STEPS) + 1, STEPS - 1)
+    drawn = [
+        drawings.as_svg(outlines(policy, model, first))
+        for first in windows
+        if first == 1 or first < best.horizon
+    ]
+    frames = itertools.islice(episode_frames(model, policy, best.horizon, seed), SHOWN_STEPS + 1)
+    cut = f" (the first {SHOWN_STEPS} steps)" * (best.horizon > SHOWN_STEPS)
+    sections = {
+        "Comparison": f'<div class="wide">{tables.as_html(rows)}</div>'
+        + _figure(plots.standings(rows), "values"),
+        "Value against horizon": _figure(
+            plots.against_horizon([*shorter, *rows]), "value against horizon"
+        ),
+        "Value against time": histories
+        and _figure(plots.against_time(histories, best.upper_bound), "value against time"),
+        f"The policy of {name}{cut}": _stepper(
+            [f'<div class="wide">{svg}</div>' for svg in drawn], "steps shown"
+        ),
+        f"An episode of {name}{cut}": _stepper([_moment(frame) for frame in frames], "step"),
+    }
+    body = "\n".join(
+        f"<h2>{html.escape(title)}</h2>\n{content}"
+        for title, content in sections.items()
+        if content
+    )
+    return PAGE.substitute(
+        title=html.escape(f"{printable(best.problem)}, horizon {best.horizon}"), sections=body
+    )
+
+
+def _image(data: bytes, kind: str, description: str) -> str:
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return f'<img alt="{description}" src="{source}">'
+
+
+def _figure(figure: Figure, description: str) -> str:
+    return _image(plots.encoded(figure, ".svg"), "svg+xml", description)
+
+
+def _stepper(pages: list[str], what: str) -> str:
+    slider = f'<input type="range" min="0" max="{len(pages) - 1}" value="0" aria-label="{what}">'
+    hidden = " hidden" * (len(pages) == 1)
+    controls = f"<p{hidden}><button>Back</button> {slider} <button>Next</button></p>"
+    return f'<div class="stepper">{controls}<div class="pages">{"".join(pages)}</div></div>'
+
+
+def _moment(frame: Frame) -> str:
+    data, image = io.BytesIO(), ""
+    if frame.scene:
+        picture.draw_scene(frame.scene).quantize(64).save(data, "PNG")
+        image = _image(data.getvalue(), "png", "the state")
+    lines = (frame.heading, frame.state, *frame.agents)
+    items = "".join(f"<li>{html.escape(printable(line))}</li>" for line in lines)
+    return f'<div class="moment">{image}<ul>{items}</ul></div>'

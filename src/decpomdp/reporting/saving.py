@@ -1,0 +1,36 @@
+"""Writing a comparison in the format that a file's name asks for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from decpomdp.core.errors import unknown
+from decpomdp.core.files import FilePath, check_writable, write_file
+from decpomdp.evaluation.experiments.comparison import Row
+from decpomdp.reporting import tables
+
+TABLES = {
+    ".csv": tables.as_csv,
+    ".json": tables.as_json,
+    ".md": tables.as_markdown,
+    ".tex": tables.as_latex,
+}
+PLOTS = (".png", ".svg", ".pdf")
+
+
+def checked_suffix(path: FilePath, known: Sequence[str] = (*TABLES, *PLOTS)) -> str:
+    """The file's suffix, if we know it and can write there."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in known:
+        raise unknown(f"suffix of {path}:", suffix, known)
+    check_writable(path)
+    return suffix
+
+
+def save_rows(rows: Sequence[Row], path: FilePath) -> None:
+    suffix = checked_suffix(path)
+    if suffix in TABLES:
+        write_file(path, TABLES[suffix](rows))
+    else:
+        from decpomdp.reporting import plots
+
+        write_file(path, plots.encoded(plots.standings(rows), suffix))

@@ -5,6 +5,7 @@ iteration finds a good policy for it. Each of its vectors is the exact value of 
 the gain is there to be had, though more may be.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,17 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.actors import lineup
-from decpomdp.evaluation.automata import Automaton, team_of
-from decpomdp.planners.values.exact import moments
+from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.evaluate import rounding
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import exact_return
+from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import Graph, uniform
 
-BELIEFS, ROUNDS, EXPLORATION = 96, 6, 0.2
-MOST_OUTCOMES = 20_000_000  # at one step; ten times as many in all
+BELIEFS, ROUNDS = 96, 6  # a step; on small models these find 95% of the gain that there is
+EXPLORATION = 0.4  # the most that one belief's episode strays from the latest policy
+MOST_OUTCOMES, STEPS_HELD = 20_000_000, 10  # at one step, and so many times that in all: 2 GB
+OUTCOMES = "outcomes in one agent's own problem"
 
 
 class Step(NamedTuple):
@@ -44,86 +50,78 @@ def solo_gains(
     The policy and the options are as for evaluate. The policy must have an exact value.
     """
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
-    players = lineup(model, policy, horizon, **options)
-    automata, horizon = players.automata(), players.encoding.horizon
-    exact = automata and moments(model, team_of(automata), horizon)
-    if not automata or not exact:
+    team = team_of(model, policy, horizon, **options)
+    graphs, horizon = team.graphs(), team.encoding.horizon
+    exact = graphs and interruptible(partial(exact_return, whole_tables(model), graphs, horizon))
+    if not graphs or not exact:
         raise DecPomdpError(
             "gains need a policy with an exact value: one with a declared memory, or a "
             "deterministic one (pass deterministic=True), that is small enough to tabulate"
         )
     gains = {}
     for agent, name in enumerate(model.agents):
-        steps = _own_problem(model, automata, agent, horizon)
+        steps = _own_problem(model, graphs, agent, horizon)
         gain = _response_value(steps, model.start[model.start > 0], model.discount, rng) - exact[0]
-        gains[name] = gain if gain > 1e-9 * max(abs(exact[0]), 1e-3) else 0.0
+        gains[name] = gain if gain > rounding(exact[0]) else 0.0
     return gains
 
 
-def _own_problem(model: Model, automata: list[Automaton], agent: int, horizon: int) -> list[Step]:
-    names, table, parts = model.names, model.table, model.names.observation_parts()
-    others = [other for other in range(len(automata)) if other != agent]
-    actions = np.unravel_index(np.arange(names.joint_actions), names.action_counts)
+def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) -> list[Step]:
+    spaces, table, parts = model.spaces, model.table, model.spaces.observation_parts()
+    actions, observations = spaces.action_counts[agent], spaces.observation_counts[agent]
+    graphs = [*graphs[:agent], uniform(actions, observations), *graphs[agent + 1 :]]  # it tries all
     state: Ints = np.flatnonzero(model.start)
-    nodes = {other: np.zeros_like(state) for other in others}
-    steps, held = list[Step](), 0
+    nodes, steps, held = [np.full(len(state), graph.start) for graph in graphs], list[Step](), 0
     for _ in range(horizon):
-        check_size(
-            "outcomes in one agent's own problem", len(state) * names.joint_actions, MOST_OUTCOMES
-        )
-        chance = np.ones((len(state), names.joint_actions))
-        for other in others:
-            chance *= automata[other].probability[nodes[other]][:, actions[other]]
-        situation, joint = np.nonzero(chance)
+        size = len(state)
+        situation, choices, joint, chance = _joint_choices(graphs, nodes, spaces.action_counts)
         row = joint * len(model.states) + state[situation]
         length = table.first[row + 1] - table.first[row]
-        check_size(
-            "outcomes in one agent's own problem", max(length.sum(), held / 10), MOST_OUTCOMES
-        )
-        outcome, situation, joint = (
-            spans(table.first[row], length),
-            situation.repeat(length),
-            joint.repeat(length),
-        )
-        weight, seen = (
-            chance[situation, joint] * table.probability[outcome],
-            parts[table.observation[outcome]],
-        )
-        after = {
-            o: automata[o].next_node[nodes[o][situation], actions[o][joint], seen[:, o]]
-            for o in others
-        }
-        following, example = _numbered([table.next_state[outcome], *after.values()])
+        check_size(OUTCOMES, max(length.sum(), held / STEPS_HELD), MOST_OUTCOMES)
+        outcome, case = spans(table.first[row], length), np.arange(len(row)).repeat(length)
+        weight = actions * chance[case] * table.probability[outcome]
+        seen, action = parts[table.observation[outcome]].T, choices[agent][case]
+        after = [own.next_node[choices[who][case], seen[who]] for who, own in enumerate(graphs)]
+        following, example = _numbered([table.next_state[outcome], *after])
 
-        action, count = actions[agent][joint], names.action_counts[agent]
         reward = totals(
-            action * len(state) + situation, weight * table.reward[outcome], count * len(state)
+            action * size + situation[case], weight * table.reward[outcome], actions * size
         )
-        observations, size = names.observation_counts[agent], len(state)
-        block = (action * observations + seen[:, agent]) * size + situation
-        stacked = csr_array(
-            (weight, (block, following)), shape=(count * observations * size, len(example))
-        )
-        blocks = [stacked[begin : begin + size] for begin in range(0, stacked.shape[0], size)]
-        moves = [
-            blocks[begin : begin + observations] for begin in range(0, len(blocks), observations)
-        ]
-        steps.append(Step(reward.reshape(count, size), moves))
-        state, nodes = (
-            table.next_state[outcome[example]],
-            {other: after[other][example] for other in others},
-        )
+        block = (action * observations + seen[agent]) * size + situation[case]
+        shape = (actions * observations * size, len(example))
+        stacked = csr_array((weight, (block, following)), shape=shape)
+        blocks = [stacked[begin : begin + size] for begin in range(0, shape[0], size)]
+        moves = [blocks[own * observations : (own + 1) * observations] for own in range(actions)]
+        steps.append(Step(reward.reshape(actions, size), moves))
+        state, nodes = table.next_state[outcome[example]], [own[example] for own in after]
         held += stacked.nnz + BELIEFS * len(state)
     return steps
+
+
+def _joint_choices(
+    graphs: list[Graph], nodes: list[Ints], actions: tuple[int, ...]
+) -> tuple[Ints, list[Ints], Ints, Floats]:
+    """All that the nodes can do: each case's situation, choices, joint action and probability."""
+    situation, choices = np.arange(len(nodes[0])), list[Ints]()
+    joint, chance = np.zeros_like(situation), np.ones(len(situation))
+    for graph, own, count in zip(graphs, nodes, actions, strict=True):
+        fan = graph.first[own[situation] + 1] - graph.first[own[situation]]
+        check_size(OUTCOMES, fan.sum(), MOST_OUTCOMES)
+        choices = [*(earlier.repeat(fan) for earlier in choices), graph.choices_of(own[situation])]
+        situation, joint = (
+            situation.repeat(fan),
+            joint.repeat(fan) * count + graph.action[choices[-1]],
+        )
+        chance = chance.repeat(fan) * graph.probability[choices[-1]]
+    return situation, choices, joint, chance
 
 
 def _numbered(columns: list[Ints]) -> tuple[Ints, Ints]:
     """A number for each distinct row of the columns, and for each number one row that has it."""
     number = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        _, example, number = np.unique(
-            number * (int(column.max()) + 1) + column, return_index=True, return_inverse=True
-        )
+        key = number * (int(column.max()) + 2) + column  # a node may be END
+        _, example, number = np.unique(key, return_index=True, return_inverse=True)
     return number, example
 
 
@@ -151,14 +149,11 @@ def _beliefs(
         points, action = beliefs[-1], rng.integers(len(step.moves), size=BELIEFS)
         if vectors:
             greedy = vectors[index][1][(points @ vectors[index][0].T).argmax(axis=1)]
-            action = np.where(
-                rng.random(BELIEFS) < np.linspace(0, 2 * EXPLORATION, BELIEFS), action, greedy
-            )
+            strays = rng.random(BELIEFS) < np.linspace(0, EXPLORATION, BELIEFS)
+            action = np.where(strays, action, greedy)
         following = np.zeros((BELIEFS, step.moves[0][0].shape[1]))
         for chosen in np.unique(action).tolist():
-            after = np.stack(
-                [points[action == chosen] @ move for move in step.moves[chosen]], axis=1
-            )
+            after = np.stack([points[action == chosen] @ own for own in step.moves[chosen]], axis=1)
             odds = np.sqrt(after.sum(axis=2)).cumsum(axis=1)  # flattened, to meet rare beliefs too
             seen = (odds <= rng.random((len(odds), 1)) * odds[:, -1:]).sum(axis=1)
             following[action == chosen] = after[np.arange(len(after)), seen]
@@ -168,11 +163,8 @@ def _beliefs(
 
 def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> tuple[Floats, Ints]:
     """The best vector for each belief, and its action."""
-    best, vectors, actions = (
-        np.full(len(points), -np.inf),
-        np.zeros(points.shape),
-        np.zeros(len(points), np.int64),
-    )
+    best, vectors = np.full(len(points), -np.inf), np.zeros(points.shape)
+    actions = np.zeros(len(points), np.int64)
     for action, moves in enumerate(step.moves):
         candidates = np.tile(step.reward[action], (len(points), 1))
         for move in moves:

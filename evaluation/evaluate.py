@@ -2,22 +2,29 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import check_seed, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.envs.interfaces.parallel import parallel_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.actors import lineup
-from decpomdp.evaluation.automata import team_of
-from decpomdp.evaluation.sampling import roll_out, simulate
-from decpomdp.planners.values.exact import moments
+from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.episodes import env_for, roll_out
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import exact_return
+from decpomdp.planners.values.sampled import sampled_returns
+from decpomdp.planners.values.tables import whole_tables
 
-EPISODES, MOST_EPISODES = 10_000, 100_000_000
-COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # the default episodes stay within these
+EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
+COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
+FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
+AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
+ROUNDING, SMALL = 1e-9, 1e-3  # a value is uncertain by this share, and a smaller one as if so large
+NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Evaluation:
             return None
         # Episodes that all missed a rare event understate the error, so the exact one counts too.
         error = max(self.standard_error, self.exact_deviation / math.sqrt(self.episodes))
-        return abs(self.mean - self.exact) <= 4 * error + 1e-9 * max(abs(self.exact), 1e-3)
+        return abs(self.mean - self.exact) <= AGREEMENT * error + rounding(self.exact)
 
 
 def evaluate(
@@ -73,33 +80,39 @@ def evaluate(
     """
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
-    players = lineup(model, policy, horizon, **options)
-    encoding, automata = players.encoding, players.automata()
-    team = automata and team_of(automata)
-    exact = moments(model, team, encoding.horizon) if team else None
-    compiled = team and env in (None, False)
-    steps = COMPILED_STEPS if compiled else ENV_STEPS
-    episodes = episodes or min(max(steps // encoding.horizon, 30), EPISODES)
-    if team and compiled:
-        returns = simulate(model, team, encoding.horizon, episodes, rng)
+    team, tables = team_of(model, policy, horizon, **options), whole_tables(model)
+    graphs, horizon = team.graphs(), team.encoding.horizon
+    exact = interruptible(partial(exact_return, tables, graphs, horizon)) if graphs else None
+    if graphs and env in (None, False):
+        episodes = episodes or default_episodes(horizon)
+        returns = interruptible(partial(sampled_returns, tables, graphs, horizon, episodes, rng))
     else:
         if env is None or isinstance(env, bool):
-            env = parallel_env(
-                model,
-                encoding.horizon,
-                observation=encoding.observation,
-                history=encoding.history,
-                own_actions=encoding.own_actions,
-            )
-        returns = roll_out(env, players.controllers(rng), model.discount, episodes, rng)
-    error = float(returns.std(ddof=1)) / math.sqrt(episodes)
+            env = env_for(model, team.encoding)
+        episodes = episodes or default_episodes(horizon, ENV_STEPS)
+        returns = roll_out(env, team.controllers(rng), model.discount, episodes, rng)
+    return evaluation_of(exact, returns, team.memory())
+
+
+def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:
+    return min(max(steps // horizon, FEWEST_EPISODES), EPISODES)
+
+
+def evaluation_of(
+    exact: tuple[float, float] | None, returns: Floats, memory: int | None
+) -> Evaluation:
+    error = float(returns.std(ddof=1)) / math.sqrt(len(returns))
     value, deviation = exact or (None, None)
-    return Evaluation(value, deviation, float(returns.mean()), error, episodes, players.memory())
+    return Evaluation(value, deviation, float(returns.mean()), error, len(returns), memory)
+
+
+def rounding(value: float) -> float:
+    return ROUNDING * max(abs(value), SMALL)
 
 
 def interval(mean: float, standard_error: float, samples: int) -> tuple[float, float]:
     """Student's 95% interval."""
-    if samples >= 5000:  # the normal one is the same to three digits, and SciPy is slow to load
+    if samples >= NORMAL_FROM:
         width = 1.96 * standard_error
     else:
         from scipy.special import stdtrit

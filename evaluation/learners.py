@@ -6,37 +6,49 @@ the sum of the agents' entries learns the team's value (Sunehag and others, 2018
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import check_seed, probability, unknown, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon, check_size
-from decpomdp.core.options import keyword_defaults
+from decpomdp.core.options import Check, Count, checked_options, keyword_defaults
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.dynamics import Dynamics, draw_outcome, dynamics_of, first_states
 from decpomdp.evaluation.reactive import FiniteMemory
-from decpomdp.evaluation.sampling import BATCH_STEPS
 from decpomdp.evaluation.tabulation import as_policy
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.types import Floats, Ints
+from decpomdp.planners.kernels.indices import best_index, draw_outcome, largest, pick
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.scratch import floats, heap, ints
+from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.tables import start_of, whole_tables
 from decpomdp.policies.policy import Policy
 
 LEARNERS = {
     "iql": "Independent Q-learning.",
     "vdn": "Q-learning of a shared value, which is the sum of the agents' own.",
 }
-MOST_ENTRIES = 100_000_000
+MOST_ENTRIES = 100_000_000  # of the Q tables, which then take 800 MB
 EXPLORING = 0.7  # the share of the episodes over which epsilon falls from 1 to its final value
 
 
 class Training(NamedTuple):
     shared: bool
     symbols: int  # a window is a number in this base, whose last digit is the latest observation
+    episodes: int
     learning_rate: float
+    exploration: float
+
+
+class Trajectory(NamedTuple):
+    window: Ints  # [step + 1, agent] 0 holds only start symbols
+    action: Ints  # [step, agent]
+    reward: Floats  # [step]
 
 
 def learn(
@@ -45,126 +57,119 @@ def learn(
     learner: str = "iql",
     *,
     seed: int = 0,
-    training_episodes: int = 200_000,
-    history: int = 2,
-    learning_rate: float = 0.05,
-    exploration: float = 0.02,
+    training_episodes: Count = 200_000,
+    history: Annotated[int, Check(whole_number, 1, 64)] = 2,
+    learning_rate: Annotated[float, Check(probability)] = 0.05,
+    exploration: Annotated[float, Check(probability)] = 0.02,
 ) -> Policy:
     """Train with "iql" or "vdn", and return the greedy policy. Epsilon falls to `exploration`."""
-    if learner not in LEARNERS:
-        raise unknown("learner", learner, LEARNERS)
-    model, horizon, rng = (
-        as_model(model),
-        check_horizon(horizon),
-        np.random.default_rng(check_seed(seed)),
-    )
-    episodes, history = (
-        whole_number("training_episodes", training_episodes),
-        whole_number("history", history, 1, 64),
-    )
-    floor, names = probability("exploration", exploration), model.names
+    given = {"training_episodes": training_episodes, "history": history}
+    learner_options(learner, given | {"learning_rate": learning_rate, "exploration": exploration})
+    model, horizon, history = as_model(model), check_horizon(horizon), int(history)
+    tables, spaces, rng = whole_tables(model), model.spaces, np.random.default_rng(check_seed(seed))
+    rates = float(learning_rate), float(exploration)
     training = Training(
-        learner == "vdn",
-        max(names.observation_counts) + 1,
-        probability("learning_rate", learning_rate),
+        learner == "vdn", tables.most_observations + 1, int(training_episodes), *rates
     )
-    shape = (len(model.agents), horizon, training.symbols**history, max(names.action_counts))
+    shape = (len(model.agents), horizon, training.symbols**history, max(spaces.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_ENTRIES)
-
-    values, dynamics, batch = np.zeros(shape), dynamics_of(model), max(BATCH_STEPS // horizon, 1)
-    for done in range(0, episodes, batch):
-        progress = np.arange(done, min(done + batch, episodes)) / (EXPLORING * episodes)
-        starts = first_states(model, len(progress), rng)
-        _train(dynamics, values, training, starts, np.maximum(1 - progress, floor), rng)
+    values = np.zeros(shape)
+    interruptible(partial(_train, tables, start_of(tables), values, training, rng))
 
     def greedy(agent: int) -> FiniteMemory:
         def probabilities(step: int, observations: tuple[int, ...]) -> Any:
-            digits = [(seen + 1) % (names.observation_counts[agent] + 1) for seen in observations]
+            digits = [(seen + 1) % (spaces.observation_counts[agent] + 1) for seen in observations]
             window = sum(digit * training.symbols**ago for ago, digit in enumerate(digits))
-            own = values[agent, step, window, : names.action_counts[agent]]
+            own = values[agent, step, window, : spaces.action_counts[agent]]
             return np.arange(len(own)) == own.argmax()
 
         return FiniteMemory(probabilities, history)
 
-    settings = {
-        "learner": learner,
-        "seed": int(seed),
-        "training_episodes": episodes,
-        "history": history,
-    }
-    settings |= {"learning_rate": training.learning_rate, "exploration": floor}
+    settings = {"learner": learner, "seed": int(seed), "training_episodes": training.episodes}
+    settings |= {"history": history, "learning_rate": rates[0], "exploration": rates[1]}
     policy = as_policy(model, [greedy(agent) for agent in range(len(model.agents))], horizon)
     return dataclasses.replace(policy, settings=settings)
 
 
 def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:
-    """All of a learner's options but the seed: the given ones, and the defaults for the rest."""
-    defaults = {key: value for key, value in keyword_defaults(learn).items() if key != "seed"}
-    for key in given.keys() - defaults.keys():
-        raise unknown(f"{learner} option", key, defaults)
-    return defaults | given
+    """All of a learner's options but the seed: the given ones, checked, and the defaults."""
+    if not isinstance(learner, str) or learner not in LEARNERS:
+        raise unknown("learner", learner, LEARNERS)
+    if "seed" in given:
+        raise unknown(f"{learner} option", "seed", keyword_defaults(learn).keys() - {"seed"})
+    return {
+        key: own for key, own in checked_options(learner, learn, given).items() if key != "seed"
+    }
 
 
 @kernel
 def _train(
-    dynamics: Dynamics,
+    tables: Tables,
+    start: Occupancy,
     values: Floats,
     training: Training,
-    starts: Ints,
-    epsilons: Floats,
+    rng: Generator,
+    meter: Meter,
+) -> None:
+    """Play each episode, then learn from its steps in reverse."""
+    (agents, horizon, _, _), lasting = values.shape, heap()
+    window, action = ints(lasting, horizon + 1, agents), ints(lasting, horizon, agents)
+    played, errors = Trajectory(window, action, floats(lasting, horizon)), floats(lasting, agents)
+    for episode in range(training.episodes):
+        if meter.stop[0]:
+            break
+        epsilon = max(1 - episode / (EXPLORING * training.episodes), training.exploration)
+        state = start.state[pick(start.mass, 0, len(start.mass), rng.random())]
+        _play(tables, values, training.symbols, state, epsilon, played, rng)
+        for step in range(horizon - 1, -1, -1):
+            _update(tables, values, training, played, step, errors)
+
+
+@leaf
+def _play(
+    tables: Tables,
+    values: Floats,
+    symbols: int,
+    state: int,
+    epsilon: float,
+    played: Trajectory,
     rng: Generator,
 ) -> None:
-    """Play each episode, then learn from its steps in reverse. A window's 0 is the start symbol."""
-    agents, horizon, windows, _ = values.shape
-    window, action = (
-        np.zeros((horizon + 1, agents), np.int64),
-        np.zeros((horizon, agents), np.int64),
+    for step in range(len(played.reward)):
+        window, action, joint_action = played.window[step], played.action[step], 0
+        for agent, count in enumerate(tables.actions):
+            if rng.random() < epsilon:
+                action[agent] = int(rng.random() * count)
+            else:
+                action[agent] = best_index(values[agent, step, window[agent], :count])
+            joint_action = joint_action * count + action[agent]
+        outcome = draw_outcome(tables, joint_action, state, rng.random())
+        state, played.reward[step] = tables.next_state[outcome], tables.outcome_reward[outcome]
+        for agent, seen in enumerate(tables.parts[tables.observation[outcome]]):
+            played.window[step + 1, agent] = (window[agent] * symbols + seen + 1) % values.shape[2]
+
+
+@leaf
+def _update(
+    tables: Tables,
+    values: Floats,
+    training: Training,
+    played: Trajectory,
+    step: int,
+    errors: Floats,
+) -> None:
+    window, action, reward, total = (
+        played.window[step],
+        played.action[step],
+        played.reward[step],
+        0.0,
     )
-    reward, error, table = np.zeros(horizon), np.zeros(agents), dynamics.table
-    for episode in range(len(starts)):
-        state = starts[episode]
-        for step in range(horizon):
-            joint_action = 0
-            for agent in range(agents):
-                count = dynamics.actions[agent]
-                if rng.random() < epsilons[episode]:
-                    action[step, agent] = int(rng.random() * count)
-                else:
-                    action[step, agent] = _greedy(values[agent, step, window[step, agent]], count)
-                joint_action = joint_action * count + action[step, agent]
-            row = joint_action * len(dynamics.start) + state
-            outcome = draw_outcome(table.first, table.probability, row, rng.random())
-            state, reward[step] = table.next_state[outcome], table.reward[outcome]
-            for agent in range(agents):
-                seen = dynamics.parts[table.observation[outcome], agent]
-                window[step + 1, agent] = (
-                    window[step, agent] * training.symbols + seen + 1
-                ) % windows
-        for step in range(horizon - 1, -1, -1):
-            total = 0.0
-            for agent in range(agents):
-                error[agent] = -values[agent, step, window[step, agent], action[step, agent]]
-                if step + 1 < horizon:
-                    onward = values[agent, step + 1, window[step + 1, agent]]
-                    error[agent] += (
-                        dynamics.discount * onward[_greedy(onward, dynamics.actions[agent])]
-                    )
-                total += error[agent]
-            for agent in range(agents):
-                change = (
-                    (reward[step] + total) / agents
-                    if training.shared
-                    else reward[step] + error[agent]
-                )
-                values[agent, step, window[step, agent], action[step, agent]] += (
-                    training.learning_rate * change
-                )
-
-
-@kernel
-def _greedy(values: Floats, count: int) -> int:
-    best = 0
-    for action in range(count):
-        if values[action] > values[best]:
-            best = action
-    return best
+    for agent, count in enumerate(tables.actions):
+        errors[agent] = -values[agent, step, window[agent], action[agent]]
+        if step + 1 < len(played.reward):
+            onward = values[agent, step + 1, played.window[step + 1, agent], :count]
+            errors[agent] += tables.discount * largest(onward)
+        total += errors[agent]
+    for agent, error in enumerate(errors):
+        change = (reward + total) / len(errors) if training.shared else reward + error
+        values[agent, step, window[agent], action[agent]] += training.learning_rate * change

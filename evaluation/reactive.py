@@ -10,10 +10,12 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.automata import Automaton, from_steps
+from decpomdp.policies.graph import Graph, Level, from_levels
+from decpomdp.policies.policy_file import ROUNDING
 
-MOST_EDGES = 20_000_000  # of one agent's automaton
-BATCH_NUMBERS = 4_000_000  # in the one-hot vectors of one call
+MOST_EDGES = 20_000_000  # of one agent's graph: a few hundred MB while it is built
+BATCH_NUMBERS = 4_000_000  # in the one-hot vectors of one call, which is 16 MB
+REMEMBERED = 100_000  # windows whose probabilities a controller keeps, some tens of MB
 
 
 @dataclass(frozen=True)
@@ -52,41 +54,41 @@ class Reactive:
             batch = BATCH_NUMBERS // size + 1
             parts = [slice(begin, begin + batch) for begin in range(0, len(seen), batch)]
             vectors = (
-                self.encoding.vectors(self.agent, seen[part], done[part], step) for part in parts
+                self.encoding.vectors(self.agent, seen[own], done[own], step) for own in parts
             )
             table = np.concatenate(
                 [self._checked(function(own), len(own), step) for own in vectors]
             )
         else:
-            memory = [
-                map(tuple, past.tolist()) for past in (seen, done)[: 1 + self.policy.own_actions]
+            pasts = [
+                map(tuple, own.tolist()) for own in (seen, done)[: 1 + self.policy.own_actions]
             ]
-            table = self._checked(
-                [function(step, *past) for past in zip(*memory, strict=True)], len(seen), step
-            )
-        return np.eye(self.actions)[table.argmax(axis=1)] if self.greedy else table
+            given = [function(step, *past) for past in zip(*pasts, strict=True)]
+            table = self._checked(given, len(seen), step)
+        greedy = np.arange(self.actions) == table.argmax(axis=1, keepdims=True)
+        return greedy.astype(np.float64) if self.greedy else table
 
-    def automaton(self) -> Automaton | None:
+    def graph(self) -> Graph | None:
         """A node for each step and content of the memory; None if those are too many."""
         window, history = Window(self.encoding, self.agent), self.policy.history
-        seen, done, size = window.seen, window.done, 0
-        tables, edges = list[Floats](), list[Ints]()
+        seen, done, size, levels = window.seen, window.done, 0, list[Level]()
         for step in range(self.encoding.horizon):
-            size += len(seen) * self.actions * self.observations
-            if size > MOST_EDGES:
+            if size + len(seen) * max(self.actions, self.observations) > MOST_EDGES:
                 return None
-            tables.append(self.table(step, seen, done))
-            edges.append(np.zeros((*tables[-1].shape, self.observations), np.int64))
+            table = self.table(step, seen, done)
+            node, action = np.nonzero(table)
+            if (size := size + len(node) * self.observations) > MOST_EDGES:
+                return None
+            edges = np.zeros((len(node), self.observations), np.int64)
+            levels.append(Level(node, action, table[node, action], edges))
             if step + 1 < self.encoding.horizon:
-                node, action, observation = np.nonzero(tables[-1][..., None] + edges[-1])
-                remembered = action if self.policy.own_actions else done[node, 0]
-                memory = np.column_stack(
-                    [observation, seen[node, :-1], remembered, done[node, :-1]]
-                )
-                distinct, successor = np.unique(memory, axis=0, return_inverse=True)
-                edges[-1][node, action, observation] = successor.ravel()
+                choice, observation = np.indices(edges.shape).reshape(2, -1)
+                latest = (action if self.policy.own_actions else done[node, 0])[choice]
+                memory = [observation, seen[node[choice], :-1], latest, done[node[choice], :-1]]
+                distinct, which = np.unique(np.column_stack(memory), axis=0, return_inverse=True)
+                edges[choice, observation] = which.ravel()
                 seen, done = distinct[:, :history], distinct[:, history:]
-        return from_steps(tables, edges)
+        return from_levels(levels)
 
     def _checked(self, given: Any, rows: int, step: int) -> Floats:
         place = f"the policy of {self.name} at step {step}"
@@ -99,7 +101,7 @@ class Reactive:
                 f"{place} must give {self.actions} probabilities for each observation, "
                 f"not {given!r:.80}"
             )
-        faulty = ~((table >= 0).all(axis=1) & (np.abs(table.sum(axis=1) - 1) < 1e-4))
+        faulty = ~((table >= 0).all(axis=1) & (np.abs(table.sum(axis=1) - 1) < ROUNDING))
         if faulty.any():
             raise DecPomdpError(
                 f"{place} gave {table[faulty][0].tolist()}, which is no distribution"
@@ -122,16 +124,11 @@ class ReactiveController:
         window = self.window
         if self.action >= 0:
             window.push(self.action, latest_symbol(observation, self.policy.observations))
-        key = (
-            window.step,
-            window.seen.tobytes(),
-            window.done.tobytes() * self.policy.policy.own_actions,
-        )
-        if key not in self.known:
-            if len(self.known) > 100_000:
+        done = window.done.tobytes() * self.policy.policy.own_actions
+        if (key := (window.step, window.seen.tobytes(), done)) not in self.known:
+            if len(self.known) > REMEMBERED:
                 self.known.clear()
-            self.known[key] = self.policy.table(window.step, window.seen, window.done)[0].cumsum()[
-                :-1
-            ]
+            (chances,) = self.policy.table(window.step, window.seen, window.done)
+            self.known[key] = chances[:-1].cumsum()
         self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
         return self.action

@@ -1,79 +1,93 @@
-"""Whole policy graphs: making them, joining them, following them and tidying them."""
+"""Policies as planners hold them, in Layers: making them, tidying them, and to and from Policy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from decpomdp.planners.kernels.occupancy import roll_forward
-from decpomdp.planners.kernels.tidy import drop_nodes, merge_duplicates
-from decpomdp.planners.kernels.types import Course, Flags, Graph, Ints, Layer, Tables
-from decpomdp.planners.kernels.values import terminal_values
-from decpomdp.planners.values.tables import start_of
+from decpomdp.core.arrays import Ints
+from decpomdp.envs.models.model import Model
+from decpomdp.planners.kernels.tidy import tidy
+from decpomdp.planners.kernels.types import Layer, Layers, Tables
+from decpomdp.policies.graph import Graph, layered, unrolled
+from decpomdp.policies.policy import Policy
 
 
-def blank_graph(tables: Tables, horizon: int, room: int) -> Graph:
+def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:
     """The policy that always takes the first action, with room for so many nodes a layer."""
     shape = (horizon, len(tables.actions), room)
-    return Graph(
-        np.ones(shape[:2], np.int64),
-        np.zeros(shape, np.int64),
-        np.zeros((*shape, tables.observations.max()), np.int64),
-    )
+    edges = np.zeros((*shape, tables.most_observations), np.int64)
+    return Layers(np.ones(shape[:2], np.int64), np.zeros(shape, np.int64), edges)
 
 
-def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Generator) -> Graph:
+def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Generator) -> Layers:
     """Half the time all layers are drawn apart, and half the time one layer is repeated."""
-    graph = blank_graph(tables, horizon, width)
-    graph.width[1:] = width
-    steps = horizon if rng.random() < 0.5 else 1
-    graph.action[:] = rng.integers(tables.actions[:, None], size=(steps, *graph.action.shape[1:]))
-    graph.next_node[:] = rng.integers(width, size=(steps, *graph.next_node.shape[1:]))
-    graph.next_node[-1] = 0
-    graph.next_node[:] *= np.arange(tables.observations.max()) < tables.observations[:, None, None]
-    return graph
+    policy, steps = blank_graph(tables, horizon, width), horizon if rng.random() < 0.5 else 1
+    policy.width[1:] = width
+    policy.action[:] = rng.integers(tables.actions[:, None], size=(steps, *policy.action.shape[1:]))
+    policy.next_node[:] = rng.integers(width, size=(steps, *policy.next_node.shape[1:]))
+    return _cleared(tables, policy)
 
 
 def graph_bytes(tables: Tables, horizon: int, room: int) -> int:
-    return 8 * horizon * len(tables.actions) * room * (int(tables.observations.max()) + 2)
+    return 8 * horizon * len(tables.actions) * room * (tables.most_observations + 2)
 
 
-def from_layers(tables: Tables, layers: Sequence[Layer]) -> Graph:
-    graph = blank_graph(tables, len(layers), max(int(layer.width.max()) for layer in layers))
+def from_layers(tables: Tables, layers: Sequence[Layer]) -> Layers:
+    policy = blank_graph(tables, len(layers), max(int(layer.width.max()) for layer in layers))
     for step, layer in enumerate(layers):
         room = layer.width.max()
-        graph.width[step] = layer.width
-        graph.action[step, :, :room] = layer.action[:, :room]
-        graph.next_node[step, :, :room] = layer.next_node[:, :room]
-    graph.next_node[-1] = 0
-    return graph
+        policy.width[step] = layer.width
+        policy.action[step, :, :room] = layer.action[:, :room]
+        policy.next_node[step, :, :room] = layer.next_node[:, :room]
+    return _cleared(tables, policy)
 
 
-def with_room(graph: Graph, room: int) -> Graph:
+def with_room(policy: Layers, room: int) -> Layers:
     """A copy with room for so many nodes a layer, or for those that it has if they are more."""
-    used = int(graph.width.max())
-    spare = ((0, 0), (0, 0), (0, max(room - used, 0)), (0, 0))
-    return Graph(
-        graph.width.copy(),
-        np.pad(graph.action[:, :, :used], spare[:3]),
-        np.pad(graph.next_node[:, :, :used], spare),
+    (steps, agents, _, observations), used = policy.next_node.shape, int(policy.width.max())
+    edges = np.zeros((steps, agents, max(room, used), observations), np.int64)
+    copy = Layers(policy.width.copy(), np.zeros(edges.shape[:3], np.int64), edges)
+    copy.action[:, :, :used], edges[:, :, :used] = (
+        policy.action[:, :, :used],
+        policy.next_node[:, :, :used],
     )
+    return copy
 
 
-def steps_of(graph: Graph, begin: int, end: int) -> Graph:
-    """A view of some layers."""
-    return Graph(*(part[begin:end] for part in graph))
-
-
-def follow(tables: Tables, graph: Graph, most: int = 1, stop: Flags | None = None) -> Course:
-    """Follow a policy from the start, keeping at most so many entries of each occupancy."""
-    stop = np.zeros(1, bool) if stop is None else stop
-    return roll_forward(tables, graph, start_of(tables), terminal_values(tables), most, stop)
-
-
-def tidied(graph: Graph, visited: Ints | None = None) -> Graph:
+def tidied(tables: Tables, policy: Layers, visited: Ints | None = None) -> Layers:
     """The same policy with no two nodes alike, and without those that are not visited."""
-    graph = with_room(graph, 0)
-    if visited is not None:
-        drop_nodes(graph, visited)
-    merge_duplicates(graph)
-    return with_room(graph, 0)
+    policy = _cleared(tables, with_room(policy, 0))
+    tidy(policy, np.ones_like(policy.action) if visited is None else visited, True)
+    return with_room(policy, 0)
+
+
+def _cleared(tables: Tables, policy: Layers) -> Layers:
+    """Edges after the last step, and for observations that an agent does not have, become 0."""
+    policy.next_node[-1] = 0
+    for agent, observations in enumerate(tables.observations):
+        policy.next_node[:, agent, :, observations:] = 0
+    return policy
+
+
+def policy_for(model: Model, policy: Layers, settings: Mapping[str, Any] | None = None) -> Policy:
+    graphs = []
+    for agent, observations in enumerate(model.spaces.observation_counts):
+        width, action, next_node = (part[:, agent] for part in policy)
+        used = np.arange(action.shape[1]) < width[:, None]
+        graphs.append(layered(width, action[used], next_node[:, :, :observations][used]))
+    return Policy(model.spaces, tuple(graphs), len(policy.width), model.fingerprint, settings or {})
+
+
+def layers_of(tables: Tables, graphs: Sequence[Graph], horizon: int) -> Layers:
+    """The first steps of deterministic graphs."""
+    graphs = [unrolled(graph, horizon) for graph in graphs]
+    firsts = np.array([graph.layers[: horizon + 1] for graph in graphs if graph.layers is not None])
+    policy = blank_graph(tables, horizon, np.diff(firsts).max())
+    policy.width[:] = np.diff(firsts).T
+    for agent, (graph, first) in enumerate(zip(graphs, firsts, strict=True)):
+        step, node = np.nonzero(np.arange(policy.action.shape[2]) < policy.width[:, agent, None])
+        edges = graph.next_node[: len(step)] - first[step + 1, None]
+        policy.action[step, agent, node] = graph.action[: len(step)]
+        policy.next_node[step, agent, node, : edges.shape[1]] = edges
+    return _cleared(tables, policy)

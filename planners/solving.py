@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 from decpomdp.core.errors import (
     DecPomdpError,
@@ -15,14 +15,17 @@ from decpomdp.core.errors import (
 )
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
-from decpomdp.core.options import keyword_defaults
+from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.planners import bounds
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
-from decpomdp.planners.running import Progress, run
-from decpomdp.planners.task import MEMORY_LIMIT, SECOND, Task
-from decpomdp.policies.policy import Policy, policy_for
+from decpomdp.planners.bounds import deep_bounds, shallow_bounds
+from decpomdp.planners.budget import GIGABYTE, Budget
+from decpomdp.planners.graphs import policy_for
+from decpomdp.planners.incumbent import Incumbent
+from decpomdp.planners.running import run
+from decpomdp.planners.task import Task
+from decpomdp.policies.policy import Policy
 
 PLANNERS: dict[str, Callable[..., None]] = {
     "anytime": anytime.plan,
@@ -35,8 +38,23 @@ PLANNERS: dict[str, Callable[..., None]] = {
     "baga": baga.plan,
 }
 
-SHALLOW_WORK = 2e8  # on the bound that every solution carries
+MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
+INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
+LEAST_MEMORY = 0.25  # of the limit is the planner's, even if the model and Python take more
+SHALLOW_WORK, SHALLOW_SHARE = 2e8, 0.05  # at most, for the bound that every solution carries
 BOUND_WORK = 1e10  # by bound, without a time limit
+BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
+
+
+class Status(NamedTuple):
+    """What a progress callback receives."""
+
+    done: float  # the share of the work, from 0 to 1
+    value: float  # -inf until there is a policy
+    upper_bound: float
+
+
+Progress = Callable[[Status], None]
 
 
 @dataclass(frozen=True)
@@ -90,42 +108,38 @@ def solve(
     on Ctrl-C, with the best policy so far. Without a time limit, one seed gives one result.
     `progress` is called often with the share of work done, the best value and the upper bound.
     """
-    options = planner_options(planner, options)
-    task = _task(model, horizon, seed, time_limit, memory_limit, target)
-    settings = {
-        "planner": planner,
-        "seed": seed,
-        "time_limit": time_limit,
-        "memory_limit": memory_limit,
-    }
-    settings |= {"target": target, "discount": task.model.discount} | options
+    options = {key: _plain(value) for key, value in planner_options(planner, options).items()}
+    problem, horizon, seed = as_model(model), check_horizon(horizon), check_seed(seed)
+    budget = _budget(problem, time_limit, memory_limit)
+    found = Incumbent(budget, math.inf if target is None else real_number("target", target))
+    settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
+    settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
+    settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
     settings = {key: _plain(value) for key, value in settings.items()}
 
     def work() -> None:
-        bounds.shallow_bounds(task, min(SHALLOW_WORK, 0.05 * SECOND * (time_limit or math.inf)))
-        task.model.fingerprint  # noqa: B018 (now, so that it counts towards the time limit)
+        task = Task(problem, horizon, seed, budget, found)
+        brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
+        task.tighten(min(shallow_bounds(task.tables, task.mdp_values, horizon, brief)[0].values()))
         PLANNERS[planner](task, **options)
 
-    shortage = run(task, work, progress)
-    if task.graph is None:
-        if task.reason == "interrupted":
+    shortage = _run(found, work, progress)
+    if found.best is None:
+        if budget.reason == "interrupted":
             raise KeyboardInterrupt
-        limit = (
-            f"memory limit of {memory_limit:g} GB: {shortage}"
-            if shortage
-            else f"time limit of {time_limit} s"
-        )
+        limit = f"memory limit of {memory_limit:g} GB: {shortage}"
+        limit = limit if shortage else f"time limit of {time_limit} s"
         raise NoPolicyError(f"{planner} found no policy within the {limit}")
     return Solution(
-        policy_for(task.model, task.graph, settings),
-        task.value,
-        task.value if task.proven else task.upper_bound,
-        task.proven,
-        task.clock(),
+        policy_for(problem, found.best.policy, settings),
+        found.value,
+        found.value if found.proven else found.upper_bound,
+        found.proven,
+        budget.clock(),
         settings,
-        "optimal" if task.proven else task.reason,
-        tuple(task.history),
-        task.details,
+        "optimal" if found.proven else str(budget.reason),
+        tuple(found.history),
+        found.details,
     )
 
 
@@ -142,15 +156,20 @@ def bound(
 
     Without a time limit it does up to `effort` times a fixed amount of work, about ten seconds'.
     """
-    work = positive_number("effort", effort) * BOUND_WORK
-    task = _task(model, horizon, 0, time_limit, memory_limit, None)
+    problem, horizon = as_model(model), check_horizon(horizon)
+    fixed = positive_number("effort", effort) * BOUND_WORK
+    budget = _budget(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
+    found, parts = Incumbent(budget), dict[str, float]()
 
-    def work_left(spent: float) -> float:
-        task.done = 0.0 if time_limit else spent / work
-        return SECOND * (0.97 * time_limit - task.clock()) if time_limit else work - spent
+    def work() -> None:
+        task = Task(problem, horizon, 0, budget, found)
+        early = replace(budget, seconds=BOUND_TIME * budget.seconds)
+        for kind, value in deep_bounds(task.tables, task.mdp_values, horizon, early):
+            parts[kind] = min(parts.get(kind, math.inf), value)
+            task.tighten(value)
 
-    run(task, lambda: bounds.deep_bounds(task, work_left), progress)
-    return Bound(task.upper_bound, task.bounds, task.clock(), task.reason)
+    _run(found, work, progress)
+    return Bound(found.upper_bound, parts, budget.clock(), str(budget.reason))
 
 
 def uninterrupted(result: Result) -> Result:
@@ -161,42 +180,33 @@ def uninterrupted(result: Result) -> Result:
 
 
 def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """All of a planner's options: the given ones, and the defaults for the rest."""
+    """All of a planner's options: the given ones, checked, and the defaults for the rest."""
     if not isinstance(planner, str) or planner not in PLANNERS:
         raise unknown("planner", planner, PLANNERS)
-    defaults = keyword_defaults(PLANNERS[planner])
-    for key in given.keys() - defaults.keys():
-        takers = [name for name, plan in PLANNERS.items() if key in keyword_defaults(plan)]
-        if takers:
+    for key in given.keys() - keyword_defaults(PLANNERS[planner]).keys():
+        if takers := [name for name, plan in PLANNERS.items() if key in keyword_defaults(plan)]:
             raise DecPomdpError(
                 f"{key} is not an option of {planner}, but of {' and '.join(takers)}"
             )
-        raise unknown(f"{planner} option", key, defaults)
-    return defaults | dict(given)
+    return checked_options(planner, PLANNERS[planner], given)
 
 
-def _task(
-    model: Model | FilePath,
-    horizon: int,
-    seed: int,
-    time_limit: float | None,
-    memory_limit: float,
-    target: float | None,
-) -> Task:
-    return Task(
-        as_model(model),
-        check_horizon(horizon),
-        check_seed(seed),
-        None if time_limit is None else positive_number("time_limit", time_limit),
-        positive_number("memory_limit", memory_limit),
-        None if target is None else real_number("target", target),
-    )
+def _budget(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
+    limit = positive_number("memory_limit", memory_limit) * GIGABYTE
+    free = limit - INTERPRETER_BYTES - sum(part.nbytes for part in model.table)
+    seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
+    return Budget(seconds, max(free, LEAST_MEMORY * limit))
+
+
+def _run(found: Incumbent, work: Callable[[], None], progress: Progress | None) -> str | None:
+    def watch() -> None:
+        if progress:
+            done = min(max(found.budget.progress, found.budget.used), 1.0)
+            progress(Status(done, found.value, found.upper_bound))
+
+    return run(found.budget, work, watch)
 
 
 def _plain(setting: Any) -> Any:
-    """A setting as JSON can hold it."""
-    return (
-        repr(setting)
-        if isinstance(setting, Policy)
-        else getattr(setting, "item", lambda: setting)()
-    )
+    """NumPy's numbers as Python's, which JSON can hold."""
+    return getattr(setting, "item", lambda: setting)()

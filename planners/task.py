@@ -1,149 +1,73 @@
-"""What a planner is given, and where it leaves what it finds."""
+"""What a planner is given: the problem, a Budget, and an Incumbent for what it finds."""
 
-import math
-import time
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.graphs import follow, tidied
+from decpomdp.planners.budget import SECOND, Budget
+from decpomdp.planners.graphs import tidied
+from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.mdp import mdp_values
-from decpomdp.planners.kernels.types import Course, Floats, Graph
-from decpomdp.planners.values.tables import tables_of
+from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
+from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.tables import noise_of, trimmed_tables
 
-GIGABYTE = 2**30
-MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
-SECOND = 1e9  # work is counted in multiply-adds, and about so many are done in one
-INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
-
-
-class Stopped(Exception):
-    """Ends a planner early. Whatever it has offered stands."""
-
-
-class OutOfRoom(Stopped):
-    """The next step would pass the memory limit. The message says what needs how much."""
-
-
-class Status(NamedTuple):
-    """What a progress callback receives."""
-
-    done: float  # the share of the work, from 0 to 1
-    value: float  # -inf until there is a policy
-    upper_bound: float
+SAFETY = 10  # the tolerance is so many times the rounding of all steps
+MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
+FEWEST_ENTRIES, MOST_ENTRIES = 4, 20_000  # of an occupancy that guides a search; more add nothing
 
 
 class Task:
     """One call of solve. A planner reads the tables, offers policies and calls check() often."""
 
     def __init__(
-        self,
-        model: Model,
-        horizon: int,
-        seed: int = 0,
-        time_limit: float | None = None,
-        memory_limit: float = MEMORY_LIMIT,
-        target: float | None = None,
+        self, model: Model, horizon: int, seed: int, budget: Budget, incumbent: Incumbent
     ) -> None:
-        self.clock: Callable[[], float] = _stopwatch()
-        self.model, self.tables, self.horizon = model, tables_of(model), horizon
-        self.rng = np.random.default_rng(seed)
-        self.time_limit, self.memory_limit, self.target = time_limit, memory_limit, target
-        self.stop = np.zeros(1, dtype=bool)  # long kernels watch this
-        self.reason = "finished"
-        self.graph: Graph | None = None
-        self.value, self.upper_bound = -math.inf, math.inf
-        self.history: list[tuple[float, float]] = []  # (seconds, value) at each improvement
-        self.bounds: dict[str, float] = {}  # by kind
-        self.details: dict[str, Any] = {}
-        self.done = 0.0
-
-    @property
-    def tolerance(self) -> float:
-        """Values that differ by less than this count as equal."""
-        discount = self.tables.discount
-        steps = self.horizon if discount == 1 else min(self.horizon, 1 / (1 - discount))
-        return 10 * self.tables.noise * steps
-
-    @property
-    def proven(self) -> bool:
-        slack = 2 * self.tolerance + 1e-13 * abs(self.value)
-        return self.graph is not None and self.value >= self.upper_bound - slack
-
-    @cached_property
-    def memory(self) -> float:
-        """The bytes that the planner may use."""
-        held = 2 * sum(part.nbytes for part in self.model.table)
-        limit = self.memory_limit * GIGABYTE
-        return max(limit - held - INTERPRETER_BYTES, limit / 4)
+        self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
+        self.budget, self.incumbent, self.tables = budget, incumbent, prepare(model, budget)
+        self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
+        incumbent.tolerance = tolerance(self.tables, horizon)
 
     @cached_property
     def mdp_values(self) -> Floats:
-        """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
-        work = SECOND * min((self.time_limit or math.inf) / 10, 1)
-        steps = min(
-            self.horizon,
-            work / len(self.tables.probability),
-            self.memory / 80 / len(self.tables.start),
-        )
-        return mdp_values(self.tables, max(int(steps), 1), self.stop)
+        return first_mdp_values(self.tables, self.horizon, self.budget)
 
     def entries_a_step(self, share: float) -> int:
         """How many entries of each step's occupancy fit into a share of the memory."""
-        entry_bytes = 3 * 8 * (len(self.tables.actions) + 2)  # arrays grow by doubling
-        return int(np.clip(share * self.memory / entry_bytes / self.horizon, 4, 20_000))
+        size = 3 * 8 * (len(self.tables.actions) + 2) * self.horizon  # arrays grow by doubling
+        return int(np.clip(share * self.budget.memory / size, FEWEST_ENTRIES, MOST_ENTRIES))
 
-    def offer(self, graph: Graph, most: int = 1, **details: Any) -> Course:
+    def offer(self, policy: Layers, most: int = 1, **details: Any) -> ForwardPass:
         """Evaluate a policy exactly. If it is the best so far, keep it and the details about it."""
-        course = follow(self.tables, graph, most, None if self.graph is None else self.stop)
-        if course.value > self.value:
-            self.keep(tidied(graph, course.visited), course.value)
-            self.details |= details
+        forward = follow(self.tables, policy, self.budget.meter, most)
+        if forward.value > self.incumbent.value:
+            self.incumbent.details |= details
+            self.incumbent.keep(
+                Candidate(tidied(self.tables, policy, forward.visited), forward.value)
+            )
         self.check()
-        return course
-
-    def keep(self, graph: Graph, value: float) -> None:
-        """Make a tidy policy of known value the result."""
-        self.graph, self.value = graph, value
-        self.history.append((self.clock(), value))
-        if self.target is not None and value >= self.target - self.tolerance:
-            self.halt("target")
-        if self.proven:
-            self.halt("optimal")
-
-    def tighten(self, bound: float) -> None:
-        self.upper_bound = min(self.upper_bound, bound)
-        if self.proven:
-            self.halt("optimal")
-
-    def halt(self, reason: str) -> None:
-        if not self.stop[0]:
-            self.reason, self.stop[0] = reason, True
-
-    def check(self) -> None:
-        if self.stop[0]:
-            raise Stopped
-
-    def reserve(self, size: float, what: str) -> None:
-        """Stop, before allocating, if so many bytes would pass the memory limit."""
-        if size > self.memory:
-            raise OutOfRoom(f"{what} would take {gigabytes(size)}")
-
-    def seconds_left(self) -> float:
-        return max((self.time_limit or math.inf) - self.clock(), 0.01)
-
-    def status(self) -> Status:
-        timed = self.clock() / self.time_limit if self.time_limit else 0.0
-        return Status(min(max(self.done, timed), 1.0), self.value, self.upper_bound)
+        return forward
 
 
-def gigabytes(size: float) -> str:
-    return f"{size / GIGABYTE:.3g} GB" if size < 1e300 else "more than 1e+290 GB"
+def prepare(model: Model, budget: Budget) -> Tables:
+    tables = trimmed_tables(model, budget.meter)
+    entry_bytes = 4 * 8 * (len(tables.actions) + 4)  # in this step's, the next and their copies
+    return tables._replace(
+        noise=noise_of(tables), most_entries=int(min(budget.memory / entry_bytes, 2**30))
+    )
 
 
-def _stopwatch() -> Callable[[], float]:
-    began = time.perf_counter()
-    return lambda: time.perf_counter() - began
+def tolerance(tables: Tables, horizon: int) -> float:
+    """Values that differ by less than this count as equal."""
+    steps = horizon if tables.discount == 1 else min(horizon, 1 / (1 - tables.discount))
+    return SAFETY * tables.noise * steps
+
+
+def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
+    """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
+    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.probability)
+    by_memory = MDP_MEMORY * budget.memory / tables.start.nbytes
+    return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)

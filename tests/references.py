@@ -51,11 +51,12 @@ def trees_of(policy):
 
     @cache
     def tree(agent, step, node):
-        edges = policy.graph.next_node[step, agent, node, : len(policy.observations[agent])]
-        below = [tree(agent, step + 1, int(edge)) for edge in edges if step + 1 < policy.horizon]
-        return int(policy.graph.action[step, agent, node]), tuple(below)
+        graph = policy.graphs[agent]
+        (choice,) = range(graph.first[node], graph.first[node + 1])
+        edges = graph.next_node[choice].tolist() if step + 1 < policy.horizon else []
+        return int(graph.action[choice]), tuple(tree(agent, step + 1, edge) for edge in edges)
 
-    return tuple(tree(agent, 0, 0) for agent in range(len(policy.agents)))
+    return tuple(tree(agent, 0, graph.start) for agent, graph in enumerate(policy.graphs))
 
 
 def all_trees(model, agent, depth):

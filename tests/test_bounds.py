@@ -8,7 +8,8 @@ from references import CASES, plain_mdp_value, random_model, solved_case
 
 import decpomdp
 from decpomdp.planners import bounds
-from decpomdp.planners.task import Task
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.task import first_mdp_values, prepare
 
 VALUES = PUBLIC.parent / "values.csv"
 
@@ -42,9 +43,9 @@ def test_bounds_stay_true_when_work_runs_out_or_tables_end_early(seed, effort, m
     ],
 )
 def test_revealing_after_one_step_or_two(name, mdp, reveal):
-    task = Task(built_in(name), 100)
-    bounds.shallow_bounds(task, np.inf)
-    assert task.bounds == pytest.approx({"mdp": mdp, "reveal": reveal}, abs=0.005)
+    tables = prepare(built_in(name), Budget())
+    found, _ = bounds.shallow_bounds(tables, first_mdp_values(tables, 100, Budget()), 100, Budget())
+    assert found == pytest.approx({"mdp": mdp, "reveal": reveal}, abs=0.005)
 
 
 def test_deeper_reveals_tighten_the_tiger():

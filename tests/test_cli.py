@@ -118,13 +118,13 @@ def test_a_mistake_gets_one_line_and_damages_nothing(cli, tmp_path, arguments, m
 INTERRUPTED = """
 import signal, sys
 from decpomdp.cli import main
-from decpomdp.planners.task import Task
-keep = Task.keep
-def announce(task, graph, value):
-    keep(task, graph, value)
-    if value > 0:
+from decpomdp.planners.incumbent import Incumbent
+keep = Incumbent.keep
+def announce(incumbent, candidate):
+    keep(incumbent, candidate)
+    if candidate.value > 0:
         print(file=sys.stderr, flush=True)
-Task.keep = announce
+Incumbent.keep = announce
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main(["solve", "mars", "--horizon", "50", "--time-limit", "900", "--output", "best.json", "--json"])
 """

@@ -8,33 +8,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import SHAPES, plain_value, random_model
 
-from decpomdp.planners.graphs import follow, random_graph, tidied
+import decpomdp
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.graphs import policy_for, random_graph, tidied
+from decpomdp.planners.kernels.backward import terminal_values, values_through
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
-from decpomdp.planners.kernels.games import climb_rule
-from decpomdp.planners.kernels.layers import descending
+from decpomdp.planners.kernels.game_bounds import rule_bound
+from decpomdp.planners.kernels.games import alternate
+from decpomdp.planners.kernels.indices import descending
 from decpomdp.planners.kernels.occupancy import heaviest
-from decpomdp.planners.kernels.prospects import prospect
 from decpomdp.planners.kernels.types import NONE, Game, Occupancy
-from decpomdp.planners.kernels.values import terminal_values, values_through
-from decpomdp.planners.values.tables import start_of, tables_of
-from decpomdp.policies.policy import policy_for
+from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.tables import start_of, trimmed_tables
 
-GO_ON = np.zeros(1, bool)
+GO_ON = Budget().meter
 seeds = st.integers(0, 10_000)
 
 
 @given(seeds, st.sampled_from(SHAPES), st.integers(1, 4))
 def test_values_backward_forward_and_tidied_equal_the_recursion(seed, shape, width):
     model = random_model(seed, *shape[:2], states=4)
-    tables = tables_of(model)
+    tables = trimmed_tables(model, GO_ON)
     graph = random_graph(tables, 4, width, np.random.default_rng(seed))
     expected = pytest.approx(plain_value(model, policy_for(model, graph)))
-    course = follow(tables, graph)
+    forward = follow(tables, graph, GO_ON)
     values = values_through(tables, graph, terminal_values(tables), 0, GO_ON).table[:, 0]
-    assert course.value == expected
+    assert forward.value == expected
     assert values @ tables.start[: len(values)] == expected
-    assert plain_value(model, policy_for(model, tidied(graph, course.visited))) == expected
+    assert plain_value(model, policy_for(model, tidied(tables, graph, forward.visited))) == expected
 
 
 @given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))
@@ -58,23 +60,20 @@ def test_game_solvers_and_bounds_against_every_rule(seed, choices):
         for flat in itertools.product(*map(range, np.repeat(choices, 2)))
     ]
     exact, climbed = np.full((agents, 2), NONE), np.full((agents, 2), NONE)
-    assert best_rule(game, exact, -np.inf, np.inf, GO_ON)[0] == pytest.approx(
-        max(map(value, rules))
-    )
+    assert best_rule(game, exact, -np.inf, GO_ON) == pytest.approx(max(map(value, rules)))
     assert value(exact) == pytest.approx(max(map(value, rules)))
-    assert climb_rule(game, climbed) == pytest.approx(value(climbed))
-    assert best_rule(game, exact, -np.inf, 1.0, GO_ON)[1] < 0
+    assert alternate(game, climbed) == pytest.approx(value(climbed))
+    brief = Budget().part(1)
+    assert (best_rule(game, exact, -np.inf, brief.meter), brief.exhausted) == (-np.inf, True)
 
     partial = np.where(rng.random((agents, 2)) < 0.5, NONE, rules[seed % len(rules)])
     completions = [rule for rule in rules if ((partial == NONE) | (partial == rule)).all()]
-    assert prospect(game, partial)[0] >= max(map(value, completions)) - 1e-12
-    assert prospect(game, completions[0])[0] == pytest.approx(value(completions[0]))
+    assert rule_bound(game, partial)[0] >= max(map(value, completions)) - 1e-12
+    assert rule_bound(game, completions[0])[0] == pytest.approx(value(completions[0]))
 
 
 def test_listening_histories_cluster_by_their_balance():
-    import decpomdp
-
-    tables = tables_of(decpomdp.load("tiger"))
+    tables = trimmed_tables(decpomdp.load("tiger"), GO_ON)
     occupancy = start_of(tables)
     for step in range(1, 7):
         _, occupancy = next_stage(tables, occupancy, np.zeros((2, step), np.int64))

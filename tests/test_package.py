@@ -52,7 +52,7 @@ def test_the_package_list_matches_the_folders():
 
 
 KERNEL = """import numpy
-from decpomdp.planners.kernels.layers import strides
+from decpomdp.planners.kernels.indices import strides
 print(strides(numpy.array([2, 3, 4])))"""
 
 
@@ -72,4 +72,4 @@ def test_two_processes_can_compile_at_once(tmp_path):
         assert set(threads.map(lambda _: python(KERNEL, env=environment), range(3))) == {
             "[12  4  1]"
         }
-    assert list(tmp_path.rglob("*.nbi"))
+    assert list(tmp_path.rglob("*.nbc"))

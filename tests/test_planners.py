@@ -8,9 +8,11 @@ from references import CASES, best_alone, plain_value, random_model, solved_case
 import decpomdp
 from decpomdp.evaluation.experiments import table1
 from decpomdp.planners.algorithms import maa
-from decpomdp.planners.graphs import follow, with_room
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.graphs import layers_of
 from decpomdp.planners.solving import PLANNERS
-from decpomdp.planners.values.tables import tables_of
+from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.tables import whole_tables
 
 every_planner = pytest.mark.parametrize("planner", PLANNERS)
 every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -18,7 +20,8 @@ QUICK = {"anytime": {"effort": 0.1}}
 
 
 def same_policy(first, second):
-    return all(map(np.array_equal, first.policy.graph, second.policy.graph))
+    pairs = zip(first.policy.graphs, second.policy.graphs, strict=True)
+    return all(all(map(np.array_equal, *pair)) for pair in pairs)
 
 
 @every_planner
@@ -37,8 +40,9 @@ def test_solutions_are_honest_and_tidy(planner, seed, shape):
         assert solution.optimal
     if planner == "anytime":
         assert solution.value == pytest.approx(best)
-    graph = with_room(solution.policy.graph, 0)
-    assert (follow(tables_of(model), graph).visited.sum(axis=2) == graph.width).all()
+    tables = whole_tables(model)
+    graph = layers_of(tables, solution.policy.graphs, horizon)
+    assert (follow(tables, graph, Budget().meter).visited.sum(axis=2) == graph.width).all()
     for step, agent in np.ndindex(graph.width.shape):
         nodes = np.column_stack([graph.action[step, agent], graph.next_node[step, agent]])[
             : graph.width[step, agent]
@@ -112,10 +116,10 @@ def test_no_agent_gains_alone_against_jesp(seed, shape):
 
 
 @every_case
-@pytest.mark.parametrize("ending_trees", [0, 32])
-def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, ending_trees, monkeypatch):
+@pytest.mark.parametrize("last_trees", [0, 32])
+def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, last_trees, monkeypatch):
     monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
-    monkeypatch.setattr("decpomdp.planners.search.trees.ENDING_TREES", ending_trees)
+    monkeypatch.setattr("decpomdp.planners.search.trees.LAST_TREES", last_trees)
     model, horizon, best = solved_case(seed, shape)
     solution = decpomdp.solve(model, horizon, "maa")
     assert (solution.optimal, plain_value(model, solution.policy)) == (True, pytest.approx(best))
@@ -163,7 +167,7 @@ def test_dp_gives_the_papers_optimal_column():
 
 def test_baga_keeps_to_its_types():
     solution = decpomdp.solve(built_in("grid_corners"), 8, "baga", max_types=3)
-    assert solution.policy.graph.width.max() == 3
+    assert max(np.diff(graph.layers).max() for graph in solution.policy.graphs) == 3
     assert solution.value == pytest.approx(plain_value(built_in("grid_corners"), solution.policy))
 
 

@@ -109,7 +109,7 @@ def test_controllers_name_their_misuse():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2 is unknown"),
+        ('"version": 1', '"version": 3', "version 3 is unknown"),
         ('"horizon": 3', '"horizon": 4', r"agents\[0\] has 3 layers, but the horizon is 4"),
         (
             "[[2, 0], [0, 1]]",
@@ -153,10 +153,10 @@ def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, path, jun
 def test_a_graph_made_by_hand_is_checked():
     policy = Policy.load(SAMPLE)
     with pytest.raises(ValueError, match="read-only"):
-        policy.graph.next_node[0, 0, 0, 0] = 99
-    broken = policy.graph._replace(next_node=policy.graph.next_node + 5)
+        policy.graphs[0].next_node[0, 0] = 99
+    broken = policy.graphs[0]._replace(next_node=policy.graphs[0].next_node + 5)
     with refused("edge that leads to no node"):
-        Policy(broken, policy.agents, policy.actions, policy.observations)
+        Policy(policy.spaces, (broken, broken), policy.horizon)
 
 
 def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.actors import RANDOM, is_shared
+from decpomdp.evaluation.adapters import RANDOM, is_shared
 from decpomdp.evaluation.evaluate import Evaluation, evaluate, interval
 from decpomdp.evaluation.experiments.methods import Run, methods_of
 from decpomdp.planners.solving import bound, uninterrupted

@@ -1,14 +1,13 @@
 """Planners and learners under one roof, as comparisons and sweeps run them."""
 
 import itertools
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
-from decpomdp.planners.running import compile_clock
+from decpomdp.planners.kernels.compiling import stopwatch
 from decpomdp.planners.solving import planner_options, solve, uninterrupted
 
 LIMITS = ("time_limit", "memory_limit", "target")  # what every planner takes beside its own options
@@ -32,10 +31,8 @@ class Method(NamedTuple):
 
     def run(self, model: Model, horizon: int, seed: int, **overrides: Any) -> Run:
         if self.kind == "learner":
-            with compile_clock() as compiling:
-                began = time.perf_counter()
-                policy = learn(model, horizon, self.name, seed=seed, **self.settings)
-                return Run(policy, time.perf_counter() - began - compiling.seconds())
+            clock = stopwatch()
+            return Run(learn(model, horizon, self.name, seed=seed, **self.settings), clock())
         found = uninterrupted(
             solve(model, horizon, self.name, seed=seed, **(self.settings | overrides))
         )

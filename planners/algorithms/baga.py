@@ -8,50 +8,45 @@ types: an unlikely history joins the type whose payoffs are nearest to its own.
 
 import numpy as np
 
-from decpomdp.core.errors import whole_number
+from decpomdp.core.arrays import Ints
+from decpomdp.core.options import Count, Repeats
 from decpomdp.planners.graphs import from_layers, graph_bytes
-from decpomdp.planners.kernels.clusters import merged, next_stage
-from decpomdp.planners.kernels.games import climb_rule, game_of
-from decpomdp.planners.kernels.types import NONE, Game, Ints, Layer, Occupancy, Values
-from decpomdp.planners.kernels.values import action_values
+from decpomdp.planners.kernels.backward import action_values
+from decpomdp.planners.kernels.clusters import next_stage
+from decpomdp.planners.kernels.games import alternate, game_of
+from decpomdp.planners.kernels.occupancy import merged
+from decpomdp.planners.kernels.types import NONE, Game, Layer, Occupancy, Values
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of
 
 
-def plan(task: Task, *, max_types: int = 16, restarts: int = 20) -> None:
-    tables, layers = task.tables, list[Layer]()
-    max_types, restarts = (
-        whole_number("max_types", max_types),
-        whole_number("restarts", restarts, 0),
-    )
-    occupancy = start_of(tables)
+def plan(task: Task, *, max_types: Count = 16, restarts: Repeats = 20) -> None:
+    tables, layers, occupancy = task.tables, list[Layer](), start_of(task.tables)
+    entry_bytes = 8 * (len(tables.reward) + tables.mean_outcomes * (2 * len(tables.actions) + 12))
     for step in range(task.horizon):
         future = task.mdp_values[min(task.horizon - step, len(task.mdp_values)) - 1]
-        payoffs = Values(tables.actions, action_values(tables, future))
+        payoffs = action_values(tables, future)
         if layers:
             occupancy = cluster_unlikely(occupancy, layers[-1], payoffs, max_types)
-        outcomes = len(tables.probability) / tables.reward.size
-        entry_bytes = 8 * (len(tables.reward) + outcomes * (2 * len(tables.actions) + 12))
         policy_bytes = 3 * graph_bytes(tables, task.horizon, int(occupancy.node.max()) + 1)
-        task.reserve(
-            len(occupancy.mass) * entry_bytes + policy_bytes, f"the game of step {step + 1}"
-        )
-        rule = alternate(task, game_of(occupancy, payoffs), restarts)
+        size = len(occupancy.mass) * entry_bytes + policy_bytes
+        task.reserve(size, f"the game of step {step + 1}")
+        rule = best_alternation(task, game_of(occupancy, payoffs), restarts)
         layer, occupancy = next_stage(tables, occupancy, rule)
         layers.append(layer)
-        task.done = (step + 1) / task.horizon
+        task.budget.progress = (step + 1) / task.horizon
     task.offer(from_layers(tables, layers))
 
 
-def alternate(task: Task, game: Game, restarts: int) -> Ints:
+def best_alternation(task: Task, game: Game, restarts: int) -> Ints:
     """The best rule that alternating maximisation reaches from a greedy start or a random one."""
     shape = (len(game.choices), game.types.max() + 1)
     best = np.full(shape, NONE)
-    most = climb_rule(game, best)
+    most = alternate(game, best)
     for _ in range(restarts):
         task.check()
         rule = task.rng.integers(game.choices[:, None], size=shape)
-        if (value := climb_rule(game, rule)) > most + task.tables.noise:
+        if (value := alternate(game, rule)) > most + task.tables.noise:
             best, most = rule, value
     task.check()
     return np.maximum(best, 0)
@@ -68,9 +63,8 @@ def cluster_unlikely(
         if types.max() >= max_types:
             shape = (types.max() + 1, len(payoffs.table))
             beliefs = csr_array((occupancy.mass, (types, occupancy.state)), shape=shape)
-            profiles = (
-                np.asarray(beliefs @ payoffs.table) / np.bincount(types, occupancy.mass)[:, None]
-            )
+            profiles = np.asarray(beliefs @ payoffs.table)
+            profiles /= np.bincount(types, occupancy.mass)[:, None]
             profiles -= profiles.max(axis=1, keepdims=True)  # what each joint action would lose
             nearest = distance.cdist(profiles, profiles[:max_types], "chebyshev").argmin(axis=1)
             nearest[:max_types] = np.arange(max_types)

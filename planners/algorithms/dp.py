@@ -9,11 +9,15 @@ import math
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.graphs import from_layers
-from decpomdp.planners.kernels.types import Floats, Ints, Layer, Values
-from decpomdp.planners.kernels.values import back_up, terminal_values
+from decpomdp.planners.kernels.backward import back_up, terminal_values
+from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task
+
+PROGRAM_BYTES = 200  # that SciPy and HiGHS take for each coefficient of a linear program
 
 
 def plan(task: Task) -> None:
@@ -22,21 +26,14 @@ def plan(task: Task) -> None:
     for step in range(task.horizon - 1, 0, -1):
         sizes = trees.backup_sizes(tables, values.width)
         rows = 4 * len(tables.start) + len(tables.parts)
-        task.reserve(
-            8 * rows * math.prod(sizes), f"the values of all trees of depth {task.horizon - step}"
-        )
-        kept = [
-            trees.all_trees(tables, agent, width)
-            for agent, width in enumerate(values.width.tolist())
-        ]
+        what = f"the values of all trees of depth {task.horizon - step}"
+        task.reserve(8 * rows * math.prod(sizes), what)
+        kept = trees.backups(tables, values.width)
         values = eliminate(task, kept, back_up(tables, trees.layer_of(kept), values, step))
         layers.append(trees.layer_of(kept))
-        task.done = 1 - step / task.horizon
-    layers.append(trees.best_root(task, values))
-    finished = not task.stop[0]
-    task.offer(from_layers(tables, layers[::-1]))
-    if finished:
-        task.tighten(task.value)
+        task.budget.progress = 1 - step / task.horizon
+    layers.append(trees.best_root(tables, values, task.budget))
+    task.tighten(task.offer(from_layers(tables, layers[::-1])).value)
 
 
 def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
@@ -44,31 +41,31 @@ def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
     for prune in (trees.unbeaten, undominated):  # the cheap test first
         agent = settled = 0
         while settled < len(kept):
-            survivors = prune(task, trees.by_tree(values, agent))
+            survivors = prune(task.tables, trees.by_tree(values, agent), task.budget)
             settled = settled + 1 if len(survivors) == len(kept[agent]) else 1
             kept[agent], values = kept[agent][survivors], trees.only(values, agent, survivors)
             agent = (agent + 1) % len(kept)
     return values
 
 
-def undominated(task: Task, rows: Floats) -> Ints:
+def undominated(tables: Tables, rows: Floats, budget: Budget) -> Ints:
     """The rows that no mixture of the other remaining rows matches or beats everywhere."""
     alive = np.ones(len(rows), dtype=bool)
     certain = set(rows.argmax(axis=0).tolist()) if len(rows) > 1 else {0}  # best in some column
     for row in range(len(rows)):
-        task.check()
+        budget.check()
         if row not in certain:
             alive[row] = False
-            alive[row] = not _dominated(task, rows[row], rows[alive])
+            alive[row] = not _dominated(rows[row] - tables.noise, rows[alive], budget)
     return np.flatnonzero(alive)
 
 
-def _dominated(task: Task, row: Floats, rivals: Floats) -> bool:
+def _dominated(row: Floats, rivals: Floats, budget: Budget) -> bool:
     """Maximise the margin d, over mixtures p, subject to p . rivals >= row + d."""
     from scipy.optimize import linprog
 
     (count, columns), scale = rivals.shape, np.abs(rivals).max() or 1.0
-    task.reserve(200 * rivals.size, "a linear program")
+    budget.reserve(PROGRAM_BYTES * rivals.size, "a linear program")
     result = linprog(
         c=np.append(np.zeros(count), -1.0),
         A_ub=np.column_stack([-rivals.T / scale, np.ones(columns)]),
@@ -76,10 +73,10 @@ def _dominated(task: Task, row: Floats, rivals: Floats) -> bool:
         A_eq=[np.append(np.ones(count), 0.0)],
         b_eq=[1.0],
         bounds=[*[(0, None)] * count, (None, None)],
-        options={"time_limit": task.seconds_left()},
+        options={"time_limit": max(budget.left / SECOND, 0)},
     )
     if result.x is None:
         return False
     # The solver is only good to 1e-7, so we check its mixture: keeping a tree is always safe.
     mixture = np.maximum(result.x[:count], 0)
-    return bool((mixture @ rivals / mixture.sum() >= row - task.tables.noise).all())
+    return bool((mixture @ rivals / mixture.sum() >= row).all())

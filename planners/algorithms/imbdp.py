@@ -5,11 +5,12 @@ likeliest observations. The other branches are filled in by hill climbing. So th
 polynomial in the number of observations (Theorem 2).
 """
 
-from decpomdp.core.errors import whole_number
+from decpomdp.core.options import Count
 from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.task import Task
 
 
-def plan(task: Task, *, max_trees: int = 3, max_obs: int = 3, recursion: int | None = None) -> None:
-    max_obs = min(whole_number("max_obs", max_obs), int(task.tables.observations.max()))
-    mbdp.recurse(task, max_trees, max_obs, recursion)
+def plan(
+    task: Task, *, max_trees: Count = 3, max_obs: Count = 3, recursion: mbdp.Recursion = None
+) -> None:
+    mbdp.recurse(task, max_trees, min(max_obs, task.tables.most_observations), recursion)

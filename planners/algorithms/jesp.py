@@ -5,55 +5,53 @@ agent can gain alone. With the others fixed an agent faces a POMDP whose state i
 and dynamic programming over its reachable beliefs solves that. The best of `restarts` runs wins.
 """
 
+import itertools
+
 import numpy as np
 
-from decpomdp.core.errors import whole_number
-from decpomdp.planners.graphs import follow, random_graph, tidied, with_room
-from decpomdp.planners.kernels.beliefs import expand_beliefs
-from decpomdp.planners.kernels.types import Floats, Graph, Ints, Layer
-from decpomdp.planners.task import Stopped, Task
+from decpomdp.core.arrays import Ints
+from decpomdp.core.options import Count
+from decpomdp.planners.graphs import random_graph, tidied, with_room
+from decpomdp.planners.kernels.beliefs import BeliefStep, expand_beliefs
+from decpomdp.planners.kernels.types import Layers
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
-
-def plan(task: Task, *, restarts: int = 20) -> None:
-    agents = len(task.tables.actions)
-    for restart in range(whole_number("restarts", restarts)):
-        graph = random_graph(task.tables, task.horizon, 1 + restart % 4, task.rng)
-        value, turn, settled = follow(task.tables, graph).value, 0, 0
-        try:
-            while settled < agents:
-                response, gained = best_response(task, graph, turn % agents)
-                settled = 1 if gained > value + task.tolerance else settled + 1
-                if gained > value + task.tolerance:
-                    graph, value = response, gained
-                turn += 1
-        except (Stopped, MemoryError):
-            if task.graph is None and turn > 0:  # no equilibrium, but better than nothing
-                task.offer(graph)
-            raise
-        task.offer(graph)
-        task.done = (restart + 1) / restarts
+START_WIDTHS = (1, 2, 3, 4)  # of the random policies, in turn: blind ones, and ones that react
 
 
-def best_response(task: Task, graph: Graph, agent: int) -> tuple[Graph, float]:
+def plan(task: Task, *, restarts: Count = 20) -> None:
+    tables, agents = task.tables, len(task.tables.actions)
+    for restart, width in zip(range(restarts), itertools.cycle(START_WIDTHS)):
+        policy = random_graph(tables, task.horizon, width, task.rng)
+        value, turn, settled = follow(tables, policy, task.budget.meter).value, 0, 0
+        while settled < agents:
+            response, gained = best_response(task, policy, turn % agents)
+            settled, turn = settled + 1, turn + 1
+            if gained > value + task.incumbent.tolerance:
+                policy, value, settled = response, gained, 1
+            if restart == 0:  # no equilibrium yet, but better than nothing if a limit comes first
+                task.offer(policy)
+        task.offer(policy)
+        task.budget.progress = (restart + 1) / restarts
+
+
+def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float]:
     """The joint policy with the agent's best response in it, and its value."""
     tables, horizon = task.tables, task.horizon
     beliefs, held = start_of(tables), 0  # the agent's node is the number of its belief
-    steps: list[tuple[Floats, Floats, Ints]] = []
+    steps: list[BeliefStep] = []
     for step in range(horizon):
         task.check()
-        layer = Layer(*(part[step] for part in graph))
-        next_width = graph.width[step + 1] if step + 1 < horizon else np.zeros(0, np.int64)
-        outcomes = len(tables.probability) / tables.reward.size if len(next_width) else 1
-        growth = (
-            8 * len(beliefs.mass) * tables.actions[agent] * outcomes * (4 * len(layer.width) + 16)
-        )
-        task.reserve(held + growth, f"the reachable beliefs of step {step + 1}")
-        reward, chance, successor, beliefs = expand_beliefs(
-            tables, layer, beliefs, agent, next_width
-        )
-        steps.append((reward, chance, successor))
-        held += reward.nbytes + chance.nbytes + successor.nbytes
+        next_width = policy.width[step + 1] if step + 1 < horizon else np.zeros(0, np.int64)
+        tried = len(beliefs.mass) * tables.actions[agent]
+        arrivals = tried * tables.mean_outcomes if len(next_width) else tried
+        size = 8 * arrivals * (4 * len(tables.actions) + 16)
+        task.reserve(held + size, f"the reachable beliefs of step {step + 1}")
+        found, beliefs = expand_beliefs(tables, policy.at(step), beliefs, agent, next_width)
+        steps.append(found)
+        held += sum(part.nbytes for part in found)
 
     value, actions = np.zeros(1), list[Ints]()
     for reward, chance, successor in reversed(steps):
@@ -67,9 +65,9 @@ def best_response(task: Task, graph: Graph, agent: int) -> tuple[Graph, float]:
         following, edges = np.unique(successor[nodes, action[nodes]], return_inverse=True)
         rows.append((action[nodes], edges.reshape(len(nodes), -1)))
         nodes = following
-    response = with_room(graph, max(len(action) for action, _ in rows))
+    response = with_room(policy, max(len(action) for action, _ in rows))
     for step, (action, edges) in enumerate(rows):
         response.width[step, agent] = len(action)
         response.action[step, agent, : len(action)] = action
         response.next_node[step, agent, : len(action), : edges.shape[1]] = edges
-    return tidied(response), float(value[0])
+    return tidied(tables, response), float(value[0])

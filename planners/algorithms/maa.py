@@ -11,18 +11,18 @@ from decpomdp.planners.search.astar import Search, Stage
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of
 
-INCUMBENT_WORK = 2e6  # times the horizon squared
+INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than a proof takes
 
 
 def plan(task: Task) -> None:
-    anytime.improve(task, min(INCUMBENT_WORK * task.horizon**2, 2e9))
-    task.details, task.done = {}, 0.0
-    task.reserve(16 * task.horizon * len(task.tables.start), "a bound for each state and step")
-    ceilings = mdp_values(task.tables, task.horizon, task.stop)
+    anytime.improve(task, task.budget.fork(min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)))
+    task.incumbent.details, task.budget.progress = {}, 0.0
+    task.reserve(task.horizon * task.tables.start.nbytes, "the heuristic", keep=True)
+    heuristic = mdp_values(task.tables, task.horizon, task.budget.meter)
     task.check()
-    search = Search(task, ceilings)
+    search = Search(task.tables, heuristic, task.budget)
     root = Stage(task.horizon, start_of(task.tables))
-    bound, goal = search.run(root, floor=task.value, main=True)
+    bound, goal = search.run(root, floor=task.incumbent.value, report=task.tighten)
     if goal is not None:
         task.offer(search.policy(goal))
     task.tighten(bound)

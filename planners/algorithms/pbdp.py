@@ -13,58 +13,64 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
+from typing import Annotated
 
 import numpy as np
 
-from decpomdp.core.errors import flag, whole_number
-from decpomdp.planners.graphs import follow, from_layers, random_graph
+from decpomdp.core.arrays import Ints
+from decpomdp.core.errors import flag
+from decpomdp.core.options import Check, Count
+from decpomdp.planners.graphs import from_layers, random_graph
+from decpomdp.planners.kernels.backward import terminal_values
 from decpomdp.planners.kernels.clusters import keys_of, next_stage
 from decpomdp.planners.kernels.games import cases_of
 from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import occupancy_at, widths_of
 from decpomdp.planners.kernels.responses import best_nodes
-from decpomdp.planners.kernels.types import Ints, Layer, Occupancy, Values
-from decpomdp.planners.kernels.values import terminal_values
+from decpomdp.planners.kernels.types import Layer, Occupancy, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task
+from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
-AFFORDABLE = 300_000  # best responses in one step
-PRIORS = 16  # random policies for the earlier steps, which the samples share
+AFFORDABLE = 300_000  # best responses in one step, which take some seconds
+PRIOR_WIDTHS = (1, 2, 3, 4) * 4  # of the random policies for the earlier steps, which samples share
+PRIOR_MEMORY = 0.5  # the share that their occupancies may take
+OCCUPANCY_BYTES = 1000  # of its Python objects
 
 Situation = tuple[Occupancy, int, Layer]  # histories, the agent who responds, the others' trees
 
 
-def plan(task: Task, *, samples: int = 200, max_trees: int = 12, exact: bool = False) -> None:
+def plan(
+    task: Task,
+    *,
+    samples: Count = 200,
+    max_trees: Count = 12,
+    exact: Annotated[bool, Check(flag)] = False,
+) -> None:
     tables, layers, all_exact = task.tables, list[Layer](), True
-    samples, max_trees = whole_number("samples", samples), whole_number("max_trees", max_trees)
-    flag("exact", exact)
-    most = task.entries_a_step(share=0.5 / PRIORS)
-    graphs = (
-        random_graph(tables, task.horizon, 1 + prior % 4, task.rng) for prior in range(PRIORS)
-    )
-    priors = [follow(tables, graph, most, task.stop).occupancies for graph in graphs]
+    most = task.entries_a_step(PRIOR_MEMORY / len(PRIOR_WIDTHS))
+    policies = (random_graph(tables, task.horizon, width, task.rng) for width in PRIOR_WIDTHS)
+    priors = [follow(tables, policy, task.budget.meter, most).occupancies for policy in policies]
     values = terminal_values(tables)
     for step in range(task.horizon - 1, 0, -1):
         task.check()
         if exact or _exact_count(task, step, values) <= AFFORDABLE:
             kept = best_responses(task, _all_situations(task, step, values), values, None)
         else:
-            drawn = (occupancy_at(priors[index % PRIORS], step) for index in range(samples))
+            drawn = (occupancy_at(priors[index % len(priors)], step) for index in range(samples))
             kept = best_responses(task, _sampled_situations(task, drawn, values), values, max_trees)
             all_exact = False
-        size = math.prod(map(len, kept)) * (
-            2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
-        )
-        task.reserve(8 * size, f"the values of the trees of depth {task.horizon - step}")
+        rows = 2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
+        what = f"the values of the trees of depth {task.horizon - step}"
+        task.reserve(8 * rows * math.prod(map(len, kept)), what)
         layer, values = trees.level_of(tables, kept, values)
         layers.append(layer)
-        task.done = 1 - step / task.horizon
-    layers.append(trees.best_root(task, values, exact=all_exact))
-    all_exact &= not task.stop[0]
-    task.offer(from_layers(tables, layers[::-1]))
+        task.budget.progress = 1 - step / task.horizon
+    layers.append(trees.best_root(tables, values, task.budget, exact=all_exact))
+    value = task.offer(from_layers(tables, layers[::-1])).value
     if all_exact:
-        task.tighten(task.value)
+        task.tighten(value)
 
 
 def best_responses(
@@ -85,9 +91,8 @@ def best_responses(
 def _exact_count(task: Task, step: int, future: Values) -> float:
     """At most how many situations there are, from their logarithm."""
     tables = task.tables
-    histories = (
-        tables.observations.astype(float) ** np.minimum(np.arange(min(step, 64) + 1), 16)[:, None]
-    )
+    depths = np.minimum(np.arange(min(step, 64) + 1), 16)  # cut off so as not to overflow
+    histories = tables.observations.astype(float) ** depths[:, None]
     priors = (histories[:-1] * np.log(tables.actions)).sum()
     assignments = histories[-1] * np.log(trees.backup_sizes(tables, future.width))
     return float(np.exp(np.minimum(priors + assignments.sum() - assignments, 600)).sum())
@@ -96,10 +101,8 @@ def _exact_count(task: Task, step: int, future: Values) -> float:
 def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation]:
     tables = task.tables
     sizes = trees.backup_sizes(tables, future.width)
-    task.reserve(16 * sum(sizes) * (1 + tables.observations.max()), "all trees of the next backup")
-    candidates = [
-        trees.all_trees(tables, agent, width) for agent, width in enumerate(future.width.tolist())
-    ]
+    task.reserve(16 * sum(sizes) * (1 + tables.most_observations), "all trees of the next backup")
+    candidates = trees.backups(tables, future.width)
     for occupancy in _all_occupancies(task, step):
         widths = widths_of(occupancy).tolist()
         for agent in range(len(widths)):
@@ -123,7 +126,7 @@ def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
                 case, types = cases_of(following)
                 key = keys_of(following, case, len(types))[1]
                 if distinct.setdefault(key, following) is following:
-                    size += 1000 + 2 * sum(part.nbytes for part in following)
+                    size += OCCUPANCY_BYTES + 2 * sum(part.nbytes for part in following)
                     task.reserve(2 * size, "the beliefs of all earlier policies")
         occupancies = list(distinct.values())
     return occupancies

@@ -7,19 +7,22 @@ set of observations for all actions. See docs/planners.md.
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.planners.kernels.types import Floats, Tables
-from decpomdp.planners.values.tables import tables_of
+from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.tables import trimmed_tables
 
-EXACT_CELLS = 4e6  # beliefs times the table that each one needs
+EXACT_CELLS = 4e6  # beliefs times the table that each one needs: some tens of MB
 EXACT_SUBSETS = 5000  # at any max_obs, so that whether epsilon is exact does not depend on it
 
 
@@ -31,16 +34,16 @@ class Coverage(NamedTuple):
 
 def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
     """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
-    tables, horizon = tables_of(as_model(model)), check_horizon(horizon)
+    tables = interruptible(partial(trimmed_tables, as_model(model)))
+    horizon = check_horizon(horizon)
     kept = np.minimum(tables.observations, whole_number("max_obs", max_obs)).tolist()
     if kept == tables.observations.tolist():
         return Coverage(1.0, True, 0.0)
     chances = _reachable_chances(tables, horizon)
     epsilon = _lower_bound(tables, kept) if chances is None else _best_cover(chances, kept).min()
     epsilon = min(float(epsilon), 1.0)
-    return Coverage(
-        epsilon, chances is not None, horizon**2 * (1 - epsilon) * float(np.ptp(tables.reward))
-    )
+    error_figure = horizon**2 * (1 - epsilon) * float(np.ptp(tables.reward))
+    return Coverage(epsilon, chances is not None, error_figure)
 
 
 def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
@@ -52,14 +55,13 @@ def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
         return None
     from scipy.sparse import csr_array
 
-    action, state = np.divmod(
-        np.repeat(np.arange(tables.reward.size), np.diff(tables.first)), states
-    )
+    row = np.repeat(np.arange(tables.reward.size), np.diff(tables.first))
+    action, state = np.divmod(row, states)
     column = (action * len(tables.parts) + tables.observation) * states + tables.next_state
     step = csr_array((tables.probability, (state, column)), shape=(states, cells))
     beliefs, seen, chances = tables.start[None], set[bytes](), list[Floats]()
     for _ in range(horizon):
-        fresh = {key: row for row in beliefs if (key := row.round(12).tobytes()) not in seen}
+        fresh = {key: own for own in beliefs if (key := own.round(12).tobytes()) not in seen}
         seen.update(fresh)
         if len(seen) * cells > EXACT_CELLS:
             return None

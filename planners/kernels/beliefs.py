@@ -1,73 +1,91 @@
-"""One agent's beliefs over the state and the other agents' nodes."""
+"""One agent's beliefs over the state and the other agents' nodes.
 
-import numpy as np
+Many beliefs make one occupancy, in which the agent's own node says which belief an entry is from.
+"""
 
+from typing import NamedTuple
+
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import clusters_of
+from decpomdp.planners.kernels.forward import advance
+from decpomdp.planners.kernels.indices import joint_action_at
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import copy_layer, empty_layer, largest
-from decpomdp.planners.kernels.occupancy import (
-    advance,
-    copy_entry,
-    empty_occupancy,
-    joint_actions_of,
-    section,
-    widths_of,
-)
-from decpomdp.planners.kernels.types import Floats, Ints, Layer, Occupancy, Tables
+from decpomdp.planners.kernels.layers import copy_layer, empty_layer
+from decpomdp.planners.kernels.occupancy import copy_entry, empty_occupancy, section, widths_of
+from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch
+from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
+
+
+class BeliefStep(NamedTuple):
+    """One step of the MDP whose states are the agent's beliefs."""
+
+    reward: Floats  # [belief, action]
+    chance: Floats  # [belief, action, observation]
+    successor: Ints  # [belief, action, observation] a belief of the next step
 
 
 @kernel
 def expand_beliefs(
     tables: Tables, others: Layer, beliefs: Occupancy, agent: int, next_width: Ints
-) -> tuple[Floats, Floats, Ints, Occupancy]:
-    """Try each action in each belief. In an occupancy the agent's node says which belief it is.
+) -> tuple[BeliefStep, Occupancy]:
+    """Try each action in each belief. Also returns the distinct next beliefs.
 
-    Returns reward[belief, action], chance and successor [belief, action, observation], and the
-    distinct next beliefs. An empty next_width means that this is the last step.
+    An empty next_width means that this is the last step.
     """
-    count, actions, observations = (
-        widths_of(beliefs)[agent],
-        tables.actions[agent],
-        tables.observations[agent],
-    )
-    layer = empty_layer(tables, max(count * actions, largest(others.width)))
-    copy_layer(others, layer)
-    tried = empty_occupancy(len(beliefs.mass) * actions, len(others.width))
+    scratch, lasting = new_scratch(), heap()
+    shape = (widths_of(beliefs, scratch)[agent], tables.actions[agent], tables.observations[agent])
+    layer, tried = _try_every_action(tables, others, beliefs, agent, shape[0], scratch)
+    reward = floats(lasting, shape[0] * shape[1])
     for entry in range(len(tried.mass)):
-        copy_entry(beliefs, entry // actions, tried, entry)
-        tried.node[entry, agent] = tried.node[entry, agent] * actions + entry % actions
+        joint_action, state = joint_action_at(tables, layer, tried.node[entry]), tried.state[entry]
+        reward[tried.node[entry, agent]] += tried.mass[entry] * tables.reward[joint_action, state]
+
+    histories = len(reward) * shape[2]
+    chance, successor, following = floats(lasting, histories), ints(lasting, histories), beliefs
+    if len(next_width):
+        width = next_width.copy()
+        width[agent] = histories
+        following = advance(tables, layer, tried, width, lasting)
+        successor = clusters_of(following, agent, width, lasting)
+        following = _one_of_each_cluster(following, agent, successor, chance, scratch)
+    step = BeliefStep(reward.reshape(shape[:2]), chance.reshape(shape), successor.reshape(shape))
+    return step, following
+
+
+@kernel
+def _try_every_action(
+    tables: Tables, others: Layer, beliefs: Occupancy, agent: int, count: int, scratch: Scratch
+) -> tuple[Layer, Occupancy]:
+    """Give the agent a node for each belief and action, and each of their edges its own target."""
+    actions, observations = tables.actions[agent], tables.observations[agent]
+    layer = empty_layer(tables, max(count * actions, others.action.shape[1]), scratch)
+    copy_layer(others, layer)
     for node in range(count * actions):
         layer.action[agent, node] = node % actions
         for seen in range(observations):
             layer.next_node[agent, node, seen] = node * observations + seen
-    reward, chance = np.zeros(count * actions), np.zeros(count * actions * observations)
-    for entry, joint_action in enumerate(joint_actions_of(tables, layer, tried)):
-        reward[tried.node[entry, agent]] += (
-            tried.mass[entry] * tables.reward[joint_action, tried.state[entry]]
-        )
+    tried = empty_occupancy(len(beliefs.mass) * actions, len(others.width), scratch)
+    for entry in range(len(tried.mass)):
+        copy_entry(beliefs, entry // actions, tried, entry)
+        tried.node[entry, agent] = tried.node[entry, agent] * actions + entry % actions
+    return layer, tried
 
-    successor: Ints = np.zeros(len(chance), np.int64)
-    distinct, kept = tried, 0
-    if len(next_width):
-        width = next_width.copy()
-        width[agent] = len(chance)
-        distinct = advance(tables, layer, tried, width)
-        successor = clusters_of(distinct, agent, width)
-        stands_for = np.zeros(len(chance), np.int64)  # 1 + the history that a cluster keeps
-        for entry in range(len(distinct.mass)):
-            chance[distinct.node[entry, agent]] += distinct.mass[entry]
-            stands_for[successor[distinct.node[entry, agent]]] = distinct.node[entry, agent] + 1
-        for entry in range(len(distinct.mass)):
-            history = distinct.node[entry, agent]
-            if stands_for[successor[history]] == history + 1:
-                copy_entry(distinct, entry, distinct, kept)
-                distinct.node[kept, agent] = successor[history]
-                distinct.mass[kept] /= chance[history]
-                kept += 1
-    shape = (count, actions, observations)
-    return (
-        reward.reshape(shape[:2]),
-        chance.reshape(shape),
-        successor.reshape(shape),
-        section(distinct, 0, kept),
-    )
+
+@kernel
+def _one_of_each_cluster(
+    arrivals: Occupancy, agent: int, cluster: Ints, chance: Floats, scratch: Scratch
+) -> Occupancy:
+    """The belief after one history of each cluster. Also fills in each history's chance."""
+    example, count = ints(scratch, len(cluster)), 0
+    for entry in range(len(arrivals.mass)):
+        history = arrivals.node[entry, agent]
+        chance[history] += arrivals.mass[entry]
+        example[cluster[history]] = history
+    for entry in range(len(arrivals.mass)):
+        history = arrivals.node[entry, agent]
+        if example[cluster[history]] == history:
+            copy_entry(arrivals, entry, arrivals, count)
+            arrivals.node[count, agent] = cluster[history]
+            arrivals.mass[count] /= chance[history]
+            count += 1
+    return section(arrivals, 0, count)

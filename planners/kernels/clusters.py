@@ -6,24 +6,21 @@ the other agents' histories. Distributions are compared through two pseudo-rando
 
 import numpy as np
 
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import branch_out, descending, empty_layer, redirect
-from decpomdp.planners.kernels.occupancy import (
-    advance,
-    empty_occupancy,
-    find_slot,
-    hash_slots,
-    section,
-    widths_of,
-)
-from decpomdp.planners.kernels.types import Ints, Layer, Occupancy, Tables
+from decpomdp.core.arrays import Ints
+from decpomdp.planners.kernels.forward import advance
+from decpomdp.planners.kernels.indices import descending
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.layers import branch_out, empty_layer, redirect
+from decpomdp.planners.kernels.occupancy import merged, widths_of
+from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
+from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
 
-SAME = 1e-13  # between projections
+SAME = 1e-13  # projections this near differ by rounding alone
 
 
-@kernel
+@leaf
 def projection(key: int) -> complex:
-    """Two numbers from 0 to 1 that depend on the key in no useful way."""
+    """Two numbers from 0 to 1 that depend on the key in no useful way, as in SplitMix64."""
     mixed = np.uint64(key) + np.uint64(0x9E3779B97F4A7C15)
     for _ in range(3):
         mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -37,26 +34,26 @@ def next_stage(tables: Tables, occupancy: Occupancy, rule: Ints) -> tuple[Layer,
 
     Returns the layer that does so, and the occupancy after it.
     """
-    layer = empty_layer(tables, rule.shape[1])
-    for agent, width in enumerate(widths_of(occupancy)):
+    layer, scratch = empty_layer(tables, rule.shape[1], heap()), new_scratch()
+    for agent, width in enumerate(widths_of(occupancy, scratch)):
         layer.width[agent] = width
         for node in range(width):
             layer.action[agent, node] = rule[agent, node]
-    histories = branch_out(layer)
-    following = advance(tables, layer, occupancy, histories)
+    histories = branch_out(layer, scratch)
+    following = advance(tables, layer, occupancy, histories, scratch)
     for agent in range(len(histories)):
-        cluster = clusters_of(following, agent, histories)
+        cluster = clusters_of(following, agent, histories, spare(scratch))
         for entry in range(len(following.mass)):
             following.node[entry, agent] = cluster[following.node[entry, agent]]
         redirect(layer, agent, cluster)
-    return layer, merged(following)
+    return layer, merged(following, heap())
 
 
 @kernel
-def clusters_of(occupancy: Occupancy, agent: int, histories: Ints) -> Ints:
+def clusters_of(occupancy: Occupancy, agent: int, histories: Ints, scratch: Scratch) -> Ints:
     """Each history's cluster. They are numbered from the likeliest."""
     count = histories[agent]
-    mass, first, second = np.zeros(count), np.zeros(count), np.zeros(count)
+    mass, first, second = floats(scratch, count), floats(scratch, count), floats(scratch, count)
     for entry in range(len(occupancy.mass)):
         key = occupancy.state[entry]
         for other in range(len(histories)):
@@ -69,8 +66,8 @@ def clusters_of(occupancy: Occupancy, agent: int, histories: Ints) -> Ints:
     for own in range(count):
         first[own] = first[own] / mass[own] if mass[own] > 0 else -1.0
         second[own] = second[own] / mass[own] if mass[own] > 0 else -1.0
-    leader, weight, latest = np.zeros(count, np.int64), np.zeros(count), -1
-    for own in descending(first):
+    leader, weight, latest = ints(scratch, count), floats(scratch, count), -1
+    for own in descending(first, scratch):
         if (
             latest < 0
             or first[latest] - first[own] > SAME
@@ -79,8 +76,8 @@ def clusters_of(occupancy: Occupancy, agent: int, histories: Ints) -> Ints:
             latest = own
         leader[own] = latest
         weight[latest] += mass[own]
-    rank = np.zeros(count, np.int64)
-    for place, own in enumerate(descending(weight)):
+    rank = ints(scratch, count)
+    for place, own in enumerate(descending(weight, scratch)):
         rank[own] = place if weight[own] > 0 else 0
     for own in range(count):
         leader[own] = rank[leader[own]]
@@ -88,31 +85,10 @@ def clusters_of(occupancy: Occupancy, agent: int, histories: Ints) -> Ints:
 
 
 @kernel
-def merged(occupancy: Occupancy) -> Occupancy:
-    """Entries with one state and one joint node become one."""
-    entries, agents = occupancy.node.shape
-    width, slots, keys = widths_of(occupancy), hash_slots(entries), np.zeros(entries, np.int64)
-    kept, count = empty_occupancy(entries, agents), 0
-    for entry in range(entries):
-        key = occupancy.state[entry]
-        for agent in range(agents):
-            key = key * width[agent] + occupancy.node[entry, agent]
-        slot = find_slot(slots, keys, key)
-        if not slots[slot]:
-            keys[count], kept.state[count] = key, occupancy.state[entry]
-            for agent in range(agents):
-                kept.node[count, agent] = occupancy.node[entry, agent]
-            count += 1
-            slots[slot] = count
-        kept.mass[slots[slot] - 1] += occupancy.mass[entry]
-    return section(kept, 0, count)
-
-
-@kernel
 def keys_of(occupancy: Occupancy, case: Ints, cases: int) -> tuple[Ints, int]:
     """A key for the belief in each case, and one for the whole occupancy, whatever their mass."""
-    whole, total = 0j, 0.0
-    mass, first, second = np.zeros(cases), np.zeros(cases), np.zeros(cases)
+    whole, total, scratch = 0j, 0.0, new_scratch()
+    mass, first, second = floats(scratch, cases), floats(scratch, cases), floats(scratch, cases)
     for entry in range(len(case)):
         key, weight = occupancy.state[entry], occupancy.mass[entry]
         point = weight * projection(key)
@@ -123,12 +99,12 @@ def keys_of(occupancy: Occupancy, case: Ints, cases: int) -> tuple[Ints, int]:
             key = key * 1_000_003 + occupancy.node[entry, agent]
         whole += weight * projection(key)
         total += weight
-    keys = np.zeros(cases, np.int64)
+    keys = ints(heap(), cases)
     for own in range(cases):
         keys[own] = _rounded(first[own] / mass[own], second[own] / mass[own])
     return keys, _rounded(whole.real / total, whole.imag / total)
 
 
-@kernel
+@leaf
 def _rounded(first: float, second: float) -> int:
-    return int(first / SAME) * 0x2545F4914F6CDD1D + int(second / SAME)
+    return int(np.int64(first / SAME) * 0x2545F4914F6CDD1D + np.int64(second / SAME))

@@ -1,126 +1,142 @@
 """Solving a Bayesian game exactly, by branch and bound.
 
-All agents but the last choose for one type at a time, and the last responds. The bound lets a type
-that has not chosen yet know everything, but keeps the last agent to one choice for each type.
+All agents but the last decide for one type at a time, and the last responds. The bound lets a type
+that has not decided yet know everything, but keeps the last agent to one choice for each type.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, strides
-from decpomdp.planners.kernels.types import NONE, Flags, Floats, Game, Ints
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.indices import best_index, descending, exhausted, largest, strides
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
+from decpomdp.planners.kernels.types import NONE, Game, Meter
+
+SET_UP_WORK, BRANCH_WORK = 1000, 20  # beside their loops, as measured
+
+
+class Decisions(NamedTuple):
+    """What is decided at each depth of the search."""
+
+    agent: Ints  # [depth]
+    type: Ints  # [depth]
+    first: Ints  # [depth + 1] where its cases begin
+    cases: Ints  # those in which the agent has the type
+
+
+class Branch(NamedTuple):
+    """The way from the root to where the search is."""
+
+    choice: Ints  # [depth] NONE until one is tried
+    joint: Ints  # [agent, case] the earlier agents' part of the joint choice
+    earns: Floats  # [depth, type, choice] at most, for the last agent, after the decisions above
 
 
 @kernel
-def best_rule(
-    game: Game, rule: Ints, floor: float, allowance: float, stop: Flags
-) -> tuple[float, float]:
+def best_rule(game: Game, rule: Ints, floor: float, meter: Meter, scratch: Scratch = HEAP) -> float:
     """The best value above the floor, with its choices written into the rule; else the floor.
 
-    Also returns what is left of the allowance, in multiply-adds. If that is negative, the search
-    ran out of it or was stopped, and the value is only the best so far.
+    If the meter is exhausted afterwards, that is only the best so far.
     """
-    agents, types = rule.shape
-    last, stride = agents - 1, strides(game.choices)
-    hope = _hopes(game)
-    agent_of, type_of, first, cases = _decisions(game, types)
-    depths = len(agent_of)
-    # earns[depth, type, choice] is the last agent's prospect once `depth` decisions are made.
-    earns = np.zeros((depths + 1, types, game.choices[last]))
+    (agents, types), stride = rule.shape, strides(game.choices, scratch)
+    bounds = _optimistic_payoffs(game, stride, scratch)
+    decisions = _decisions(game, types, scratch)
+    depths = len(decisions.agent) + 1
+    earns = floats(scratch, depths, types, game.choices[-1])
     for case in range(len(game.mass)):
-        for choice in range(game.choices[last]):
-            earns[0, game.types[case, last], choice] += hope[0, case, choice]
-    made = np.zeros((agents, len(game.mass)), np.int64)  # the joint choice of the earlier agents
-    chosen = np.zeros(depths + 1, np.int64)
-    chosen[0], depth = NONE, 0
-    allowance -= 1000 + hope.size
-    while depth >= 0:
-        if allowance < 0 or stop[0]:
-            return floor, -1.0
-        allowance -= 20 + 2 * types * game.choices[last]
-        if chosen[depth] == NONE:  # just arrived
-            bound = 0.0
-            for own in range(types):
-                most = -np.inf
-                for choice in range(game.choices[last]):
-                    most = max(most, earns[depth, own, choice])
-                bound += most
-            if bound > floor and depth == depths:
-                floor = bound
-                for earlier in range(depths):
-                    rule[agent_of[earlier], type_of[earlier]] = chosen[earlier]
-                _respond(game, earns[depth], rule)
-            if bound <= floor:
-                depth -= 1
-                continue
-        agent, chosen[depth] = agent_of[depth], chosen[depth] + 1
-        if chosen[depth] == game.choices[agent]:
+        for choice in range(game.choices[-1]):
+            earns[0, game.types[case, -1], choice] += bounds[0, case, choice]
+    branch = Branch(ints(scratch, depths), ints(scratch, agents, len(game.mass)), earns)
+    meter.spent[0] += SET_UP_WORK + bounds.size
+
+    depth, branch.choice[0] = 0, NONE
+    while depth >= 0 and not exhausted(meter):
+        meter.spent[0] += BRANCH_WORK + 2 * types * game.choices[-1]
+        bound = _bound(branch, depth) if branch.choice[depth] == NONE else np.inf
+        if bound > floor and depth == depths - 1:
+            floor = bound
+            _write_rule(game, decisions, branch, rule)
+        if bound <= floor or branch.choice[depth] + 1 == game.choices[decisions.agent[depth]]:
             depth -= 1
-            continue
-        for own in range(types):
-            for choice in range(game.choices[last]):
-                earns[depth + 1, own, choice] = earns[depth, own, choice]
-        for index in range(first[depth], first[depth + 1]):
-            case = cases[index]
-            before, own = made[agent, case], game.types[case, last]
-            after = made[agent + 1, case] = before + chosen[depth] * stride[agent]
-            for choice in range(game.choices[last]):
-                loss = hope[agent, case, before + choice] - hope[agent + 1, case, after + choice]
-                earns[depth + 1, own, choice] -= loss
-        depth += 1
-        chosen[depth] = NONE
-    return floor, max(allowance, 0.0)
+        else:
+            _try_next_choice(game, decisions, branch, depth, bounds, stride)
+            depth += 1
+    return floor
+
+
+@leaf
+def _bound(branch: Branch, depth: int) -> float:
+    total = 0.0
+    for own in range(branch.earns.shape[1]):
+        total += largest(branch.earns[depth, own])
+    return total
+
+
+@leaf
+def _try_next_choice(
+    game: Game, decisions: Decisions, branch: Branch, depth: int, bounds: Floats, stride: Ints
+) -> None:
+    """Fill in the branch one level down: in each case that it touches, the choice loses some."""
+    agent, earns, next_earns = decisions.agent[depth], branch.earns[depth], branch.earns[depth + 1]
+    branch.choice[depth], branch.choice[depth + 1] = branch.choice[depth] + 1, NONE
+    for own in range(len(earns)):
+        for choice in range(earns.shape[1]):
+            next_earns[own, choice] = earns[own, choice]
+    for case in decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]:
+        joint, own = branch.joint[agent, case], next_earns[game.types[case, -1]]
+        branch.joint[agent + 1, case] = joint + branch.choice[depth] * stride[agent]
+        before = bounds[agent, case, joint:]
+        after = bounds[agent + 1, case, branch.joint[agent + 1, case] :]
+        for choice in range(len(own)):
+            own[choice] -= before[choice] - after[choice]
+
+
+@leaf
+def _write_rule(game: Game, decisions: Decisions, branch: Branch, rule: Ints) -> None:
+    for depth in range(len(decisions.agent)):
+        rule[decisions.agent[depth], decisions.type[depth]] = branch.choice[depth]
+    for case in range(len(game.mass)):
+        own = game.types[case, -1]
+        rule[-1, own] = best_index(branch.earns[-1, own])
 
 
 @kernel
-def _hopes(game: Game) -> Floats:
+def _optimistic_payoffs(game: Game, stride: Ints, scratch: Scratch) -> Floats:
     """[agent, case, joint choice]: the best payoff if that agent and those after it, but for the
     last, are still free. Their part of the joint choice is 0."""
-    last, stride = len(game.choices) - 1, strides(game.choices)
-    cases, joint_choices = game.payoff.shape
-    hope = np.zeros((last + 1, cases, joint_choices))
+    (cases, joint_choices), last = game.payoff.shape, len(game.choices) - 1
+    bounds = floats(scratch, last + 1, cases, joint_choices)
     for case in range(cases):
         for joint in range(joint_choices):
-            hope[last, case, joint] = game.payoff[case, joint]
+            bounds[last, case, joint] = game.payoff[case, joint]
         for agent in range(last - 1, -1, -1):
             for earlier in range(0, joint_choices, stride[agent] * game.choices[agent]):
                 for joint in range(earlier, earlier + game.choices[last]):
                     most = -np.inf
                     for choice in range(game.choices[agent]):
-                        most = max(most, hope[agent + 1, case, joint + choice * stride[agent]])
-                    hope[agent, case, joint] = most
-    return hope
+                        most = max(most, bounds[agent + 1, case, joint + choice * stride[agent]])
+                    bounds[agent, case, joint] = most
+    return bounds
 
 
 @kernel
-def _decisions(game: Game, types: int) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each decision's agent and type, likeliest types first, and the cases that it touches."""
-    last, count = len(game.choices) - 1, len(game.mass)
-    agent_of, type_of = np.zeros(last * types, np.int64), np.zeros(last * types, np.int64)
-    first, cases = np.zeros(last * types + 1, np.int64), np.zeros(last * count, np.int64)
-    depth = 0
-    for agent in range(last):
-        mass = np.zeros(types)
+def _decisions(game: Game, types: int, scratch: Scratch) -> Decisions:
+    """Agent by agent, the likeliest types first."""
+    deciding, count, depth = len(game.choices) - 1, len(game.mass), 0
+    agent_at, type_at = ints(scratch, deciding * types), ints(scratch, deciding * types)
+    first, cases = ints(scratch, deciding * types + 1), ints(scratch, deciding * count)
+    for agent in range(deciding):
+        own_scratch = spare(scratch)
+        mass = floats(own_scratch, types)
         for case in range(count):
             mass[game.types[case, agent]] += game.mass[case]
-        for own in descending(mass):
+        for own in descending(mass, own_scratch):
             if mass[own] > 0:
-                agent_of[depth], type_of[depth], end = agent, own, first[depth]
+                agent_at[depth], type_at[depth], end = agent, own, first[depth]
                 for case in range(count):
                     if game.types[case, agent] == own:
-                        cases[end] = case
-                        end += 1
-                depth += 1
-                first[depth] = end
-    return agent_of[:depth], type_of[:depth], first, cases
-
-
-@kernel
-def _respond(game: Game, earns: Floats, rule: Ints) -> None:
-    last = len(game.choices) - 1
-    for case in range(len(game.mass)):
-        own, best = game.types[case, last], 0
-        for choice in range(game.choices[last]):
-            if earns[own, choice] > earns[own, best]:
-                best = choice
-        rule[last, own] = best
+                        cases[end], end = case, end + 1
+                first[depth + 1], depth = end, depth + 1
+    return Decisions(agent_at[:depth], type_at[:depth], first, cases)

@@ -1,75 +1,100 @@
 """One-shot Bayesian games with a shared payoff: making them, and solving them by local search."""
 
-import numpy as np
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.indices import (
+    best_index,
+    descending,
+    first_like,
+    outcomes_of,
+    strides,
+)
+from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
+from decpomdp.planners.kernels.types import NONE, Game, Occupancy, Tables, Values
 
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, outcomes_of, strides
-from decpomdp.planners.kernels.occupancy import find_slot, hash_slots, widths_of
-from decpomdp.planners.kernels.types import NONE, Game, Ints, Occupancy, Tables, Values
+MOST_ROUNDS = 50  # of best responses. A few are usual, but rounding could make them go in circles
 
 
 @kernel
-def cases_of(occupancy: Occupancy) -> tuple[Ints, Ints]:
+def cases_of(occupancy: Occupancy, scratch: Scratch = HEAP) -> tuple[Ints, Ints]:
     """Number the joint nodes that occur. Returns each entry's number, and [number, agent] nodes."""
     entries, agents = occupancy.node.shape
-    width, slots, keys = widths_of(occupancy), hash_slots(entries), np.zeros(entries, np.int64)
-    case, types, count = np.zeros(entries, np.int64), np.zeros((entries, agents), np.int64), 0
+    case, types, count = ints(scratch, entries), ints(scratch, entries, agents), 0
+    any_state, slots = ints(scratch, entries), ints(scratch, 2 * entries)
     for entry in range(entries):
-        key = 0
         for agent in range(agents):
-            key = key * width[agent] + occupancy.node[entry, agent]
-        slot = find_slot(slots, keys, key)
-        if not slots[slot]:
-            for agent in range(agents):
-                types[count, agent] = occupancy.node[entry, agent]
-            keys[count], slots[slot] = key, count + 1
-            count += 1
-        case[entry] = slots[slot] - 1
+            types[count, agent] = occupancy.node[entry, agent]
+        case[entry] = first_like(any_state, types, slots, count)
+        count += case[entry] == count
     return case, types[:count]
 
 
 @kernel
-def game_of(occupancy: Occupancy, values: Values) -> Game:
+def game_of(occupancy: Occupancy, values: Values, scratch: Scratch = HEAP) -> Game:
     """The game in which an agent's type is its node, and a joint choice pays by the state."""
-    case, types = cases_of(occupancy)
-    mass, payoff = np.zeros(len(types)), np.zeros((len(types), values.table.shape[1]))
+    case, types = cases_of(occupancy, scratch)
+    game = _empty_game(values, types, scratch)
     for entry in range(len(case)):
-        own, state, weight = case[entry], occupancy.state[entry], occupancy.mass[entry]
-        mass[own] += weight
-        for choice in range(payoff.shape[1]):
-            payoff[own, choice] += weight * values.table[state, choice]
-    return Game(values.width, types, mass, payoff)
+        _add_payoffs(game, case[entry], occupancy.mass[entry], values, occupancy.state[entry])
+    return game
 
 
 @kernel
-def observation_game(tables: Tables, belief: Occupancy, joint_action: int, future: Values) -> Game:
+def observation_game(
+    tables: Tables, belief: Occupancy, joint_action: int, future: Values, scratch: Scratch
+) -> Game:
     """The game after a joint action: types are observations, and choices are next nodes."""
-    case, count = np.zeros(len(tables.parts), np.int64), 0  # counted from 1
+    case = ints(scratch, len(tables.parts))  # by joint observation, counted from 1
+    count = _number_observations(tables, belief, joint_action, case)
+    game = _empty_game(future, ints(scratch, count, len(future.width)), scratch)
+    _pay_outcomes(tables, belief, joint_action, future, case, game)
+    return game
+
+
+@leaf
+def _number_observations(tables: Tables, belief: Occupancy, joint_action: int, case: Ints) -> int:
+    count = 0
     for state in belief.state:
-        row = joint_action * len(tables.start) + state
-        for outcome in outcomes_of(tables.first, row):
+        for outcome in outcomes_of(tables, joint_action, state):
             if not case[tables.observation[outcome]]:
                 count += 1
                 case[tables.observation[outcome]] = count
-    types = np.zeros((count, len(future.width)), np.int64)
+    return count
+
+
+@leaf
+def _pay_outcomes(
+    tables: Tables, belief: Occupancy, joint_action: int, future: Values, case: Ints, game: Game
+) -> None:
     for seen in range(len(case)):
-        for agent in range(types.shape[1] if case[seen] else 0):
-            types[case[seen] - 1, agent] = tables.parts[seen, agent]
-    mass, payoff = np.zeros(count), np.zeros((count, future.table.shape[1]))
+        for agent in range(len(future.width) if case[seen] else 0):
+            game.types[case[seen] - 1, agent] = tables.parts[seen, agent]
     for entry in range(len(belief.mass)):
-        row = joint_action * len(tables.start) + belief.state[entry]
-        for outcome in outcomes_of(tables.first, row):
-            own, arrival = case[tables.observation[outcome]] - 1, tables.next_state[outcome]
-            weight = belief.mass[entry] * tables.probability[outcome]
-            mass[own] += weight
-            for choice in range(payoff.shape[1]):
-                payoff[own, choice] += weight * future.table[arrival, choice]
-    return Game(future.width, types, mass, payoff)
+        for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
+            mass, arrival = (
+                belief.mass[entry] * tables.probability[outcome],
+                tables.next_state[outcome],
+            )
+            _add_payoffs(game, case[tables.observation[outcome]] - 1, mass, future, int(arrival))
 
 
 @kernel
-def blank_rule(agents: int, types: int) -> Ints:
-    rule = np.zeros((agents, types), np.int64)
+def _empty_game(values: Values, types: Ints, scratch: Scratch) -> Game:
+    payoff = floats(scratch, len(types), values.table.shape[1])
+    return Game(values.width, types, floats(scratch, len(types)), payoff)
+
+
+@leaf
+def _add_payoffs(game: Game, case: int, mass: float, values: Values, state: int) -> None:
+    case, state = unsigned(case), unsigned(state)
+    game.mass[case] += mass
+    for choice in range(game.payoff.shape[1]):
+        game.payoff[case, choice] += mass * values.table[state, choice]
+
+
+@kernel
+def blank_rule(agents: int, types: int, scratch: Scratch) -> Ints:
+    rule = ints(scratch, agents, types)
     for agent in range(agents):
         for own in range(types):
             rule[agent, own] = NONE
@@ -77,52 +102,59 @@ def blank_rule(agents: int, types: int) -> Ints:
 
 
 @kernel
-def complete_rule(game: Game, rule: Ints) -> None:
-    """Make the choices that are still NONE: likeliest case first, each the best that is left."""
-    agents, stride = len(game.choices), strides(game.choices)
-    for case in descending(game.mass):
-        base, open_choices = 0, 1
-        for agent in range(agents):
-            if rule[agent, game.types[case, agent]] == NONE:
-                open_choices *= game.choices[agent]
-            else:
-                base += stride[agent] * rule[agent, game.types[case, agent]]
-        best = base
-        for option in range(open_choices):
-            joint = option
-            if open_choices < game.payoff.shape[1]:
-                joint, rest = base, option
-                for agent in range(agents):
-                    if rule[agent, game.types[case, agent]] == NONE:
-                        joint += stride[agent] * (rest % game.choices[agent])
-                        rest //= game.choices[agent]
-            if game.payoff[case, joint] > game.payoff[case, best]:
-                best = joint
-        for agent in range(agents):
-            rule[agent, game.types[case, agent]] = best // stride[agent] % game.choices[agent]
-
-
-@kernel
-def climb_rule(game: Game, rule: Ints) -> float:
+def alternate(game: Game, rule: Ints, scratch: Scratch = HEAP) -> float:
     """Complete the rule, then let the agents respond to each other until none gains."""
-    complete_rule(game, rule)
-    agents, stride = len(game.choices), strides(game.choices)
+    agents, stride = len(game.choices), strides(game.choices, scratch)
+    for case in descending(game.mass, scratch):
+        _complete(game, rule, stride, case)
     value, settled, turn = 0.0, 0, 0
-    while settled < agents and turn < 50 * agents:
+    while settled < agents and turn < MOST_ROUNDS * agents:
         agent = turn % agents
-        earns = np.zeros((rule.shape[1], game.choices[agent]))
-        for case in range(len(game.mass)):
-            base, own = 0, game.types[case, agent]
-            for other in range(agents):
-                if other != agent:
-                    base += stride[other] * rule[other, game.types[case, other]]
-            for choice in range(game.choices[agent]):
-                earns[own, choice] += game.payoff[case, base + choice * stride[agent]]
-        value, settled, turn = 0.0, settled + 1, turn + 1
-        for own in range(rule.shape[1]):
-            if rule[agent, own] != NONE:
-                for choice in range(game.choices[agent]):
-                    if earns[own, choice] > earns[own, rule[agent, own]]:
-                        rule[agent, own], settled = choice, 1
-                value += earns[own, rule[agent, own]]
+        earns = floats(spare(scratch), rule.shape[1], game.choices[agent])
+        value, changed = _respond(game, rule, stride, agent, earns)
+        settled, turn = 1 if changed else settled + 1, turn + 1
     return value
+
+
+@leaf
+def _complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
+    """Make the choices that are still NONE in one case, for the best payoff that is left there."""
+    types, made, open_choices = game.types[case], 0, 1
+    for agent in range(len(types)):
+        if rule[agent, types[agent]] == NONE:
+            open_choices *= game.choices[agent]
+        else:
+            made += stride[agent] * rule[agent, types[agent]]
+    best = made
+    if open_choices == game.payoff.shape[1]:
+        best, open_choices = best_index(game.payoff[case]), 0
+    for option in range(open_choices):
+        joint, rest = made, option
+        for agent in range(len(types)):
+            if rule[agent, types[agent]] == NONE:
+                joint += stride[agent] * (rest % game.choices[agent])
+                rest //= game.choices[agent]
+        if game.payoff[case, joint] > game.payoff[case, best]:
+            best = joint
+    for agent in range(len(types)):
+        rule[agent, types[agent]] = best // stride[agent] % game.choices[agent]
+
+
+@leaf
+def _respond(game: Game, rule: Ints, stride: Ints, agent: int, earns: Floats) -> tuple[float, bool]:
+    """Give the agent its best response. Returns the value, and whether the rule changed."""
+    for case in range(len(game.mass)):
+        others, own = 0, unsigned(game.types[case, agent])
+        for other in range(len(stride)):
+            if other != agent:
+                others += stride[other] * rule[other, game.types[case, other]]
+        for choice in range(earns.shape[1]):
+            earns[own, choice] += game.payoff[case, unsigned(others + choice * stride[agent])]
+    value, changed = 0.0, False
+    for own in range(len(earns)):
+        if rule[agent, own] != NONE:
+            best = best_index(earns[own])
+            if earns[own, best] > earns[own, rule[agent, own]]:
+                rule[agent, own], changed = best, True
+            value += earns[own, best]
+    return value, changed

@@ -1,56 +1,72 @@
-"""The decorator that compiles a kernel on first use and keeps the result on disk."""
+"""The decorators that compile a kernel on first use.
 
-import contextlib
-import hashlib
-import inspect
-import os
+With NUMBA_DISABLE_JIT=1 kernels run as plain Python, for debugging. This file and cache.py use
+Numba's private hooks, which is why pyproject.toml gives it an upper version limit.
+"""
+
 from collections.abc import Callable
-from functools import cache, cached_property, update_wrapper
-from pathlib import Path
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import codegen, compiler
 from numba.core.types import unliteral
+
+from decpomdp.planners.kernels.cache import attach_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+INTERPRETED = bool(vars(numba.config)["DISABLE_JIT"])
 OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"nnan", "nsz"},  # lets loops over max use vector instructions; no sum is reordered
     "no_cfunc_wrapper": True,
 }
-INNER: dict[str, Any] = {"no_cpython_wrapper": True}
 
-_stamps: dict[str, str] = {}  # by module
+# The same index, marked so that using it needs no test for a negative one.
+unsigned = cast(Callable[[Any], int], int if INTERPRETED else np.uint64)
 
 
 def kernel(function: Function) -> Function:
     """Compile the function. It runs without the interpreter's lock, so threads can share work."""
-    return cast(Function, _Kernel(function))
+    return _compiled(function, OPTIONS | {"_nrt": True})
+
+
+def leaf(function: Function) -> Function:
+    """A kernel that makes no array, returns only numbers and calls only leaves.
+
+    It counts no references, so a hot loop can call it with named tuples at no cost.
+    """
+    return _compiled(function, OPTIONS | {"_nrt": False})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    if INTERPRETED:  # as in compiled code, integers wrap around and x / 0 is infinite
+        return np.errstate(all="ignore")(function)
+    return cast(Function, _Kernel(function, options))
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        # Numba notices a change to a kernel's own file, but not to the kernels that it calls, nor
-        # to bounds checking. The name decides the cache file, so we put those into the name.
-        function.__qualname__ += "_" + _stamp(function)
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
         update_wrapper(self, function)
-        self._function = function
+        self._function, self._options = function, options
+        self._arity, self._defaults = function.__code__.co_argcount, function.__defaults__ or ()
 
     def __call__(self, *arguments: Any) -> Any:
+        if len(arguments) < self._arity:  # Numba would compile a default array in as a constant
+            arguments += self._defaults[len(arguments) - self._arity :]
         return self._for_python(*arguments)
 
     @cached_property
     def _for_python(self) -> Any:
-        compiled: Any = numba.njit(nogil=True, **OPTIONS)(self._function)
-        with contextlib.suppress(RuntimeError):  # with no writable folder, each process compiles
-            compiled.enable_caching()
-        return compiled
+        return attach_cache(numba.njit(nogil=True, **self._options)(self._function))
 
     @cached_property
     def _for_kernels(self) -> Any:
         """Without the glue for Python, and once for all integer constants: both save much time."""
-        compiled: Any = numba.njit(**INNER, **OPTIONS)(self._function)
+        inner: Any = {"no_cpython_wrapper": True, "pipeline_class": _InnerCompiler}
+        compiled = numba.njit(**self._options, **inner)(self._function)
         resolve = compiled.get_call_template
         compiled.get_call_template = lambda given, named: resolve(
             tuple(map(unliteral, given)), named
@@ -62,17 +78,26 @@ class _Kernel:
         return self._for_kernels._numba_type_
 
 
-def _stamp(function: Callable[..., Any]) -> str:
-    if function.__module__ not in _stamps:
-        imported = {getattr(found, "__module__", "") for found in function.__globals__.values()}
-        parts = [_stamps[module] for module in sorted(imported & _stamps.keys())]
-        parts += [_digest(inspect.getfile(function)), _digest(__file__)]
-        parts += [_digest(str(Path(__file__).with_name("types.py")))]
-        parts.append(os.environ.get("NUMBA_BOUNDSCHECK", ""))
-        _stamps[function.__module__] = hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
-    return _stamps[function.__module__]
+class _InnerLibrary(codegen.JITCodeLibrary):
+    """Code that only ever runs as part of its callers. Numba would optimise it and make machine
+    code of it again at every level of calls, which would take a third of the first run."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        return self  # Numba wants it only for set_env, which would write into the machine code
+
+    def set_env(self, *_: object) -> None:
+        pass
 
 
-@cache
-def _digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+class _InnerCompiler(compiler.Compiler):
+    def define_pipelines(self: Any) -> Any:
+        library: Any = _InnerLibrary
+        self.state.library = library(self.state.targetctx.codegen(), self.state.func_id.func_name)
+        return cast(Any, compiler.Compiler).define_pipelines(self)

@@ -1,90 +1,32 @@
-"""Making, reading and editing the layers of a policy graph."""
+"""Making, reading and editing the layers of a policy."""
 
-import numpy as np
-
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.types import Floats, Graph, Ints, Layer, Tables
-
-
-@kernel
-def unsigned(index: int) -> int:
-    """The same index, marked so that using it needs no test for a negative one."""
-    return np.uint64(index)  # type: ignore[return-value]
+from decpomdp.core.arrays import Ints
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.scratch import HEAP, Scratch, ints
+from decpomdp.planners.kernels.types import Layer, Layers, Tables
 
 
 @kernel
-def outcomes_of(first: Ints, row: int) -> range:
-    """The outcomes in a row of the tables, given tables.first."""
-    return range(unsigned(first[row]), unsigned(first[row + 1]))
+def empty_layer(tables: Tables, room: int, scratch: Scratch = HEAP) -> Layer:
+    agents = len(tables.actions)
+    edges = ints(scratch, agents, room, tables.most_observations)
+    return Layer(ints(scratch, agents), ints(scratch, agents, room), edges)
 
 
 @kernel
-def product(counts: Ints) -> int:
-    total = 1
-    for count in counts:
-        total *= count
-    return total
+def layer_at(policy: Layers, step: int) -> Layer:
+    """A view: changes to it change the policy."""
+    return Layer(policy.width[step], policy.action[step], policy.next_node[step])
 
 
-@kernel
-def largest(counts: Ints) -> int:
-    most = 0
-    for count in counts:
-        most = max(most, count)
-    return most
-
-
-@kernel
-def strides(counts: Ints) -> Ints:
-    """How much each agent's index weighs in the joint index."""
-    stride = np.ones(len(counts), np.int64)
-    for agent in range(len(counts) - 1, 0, -1):
-        stride[agent - 1] = stride[agent] * counts[agent]
-    return stride
-
-
-@kernel
-def descending(keys: Floats) -> Ints:
-    """The indices from the largest key down. A Shell sort: np.argsort takes seconds to compile."""
-    order = np.zeros(len(keys), np.int64)
-    for index in range(len(keys)):
-        order[index] = index
-    gap = len(keys)
-    while gap > 1:
-        gap = gap // 3 + 1 if gap > 3 else 1
-        for index in range(gap, len(keys)):
-            moved, place = order[index], index
-            while place >= gap and keys[order[place - gap]] < keys[moved]:
-                order[place] = order[place - gap]
-                place -= gap
-            order[place] = moved
-    return order
-
-
-@kernel
-def empty_layer(tables: Tables, room: int) -> Layer:
-    agents, observations = len(tables.actions), largest(tables.observations)
-    return Layer(
-        np.zeros(agents, np.int64),
-        np.zeros((agents, room), np.int64),
-        np.zeros((agents, room, observations), np.int64),
-    )
-
-
-@kernel
-def layer_at(graph: Graph, step: int) -> Layer:
-    """A view: changes to it change the graph."""
-    return Layer(graph.width[step], graph.action[step], graph.next_node[step])
-
-
-@kernel
+@leaf
 def copy_node(source: Layer, agent: int, node: int, target: Layer, slot: int) -> None:
     target.action[agent, slot] = source.action[agent, node]
     for seen in range(source.next_node.shape[2]):
         target.next_node[agent, slot, seen] = source.next_node[agent, node, seen]
 
 
-@kernel
+@leaf
 def copy_layer(source: Layer, target: Layer) -> None:
     for agent in range(len(source.width)):
         target.width[agent] = source.width[agent]
@@ -93,11 +35,13 @@ def copy_layer(source: Layer, target: Layer) -> None:
 
 
 @kernel
-def copied(layer: Layer) -> Layer:
-    return Layer(layer.width.copy(), layer.action.copy(), layer.next_node.copy())
+def copied(tables: Tables, layer: Layer, scratch: Scratch) -> Layer:
+    copy = empty_layer(tables, layer.action.shape[1], scratch)
+    copy_layer(layer, copy)
+    return copy
 
 
-@kernel
+@leaf
 def alike(layer: Layer, agent: int, node: int, other_layer: Layer, other: int) -> bool:
     if layer.action[agent, node] != other_layer.action[agent, other]:
         return False
@@ -107,7 +51,7 @@ def alike(layer: Layer, agent: int, node: int, other_layer: Layer, other: int) -
     return True
 
 
-@kernel
+@leaf
 def has_node(layer: Layer, agent: int, source: Layer, node: int) -> bool:
     for own in range(layer.width[agent]):  # noqa: SIM110 (kernels have no generators)
         if alike(layer, agent, own, source, node):
@@ -115,7 +59,7 @@ def has_node(layer: Layer, agent: int, source: Layer, node: int) -> bool:
     return False
 
 
-@kernel
+@leaf
 def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
     """Append a node to the target, if that has room and no such node yet."""
     if target.width[agent] == target.action.shape[1] or has_node(target, agent, source, node):
@@ -126,21 +70,20 @@ def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
 
 
 @kernel
-def branch_out(layer: Layer) -> Ints:
+def branch_out(layer: Layer, scratch: Scratch) -> Ints:
     """Give each edge its own next node, node * observations + observation. Returns how many."""
-    observations, count = layer.next_node.shape[2], layer.width.copy()
+    observations, count = layer.next_node.shape[2], ints(scratch, len(layer.width))
     for agent in range(len(count)):
-        count[agent] *= observations
+        count[agent] = layer.width[agent] * observations
         for node in range(layer.width[agent]):
             for seen in range(observations):
                 layer.next_node[agent, node, seen] = node * observations + seen
     return count
 
 
-@kernel
+@leaf
 def redirect(layer: Layer, agent: int, renamed: Ints) -> None:
     """Follow a renumbering of the next layer's nodes."""
     for node in range(layer.width[agent]):
         for seen in range(layer.next_node.shape[2]):
-            target = layer.next_node[agent, node, seen]
-            layer.next_node[agent, node, seen] = renamed[target]
+            layer.next_node[agent, node, seen] = renamed[layer.next_node[agent, node, seen]]

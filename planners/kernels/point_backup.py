@@ -1,81 +1,90 @@
 """The best joint node for a belief: for each joint action, a Bayesian game over the next nodes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.backward import action_value, best_values
 from decpomdp.planners.kernels.exact_games import best_rule
-from decpomdp.planners.kernels.games import blank_rule, climb_rule, observation_game
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import descending, empty_layer, largest, outcomes_of, strides
-from decpomdp.planners.kernels.types import (
-    Flags,
-    Floats,
-    Game,
-    Ints,
-    Layer,
-    Occupancy,
-    Tables,
-    Values,
-)
+from decpomdp.planners.kernels.games import alternate, blank_rule, observation_game
+from decpomdp.planners.kernels.indices import descending, exhausted
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.layers import empty_layer
+from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
+from decpomdp.planners.kernels.types import Game, Layer, Meter, Occupancy, Tables, Values
+
+
+class Future(NamedTuple):
+    values: Values
+    best: Floats  # [state] the value of its best joint node
+
+
+@kernel
+def future_of(values: Values, scratch: Scratch = HEAP) -> Future:
+    return Future(values, best_values(values.table, scratch))
 
 
 @kernel
 def best_joint_node(
     tables: Tables,
     belief: Occupancy,
-    future: Values,
-    ceiling: Floats,
+    future: Future,
     searched: Ints | None,
-    stop: Flags,
-) -> tuple[float, Layer]:
-    """The value, and a layer with one node for each agent.
+    meter: Meter,
+    scratch: Scratch = HEAP,
+) -> Layer:
+    """A layer with one node for each agent; if the meter is exhausted, the best so far.
 
     The edges of the observations where searched[agent, observation] is 1 are tried in every
     combination. The others, or with None all, are found by hill climbing. Observations that cannot
-    occur lead to node 0. `ceiling` is best_values(future.table).
+    occur lead to node 0.
     """
-    agents, observations = len(tables.actions), largest(tables.observations)
-    reward, hope = _rewards_and_hopes(tables, belief, ceiling)
-    best, node, stride = -np.inf, empty_layer(tables, 1), strides(tables.actions)
-    for joint_action in descending(hope):
-        if hope[joint_action] <= best + tables.noise or (stop[0] and best > -np.inf):
+    reward, bound = floats(scratch, len(tables.reward)), floats(scratch, len(tables.reward))
+    _bound_actions(tables, belief, future, reward, bound)
+    best, node = -np.inf, empty_layer(tables, 1, scratch)
+    for joint_action in descending(bound, scratch):
+        if best > -np.inf and (bound[joint_action] <= best + tables.noise or exhausted(meter)):
             break
-        game = observation_game(tables, belief, joint_action, future)
-        rule = blank_rule(agents, observations)
+        own = spare(scratch)
+        game = observation_game(tables, belief, joint_action, future.values, own)
+        rule = blank_rule(len(tables.actions), tables.most_observations, own)
         if searched is not None:
-            covered = restricted(game, searched)
-            best_rule(covered, rule, climb_rule(covered, rule), np.inf, stop)
-        value = reward[joint_action] + tables.discount * climb_rule(game, rule)
+            covered = _restricted(game, searched, own)
+            best_rule(covered, rule, alternate(covered, rule, own), meter, own)
+        value = reward[joint_action] + tables.discount * alternate(game, rule, own)
         if value > best:
             best = value
-            for agent in range(agents):
-                node.width[agent] = 1
-                node.action[agent, 0] = joint_action // stride[agent] % tables.actions[agent]
-                for seen in range(observations):
-                    node.next_node[agent, 0, seen] = max(rule[agent, seen], 0)
-    return best, node
+            _write_node(tables, joint_action, rule, node)
+    return node
 
 
-@kernel
-def _rewards_and_hopes(tables: Tables, belief: Occupancy, ceiling: Floats) -> tuple[Floats, Floats]:
+@leaf
+def _bound_actions(
+    tables: Tables, belief: Occupancy, future: Future, reward: Floats, bound: Floats
+) -> None:
     """Each joint action's reward, and its value if the agents could see the next state."""
-    reward, hope = np.zeros(len(tables.reward)), np.zeros(len(tables.reward))
     for joint_action in range(len(reward)):
-        onward = 0.0
         for entry in range(len(belief.mass)):
             state, mass = belief.state[entry], belief.mass[entry]
             reward[joint_action] += mass * tables.reward[joint_action, state]
-            row = joint_action * len(tables.start) + state
-            for outcome in outcomes_of(tables.first, row):
-                onward += mass * tables.probability[outcome] * ceiling[tables.next_state[outcome]]
-        hope[joint_action] = reward[joint_action] + tables.discount * onward
-    return reward, hope
+            bound[joint_action] += mass * action_value(tables, state, joint_action, future.best)
+
+
+@leaf
+def _write_node(tables: Tables, joint_action: int, rule: Ints, node: Layer) -> None:
+    for agent in range(len(rule) - 1, -1, -1):
+        node.width[agent], node.action[agent, 0] = 1, joint_action % tables.actions[agent]
+        joint_action //= tables.actions[agent]
+        for seen in range(rule.shape[1]):
+            node.next_node[agent, 0, seen] = max(rule[agent, seen], 0)
 
 
 @kernel
-def restricted(game: Game, allowed: Ints) -> Game:
+def _restricted(game: Game, allowed: Ints, scratch: Scratch) -> Game:
     """The cases in which allowed[agent, type] is 1 for every agent."""
     cases, agents = game.types.shape
-    kept, count = np.zeros(cases, np.int64), 0
+    kept, count = ints(scratch, cases), 0
     for case in range(cases):
         kept[count], inside = case, 1
         for agent in range(agents):
@@ -83,8 +92,8 @@ def restricted(game: Game, allowed: Ints) -> Game:
         count += inside
     if count == cases:
         return game
-    types, mass = np.zeros((count, agents), np.int64), np.zeros(count)
-    payoff = np.zeros((count, game.payoff.shape[1]))
+    types, mass = ints(scratch, count, agents), floats(scratch, count)
+    payoff = floats(scratch, count, game.payoff.shape[1])
     for index in range(count):
         mass[index] = game.mass[kept[index]]
         for agent in range(agents):

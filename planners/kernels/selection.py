@@ -4,29 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import (
-    add_node,
-    copy_node,
-    descending,
-    empty_layer,
-    has_node,
-    largest,
-    outcomes_of,
-)
-from decpomdp.planners.kernels.occupancy import joint_actions_of, occupancy_at
-from decpomdp.planners.kernels.point_backup import best_joint_node
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.indices import descending, joint_action_at, outcomes_of
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.layers import add_node, copy_node, empty_layer, has_node
+from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
 from decpomdp.planners.kernels.responses import Gains, aim_edges, gains_of, node_value
-from decpomdp.planners.kernels.types import (
-    Flags,
-    Ints,
-    Layer,
-    Occupancies,
-    Occupancy,
-    Tables,
-    Values,
-)
-from decpomdp.planners.kernels.values import best_values
+from decpomdp.planners.kernels.scratch import Scratch, floats, ints, new_scratch, spare
+from decpomdp.planners.kernels.types import Layer, Meter, Occupancies, Occupancy, Tables, Values
 
 
 class Beliefs(NamedTuple):
@@ -48,29 +34,26 @@ def select_trees(
     tables: Tables,
     beliefs: Beliefs,
     step: int,
-    future: Values,
+    values: Values,
     limits: Limits,
     layer: Layer,
-    stop: Flags,
+    meter: Meter,
 ) -> tuple[float, float]:
     """Fill the layer with the best trees for the step's beliefs, the first belief's as node 0.
 
     Returns the mean and the least probability of the searched observations, over those trees.
     """
-    agents, first = len(layer.width), beliefs.first[step]
-    searched = _likeliest_observations(tables, beliefs, step, limits)
-    ceiling, covered, least, backups, missing = best_values(future.table), 0.0, 1.0, 0, 0
-    wanted = np.zeros(agents, np.int64)
+    agents, first, scratch = len(layer.width), beliefs.first[step], new_scratch()
+    searched = _likeliest_observations(tables, beliefs, step, limits, scratch)
+    future, wanted = future_of(values, scratch), ints(scratch, agents)
+    covered, least, backups, missing = 0.0, 1.0, 0, 0
     for agent in range(agents):
-        candidates = tables.actions[agent] * float(future.width[agent]) ** float(
-            tables.observations[agent]
-        )
-        wanted[agent] = min(candidates, limits.max_trees if step else 1)
-        layer.width[agent] = 0
-        missing += wanted[agent]
+        edges = float(values.width[agent]) ** float(tables.observations[agent])
+        wanted[agent] = min(tables.actions[agent] * edges, limits.max_trees if step else 1)
+        layer.width[agent], missing = 0, missing + wanted[agent]
     for index in range(first, beliefs.first[step + 1]):
-        belief = occupancy_at(beliefs.each, index)
-        _, trees = best_joint_node(tables, belief, future, ceiling, searched, stop)
+        belief, own = occupancy_at(beliefs.each, index), spare(scratch)
+        trees = best_joint_node(tables, belief, future, searched, meter, own)
         chance = _coverage(tables, belief, trees, searched)
         covered, least, backups = covered + chance, min(least, chance), backups + 1
         for agent in range(agents):
@@ -80,41 +63,23 @@ def select_trees(
             break
     for agent in range(agents):
         if layer.width[agent] < wanted[agent]:
-            belief = occupancy_at(beliefs.each, first)
-            _fill_up(
-                tables,
-                gains_of(tables, layer, belief, agent, 1, future),
-                layer,
-                agent,
-                wanted[agent],
-            )
+            belief, own = occupancy_at(beliefs.each, first), spare(scratch)
+            gains = gains_of(tables, layer, belief, agent, 1, values, own)
+            _fill_up(gains, layer, wanted[agent], empty_layer(tables, 2, own))
     return covered / backups, least
 
 
 @kernel
-def _observations_after(tables: Tables, belief: Occupancy, joint_action: int) -> np.ndarray:
-    chance = np.zeros(len(tables.parts))
-    for entry in range(len(belief.mass)):
-        row = joint_action * len(tables.start) + belief.state[entry]
-        for outcome in outcomes_of(tables.first, row):
-            chance[tables.observation[outcome]] += belief.mass[entry] * tables.probability[outcome]
-    return chance
-
-
-@kernel
-def _likeliest_observations(tables: Tables, beliefs: Beliefs, step: int, limits: Limits) -> Ints:
+def _likeliest_observations(
+    tables: Tables, beliefs: Beliefs, step: int, limits: Limits, scratch: Scratch
+) -> Ints:
     """1 for each agent's first max_obs observations in a ranking of the joint ones."""
     agents, first = len(tables.actions), beliefs.first[step]
-    chance = np.zeros(len(tables.parts))
+    searched, count = ints(scratch, agents, tables.most_observations), ints(scratch, agents)
+    chance = floats(scratch, len(tables.parts))
     for index in range(first, min(first + limits.pooled, beliefs.first[step + 1])):
-        own = _observations_after(tables, occupancy_at(beliefs.each, index), beliefs.action[index])
-        for seen in range(len(chance)):
-            chance[seen] += own[seen]
-    searched, count = (
-        np.zeros((agents, largest(tables.observations)), np.int64),
-        np.zeros(agents, np.int64),
-    )
-    for seen in descending(chance):
+        _add_observations(tables, occupancy_at(beliefs.each, index), beliefs.action[index], chance)
+    for seen in descending(chance, scratch):
         for agent in range(agents):
             if count[agent] < limits.max_obs and not searched[agent, tables.parts[seen, agent]]:
                 searched[agent, tables.parts[seen, agent]] = 1
@@ -122,37 +87,45 @@ def _likeliest_observations(tables: Tables, beliefs: Beliefs, step: int, limits:
     return searched
 
 
-@kernel
+@leaf
+def _add_observations(tables: Tables, belief: Occupancy, joint_action: int, chance: Floats) -> None:
+    for entry in range(len(belief.mass)):
+        for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
+            chance[tables.observation[outcome]] += belief.mass[entry] * tables.probability[outcome]
+
+
+@leaf
 def _coverage(tables: Tables, belief: Occupancy, trees: Layer, searched: Ints) -> float:
-    chance = _observations_after(tables, belief, joint_actions_of(tables, trees, belief)[0])
-    covered = 0.0
-    for seen in range(len(chance)):
-        for agent in range(len(searched)):
-            chance[seen] *= searched[agent, tables.parts[seen, agent]]
-        covered += chance[seen]
+    joint_action, covered = joint_action_at(tables, trees, belief.node[0]), 0.0
+    for entry in range(len(belief.mass)):
+        for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
+            chance = belief.mass[entry] * tables.probability[outcome]
+            for agent in range(len(searched)):
+                chance *= searched[agent, tables.parts[tables.observation[outcome], agent]]
+            covered += chance
     return covered
 
 
-@kernel
-def _fill_up(tables: Tables, gains: Gains, layer: Layer, agent: int, wanted: int) -> None:
+@leaf
+def _fill_up(gains: Gains, layer: Layer, wanted: int, drafts: Layer) -> None:
     """Add the agent's best unchosen trees. Each is the best for its action, or one edge away from
     a chosen tree: else changing one of its edges for the better would give a better unchosen one.
     """
-    _, actions, observations, options = gains.onward.shape
-    trial, best, origin = empty_layer(tables, 1), empty_layer(tables, 1), 0
+    (_, actions, observations, options), agent = gains.onward.shape, gains.agent
+    trial, best = 0, 1  # the two drafts
     while layer.width[agent] < wanted:
-        most, width = -np.inf, layer.width[agent]
-        for candidate in range(actions + width * observations * options):
+        most = -np.inf
+        for candidate in range(actions + layer.width[agent] * observations * options):
             if candidate < actions:
-                trial.action[agent, 0] = candidate
-                aim_edges(gains, origin, trial, agent, origin)
+                drafts.action[agent, trial] = candidate
+                aim_edges(gains, 0, drafts, trial)
             else:
                 node, change = divmod(candidate - actions, observations * options)
-                copy_node(layer, agent, node, trial, origin)
-                trial.next_node[agent, 0, change // options] = change % options
-            value = node_value(gains, origin, trial, agent, origin)
-            if value > most and not has_node(layer, agent, trial, origin):
+                copy_node(layer, agent, node, drafts, trial)
+                drafts.next_node[agent, trial, change // options] = change % options
+            value = node_value(gains, 0, drafts, trial)
+            if value > most and not has_node(layer, agent, drafts, trial):
                 most = value
-                copy_node(trial, agent, origin, best, origin)
-        if not add_node(best, agent, origin, layer):
+                copy_node(drafts, agent, trial, drafts, best)
+        if not add_node(drafts, agent, best, layer):
             return

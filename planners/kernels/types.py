@@ -5,15 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp.core.arrays import Flags as Flags
-from decpomdp.core.arrays import Floats as Floats
-from decpomdp.core.arrays import Ints as Ints
+from decpomdp.core.arrays import Flags, Floats, Ints
 
 NONE = -1  # in place of an action or an edge: not chosen, or never used
 
 
 class Tables(NamedTuple):
-    """A model as planners see it. Row joint action * states + state is as in envs.table.Table."""
+    """A model's table as kernels take it. A row is joint action * states + state."""
 
     actions: Ints  # [agent] how many
     observations: Ints  # [agent] how many
@@ -22,27 +20,46 @@ class Tables(NamedTuple):
     next_state: NDArray[np.uint32]  # [outcome]
     observation: NDArray[np.uint32]  # [outcome]
     probability: Floats  # [outcome]
-    reward: Floats  # [joint action, state]
+    outcome_reward: Floats  # [outcome]
+    reward: Floats  # [joint action, state] the mean
     start: Floats  # [state]
     reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
     discount: float
     noise: float  # differences in value below this are rounding
+    mean_outcomes: float  # of a row
+    most_observations: int  # of an agent
+    most_entries: int  # that memory allows an occupancy
 
 
 class Layer(NamedTuple):
-    """One step of a joint policy. The arrays have room for more nodes than are in use."""
+    """One step of a deterministic joint policy. The arrays have room for more nodes than it has."""
 
     width: Ints  # [agent] nodes in use
     action: Ints  # [agent, node]
     next_node: Ints  # [agent, node, observation]
 
 
-class Graph(NamedTuple):
-    """A joint policy: a Layer for each step. Agents start at node 0; the last edges are all 0."""
+class Layers(NamedTuple):
+    """A deterministic Policy, packed for editing. Agents start at node 0; the last edges are 0."""
 
     width: Ints  # [step, agent]
     action: Ints  # [step, agent, node]
     next_node: Ints  # [step, agent, node, observation]
+
+    def at(self, step: int) -> Layer:
+        """A view. In a kernel this is layer_at."""
+        return Layer(self.width[step], self.action[step], self.next_node[step])
+
+    def take(self, steps: slice | Ints) -> "Layers":
+        return Layers(self.width[steps], self.action[steps], self.next_node[steps])
+
+
+class Graphs(NamedTuple):
+    """Any Policy, packed for reading. A choice is one action that a node may take."""
+
+    first: Ints  # [agent, node + 1] where each node's choices begin
+    probability: Floats  # [agent, choice]
+    choices: Layer  # each choice's action and edges, as if it were a node
 
 
 class Values(NamedTuple):
@@ -67,7 +84,7 @@ class Occupancies(NamedTuple):
     entries: Occupancy
 
 
-class Course(NamedTuple):
+class ForwardPass(NamedTuple):
     """Where a policy goes, and what it earns."""
 
     value: float  # exact; NaN if the work was stopped
@@ -79,10 +96,18 @@ class Course(NamedTuple):
 class Game(NamedTuple):
     """A one-shot Bayesian game: each agent learns its own type and makes a choice.
 
-    A rule is an array [agent, type] of choices. Its value is the sum of one payoff in each case.
+    A decision rule is an array [agent, type] of choices. It earns one payoff in each case.
     """
 
     choices: Ints  # [agent] how many
     types: Ints  # [case, agent] the joint types that can occur
     mass: Floats  # [case]
     payoff: Floats  # [case, joint choice], already multiplied by the mass
+
+
+class Meter(NamedTuple):
+    """A Budget as kernels see it."""
+
+    stop: Flags  # [1] set by another thread, to end all work
+    spent: Floats  # [1] the work so far
+    limit: float  # a search gives up once more than this is spent

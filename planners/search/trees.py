@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.planners.kernels.point_backup import best_joint_node
-from decpomdp.planners.kernels.types import Floats, Ints, Layer, Tables, Values
-from decpomdp.planners.kernels.values import back_up, best_values
-from decpomdp.planners.task import Task
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.backward import back_up
+from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
+from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.values.tables import start_of
 
-ENDING_TREES, ENDING_VALUES = 32, 1e6  # the most trees an agent and values in all, before pruning
+LAST_TREES, LAST_VALUES = 32, 1e6  # an agent, and in all: past these, A* is quicker than one game
+COLUMNS = 256  # that rows are compared in at a time: most rivals fall behind early
+ROOT_OBSERVATIONS = 2  # searched exactly for a root that need not be the best
 
 
 class Level(NamedTuple):
@@ -28,19 +31,20 @@ def backup_sizes(tables: Tables, below: Ints) -> list[float]:
     return [actions * math.exp(min(seen * math.log(width), 600)) for actions, seen, width in sizes]
 
 
-def all_trees(tables: Tables, agent: int, subtrees: int) -> Ints:
-    """An agent's exhaustive backup: one row for each tree, of its action and then its edges."""
-    shape = (
-        tables.actions[agent],
-        *[subtrees] * (tables.observations[agent] if subtrees > 1 else 0),
-    )
-    trees = np.zeros((math.prod(shape), 1 + tables.observations.max()), np.int64)
-    trees[:, : len(shape)] = np.indices(shape).reshape(len(shape), -1).T
+def backups(tables: Tables, below: Ints) -> list[Ints]:
+    """Each agent's exhaustive backup: one row for each tree, of its action and then its edges."""
+    trees = []
+    for actions, observations, subtrees in zip(
+        tables.actions, tables.observations, below, strict=True
+    ):
+        shape = (actions, *[subtrees] * (observations if subtrees > 1 else 0))
+        trees.append(np.zeros((math.prod(shape), 1 + tables.most_observations), np.int64))
+        trees[-1][:, : len(shape)] = np.indices(shape).reshape(len(shape), -1).T
     return trees
 
 
 def layer_of(trees: Sequence[Ints]) -> Layer:
-    """A layer from each agent's rows, as all_trees gives them."""
+    """A layer from each agent's rows, as `backups` gives them."""
     width = np.array([len(own) for own in trees])
     padded = np.zeros((len(trees), width.max(), trees[0].shape[1]), np.int64)
     for agent, own in enumerate(trees):
@@ -60,15 +64,15 @@ def only(values: Values, agent: int, kept: Ints) -> Values:
     return Values(np.array(table.shape[1:]), table.reshape(len(table), -1))
 
 
-def unbeaten(task: Task, rows: Floats) -> Ints:
+def unbeaten(tables: Tables, rows: Floats, budget: Budget) -> Ints:
     """The rows that no single other row matches or beats everywhere. Of equal rows one stays."""
     kept: list[int] = []
     for row in np.argsort(-rows.sum(axis=1), kind="stable").tolist():
-        task.check()
+        budget.check()
         rivals = np.array(kept, dtype=np.int64)
-        for begin in range(0, rows.shape[1], 256):  # most rivals fall behind early
-            part = slice(begin, begin + 256)
-            rivals = rivals[(rows[rivals, part] >= rows[row, part] - task.tables.noise).all(axis=1)]
+        for begin in range(0, rows.shape[1], COLUMNS):
+            part = slice(begin, begin + COLUMNS)
+            rivals = rivals[(rows[rivals, part] >= rows[row, part] - tables.noise).all(axis=1)]
             if not len(rivals):
                 kept.append(row)
                 break
@@ -80,32 +84,26 @@ def level_of(tables: Tables, trees: Sequence[Ints], future: Values) -> Level:
     return Level(layer, back_up(tables, layer, future, len(tables.reach)))
 
 
-def endings(task: Task, terminal: Floats, deepest: int) -> list[Level]:
+def last_levels(tables: Tables, terminal: Floats, deepest: int, budget: Budget) -> list[Level]:
     """The trees worth having for the last step, the last two, and so on while they are few."""
-    tables, levels = task.tables, list[Level]()
-    values = Values(np.ones_like(tables.actions), terminal[:, None].copy())
+    levels, values = list[Level](), Values(np.ones_like(tables.actions), terminal[:, None].copy())
     while len(levels) < deepest:
         sizes = backup_sizes(tables, values.width)
-        if levels and (
-            max(sizes) > ENDING_TREES or math.prod(sizes) * len(terminal) > ENDING_VALUES
-        ):
+        if levels and (max(sizes) > LAST_TREES or math.prod(sizes) * len(terminal) > LAST_VALUES):
             break
-        trees = [
-            all_trees(tables, agent, width) for agent, width in enumerate(values.width.tolist())
-        ]
+        trees = backups(tables, values.width)
         values = level_of(tables, trees, values).values
         for agent, own in enumerate(trees):
-            kept = unbeaten(task, by_tree(values, agent))
+            kept = unbeaten(tables, by_tree(values, agent), budget)
             trees[agent], values = own[kept], only(values, agent, kept)
         levels.append(Level(layer_of(trees), values))
     return levels
 
 
-def best_root(task: Task, future: Values, exact: bool = True) -> Layer:
+def best_root(tables: Tables, future: Values, budget: Budget, exact: bool = True) -> Layer:
     """The best joint tree over these subtrees for the start, or if not exact a very good one."""
-    tables = task.tables
-    searched = np.ones((len(tables.actions), tables.observations.max()), np.int64)
-    searched[:, 2:] = exact
-    ceiling = best_values(future.table)
-    _, root = best_joint_node(tables, start_of(tables), future, ceiling, searched, task.stop)
+    searched = np.ones((len(tables.actions), tables.most_observations), np.int64)
+    searched[:, ROOT_OBSERVATIONS:] = exact
+    root = best_joint_node(tables, start_of(tables), future_of(future), searched, budget.meter)
+    budget.check()
     return root

@@ -1,81 +1,101 @@
-"""A model's table, trimmed for planning. Every policy keeps its value.
+"""A model's table as kernels take it: whole, or trimmed for planning.
 
-States that cannot be reached are left out, and states with the same future become one. The rest
-are sorted by how early they can occur, so that the first layers need only the first few.
+Trimming leaves out the states that cannot be reached, and makes one of those with equal rows, so
+every policy keeps its value. The rest are sorted by how early they can occur, so that the first
+layers need only the first few.
 """
 
 import weakref
 
 import numpy as np
 
-from decpomdp.core.arrays import run_starts, spans, totals
+from decpomdp.core.arrays import Ints, spans, totals
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.table import steps_to_reach
-from decpomdp.planners.kernels.types import Floats, Ints, Occupancy, Tables
+from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
+from decpomdp.planners.kernels.types import NONE, Meter, Occupancy, Tables
 
-_known: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
+MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
+ROUNDING = 1e-12  # of a value, as a share of the rewards: some thousand times that of one sum
+BLOCK = 2**18  # outcomes to copy at a time, so that the temporary arrays stay small
+
+trimmed_so_far: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
 
 
-def tables_of(model: Model) -> Tables:
-    if model not in _known:
-        _known[model] = _trimmed(model)
-    return _known[model]
+def whole_tables(model: Model) -> Tables:
+    """These share the model's memory."""
+    spaces, table = model.spaces, model.table
+    return Tables(
+        actions=np.array(spaces.action_counts),
+        observations=np.array(spaces.observation_counts),
+        parts=spaces.observation_parts(),
+        first=table.first,
+        next_state=table.next_state.view(np.uint32),
+        observation=table.observation.view(np.uint32),
+        probability=table.probability,
+        outcome_reward=table.reward,
+        reward=model.expected_rewards,
+        start=model.start.copy(),
+        reach=np.array([len(model.start)]),
+        discount=model.discount,
+        noise=0.0,
+        mean_outcomes=len(table.probability) / model.expected_rewards.size,
+        most_observations=max(spaces.observation_counts),
+        most_entries=MOST_ENTRIES,
+    )
+
+
+def noise_of(tables: Tables) -> float:
+    """A huge penalty that can be avoided must not count."""
+    most, least = tables.reward.max(), -tables.reward.max(where=tables.reward < 0, initial=-np.inf)
+    return ROUNDING * float(max(most if most > 0 else least if least < np.inf else 1.0, 1e-150))
 
 
 def start_of(tables: Tables) -> Occupancy:
     """The occupancy of a policy's first layer."""
     states = np.flatnonzero(tables.start)
-    return Occupancy(
-        states, np.zeros((len(states), len(tables.actions)), np.int64), tables.start[states]
-    )
+    nodes = np.zeros((len(states), len(tables.actions)), np.int64)
+    return Occupancy(states, nodes, tables.start[states])
 
 
-def _trimmed(model: Model) -> Tables:
-    table, names, states = model.table, model.names, len(model.states)
-    steps = steps_to_reach(model.start, table.rows() % states, table.next_state)
-    reachable = np.argsort(steps, kind="stable")[: np.isfinite(steps).sum()]
-    _, earliest, twin = np.unique(
-        _signatures(model)[reachable], return_index=True, return_inverse=True
-    )
-    kept = reachable[np.sort(earliest)]
-    number = np.zeros(states, np.int64)
-    number[reachable] = np.argsort(np.argsort(earliest))[twin]
+def trimmed_tables(model: Model, meter: Meter) -> Tables:
+    """If it is stopped, the whole tables."""
+    if model in trimmed_so_far:
+        return trimmed_so_far[model]
+    whole, states = whole_tables(model), len(model.start)
+    queue, steps, signature = np.argsort(whole.start == 0), np.full(states, NONE), np.zeros(states)
+    steps[whole.start > 0] = 0
+    breadth_first(whole, queue, int(np.count_nonzero(whole.start)), steps, signature, meter)
+    reachable = np.argsort(steps, kind="stable")[np.count_nonzero(steps == NONE) :]
+    _, earliest, group = np.unique(signature[reachable], return_index=True, return_inverse=True)
+    twins = reachable[earliest][group]
+    confirm_twins(whole, reachable, twins, meter)
 
-    rows = (np.arange(names.joint_actions)[:, None] * states + kept).ravel()
-    length = np.diff(table.first)[rows]
-    own = spans(table.first[rows], length)
-    row, next_state = np.repeat(np.arange(len(rows)), length), number[table.next_state[own]]
-    begins = run_starts(row, next_state, table.observation[own])  # rewards no longer set them apart
-    reward = np.ascontiguousarray(model.expected_rewards[:, kept])
-    return Tables(
-        actions=np.array(names.action_counts),
-        observations=np.array(names.observation_counts),
-        parts=names.observation_parts(),
-        first=np.searchsorted(row[begins], np.arange(len(rows) + 1)),
-        next_state=next_state[begins].astype(np.uint32),
-        observation=table.observation[own[begins]].astype(np.uint32),
-        probability=np.add.reduceat(table.probability[own], begins),
-        reward=reward,
-        start=totals(number, model.start, len(kept)),
-        reach=np.bincount(steps[kept].astype(np.int64)).cumsum(),
-        discount=model.discount,
-        noise=1e-12 * _scale(reward),
-    )
+    kept, number = reachable[twins == reachable], np.zeros(states, np.int64)
+    number[kept] = np.arange(len(kept))
+    number[reachable] = number[twins]
+    tables = whole if np.array_equal(kept, np.arange(states)) else _only(whole, kept, number, meter)
+    if meter.stop[0]:
+        return whole
+    trimmed_so_far[model] = tables._replace(reach=np.bincount(steps[kept]).cumsum())
+    return trimmed_so_far[model]
 
 
-def _scale(reward: Floats) -> float:
-    """The size of the rewards that matter. A huge penalty that can be avoided must not count."""
-    sizes = np.abs(reward[reward != 0])
-    return float(max(reward.max(), sizes.min() if len(sizes) else 1.0, 1e-150))
-
-
-def _signatures(model: Model) -> Ints:
-    """For each state, a 64-bit hash of its rewards and of a random projection of its rows."""
-    table, rng = model.table, np.random.default_rng(0)
-    weight = rng.random(len(model.states))[table.next_state]
-    weight *= rng.random(model.names.joint_observations)[table.observation]
-    projection = np.add.reduceat(table.probability * weight, table.first[:-1])
-    bits = np.concatenate([projection, model.expected_rewards.ravel()]).view(np.uint64)
-    mixed = (bits ^ bits >> np.uint64(32)).reshape(-1, len(model.states))
-    mixed *= 2 * rng.integers(2**63, size=(len(mixed), 1), dtype=np.uint64) + 1
-    return np.asarray((mixed ^ mixed >> np.uint64(29)).sum(axis=0).view(np.int64))
+def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
+    """The rows of the kept states, with every state renumbered."""
+    rows = (np.arange(len(whole.reward))[:, None] * len(whole.start) + kept).ravel()
+    first = np.append(0, (whole.first[rows + 1] - whole.first[rows]).cumsum())
+    names = ("next_state", "observation", "probability", "outcome_reward")
+    columns = {name: np.empty(first[-1], getattr(whole, name).dtype) for name in names}
+    begin = 0
+    while begin < len(rows) and not meter.stop[0]:
+        end = min(int(first.searchsorted(first[begin] + BLOCK)), len(rows))
+        own = spans(whole.first[rows[begin:end]], np.diff(first[begin : end + 1]))
+        for name, column in columns.items():
+            values = getattr(whole, name)[own]
+            column[first[begin] : first[end]] = number[values] if name == "next_state" else values
+        begin = end
+    columns |= {"first": first, "reward": whole.reward.take(kept, axis=1)}
+    for column in columns.values():
+        column.flags.writeable = False  # as the model's are, or kernels would compile twice
+    start = totals(number, whole.start, len(kept))
+    return whole._replace(**columns, start=start, mean_outcomes=int(first[-1]) / len(rows))  # type: ignore[arg-type]

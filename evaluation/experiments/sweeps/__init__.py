@@ -7,7 +7,7 @@ from typing import Any
 
 from decpomdp.core.errors import whole_number
 from decpomdp.core.files import FilePath, write_file
-from decpomdp.evaluation.actors import RANDOM
+from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import Evaluation
 from decpomdp.evaluation.experiments.comparison import Comparison, Row, Trial, rows_of
 from decpomdp.evaluation.experiments.sweeps import store, workers

@@ -10,12 +10,12 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.actors import RANDOM
+from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.comparison import BOUND_EFFORT
 from decpomdp.evaluation.experiments.methods import Method, Run
 from decpomdp.planners.solving import bound
-from decpomdp.policies.policy_file import policy_text
+from decpomdp.policies.policy import policy_text
 
 Result = dict[str, Any]
 

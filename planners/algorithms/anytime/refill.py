@@ -1,53 +1,76 @@
 """Making room in a layer, and filling it with nodes that the layer before might want."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import add_node, copy_node, descending, empty_layer, redirect
-from decpomdp.planners.kernels.occupancy import advance, heaviest, section
-from decpomdp.planners.kernels.point_backup import best_joint_node
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.forward import advance
+from decpomdp.planners.kernels.indices import descending, draw_outcome, joint_action_at, pick
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.layers import add_node, copied, copy_node, empty_layer, redirect
+from decpomdp.planners.kernels.occupancy import heaviest, normalise, section
+from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
 from decpomdp.planners.kernels.responses import best_node, gains_of
-from decpomdp.planners.kernels.types import (
-    NONE,
-    Flags,
-    Floats,
-    Ints,
-    Layer,
-    Occupancy,
-    Tables,
-    Values,
-)
-from decpomdp.planners.kernels.values import best_values
+from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
+from decpomdp.planners.kernels.types import NONE, Layer, Meter, Occupancy, Tables, Values
 
-BELIEF_STATES = 64  # a proposal need not be exact, so it looks at the likeliest only
+CROWDED = 8  # how much likelier the lightest node of a full layer is dropped: it is in the way
+BELIEF_ENTRIES, EDGE_ENTRIES = 64, 512  # a proposal need not be exact, so the likeliest will do
+
+# The odds of what a sampled belief is conditioned on. They mix the beliefs that the policy meets
+# with sharper ones and with those just off its path, since each kind helps on some models.
+ALL_NODES, OWN_NODE = 0.7, 0.5  # every agent's node; or else, each agent's
+OBSERVATION = 0.6  # those agents' next observations
+STATE = 0.15
+DEVIATION, OWN_DEVIATION = 0.4, 0.7  # that some of them try a random action; and then, each
+
+
+class Previous(NamedTuple):
+    layer: Layer
+    occupancy: Occupancy
+
+
+class Tries(NamedTuple):
+    joint: int  # to give every agent a node, by a point backup: that breaks out of an equilibrium
+    single: int  # to give one edge of one agent a best response of its own
+
+
+@leaf
+def below(count: int, rng: Generator) -> int:
+    """A random index. rng.integers takes seconds to compile."""
+    return int(rng.random() * count)
 
 
 @kernel
 def thin_out(
-    layer: Layer, taken: Layer, occupancy: Occupancy, previous: Layer, drop: float, rng: Generator
+    layer: Layer,
+    taken: Layer,
+    occupancy: Occupancy,
+    previous: Layer,
+    drop: float,
+    rng: Generator,
+    scratch: Scratch,
 ) -> None:
     """Remove unused nodes, merge those that agree on every edge that both take, and drop each of
-    the rest with probability `drop`, or more if it is the lightest of a full layer."""
-    agents, room, _ = layer.next_node.shape
-    mass = np.zeros((agents, room))
-    for entry in range(len(occupancy.mass)):
-        for agent in range(agents):
-            mass[agent, occupancy.node[entry, agent]] += occupancy.mass[entry]
+    the rest with probability `drop`."""
+    agents, room = layer.action.shape
     for agent in range(agents):
-        order = descending(mass[agent, : layer.width[agent]])
-        renamed, kept, count = np.zeros(room, np.int64), np.zeros(room, np.int64), 0
-        for node in order:
-            if mass[agent, node] == 0 and count:
+        mass, count = floats(scratch, layer.width[agent]), 0
+        renamed, kept = ints(scratch, room), ints(scratch, room)
+        for entry in range(len(occupancy.mass)):
+            mass[occupancy.node[entry, agent]] += occupancy.mass[entry]
+        for node in descending(mass, scratch):
+            if mass[node] == 0 and count:
                 break
             slot = 0
             while slot < count and not _absorb(layer, taken, agent, kept[slot], node):
                 slot += 1
             if slot < count:
                 renamed[node] = slot
-            elif count == 0 or rng.random() >= drop * (1 if count < room - 1 else 8):
-                renamed[node], kept[count] = count, node
-                count += 1
+            elif count == 0 or rng.random() >= drop * (1 if count < room - 1 else CROWDED):
+                renamed[node], kept[count], count = count, node, count + 1
         for slot in range(count):
             copy_node(layer, agent, kept[slot], taken, slot)
         for slot in range(count):
@@ -56,7 +79,7 @@ def thin_out(
         redirect(previous, agent, renamed)
 
 
-@kernel
+@leaf
 def _absorb(layer: Layer, taken: Layer, agent: int, node: int, other: int) -> bool:
     """Let the node do the other one's job as well, if the two never disagree."""
     if layer.action[agent, node] != layer.action[agent, other]:
@@ -75,100 +98,112 @@ def _absorb(layer: Layer, taken: Layer, agent: int, node: int, other: int) -> bo
 def refill(
     tables: Tables,
     layer: Layer,
-    future: Values,
-    previous: Layer,
-    before: Occupancy,
-    joint_tries: int,
-    single_tries: int,
+    values: Values,
+    previous: Previous,
+    tries: Tries,
     rng: Generator,
-    stop: Flags,
+    meter: Meter,
+    scratch: Scratch,
 ) -> None:
-    """Add nodes for situations that the previous layer, with occupancy `before`, can lead to.
-
-    A joint try gives every agent a node, from a point backup. That is what breaks out of an
-    equilibrium. A single try gives one edge of one agent a best response of its own.
-    """
-    agents, room = layer.action.shape
-    if not len(before.mass):
-        return
-    ceiling = best_values(future.table)
-    weights = np.zeros(len(before.mass))
-    for entry in range(len(weights)):  # flattened, so that rare situations get their turn
-        weights[entry] = np.sqrt(before.mass[entry]) + (weights[entry - 1] if entry else 0.0)
-    while joint_tries + single_tries and not stop[0]:
-        entry = _pick(weights, rng)
-        if rng.random() * (joint_tries + single_tries) < joint_tries:
-            joint_tries -= 1
-            belief = _glimpse(tables, previous, before, entry, NONE, layer.width, rng)
-            _, proposal = best_joint_node(tables, belief, future, ceiling, None, stop)
+    """Add nodes for situations that the previous layer can lead to."""
+    (agents, room), (joint, single) = layer.action.shape, tries
+    future, odds = future_of(values, scratch), floats(scratch, len(previous.occupancy.mass))
+    total = _flatten(previous.occupancy.mass, odds)
+    while joint + single and len(odds) and not meter.stop[0]:
+        entry, own = int(pick(odds, 0, len(odds), total * rng.random())), spare(scratch)
+        if below(joint + single, rng) < joint:
+            joint -= 1
+            belief = _sample_belief(tables, previous, entry, layer.width, rng, own)
+            proposal = best_joint_node(tables, belief, future, None, meter, own)
             for agent in range(agents):
                 add_node(proposal, agent, 0, layer)
         else:
-            single_tries -= 1
-            agent = int(rng.random() * agents)
+            single, agent = single - 1, below(agents, rng)
             if layer.width[agent] < room:
-                edge = _glimpse(tables, previous, before, entry, agent, layer.width, rng)
-                proposal = empty_layer(tables, 1)
-                copy_node(layer, agent, int(rng.random() * layer.width[agent]), proposal, 0)
-                best_node(gains_of(tables, layer, edge, agent, 1, future), 0, proposal, agent, 0)
+                edge = _sample_edge(tables, previous, entry, agent, layer.width, rng, own)
+                proposal = empty_layer(tables, 1, own)
+                copy_node(layer, agent, below(layer.width[agent], rng), proposal, 0)
+                best_node(gains_of(tables, layer, edge, agent, 1, values, own), 0, proposal, 0)
                 add_node(proposal, agent, 0, layer)
 
 
-@kernel
-def _pick(cumulative: Floats, rng: Generator) -> int:
-    draw, index = rng.random() * cumulative[-1], 0
-    while index + 1 < len(cumulative) and cumulative[index] <= draw:
-        index += 1
-    return index
+@leaf
+def _flatten(mass: Floats, odds: Floats) -> float:
+    """Odds that give rare situations their turn. Returns their sum."""
+    total = 0.0
+    for entry in range(len(mass)):
+        odds[entry] = np.sqrt(mass[entry])
+        total += odds[entry]
+    return total
 
 
 @kernel
-def _glimpse(
+def _sample_belief(
+    tables: Tables, previous: Previous, entry: int, width: Ints, rng: Generator, scratch: Scratch
+) -> Occupancy:
+    """A belief over the next state, given some of what holds in one entry."""
+    probe, given = copied(tables, previous.layer, scratch), ints(scratch, len(width))
+    everyone, before = rng.random() < ALL_NODES, previous.occupancy
+    for agent in range(len(width)):
+        given[agent] = everyone or rng.random() < OWN_NODE
+        _join_edges(probe, agent)
+    _condition(tables, probe, before, entry, given, rng.random() < OBSERVATION, rng)
+    if rng.random() < STATE:
+        before = section(before, entry, entry + 1)
+    belief = advance(tables, probe, before, width, scratch)
+    normalise(belief)
+    return heaviest(belief, BELIEF_ENTRIES, scratch)
+
+
+@kernel
+def _sample_edge(
     tables: Tables,
-    previous: Layer,
-    before: Occupancy,
+    previous: Previous,
     entry: int,
-    single: int,
+    agent: int,
     width: Ints,
     rng: Generator,
+    scratch: Scratch,
 ) -> Occupancy:
-    """What follows `before`, given that some agents are as in one entry and see what they might.
+    """The agent's belief over the next state and the others' next nodes, along one of its edges."""
+    probe, given = copied(tables, previous.layer, scratch), ints(scratch, len(width))
+    given[agent] = 1
+    _join_edges(probe, agent)
+    _condition(tables, probe, previous.occupancy, entry, given, True, rng)
+    belief = advance(tables, probe, previous.occupancy, width, scratch)
+    normalise(belief)
+    return heaviest(belief, EDGE_ENTRIES, scratch)
 
-    Those agents may also try another action. For a `single` agent the result is over the others'
-    nodes; for NONE it is a belief.
-    """
-    agents, _, observations = previous.next_node.shape
-    probe = empty_layer(tables, previous.action.shape[1])
-    bold, informed = rng.random() < 0.4, rng.random() < 0.7
-    known, joint_action = np.zeros(agents, np.int64), 0
-    for agent in range(agents):
-        known[agent] = agent == single or (single == NONE and (informed or rng.random() < 0.5))
-        own = before.node[entry, agent]
-        for node in range(previous.width[agent]):
-            probe.action[agent, node] = (
-                NONE if known[agent] and node != own else previous.action[agent, node]
-            )
-            for seen in range(observations if single != NONE and single != agent else 0):
-                probe.next_node[agent, node, seen] = previous.next_node[agent, node, seen]
-        if known[agent] and bold and rng.random() < 0.7:
-            probe.action[agent, own] = int(rng.random() * tables.actions[agent])
-        joint_action = joint_action * tables.actions[agent] + probe.action[agent, own]
 
-    row = joint_action * len(tables.start) + before.state[entry]
-    outcome, draw = tables.first[row], rng.random()
-    while outcome + 1 < tables.first[row + 1] and draw >= tables.probability[outcome]:
-        draw -= tables.probability[outcome]
-        outcome += 1
-    observed = single != NONE or rng.random() < 0.6
-    for agent in range(agents):
-        for seen in range(observations if known[agent] and observed else 0):
+@leaf
+def _join_edges(layer: Layer, agent: int) -> None:
+    for node in range(layer.width[agent]):
+        for seen in range(layer.next_node.shape[2]):
+            layer.next_node[agent, node, seen] = 0
+
+
+@leaf
+def _condition(
+    tables: Tables,
+    probe: Layer,
+    before: Occupancy,
+    entry: int,
+    given: Ints,
+    observed: bool,
+    rng: Generator,
+) -> None:
+    """Cut the layer down to the given agents' nodes in one entry, whose actions may change, and
+    if `observed` to their edges for one sampled outcome."""
+    nodes, deviate = before.node[entry], rng.random() < DEVIATION
+    for agent in range(len(nodes)):
+        for node in range(probe.width[agent] if given[agent] else 0):
+            if node != nodes[agent]:
+                probe.action[agent, node] = NONE
+            elif deviate and rng.random() < OWN_DEVIATION:
+                probe.action[agent, node] = below(tables.actions[agent], rng)
+    joint_action = joint_action_at(tables, probe, nodes)
+    outcome = draw_outcome(tables, joint_action, before.state[entry], rng.random())
+    for agent in range(len(nodes)):
+        for seen in range(probe.next_node.shape[2] if given[agent] and observed else 0):
             if seen != tables.parts[tables.observation[outcome], agent]:
-                probe.next_node[agent, before.node[entry, agent], seen] = NONE
-    sure = single == NONE and rng.random() < 0.15
-    following = advance(tables, probe, section(before, entry, entry + 1) if sure else before, width)
-    total = 0.0
-    for mass in following.mass:
-        total += mass
-    for index in range(len(following.mass)):
-        following.mass[index] /= total
-    return heaviest(following, BELIEF_STATES * (1 if single == NONE else 8))
+                probe.next_node[agent, nodes[agent], seen] = NONE

@@ -8,24 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import run_starts
-from decpomdp.planners.kernels.mdp import top_down
+from decpomdp.core.arrays import Floats, Ints, run_starts
+from decpomdp.planners.kernels.mdp import Script, top_down
 from decpomdp.planners.kernels.occupancy import entries_of
 from decpomdp.planners.kernels.selection import Beliefs
-from decpomdp.planners.kernels.types import (
-    NONE,
-    Floats,
-    Graph,
-    Ints,
-    Occupancies,
-    Occupancy,
-    Tables,
-)
+from decpomdp.planners.kernels.types import NONE, Layers, Occupancies, Occupancy, Tables
 from decpomdp.planners.task import Task
 
+MEMORY = 0.03  # the share for one heuristic's beliefs, of which a pass pools several
+GUIDED = 1.5  # up to this share of an episode's steps follow the guide: so in a third, all do
 
-class Hints(NamedTuple):
-    """Entries of beliefs. Those with one step and one rank are one belief."""
+
+class Points(NamedTuple):
+    """Entries of belief points. Those with one step and one rank are one belief."""
 
     step: Ints
     rank: Ints
@@ -34,53 +29,53 @@ class Hints(NamedTuple):
     action: Ints  # the heuristic's joint action; that of a belief's first entry counts
 
 
-def from_policy(tables: Tables, graph: Graph, occupancies: Occupancies) -> Hints:
+def from_policy(tables: Tables, policy: Layers, occupancies: Occupancies) -> Points:
     """An earlier solution's belief at each of its joint nodes, the heaviest first."""
     step, (state, node, mass) = entries_of(occupancies)
-    own_actions = graph.action[step[:, None], np.arange(node.shape[1]), node]
+    own_actions = policy.action[step[:, None], np.arange(node.shape[1]), node]
     action = np.ravel_multi_index(tuple(own_actions.T), tuple(tables.actions))
     order = np.lexsort((*node.T, step))
     begins = run_starts(step[order], *node[order].T)
     weight = np.add.reduceat(mass[order], begins)
     rank = np.repeat(_ranks(step[order[begins]], weight), np.diff(begins, append=len(order)))
-    return Hints(step[order], rank, state[order], mass[order], action[order])
+    return Points(step[order], rank, state[order], mass[order], action[order])
 
 
-def from_mdp(task: Task, horizon: int, count: int) -> tuple[Hints, Hints]:
+def from_mdp(task: Task, horizon: int, count: int) -> tuple[Points, Points]:
     """The state distribution under the MDP's policy, and so many of its likeliest states."""
     everything = _top_down(task, np.full(horizon, NONE), np.ones(horizon))
     rank = _ranks(everything.step, everything.mass)
     order = np.lexsort((rank, everything.step))
-    states = Hints._make(column[order] for column in everything._replace(rank=rank))
-    likeliest = Hints._make(column[states.rank < count] for column in states)
+    states = Points._make(column[order] for column in everything._replace(rank=rank))
+    likeliest = Points._make(column[states.rank < count] for column in states)
     return states._replace(rank=everything.rank), likeliest
 
 
-def from_episode(task: Task, guide: Hints, rng: np.random.Generator) -> Hints:
+def from_episode(task: Task, guide: Points, rng: np.random.Generator) -> Points:
     """The beliefs of the team, or of one agent, along an episode. Its joint actions are random, or
     for a random share of the steps those that the guide takes in its first belief."""
     guided = guide.action[guide.rank == 0][run_starts(guide.step[guide.rank == 0])]
     actions = rng.integers(len(task.tables.reward), size=len(guided))
-    actions = np.where(rng.random(len(guided)) < 1.5 * rng.random(), guided, actions)
-    watcher = int(rng.integers(NONE, len(task.tables.actions)))
-    return _top_down(task, actions, rng.random(len(guided)), watcher)
+    actions = np.where(rng.random(len(guided)) < GUIDED * rng.random(), guided, actions)
+    observer = int(rng.integers(NONE, len(task.tables.actions)))
+    return _top_down(task, actions, rng.random(len(guided)), observer)
 
 
-def _top_down(task: Task, actions: Ints, draws: Floats, watcher: int = NONE) -> Hints:
-    most = task.entries_a_step(share=0.03)
-    found = top_down(task.tables, task.mdp_values, actions, draws, watcher, most, task.stop)
+def _top_down(task: Task, actions: Ints, draws: Floats, observer: int = NONE) -> Points:
+    script, most = Script(actions, draws, observer), task.entries_a_step(MEMORY)
+    found = top_down(task.tables, task.mdp_values, script, most, task.budget.meter)
     task.check()
     step, (state, action, mass) = entries_of(found)
-    return Hints(step, np.zeros_like(step), state, mass, action[:, 0])
+    return Points(step, np.zeros_like(step), state, mass, action[:, 0])
 
 
-def pooled(tables: Tables, heuristics: Sequence[Hints]) -> Beliefs:
+def pooled(tables: Tables, heuristics: Sequence[Points]) -> Beliefs:
     """All beliefs by step, in the order of the heuristics. The start is the first step's first."""
     states = np.flatnonzero(tables.start)
     zeros = np.zeros_like(states)
     opening = heuristics[0].action[heuristics[0].step == 0][:1].sum()
-    everything = [Hints(zeros, zeros, states, tables.start[states], zeros + opening), *heuristics]
-    source = np.repeat(np.arange(len(everything)), [len(hints.step) for hints in everything])
+    everything = [Points(zeros, zeros, states, tables.start[states], zeros + opening), *heuristics]
+    source = np.repeat(np.arange(len(everything)), [len(points.step) for points in everything])
     step, rank, state, mass, action = map(np.concatenate, zip(*everything, strict=True))
     order = np.lexsort((rank, source, step))
     begins = run_starts(step[order], source[order], rank[order])

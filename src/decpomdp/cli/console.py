@@ -32,13 +32,13 @@ def figure(value: float) -> str:
 @contextlib.contextmanager
 def working(title: str, on_compile: Callable[[], None] = lambda: None) -> Iterator[Update]:
     """A progress bar on a terminal, and anywhere a line if kernels have to be compiled."""
-    from decpomdp.planners.running import compile_clock
+    from decpomdp.planners.kernels.compiling import on_compiling
 
     def announce() -> None:
         note("Compiling kernels. This happens once, and takes up to a minute.")
         on_compile()
 
-    with compile_clock(announce):
+    with on_compiling(announce):
         if not sys.stderr.isatty():
             yield lambda done, remark: None
             return

@@ -16,7 +16,7 @@ from decpomdp.core.files import check_writable
 
 if TYPE_CHECKING:
     from decpomdp.planners.bounds.coverage import Coverage
-    from decpomdp.planners.running import Progress
+    from decpomdp.planners.solving import Progress
 
 
 def solve(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import decpomdp
 
-ON_SWEEPS = ("anytime", "maa")
+ASCENDING = ("anytime", "maa")  # the planners that need the largest kernel
 
 
 @contextlib.contextmanager
@@ -30,18 +30,16 @@ def helper(planner: str) -> Iterator[Callable[[], None]]:
 
 def _compile(planner: str) -> None:
     from decpomdp.planners.algorithms.anytime import moves
+    from decpomdp.planners.budget import Budget
     from decpomdp.planners.graphs import blank_graph
+    from decpomdp.planners.incumbent import Incumbent
     from decpomdp.planners.task import Task
 
-    task = Task(decpomdp.load("tiger"), 3)
-    graph = blank_graph(task.tables, task.horizon, 1)
-    task.offer(graph)
-    if planner in ON_SWEEPS:
-        job = moves.Job(task, task.horizon, 3, 1, task.rng)
-        moves.polish(job, graph)
-    decpomdp.evaluate(task.model, "random", task.horizon, episodes=2)
-    if planner in ON_SWEEPS:
-        decpomdp.bound(task.model, 4)
+    model, budget = decpomdp.load("tiger"), Budget()
+    if planner in ASCENDING:
+        task = Task(model, 3, 0, budget, Incumbent(budget))
+        moves.polish(moves.Job(task, 3, 3, 1, task.rng, budget), blank_graph(task.tables, 3, 1))
+    decpomdp.evaluate(model, "random", 3, episodes=2)
 
 
 if __name__ == "__main__":

@@ -1,149 +1,135 @@
-"""A joint policy, and the controllers that carry it out."""
+"""A joint policy, and how it fits a model."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath
-from decpomdp.envs.encoding import latest_symbol
+from decpomdp.core import limits
+from decpomdp.core.errors import DecPomdpError, check_seed
+from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.kernels.types import Graph
-
-NameLists = tuple[tuple[str, ...], ...]
+from decpomdp.envs.models.names import Spaces
+from decpomdp.envs.problems.catalog import as_model
+from decpomdp.policies import policy_file
+from decpomdp.policies.controller import GraphController
+from decpomdp.policies.graph import Graph, check_graph
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """For each agent a policy tree, stored as a layered graph in which equal subtrees are one.
+    """A graph for each agent: a policy tree in which equal subtrees are one, or a controller with
+    cycles. Its nodes choose an action or give action probabilities.
 
-    Get one from solve or Policy.load.
+    Get one from solve, learn, as_policy or Policy.load.
     """
 
-    graph: Graph
-    agents: tuple[str, ...]
-    actions: NameLists
-    observations: NameLists
+    spaces: Spaces
+    graphs: tuple[Graph, ...]
+    horizon: float  # a whole number, or math.inf if the policy can run for ever
     fingerprint: str | None = None  # of the model that it was made for
     settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "graph", _checked(self.graph, self.actions, self.observations))
+        spaces, choices = self.spaces, max(len(graph.action) for graph in self.graphs)
+        edges = len(self.graphs) * choices * max(spaces.observation_counts)
+        limits.check_size("edges", edges, limits.POLICY_EDGES)
+        sizes = zip(spaces.action_counts, spaces.observation_counts, strict=True)
+        for name, graph, counts in zip(spaces.agents, self.graphs, sizes, strict=True):
+            try:
+                check_graph(graph, *counts, self.horizon)
+            except DecPomdpError as error:
+                raise DecPomdpError(f"the policy of {name} is faulty: {error}") from None
 
     @property
-    def horizon(self) -> int:
-        return len(self.graph.width)
+    def agents(self) -> tuple[str, ...]:
+        return self.spaces.agents
 
-    def controllers(self, model: Model | None = None) -> dict[str, GraphController]:
+    @property
+    def actions(self) -> tuple[tuple[str, ...], ...]:
+        return self.spaces.actions
+
+    @property
+    def observations(self) -> tuple[tuple[str, ...], ...]:
+        return self.spaces.observations
+
+    def controllers(
+        self, model: Model | FilePath | None = None, *, seed: int | None = None
+    ) -> dict[str, GraphController]:
         """A new controller for each agent. Pass the model if it is not the one planned for, since
-        it may order or name things differently."""
-        fitted = self if model is None else fit(self, model)
-        return {name: GraphController(fitted, agent) for agent, name in enumerate(fitted.agents)}
+        it may order or name things differently. The seed is for a stochastic policy's draws."""
+        fitted = self if model is None else fit(self, as_model(model))
+        rng = np.random.default_rng(None if seed is None else check_seed(seed))
+        team = zip(fitted.agents, fitted.graphs, rng.spawn(len(self.graphs)), strict=True)
+        return {name: GraphController(graph, self.horizon, own) for name, graph, own in team}
 
     def save(self, path: FilePath) -> None:
         """Write a JSON file, compressed if the name ends in .gz."""
-        from decpomdp.policies.policy_file import write_policy
-
-        write_policy(self, path)
+        write_file(path, policy_text(self))
 
     @staticmethod
     def load(path: FilePath) -> Policy:
-        from decpomdp.policies.policy_file import read_policy
-
-        return read_policy(path)
+        return policy_file.read(path, Policy)
 
     def __repr__(self) -> str:
-        agents, widest = len(self.agents), self.graph.width.max()
-        return f"<Policy: {agents} agents, horizon {self.horizon}, up to {widest} nodes a layer>"
+        nodes = max(len(graph.first) - 1 for graph in self.graphs)
+        return (
+            f"<Policy: {len(self.agents)} agents, horizon {self.horizon}, up to {nodes} nodes each>"
+        )
 
 
-def _checked(graph: Graph, actions: NameLists, observations: NameLists) -> Graph:
-    """A read-only copy with zeros in its spare room. Kernels trust every index in it."""
-    width, action, next_node = (np.asarray(part, dtype=np.int64) for part in graph)
-    counts = np.array([[*map(len, actions)], [*map(len, observations)]])
-    shape = (len(width), len(actions), action.shape[-1], counts[1].max())
-    if (width.shape, action.shape, next_node.shape) != (shape[:2], shape[:3], shape) or not len(
-        width
-    ):
-        raise DecPomdpError("the arrays of this policy do not fit each other and its names")
-    used = np.arange(shape[2]) < width[..., None]
-    action = action * used
-    next_node = next_node * (used[..., None] & (np.arange(shape[3]) < counts[1, :, None, None]))
-    next_width = np.append(width[1:], np.ones_like(width[:1]), axis=0)
-    if (
-        width.min() < 1
-        or width.max() > shape[2]
-        or action.min() < 0
-        or (action.max(axis=2) >= counts[0]).any()
-    ):
-        raise DecPomdpError("this policy has a width or an action out of range")
-    if next_node.min() < 0 or (next_node.max(axis=(2, 3)) >= next_width).any():
-        raise DecPomdpError("this policy has an edge that leads to no node")
-    checked = Graph(width.copy(), action, next_node)
-    for part in checked:
-        part.flags.writeable = False
-    return checked
-
-
-def policy_for(model: Model, graph: Graph, settings: Mapping[str, Any] | None = None) -> Policy:
-    names = model.agents, model.actions, model.observations
-    return Policy(graph, *names, model.fingerprint, settings or {})
+def policy_text(policy: Policy) -> str:
+    notes = {"fingerprint": policy.fingerprint, "settings": dict(policy.settings)}
+    return policy_file.text(policy.spaces, policy.graphs, policy.horizon, notes)
 
 
 def fit(policy: Policy, model: Model) -> Policy:
     """The policy in the model's own numbering: by names if those match, else by fingerprint."""
-    if not isinstance(policy, Policy):
-        raise DecPomdpError(f"expected a Policy, not {policy!r:.80}")
-    mismatch = _mismatch(policy, model)
-    same_sizes = [
-        [*map(len, found.actions), *map(len, found.observations)] for found in (policy, model)
-    ]
-    if not mismatch:
-        graph = _reordered(policy, model)
-    elif policy.fingerprint == model.fingerprint and same_sizes[0] == same_sizes[1]:
-        graph = policy.graph
-    else:
+    ours, theirs = policy.spaces, model.spaces
+    if not all(isinstance(graph.start, int) for graph in policy.graphs):
+        raise DecPomdpError("this policy starts from a first observation, and the model has none")
+    if (ours.agents, ours.actions, ours.observations) == (
+        model.agents,
+        model.actions,
+        model.observations,
+    ):
+        return policy
+    order = list(range(len(ours.agents)))
+    if sorted(ours.agents) == sorted(theirs.agents):
+        order = [ours.agents.index(name) for name in theirs.agents]
+    if not (mismatch := _mismatch(ours, theirs, order)):
+        graphs = (_renamed(policy, own, theirs, agent) for agent, own in enumerate(order))
+        return replace(policy, spaces=theirs, graphs=tuple(graphs))
+    sizes = {(own.action_counts, own.observation_counts) for own in (ours, theirs)}
+    if policy.fingerprint != model.fingerprint or len(sizes) > 1:
         raise DecPomdpError(f"this policy is for another model: {mismatch}")
-    return Policy(
-        graph, model.agents, model.actions, model.observations, policy.fingerprint, policy.settings
-    )
+    return replace(policy, spaces=theirs)
 
 
-def _mismatch(policy: Policy, model: Model) -> str | None:
-    if len(policy.agents) != len(model.agents):
-        return f"it has {len(policy.agents)} agents, and the model has {len(model.agents)}"
+def _mismatch(ours: Spaces, theirs: Spaces, order: list[int]) -> str | None:
+    """`order` says which of our agents plays each of theirs."""
+    if len(ours.agents) != len(theirs.agents):
+        return f"it has {len(ours.agents)} agents, and the model has {len(theirs.agents)}"
     for kind in ("actions", "observations"):
-        for agent, own in enumerate(_agent_order(policy, model)):
-            ours, theirs = getattr(policy, kind)[own], getattr(model, kind)[agent]
-            if sorted(ours) != sorted(theirs):
+        for agent, own in enumerate(order):
+            given, wanted = getattr(ours, kind)[own], getattr(theirs, kind)[agent]
+            if sorted(given) != sorted(wanted):
                 return (
-                    f"its {kind} for {model.agents[agent]} are {_some(ours)}, "
-                    f"and the model's are {_some(theirs)}"
+                    f"its {kind} for {theirs.agents[agent]} are {_some(given)}, "
+                    f"and the model's are {_some(wanted)}"
                 )
     return None
 
 
-def _agent_order(policy: Policy, model: Model) -> list[int]:
-    """Which of the policy's agents plays each of the model's."""
-    if sorted(policy.agents) == sorted(model.agents):
-        return [policy.agents.index(name) for name in model.agents]
-    return list(range(len(model.agents)))
-
-
-def _reordered(policy: Policy, model: Model) -> Graph:
-    order = _agent_order(policy, model)
-    graph = Graph(*(np.ascontiguousarray(part[:, order]) for part in policy.graph))
-    for agent, own in enumerate(order):
-        renamed = np.array(_positions(policy.actions[own], model.actions[agent]))
-        graph.action[:, agent] = renamed[graph.action[:, agent]]
-        columns = _positions(model.observations[agent], policy.observations[own])
-        edges = graph.next_node[:, agent]
-        edges[..., : len(columns)] = edges[..., columns]
-    return graph
+def _renamed(policy: Policy, own: int, spaces: Spaces, agent: int) -> Graph:
+    graph, actions = policy.graphs[own], _positions(policy.actions[own], spaces.actions[agent])
+    columns = _positions(spaces.observations[agent], policy.observations[own])
+    return graph._replace(
+        action=np.take(actions, graph.action), next_node=graph.next_node[:, columns]
+    )
 
 
 def _positions(names: Sequence[str], among: Sequence[str]) -> list[int]:
@@ -153,31 +139,3 @@ def _positions(names: Sequence[str], among: Sequence[str]) -> list[int]:
 
 def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
-
-
-class GraphController:
-    """Walks one agent's graph. It takes observations as indices or as one-hot vectors."""
-
-    def __init__(self, policy: Policy, agent: int) -> None:
-        self._action, self._next = policy.graph.action[:, agent], policy.graph.next_node[:, agent]
-        self._start_symbol = len(policy.observations[agent])
-        self.reset()
-
-    def reset(self) -> None:
-        self._step = self._node = 0
-
-    def act(self, observation: Any) -> int:
-        start, step = self._start_symbol, self._step
-        seen = start if observation is None else latest_symbol(observation, start)
-        if seen == start and step > 0:
-            raise DecPomdpError("the start symbol is valid at the first step only; call reset()")
-        if step == len(self._action):
-            raise DecPomdpError(f"the policy ends at its horizon of {step}; call reset()")
-        if seen != start and step == 0:
-            raise DecPomdpError(
-                f"an episode begins with the start symbol, {start}, not with {seen}"
-            )
-        if step > 0:
-            self._node = self._next.item(step - 1, self._node, seen)
-        self._step += 1
-        return int(self._action.item(step, self._node))

@@ -1,94 +1,167 @@
-"""The policy file: JSON, described in docs/formats.md."""
+"""The policy file: JSON, described in docs/formats.md. Version 1 has layers, and 2 any graph."""
 
 import json
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.core.files import FilePath, read_json, write_file
-from decpomdp.envs.models.names import labels, numbered_agents
-from decpomdp.planners.kernels.types import Graph
-from decpomdp.policies.policy import Policy
+from decpomdp.core.errors import DecPomdpError, probability, whole_number
+from decpomdp.core.files import FilePath, read_json
+from decpomdp.envs.models.names import Spaces, labels, numbered_agents
+from decpomdp.policies.graph import END, Graph, layered, unrolled
 
-FORMAT, VERSION = "decpomdp-policy", 1
+FORMAT, VERSION = "decpomdp-policy", 2
+ROUNDING = 1e-4  # a node's probabilities may sum to this near 1, as a network's in float32 do
 
-
-def write_policy(policy: Policy, path: FilePath) -> None:
-    write_file(path, policy_text(policy))
+T = TypeVar("T")
 
 
-def read_policy(path: FilePath) -> Policy:
+def text(spaces: Spaces, graphs: Sequence[Graph], horizon: float, notes: dict[str, Any]) -> str:
+    """In version 1 if that can hold the policy, with one line for each layer or node."""
+    plain = horizon < math.inf and all(
+        own.deterministic and isinstance(own.start, int) for own in graphs
+    )
+    head: dict[str, Any] = {"format": FORMAT, "version": 1 if plain else 2}
+    head |= {"horizon": horizon if horizon < math.inf else None} | notes
+    agents = []
+    for agent, graph in enumerate(graphs):
+        own: dict[str, Any] = {"name": spaces.agents[agent], "actions": spaces.actions[agent]}
+        own["observations"] = spaces.observations[agent]
+        if plain:
+            key, lines = "layers", _layer_lines(unrolled(graph, int(horizon)), int(horizon))
+        else:
+            key, lines, own["start"] = "nodes", _node_lines(graph, len(own["actions"])), graph.start
+        agents.append(f' {json.dumps(own)[:-1]}, "{key}": [\n  ' + ",\n  ".join(lines) + "]}")
+    return f'{json.dumps(head)[:-1]}, "agents": [\n' + ",\n".join(agents) + "]}\n"
+
+
+def _layer_lines(graph: Graph, horizon: int) -> Iterator[str]:
+    assert graph.layers is not None
+    for step, (begin, end) in enumerate(pairwise(graph.layers[: horizon + 1].tolist())):
+        edges = (graph.next_node[begin:end] - end).tolist() if step + 1 < horizon else []
+        yield f'{{"action": {graph.action[begin:end].tolist()}, "next": {edges}}}'
+
+
+def _node_lines(graph: Graph, actions: int) -> Iterator[str]:
+    for begin, end in pairwise(graph.first.tolist()):
+        action, edges = graph.action[begin:end], graph.next_node[begin:end]
+        last = edges[0, 0] == END
+        if len(action) == 1:
+            yield json.dumps({"action": int(action[0]), "next": [] if last else edges[0].tolist()})
+        else:
+            chances, rows = np.zeros(actions), np.zeros((actions, edges.shape[1]), np.int64)
+            chances[action], rows[action] = graph.probability[begin:end], edges
+            yield json.dumps(
+                {"probabilities": chances.tolist(), "next": [] if last else rows.tolist()}
+            )
+
+
+def read(path: FilePath, make: Callable[..., T]) -> T:
+    """`make` gets the spaces, the graphs, the horizon, the fingerprint and the settings."""
     document = read_json(path, FORMAT, VERSION)
+    fingerprint, settings = document.get("fingerprint"), document.get("settings")
     try:
-        return _parse(document)
+        return make(
+            *_parse(document),
+            fingerprint if isinstance(fingerprint, str) else None,
+            settings if isinstance(settings, dict) else {},
+        )
     except DecPomdpError as error:
         raise DecPomdpError(f"{path}: {error}") from None
 
 
-def policy_text(policy: Policy) -> str:
-    """One line for each layer, written as we go, since there may be a million."""
-    head = {"format": FORMAT, "version": VERSION, "horizon": policy.horizon}
-    head |= {"fingerprint": policy.fingerprint, "settings": dict(policy.settings)}
-    agents = []
-    for agent, name in enumerate(policy.agents):
-        observations = policy.observations[agent]
-        names = {"name": name, "actions": policy.actions[agent], "observations": observations}
-        layers = []
-        for step, width in enumerate(policy.graph.width[:, agent].tolist()):
-            action = policy.graph.action[step, agent, :width].tolist()
-            sources = width if step + 1 < policy.horizon else 0
-            edges = policy.graph.next_node[step, agent, :sources, : len(observations)].tolist()
-            layers.append(f'  {{"action": {action}, "next": {edges}}}')
-        agents.append(f' {json.dumps(names)[:-1]}, "layers": [\n' + ",\n".join(layers) + "]}")
-    return f'{json.dumps(head)[:-1]}, "agents": [\n' + ",\n".join(agents) + "]}\n"
-
-
-def _parse(document: dict[str, Any]) -> Policy:
-    horizon = limits.check_horizon(document.get("horizon"))
+def _parse(document: dict[str, Any]) -> tuple[Spaces, tuple[Graph, ...], float]:
+    endless = document["version"] > 1 and document.get("horizon", 0) is None
+    horizon = math.inf if endless else limits.check_horizon(document.get("horizon"))
     agents = _list(document, "agents", "the policy")
     limits.check_size("agents", len(agents), limits.AGENTS)
-    places = [f"agents[{agent}]" for agent in range(len(agents))]
-    actions, observations = (
-        tuple(_names(own, key, place) for own, place in zip(agents, places, strict=True))
-        for key in ("actions", "observations")
+    names, actions, observations, graphs = [], [], [], []
+    for agent, (own, name) in enumerate(zip(agents, numbered_agents(len(agents)), strict=True)):
+        place = f"agents[{agent}]"
+        actions.append(labels(f"actions of {place}", _list(own, "actions", place)))
+        observations.append(labels(f"observations of {place}", _list(own, "observations", place)))
+        names.append(own.get("name", name))
+        sizes = len(actions[-1]), len(observations[-1])
+        if document["version"] == 1:
+            graphs.append(_layers(_list(own, "layers", place), int(horizon), *sizes, place))
+        else:
+            graphs.append(_nodes(_list(own, "nodes", place), own.get("start"), *sizes, place))
+    return (
+        Spaces(labels("agents", names), tuple(actions), tuple(observations)),
+        tuple(graphs),
+        horizon,
     )
-    widths = [_widths(own, horizon, place) for own, place in zip(agents, places, strict=True)]
-    shape = (horizon, len(agents), max(map(max, widths)), max(map(len, observations)))
-    limits.check_size("edges", float(np.prod(shape, dtype=float)), limits.POLICY_EDGES)
-    graph = Graph(
-        np.array(widths).T.copy(), np.zeros(shape[:3], np.int64), np.zeros(shape, np.int64)
-    )
-    for agent, own in enumerate(agents):
-        seen = len(observations[agent])
-        for step, layer in enumerate(own["layers"]):
-            place, width = f"agents[{agent}].layers[{step}]", widths[agent][step]
-            action = _indices(layer["action"], width, len(actions[agent]), f"{place}.action")
-            graph.action[step, agent, :width] = action
-            if step + 1 < horizon:
-                rows = _list(layer, "next", place)
-                if len(rows) != width:
-                    raise DecPomdpError(f"{place}.next needs a row for each of {width} nodes")
-                graph.next_node[step, agent, :width, :seen] = [
-                    _indices(row, seen, widths[agent][step + 1], f"{place}.next[{node}]")
-                    for node, row in enumerate(rows)
-                ]
-            elif isinstance(layer.get("next"), list) and any(layer["next"]):
-                raise DecPomdpError(f"{place}.next must be empty, as this is the last layer")
-    names = [
-        own.get("name", name)
-        for own, name in zip(agents, numbered_agents(len(agents)), strict=True)
+
+
+def _layers(layers: list[Any], horizon: int, actions: int, observations: int, agent: str) -> Graph:
+    if len(layers) != horizon:
+        raise DecPomdpError(f"{agent} has {len(layers)} layers, but the horizon is {horizon}")
+    widths = [
+        len(_list(own, "action", f"{agent}.layers[{step}]")) for step, own in enumerate(layers)
     ]
-    fingerprint, settings = document.get("fingerprint"), document.get("settings")
-    return Policy(
-        graph,
-        labels("agents", names),
-        actions,
-        observations,
-        fingerprint if isinstance(fingerprint, str) else None,
-        settings if isinstance(settings, dict) else {},
-    )
+    limits.check_size("edges", sum(widths) * observations, limits.POLICY_EDGES)
+    action, edges = list[int](), list[int]()
+    for step, (layer, width) in enumerate(zip(layers, widths, strict=True)):
+        place = f"{agent}.layers[{step}]"
+        action += _indices(layer["action"], width, actions, f"{place}.action")
+        if step + 1 < horizon:
+            if len(_list(layer, "next", place)) != width:
+                raise DecPomdpError(f"{place}.next needs a row for each of {width} nodes")
+            for node, row in enumerate(layer["next"]):
+                edges += _indices(row, observations, widths[step + 1], f"{place}.next[{node}]")
+        elif isinstance(layer.get("next"), list) and any(layer["next"]):
+            raise DecPomdpError(f"{place}.next must be empty, as this is the last layer")
+    next_node = np.zeros((len(action), observations), np.int64)
+    next_node.flat[: len(edges)] = edges
+    return layered(np.array(widths), np.array(action), next_node)
+
+
+def _nodes(nodes: list[Any], start: Any, actions: int, observations: int, agent: str) -> Graph:
+    first, choices, no_edges = [0], list[tuple[int, float, list[int]]](), [END] * observations
+    for index, node in enumerate(nodes):
+        place = f"{agent}.nodes[{index}]"
+        for action, chance, row, where in _choices(node, actions, place):
+            edges = no_edges if row == [] else _indices(row, observations, len(nodes), where)
+            choices.append((action, chance, edges))
+        if len({edges is no_edges for _, _, edges in choices[first[-1] :]}) > 1:
+            raise DecPomdpError(
+                f"{place}.next must have edges for each possible action, or for none"
+            )
+        first.append(len(choices))
+    limits.check_size("edges", len(choices) * observations, limits.POLICY_EDGES)
+    if isinstance(start, list):
+        start = tuple(_indices(start, observations, len(nodes), f"{agent}.start"))
+    else:
+        whole_number(f"{agent}.start", start, 0, len(nodes) - 1)
+    action_column, chances, next_node = map(np.array, zip(*choices, strict=True))
+    return Graph(np.array(first), action_column, chances, next_node, start)
+
+
+def _choices(node: Any, actions: int, place: str) -> list[tuple[int, float, Any, str]]:
+    """Each possible action with its probability, its edges as given, and where those stand."""
+    if not isinstance(node, dict) or ("action" in node) == ("probabilities" in node):
+        raise DecPomdpError(f"{place} needs either 'action' or 'probabilities'")
+    edges = node.get("next", [])
+    if "action" in node:
+        action = whole_number(f"{place}.action", node["action"], 0, actions - 1)
+        return [(action, 1.0, edges, f"{place}.next")]
+    given = _list(node, "probabilities", place)
+    chances = [probability(f"each of {place}.probabilities", own) for own in given]
+    if len(chances) != actions or abs((total := math.fsum(chances)) - 1) > ROUNDING:
+        raise DecPomdpError(
+            f"{place} needs {actions} probabilities that sum to 1, not {given!r:.60}"
+        )
+    if not isinstance(edges, list) or len(edges) not in (0, actions):
+        raise DecPomdpError(f"{place}.next needs a row for each of {actions} actions")
+    return [
+        (action, chance / total, edges and edges[action], f"{place}.next[{action}]")
+        for action, chance in enumerate(chances)
+        if chance
+    ]
 
 
 def _list(owner: object, key: str, place: str) -> list[Any]:
@@ -96,17 +169,6 @@ def _list(owner: object, key: str, place: str) -> list[Any]:
     if not isinstance(found, list) or not found:
         raise DecPomdpError(f"{place} needs {key!r}, a list that is not empty")
     return found
-
-
-def _names(agent: object, key: str, place: str) -> tuple[str, ...]:
-    return labels(f"{key} of {place}", _list(agent, key, place))
-
-
-def _widths(agent: object, horizon: int, place: str) -> list[int]:
-    layers = _list(agent, "layers", place)
-    if len(layers) != horizon:
-        raise DecPomdpError(f"{place} has {len(layers)} layers, but the horizon is {horizon}")
-    return [len(_list(own, "action", f"{place}.layers[{step}]")) for step, own in enumerate(layers)]
 
 
 def _indices(found: object, length: int, below: int, place: str) -> list[int]:

@@ -1,20 +1,23 @@
 """A window of a policy's steps, as the nodes and edges that a drawing shows."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import totals
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
+from decpomdp.core.limits import HORIZON
 from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.kernels.layers import branch_out
-from decpomdp.planners.kernels.occupancy import advance
-from decpomdp.planners.kernels.types import Floats, Layer
-from decpomdp.planners.values.tables import start_of, tables_of
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import edge_chances
+from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import Graph, unrolled
 from decpomdp.policies.policy import Policy, fit
 
-STEPS = 6
+STEPS = 6  # as many as fit across a page
 
 
 class Edge(NamedTuple):
@@ -34,30 +37,28 @@ class Outline(NamedTuple):
 
     agent: str
     layers: dict[int, dict[int, Node]]  # by step, counted from 1, and by node; the likeliest first
-    horizon: int
+    horizon: float
 
 
 def outlines(
     policy: Policy, model: Model | None = None, first: int = 1, steps: int = STEPS
 ) -> list[Outline]:
     policy = policy if model is None else fit(policy, model)
-    begin = whole_number("the first step", first, 1, policy.horizon) - 1
-    window = range(begin, min(begin + whole_number("steps", steps), policy.horizon))
-    chances = None if model is None else _edge_chances(policy, model, window)
+    horizon = int(min(policy.horizon, HORIZON))
+    begin = whole_number("the first step", first, 1, horizon) - 1
+    end = min(begin + whole_number("steps", steps), horizon)
+    graphs = [unrolled(graph, min(end + 1, horizon)) for graph in policy.graphs]
+    chances: Sequence[Floats | None] = [None] * len(graphs)
+    if model is not None:
+        chances = interruptible(partial(edge_chances, whole_tables(model), graphs, begin, end))
     found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
-    for agent, outline in enumerate(found):
-        for step in window:
-            nodes = {
-                node: _node(
-                    policy,
-                    step,
-                    agent,
-                    node,
-                    None if chances is None else chances[step][agent, node],
-                )
-                for node in range(policy.graph.width[step, agent])
-            }
-            ranked = sorted(nodes.items(), key=lambda item: -(item[1].chance or 0))
+    for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
+        assert graph.layers is not None
+        for step in range(begin, end):
+            nodes = range(graph.layers[step], graph.layers[step + 1])
+            following = nodes.stop if step + 1 < horizon else None
+            drawn = [_node(policy, agent, graph, node, following, chances[agent]) for node in nodes]
+            ranked = sorted(enumerate(drawn), key=lambda item: -(item[1].chance or 0))
             outline.layers[step + 1] = {number: node for number, node in ranked if node.chance != 0}
     return found
 
@@ -68,42 +69,35 @@ def percent(chance: float | None) -> str:
     return "<0.1%" if chance < 0.001 else f"{chance:.1%}" if chance < 0.1 else f"{chance:.0%}"
 
 
-def _node(policy: Policy, step: int, agent: int, node: int, chances: Floats | None) -> Node:
-    names, by_target = policy.observations[agent], dict[int, list[int]]()
-    for seen in range(len(names) if step + 1 < policy.horizon else 0):
-        if chances is None or chances[seen] > 0:
-            by_target.setdefault(int(policy.graph.next_node[step, agent, node, seen]), []).append(
-                seen
+def _node(
+    policy: Policy,
+    agent: int,
+    graph: Graph,
+    node: int,
+    following: int | None,
+    chances: Floats | None,
+) -> Node:
+    """`following` is the next layer's first node, and chances are by choice and observation."""
+    choices, edges = range(graph.first[node], graph.first[node + 1]), list[Edge]()
+    actions = [printable(policy.actions[agent][graph.action[choice]]) for choice in choices]
+    names, several = [*map(printable, policy.observations[agent])], len(choices) > 1
+    for choice, action in zip(choices, actions, strict=True):
+        possible = np.full(len(names), True) if chances is None else chances[choice] > 0
+        for target in dict.fromkeys(
+            graph.next_node[choice, possible].tolist() if following else ()
+        ):
+            seen = np.flatnonzero(possible & (graph.next_node[choice] == target))
+            label = "any" if len(seen) == len(names) > 1 else ", ".join(names[own] for own in seen)
+            chance = None if chances is None else float(chances[choice, seen].sum())
+            edges.append(
+                Edge(f"{action}, then {label}" if several else label, target - following, chance)
             )
-    edges = [
-        Edge(
-            "any"
-            if len(own) == len(names) > 1
-            else ", ".join(printable(names[seen]) for seen in own),
-            target,
-            None if chances is None else float(chances[own].sum()),
-        )
-        for target, own in by_target.items()
-    ]
-    action = printable(policy.actions[agent][policy.graph.action[step, agent, node]])
+    if several:
+        actions = [
+            f"{name} ({percent(graph.probability[own])})"
+            for name, own in zip(actions, choices, strict=True)
+        ]
     edges.sort(key=lambda edge: -(edge.chance or 0))
-    return Node(action, None if chances is None else float(chances.sum()), edges)
-
-
-def _edge_chances(policy: Policy, model: Model, window: range) -> dict[int, Floats]:
-    """For each step, [agent, node, observation]."""
-    tables, graph = tables_of(model), policy.graph
-    occupancy, chances = start_of(tables), dict[int, Floats]()
-    for step in range(window.stop):
-        layer = Layer(*(part[step].copy() for part in graph))
-        following = (
-            advance(tables, layer, occupancy, graph.width[step + 1].copy())
-            if step + 1 < window.stop
-            else occupancy
-        )
-        if step in window:
-            taken = advance(tables, layer, occupancy, branch_out(layer))
-            by_agent = [totals(own, taken.mass, layer.next_node[0].size) for own in taken.node.T]
-            chances[step] = np.reshape(by_agent, layer.next_node.shape)
-        occupancy = following
-    return chances
+    return Node(
+        " or ".join(actions), None if chances is None else float(chances[choices].sum()), edges
+    )

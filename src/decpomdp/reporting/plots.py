@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from decpomdp.core.text import printable
 from decpomdp.envs.rendering.sprites import AGENT_COLOURS as COLOURS
-from decpomdp.evaluation.actors import RANDOM
+from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.experiments.comparison import Row
 
 GREY, MARKERS = "#6b7280", "osD^v"

@@ -9,13 +9,13 @@ from decpomdp.core.errors import check_seed
 from decpomdp.envs.interfaces.parallel import parallel_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering.frame import Frame, frame_of
-from decpomdp.evaluation.actors import lineup
-from decpomdp.evaluation.sampling import play
+from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.episodes import play
 
 
 def episode_frames(model: Model, policy: Any, horizon: int | None, seed: int) -> Iterator[Frame]:
     """The start, and then a frame after each step."""
-    players = lineup(model, policy, horizon)
-    env = parallel_env(model, players.encoding.horizon)
-    controllers = players.controllers(np.random.default_rng([check_seed(seed), 1]))
+    team = team_of(model, policy, horizon)
+    env = parallel_env(model, team.encoding.horizon)
+    controllers = team.controllers(np.random.default_rng([check_seed(seed), 1]))
     return (frame_of(env.episode) for _ in play(env, controllers, seed))

@@ -1,5 +1,6 @@
-"""Every kind of policy that users hand in, as one actor for each agent."""
+"""Every kind of policy that users hand in, as a controller and a graph for each agent."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,73 +12,77 @@ from decpomdp.core.limits import check_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation import automata, sb3
-from decpomdp.evaluation.automata import Automaton
+from decpomdp.evaluation import sb3
 from decpomdp.evaluation.reactive import FiniteMemory, Reactive, ReactiveController
-from decpomdp.policies.controller import Controller
-from decpomdp.policies.policy import GraphController, Policy, fit
+from decpomdp.evaluation.unrolling import graph_of
+from decpomdp.policies.controller import Controller, GraphController
+from decpomdp.policies.graph import Graph, likeliest, uniform
+from decpomdp.policies.policy import Policy, fit
 
 RANDOM = "random"
 
 
-class Actor(NamedTuple):
+class Adapter(NamedTuple):
     controller: Callable[[np.random.Generator], Controller]
-    automaton: Callable[[], Automaton | None]  # None where there is none, or it is too large
+    graph: Callable[[], Graph | None]  # None where there is none, or it is too large
     memory: int | None = None  # in observations, if it is known to be limited
 
 
-class Lineup(NamedTuple):
-    actors: list[Actor]
+class Team(NamedTuple):
+    adapters: list[Adapter]
     encoding: Encoding
 
-    def automata(self) -> list[Automaton] | None:
+    def graphs(self) -> list[Graph] | None:
         found = []
-        for actor in self.actors:
-            if (automaton := actor.automaton()) is None:
+        for adapter in self.adapters:
+            if (graph := adapter.graph()) is None:
                 return None
-            found.append(automaton)
+            found.append(graph)
         return found
 
     def controllers(self, rng: np.random.Generator) -> dict[str, Controller]:
-        agents = self.encoding.names.agents
-        return {
-            name: actor.controller(rng) for name, actor in zip(agents, self.actors, strict=True)
-        }
+        team = zip(self.encoding.names.agents, self.adapters, strict=True)
+        return {name: adapter.controller(rng) for name, adapter in team}
 
     def memory(self) -> int | None:
-        known = [actor.memory for actor in self.actors if actor.memory is not None]
-        return max(known) if len(known) == len(self.actors) else None
+        known = [adapter.memory for adapter in self.adapters if adapter.memory is not None]
+        return max(known) if len(known) == len(self.adapters) else None
 
 
-def lineup(
+def team_of(
     model: Model,
     policy: Any,
     horizon: int | None,
+    keep_probabilities: bool = False,
+    /,
     *,
     deterministic: bool = False,
     observation: str = "index",
     history: int = 1,
     own_actions: bool = False,
     **others: Any,
-) -> Lineup:
+) -> Team:
     """See evaluate for what a policy and the options can be."""
     for option in others:
-        raise unknown("option", option, keyword_defaults(lineup))
+        raise unknown("option", option, keyword_defaults(team_of))
     flag("deterministic", deterministic)
     if isinstance(policy, Policy):
         policy = fit(policy, model)
-        if horizon is not None and check_horizon(horizon) > policy.horizon:
-            raise DecPomdpError(
-                f"this policy ends after {policy.horizon} steps, so horizon {horizon} is too long"
-            )
-        horizon = horizon or policy.horizon
+        horizon = int(policy.horizon) if horizon is None and policy.horizon < math.inf else horizon
     if horizon is None:
         raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
     encoding = Encoding(model.names, check_horizon(horizon), observation, history, own_actions)
-    parts = enumerate(_by_agent(policy, model))
-    return Lineup(
-        [_actor(own, model, agent, encoding, deterministic) for agent, own in parts], encoding
-    )
+    adapters = [
+        _adapt(
+            own,
+            model,
+            agent,
+            encoding,
+            deterministic and not (keep_probabilities and is_shared(own)),
+        )
+        for agent, own in enumerate(_by_agent(policy, model))
+    ]
+    return Team(adapters, encoding)
 
 
 def is_shared(policy: Any) -> bool:
@@ -105,26 +110,25 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
     return parts
 
 
-def _actor(own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool) -> Actor:
-    actions, observations = len(model.actions[agent]), len(model.observations[agent])
+def _adapt(own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool) -> Adapter:
     if isinstance(own, Policy):
-        policy = fit(own, model)
-        if policy.horizon < encoding.horizon:
+        if own.horizon < encoding.horizon:
             raise DecPomdpError(
-                f"the policy of {model.agents[agent]} ends after {policy.horizon} steps"
+                f"the policy of {model.agents[agent]} ends after {own.horizon} steps, so horizon "
+                f"{encoding.horizon} is too long"
             )
-        memory = policy.settings.get("history")
-        walk = partial(automata.from_policy, policy, agent)
-        return Actor(
-            lambda _: GraphController(policy, agent), walk, memory if type(memory) is int else None
-        )
+        graph, memory = fit(own, model).graphs[agent], own.settings.get("history")
+        graph = likeliest(graph) if deterministic else graph
+        return _of_graph(graph, own.horizon, memory if type(memory) is int else None)
     if isinstance(own, str) and own == RANDOM:
-        return Actor(partial(_Random, actions), partial(automata.uniform, actions, observations), 0)
+        return _of_graph(
+            uniform(len(model.actions[agent]), len(model.observations[agent])), math.inf, 0
+        )
     if sb3.is_sb3(own):
         own = sb3.finite_memory(own, encoding, agent)
     if isinstance(own, FiniteMemory):
         reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
-        return Actor(partial(ReactiveController, reactive), reactive.automaton, own.history)
+        return Adapter(partial(ReactiveController, reactive), reactive.graph, own.history)
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
             f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
@@ -132,14 +136,13 @@ def _actor(own: Any, model: Model, agent: int, encoding: Encoding, deterministic
             f"not {own!r:.80}"
         )
     controller = own if isinstance(own, Controller) else _Function(own)
+    sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
+    tabulate = partial(graph_of, controller, model, agent, encoding)
+    return Adapter(lambda _: controller, tabulate if sure else lambda: None)
 
-    def unroll() -> Automaton | None:
-        from decpomdp.evaluation.unrolling import unrolled
 
-        known = deterministic or isinstance(own, GraphController)
-        return unrolled(controller, model, agent, encoding) if known else None
-
-    return Actor(lambda _: controller, unroll)
+def _of_graph(graph: Graph, horizon: float, memory: int | None) -> Adapter:
+    return Adapter(partial(GraphController, graph, horizon), lambda: graph, memory)
 
 
 class _Function:
@@ -151,14 +154,3 @@ class _Function:
 
     def act(self, observation: Any) -> int:
         return self.function(observation)
-
-
-class _Random:
-    def __init__(self, actions: int, rng: np.random.Generator) -> None:
-        self.actions, self.rng = actions, rng
-
-    def reset(self) -> None:
-        pass
-
-    def act(self, observation: Any) -> int:
-        return int(self.rng.random() * self.actions)

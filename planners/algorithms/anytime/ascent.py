@@ -1,0 +1,146 @@
+"""Coordinate ascent on a window of layers, in passes from the last to the first."""
+
+import math
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from decpomdp.planners.algorithms.anytime.refill import Previous, Tries, below, refill, thin_out
+from decpomdp.planners.kernels.backward import back_up, states_by
+from decpomdp.planners.kernels.forward import advance, roll_forward
+from decpomdp.planners.kernels.games import alternate, blank_rule, game_of
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, layer_at
+from decpomdp.planners.kernels.occupancy import heaviest, occupancy_at
+from decpomdp.planners.kernels.responses import improve_layer
+from decpomdp.planners.kernels.scratch import HEAP, Scratch, new_scratch, spare
+from decpomdp.planners.kernels.tidy import tidy
+from decpomdp.planners.kernels.types import (
+    Layer,
+    Layers,
+    Meter,
+    Occupancies,
+    Occupancy,
+    Tables,
+    Values,
+)
+
+DROP, DROP_EVERY = 0.1, 4  # after so many passes without gain, this share of the nodes makes way
+REWIRE = 0.2  # the share of layers that try wholly new edges, which costs as much as the rest
+NEW_ACTIONS = 0.7  # the share of those that try a random joint action with them
+GAME_ENTRIES = 400  # the likeliest are enough to choose edges by
+LAYER_WORK, TRY_WORK, NODE_WORK = 20_000, 6_000, 10  # fitted to the time that a pass takes
+
+
+class Window(NamedTuple):
+    """What surrounds some layers of a policy. It may be all of them."""
+
+    step: int  # of the first layer
+    entry: Occupancy  # of the first layer
+    exit: Values  # of the layer after the last
+
+
+class Settings(NamedTuple):
+    passes: int  # at most
+    patience: int  # passes without gain
+    tries: Tries  # to refill each layer
+    entries: int  # of an occupancy, that a pass looks at
+
+
+def ascend(
+    tables: Tables, policy: Layers, window: Window, settings: Settings, rng: Generator, meter: Meter
+) -> float:
+    """Make passes while they pay, and leave the best policy met, less its unvisited nodes.
+
+    Returns its exact value, or -inf if stopped before that was known.
+    """
+    trial = Layers._make(part.copy() for part in policy)
+    steps, best, stalled = len(policy.width), -math.inf, 0
+    for passes in range(settings.passes + 1):
+        forward = roll_forward(tables, trial, window.entry, window.exit, settings.entries, meter)
+        if math.isnan(forward.value):
+            break
+        stalled = 0 if forward.value > best + tables.noise * steps else stalled + 1
+        if forward.value > best:
+            best = forward.value
+            for kept, part in zip(policy, trial, strict=True):
+                kept[...] = part
+            tidy(policy, forward.visited, False)
+        if stalled > settings.patience or passes == settings.passes:
+            break
+        drop = DROP if (stalled + 1) % DROP_EVERY == 0 else 0.0
+        backward_pass(tables, trial, forward.occupancies, window, settings.tries, drop, rng, meter)
+    return best
+
+
+@kernel
+def backward_pass(
+    tables: Tables,
+    policy: Layers,
+    occupancies: Occupancies,
+    window: Window,
+    tries: Tries,
+    drop: float,
+    rng: Generator,
+    meter: Meter,
+) -> None:
+    """Improve each layer for its occupancy, then offer the layer before it new nodes to lead to.
+
+    Changing a layer leaves the occupancies before it as they are, so unless nodes are dropped no
+    value is lost.
+    """
+    future, memory = window.exit, new_scratch()
+    for step in range(len(policy.width) - 1, -1, -1):
+        if meter.stop[0]:
+            break
+        layer, occupancy = layer_at(policy, step), occupancy_at(occupancies, step)
+        scratch = spare(memory)
+        value, taken = improve_layer(tables, layer, occupancy, future, scratch)
+        if step == 0 or rng.random() < REWIRE:
+            rival = copied(tables, layer, scratch)
+            _vary_actions(tables, rival, occupancy, rng)
+            rival_value, rival_taken = rewire(tables, rival, occupancy, future, scratch)
+            if rival_value > value + tables.noise:
+                copy_layer(rival, layer)
+                taken = rival_taken
+        meter.spent[0] += _work(tables, occupancy, future, window.step + step, tries)
+        if step > 0:
+            previous = Previous(layer_at(policy, step - 1), occupancy_at(occupancies, step - 1))
+            thin_out(layer, taken, occupancy, previous.layer, drop, rng, scratch)
+            refill(tables, layer, future, previous, tries, rng, meter, spare(memory))
+            future = back_up(tables, layer, future, window.step + step, spare(memory))
+
+
+@kernel
+def rewire(
+    tables: Tables, layer: Layer, occupancy: Occupancy, future: Values, scratch: Scratch = HEAP
+) -> tuple[float, Layer]:
+    """Choose all the layer's edges afresh, as a game of the whole team; then improve_layer."""
+    (agents, room, observations), own = layer.next_node.shape, spare(scratch)
+    likely, edges = heaviest(occupancy, GAME_ENTRIES, own), branch_out(layer, own)
+    arrivals = heaviest(advance(tables, layer, likely, edges, own), GAME_ENTRIES, own)
+    rule = blank_rule(agents, room * observations, own)
+    alternate(game_of(arrivals, future, own), rule, own)
+    for agent in range(agents):
+        for node in range(layer.width[agent]):
+            for seen in range(observations):
+                layer.next_node[agent, node, seen] = max(rule[agent, node * observations + seen], 0)
+    return improve_layer(tables, layer, occupancy, future, scratch)
+
+
+@leaf
+def _vary_actions(tables: Tables, layer: Layer, occupancy: Occupancy, rng: Generator) -> None:
+    if len(occupancy.mass) and rng.random() < NEW_ACTIONS:
+        nodes = occupancy.node[below(len(occupancy.mass), rng)]
+        for agent in range(len(nodes)):
+            layer.action[agent, nodes[agent]] = below(tables.actions[agent], rng)
+
+
+@leaf
+def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int, tries: Tries) -> float:
+    responses = 0
+    for agent in range(len(future.width)):
+        responses += tables.actions[agent] * (future.width[agent] + NODE_WORK)
+    backups = (states_by(tables, step) + tries.joint * len(tables.reward)) * future.table.shape[1]
+    sums = tables.mean_outcomes * (backups + 2 * len(occupancy.mass) * responses)
+    return float(LAYER_WORK + TRY_WORK * (tries.joint + tries.single) + sums)

@@ -1,0 +1,80 @@
+"""Compiled kernels on disk, in the folder that Numba chooses.
+
+Numba's own files notice a change to a kernel's module, but not to the kernels that it calls or the
+named tuples that it takes, and a damaged one is fatal. Ours begin with a digest of their content
+and of all the source that went into it. If that does not match, the kernel is compiled anew.
+"""
+
+import contextlib
+import hashlib
+import inspect
+import pickle
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import serialize
+
+DIGEST_BYTES = 32
+
+
+def attach_cache(dispatcher: Any) -> Any:
+    with contextlib.suppress(RuntimeError, OSError):  # with no folder, each process compiles
+        dispatcher.enable_caching()
+        folder = Path(dispatcher._cache.cache_path)
+        dispatcher._cache._cache_file = _Files(folder, dispatcher.py_func)
+        dispatcher._cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
+    return dispatcher
+
+
+class _Files:
+    """One file for each signature. It is written in place, so that a kill leaves no temporary
+    file: the digest shows up one that is half written."""
+
+    def __init__(self, folder: Path, function: Any) -> None:
+        self.folder, self.name = (
+            folder,
+            f"{Path(inspect.getfile(function)).stem}.{function.__name__}",
+        )
+        self.stamp = _stamp(function.__module__) + _stamp("decpomdp.planners.kernels.jit")
+
+    def load(self, key: Any) -> Any:
+        data = self._path(key).read_bytes()
+        digest, content = data[:DIGEST_BYTES], data[DIGEST_BYTES:]
+        return pickle.loads(content) if digest == self._digest(key, content) else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        dumps: Any = serialize.dumps
+        content = dumps(compiled)
+        self._path(key).write_bytes(self._digest(key, content) + content)
+
+    def _path(self, key: Any) -> Path:
+        signature, processor, _ = key
+        variant = (signature, processor, sys.version, vars(numba.config)["BOUNDSCHECK"])
+        return self.folder / f"{self.name}.{_hash(repr(variant).encode()).hex()[:12]}.nbc"
+
+    def _digest(self, key: Any, content: bytes) -> bytes:
+        fields = repr(_fields(key[0])).encode()
+        return _hash(self.stamp, fields, numba.__version__.encode(), content)
+
+
+def _fields(types: Any) -> list[Any]:
+    """The names in named tuples at any depth, which a signature's text leaves out."""
+    tuples: Any = [own for own in types if isinstance(own, numba.types.BaseTuple)]
+    return [(getattr(own, "fields", ()), _fields(own.types)) for own in tuples]
+
+
+@cache
+def _stamp(module: str) -> bytes:
+    """A digest of the module's source and numbers, and of what it imports from its package."""
+    members, package = vars(sys.modules[module]), module.partition(".")[0] + "."
+    numbers = {name: own for name, own in members.items() if isinstance(own, int | float)}
+    homes = {str(getattr(own, "__module__", module)) for own in members.values()} - {module}
+    stamps = [_stamp(home) for home in sorted(homes) if home.startswith(package)]
+    return _hash(Path(members["__file__"]).read_bytes(), repr(numbers).encode(), *stamps)
+
+
+def _hash(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"".join(parts)).digest()

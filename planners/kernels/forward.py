@@ -1,0 +1,160 @@
+"""Occupancies, from the first step forward. Every exact value comes by way of `flow`.
+
+W'[s', q'] = sum over s, q and o with next(q, o) = q' of W[s, q] P(s', o | s, a(q))
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Ints
+from decpomdp.planners.kernels.indices import first_like, joint_action_at, outcomes_of
+from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.layers import layer_at
+from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
+from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
+from decpomdp.planners.kernels.types import (
+    NONE,
+    ForwardPass,
+    Layer,
+    Layers,
+    Meter,
+    Occupancy,
+    Tables,
+    Values,
+)
+
+UNDERFLOW = 1e-250  # less is dropped, which spares us subnormal numbers: they are very slow
+
+
+class Tally(NamedTuple):
+    """An occupancy in the making. It has one entry to spare, where a new one is drafted."""
+
+    entries: Occupancy
+    slots: Ints  # for first_like
+    used: Ints  # [1] how many entries. If that is all of them, some mass found no room
+
+
+@kernel
+def empty_tally(room: int, agents: int, scratch: Scratch) -> Tally:
+    entries = empty_occupancy(room + 1, agents, scratch)
+    return Tally(entries, ints(scratch, 2 * room + 2), ints(scratch, 1))
+
+
+@leaf
+def is_full(tally: Tally) -> bool:
+    return bool(tally.used[0] == len(tally.entries.mass))
+
+
+@leaf
+def flow(tables: Tables, layer: Layer, nodes: Ints, outcome: int, mass: float, tally: Tally) -> int:
+    """Add the mass where an outcome takes the nodes. Returns that entry, or NONE if it is lost."""
+    if mass < UNDERFLOW or is_full(tally):
+        return NONE
+    following, draft, seen = tally.entries, tally.used[0], tables.observation[outcome]
+    following.state[unsigned(draft)] = tables.next_state[outcome]
+    for agent in range(len(nodes)):
+        node = layer.next_node[agent, unsigned(nodes[agent]), unsigned(tables.parts[seen, agent])]
+        if node == NONE:
+            return NONE
+        following.node[unsigned(draft), agent] = node
+    entry = first_like(following.state, following.node, tally.slots, draft)
+    following.mass[unsigned(entry)] += mass
+    tally.used[0] = draft + (entry == draft)
+    return entry
+
+
+@kernel
+def advance(
+    tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints, scratch: Scratch
+) -> Occupancy:
+    """The next layer's occupancy. Mass that meets an action or an edge of NONE is left out."""
+    tally = empty_tally(_room(tables, layer, occupancy, next_width), len(next_width), scratch)
+    _flow_all(tables, layer, occupancy, tally)
+    if is_full(tally):
+        raise MemoryError("a policy reaches too many combinations of states and nodes")
+    return section(tally.entries, 0, tally.used[0])
+
+
+@leaf
+def _room(tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints) -> int:
+    """The next occupancy has no more entries than there are outcomes, or states and nodes."""
+    outcomes, combinations = 0, float(len(tables.start))
+    for entry in range(len(occupancy.mass)):
+        joint_action = joint_action_at(tables, layer, occupancy.node[entry])
+        if joint_action != NONE:
+            row = joint_action * len(tables.start) + occupancy.state[entry]
+            outcomes += tables.first[row + 1] - tables.first[row]
+    for width in next_width:
+        combinations *= width
+    return int(min(outcomes, combinations, tables.most_entries))
+
+
+@leaf
+def _flow_all(tables: Tables, layer: Layer, occupancy: Occupancy, tally: Tally) -> None:
+    for entry in range(len(occupancy.mass)):
+        nodes, mass = occupancy.node[entry], occupancy.mass[entry]
+        joint_action = joint_action_at(tables, layer, nodes)
+        if joint_action != NONE:
+            for outcome in outcomes_of(tables, joint_action, occupancy.state[entry]):
+                flow(tables, layer, nodes, outcome, mass * tables.probability[outcome], tally)
+
+
+@leaf
+def expected_reward(tables: Tables, layer: Layer, occupancy: Occupancy) -> float:
+    total = 0.0
+    for entry in range(len(occupancy.mass)):
+        joint_action = joint_action_at(tables, layer, occupancy.node[entry])
+        total += occupancy.mass[entry] * tables.reward[joint_action, occupancy.state[entry]]
+    return total
+
+
+@leaf
+def expected_value(occupancy: Occupancy, values: Values) -> float:
+    total = 0.0
+    for entry in range(len(occupancy.mass)):
+        joint_node = 0
+        for agent in range(len(values.width)):
+            joint_node = joint_node * values.width[agent] + occupancy.node[entry, agent]
+        total += occupancy.mass[entry] * values.table[occupancy.state[entry], joint_node]
+    return total
+
+
+@kernel
+def roll_forward(
+    tables: Tables, policy: Layers, occupancy: Occupancy, exit: Values, most: int, meter: Meter
+) -> ForwardPass:
+    """Follow some layers exactly, from the occupancy of the first to the values after the last.
+
+    Of each layer's occupancy, at most so many entries are recorded.
+    """
+    steps, agents, room = policy.action.shape
+    kept, earned = no_occupancies(steps, agents), floats(heap(), steps + 1)
+    visited, weight = ints(heap(), steps, agents, room), 1.0
+    free, in_use = new_scratch(), new_scratch()  # by the occupancy
+    for step in range(steps):
+        if meter.stop[0]:
+            return ForwardPass(np.nan, kept, earned, visited)
+        layer = layer_at(policy, step)
+        kept = record(kept, step, occupancy, most, spare(free))
+        _mark_nodes(occupancy, visited[step])
+        earned[step + 1] = earned[step] + weight * expected_reward(tables, layer, occupancy)
+        weight = discounted(tables, weight)
+        next_width = policy.width[step + 1] if step + 1 < steps else exit.width
+        occupancy = advance(tables, layer, occupancy, next_width, spare(free))
+        free, in_use = in_use, free
+    value = float(earned[steps]) + weight * expected_value(occupancy, exit)
+    return ForwardPass(value, kept, earned, visited)
+
+
+@leaf
+def discounted(tables: Tables, weight: float) -> float:
+    """The weight of the next step's reward."""
+    return weight * tables.discount if weight > UNDERFLOW else 0.0
+
+
+@leaf
+def _mark_nodes(occupancy: Occupancy, visited: Ints) -> None:
+    for entry in range(len(occupancy.mass)):
+        for agent in range(len(visited)):
+            visited[agent, occupancy.node[entry, agent]] = 1

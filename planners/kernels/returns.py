@@ -1,0 +1,165 @@
+"""The return of any Policy: its exact mean and variance, and samples of it.
+
+For the variance each entry of the occupancy carries its lead: its mass, times how far the return so
+far is above the mean there. That is all that the variance needs to know of the past.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.forward import Tally, discounted, empty_tally, flow, is_full
+from decpomdp.planners.kernels.indices import draw_outcome, joint_action_at, outcomes_of, pick
+from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.occupancy import section
+from decpomdp.planners.kernels.scratch import floats, heap, ints, new_scratch, spare
+from decpomdp.planners.kernels.types import NONE, Graphs, Meter, Occupancy, Tables
+
+
+class Moments(NamedTuple):
+    """What some steps earn, and where they lead."""
+
+    rewards: Floats  # [step] the discounted mean; short if stopped, or past tables.most_entries
+    variance: float  # of their sum
+    occupancy: Occupancy  # valid only if the rewards are complete
+
+
+class Step(NamedTuple):
+    occupancy: Occupancy
+    lead: Floats  # [entry]
+    weight: float  # the discount so far
+
+
+@kernel
+def moments(tables: Tables, graphs: Graphs, start: Occupancy, steps: int, meter: Meter) -> Moments:
+    agents, step, variance, room = len(tables.actions), 0, 0.0, len(start.mass)
+    present = Step(start, floats(heap(), len(start.mass)), 1.0)
+    rewards, choices = floats(heap(), steps), ints(heap(), agents)
+    free, in_use = new_scratch(), new_scratch()  # by the present step
+    while step < steps and not meter.stop[0]:
+        scratch = spare(free)
+        tally, lead = empty_tally(room, agents, scratch), floats(scratch, room + 1)
+        mean, square = _take_step(tables, graphs, present, choices, tally, lead)
+        if is_full(tally):
+            if room >= tables.most_entries:
+                break
+            room = min(2 * room, tables.most_entries)
+            continue
+        following = section(tally.entries, 0, tally.used[0])
+        for entry in range(len(following.mass)):
+            lead[entry] -= following.mass[entry] * mean
+        present = Step(following, lead, discounted(tables, present.weight))
+        rewards[step], variance, step = mean, variance + square - mean * mean, step + 1
+        free, in_use = in_use, free
+    return Moments(rewards[:step], variance, present.occupancy)
+
+
+@leaf
+def _take_step(
+    tables: Tables, graphs: Graphs, present: Step, choices: Ints, tally: Tally, lead: Floats
+) -> tuple[float, float]:
+    """Returns the mean reward, and what it adds to the mean square about the earlier mean."""
+    mean = square = 0.0
+    for entry in range(len(present.occupancy.mass)):
+        state, nodes = present.occupancy.state[entry], present.occupancy.node[entry]
+        more = _first_choices(graphs, nodes, choices)
+        while more and not is_full(tally):
+            chance = _probability(graphs, choices)
+            joint_action = joint_action_at(tables, graphs.choices, choices)
+            for outcome in outcomes_of(tables, joint_action, state):
+                share = chance * tables.probability[outcome]
+                mass, ahead = share * present.occupancy.mass[entry], share * present.lead[entry]
+                reward = present.weight * tables.outcome_reward[outcome]
+                mean, square = mean + mass * reward, square + reward * (2 * ahead + mass * reward)
+                arrival = flow(tables, graphs.choices, choices, outcome, mass, tally)
+                if arrival != NONE:
+                    lead[arrival] += ahead + mass * reward
+            more = _next_choices(graphs, nodes, choices)
+    return mean, square
+
+
+@kernel
+def add_edge_chances(tables: Tables, graphs: Graphs, occupancy: Occupancy, chances: Floats) -> None:
+    """Add to chances[agent, choice, observation] how likely each edge is to be taken next."""
+    choices = ints(heap(), len(chances))
+    for entry in range(len(occupancy.mass)):
+        more = _first_choices(graphs, occupancy.node[entry], choices)
+        while more:
+            mass = occupancy.mass[entry] * _probability(graphs, choices)
+            joint_action = joint_action_at(tables, graphs.choices, choices)
+            for outcome in outcomes_of(tables, joint_action, occupancy.state[entry]):
+                for agent, seen in enumerate(tables.parts[tables.observation[outcome]]):
+                    chances[agent, choices[agent], seen] += mass * tables.probability[outcome]
+            more = _next_choices(graphs, occupancy.node[entry], choices)
+
+
+@leaf
+def _first_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
+    for agent in range(len(nodes)):
+        choices[agent] = graphs.first[agent, nodes[agent]]
+    return True
+
+
+@leaf
+def _next_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
+    """Count on through the nodes' joint choices, as an odometer does. False after the last."""
+    for agent in range(len(nodes)):
+        choices[agent] += 1
+        if choices[agent] < graphs.first[agent, nodes[agent] + 1]:
+            return True
+        choices[agent] = graphs.first[agent, nodes[agent]]
+    return False
+
+
+@leaf
+def _probability(graphs: Graphs, choices: Ints) -> float:
+    chance = 1.0
+    for agent in range(len(choices)):
+        chance *= graphs.probability[agent, choices[agent]]
+    return chance
+
+
+@kernel
+def sample_returns(
+    tables: Tables, graphs: Graphs, starts: Occupancy, steps: int, rng: Generator, meter: Meter
+) -> Floats:
+    """The return of an episode from each entry, as far as it gets before it is stopped."""
+    returns, choices = np.empty(len(starts.mass)), ints(heap(), len(tables.actions))
+    for episode in range(len(returns)):
+        state, nodes = starts.state[episode], starts.node[episode]
+        returns[episode] = _play(tables, graphs, state, nodes, choices, steps, rng, meter)
+        if meter.stop[0]:
+            return returns[:episode]
+    return returns
+
+
+@leaf
+def _play(
+    tables: Tables,
+    graphs: Graphs,
+    state: int,
+    nodes: Ints,
+    choices: Ints,
+    steps: int,
+    rng: Generator,
+    meter: Meter,
+) -> float:
+    total, weight = 0.0, 1.0
+    for _ in range(steps):
+        for agent in range(len(nodes)):
+            node = unsigned(nodes[agent])
+            begin, end = graphs.first[agent, node], graphs.first[agent, node + unsigned(1)]
+            draw = rng.random() if end - begin > 1 else 0.0
+            choices[agent] = pick(graphs.probability[agent], begin, end, draw)
+        joint_action = joint_action_at(tables, graphs.choices, choices)
+        outcome = draw_outcome(tables, joint_action, state, rng.random())
+        total += weight * tables.outcome_reward[outcome]
+        state, weight = tables.next_state[outcome], discounted(tables, weight)
+        for agent in range(len(nodes)):
+            seen = unsigned(tables.parts[tables.observation[outcome], agent])
+            nodes[agent] = graphs.choices.next_node[agent, unsigned(choices[agent]), seen]
+        if meter.stop[0]:
+            break
+    return total

@@ -1,0 +1,63 @@
+"""Scratch memory, from which kernels take their arrays instead of allocating each one.
+
+A kernel's results lie in the scratch that it was given. A loop calls `spare` for each round, and so
+uses the same memory again. What does not fit is allocated, and HEAP, which is what a call from
+Python gets, has room for nothing.
+"""
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.jit import kernel
+
+Scratch = Ints  # word 0 says how many words are taken; the last word is never given out
+
+WORDS = 2**18  # 2 MB. Filling a larger array takes far longer than allocating it
+HEAP: Scratch = np.ones(1, np.int64)
+
+
+@kernel
+def new_scratch() -> Scratch:
+    return _emptied(np.empty(WORDS, np.int64))
+
+
+@kernel
+def heap() -> Scratch:
+    """HEAP, for a kernel whose results must outlast its scratch."""
+    return _emptied(np.empty(1, np.int64))
+
+
+@kernel
+def spare(scratch: Scratch) -> Scratch:
+    """The free part. What is taken from it lasts until the scratch itself is used again."""
+    return _emptied(scratch[min(scratch[0], len(scratch) - 1) :])
+
+
+@kernel
+def ints(scratch: Scratch, *shape: int) -> Ints:
+    return _zeros(scratch, shape).reshape(shape)
+
+
+@kernel
+def floats(scratch: Scratch, *shape: int) -> Floats:
+    return _zeros(scratch, shape).view(np.float64).reshape(shape)
+
+
+@kernel
+def _emptied(scratch: Scratch) -> Scratch:
+    scratch[0] = 1
+    return scratch
+
+
+@kernel
+def _zeros(scratch: Scratch, shape: tuple[int, ...]) -> Ints:
+    size, taken = 1, scratch[0]
+    for length in shape:
+        size *= length
+    if taken + size < len(scratch):
+        words, scratch[0] = scratch[taken : taken + size], taken + size
+    else:
+        words = np.empty(size, np.int64)
+    for index in range(size):
+        words[index] = 0
+    return words

@@ -12,7 +12,12 @@ from hypothesis import strategies as st
 from references import assert_same_tables, plain_mdp_value, random_model
 
 import decpomdp
-from decpomdp.envs.models.dpomdp.reader import parse_model
+from decpomdp.envs.models.dpomdp import reader
+
+
+def parse_model(text):
+    return decpomdp.Model(*reader.parse_model(text))
+
 
 TEXT = (SAMPLES / "corridor.dpomdp").read_text()
 MODEL = parse_model(TEXT)

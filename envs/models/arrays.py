@@ -1,43 +1,32 @@
 """A model's table from dense NumPy arrays."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.names import Labels, Names
+from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Entries, Table, Validator
 
 
 def tabulate_arrays(
-    transitions: ArrayLike,
-    observation_probabilities: ArrayLike,
-    rewards: ArrayLike,
-    start: ArrayLike,
-    states: Labels | None,
-    actions: Sequence[Labels],
-    observations: Sequence[Labels],
-    agents: Sequence[str] | None,
-) -> tuple[Names, Floats, Table]:
+    names: Names, start: Floats, transitions: ArrayLike, observations: ArrayLike, rewards: ArrayLike
+) -> tuple[Floats, Table]:
     """See Model.from_arrays."""
-    start = _floats("start", start)
-    names = Names.checked(start.size if states is None else states, actions, observations, agents)
     validator = Validator(names, start)
     size = len(names.states)
     full = (names.joint_actions, size, size, names.joint_observations)
     moves = _shaped("transitions", transitions, [full[:3]])
-    sights = _shaped("observation_probabilities", observation_probabilities, [full[:2] + full[3:]])
+    sights = _shaped("observation_probabilities", observations, [full[:2] + full[3:]])
     pay = _shaped("rewards", rewards, [full[:2], full[:3], full])
 
     outcomes = validator.joined(_entries(moves), _entries(sights))
     index = (*np.divmod(outcomes.row, size), outcomes.next_state, outcomes.observation)
     table = validator.table(outcomes._replace(reward=pay[index[: pay.ndim]]))
-    return names, validator.start, table
+    return validator.start, table
 
 
-def _floats(name: str, given: ArrayLike) -> Floats:
+def floats(name: str, given: ArrayLike) -> Floats:
     try:
         return np.asarray(given, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -45,7 +34,7 @@ def _floats(name: str, given: ArrayLike) -> Floats:
 
 
 def _shaped(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -> Floats:
-    array = _floats(name, given)
+    array = floats(name, given)
     if array.shape not in shapes:
         wanted = " or ".join(map(str, shapes))
         raise DecPomdpError(f"{name} must have shape {wanted}, not {array.shape}")

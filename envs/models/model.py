@@ -6,23 +6,22 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decpomdp.core.arrays import Floats, Ints, run_starts, totals
-from decpomdp.core.errors import DecPomdpError, real_number
-from decpomdp.envs.models.arrays import tabulate_arrays
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats, run_starts
+from decpomdp.core.errors import real_number
+from decpomdp.core.files import FilePath
+from decpomdp.envs.models.arrays import floats, tabulate_arrays
+from decpomdp.envs.models.dpomdp.writer import write_model
+from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
 from decpomdp.envs.models.rules import Choices, Rules, tabulate_rules
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.table import Table
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-    from decpomdp.core.files import FilePath
 
 
 class Outcome(NamedTuple):
@@ -69,11 +68,11 @@ class Model:
         rewards[a, s], [a, s, s'] or [a, s, s', o]. `actions` and `observations` give each agent a
         count or a list of names.
         """
-        parts = tabulate_arrays(
-            transitions, observation_probabilities, rewards, start,
-            states, actions, observations, agents,
-        )  # fmt: skip
-        return cls(*parts, discount)
+        start = floats("start", start)
+        states = start.size if states is None else states
+        names = Names.checked(states, actions, observations, agents)
+        parts = tabulate_arrays(names, start, transitions, observation_probabilities, rewards)
+        return cls(names, *parts, discount)
 
     @classmethod
     def from_rules(
@@ -87,7 +86,7 @@ class Model:
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
         state_name: Callable[[Any], str] = str,
-        max_states: int = 200_000,
+        max_states: int = limits.EXPLORED_STATES,
         scene: Draw | None = None,
     ) -> Model:
         """Build a model from its rules, with every state that can be reached from the start.
@@ -131,41 +130,20 @@ class Model:
         """Everything that can follow. A joint action is an index, or one action for each agent."""
         row = self.names.joint_action_index(joint_action) * len(self.states)
         row += position("state", state, self.states)
-        first, *columns = self.table
-        own = slice(first[row], first[row + 1])
-        return list(map(Outcome, *(column[own].tolist() for column in columns)))
+        _, *columns = self.table.block(row, row + 1)
+        return list(map(Outcome, *(column.tolist() for column in columns)))
 
-    def transition_matrix(self, joint_action: JointAction) -> csr_array[np.float64]:
+    def transition_matrix(self, joint_action: JointAction) -> Sparse:
         """P(next state | state) as a sparse [state, next state] array."""
-        state, next_state, _, probability = self._outcomes_of(joint_action)
-        return _sparse(probability, state, next_state, (len(self.states), len(self.states)))
+        return self._matrices.transitions(self.names.joint_action_index(joint_action))
 
-    def observation_matrix(self, joint_action: JointAction) -> csr_array[np.float64]:
+    def observation_matrix(self, joint_action: JointAction) -> Sparse:
         """P(joint observation | next state) as a sparse [next state, joint observation] array.
 
         The model holds nothing about a state that this action cannot lead to. So that every row
         is a distribution, such a row shows what other actions let the agents see there.
         """
-        state, next_state, observation, probability = self._outcomes_of(joint_action)
-        size, width = len(self.states), self.names.joint_observations
-        arriving = totals(next_state, probability, size)
-        filler = self._seen_on_arrival.tocoo()
-        unused = arriving[filler.row] == 0
-        matrix = _sparse(
-            np.concatenate([probability / arriving[next_state], filler.data[unused]]),
-            np.concatenate([next_state, filler.row[unused]]),
-            np.concatenate([observation, filler.col[unused]]),
-            (size, width),
-        )
-        begins = run_starts(state, next_state, observation)
-        moves = self.transition_matrix(joint_action)[state[begins], next_state[begins]]
-        product = moves * matrix[next_state[begins], observation[begins]]
-        if np.abs(product - np.add.reduceat(probability, begins)).max() > 1e-9:
-            raise DecPomdpError(
-                "this model's observations depend on the state that was left, which neither an "
-                "observation matrix nor a .dpomdp file can say; use model.outcomes instead"
-            )
-        return matrix
+        return self._matrices.observations(self.names.joint_action_index(joint_action))
 
     @cached_property
     def expected_rewards(self) -> Floats:
@@ -181,9 +159,8 @@ class Model:
         table = self.table
         keys = (table.rows(), table.next_state, table.observation)
         begins = run_starts(*keys)
-        digest = hashlib.sha256(
-            repr((self.names.action_counts, self.names.observation_counts)).encode()
-        )
+        sizes = (self.names.action_counts, self.names.observation_counts)
+        digest = hashlib.sha256(repr(sizes).encode())
         for key in keys:
             digest.update(key[begins].astype("<i8").tobytes())
         chances = np.add.reduceat(table.probability, begins)
@@ -194,9 +171,7 @@ class Model:
 
     def save(self, path: FilePath) -> None:
         """Write a .dpomdp file, compressed if the name ends in .gz."""
-        from decpomdp.envs.models.dpomdp.writer import write_model
-
-        write_model(self, path)
+        write_model(path, self.names, self.start, self.table, self.discount)
 
     def __repr__(self) -> str:
         return (
@@ -205,34 +180,9 @@ class Model:
             f"discount {self.discount:g}>"
         )
 
-    def _outcomes_of(self, joint_action: JointAction) -> tuple[Ints, Ints, Ints, Floats]:
-        size, table = len(self.states), self.table
-        row = self.names.joint_action_index(joint_action) * size
-        first = table.first[row : row + size + 1]
-        own = slice(first[0], first[-1])
-        state = np.repeat(np.arange(size), np.diff(first))
-        return state, table.next_state[own], table.observation[own], table.probability[own]
-
     @cached_property
-    def _seen_on_arrival(self) -> csr_array[np.float64]:
-        """[next state, joint observation] over all actions; the first where nothing arrives."""
-        _, next_state, observation, probability, _ = self.table
-        arriving = totals(next_state, probability, len(self.states))
-        never = np.flatnonzero(arriving == 0)
-        return _sparse(
-            np.concatenate([probability / arriving[next_state], np.ones(len(never))]),
-            np.concatenate([next_state, never]),
-            np.concatenate([observation, np.zeros_like(never)]),
-            (len(self.states), self.names.joint_observations),
-        )
-
-
-def _sparse(
-    values: Floats, row: Ints, column: Ints, shape: tuple[int, int]
-) -> csr_array[np.float64]:
-    from scipy.sparse import csr_array
-
-    return csr_array((values, (row, column)), shape=shape)
+    def _matrices(self) -> Matrices:
+        return Matrices(self.names, self.table)
 
 
 def _scene_at(scene: Draw, states: list[Any], state: int, actions: tuple[str, ...]) -> Scene:

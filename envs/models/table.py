@@ -53,6 +53,11 @@ class Table(NamedTuple):
         """The row of each outcome."""
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
+    def block(self, begin: int, end: int) -> "Table":
+        """A view of the rows from begin up to end, numbered from 0."""
+        own = slice(self.first[begin], self.first[end])
+        return Table(self.first[begin : end + 1] - own.start, *(column[own] for column in self[1:]))
+
 
 def steps_to_reach(start: Floats, source: Ints, target: Ints) -> Floats:
     """The fewest steps from the start to each state along the edges; inf where there is no way."""

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
+from decpomdp.core import limits
 from decpomdp.core.errors import probability
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.rules import Result, coin, independent
@@ -40,7 +41,7 @@ def box_pushing_grid(
     bump_cost: float = 5.0,
     small_reward: float = 10.0,
     large_reward: float = 100.0,
-    max_states: int = 200_000,
+    max_states: int = limits.EXPLORED_STATES,
 ) -> Model:
     probability("success", success)
     world = load_map(map)

@@ -31,7 +31,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
             f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
         )
     else:
-        model = read_model(source)
+        model = Model(*read_model(source))
     return model if discount is None else model.with_discount(discount)
 
 

@@ -1,11 +1,12 @@
 """Reading a .dpomdp file: its T:, O: and R: statements, and the model that they add up to."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from decpomdp.core import limits
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import FilePath, read_text
 from decpomdp.envs.models.dpomdp.header import Lookup, read_header
@@ -19,12 +20,13 @@ from decpomdp.envs.models.dpomdp.syntax import (
     statements,
     words,
 )
-from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
-from decpomdp.envs.models.table import ROUNDING, Entries, Validator
+from decpomdp.envs.models.table import ROUNDING, Entries, Table, Validator
+
+Parts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
 
-def read_model(path: FilePath) -> Model:
+def read_model(path: FilePath) -> Parts:
     text = read_text(path)
     try:
         return parse_model(text)
@@ -34,12 +36,10 @@ def read_model(path: FilePath) -> Model:
         raise DecPomdpError(f"{path}: {error}") from None
 
 
-def parse_model(text: str) -> Model:
+def parse_model(text: str) -> Parts:
     # Two passes, since header sections may stand anywhere and the tables need all of them.
     header = read_header([found for found in statements(text) if found.keyword not in TABLES])
-    tables = read_tables(
-        header.names, (found for found in statements(text) if found.keyword in TABLES)
-    )
+    tables = read_tables(header.names, text)
     for keyword in "TO":
         size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
@@ -52,7 +52,7 @@ def parse_model(text: str) -> Model:
     cells = (outcomes.row * states + outcomes.next_state) * names.joint_observations
     reward = header.sign * tables["R"].look_up(cells + outcomes.observation)
     table = validator.table(outcomes._replace(reward=reward))
-    return Model(names, validator.start, table, header.discount)
+    return names, validator.start, table, header.discount
 
 
 class _Field:
@@ -84,7 +84,7 @@ class _Field:
         return mask, index
 
 
-def read_tables(names: Names, found: Iterable[Statement]) -> dict[str, Patterns]:
+def read_tables(names: Names, text: str) -> dict[str, Patterns]:
     state = _Field("state", [Lookup("state", names.states)])
     action = _Field("joint action", [Lookup("action", own) for own in names.actions])
     seen = _Field("joint observation", [Lookup("observation", own) for own in names.observations])
@@ -97,7 +97,9 @@ def read_tables(names: Names, found: Iterable[Statement]) -> dict[str, Patterns]
         keyword: Patterns([size for field in layout for size in field.shape])
         for keyword, layout in layouts.items()
     }
-    for statement in found:
+    for statement in statements(text):
+        if statement.keyword not in TABLES:
+            continue
         try:
             _apply(statement, layouts[statement.keyword], tables[statement.keyword])
         except DecPomdpError as error:

@@ -6,27 +6,29 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from decpomdp.core.arrays import run_starts
+from decpomdp.core.arrays import Floats, run_starts
 from decpomdp.core.files import FilePath, write_file
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.matrices import Matrices
+from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.table import Table
 
 _RESERVED = re.compile("uniform|identity", re.IGNORECASE)
 
 
-def write_model(model: Model, path: FilePath) -> None:
-    write_file(path, "\n".join(_lines(model)) + "\n")
+def write_model(path: FilePath, names: Names, start: Floats, table: Table, discount: float) -> None:
+    write_file(path, "\n".join(_lines(names, start, table, discount)) + "\n")
 
 
-def _lines(model: Model) -> Iterator[str]:
-    states = _identifiers(model.states, "s")
-    actions = [_identifiers(own, "a") for own in model.actions]
-    observations = [_identifiers(own, "o") for own in model.observations]
-    yield f"agents: {len(model.agents)}"
-    yield f"discount: {model.discount!r}"
+def _lines(names: Names, start: Floats, table: Table, discount: float) -> Iterator[str]:
+    states = _identifiers(names.states, "s")
+    actions = [_identifiers(own, "a") for own in names.actions]
+    observations = [_identifiers(own, "o") for own in names.observations]
+    yield f"agents: {len(names.agents)}"
+    yield f"discount: {discount!r}"
     yield "values: reward"
     yield f"states: {_declaration(states)}"
     yield "start:"
-    yield " ".join(map(repr, model.start.tolist()))
+    yield " ".join(map(repr, start.tolist()))
     yield "actions:"
     yield from map(_declaration, actions)
     yield "observations:"
@@ -34,29 +36,26 @@ def _lines(model: Model) -> Iterator[str]:
 
     joint_actions = [" ".join(parts) for parts in itertools.product(*actions)]
     joint_observations = [" ".join(parts) for parts in itertools.product(*observations)]
+    matrices = Matrices(names, table)
     for keyword, matrix_of, columns in (
-        ("T", model.transition_matrix, states),
-        ("O", model.observation_matrix, joint_observations),
+        ("T", matrices.transitions, states),
+        ("O", matrices.observations, joint_observations),
     ):
         for joint, action in enumerate(joint_actions):
             matrix = matrix_of(joint).tocoo()
-            entries = zip(
-                matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True
-            )
-            for row, column, chance in entries:
-                place = f"{action} : {states[row]} : {columns[column]}"
-                yield f"{keyword}: {place} : {min(chance, 1.0)!r}"
-    yield from _rewards(model, states, joint_actions, joint_observations)
+            chances = np.minimum(matrix.data, 1.0).tolist()
+            for row, column, chance in zip(matrix.row, matrix.col, chances, strict=True):
+                yield f"{keyword}: {action} : {states[row]} : {columns[column]} : {chance!r}"
+    yield from _rewards(table, states, joint_actions, joint_observations)
 
 
 def _rewards(
-    model: Model, states: list[str], actions: list[str], observations: list[str]
+    table: Table, states: list[str], actions: list[str], observations: list[str]
 ) -> Iterator[str]:
     """Rewards by state, by next state or by observation: the first that the whole model allows.
 
     Outcomes that differ in nothing but their reward share their mean, which keeps every value.
     """
-    table = model.table
     keys = (table.rows(), table.next_state, table.observation)
     for depth in (1, 2, 3):
         begins = run_starts(*keys[:depth])

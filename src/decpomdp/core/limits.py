@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 
-FILE_BYTES = 512 * 2**20  # also after unpacking
-AGENTS = 16
-STATES = 2_000_000
-JOINT_CHOICES = 1_000_000  # joint actions; also joint observations
-ENTRIES = 50_000_000  # outcomes in a model's table
+FILE_BYTES = 512 * 2**20  # also after unpacking; the reader holds the text in memory
+AGENTS = 16  # a table grows by a factor of four or more with each agent
+STATES = 2_000_000  # each has a name, which is a Python string
+EXPLORED_STATES = 200_000  # the default for rules, so that endless ones fail within seconds
+JOINT_CHOICES = 1_000_000  # joint actions; also joint observations. Each is listed as a tuple
+ENTRIES = 50_000_000  # outcomes in a model's table, which then takes 1.2 GB
 REWARD = 1e100  # keeps sums, and sums of squares, finite at any horizon
-HORIZON = 1_000_000
-POLICY_EDGES = 250_000_000
+HORIZON = 1_000_000  # a policy has a layer, and a one-hot vector an entry, for each step
+POLICY_EDGES = 250_000_000  # a gigabyte of 32-bit node numbers
 
 
 def check_horizon(horizon: object) -> int:

@@ -1,0 +1,64 @@
+"""A table as a transition matrix and an observation matrix for each joint action."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints, run_starts, totals
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.table import Table
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Sparse: TypeAlias = "csr_array[np.float64]"
+PRODUCT_NOISE = 1e-9  # T times O may miss an outcome's probability by this much through rounding
+
+
+@dataclass
+class Matrices:
+    names: Names
+    table: Table
+
+    def transitions(self, joint_action: int) -> Sparse:
+        own = self._block(joint_action)
+        return self._sparse(own.probability, own.rows(), own.next_state, len(self.names.states))
+
+    def observations(self, joint_action: int) -> Sparse:
+        own = self._block(joint_action)
+        matrix = self._seen_on_arrival(own, self._seen_after_any_action)
+        state = own.rows()
+        begins = run_starts(state, own.next_state, own.observation)
+        arrival, seen = own.next_state[begins], own.observation[begins]
+        product = self.transitions(joint_action)[state[begins], arrival] * matrix[arrival, seen]
+        if np.abs(product - np.add.reduceat(own.probability, begins)).max() > PRODUCT_NOISE:
+            raise DecPomdpError(
+                "this model's observations depend on the state that was left, which neither an "
+                "observation matrix nor a .dpomdp file can say; use model.outcomes instead"
+            )
+        return matrix
+
+    def _block(self, joint_action: int) -> Table:
+        states = len(self.names.states)
+        return self.table.block(joint_action * states, (joint_action + 1) * states)
+
+    @cached_property
+    def _seen_after_any_action(self) -> Sparse:
+        state = np.arange(len(self.names.states))
+        first = self._sparse(np.ones(len(state)), state, 0 * state, self.names.joint_observations)
+        return self._seen_on_arrival(self.table, first)
+
+    def _seen_on_arrival(self, rows: Table, otherwise: Sparse) -> Sparse:
+        """[next state, joint observation] over these rows; `otherwise` where none arrives."""
+        arriving = totals(rows.next_state, rows.probability, len(self.names.states))
+        chance = rows.probability / arriving[rows.next_state]
+        seen = self._sparse(chance, rows.next_state, rows.observation, otherwise.shape[1])
+        return seen + otherwise.multiply(arriving[:, None] == 0)
+
+    def _sparse(self, values: Floats, state: Ints, column: Ints, columns: int) -> Sparse:
+        from scipy.sparse import csr_array  # slow to import, and envs do not need it
+
+        return csr_array((values, (state, column)), shape=(len(self.names.states), columns))

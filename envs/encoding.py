@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from decpomdp.core.arrays import Ints
+from decpomdp.core.arrays import Ints, Vectors
 from decpomdp.core.errors import DecPomdpError, flag, unknown, whole_number
-from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.names import Spaces
 
 KINDS = ("index", "one_hot")
 NO_ACTION = -1
+MAX_HISTORY = 10_000  # each step of history widens every vector
 
 
 @dataclass(frozen=True)
 class Encoding:
-    names: Names
+    names: Spaces
     horizon: int
     observation: str = "index"
     history: int = 1
@@ -32,7 +32,7 @@ class Encoding:
     def __post_init__(self) -> None:
         if self.observation not in KINDS:
             raise unknown("kind of observation", self.observation, KINDS)
-        whole_number("history", self.history, 1, 10_000)
+        whole_number("history", self.history, 1, MAX_HISTORY)
         if (flag("own_actions", self.own_actions) or self.history > 1) and not self.one_hot:
             raise DecPomdpError('history and own_actions need observation="one_hot"')
 
@@ -45,7 +45,7 @@ class Encoding:
             return spaces.Discrete(self.names.observation_counts[agent] + 1)
         return spaces.Box(0, 1, (self._time_offset(agent) + self.horizon + 1,), np.float32)
 
-    def vectors(self, agent: int, seen: Ints, done: Ints, step: int | Ints) -> NDArray[np.float32]:
+    def vectors(self, agent: int, seen: Ints, done: Ints, step: int | Ints) -> Vectors:
         """One vector for each row of seen and done, which are [episode, steps ago]."""
         symbols, actions = self.names.observation_counts[agent] + 1, self.names.action_counts[agent]
         time_offset, ago = self._time_offset(agent), np.arange(self.history)
@@ -56,17 +56,6 @@ class Encoding:
             slots = self.history * symbols + ago * actions + np.maximum(done, 0)
             vectors[episode[:, None], slots] = done != NO_ACTION
         vectors[episode, time_offset + step] = 1
-        return vectors
-
-    def state_space(self) -> spaces.Box:
-        return spaces.Box(0, 1, (len(self.names.states) + self.horizon + 1,), np.float32)
-
-    def state_vectors(self, state: Ints, step: int) -> NDArray[np.float32]:
-        """The state and then the time step, both one-hot, for each episode."""
-        states = len(self.names.states)
-        vectors = np.zeros((len(state), states + self.horizon + 1), dtype=np.float32)
-        vectors[np.arange(len(state)), state] = 1
-        vectors[:, states + step] = 1
         return vectors
 
     def _time_offset(self, agent: int) -> int:
@@ -89,7 +78,7 @@ class Window:
             past[:, 0] = latest
         self.step += 1
 
-    def vectors(self) -> NDArray[np.float32]:
+    def vectors(self) -> Vectors:
         return self.encoding.vectors(self.agent, self.seen, self.done, self.step)
 
 

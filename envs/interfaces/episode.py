@@ -1,30 +1,26 @@
 """One running episode of a model. Every env that steps one episode at a time is a view of it."""
 
 import operator
-from bisect import bisect
 from collections.abc import Sequence
-from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from gymnasium import spaces
 
-from decpomdp.core.errors import DecPomdpError, check_seed, unknown, whole_number
+from decpomdp.core.arrays import Vectors
+from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.encoding import Encoding, Window
-from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.names import split
+from decpomdp.envs.models.simulator import Simulated, States
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.rendering.frame import Frame
+from decpomdp.envs.rendering.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 
-if TYPE_CHECKING:
-    from decpomdp.envs.rendering.screen import Screen
+DEFAULT_HORIZON = 10  # the registries make envs without arguments
+METADATA = {"render_modes": RENDER_MODES, "render_fps": FRAMES_A_SECOND}
 
-DEFAULT_HORIZON = 10
-RENDER_MODES = ["ansi", "rgb_array", "human"]
-FRAMES_A_SECOND = 2
-
-Sample = tuple[int, tuple[np.int64, ...], float]  # next state, each agent's observation, reward
+Source = Simulated | FilePath
 
 
 class Episode:
@@ -32,7 +28,7 @@ class Episode:
 
     def __init__(
         self,
-        model: Model | FilePath,
+        model: Source,
         horizon: int | None = None,
         *,
         observation: str = "index",
@@ -42,93 +38,101 @@ class Episode:
         render_mode: str | None = None,
         **parameters: Any,
     ) -> None:
-        if render_mode is not None and render_mode not in RENDER_MODES:
-            raise unknown("render mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self.screen = Screen(render_mode)
         cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles)
         self.horizon = check_horizon((cycles or DEFAULT_HORIZON) if horizon is None else horizon)
         self.max_cycles = cycles or self.horizon
-        self.model = as_model(model, **parameters)
-        self.encoding = Encoding(self.model.names, self.horizon, observation, history, own_actions)
-        self.render_mode = render_mode
+        if parameters or not isinstance(model, Simulated):
+            model = as_model(model, **parameters)
+        self.model, names = model, model.spaces
+        self.encoding = Encoding(names, self.horizon, observation, history, own_actions)
+        self.observation_spaces = [*map(self.encoding.space, range(len(names.agents)))]
+        self.action_spaces = [spaces.Discrete(count) for count in names.action_counts]
+        state_size = model.simulator.state_size + self.horizon + 1
+        self.state_space = spaces.Box(0, 1, (state_size,), np.float32)
         self.rng: np.random.Generator | None = None
         self.started = self.running = self._seeded = False
-        self._starts = self.model.start.cumsum()
-        self._first_rows: dict[tuple[int, ...], int] = {}  # by joint action
-        self._rows: dict[int, tuple[list[float], list[Sample]]] = {}
-        self._screen: Screen | None = None
+        self._choices = [frozenset(range(count)) for count in names.action_counts]
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None or self.rng is None:
             self.rng = np.random.default_rng(None if seed is None else check_seed(seed))
             self._seeded = seed is not None
-        draw = self.rng.random() * self._starts[-1]
-        self.state = int(self._starts.searchsorted(draw, side="right"))
-        self.time, self.reward, self.total = 0, 0.0, 0.0
+        self.state = self.model.simulator.first_states(1, self.rng)[0]
+        self.reward = self.total = 0.0
         self.actions: tuple[int, ...] = ()
-        self.seen = tuple(map(np.int64, self.model.names.observation_counts))
-        one_hot = self.encoding.one_hot
-        self._windows = [Window(self.encoding, agent) for agent in range(len(self.seen)) if one_hot]
-        self.started = self.running = True
-        self.terminated = self.truncated = False
+        self.seen = tuple(map(np.int64, self.model.spaces.observation_counts))
+        self.begin(1)
         if self.render_mode == "human":
             self.render()
 
     def step(self, actions: Sequence[Any]) -> None:
         if not self.running or self.rng is None:
-            when = "after the episode's end" if self.started else "before the first reset"
-            raise DecPomdpError(f"step() was called {when}; call reset()")
+            self.require_start("step")
+            raise DecPomdpError("step() was called after the episode's end; call reset()")
         try:
             chosen = tuple(map(operator.index, actions))
-            row = self._first_rows[chosen] + self.state
-        except (KeyError, TypeError):
+        except TypeError:
+            chosen = ()
+        if len(chosen) != len(self.seen) or not all(map(operator.contains, self._choices, chosen)):
             chosen = self._checked(actions)
-            row = self._first_rows[chosen] + self.state
-        thresholds, samples = self._rows.get(row) or self._unpack(row)
-        self.state, self.seen, self.reward = samples[bisect(thresholds, self.rng.random())]
+        simulator = self.model.simulator
+        self.state, self.seen, self.reward = simulator.step_one(self.state, chosen, self.rng)
         self.actions = chosen
-        self.total += self.model.discount**self.time * self.reward
+        self.total += simulator.discount**self.time * self.reward
+        self.advance(chosen, self.seen)
+        if self.render_mode == "human":
+            self.render()
+
+    def begin(self, episodes: int) -> None:
+        """Start the clock and the agents' windows, which a vector env shares among its episodes."""
+        team = range(len(self._choices)) if self.encoding.one_hot else ()
+        self.windows = [Window(self.encoding, agent, episodes) for agent in team]
+        self.time = 0
+        self.started = self.running = True
+        self.terminated = self.truncated = False
+
+    def advance(self, actions: Sequence[Any], seen: Sequence[Any]) -> None:
+        for window in self.windows:
+            window.push(actions[window.agent], seen[window.agent])
         self.time += 1
-        for window in self._windows:
-            window.push(chosen[window.agent], int(self.seen[window.agent]))
         # The horizon is part of the problem, so reaching it is no truncation.
         self.terminated = self.time == self.horizon
         self.truncated = self.time >= self.max_cycles and not self.terminated
         self.running = not (self.terminated or self.truncated)
-        if self.render_mode == "human":
-            self.render()
 
     def observations(self) -> tuple[Any, ...]:
-        return (
-            tuple(window.vectors()[0] for window in self._windows) if self._windows else self.seen
-        )
+        return tuple(window.vectors()[0] for window in self.windows) if self.windows else self.seen
 
-    def state_vector(self) -> NDArray[np.float32]:
-        self._require_start("state")
-        return np.asarray(self.encoding.state_vectors(np.array([self.state]), self.time)[0])
+    def state_vectors(self, states: States) -> Vectors:
+        """For each episode, the state's vector and then the time step, one-hot."""
+        simulator = self.model.simulator
+        vectors = np.zeros((len(states), *self.state_space.shape), np.float32)
+        vectors[:, : simulator.state_size] = simulator.state_vectors(states)
+        vectors[:, simulator.state_size + self.time] = 1
+        return vectors
+
+    def frame(self) -> Frame:
+        self.require_start("render")
+        names = self.model.spaces
+        done = tuple(map(operator.getitem, names.actions, self.actions))
+        reports = [
+            f"{action}, sees {names.observations[agent][self.seen[agent]]}"
+            for agent, action in enumerate(done)
+        ] or ["has seen nothing yet"] * len(names.agents)
+        state, scene = self.model.simulator.describe(self.state, done)
+        clock = f"step {self.time} of {self.horizon}"
+        heading = f"{clock}, reward {self.reward:.6g}, return {self.total:.6g}"
+        lines = [f"{agent}: {report}" for agent, report in zip(names.agents, reports, strict=True)]
+        return Frame(scene, heading, f"state {state}", lines)
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            return None
-        self._require_start("render")
-        from decpomdp.envs.rendering import frame, picture, screen, text
-
-        current = frame.frame_of(self)
-        if self.render_mode == "ansi":
-            return text.draw(current)
-        if self.render_mode == "rgb_array":
-            return np.array(picture.draw(current))
-        self._screen = self._screen or screen.Screen(FRAMES_A_SECOND)
-        self._screen.show(current)
-        return None
-
-    def close(self) -> None:
-        if self._screen:
-            self._screen.close()
-            self._screen = None
+        return self.render_mode and self.screen.render(self.frame())
 
     def __getstate__(self) -> dict[str, Any]:
         """Vector wrappers clone an env by pickling. Unless it was seeded, each draws for itself."""
-        state: dict[str, Any] = self.__dict__ | {"_rows": {}, "_screen": None}
+        state: dict[str, Any] = vars(self) | {"screen": Screen(self.render_mode)}
         if self.rng and not self._seeded:
             state["rng"] = True
         return state
@@ -136,34 +140,37 @@ class Episode:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state | ({"rng": np.random.default_rng()} if state["rng"] is True else {})
 
-    def _require_start(self, method: str) -> None:
+    def require_start(self, method: str) -> None:
         if not self.started:
             raise DecPomdpError(f"{method}() was called before the first reset; call reset()")
 
     def _checked(self, actions: Sequence[Any]) -> tuple[int, ...]:
-        """Check a joint action that we meet for the first time, and note where its rows begin."""
-        names = self.model.names
+        names = self.model.spaces
         if len(actions) != len(names.agents):
             raise DecPomdpError(
                 f"expected actions for {len(names.agents)} agents, not {actions!r:.80}"
             )
-        chosen = tuple(map(checked_action, names.agents, actions, names.action_counts))
-        self._first_rows[chosen] = names.joint_action_index(chosen) * len(names.states)
-        return chosen
+        return tuple(map(checked_action, names.agents, actions, names.action_counts))
 
-    def _unpack(self, row: int) -> tuple[list[float], list[Sample]]:
-        """A row of the table as lists, from which Python samples faster than from arrays."""
-        joint, state = divmod(row, len(self._starts))
-        outcomes = self.model.outcomes(state, joint)
-        counts = self.model.names.observation_counts
-        self._rows[row] = (
-            list(accumulate(outcome.probability for outcome in outcomes[:-1])),
-            [
-                (arrival, tuple(map(np.int64, split(seen, counts))), reward)
-                for arrival, seen, _, reward in outcomes
-            ],
-        )
-        return self._rows[row]
+
+class EpisodeView:
+    """What the PettingZoo and the Gymnasium envs share."""
+
+    def __init__(self, episode: Episode) -> None:
+        self.episode, self.horizon = episode, episode.horizon
+        self.model: Any = episode.model
+        self.render_mode, self.state_space = episode.render_mode, episode.state_space
+
+    def state(self) -> Vectors:
+        """The true state and the time step, both one-hot, for centralised critics."""
+        self.episode.require_start("state")
+        return self.episode.state_vectors(np.array([self.episode.state])).ravel()
+
+    def render(self) -> Any:
+        return self.episode.render()
+
+    def close(self) -> None:
+        self.episode.screen.close()
 
 
 def checked_action(agent: str, given: Any, count: int) -> int:

@@ -1,23 +1,20 @@
 """Any model as a PettingZoo env."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
 from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.core.files import FilePath
-from decpomdp.envs.interfaces.episode import FRAMES_A_SECOND, RENDER_MODES, Episode
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.interfaces.episode import METADATA, Episode, EpisodeView, Source
 
 ByAgent = dict[str, Any]
 
 
-def parallel_env(model: Model | FilePath, horizon: int | None = None, **options: Any) -> "TeamEnv":
+def parallel_env(model: Source, horizon: int | None = None, **options: Any) -> "TeamEnv":
     """A PettingZoo parallel env for a model, a built-in problem's name or a .dpomdp file.
 
     Every agent receives the team's reward, and the last step terminates. The options are:
@@ -31,9 +28,7 @@ def parallel_env(model: Model | FilePath, horizon: int | None = None, **options:
     return TeamEnv(Episode(model, horizon, **options))
 
 
-def aec_env(
-    model: Model | FilePath, horizon: int | None = None, **options: Any
-) -> AECEnv[str, Any, Any]:
+def aec_env(model: Source, horizon: int | None = None, **options: Any) -> AECEnv[str, Any, Any]:
     """The same as parallel_env, with the agents taking turns to hand in their actions."""
     parallel = parallel_env(model, horizon, **options)
     env: Any = parallel_to_aec(parallel)
@@ -41,23 +36,14 @@ def aec_env(
     return env  # type: ignore[no-any-return]
 
 
-class TeamEnv(ParallelEnv[str, Any, Any]):
+class TeamEnv(EpisodeView, ParallelEnv[str, Any, Any]):
     def __init__(self, episode: Episode) -> None:
-        self.episode, self.model, self.horizon = episode, episode.model, episode.horizon
-        self.render_mode = episode.render_mode
-        self.metadata = {
-            "name": "decpomdp_v0",
-            "render_modes": list(RENDER_MODES),
-            "render_fps": FRAMES_A_SECOND,
-            "is_parallelizable": True,
-        }
-        self.possible_agents = list(self.model.agents)
+        super().__init__(episode)
+        self.metadata = copy.deepcopy(METADATA) | {"name": "decpomdp_v0", "is_parallelizable": True}
+        self.possible_agents = team = list(episode.model.spaces.agents)
         self.agents = []
-        team = list(enumerate(self.possible_agents))
-        counts = self.model.names.action_counts
-        self.observation_spaces = {name: episode.encoding.space(agent) for agent, name in team}
-        self.action_spaces = {name: spaces.Discrete(counts[agent]) for agent, name in team}
-        self.state_space = episode.encoding.state_space()
+        self.observation_spaces = dict(zip(team, episode.observation_spaces, strict=True))
+        self.action_spaces = dict(zip(team, episode.action_spaces, strict=True))
 
     @property
     def max_cycles(self) -> int:
@@ -101,13 +87,3 @@ class TeamEnv(ParallelEnv[str, Any, Any]):
             observations[agent], rewards[agent], infos[agent] = observation, episode.reward, {}
             terminations[agent], truncations[agent] = episode.terminated, episode.truncated
         return observations, rewards, terminations, truncations, infos
-
-    def state(self) -> NDArray[np.float32]:
-        """The true state and the time step, both one-hot, for centralised critics."""
-        return self.episode.state_vector()
-
-    def render(self) -> Any:
-        return self.episode.render()
-
-    def close(self) -> None:
-        self.episode.close()

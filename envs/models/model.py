@@ -21,6 +21,7 @@ from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
 from decpomdp.envs.models.rules import Choices, Rules, tabulate_rules
 from decpomdp.envs.models.scene import Draw, Scene
+from decpomdp.envs.models.simulator import Simulator, TableSimulator
 from decpomdp.envs.models.table import Table
 
 
@@ -105,6 +106,10 @@ class Model:
     def spaces(self) -> Spaces:
         return self.names
 
+    @cached_property
+    def simulator(self) -> Simulator:
+        return TableSimulator(self.names, self.start, self.table, self.discount, self.scene)
+
     @property
     def agents(self) -> tuple[str, ...]:
         return self.names.agents
@@ -172,6 +177,9 @@ class Model:
     def save(self, path: FilePath) -> None:
         """Write a .dpomdp file, compressed if the name ends in .gz."""
         write_model(path, self.names, self.start, self.table, self.discount)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "simulator"}
 
     def __repr__(self) -> str:
         return (

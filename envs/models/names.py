@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -20,9 +21,7 @@ JointAction = int | Sequence[int | str]  # a joint index, or an index or a name 
 def labels(what: str, given: Labels) -> tuple[str, ...]:
     """Distinct names as text."""
     if isinstance(given, numbers.Integral):
-        return tuple(
-            map(str, range(whole_number(f"the number of {what}", given, 1, limits.STATES)))
-        )
+        given = range(whole_number(f"the number of {what}", given, 1, limits.STATES))
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise DecPomdpError(f"the {what} must be a list of names or a count, not {given!r}")
     names = tuple(map(str, given))
@@ -83,9 +82,8 @@ class Spaces:
 
     def observation_parts(self) -> NDArray[np.int64]:
         """Each agent's own observation, as [joint observation, agent]."""
-        return np.stack(
-            np.unravel_index(np.arange(self.joint_observations), self.observation_counts), axis=1
-        )
+        counts = self.observation_counts
+        return np.stack(np.unravel_index(np.arange(math.prod(counts)), counts), axis=1)
 
     def joint_action_index(self, given: JointAction) -> int:
         if isinstance(given, str) or not isinstance(given, Iterable):
@@ -94,10 +92,6 @@ class Spaces:
             raise DecPomdpError(f"a joint action has {len(self.agents)} parts, not {given!r}")
         parts = [position("action", *pair) for pair in zip(given, self.actions, strict=True)]
         return int(np.ravel_multi_index(parts, self.action_counts))
-
-    def joint_action_name(self, joint: int) -> str:
-        parts = split(joint, self.action_counts)
-        return " ".join(own[part] for own, part in zip(self.actions, parts, strict=True))
 
 
 @dataclass(frozen=True)
@@ -129,5 +123,5 @@ class Names(Spaces):
     def place(self, row: int, preposition: str = "in") -> str:
         """Words for a row of a table that is indexed [joint action * states + state]."""
         joint, state = divmod(int(row), len(self.states))
-        action = self.joint_action_name(joint)
+        action = " ".join(map(operator.getitem, self.actions, split(joint, self.action_counts)))
         return f"joint action '{action}' {preposition} state '{self.states[state]}'"

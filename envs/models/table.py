@@ -56,7 +56,8 @@ class Table(NamedTuple):
     def block(self, begin: int, end: int) -> "Table":
         """A view of the rows from begin up to end, numbered from 0."""
         own = slice(self.first[begin], self.first[end])
-        return Table(self.first[begin : end + 1] - own.start, *(column[own] for column in self[1:]))
+        columns = [column[own] for column in self[1:]]
+        return Table._make([self.first[begin : end + 1] - own.start, *columns])
 
 
 def steps_to_reach(start: Floats, source: Ints, target: Ints) -> Floats:

@@ -35,7 +35,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     return model if discount is None else model.with_discount(discount)
 
 
-def as_model(source: Model | FilePath, **parameters: Any) -> Model:
+def as_model(source: Any, **parameters: Any) -> Model:
     """The model itself, or the one that load finds."""
     if not isinstance(source, Model):
         return load(source, **parameters)

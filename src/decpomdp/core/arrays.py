@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Vectors = NDArray[np.float32]  # what a learner's network takes
 
 
 def spans(first: Ints, length: Ints) -> Ints:

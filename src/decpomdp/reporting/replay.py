@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp.core.errors import check_seed
 from decpomdp.envs.interfaces.parallel import parallel_env
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.rendering.frame import Frame, frame_of
+from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.actors import lineup
 from decpomdp.evaluation.sampling import play
 
@@ -18,4 +18,4 @@ def episode_frames(model: Model, policy: Any, horizon: int | None, seed: int) ->
     players = lineup(model, policy, horizon)
     env = parallel_env(model, players.encoding.horizon)
     controllers = players.controllers(np.random.default_rng([check_seed(seed), 1]))
-    return (frame_of(env.episode) for _ in play(env, controllers, seed))
+    return (env.episode.frame() for _ in play(env, controllers, seed))

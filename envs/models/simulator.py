@@ -1,0 +1,118 @@
+"""What envs need of a model, which need not have a table, and how a table provides it."""
+
+from bisect import bisect
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.random import Generator
+
+from decpomdp.core.arrays import Floats, Ints, Vectors
+from decpomdp.envs.models.names import Names, Spaces
+from decpomdp.envs.models.scene import Draw, Scene
+from decpomdp.envs.models.table import Table
+
+States = np.ndarray[Any, Any]  # [episode, ...], in any form that the simulator likes
+Steps = tuple[States, Sequence[Ints], Floats]  # next states, observations, rewards
+Step = tuple[Any, tuple[np.int64, ...], float]  # the same for one episode
+
+
+class Simulator(Protocol):
+    """Actions and observations are [agent][episode]. A subclass inherits the last two methods."""
+
+    discount: float
+    state_size: int
+
+    def first_states(self, episodes: int, rng: Generator) -> States: ...
+
+    def step(self, states: States, actions: Sequence[Ints], rng: Generator) -> Steps: ...
+
+    def state_vectors(self, states: States) -> Vectors:
+        """[episode, state_size], with entries from 0 to 1."""
+
+    def step_one(self, state: Any, actions: tuple[int, ...], rng: Generator) -> Step:
+        states, seen, rewards = self.step(np.array([state]), [np.array([a]) for a in actions], rng)
+        return states[0], tuple(np.int64(own[0]) for own in seen), float(rewards[0])
+
+    def describe(self, state: Any, actions: tuple[str, ...]) -> tuple[str, Scene | None]:
+        """The state's name and, if it can be drawn, its scene after these actions."""
+        return str(state), None
+
+
+@runtime_checkable
+class Simulated(Protocol):
+    @property
+    def spaces(self) -> Spaces: ...
+
+    @property
+    def simulator(self) -> Simulator: ...
+
+
+class TableSimulator(Simulator):
+    """One uniform number draws an outcome: the last of its row whose threshold it reaches."""
+
+    def __init__(
+        self, names: Names, start: Floats, table: Table, discount: float, scene: Draw | None
+    ) -> None:
+        self.names, self.table, self.discount, self.scene = names, table, discount, scene
+        self.state_size = len(start)
+        self._starts: Floats = start.cumsum() / start.cumsum()[-1]
+        self._parts = names.observation_parts().T.copy()  # [agent, joint observation]
+        self._rows: dict[tuple[int, tuple[int, ...]], tuple[list[float], list[Step]]] = {}
+
+    def first_states(self, episodes: int, rng: Generator) -> States:
+        return self._starts.searchsorted(rng.random(episodes), side="right")
+
+    def step(self, states: Ints, actions: Sequence[Ints], rng: Generator) -> Steps:
+        table, row, chance = self.table, self._row(states, actions), rng.random(len(states))
+        thresholds, strides = self._search
+        outcome, last = table.first.take(row), table.first.take(row + 1) - 1
+        for stride in strides:  # a binary search that all episodes take in step
+            further = np.minimum(outcome + stride, last)
+            outcome += (further - outcome) * (thresholds.take(further) <= chance)
+        joint = table.observation.take(outcome)
+        seen = [part.take(joint) for part in self._parts]
+        return table.next_state.take(outcome), seen, table.reward.take(outcome)
+
+    def step_one(self, state: int, actions: tuple[int, ...], rng: Generator) -> Step:
+        thresholds, steps = self._rows.get((state, actions)) or self._listed(state, actions)
+        return steps[bisect(thresholds, rng.random()) - 1]
+
+    def state_vectors(self, states: Ints) -> Vectors:
+        return np.asarray(states[:, None] == np.arange(self.state_size), np.float32)
+
+    def describe(self, state: int, actions: tuple[str, ...]) -> tuple[str, Scene | None]:
+        return self.names.states[state], self.scene(state, actions) if self.scene else None
+
+    def _row(self, state: Any, actions: Sequence[Any]) -> Any:
+        joint = 0
+        for action, count in zip(actions, self.names.action_counts, strict=True):
+            joint = joint * count + action
+        return joint * self.state_size + state
+
+    def _listed(self, state: int, actions: tuple[int, ...]) -> tuple[list[float], list[Step]]:
+        """A row as lists, from which Python draws one outcome faster than from arrays."""
+        row = self._row(state, actions)
+        own = self.table.block(row, row + 1)
+        seen = map(tuple, self._parts.T[own.observation])
+        steps = zip(own.next_state.tolist(), seen, own.reward.tolist(), strict=True)
+        return self._rows.setdefault((state, actions), (_thresholds(own).tolist(), list(steps)))
+
+    @cached_property
+    def _search(self) -> tuple[Floats, list[int]]:
+        return _thresholds(self.table), _strides(self.table)[::-1]
+
+
+def _strides(table: Table) -> list[int]:
+    """The powers of two that add up to any distance within a row."""
+    return [2**bit for bit in range(int(np.diff(table.first).max() - 1).bit_length())]
+
+
+def _thresholds(table: Table) -> Floats:
+    """For each outcome, the probability of the earlier ones in its row."""
+    place = np.arange(len(table.probability)) - table.first[table.rows()]
+    before = np.where(place > 0, np.roll(table.probability, 1), 0.0)
+    for stride in _strides(table):  # one sum over all rows would lose the small probabilities
+        before[stride:] += np.where(place[stride:] >= stride, before[:-stride], 0.0)
+    return before

@@ -14,6 +14,8 @@ from references import random_model
 from scipy import stats
 
 import decpomdp
+from decpomdp.envs.models.names import Spaces, numbered_agents
+from decpomdp.envs.models.simulator import Simulator
 from decpomdp.envs.problems import PROBLEMS
 
 every_problem = pytest.mark.parametrize("name", PROBLEMS)
@@ -199,6 +201,56 @@ def test_one_agent_among_teammates_earns_the_policys_value():
             observation, reward, *_ = env.step(own.act(observation))
             returns[index] += reward
     assert abs(returns.mean() - solution.value) < 4 * stats.sem(returns)
+
+
+class Lamps(Simulator):
+    """Each of 100 agents may flip its own lamp, and sees its neighbour's. There is no table."""
+
+    discount, state_size = 0.5, 100
+
+    def first_states(self, episodes, rng):
+        return rng.integers(2, size=(episodes, 100))
+
+    def step(self, states, actions, rng):
+        states = states ^ np.transpose(actions)
+        return states, list(np.roll(states.T, 1, axis=0)), states.sum(axis=1).astype(float)
+
+    def state_vectors(self, states):
+        return states.astype(np.float32)
+
+
+BINARY = (("0", "1"),) * 100
+LAMPS = SimpleNamespace(spaces=Spaces(numbered_agents(100), BINARY, BINARY), simulator=Lamps())
+
+
+@both_encodings
+def test_a_simulator_with_no_table_makes_every_env(encoding):
+    conformance.parallel_api_test(decpomdp.parallel_env(LAMPS, 3, **encoding), num_cycles=5)
+    check_env(decpomdp.gym_env(LAMPS, 3, **encoding), skip_render_check=True)
+    single = decpomdp.gym_env(LAMPS, 3, render_mode="ansi", **encoding)
+    many = decpomdp.vector_env(LAMPS, 3, num_envs=2, **encoding)
+    for env in (single, many):
+        env.reset(seed=0)
+        dark = 1 - env.state()[..., :100].astype(int)
+        seen, reward, *_ = env.step(dark.T)
+        assert np.all(reward == 100)
+        assert env.observation_space.contains(seen)
+        assert np.all(env.state() == [1] * 100 + [0, 1, 0, 0])
+    single.step([0] * 100)
+    assert "step 2 of 3, reward 100, return 150" in single.render()
+
+
+@every_problem
+def test_one_episode_draws_what_a_batch_draws(name):
+    model, choices = built_in(name), np.random.default_rng(0)
+    states = choices.integers(len(model.states), size=500)
+    actions = [choices.integers(count, size=500) for count in model.spaces.action_counts]
+    after, seen, rewards = model.simulator.step(states, actions, np.random.default_rng(1))
+    rng = np.random.default_rng(1)
+    assert list(zip(after, zip(*seen, strict=True), rewards, strict=True)) == [
+        model.simulator.step_one(state, tuple(chosen), rng)
+        for state, *chosen in zip(states, *actions, strict=True)
+    ]
 
 
 def test_misuse_is_named_and_changes_nothing():

@@ -18,6 +18,7 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.envs.rendering.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 
 DEFAULT_HORIZON = 10  # the registries make envs without arguments
+REMEMBERED = 4096  # joint actions that need no second check: all of a small team's
 METADATA = {"render_modes": RENDER_MODES, "render_fps": FRAMES_A_SECOND}
 
 Source = Simulated | FilePath
@@ -38,8 +39,7 @@ class Episode:
         render_mode: str | None = None,
         **parameters: Any,
     ) -> None:
-        self.render_mode = render_mode
-        self.screen = Screen(render_mode)
+        self.render_mode, self.screen = render_mode, Screen(render_mode)
         cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles)
         self.horizon = check_horizon((cycles or DEFAULT_HORIZON) if horizon is None else horizon)
         self.max_cycles = cycles or self.horizon
@@ -51,9 +51,10 @@ class Episode:
         self.action_spaces = [spaces.Discrete(count) for count in names.action_counts]
         state_size = model.simulator.state_size + self.horizon + 1
         self.state_space = spaces.Box(0, 1, (state_size,), np.float32)
+        self.start_symbols = tuple(map(np.int64, names.observation_counts))
         self.rng: np.random.Generator | None = None
         self.started = self.running = self._seeded = False
-        self._choices = [frozenset(range(count)) for count in names.action_counts]
+        self._valid: set[tuple[int, ...]] = set()
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None or self.rng is None:
@@ -62,7 +63,7 @@ class Episode:
         self.state = self.model.simulator.first_states(1, self.rng)[0]
         self.reward = self.total = 0.0
         self.actions: tuple[int, ...] = ()
-        self.seen = tuple(map(np.int64, self.model.spaces.observation_counts))
+        self.seen = self.start_symbols
         self.begin(1)
         if self.render_mode == "human":
             self.render()
@@ -75,7 +76,7 @@ class Episode:
             chosen = tuple(map(operator.index, actions))
         except TypeError:
             chosen = ()
-        if len(chosen) != len(self.seen) or not all(map(operator.contains, self._choices, chosen)):
+        if chosen not in self._valid:
             chosen = self._checked(actions)
         simulator = self.model.simulator
         self.state, self.seen, self.reward = simulator.step_one(self.state, chosen, self.rng)
@@ -87,7 +88,7 @@ class Episode:
 
     def begin(self, episodes: int) -> None:
         """Start the clock and the agents' windows, which a vector env shares among its episodes."""
-        team = range(len(self._choices)) if self.encoding.one_hot else ()
+        team = range(len(self.action_spaces)) if self.encoding.one_hot else ()
         self.windows = [Window(self.encoding, agent, episodes) for agent in team]
         self.time = 0
         self.started = self.running = True
@@ -97,10 +98,10 @@ class Episode:
         for window in self.windows:
             window.push(actions[window.agent], seen[window.agent])
         self.time += 1
-        # The horizon is part of the problem, so reaching it is no truncation.
-        self.terminated = self.time == self.horizon
-        self.truncated = self.time >= self.max_cycles and not self.terminated
-        self.running = not (self.terminated or self.truncated)
+        if self.time == self.horizon or self.time >= self.max_cycles:
+            # The horizon is part of the problem, so reaching it is no truncation.
+            self.running, self.terminated = False, self.time == self.horizon
+            self.truncated = not self.terminated
 
     def observations(self) -> tuple[Any, ...]:
         return tuple(window.vectors()[0] for window in self.windows) if self.windows else self.seen
@@ -146,11 +147,12 @@ class Episode:
 
     def _checked(self, actions: Sequence[Any]) -> tuple[int, ...]:
         names = self.model.spaces
-        if len(actions) != len(names.agents):
-            raise DecPomdpError(
-                f"expected actions for {len(names.agents)} agents, not {actions!r:.80}"
-            )
-        return tuple(map(checked_action, names.agents, actions, names.action_counts))
+        if len(actions) != (team := len(names.agents)):
+            raise DecPomdpError(f"expected actions for {team} agents, not {actions!r:.80}")
+        chosen = tuple(map(checked_action, names.agents, actions, names.action_counts))
+        if len(self._valid) < REMEMBERED:
+            self._valid.add(chosen)
+        return chosen
 
 
 class EpisodeView:

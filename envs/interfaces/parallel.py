@@ -82,8 +82,8 @@ class TeamEnv(EpisodeView, ParallelEnv[str, Any, Any]):
         # Fresh dicts, as wrappers write into them; empty infos, as TorchRL fixes their keys.
         observations, rewards, terminations, truncations = {}, {}, {}, {}
         infos: ByAgent = {}
-        for index, observation in enumerate(episode.observations()):
-            agent = team[index]
-            observations[agent], rewards[agent], infos[agent] = observation, episode.reward, {}
+        seen = iter(episode.observations())
+        for agent in team:
+            observations[agent], rewards[agent], infos[agent] = next(seen), episode.reward, {}
             terminations[agent], truncations[agent] = episode.terminated, episode.truncated
         return observations, rewards, terminations, truncations, infos

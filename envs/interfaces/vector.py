@@ -20,21 +20,18 @@ def vector_env(
 
     All episodes end together, and the step after that starts new ones. It does not render.
     """
-    return BatchEnv(model, horizon, num_envs=num_envs, **options)
+    return BatchEnv(Episode(model, horizon, **options), num_envs)
 
 
 class BatchEnv(VectorEnv[Any, Any, Any]):
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
-    def __init__(
-        self, model: Source, horizon: int | None = None, *, num_envs: int, **options: Any
-    ) -> None:
+    def __init__(self, like: Episode, num_envs: int) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
-        self._clock = like = Episode(model, horizon, **options)
         if like.render_mode:
             raise DecPomdpError("the vector env does not render; use gym_env or parallel_env")
         self.model: Any = like.model
-        self.horizon = like.horizon
+        self.horizon, self._clock = like.horizon, like
         self.n_agents = len(like.action_spaces)
         self.single_observation_space = spaces.Tuple(like.observation_spaces)
         self.single_action_space = spaces.Tuple(like.action_spaces)
@@ -48,27 +45,25 @@ class BatchEnv(VectorEnv[Any, Any, Any]):
         super().reset(seed=None if seed is None else check_seed(seed))
         self._states = self.model.simulator.first_states(self.num_envs, self.np_random)
         self._clock.begin(self.num_envs)
-        counts = self.model.spaces.observation_counts
-        return self._encoded([np.full(self.num_envs, count) for count in counts]), {}
+        return self._encoded([np.full(self.num_envs, own) for own in self._clock.start_symbols]), {}
 
     def step(self, actions: Any) -> tuple[Any, Floats, Flags, Flags, dict[str, Any]]:
         clock = self._clock
         clock.require_start("step")
-        if not clock.running:
-            return self.reset()[0], np.zeros(self.num_envs), self._all(False), self._all(False), {}
-        actions, simulator = self._checked(actions), self.model.simulator
-        self._states, seen, rewards = simulator.step(self._states, actions, self.np_random)
-        clock.advance(actions, seen)
-        ends = self._all(clock.terminated), self._all(clock.truncated)
-        return self._encoded(seen), rewards, *ends, {}
+        if clock.running:
+            actions, simulator = self._checked(actions), self.model.simulator
+            self._states, seen, rewards = simulator.step(self._states, actions, self.np_random)
+            clock.advance(actions, seen)
+            observations = self._encoded(seen)
+        else:
+            observations, rewards = self.reset()[0], np.zeros(self.num_envs)
+        terminated = np.full(self.num_envs, clock.terminated)
+        return observations, rewards, terminated, np.full(self.num_envs, clock.truncated), {}
 
     def state(self) -> Vectors:
         """Each episode's true state and the time step, both one-hot."""
         self._clock.require_start("state")
         return self._clock.state_vectors(self._states)
-
-    def _all(self, value: bool) -> Flags:
-        return np.full(self.num_envs, value)
 
     def _encoded(self, seen: Sequence[Any]) -> tuple[Any, ...]:
         return tuple([window.vectors() for window in self._clock.windows] or seen)

@@ -16,13 +16,13 @@ def tabulate_arrays(
     validator = Validator(names, start)
     size = len(names.states)
     full = (names.joint_actions, size, size, names.joint_observations)
-    moves = _shaped("transitions", transitions, [full[:3]])
-    sights = _shaped("observation_probabilities", observations, [full[:2] + full[3:]])
-    pay = _shaped("rewards", rewards, [full[:2], full[:3], full])
+    transitions = _shaped("transitions", transitions, [full[:3]])
+    likelihoods = _shaped("observation_probabilities", observations, [full[:2] + full[3:]])
+    rewards = _shaped("rewards", rewards, [full[:2], full[:3], full])
 
-    outcomes = validator.joined(_entries(moves), _entries(sights))
+    outcomes = validator.joined(_entries(transitions), _entries(likelihoods))
     index = (*np.divmod(outcomes.row, size), outcomes.next_state, outcomes.observation)
-    table = validator.table(outcomes._replace(reward=pay[index[: pay.ndim]]))
+    table = validator.table(outcomes._replace(reward=rewards[index[: rewards.ndim]]))
     return validator.start, table
 
 

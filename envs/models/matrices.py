@@ -56,7 +56,8 @@ class Matrices:
         arriving = totals(rows.next_state, rows.probability, len(self.names.states))
         chance = rows.probability / arriving[rows.next_state]
         seen = self._sparse(chance, rows.next_state, rows.observation, otherwise.shape[1])
-        return seen + otherwise.multiply(arriving[:, None] == 0).tocsr()
+        seen += otherwise.multiply(arriving[:, None] == 0)
+        return seen
 
     def _sparse(self, values: Floats, state: Ints, column: Ints, columns: int) -> Sparse:
         from scipy.sparse import csr_array  # slow to import, and envs do not need it

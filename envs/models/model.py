@@ -1,12 +1,10 @@
 """A Dec-POMDP: names, a start, a discount and one sparse table of outcomes."""
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +12,17 @@ from numpy.typing import ArrayLike
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats, run_starts
 from decpomdp.core.errors import real_number
-from decpomdp.core.files import FilePath
+from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
-from decpomdp.envs.models.dpomdp.writer import write_model
+from decpomdp.envs.models.dpomdp.writer import model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
-from decpomdp.envs.models.rules import Choices, Rules, tabulate_rules
+from decpomdp.envs.models.rules import Choices, Explorer, Rules
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
 from decpomdp.envs.models.table import Table
+
+FINGERPRINT_SCALE = 1e6  # six decimals, which is what files commonly give
 
 
 class Outcome(NamedTuple):
@@ -62,7 +62,7 @@ class Model:
         states: Labels | None = None,
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
-    ) -> Model:
+    ) -> Self:
         """Build a model from dense arrays, where a is a joint action and o a joint observation.
 
         The shapes are transitions[a, s, s'], observation_probabilities[a, s', o], start[s], and
@@ -89,7 +89,7 @@ class Model:
         state_name: Callable[[Any], str] = str,
         max_states: int = limits.EXPLORED_STATES,
         scene: Draw | None = None,
-    ) -> Model:
+    ) -> Self:
         """Build a model from its rules, with every state that can be reached from the start.
 
         `start` is a state, which is anything hashable, or a dict of states' probabilities.
@@ -97,10 +97,12 @@ class Model:
         action and one observation for each agent. Any `states` come first, in the order given,
         reachable or not. `scene` says how a state is drawn.
         """
-        names, belief, table, found = tabulate_rules(
-            start, outcomes, states, actions, observations, agents, state_name, max_states
-        )
-        return cls(names, belief, table, discount, scene and partial(_scene_at, scene, found))
+        Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
+        explorer = Explorer(outcomes, observations, max_states)
+        explorer.explore(states, start, actions)
+        names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
+        scene = scene and partial(_scene_at, scene, explorer.states)
+        return cls(names, *explorer.tabulate(names), discount, scene)
 
     @property
     def spaces(self) -> Spaces:
@@ -128,7 +130,7 @@ class Model:
         """Each agent's observation names."""
         return self.names.observations
 
-    def with_discount(self, discount: float) -> Model:
+    def with_discount(self, discount: float) -> Self:
         return dataclasses.replace(self, discount=discount)
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
@@ -171,12 +173,13 @@ class Model:
         chances = np.add.reduceat(table.probability, begins)
         for amounts in (self.start, chances, self.expected_rewards):
             # No decimal number lies on these boundaries, so float noise does not cross them.
-            digest.update(np.floor(amounts * 1e6 + 1 / np.pi).astype("<f8").tobytes())
+            digest.update(np.floor(amounts * FINGERPRINT_SCALE + 1 / np.pi).astype("<f8").tobytes())
         return digest.hexdigest()
 
     def save(self, path: FilePath) -> None:
         """Write a .dpomdp file, compressed if the name ends in .gz."""
-        write_model(path, self.names, self.start, self.table, self.discount)
+        lines = model_lines(self.names, self.start, self.table, self.discount)
+        write_file(path, "\n".join(lines) + "\n")
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "simulator"}

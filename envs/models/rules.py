@@ -38,15 +38,15 @@ def coin(heads: T, tails: T, chance: float) -> list[tuple[T, float]]:
     return [(heads, chance), (tails, 1 - chance)]
 
 
-class _Explorer:
+class Explorer:
     """Numbers states in the order in which they turn up, and records the outcomes from each."""
 
-    def __init__(self, rules: Rules, observations: list[Sequence[Hashable]], limit: int) -> None:
-        self.rules, self.limit = rules, limit
+    def __init__(self, rules: Rules, observations: Sequence[Choices], max_states: int) -> None:
+        self.rules, self.observations = rules, _listed(observations)
+        self.limit = whole_number("max_states", max_states, 1, limits.STATES)
         self.states: list[Any] = []
         self.numbers: dict[Any, int] = {}
-        self.observations = observations
-        self.sights = {seen: index for index, seen in enumerate(itertools.product(*observations))}
+        self.joint_index = dict(zip(itertools.product(*self.observations), itertools.count()))
         self.indices = array("q")  # joint action, state, next state, joint observation, ...
         self.amounts = array("d")  # probability, reward, ...
 
@@ -64,14 +64,19 @@ class _Explorer:
             self.states.append(state)
         return number
 
-    def explore(self, joint_actions: list[tuple[Hashable, ...]]) -> None:
+    def explore(self, states: Iterable[Any], start: Any, actions: Sequence[Choices]) -> None:
+        for state in states:
+            self.number(state)
+        chances = start.items() if isinstance(start, Mapping) else [(start, 1.0)]
+        self.start = {self.number(state): chance for state, chance in chances}
+        joint_actions = list(itertools.product(*_listed(actions)))
         for number, state in enumerate(self.states):  # grows on the way
-            limits.check_size("table entries", len(self.amounts) // 2, limits.ENTRIES)
-            for joint, actions in enumerate(joint_actions):
+            limits.check_entries(len(self.amounts) // 2)
+            for joint, chosen in enumerate(joint_actions):
                 try:
-                    self.record(joint, number, self.rules(state, actions))
+                    self.record(joint, number, self.rules(state, chosen))
                 except Exception as error:
-                    place = f"the outcomes of joint action {actions!r} in state {state!r:.200}"
+                    place = f"the outcomes of joint action {chosen!r} in state {state!r:.200}"
                     if isinstance(error, DecPomdpError):
                         raise DecPomdpError(f"{place}: {error}") from None
                     error.add_note(f"while listing {place}")
@@ -84,7 +89,7 @@ class _Explorer:
             try:
                 next_state, seen, probability, reward = result
                 self.amounts.extend((probability, reward))
-                observation = self.sights[tuple(seen)]
+                observation = self.joint_index[tuple(seen)]
             except (TypeError, ValueError, OverflowError):
                 raise DecPomdpError(
                     f"{result!r:.200} is not (next state, observations, probability, reward)"
@@ -96,39 +101,15 @@ class _Explorer:
             arrival = self.number(next_state) if probability else state
             self.indices.extend((joint, state, arrival, observation))
 
-    def outcomes(self) -> Outcomes:
+    def tabulate(self, names: Names) -> tuple[Floats, Table]:
+        start = np.zeros(len(self.states))
+        for number, chance in self.start.items():
+            start[number] = real_number(f"the start probability of {names.states[number]}", chance)
         joint, state, next_state, observation = np.asarray(self.indices).reshape(-1, 4).T
         probability, reward = np.asarray(self.amounts).reshape(-1, 2).T
-        row = joint * len(self.states) + state
-        return Outcomes(row, next_state, observation, probability, reward)
-
-
-def tabulate_rules(
-    start: Any,
-    rules: Rules,
-    states: Iterable[Any],
-    actions: Sequence[Choices],
-    observations: Sequence[Choices],
-    agents: Sequence[str] | None,
-    state_name: Callable[[Any], str],
-    max_states: int,
-) -> tuple[Names, Floats, Table, list[Any]]:
-    """See Model.from_rules. The last item holds the states themselves."""
-    Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
-    limit = whole_number("max_states", max_states, 1, limits.STATES)
-    explorer = _Explorer(rules, _listed(observations), limit)
-    for state in states:
-        explorer.number(state)
-    chances = start.items() if isinstance(start, Mapping) else [(start, 1.0)]
-    origins = {explorer.number(state): chance for state, chance in chances}
-    explorer.explore(list(itertools.product(*_listed(actions))))
-
-    names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
-    belief = np.zeros(len(explorer.states))
-    for number, chance in origins.items():
-        belief[number] = real_number(f"the start probability of {names.states[number]}", chance)
-    validator = Validator(names, belief)
-    return names, validator.start, validator.table(explorer.outcomes()), explorer.states
+        row, validator = joint * len(start) + state, Validator(names, start)
+        outcomes = Outcomes(row, next_state, observation, probability, reward)
+        return validator.start, validator.table(outcomes)
 
 
 def _listed(choices: Sequence[Choices]) -> list[Sequence[Hashable]]:

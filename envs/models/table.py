@@ -16,6 +16,7 @@ from decpomdp.envs.models.names import Names
 
 FLOAT_NOISE = 1e-6  # a row this near to 1 is rescaled silently; float32 input stays within it
 ROUNDING = 0.0101  # a row this near is rescaled with a warning: 0.33 three times just passes
+HUGE = 1e100  # a row of smaller probabilities cannot sum to infinity
 
 
 class Entries(NamedTuple):
@@ -107,7 +108,7 @@ class Validator:
         def about(faulty: int) -> str:
             return f"the {kind} probabilities of {self.names.place(faulty, preposition)}"
 
-        if len(wrong := np.flatnonzero(~((probability >= 0) & (probability < 1e100)))):
+        if len(wrong := np.flatnonzero(~((probability >= 0) & (probability < HUGE)))):
             raise DecPomdpError(f"{about(row[wrong[0]])} include {probability[wrong[0]]:g}")
         total = totals(row, probability, self.rows)
         if len(empty := np.flatnonzero(in_use & (total == 0))):
@@ -119,9 +120,8 @@ class Validator:
                 f"{about(off[0])} sum to {total[off[0]]:.6g}, not 1{_more(len(off))}"
             )
         if len(rounded := np.flatnonzero(error > FLOAT_NOISE)):
-            self.rounded.append(
-                (f"{about(rounded[0])} sum to {total[rounded[0]]:.6g}", len(rounded))
-            )
+            first = f"{about(rounded[0])} sum to {total[rounded[0]]:.6g}"
+            self.rounded.append((first, len(rounded)))
         return np.asarray(probability / np.where(total > 0, total, 1)[row])
 
     def joined(self, transitions: Entries, observations: Entries) -> Outcomes:
@@ -143,13 +143,11 @@ class Validator:
 
         count = np.bincount(seen_row, minlength=self.rows)
         fan = count[arrival]
-        limits.check_size("table entries", int(fan.sum()), limits.ENTRIES)
+        limits.check_entries(int(fan.sum()))
         picked = np.argsort(seen_row, kind="stable")[spans((count.cumsum() - count)[arrival], fan)]
         probability = chance.repeat(fan) * likelihood[picked]
-        no_reward = np.zeros(len(picked))
-        return Outcomes(
-            row.repeat(fan), next_state.repeat(fan), seen[picked], probability, no_reward
-        )
+        row, next_state = row.repeat(fan), next_state.repeat(fan)
+        return Outcomes(row, next_state, seen[picked], probability, np.zeros(len(row)))
 
     def table(self, outcomes: Outcomes) -> Table:
         """The finished table: checked, complete, sorted and read-only."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.core.files import read_text
-from decpomdp.envs.problems.grid import Cell
+from decpomdp.envs.problems.grid import Cell, Cells
 
 FACINGS = {"^": "N", ">": "E", "v": "S", "<": "W"}
 SYMBOLS = "#.GbB" + "".join(FACINGS)
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     """Everything that moves: the state of the problem."""
 
     agents: tuple[tuple[Cell, str], ...]  # cell and facing
-    boxes: tuple[tuple[Cell, ...], ...]  # sorted; a large box has two cells
+    boxes: tuple[Cells, ...]  # sorted; a large box has two cells
 
 
 class Map(NamedTuple):
@@ -76,9 +76,9 @@ def parse_map(text: str, source: str) -> Map:
     return Map(len(rows), len(rows[0]), floor, frozenset(holding("G")), start)
 
 
-def _large_boxes(halves: list[Cell], source: str) -> list[tuple[Cell, ...]]:
+def _large_boxes(halves: list[Cell], source: str) -> list[Cells]:
     """Pair each half, in reading order, with the one to its right or else the one below."""
-    boxes: list[tuple[Cell, ...]] = []
+    boxes: list[Cells] = []
     while halves:
         row, column = halves.pop(0)
         beside = [cell for cell in ((row, column + 1), (row + 1, column)) if cell in halves]

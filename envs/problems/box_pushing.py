@@ -43,14 +43,10 @@ def box_pushing(
     probability("success", success)
 
     def reward(poses: Poses, actions: tuple[str, ...]) -> float:
-        met = [
-            sight
-            for sight, action in zip(look(poses), actions, strict=True)
-            if action == "moveForward"
-        ]
+        met = meets(poses, actions)
         if met.count("largeBox") == 2:
             return large_reward - 2 * step_cost
-        bumps = len(met) - met.count("smallBox") - met.count("emptyField")
+        bumps = sum(seen in ("wall", "otherAgent", "largeBox") for seen in met)
         if met.count("emptyField") == 2 and ahead(poses[0]) == ahead(poses[1]):
             bumps = 2
         return small_reward * met.count("smallBox") - bump_cost * bumps - 2 * step_cost
@@ -66,15 +62,13 @@ def box_pushing(
             yield after, look(after), chance, reward(state, actions)
 
     poses = list(itertools.product(range(1, 5), COMPASS))
+    pairs = [(left, right) for left in poses for right in poses if left[0] < right[0]]
     return Model.from_rules(
         START,
         outcomes,
         actions=[ACTIONS] * 2,
         observations=[OBSERVATIONS] * 2,
-        states=[
-            *GOALS,
-            *((left, right) for left in poses for right in poses if left[0] < right[0]),
-        ],
+        states=[*GOALS, *pairs],
         state_name=name,
         scene=scene,
     )
@@ -104,12 +98,15 @@ def sight(pose: Pose, other: Pose) -> str:
     return "otherAgent" if ahead(pose) == other[0] else "emptyField"
 
 
+def meets(poses: Poses, actions: tuple[str, ...]) -> list[str]:
+    """What is in the way of each agent that moves forward."""
+    pairs = zip(look(poses), actions, strict=True)
+    return [seen if action == "moveForward" else "" for seen, action in pairs]
+
+
 def move(poses: Poses, done: tuple[str, ...]) -> State:
     """The state after the actions that succeeded."""
-    met = [
-        seen if action == "moveForward" else ""
-        for seen, action in zip(look(poses), done, strict=True)
-    ]
+    met = meets(poses, done)
     if met == ["largeBox"] * 2:
         return "largeBoxAtGoal"
     if met == ["smallBox"] * 2:
@@ -135,8 +132,6 @@ def scene(state: State, actions: tuple[str, ...]) -> Scene:
         row = 0 if column in pushed else 1
         sprites.append(Sprite("large box" if other_half else "box", row, column, facing=other_half))
     sprites += [Sprite("agent", 1, column, column // 2, "N") for column in pushed]
-    if not isinstance(state, str):
-        sprites += [
-            Sprite("agent", 2, cell - 1, agent, way) for agent, (cell, way) in enumerate(state)
-        ]
+    for agent, (cell, way) in enumerate(() if isinstance(state, str) else state):
+        sprites.append(Sprite("agent", 2, cell - 1, agent, way))
     return Scene(3, 4, sprites)

@@ -11,6 +11,7 @@ reaches a goal cell pays `small_reward` or `large_reward`, and the next state is
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache, lru_cache, partial
+from itertools import product
 from typing import NamedTuple
 
 from decpomdp.core import limits
@@ -20,7 +21,7 @@ from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems.box_maps import Layout, Map, load_map
 from decpomdp.envs.problems.box_pushing import ACTIONS, OBSERVATIONS, turned
-from decpomdp.envs.problems.grid import Cell, cells_name
+from decpomdp.envs.problems.grid import Cell, Cells, cells_name
 
 STEPS = {"N": (-1, 0), "E": (0, 1), "S": (1, 0), "W": (0, -1)}
 
@@ -29,8 +30,8 @@ class Move(NamedTuple):
     """Agents who go forward together, and the box that they push, if any."""
 
     agents: tuple[int, ...]
-    box: tuple[Cell, ...]
-    box_after: tuple[Cell, ...]
+    box: Cells = ()
+    box_after: Cells = ()
 
 
 def box_pushing_grid(
@@ -46,7 +47,7 @@ def box_pushing_grid(
     probability("success", success)
     world = load_map(map)
     team = len(world.start.agents)
-    seen_in = lru_cache(maxsize=None)(partial(look, world))
+    seen_in = cache(partial(look, world))
 
     @lru_cache(maxsize=int(len(ACTIONS) ** team))  # a state's joint actions share their results
     def result(layout: Layout, done: tuple[str, ...]) -> tuple[Layout, float]:
@@ -107,7 +108,7 @@ def free_moves(world: Map, layout: Layout, done: tuple[str, ...]) -> list[Move]:
     def free(cell: Cell) -> bool:
         return content(world, layout, cell) == "emptyField"
 
-    moves = [Move((agent,), (), ()) for agent, cell in target.items() if free(cell)]
+    moves = [Move((agent,)) for agent, cell in target.items() if free(cell)]
     for box in layout.boxes:
         pushers = [agent for agent, cell in target.items() if cell in box]
         for facing in sorted({layout.agents[agent][1] for agent in pushers}):
@@ -137,14 +138,13 @@ def name(layout: Layout) -> str:
 
 
 def scene(world: Map, layout: Layout, actions: tuple[str, ...]) -> Scene:
-    cells = [(row, column) for row in range(world.rows) for column in range(world.columns)]
+    cells = product(range(world.rows), range(world.columns))
     sprites = [Sprite("wall", *cell) for cell in cells if cell not in world.floor]
     sprites += [Sprite("goal", *cell) for cell in world.goals]
     for box in layout.boxes:
         for cell in box:
             other_half = "".join(facing for facing in STEPS if ahead(cell, facing) in box)
             sprites.append(Sprite("large box" if other_half else "box", *cell, facing=other_half))
-    sprites += [
-        Sprite("agent", *cell, agent, way) for agent, (cell, way) in enumerate(layout.agents)
-    ]
+    for agent, (cell, way) in enumerate(layout.agents):
+        sprites.append(Sprite("agent", *cell, agent, way))
     return Scene(world.rows, world.columns, sprites)

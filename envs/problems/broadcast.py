@@ -36,12 +36,13 @@ def broadcast(
     reward: float = 1.0,
 ) -> Model:
     whole_number("agents", agents, 1, limits.AGENTS)
-    limits.check_size("table entries", 14**agents, limits.ENTRIES)
+    limits.check_entries(14**agents)
     if rules not in RULES:
         raise unknown("rules", rules, RULES)
     arrivals = [probability("first_arrival", first_arrival)]
     arrivals += [probability("other_arrival", other_arrival)] * (agents - 1)
     probability("accuracy", accuracy)
+    hearing = [independent([coin(*OBSERVATIONS, p)] * agents) for p in (1 - accuracy, accuracy)]
 
     def outcomes(buffers: Buffers, actions: tuple[str, ...]) -> Iterator[Result]:
         senders = [agent for agent, action in enumerate(actions) if action == "send"]
@@ -54,11 +55,8 @@ def broadcast(
             coin(1, 0, 1.0 if buffers[agent] and agent not in emptied else arrivals[agent])
             for agent in range(agents)
         ]
-        hearing = independent(
-            [coin(*OBSERVATIONS, accuracy if collision else 1 - accuracy)] * agents
-        )
         for next_buffers, chance in independent(refills):
-            for heard, likelihood in hearing:
+            for heard, likelihood in hearing[collision]:
                 yield next_buffers, heard, chance * likelihood, reward * delivered
 
     return Model.from_rules(

@@ -18,13 +18,10 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     """
     if not isinstance(source, str | os.PathLike):
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
+    bare_word = isinstance(source, str) and source.replace("-", "_").isidentifier()
     if name := built_in(source):
         model = _build(name, parameters)
-    elif (
-        isinstance(source, str)
-        and source.replace("-", "_").isidentifier()
-        and not os.path.exists(source)
-    ):
+    elif bare_word and not os.path.exists(source):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:
         raise DecPomdpError(

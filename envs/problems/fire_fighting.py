@@ -27,6 +27,7 @@ from decpomdp.envs.models.scene import Scene, Sprite
 
 OBSERVATIONS = ("flames", "noFlames")
 SEES_FLAMES = (0.2, 0.5, 0.8)
+MAX_HOUSES, MAX_LEVELS = 20, 1000  # so that the count of states is small enough to print
 
 Fires = tuple[int, ...]
 State = tuple[Fires, tuple[str, ...]]  # and where the agents stand
@@ -44,14 +45,15 @@ def fire_fighting(
     as_file: bool = True,
 ) -> Model:
     whole_number("agents", agents, 1, limits.AGENTS)
-    whole_number("houses", houses, 1, 20)
-    whole_number("levels", levels, 1, 1000)
-    for parameter, chance in {"fight": fight, "spread": spread, "growth": growth}.items():
-        probability(parameter, chance)
+    whole_number("houses", houses, 1, MAX_HOUSES)
+    whole_number("levels", levels, 1, MAX_LEVELS)
+    probability("fight", fight)
+    probability("spread", spread)
+    probability("growth", growth)
     tracked = agents if agents <= 2 else 0
     states = levels**houses * (houses + 1) ** tracked
     limits.check_shape(states, [houses] * agents, [2] * agents)
-    limits.check_size("table entries", states * (2 * houses) ** agents, limits.ENTRIES)
+    limits.check_entries(states * (2 * houses) ** agents)
     house_of = {f"go{house + 1}": house for house in range(houses)}
     places = [*(f"h{house + 1}" for house in range(houses)), "start"]
     like_a_file = as_file and (agents, levels, fight, spread, growth) == (2, 3, 0.6, 0.8, 0.4)
@@ -59,9 +61,7 @@ def fire_fighting(
 
     def burn(fires: Fires, house: int, fighters: int) -> list[tuple[int, float]]:
         level = fires[house]
-        neighbour_burns = any(
-            fires[other] for other in (house - 1, house + 1) if 0 <= other < houses
-        )
+        neighbour_burns = any(fires[:house][-1:] + fires[house + 1 : house + 2])
         if fighters > 1:
             return [(0, 1.0)]
         if fighters == 1:

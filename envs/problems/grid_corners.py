@@ -6,35 +6,15 @@ with both in the top left corner, or both in the bottom right one. A move succee
 agent sees its own cell.
 """
 
-import itertools
-from collections.abc import Iterator
-from functools import partial
-
-from decpomdp.core.errors import probability
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, independent
-from decpomdp.envs.problems.grid import MOVES, Cells, all_cells, cells_name, grid_scene, wander
+from decpomdp.envs.problems.grid import Cells, cells_name, meeting
 
-SIDE = 3
+START = ((0, 2), (2, 0))
 CORNERS = ((0, 0), (2, 2))
 
 
 def grid_corners(*, success: float = 0.6, reward: float = 1.0) -> Model:
-    probability("success", success)
-    sight = {cell: cells_name((cell,)) for cell in all_cells(SIDE)}
+    def earned(before: Cells, after: Cells) -> float:
+        return reward * (before[0] == before[1] and before[0] in CORNERS)
 
-    def outcomes(cells: Cells, moves: tuple[str, ...]) -> Iterator[Result]:
-        met = cells[0] == cells[1] and cells[0] in CORNERS
-        walks = (wander(*walk, SIDE, success) for walk in zip(cells, moves, strict=True))
-        for after, chance in independent(walks):
-            yield after, [sight[cell] for cell in after], chance, reward * met
-
-    return Model.from_rules(
-        ((0, 2), (2, 0)),
-        outcomes,
-        actions=[list(MOVES)] * 2,
-        observations=[list(sight.values())] * 2,
-        states=itertools.product(all_cells(SIDE), repeat=2),
-        state_name=cells_name,
-        scene=partial(grid_scene, SIDE, CORNERS),
-    )
+    return meeting(START, 3, success, lambda cell: cells_name((cell,)), earned, CORNERS)

@@ -5,34 +5,15 @@ cell. A move succeeds with probability `success`; otherwise the agent makes one 
 or stays. Staying never fails. An agent sees only whether it is in the left or the right column.
 """
 
-import itertools
-from collections.abc import Iterator
-from functools import partial
-
-from decpomdp.core.errors import probability
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, independent
-from decpomdp.envs.problems.grid import MOVES, Cells, all_cells, cells_name, grid_scene, wander
+from decpomdp.envs.problems.grid import Cells, meeting
 
-SIDE = 2
+START = ((0, 1), (1, 0))
 COLUMNS = ("left-column", "right-column")
 
 
 def grid_small(*, success: float = 0.6, reward: float = 1.0) -> Model:
-    probability("success", success)
+    def earned(before: Cells, after: Cells) -> float:
+        return reward * (after[0] == after[1])
 
-    def outcomes(cells: Cells, moves: tuple[str, ...]) -> Iterator[Result]:
-        walks = (wander(*walk, SIDE, success) for walk in zip(cells, moves, strict=True))
-        for after, chance in independent(walks):
-            seen = [COLUMNS[column] for _, column in after]
-            yield after, seen, chance, reward * (after[0] == after[1])
-
-    return Model.from_rules(
-        ((0, 1), (1, 0)),
-        outcomes,
-        actions=[list(MOVES)] * 2,
-        observations=[COLUMNS] * 2,
-        states=itertools.product(all_cells(SIDE), repeat=2),
-        state_name=cells_name,
-        scene=partial(grid_scene, SIDE, ()),
-    )
+    return meeting(START, 2, success, lambda cell: COLUMNS[cell[1]], earned)

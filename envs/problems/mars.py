@@ -102,6 +102,5 @@ def scene(state: State, actions: tuple[str, ...]) -> Scene:
     sites, done = state
     fresh = [site for site in SITES if site not in done]
     sprites = [Sprite("drill site" if site in DRILL_SITES else "rock", *site) for site in fresh]
-    return Scene(
-        2, 2, sprites + [Sprite("agent", *site, rover) for rover, site in enumerate(sites)]
-    )
+    sprites += [Sprite("agent", *site, rover) for rover, site in enumerate(sites)]
+    return Scene(2, 2, sprites)

@@ -48,9 +48,8 @@ def recycling(
     def outcomes(batteries: Batteries, actions: tuple[str, ...]) -> Iterator[Result]:
         robots = list(zip(batteries, actions, strict=True))
         risks = [runs_flat.get(robot, 0.0) for robot in robots]
-        cans = small_reward * actions.count(SMALL_CAN) + large_reward * (
-            actions.count(LARGE_CAN) == 2
-        )
+        cans = small_reward * actions.count(SMALL_CAN)
+        cans += large_reward * (actions.count(LARGE_CAN) == 2)
         reward = cans * math.prod(1 - risk for risk in risks) - rescue_cost * sum(risks)
         for after, chance in independent(coin(LOW, HIGH, ends_low[robot]) for robot in robots):
             yield after, after, chance, reward
@@ -67,9 +66,8 @@ def recycling(
 
 
 def scene(batteries: Batteries, actions: tuple[str, ...]) -> Scene:
-    sprites = [Sprite("agent", 0, robot, robot) for robot in range(2)]
-    sprites += [
-        Sprite("battery", 1, robot, 3 if level == HIGH else 1)
-        for robot, level in enumerate(batteries)
-    ]
+    sprites = []
+    for robot, level in enumerate(batteries):
+        sprites.append(Sprite("agent", 0, robot, robot))
+        sprites.append(Sprite("battery", 1, robot, 3 if level == HIGH else 1))
     return Scene(2, 2, sprites)

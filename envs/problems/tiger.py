@@ -30,7 +30,7 @@ def tiger(
     treasure: float = 10.0,
 ) -> Model:
     whole_number("agents", agents, 1, limits.AGENTS)
-    limits.check_size("table entries", 4 * 6**agents, limits.ENTRIES)
+    limits.check_entries(4 * 6**agents)
     probability("accuracy", accuracy)
 
     def outcomes(side: str, actions: tuple[str, ...]) -> Iterator[Result]:
@@ -60,10 +60,8 @@ def scene(agents: int, side: str, actions: tuple[str, ...]) -> Scene:
     door = {"left": 0, "right": agents + 1}
     sprites = [Sprite("wall", 0, column) for column in range(1, agents + 1)]
     for name, column in door.items():
-        sprites += [
-            Sprite("tiger" if name == side else "treasure", 0, column),
-            Sprite("door", 1, column),
-        ]
+        sprites.append(Sprite("tiger" if name == side else "treasure", 0, column))
+        sprites.append(Sprite("door", 1, column))
     for agent, action in enumerate(actions or ["listen"] * agents):
         facing = {"listen": "N", "open-left": "W", "open-right": "E"}[action]
         sprites.append(Sprite("agent", 1, agent + 1, agent, facing))

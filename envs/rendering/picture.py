@@ -11,9 +11,13 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.core.text import printable
 from decpomdp.envs.models.scene import Scene
 from decpomdp.envs.rendering.frame import Frame
-from decpomdp.envs.rendering.sprites import INK, WHITE, Shape, agent_colour, shapes
+from decpomdp.envs.rendering.sprites import INK, WHITE, agent_colour, shapes
 
-CELL, MARGIN, LINE, NARROWEST = 80, 12, 20, 368  # pixels
+MARGIN, LINE, FONT, NARROWEST = 12, 20, 14, 368  # pixels; the narrowest still holds a heading
+CELL, SMALLEST_CELL, BOARD = 80, 16, 960  # pixels; cells shrink so that a board fits a screen
+LABEL = 36  # hundredths of a cell: two digits fit in an agent
+CROWD = 1.4  # agents in one cell have this many widths between them, so they overlap a little
+LETTERS = 120  # a longer line is cut first, as fitting it letter by letter is slow
 OVERSAMPLE = 3  # Pillow does not smooth the edges of shapes
 FLOOR, GRID = "#f4f1ea", "#d9d4c7"
 
@@ -26,9 +30,9 @@ def draw(frame: Frame) -> Image.Image:
     top = board.height + MARGIN * (2 if frame.scene else 1)
     picture = Image.new("RGB", (width, top + LINE * len(lines) + MARGIN), WHITE)
     picture.paste(board, ((width - board.width) // 2, MARGIN))
-    pen, font = ImageDraw.Draw(picture), _font(14)
+    pen, font = ImageDraw.Draw(picture), _font(FONT)
     for row, (line, colour) in enumerate(lines):
-        shown = printable(line[:120])
+        shown = printable(line[:LETTERS])
         while font.getlength(shown) > width - 2 * MARGIN:
             shown = shown[:-4] + "..."
         pen.text((MARGIN, top + LINE * row), shown, colour, font)
@@ -46,7 +50,7 @@ def save_gif(frames: Iterable[Frame], path: FilePath, frames_a_second: float) ->
 
 
 def draw_scene(scene: Scene) -> Image.Image:
-    cell = OVERSAMPLE * max(16, min(CELL, 960 // max(scene.rows, scene.columns)))
+    cell = OVERSAMPLE * max(SMALLEST_CELL, min(CELL, BOARD // max(scene.rows, scene.columns)))
     board = Image.new("RGB", (scene.columns * cell, scene.rows * cell), FLOOR)
     pen = ImageDraw.Draw(board)
     for top in range(0, board.height, cell):
@@ -58,28 +62,19 @@ def draw_scene(scene: Scene) -> Image.Image:
         place = (sprite.row, sprite.column)
         size, shift = 1.0, 0.0
         if sprite.kind == "agent" and crowd[place] > 1:  # they shrink, along the diagonal
-            size = 1.4 / crowd[place]
+            size = CROWD / crowd[place]
             shift = (1 - size) * placed[place] / (crowd[place] - 1)
             placed[place] += 1
         corner = ((sprite.column + shift) * cell, (sprite.row + shift) * cell)
-        for shape in shapes(sprite):
-            _paint(pen, shape, corner, size * cell / 100)
+        unit = size * cell / 100
+        for kind, colour, outline, text in shapes(sprite):
+            points = [corner[index % 2] + unit * value for index, value in enumerate(outline)]
+            if kind == "text":
+                font = _font(max(1, round(LABEL * unit)))
+                pen.text((points[0], points[1]), text, colour, font, anchor="mm")
+            else:
+                getattr(pen, kind)(points, colour)
     return board.reduce(OVERSAMPLE)
-
-
-def _paint(
-    pen: ImageDraw.ImageDraw, shape: Shape, corner: tuple[float, float], unit: float
-) -> None:
-    points = [corner[index % 2] + unit * value for index, value in enumerate(shape.points)]
-    if shape.kind == "label":
-        font = _font(max(1, round(36 * unit)))
-        pen.text((points[0], points[1]), shape.text, shape.colour, font, anchor="mm")
-    elif shape.kind == "polygon":
-        pen.polygon(points, shape.colour)
-    elif shape.kind == "oval":
-        pen.ellipse(points, shape.colour)
-    else:
-        pen.rectangle(points, shape.colour)
 
 
 @cache

@@ -26,7 +26,7 @@ class Screen:
         if self.mode != "human":
             return text.draw(frame) if self.mode == "ansi" else np.array(picture.draw(frame))
         if self.pygame is None:
-            self.pygame = _pygame_with_display() or False
+            self.pygame = _pygame_with_display()
             self.clock = self.pygame and self.pygame.time.Clock()
         if not (pygame := self.pygame):
             return print(text.draw(frame))
@@ -51,10 +51,8 @@ def _pygame_with_display() -> Any:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     try:
         import pygame
-    except ImportError:
-        return None
-    try:
+
         pygame.display.init()
-    except pygame.error:
-        return None
-    return None if pygame.display.get_driver() == "offscreen" else pygame
+    except (ImportError, RuntimeError):  # pygame.error is a RuntimeError
+        return False
+    return pygame.display.get_driver() != "offscreen" and pygame

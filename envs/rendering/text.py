@@ -4,6 +4,7 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.rendering.frame import Frame
 
+CELL = 5  # letters: wide enough that most grids keep their width as things move
 ARROWS = {"N": "^", "E": ">", "S": "v", "W": "<", "": ""}
 SYMBOLS = {
     "wall": "#", "goal": "G", "box": "b", "large box": "B", "door": "door", "tiger": "tiger",
@@ -22,7 +23,7 @@ def _grid(scene: Scene) -> list[str]:
     cells = [[""] * scene.columns for _ in range(scene.rows)]
     for sprite in scene.sprites:
         cells[sprite.row][sprite.column] += _symbol(sprite)
-    width = max(5, *(len(cell) for row in cells for cell in row))
+    width = max(CELL, *(len(cell) for row in cells for cell in row))
     return [" ".join((cell or ".").center(width) for cell in row) for row in cells]
 
 

@@ -1,8 +1,8 @@
 """The sections that declare a file's agents, states, actions, observations, start and discount."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,42 +13,30 @@ from decpomdp.envs.models.dpomdp.syntax import LineError, Statement, is_count, n
 from decpomdp.envs.models.names import Names, labels, numbered_agents
 
 REQUIRED = ("agents", "states", "actions", "observations")
+_DECIMAL = re.compile(r"-*(\d+\.?\d*|\.\d+)")
 
 
-class Header(NamedTuple):
-    names: Names
-    start: Floats
-    discount: float
-    sign: float  # -1 where the file gives costs
-
-
-class Lookup:
+class Lookup(dict[str, int]):
     """Finds a word among names or, failing that, reads it as an index."""
 
     def __init__(self, kind: str, names: Sequence[str]) -> None:
+        super().__init__((name, index) for index, name in enumerate(names))
         self.kind = kind
-        self.indices = {name: index for index, name in enumerate(names)}
 
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __call__(self, word: str) -> int:
-        if word in self.indices:
-            return self.indices[word]
+    def __missing__(self, word: str) -> int:
         if not is_count(word):
-            raise unknown(self.kind, word, self.indices)
+            raise unknown(self.kind, word, self)
         return whole_number(f"the index of the {self.kind}", int(word), 0, len(self) - 1)
 
 
-def read_header(statements: list[Statement]) -> Header:
+def read_header(statements: list[Statement]) -> tuple[Names, Floats, float, float]:
+    """The names, the start, the discount, and the rewards' sign: -1 where they are costs."""
     sections: dict[str, Statement] = {}
     for statement in statements:
         name = statement.keyword.split()[0]
         if name in sections:
-            first = sections[name].line
-            raise LineError(
-                statement.line, f"a second '{name}:' section; the first is on line {first}"
-            )
+            cause = f"a second '{name}:' section; the first is on line {sections[name].line}"
+            raise LineError(statement.line, cause)
         if len(statement.fields) > 1:
             raise LineError(statement.line, f"one colon too many in the '{name}:' section")
         sections[name] = statement
@@ -57,12 +45,12 @@ def read_header(statements: list[Statement]) -> Header:
 
     with _reading(sections["agents"]) as data:
         team = _declared("agents", data, limits.AGENTS)
-        agents = numbered_agents(team) if isinstance(team, int) else team
+        agents = numbered_agents(len(team)) if isinstance(team, range) else team
     with _reading(sections["states"]) as data:
         states = _declared("states", data, limits.STATES)
     actions = _by_agent(sections["actions"], len(agents))
     observations = _by_agent(sections["observations"], len(agents))
-    limits.check_shape(_count(states), [*map(_count, actions)], [*map(_count, observations)])
+    limits.check_shape(len(states), [*map(len, actions)], [*map(len, observations)])
     names = Names.checked(states, actions, observations, agents)
 
     start, discount, sign = np.full(len(names.states), 1 / len(names.states)), 1.0, 1.0
@@ -78,7 +66,7 @@ def read_header(statements: list[Statement]) -> Header:
             if kind not in ("reward", "cost"):
                 raise unknown("kind of values", " ".join(data), ["reward", "cost"])
             sign = -1.0 if kind == "cost" else 1.0
-    return Header(names, start, discount, sign)
+    return names, start, discount, sign
 
 
 @contextlib.contextmanager
@@ -89,26 +77,18 @@ def _reading(statement: Statement) -> Iterator[list[str]]:
         raise LineError(statement.line, error) from None
 
 
-def _declared(what: str, data: list[str], limit: int) -> int | tuple[str, ...]:
-    """A count, or names. A lone 0 cannot be a count, so it is a name."""
+def _declared(what: str, data: list[str], limit: int) -> Sequence[object]:
+    """Names, or the indices below a count. A lone 0 cannot be a count, so it is a name."""
     counted = len(data) == 1 and is_count(data[0]) and int(data[0]) > 0
     limits.check_size(what, int(data[0]) if counted else len(data), limit)
     if "*" in data:
         raise DecPomdpError(f"'*' stands for all {what}, so it cannot name one")
-    if (
-        len(data) == 1
-        and data[0].lstrip("-").replace(".", "", 1).isdigit()
-        and not data[0].isdigit()
-    ):
+    if len(data) == 1 and not data[0].isdigit() and _DECIMAL.fullmatch(data[0]):
         raise DecPomdpError(f"the number of {what} must be a whole number above 0, not {data[0]}")
-    return int(data[0]) if counted else labels(what, data)
+    return range(int(data[0])) if counted else labels(what, data)
 
 
-def _count(declared: int | tuple[str, ...]) -> int:
-    return declared if isinstance(declared, int) else len(declared)
-
-
-def _by_agent(statement: Statement, agents: int) -> list[int | tuple[str, ...]]:
+def _by_agent(statement: Statement, agents: int) -> list[Sequence[object]]:
     what = statement.keyword
     lines = [words(text) for text in (*statement.fields, *statement.below) if text.strip()]
     with _reading(statement):
@@ -120,16 +100,16 @@ def _by_agent(statement: Statement, agents: int) -> list[int | tuple[str, ...]]:
 
 
 def _start(keyword: str, data: list[str], state: Lookup) -> Floats:
-    if keyword == "start" and not (len(data) == 1 and data[0] in state.indices):
+    if keyword == "start" and not (len(data) == 1 and data[0] in state):
         if [word.lower() for word in data] == ["uniform"]:
             return np.full(len(state), 1 / len(state))
-        named = any(word in state.indices and not is_count(word) for word in data)
+        named = any(word in state and not is_count(word) for word in data)
         if len(data) == len(state) and not named and data != ["0"]:
             return np.array([number(word) for word in data])
         if len(data) != 1 and not named:
             raise DecPomdpError(f"'start:' needs {len(state)} probabilities, not {len(data)}")
     chosen = np.zeros(len(state), dtype=bool)
-    chosen[[state(word) for word in data]] = True
+    chosen[[state[word] for word in data]] = True
     if keyword == "start exclude":
         chosen = ~chosen
     if not chosen.any():

@@ -33,7 +33,7 @@ class Patterns:
         self.values.append(value)
 
     def set_many(self, mask: int, cells: Ints, values: Floats) -> None:
-        limits.check_size("table entries", len(self.cells) + len(cells), limits.ENTRIES)
+        limits.check_entries(len(self.cells) + len(cells))
         self.masks.frombytes(np.full(len(cells), mask, dtype=np.int64).tobytes())
         self.cells.frombytes(cells.astype(np.int64).tobytes())
         self.values.frombytes(values.tobytes())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -30,29 +31,28 @@ def read_model(path: FilePath) -> Parts:
     text = read_text(path)
     try:
         return parse_model(text)
-    except LineError as error:
-        raise DecPomdpError(f"{path}, {error}") from None
     except DecPomdpError as error:
-        raise DecPomdpError(f"{path}: {error}") from None
+        mark = "," if isinstance(error, LineError) else ":"
+        raise DecPomdpError(f"{path}{mark} {error}") from None
 
 
 def parse_model(text: str) -> Parts:
     # Two passes, since header sections may stand anywhere and the tables need all of them.
-    header = read_header([found for found in statements(text) if found.keyword not in TABLES])
-    tables = read_tables(header.names, text)
+    header = [found for found in statements(text) if found.keyword not in TABLES]
+    names, start, discount, sign = read_header(header)
+    tables = read_tables(names, text)
     for keyword in "TO":
         size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
-    names, states = header.names, len(header.names.states)
-    validator = Validator(names, header.start)
+    states, validator = len(names.states), Validator(names, start)
     outcomes = validator.joined(
         _entries(tables["T"], states), _entries(tables["O"], names.joint_observations)
     )
     cells = (outcomes.row * states + outcomes.next_state) * names.joint_observations
-    reward = header.sign * tables["R"].look_up(cells + outcomes.observation)
+    reward = sign * tables["R"].look_up(cells + outcomes.observation)
     table = validator.table(outcomes._replace(reward=reward))
-    return names, validator.start, table, header.discount
+    return names, validator.start, table, discount
 
 
 class _Field:
@@ -62,15 +62,11 @@ class _Field:
         self.kind, self.parts = kind, parts
         self.shape = [len(part) for part in parts]
         self.size, self.axes = math.prod(self.shape), len(parts)
-        self.known: dict[str, tuple[int, int]] = {}  # large files repeat the same few texts
+        self.read = cache(self._read)  # large files repeat the same few texts
 
-    def read(self, text: str) -> tuple[int, int]:
+    def _read(self, text: str) -> tuple[int, int]:
         """The mask of wild axes and the index."""
-        if text not in self.known:
-            self.known[text] = self._parse(words(text))
-        return self.known[text]
-
-    def _parse(self, found: list[str]) -> tuple[int, int]:
+        found = words(text)
         if found == ["*"]:
             return 2**self.axes - 1, 0
         if len(found) == 1 < self.axes and is_count(found[0]):
@@ -80,7 +76,7 @@ class _Field:
         mask = index = 0
         for word, part in zip(found, self.parts, strict=True):
             mask = 2 * mask + (word == "*")
-            index = index * len(part) + (0 if word == "*" else part(word))
+            index = index * len(part) + (0 if word == "*" else part[word])
         return mask, index
 
 

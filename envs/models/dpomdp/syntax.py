@@ -13,9 +13,10 @@ HEADER = (
 )  # fmt: skip
 TABLES = ("T", "O", "R")
 
+_MAX_DIGITS = 100  # int() refuses very long numbers
 _KEYWORDS = {keyword.lower(): keyword for keyword in HEADER + TABLES}
 _QUOTED = r""""[^"]*"|(?<![^\s:])'[^']*'(?![^\s:#])"""  # an apostrophe inside a name is no quote
-_PIECE = re.compile(rf"{_QUOTED}|.")
+_FIELD = re.compile(rf"((?:{_QUOTED}|[^:#\n])*+)(:?)")
 _WORD = re.compile(rf"{_QUOTED}|\S+")
 
 
@@ -47,14 +48,12 @@ def statements(text: str) -> Iterator[Statement]:
         if fields:
             if current:
                 yield current
-            current = Statement(
-                number, _KEYWORDS.get(head.lower()) or _keyword(head, number), fields, []
-            )
+            keyword = _KEYWORDS.get(head.lower()) or _keyword(head, number)
+            current = Statement(number, keyword, fields, [])
         elif head.strip():
             if not current:
-                raise LineError(
-                    number, f"expected a section such as 'agents:', not {head.strip()!r:.60}"
-                )
+                cause = f"expected a section such as 'agents:', not {head.strip()!r:.60}"
+                raise LineError(number, cause)
             current.below.append(head)
     if current:
         yield current
@@ -68,7 +67,7 @@ def words(text: str) -> list[str]:
 
 
 def is_count(word: str) -> bool:
-    return word.isascii() and word.isdigit() and len(word) < 100
+    return word.isascii() and word.isdigit() and len(word) < _MAX_DIGITS
 
 
 def number(word: str) -> float:
@@ -83,15 +82,8 @@ def number(word: str) -> float:
 
 
 def _split_around_quotes(line: str) -> list[str]:
-    fields: list[list[str]] = [[]]
-    for piece in _PIECE.findall(line):
-        if piece == "#":
-            break
-        if piece == ":":
-            fields.append([])
-        else:
-            fields[-1].append(piece)
-    return ["".join(field) for field in fields]
+    fields, colons = zip(*_FIELD.findall(line), strict=True)
+    return list(fields[: colons.index("") + 1])
 
 
 def _keyword(head: str, line: int) -> str:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from decpomdp.core.arrays import Floats, run_starts
-from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.matrices import Matrices
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
@@ -15,11 +14,7 @@ from decpomdp.envs.models.table import Table
 _RESERVED = re.compile("uniform|identity", re.IGNORECASE)
 
 
-def write_model(path: FilePath, names: Names, start: Floats, table: Table, discount: float) -> None:
-    write_file(path, "\n".join(_lines(names, start, table, discount)) + "\n")
-
-
-def _lines(names: Names, start: Floats, table: Table, discount: float) -> Iterator[str]:
+def model_lines(names: Names, start: Floats, table: Table, discount: float) -> Iterator[str]:
     states = _identifiers(names.states, "s")
     actions = [_identifiers(own, "a") for own in names.actions]
     observations = [_identifiers(own, "o") for own in names.observations]
@@ -37,10 +32,8 @@ def _lines(names: Names, start: Floats, table: Table, discount: float) -> Iterat
     joint_actions = [" ".join(parts) for parts in itertools.product(*actions)]
     joint_observations = [" ".join(parts) for parts in itertools.product(*observations)]
     matrices = Matrices(names, table)
-    for keyword, matrix_of, columns in (
-        ("T", matrices.transitions, states),
-        ("O", matrices.observations, joint_observations),
-    ):
+    tables = {"T": (matrices.transitions, states), "O": (matrices.observations, joint_observations)}
+    for keyword, (matrix_of, columns) in tables.items():
         for joint, action in enumerate(joint_actions):
             matrix = matrix_of(joint).tocoo()
             chances = np.minimum(matrix.data, 1.0).tolist()

@@ -16,7 +16,8 @@ from decpomdp.core.errors import DecPomdpError, NewerFormatError
 
 FilePath = str | os.PathLike[str]
 
-_CHUNK = 2**22
+_CHUNK = 2**22  # bytes read at a time: few calls, and little past the limit
+_GZIP_LEVEL = 6  # gzip's own default; 9 is several times slower for a few percent
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -107,7 +108,7 @@ def write_file(path: FilePath, content: str | bytes) -> None:
     """
     data = content.encode() if isinstance(content, str) else content
     if os.fspath(path).endswith(".gz"):
-        data = gzip.compress(data, compresslevel=6, mtime=0)
+        data = gzip.compress(data, compresslevel=_GZIP_LEVEL, mtime=0)
     target = _target(path)
     draft = _draft(target)
     try:

@@ -25,10 +25,14 @@ def check_size(what: str, size: float, limit: int) -> None:
         raise DecPomdpError(f"too many {what}: {size:,.0f}, where the limit is {limit:,}")
 
 
+def check_entries(count: int) -> None:
+    check_size("table entries", count, ENTRIES)
+
+
 def check_shape(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
     """Refuse a model with these counts if its table cannot stay within the limits."""
     check_size("agents", len(actions), AGENTS)
     check_size("states", states, STATES)
     check_size("joint actions", math.prod(actions), JOINT_CHOICES)
     check_size("joint observations", math.prod(observations), JOINT_CHOICES)
-    check_size("table entries", states * math.prod(actions), ENTRIES)
+    check_entries(states * math.prod(actions))

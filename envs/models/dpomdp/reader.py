@@ -1,11 +1,13 @@
 """Reading a .dpomdp file: its T:, O: and R: statements, and the model that they add up to."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from decpomdp.core import limits
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import FilePath, read_text
 from decpomdp.envs.models.dpomdp.header import Lookup, read_header
@@ -19,40 +21,38 @@ from decpomdp.envs.models.dpomdp.syntax import (
     statements,
     words,
 )
-from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
-from decpomdp.envs.models.table import ROUNDING, Entries, Validator
+from decpomdp.envs.models.table import ROUNDING, Entries, Table, Validator
+
+Parts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
 
-def read_model(path: FilePath) -> Model:
+def read_model(path: FilePath) -> Parts:
     text = read_text(path)
     try:
         return parse_model(text)
-    except LineError as error:
-        raise DecPomdpError(f"{path}, {error}") from None
     except DecPomdpError as error:
-        raise DecPomdpError(f"{path}: {error}") from None
+        mark = "," if isinstance(error, LineError) else ":"
+        raise DecPomdpError(f"{path}{mark} {error}") from None
 
 
-def parse_model(text: str) -> Model:
+def parse_model(text: str) -> Parts:
     # Two passes, since header sections may stand anywhere and the tables need all of them.
-    header = read_header([found for found in statements(text) if found.keyword not in TABLES])
-    tables = read_tables(
-        header.names, (found for found in statements(text) if found.keyword in TABLES)
-    )
+    header = [found for found in statements(text) if found.keyword not in TABLES]
+    names, start, discount, sign = read_header(header)
+    tables = read_tables(names, text)
     for keyword in "TO":
         size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
-    names, states = header.names, len(header.names.states)
-    validator = Validator(names, header.start)
+    states, validator = len(names.states), Validator(names, start)
     outcomes = validator.joined(
         _entries(tables["T"], states), _entries(tables["O"], names.joint_observations)
     )
     cells = (outcomes.row * states + outcomes.next_state) * names.joint_observations
-    reward = header.sign * tables["R"].look_up(cells + outcomes.observation)
+    reward = sign * tables["R"].look_up(cells + outcomes.observation)
     table = validator.table(outcomes._replace(reward=reward))
-    return Model(names, validator.start, table, header.discount)
+    return names, validator.start, table, discount
 
 
 class _Field:
@@ -62,15 +62,11 @@ class _Field:
         self.kind, self.parts = kind, parts
         self.shape = [len(part) for part in parts]
         self.size, self.axes = math.prod(self.shape), len(parts)
-        self.known: dict[str, tuple[int, int]] = {}  # large files repeat the same few texts
+        self.read = cache(self._read)  # large files repeat the same few texts
 
-    def read(self, text: str) -> tuple[int, int]:
+    def _read(self, text: str) -> tuple[int, int]:
         """The mask of wild axes and the index."""
-        if text not in self.known:
-            self.known[text] = self._parse(words(text))
-        return self.known[text]
-
-    def _parse(self, found: list[str]) -> tuple[int, int]:
+        found = words(text)
         if found == ["*"]:
             return 2**self.axes - 1, 0
         if len(found) == 1 < self.axes and is_count(found[0]):
@@ -80,11 +76,11 @@ class _Field:
         mask = index = 0
         for word, part in zip(found, self.parts, strict=True):
             mask = 2 * mask + (word == "*")
-            index = index * len(part) + (0 if word == "*" else part(word))
+            index = index * len(part) + (0 if word == "*" else part[word])
         return mask, index
 
 
-def read_tables(names: Names, found: Iterable[Statement]) -> dict[str, Patterns]:
+def read_tables(names: Names, text: str) -> dict[str, Patterns]:
     state = _Field("state", [Lookup("state", names.states)])
     action = _Field("joint action", [Lookup("action", own) for own in names.actions])
     seen = _Field("joint observation", [Lookup("observation", own) for own in names.observations])
@@ -97,7 +93,9 @@ def read_tables(names: Names, found: Iterable[Statement]) -> dict[str, Patterns]
         keyword: Patterns([size for field in layout for size in field.shape])
         for keyword, layout in layouts.items()
     }
-    for statement in found:
+    for statement in statements(text):
+        if statement.keyword not in TABLES:
+            continue
         try:
             _apply(statement, layouts[statement.keyword], tables[statement.keyword])
         except DecPomdpError as error:

@@ -1,108 +1,108 @@
-"""A policy's outline as a text tree, as DOT and as SVG."""
+"""A policy's outline as a text tree, and as a graph in DOT, which Graphviz turns into SVG."""
 
 import html
-import itertools
+import re
+import subprocess
+import sys
 from collections.abc import Iterator, Sequence
 
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.rendering.sprites import INK, agent_colour
 from decpomdp.reporting.outline import Edge, Node, Outline, percent
 
-LINE, LETTER, PAD, GAP, BETWEEN = 16, 6.6, 7, 10, 56  # pixels; the font has letters of one width
-LONGEST = 34  # letters in an SVG label; a tooltip has the whole
+LONGEST = 34  # letters in a label, so that six steps fit a screen; a tooltip has the whole
+MOST_LETTERS = 2000  # in any text, since Graphviz refuses a string of over 16 kB
+LETTER = 5.2  # a letter's width in points, which Graphviz cannot measure where it finds no font
+TIDY_EDGES = 1000  # untangling more than these takes seconds, and they stay a tangle
+STYLE = f"""graph [rankdir=LR, ranksep=0.55, nodesep=0.1, pad=0, fontname=monospace, fontsize=10];
+node [shape=plain, fontname=monospace, fontsize=8.5, fontcolor="{INK}"]; edge [dir=none];"""
+QUICK_LAYOUT = "graph [mclimit=0.01, nslimit=0, remincross=false, splines=line];"
+RENDER = """import sys, pygraphviz
+graph = pygraphviz.AGraph().from_string(sys.stdin.buffer.read())
+sys.stdout.buffer.write(graph.draw(format="svg", prog="dot"))"""
 
 
 def as_text(outlines: Sequence[Outline]) -> str:
-    """A subtree that was already shown is given by its label, step.node."""
-    lines = []
-    for outline in outlines:
-        first, shown = min(outline.layers), set[tuple[int, int]]()
-        lines.append(_title(outline))
-        roots = outline.layers[first].items()
-        stack = [
-            (first, number, f"{percent(node.chance)} ".lstrip(), "")
-            for number, node in reversed(roots)
-        ]
-        while stack:
-            step, number, lead, indent = stack.pop()
-            node, again = outline.layers[step][number], (step, number) in shown
-            further = step + 1 in outline.layers
-            remark = "" if not node.edges else " ..." if not further else " (as above)" * again
-            lines.append(f"{lead}{node.action} [{step}.{number}]{remark}")
-            shown.add((step, number))
-            for place, edge in enumerate(reversed(node.edges if further and not again else [])):
-                branch, below = ("├─ ", "│  ") if place else ("└─ ", "   ")
-                stack.append(
-                    (step + 1, edge.target, f"{indent}{branch}{_label(edge)}: ", indent + below)
-                )
-        lines.append("")
-    return "\n".join(lines)
+    return "\n".join(line for outline in outlines for line in (*_tree(outline), ""))
 
 
 def as_dot(outlines: Sequence[Outline]) -> str:
-    def quoted(text: str) -> str:
-        return '"' + text.replace("&", "&amp;").replace("\\", "\\\\").replace('"', '\\"') + '"'
-
-    lines = [
-        "digraph policy {",
-        "  rankdir=LR;",
-        "  node [shape=box, style=rounded];",
-        "  edge [fontsize=10];",
-    ]
-    for agent, outline in enumerate(outlines):
-        lines += [f"  subgraph cluster_{agent} {{", f"    label={quoted(_title(outline))};"]
-        for step, nodes in outline.layers.items():
-            for number, node in nodes.items():
-                lines.append(f"    n{agent}_{step}_{number} [label={quoted(node.action)}];")
-                lines += [
-                    f"    n{agent}_{step}_{number} -> n{agent}_{step + 1}_{edge.target} "
-                    f"[label={quoted(_label(edge))}, penwidth={_weight(edge):.2f}];"
-                    for edge in node.edges
-                    if step + 1 in outline.layers
-                ]
-        lines.append("  }")
+    """A column for each step. A node lists its edges, so that no label lies on a line."""
+    lines = ["digraph policy {", STYLE]
+    for agent in reversed(range(len(outlines))):  # Graphviz stacks them from the bottom up
+        lines += [f"subgraph cluster_{agent} {{", *_cluster(agent, outlines[agent]), "}"]
+    if sum(":e -> " in line for line in lines) > TIDY_EDGES:
+        lines.append(QUICK_LAYOUT)
     return "\n".join([*lines, "}", ""])
 
 
 def as_svg(outlines: Sequence[Outline]) -> str:
-    """A column for each step. A node lists its edges, so that no label lies on a line."""
-    parts, top, right = list[str](), 0.0, 0.0
-    for agent, outline in enumerate(outlines):
-        colour, left, bottom = agent_colour(agent), float(GAP), top
-        parts.append(
-            _text(
-                GAP, top + 22, _title(outline), f'fill="{colour}" font-weight="bold" font-size="13"'
-            )
-        )
-        arriving: list[tuple[float, float, Edge]] = []
-        for step, nodes in outline.layers.items():
-            width = 2 * PAD + LETTER * max(
-                len(line) for node in nodes.values() for line in _lines(node)
-            )
-            heights = [LINE * (1 + len(node.edges)) + 4 + GAP for node in nodes.values()]
-            *tops, end = itertools.accumulate(heights, initial=top + 50)
-            place = dict(zip(nodes, tops, strict=True))
-            parts.append(_text(left, top + 42, f"step {step}", 'fill="#6b7280"'))
-            parts += [
-                _curve(x, y, left, place[edge.target] + LINE / 2 + 1, edge, colour)
-                for x, y, edge in arriving
-            ]
-            arriving = []
-            for number, node in nodes.items():
-                parts += _box(left, place[number], width, node, colour)
-                arriving += [
-                    (left + width, place[number] + LINE * (row + 1.5) + 2, edge)
-                    for row, edge in enumerate(node.edges)
-                ]
-            left, bottom = left + width + BETWEEN, max(bottom, end)
-        top, right = (
-            bottom,
-            max(right, left - BETWEEN + GAP, GAP + 1.2 * LETTER * len(_title(outline))),
-        )
-    size = f'width="{right:.0f}" height="{top:.0f}" viewBox="0 0 {right:.0f} {top:.0f}"'
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="monospace" font-size="11">'
-    return "\n".join(
-        [head, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>", ""]
-    )
+    """In a process of its own, Graphviz can be interrupted, and its remarks on fonts are hidden."""
+    command = [sys.executable, "-P", "-c", RENDER]
+    drawn = subprocess.run(command, input=as_dot(outlines), capture_output=True, encoding="utf-8")
+    if drawn.returncode:
+        raise DecPomdpError(f"Graphviz failed; try the format dot: {drawn.stderr[-200:].strip()}")
+    svg = drawn.stdout[drawn.stdout.index("<svg") :]
+    return re.sub(r"<title>.*</title>\n|<!--.*-->\n", "", svg)  # these hold the names in the DOT
+
+
+def _tree(outline: Outline) -> Iterator[str]:
+    """A subtree that was already shown is given by its label, step.node."""
+    yield _title(outline)
+    first = min(outline.layers)
+    roots = reversed(outline.layers[first].items())
+    stack = [(first, number, f"{percent(node.chance)} ".lstrip(), "") for number, node in roots]
+    shown = set()
+    while stack:
+        step, number, lead, indent = stack.pop()
+        node = outline.layers[step][number]
+        line = f"{lead}{node.action} [{step}.{number}]"
+        if node.edges and step + 1 not in outline.layers:
+            line += " ..."
+        elif node.edges and (step, number) in shown:
+            line += " (as above)"
+        else:
+            for place, edge in enumerate(reversed(node.edges)):
+                branch, below = ("├─ ", "│  ") if place else ("└─ ", "   ")
+                lead = f"{indent}{branch}{_label(edge)}: "
+                stack.append((step + 1, edge.target, lead, indent + below))
+        shown.add((step, number))
+        yield line
+
+
+def _cluster(agent: int, outline: Outline) -> Iterator[str]:
+    colour = agent_colour(agent)
+    title = _escaped(_title(outline))
+    yield f'label=<<b>{title}</b>>; labeljust=l; fontcolor="{colour}"; peripheries=0;'
+    for step, nodes in outline.layers.items():
+        letters = max(len(line) for node in nodes.values() for line in _lines(node))
+        yield f'{{ rank=same; step{agent}_{step} [label="step {step}"];'
+        for number, node in nodes.items():
+            yield f"  n{agent}_{step}_{number} [{_box(node, colour, letters)}];"
+        yield "}"
+        if step + 1 not in outline.layers:
+            continue
+        yield f"step{agent}_{step} -> step{agent}_{step + 1} [style=invis];"
+        for number, node in nodes.items():
+            for row, edge in enumerate(node.edges, start=1):
+                # A likely edge is thick, and its weight keeps it straight.
+                width = 1 if edge.chance is None else 0.4 + 4 * edge.chance**0.5
+                look = f'color="{colour}99", penwidth={width:.2f}, weight={width**2 + 1:.0f}'
+                target = f"n{agent}_{step + 1}_{edge.target}:0:w"
+                yield f"n{agent}_{step}_{number}:{row}:e -> {target} [{look}];"
+
+
+def _box(node: Node, colour: str, letters: int) -> str:
+    """A node's attributes: a table, in which each row is a port for an edge."""
+    action, *edges = map(_escaped, _lines(node))
+    cells = [f'bgcolor="{colour}"><font color="white"><b>{action}</b></font>']
+    cells += [f">{edge}" for edge in edges]
+    cell = f'<td align="left" width="{LETTER * letters + 5:.0f}" height="13"'
+    rows = "".join(f'<tr>{cell} port="{row}" {own}</td></tr>' for row, own in enumerate(cells))
+    table = f'<table color="{colour}" cellborder="0" cellspacing="0">{rows}</table>'
+    tooltip = _escaped("; ".join([node.action, *map(_label, node.edges)]))
+    tooltip = tooltip.replace("\\", "\\\\")  # Graphviz unescapes a tooltip twice
+    return f'label=<{table}>, tooltip="{tooltip}"'
 
 
 def _title(outline: Outline) -> str:
@@ -111,44 +111,15 @@ def _title(outline: Outline) -> str:
 
 
 def _label(edge: Edge) -> str:
-    return (
-        edge.observations
-        if edge.chance is None
-        else f"{edge.observations} ({percent(edge.chance)})"
-    )
+    return edge.observations + ("" if edge.chance is None else f" ({percent(edge.chance)})")
 
 
-def _weight(edge: Edge) -> float:
-    return 1.2 if edge.chance is None else 0.5 + 5 * edge.chance**0.5
+def _lines(node: Node) -> Iterator[str]:
+    edges = [(edge.observations, edge.chance) for edge in node.edges]
+    for name, chance in [(node.action, node.chance), *edges]:
+        short = name if len(name) <= LONGEST else name[: LONGEST - 3] + "..."
+        yield f"{short} {percent(chance)}".rstrip() or " "
 
 
-def _lines(node: Node) -> list[str]:
-    named = [(node.action, node.chance), *((edge.observations, edge.chance) for edge in node.edges)]
-    return [f"{_shortened(name)} {percent(chance)}".rstrip() for name, chance in named]
-
-
-def _shortened(name: str) -> str:
-    return name if len(name) <= LONGEST else name[: LONGEST - 3] + "..."
-
-
-def _box(left: float, top: float, width: float, node: Node, colour: str) -> Iterator[str]:
-    head, *rows = _lines(node)
-    frame = f'x="{left:.0f}" y="{top:.0f}" width="{width:.0f}" rx="3" stroke="{colour}"'
-    yield f"<g><title>{html.escape('; '.join([node.action, *map(_label, node.edges)]))}</title>"
-    yield f'<rect {frame} height="{LINE * (1 + len(rows)) + 4}" fill="white"/>'
-    yield f'<rect {frame} height="{LINE + 2}" fill="{colour}"/>'
-    yield _text(left + PAD, top + 13, head, 'fill="white" font-weight="bold"')
-    for row, line in enumerate(rows, start=1):
-        yield _text(left + PAD, top + 14 + LINE * row, line, f'fill="{INK}"')
-    yield "</g>"
-
-
-def _curve(x0: float, y0: float, x1: float, y1: float, edge: Edge, colour: str) -> str:
-    middle = (x0 + x1) / 2
-    path = f"M{x0:.0f} {y0:.0f}C{middle:.0f} {y0:.0f} {middle:.0f} {y1:.0f} {x1:.0f} {y1:.0f}"
-    stroke = f'stroke="{colour}" stroke-opacity="0.6" stroke-width="{_weight(edge):.2f}"'
-    return f'<path d="{path}" fill="none" {stroke}/>'
-
-
-def _text(x: float, y: float, text: str, style: str) -> str:
-    return f'<text x="{x:.0f}" y="{y:.0f}" {style}>{html.escape(text)}</text>'
+def _escaped(text: str) -> str:
+    return html.escape(text[:MOST_LETTERS]).replace("\\", "\\\\")

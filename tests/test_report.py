@@ -7,6 +7,8 @@ import pytest
 from conftest import SAMPLES
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+FLAGS = """--headless --disable-gpu --no-first-run --disable-background-networking
+--disable-component-update --disable-sync --enable-logging=stderr --dump-dom"""
 SCRIPT = "<script>console.error(1)</script>"
 CLICKS = """<script>
 const episode = [...document.querySelectorAll(".stepper")].pop();
@@ -20,21 +22,10 @@ onload = () => { document.title = [
 
 @pytest.fixture
 def page(cli, tmp_path):
-    (tmp_path / "odd&.dpomdp").write_text(
-        (SAMPLES / "corridor.dpomdp").read_text().replace("go", SCRIPT).replace("dark", SCRIPT)
-    )
-    cli(
-        "report",
-        "odd&.dpomdp",
-        "--horizon",
-        8,
-        "--planner",
-        "imbdp",
-        "--planner",
-        "baga",
-        "--points",
-        2,
-    )
+    model = (SAMPLES / "corridor.dpomdp").read_text()
+    (tmp_path / "odd&.dpomdp").write_text(model.replace("go", SCRIPT).replace("dark", SCRIPT))
+    planners = "--planner", "imbdp", "--planner", "baga"
+    cli("report", "odd&.dpomdp", "--horizon", 8, *planners, "--points", 2)
     return tmp_path / "report.html"
 
 
@@ -49,21 +40,10 @@ def test_the_report_is_self_contained(page):
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 def test_the_report_works_in_a_browser(page, tmp_path):
     page.write_text(page.read_text().replace("</body>", CLICKS + "</body>"))
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--enable-logging=stderr",
-        f"--user-data-dir={tmp_path / 'profile'}",
-        "--dump-dom",
-    ]
+    flags = [*FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
-    shown = subprocess.run(
-        [CHROMIUM, *flags, page.as_uri()], capture_output=True, text=True, timeout=120
-    )
+    command = [CHROMIUM, *flags, page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert "<title>2|true|step 2 of 8" in shown.stdout
     assert "CONSOLE" not in shown.stderr

@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import json
 import os
 import shutil
@@ -43,7 +44,7 @@ def folder(tmp_path):
 def in_process(monkeypatch):
     """For tests of what is stored, which need not wait for processes to start."""
     monkeypatch.setattr(
-        workers, "locally", lambda cells, _: ((cell, *compute(cell)) for cell in cells)
+        workers, "locally", lambda cells, _: ((cell, compute(cell)) for cell in cells)
     )
 
 
@@ -86,11 +87,7 @@ def test_a_rerun_does_only_what_is_missing_or_changed(folder):
         policy = decpomdp.Policy.load(folder / "out" / row["policy"])
         assert decpomdp.evaluate("tiger", policy).exact == pytest.approx(row["value"])
     again = run()
-    assert (again.computed, again.rows, again.comparison.rows) == (
-        0,
-        first.rows,
-        first.comparison.rows,
-    )
+    assert (again.computed, again.rows, again.comparison) == (0, first.rows, first.comparison)
     assert run(SMALL.replace("[1, 2]", "[1, 4]")).computed == 6
 
     (folder / "out" / first.rows[0]["policy"]).unlink()
@@ -108,9 +105,8 @@ def test_version_1_results_open_and_later_ones_are_left_alone(tmp_path):
     folder = shutil.copytree(SAMPLES / "sweep-v1", tmp_path / "sweep")
     found = decpomdp.sweep(folder / "sweep.toml", folder)
     assert (found.computed, values(found)) == (0, [pytest.approx(5.1908125)])
-    assert decpomdp.evaluate(
-        "tiger", decpomdp.Policy.load(folder / found.rows[0]["policy"])
-    ).exact == pytest.approx(5.1908125)
+    policy = decpomdp.Policy.load(folder / found.rows[0]["policy"])
+    assert decpomdp.evaluate("tiger", policy).exact == pytest.approx(5.1908125)
     cell = next((folder / "cells").iterdir())
     cell.write_text(json.dumps(json.loads(cell.read_text()) | {"version": 99}))
     with refused("version 99 is unknown"):
@@ -133,11 +129,9 @@ class Fatal(int):
 
 
 def test_a_cell_that_kills_its_process_fails_alone(folder):
-    import dataclasses
-
     cells = read_sweep(folder / "small.toml")[1:3]
     cells[0] = dataclasses.replace(cells[0], seed=Fatal())
-    results = {cell: result for cell, result, _ in workers.locally(cells, 1)}
+    results = {cell: result for cell, (result, _) in workers.locally(cells, 1)}
     assert ["error" in results[cell] for cell in cells] == [True, False]
 
 
@@ -152,41 +146,18 @@ def test_killing_the_sweep_loses_and_repeats_nothing(folder):
 
 
 def test_dask_gives_the_local_values_even_if_a_worker_is_killed(folder, tmp_path_factory):
-    elsewhere, local = (
-        tmp_path_factory.mktemp("cluster"),
-        ("--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", "address"),
-    )
-    worker = (
-        "dask",
-        "worker",
-        "--nthreads",
-        1,
-        "--no-nanny",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        *local,
-    )
+    elsewhere = tmp_path_factory.mktemp("cluster")
+    note = elsewhere / "address"
+    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    local += "--scheduler-file", note
+    worker = "dask", "worker", "--nthreads", 1, "--no-nanny", *local
     with (
-        process(
-            "dask",
-            "scheduler",
-            "--port",
-            0,
-            "--dashboard-address",
-            "127.0.0.1:0",
-            *local,
-            cwd=elsewhere,
-        ),
+        process("dask", "scheduler", "--port", 0, *local, cwd=elsewhere),
         process(*worker, cwd=elsewhere) as doomed,
         process(*worker, cwd=elsewhere),
     ):
-        wait_for(
-            lambda: (
-                (elsewhere / "address").exists()
-                and (elsewhere / "address").read_text().endswith("}")
-            )
-        )
-        address = json.loads((elsewhere / "address").read_text())["address"]
+        wait_for(lambda: note.exists() and note.read_text().endswith("}"))
+        address = json.loads(note.read_text())["address"]
         with pytest.importorskip("distributed").Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
         found = decpomdp.sweep(
@@ -204,12 +175,9 @@ def test_an_unreachable_scheduler_is_named(folder, monkeypatch):
     monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        with refused("cannot reach a Dask scheduler at tcp://127.0.0.1"):
-            decpomdp.sweep(
-                folder / "small.toml",
-                folder / "out",
-                scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}",
-            )
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with refused(f"cannot reach a Dask scheduler at {address}"):
+            decpomdp.sweep(folder / "small.toml", folder / "out", scheduler=address)
 
 
 @pytest.mark.parametrize(

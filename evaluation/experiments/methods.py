@@ -9,19 +9,11 @@ from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
 from decpomdp.planners.running import compile_clock
-from decpomdp.planners.solving import planner_options, solve, uninterrupted
+from decpomdp.planners.solving import bound, planner_options, solve, uninterrupted
+from decpomdp.reporting.rows import Run
 
 LIMITS = ("time_limit", "memory_limit", "target")  # what every planner takes beside its own options
-
-
-class Run(NamedTuple):
-    """A policy and what is known of its making."""
-
-    policy: Any
-    seconds: float | None = None
-    upper_bound: float | None = None
-    optimal: bool = False
-    history: Sequence[tuple[float, float]] = ()
+BOUND_EFFORT = 0.2  # about two seconds, so that the bound does not outlast a quick planner
 
 
 class Method(NamedTuple):
@@ -36,10 +28,17 @@ class Method(NamedTuple):
                 began = time.perf_counter()
                 policy = learn(model, horizon, self.name, seed=seed, **self.settings)
                 return Run(policy, time.perf_counter() - began - compiling.seconds())
-        found = uninterrupted(
-            solve(model, horizon, self.name, seed=seed, **(self.settings | overrides))
-        )
+        settings = self.settings | overrides
+        found = uninterrupted(solve(model, horizon, self.name, seed=seed, **settings))
         return Run(found.policy, found.seconds, found.upper_bound, found.optimal, found.history)
+
+
+def upper_bound(model: Model, horizon: int, runs: Sequence[Run] = ()) -> float:
+    """The lowest of the runs' bounds, and of a new one unless a run is optimal."""
+    known = [run.upper_bound for run in runs if run.upper_bound is not None]
+    if not any(run.optimal for run in runs):
+        known.append(uninterrupted(bound(model, horizon, effort=BOUND_EFFORT)).upper_bound)
+    return min(known)
 
 
 def methods_of(
@@ -55,15 +54,12 @@ def variants(kind: str, entries: Sequence[Any]) -> list[tuple[str, dict[str, Any
         table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         name = table.pop("name", None)
         if not isinstance(name, str):
-            raise DecPomdpError(
-                f"a {kind} is a name, or a table with a name and settings, not {entry!r:.80}"
-            )
+            raise DecPomdpError(f"a {kind} is a name, or a table with one, not {entry!r:.80}")
         choices = [value if isinstance(value, list) else [value] for value in table.values()]
         if not all(choices):
             raise DecPomdpError(f"a setting of the {kind} {name} is an empty list")
-        found += [
-            (name, dict(zip(table, values, strict=True))) for values in itertools.product(*choices)
-        ]
+        for values in itertools.product(*choices):
+            found.append((name, dict(zip(table, values, strict=True))))
     return found
 
 

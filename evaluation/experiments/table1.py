@@ -1,11 +1,12 @@
 """Table 1 of Seuken and Zilberstein (UAI 2007), recomputed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from decpomdp.envs.problems.catalog import load
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.reporting.tables import aligned
 
 HORIZONS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 20, 50, 100)
 PAPER = {
@@ -48,3 +49,13 @@ def reproduce(seed: int = 0) -> Iterator[Entry]:
                 solution = uninterrupted(solve(models[problem], horizon, planner, seed=seed))
                 ours = solution.value if solution.optimal or column != "optimal" else None
             yield Entry(problem, column, horizon, paper, ours)
+
+
+def as_text(entries: Iterable[Entry]) -> str:
+    problems, columns = zip(*PAPER, strict=True)
+    cells = {horizon: dict.fromkeys(PAPER, "") for horizon in HORIZONS}
+    for problem, column, horizon, paper, ours in entries:
+        cells[horizon][problem, column] = f"{'-' if ours is None else f'{ours:.2f}'} ({paper:.2f})"
+    lines = [[str(horizon), *own.values()] for horizon, own in cells.items()]
+    table = aligned([["", *problems], ["horizon", *columns], *lines])
+    return f"{table}\nOurs, with the paper's in brackets. Broadcast follows the paper's rules."

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,17 @@ from decpomdp.core.errors import whole_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.evaluation.actors import RANDOM
 from decpomdp.evaluation.evaluate import Evaluation
-from decpomdp.evaluation.experiments.comparison import Comparison, Row, Trial, rows_of
+from decpomdp.evaluation.experiments.comparison import Comparison
+from decpomdp.evaluation.experiments.scoring import Trial, rows_of
 from decpomdp.evaluation.experiments.sweeps import store, workers
-from decpomdp.evaluation.experiments.sweeps.cells import Cell
+from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
+from decpomdp.planners.running import cores
+from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "summary.png")
+MOST_WORKERS = 1024  # more is a slip of the finger, which would exhaust the machine
 
 
 @dataclass(frozen=True)
@@ -38,59 +44,44 @@ def sweep(
     They run on local processes, or on the Dask cluster whose scheduler is at the given address.
     `progress` is called with the number of cells that are done and the number in all.
     """
-    processes = None if processes is None else whole_number("processes", processes, 1, 1024)
+    count = whole_number("processes", cores() if processes is None else processes, 1, MOST_WORKERS)
     cells, folder = read_sweep(path), Path(output)
     store.prepare(folder)
-    results = {cell.key: store.finished(folder, cell) for cell in cells}
-    missing = list({cell.key: cell for cell in cells if results[cell.key] is None}.values())
-    if missing:
-        running = (
-            workers.on_dask(missing, scheduler)
-            if scheduler
-            else workers.locally(missing, processes)
-        )
-        for done, (cell, result, policy) in enumerate(
-            running, start=len(results) - len(missing) + 1
-        ):
-            results[cell.key] = store.save(folder, cell, result, policy)
-            if progress:
-                progress(done, len(results))
-    done_cells = [(cell, results[cell.key] or {}) for cell in cells]
-    rows = tuple(store.row_of(cell, result) for cell, result in done_cells if cell.method)
-    found = Sweep(rows, _comparison(done_cells), len(missing))
+    distinct = {cell.key: cell for cell in cells}
+    results = {key: own for key, cell in distinct.items() if (own := store.finished(folder, cell))}
+    missing = [cell for key, cell in distinct.items() if key not in results]
+    running = workers.on_dask(missing, scheduler) if scheduler else workers.locally(missing, count)
+    for cell, (result, policy) in running if missing else ():
+        store.save(folder, cell, result, policy)
+        results[cell.key] = result
+        if progress:
+            progress(len(results), len(distinct))
+    rows = tuple(store.row_of(cell, results[cell.key]) for cell in cells if cell.method)
+    found = Sweep(rows, _comparison(cells, results), len(missing))
     _summarise(found, folder)
     return found
 
 
-def _comparison(cells: list[tuple[Cell, dict[str, Any]]]) -> Comparison:
-    groups: dict[tuple[str, int, float], list[tuple[Cell, dict[str, Any]]]] = {}
-    for cell, result in cells:
-        if "error" not in result:
-            groups.setdefault((cell.problem, cell.horizon, cell.model.discount), []).append(
-                (cell, result)
-            )
+def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
     rows: list[Row] = []
-    for place, group in groups.items():
+    for setting, group in groupby(cells, attrgetter("problem", "horizon", "model.discount")):
         trials: dict[str, list[Trial]] = {}
-        for cell, result in group:
-            trials.setdefault(cell.label, []).append(
-                Trial(Evaluation(**result["evaluation"]), result["seconds"])
-            )
+        bounds = []
+        for cell in group:
+            if "error" not in (result := results[cell.key]):
+                trial = Trial(Evaluation(**result["evaluation"]), result["seconds"])
+                trials.setdefault(cell.label, []).append(trial)
+                bounds.append(result["upper_bound"])
         if RANDOM in trials:
-            upper_bound = min(
-                result["upper_bound"] for _, result in group if result["upper_bound"] is not None
-            )
-            rows += rows_of(*place, trials, upper_bound, None)
+            rows += rows_of(setting, trials, min(own for own in bounds if own is not None))
     return Comparison(tuple(rows))
 
 
 def _summarise(found: Sweep, folder: Path) -> None:
-    from decpomdp.reporting import plots
+    from decpomdp.reporting import plots  # Matplotlib is slow to load
 
     write_file(folder / "cells.csv", records_as_csv(found.rows))
-    if found.comparison.rows:
+    if rows := found.comparison.rows:
         for name in SUMMARIES:
             found.comparison.save(folder / name)
-        write_file(
-            folder / "time.png", plots.encoded(plots.trade_offs(found.comparison.rows), ".png")
-        )
+        write_file(folder / "time.png", plots.encoded(plots.trade_offs(rows), ".png"))

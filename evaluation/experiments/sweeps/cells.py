@@ -12,12 +12,12 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.actors import RANDOM
 from decpomdp.evaluation.evaluate import evaluate
-from decpomdp.evaluation.experiments.comparison import BOUND_EFFORT
-from decpomdp.evaluation.experiments.methods import Method, Run
-from decpomdp.planners.solving import bound
+from decpomdp.evaluation.experiments.methods import Method, upper_bound
 from decpomdp.policies.policy_file import policy_text
+from decpomdp.reporting.rows import Run
 
 Result = dict[str, Any]
+Outcome = tuple[Result, str | None]  # with the text of the policy file, if there is one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,24 +38,19 @@ class Cell:
     def identity(self) -> dict[str, Any]:
         """Everything that decides the result."""
         name, settings = (self.method.name, self.method.settings) if self.method else (RANDOM, {})
-        run = {
+        return {
+            "model": self.digest,
             "horizon": self.horizon,
             "planner": name,
             "seed": self.seed,
             "episodes": self.episodes,
-        }
-        return {
-            "model": self.digest,
-            **run,
             "settings": json.loads(json.dumps(settings, default=str)),
         }
 
     @cached_property
     def key(self) -> str:
         """Unset options are left out, so that a later release may add some."""
-        settings = {
-            key: value for key, value in self.identity["settings"].items() if value is not None
-        }
+        settings = {key: own for key, own in self.identity["settings"].items() if own is not None}
         text = json.dumps(self.identity | {"settings": settings}, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
@@ -69,27 +64,23 @@ def digest(model: Model) -> str:
     return found.hexdigest()
 
 
-def compute(cell: Cell) -> tuple[Result, str | None]:
-    """The result and the policy file's text. A failure is a result, too."""
+def compute(cell: Cell) -> Outcome:
+    """A failure is a result, too."""
     model, horizon, method = cell.model, cell.horizon, cell.method
     try:
         if method is None:
-            run = Run(RANDOM, upper_bound=bound(model, horizon, effort=BOUND_EFFORT).upper_bound)
+            run = Run(RANDOM, upper_bound=upper_bound(model, horizon))
         else:  # cells are what runs side by side, so each keeps to one core unless told otherwise
             one_core = {"threads": 1} if method.settings.get("threads", 0) is None else {}
             run = method.run(model, horizon, cell.seed, **one_core)
         evaluation = evaluate(model, run.policy, horizon, episodes=cell.episodes, seed=cell.seed)
     except Exception as error:
-        return failure(error), None
-    result = {key: value for key, value in run._asdict().items() if key != "policy"}
-    return result | {"evaluation": dataclasses.asdict(evaluation)}, policy_text(
-        run.policy
-    ) if method else None
+        return failure(error)
+    result = run._asdict() | {"evaluation": dataclasses.asdict(evaluation)}
+    del result["policy"]
+    return result, policy_text(run.policy) if method else None
 
 
-def failure(error: BaseException) -> Result:
-    return {
-        "error": str(error)
-        if isinstance(error, DecPomdpError)
-        else f"{type(error).__name__}: {error}"
-    }
+def failure(error: BaseException) -> Outcome:
+    kind = "" if isinstance(error, DecPomdpError) else f"{type(error).__name__}: "
+    return {"error": f"{kind}{error}"}, None

@@ -19,7 +19,7 @@ from decpomdp.evaluation.experiments.sweeps.cells import Cell, digest
 LISTS = ("problems", "horizons", "planners", "learners", "seeds")
 LIMITS = ("time_limit", "memory_limit")
 KEYS = (*LISTS, *LIMITS, "episodes", "discount")
-MOST_CELLS = 1_000_000
+MOST_CELLS = 1_000_000  # each is two files, and a row held in memory
 
 
 def read_sweep(path: FilePath) -> list[Cell]:
@@ -37,43 +37,32 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
     for key in document:
         if key not in KEYS:
             raise unknown("key", key, KEYS)
-    given = {"planners": [], "learners": [], "seeds": [0]} | document
-    lists = {
-        key: given[key] if isinstance(given[key], list) else [given[key]]
-        for key in LISTS
-        if key in given
-    }
+    given: dict[str, Any] = {"planners": [], "learners": [], "seeds": [0]} | document
+    for key in LISTS:
+        if key not in given:
+            raise DecPomdpError(f"{key!r} is missing")
+        if not isinstance(given[key], list):
+            given[key] = [given[key]]
     limits = {key: positive_number(key, given[key]) for key in LIMITS if key in given}
-    methods = methods_of("planner", lists["planners"], limits) + methods_of(
-        "learner", lists["learners"]
-    )
-    for key, found in (lists | {"planners": methods, "learners": methods}).items():
-        if not found:
+    listed = methods_of("planner", given["planners"], limits)
+    listed += methods_of("learner", given["learners"])
+    for key in LISTS:
+        if not (listed if key in ("planners", "learners") else given[key]):
             raise DecPomdpError(f"{key!r} must list at least one")
-    if absent := [key for key in LISTS if key not in lists]:
-        raise DecPomdpError(f"{absent[0]!r} is missing")
-    horizons = list(dict.fromkeys(map(check_horizon, lists["horizons"])))
-    seeds = list(dict.fromkeys(map(check_seed, lists["seeds"])))
-    episodes = (
-        whole_number("episodes", given["episodes"], 2, MOST_EPISODES)
-        if "episodes" in given
-        else None
-    )
-    problems = {
-        label_of(name, own): (name, own) for name, own in variants("problem", lists["problems"])
-    }
-    methods = list({method.label: method for method in methods}.values())
+    methods = {method.label: method for method in listed}.values()
+    problems = {label_of(*problem): problem for problem in variants("problem", given["problems"])}
+    horizons = dict.fromkeys(map(check_horizon, given["horizons"]))
+    seeds = dict.fromkeys(map(check_seed, given["seeds"]))
+    if (episodes := given.get("episodes")) is not None:
+        whole_number("episodes", episodes, 2, MOST_EPISODES)
     check_size("cells", len(problems) * len(horizons) * len(methods) * len(seeds), MOST_CELLS)
 
-    cells = []
+    cells, runs = [], [(None, 0), *itertools.product(methods, seeds)]
     for label, (name, parameters) in problems.items():
         model = _model(name, {"discount": given.get("discount")} | parameters, folder)
         tables = digest(model)
-        for horizon in horizons:
-            runs = [(None, 0), *itertools.product(methods, seeds)]
-            cells += [
-                Cell(model, label, tables, horizon, method, seed, episodes) for method, seed in runs
-            ]
+        for horizon, (method, seed) in itertools.product(horizons, runs):
+            cells.append(Cell(model, label, tables, horizon, method, seed, episodes))
     return cells
 
 
@@ -81,7 +70,6 @@ def _model(name: str, parameters: dict[str, Any], folder: Path) -> Model:
     """Files are found from the sweep file's folder. Without its scene a model is plain data."""
     if isinstance(parameters.get("map"), str) and os.path.isfile(folder / parameters["map"]):
         parameters["map"] = str(folder / parameters["map"])
-    is_file = not built_in(name) and (
-        os.path.exists(folder / name) or not name.replace("-", "_").isidentifier()
-    )
+    like_a_name = name.replace("-", "_").isidentifier()
+    is_file = not built_in(name) and (os.path.exists(folder / name) or not like_a_name)
     return dataclasses.replace(load(folder / name if is_file else name, **parameters), scene=None)

@@ -39,19 +39,13 @@ def finished(folder: Path, cell: Cell) -> Result | None:
     return result if whole and "error" not in result else None
 
 
-def save(folder: Path, cell: Cell, result: Result, policy: str | None) -> Result:
+def save(folder: Path, cell: Cell, result: Result, policy: str | None) -> None:
     """The policy goes first, so that a cell's file always means that the cell is whole."""
     if policy is not None:
         write_file(folder / _policy_name(cell), policy)
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "problem": cell.problem,
-        **cell.identity,
-        "result": result,
-    }
-    write_file(folder / "cells" / f"{cell.key}.json", json.dumps(document, indent=1) + "\n")
-    return result
+    document = {"format": FORMAT, "version": VERSION, "problem": cell.problem, **cell.identity}
+    text = json.dumps(document | {"result": result}, indent=1)
+    write_file(folder / "cells" / f"{cell.key}.json", text + "\n")
 
 
 def row_of(cell: Cell, result: Result) -> dict[str, Any]:
@@ -60,11 +54,8 @@ def row_of(cell: Cell, result: Result) -> dict[str, Any]:
     if "error" in result:
         return row | {"value": None, "error": result["error"]}
     evaluation = Evaluation(**result["evaluation"])
-    row |= {
-        "value": float(evaluation.value),
-        "mean": evaluation.mean,
-        "standard_error": evaluation.standard_error,
-    }
+    row["value"] = float(evaluation.value)
+    row |= {"mean": evaluation.mean, "standard_error": evaluation.standard_error}
     row |= {key: result[key] for key in ("upper_bound", "optimal", "seconds")}
     return row | {"policy": _policy_name(cell), "error": None}
 

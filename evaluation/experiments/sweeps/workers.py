@@ -1,106 +1,106 @@
 """Running cells on local processes or on a Dask cluster. Results come back as they finish."""
 
+import dataclasses
+import importlib
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
 import warnings
-from collections.abc import Generator, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from multiprocessing.connection import Connection
+from collections.abc import Generator
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result, compute, failure
-from decpomdp.planners.running import cores
+from decpomdp.evaluation.experiments.sweeps.cells import Cell, Outcome, compute, failure
 
-CONNECT_SECONDS = 5
+CONNECT_SECONDS = 5  # Dask's own 30 are a long wait for a mistyped address
+DIED = DecPomdpError("its process died; in a script, is sweep() under a __main__ guard?")
 
-Done = tuple[Cell, Result, str | None]
-
-
-def locally(cells: list[Cell], processes: int | None) -> Iterator[Done]:
-    """If a process dies, the cells that it may have held are tried alone, and the rest go on."""
-    processes = min(processes or cores(), len(cells))
-    while cells:
-        broken = yield from _on_pool(cells, processes)
-        suspects, cells = broken[: 2 * processes + 1], broken[2 * processes + 1 :]
-        for cell in suspects:
-            if (yield from _on_pool([cell], 1)):
-                yield (
-                    cell,
-                    {"error": "its process died; in a script, is sweep() under a __main__ guard?"},
-                    None,
-                )
+Finished = Generator[tuple[Cell, Outcome], None, None]
 
 
-def _on_pool(cells: list[Cell], processes: int) -> Generator[Done, None, list[Cell]]:
-    """Returns the cells that a dead process cut off."""
-    context = multiprocessing.get_context("spawn")
-    watched, lifeline = context.Pipe(duplex=False)
-    with ProcessPoolExecutor(processes, context, _follow, (watched,)) as pool, lifeline:
-        futures = {pool.submit(compute, cell): cell for cell in cells}
-        for future in as_completed(futures):
-            if not isinstance(future.exception(), BrokenProcessPool):
-                yield _done(futures.pop(future), future)
-        pool.shutdown()
-    return list(futures.values())
+def locally(cells: list[Cell], processes: int) -> Finished:
+    """A process holds one cell at a time, so its death costs that cell alone."""
+    waiting = cells[::-1]
+    workers: dict[Any, BaseProcess] = {}  # by the pipe to each
+    held: dict[Any, Cell] = {}
+    try:
+        while waiting or held:
+            while waiting and len(held) < processes:
+                held[_start(workers)] = waiting.pop()
+            ready: list[Any] = wait(held)
+            for pipe in ready:
+                try:
+                    if (outcome := pipe.recv()) is None:
+                        pipe.send(held[pipe])
+                        continue
+                except (EOFError, OSError):
+                    workers.pop(pipe).join()
+                    outcome = failure(DIED)
+                yield held.pop(pipe), outcome
+                if waiting and pipe in workers:
+                    held[pipe] = waiting.pop()
+    finally:
+        for process in workers.values():
+            process.kill()
+        for process in workers.values():
+            process.join()
 
 
-def _follow(watched: Connection) -> None:
-    """End this process as soon as the sweep lets go of the pipe, however that comes about."""
+def _start(workers: dict[Any, BaseProcess]) -> Connection:
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,))
+    with theirs:
+        process.start()
+    workers[ours] = process
+    return ours
+
+
+def _serve(pipe: Connection) -> None:
+    """Ask for a cell with None, and answer it. End with the sweep, however that ends."""
 
     def watch() -> None:
-        watched.poll(None)
+        wait([multiprocessing.parent_process().sentinel])  # type: ignore[union-attr]
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send(None)
+            pipe.send(compute(pipe.recv()))
 
 
-def on_dask(cells: list[Cell], address: str) -> Iterator[Done]:
+def on_dask(cells: list[Cell], address: str) -> Finished:
     """Models travel as tables, so workers need no files. Dask reruns what a dead worker held."""
     try:
-        import distributed
+        dask: Any = importlib.import_module("distributed")
+        client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except ImportError:
         raise DecPomdpError('a scheduler needs Dask: pip install "dask[distributed]"') from None
-    dask: Any = distributed
-    try:
-        client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise DecPomdpError(f"cannot reach a Dask scheduler at {address} ({error})") from None
     with client:
         if not client.nthreads():
-            warnings.warn(
-                f"the scheduler at {address} has no workers yet; waiting for some", stacklevel=2
-            )
+            warnings.warn(f"the scheduler at {address} has no workers yet; waiting", stacklevel=2)
         # As bytes, since Dask would take tuples and dataclasses apart in search of futures.
-        models = {cell.digest: cell.model for cell in cells}
-        shared = {
-            key: client.submit(pickle.loads, pickle.dumps(model)) for key, model in models.items()
-        }
-        futures = {}
+        models, futures = {}, {}
         for cell in cells:
-            rest = pickle.dumps(
-                (cell.problem, cell.digest, cell.horizon, cell.method, cell.seed, cell.episodes)
-            )
-            futures[client.submit(_compute_from, shared[cell.digest], rest, pure=False)] = cell
+            if cell.digest not in models:
+                models[cell.digest] = client.submit(pickle.loads, pickle.dumps(cell.model))
+            rest = pickle.dumps(dataclasses.replace(cell, model=None))  # type: ignore[arg-type]
+            futures[client.submit(_compute_on, models[cell.digest], rest, pure=False)] = cell
         for future in dask.as_completed(futures, loop=client.loop):
             if future.status == "cancelled":
-                raise DecPomdpError(
-                    f"lost the Dask scheduler at {address}; the finished cells are stored"
-                )
-            yield _done(futures.pop(future), future)
+                raise DecPomdpError(f"lost the scheduler at {address}; finished cells are stored")
+            fault = future.exception()
+            yield futures.pop(future), failure(fault) if fault else future.result()
 
 
-def _done(cell: Cell, future: Any) -> Done:
-    error = future.exception()
-    result, policy = (failure(error), None) if error else future.result()
-    return cell, result, policy
-
-
-def _compute_from(model: Model, rest: bytes) -> tuple[Result, str | None]:
-    return compute(Cell(model, *pickle.loads(rest)))
+def _compute_on(model: Model, cell: bytes) -> Outcome:
+    return compute(dataclasses.replace(pickle.loads(cell), model=model))

@@ -1,6 +1,7 @@
 """Commands that draw."""
 
 import itertools
+import math
 from typing import Annotated
 
 from typer import Argument, Option
@@ -14,7 +15,8 @@ from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.problems import PROBLEMS
 
-GIF_STEPS = 500
+GIF_STEPS = 500  # every frame is held in memory until the file is written
+MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
 
 
 def show(
@@ -102,26 +104,19 @@ def report(
     from decpomdp.reporting import report as page
 
     check_writable(output)
-    problem, count = (
-        options.model_from(model, parameters, discount),
-        whole_number("points", points, 1, 100),
-    )
-    entrants = contenders(
-        problem,
-        planners,
-        learners,
-        [*filter("random".__ne__, policies or ())],
-        ["imbdp", "anytime"],
-    )
-    entrants |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
-    horizons = sorted(
-        {-(-check_horizon(horizon) * point // count) for point in range(1, count + 1)}, reverse=True
-    )
+    problem = options.model_from(model, parameters, discount)
+    files = [name for name in policies or () if name != "random"]
+    given = contenders(problem, planners, learners, files, ["imbdp", "anytime"])
+    given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
+    check_horizon(horizon)
+    whole_number("points", points, 1, MOST_POINTS)
+    horizons = {math.ceil(horizon * point / points) for point in range(1, points + 1)}
     comparisons = list[decpomdp.Comparison]()
     with working("report") as update:
-        for own in horizons:
+        for own in sorted(horizons, reverse=True):
             update(len(comparisons) / len(horizons), f"horizon {own}")
-            comparisons.append(decpomdp.compare(problem, own, **entrants))
-        shorter = [row for comparison in comparisons[1:] for row in comparison.rows]
-        write_file(output, page.report(problem, comparisons[0], shorter, seed))
+            comparisons.append(decpomdp.compare(problem, own, **given))
+        rows = [row for comparison in comparisons for row in comparison.rows]
+        runs = {name: own[0] for name, own in comparisons[0].runs.items()}
+        write_file(output, page.report(problem, rows, runs, seed))
     print(f"saved {output}")

@@ -123,7 +123,6 @@ def bound(
 def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     """Recompute Table 1 of Seuken and Zilberstein (2007)."""
     from decpomdp.evaluation.experiments import table1
-    from decpomdp.reporting.tables import aligned
 
     entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
     with working("Table 1") as update:
@@ -132,24 +131,8 @@ def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
             update(len(entries) / count, entry.column)
     if as_json:
         show({"rows": [entry._asdict() for entry in entries]}, True, {})
-        return
-    cells = {
-        entry[:3]: f"{'-' if entry.ours is None else f'{entry.ours:.2f}'} ({entry.paper:.2f})"
-        for entry in entries
-    }
-    table = [
-        ["", *(problem for problem, _ in table1.PAPER)],
-        ["horizon", *(column for _, column in table1.PAPER)],
-    ]
-    table += [
-        [str(horizon), *(cells.get((*key, horizon), "") for key in table1.PAPER)]
-        for horizon in table1.HORIZONS
-    ]
-    print(
-        aligned(table),
-        "Ours, with the paper's in brackets. Broadcast follows the paper's rules.",
-        sep="\n",
-    )
+    else:
+        print(table1.as_text(entries))
 
 
 def _coverage_lines(coverage: "Coverage", details: Mapping[str, float]) -> dict[str, str]:

@@ -4,7 +4,7 @@ import io
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,10 +12,11 @@ from matplotlib.ticker import MaxNLocator
 
 from decpomdp.core.text import printable
 from decpomdp.envs.rendering.sprites import AGENT_COLOURS as COLOURS
-from decpomdp.evaluation.actors import RANDOM
-from decpomdp.evaluation.experiments.comparison import Row
+from decpomdp.reporting.rows import Row, groups_of
 
 GREY, MARKERS = "#6b7280", "osD^v"
+DPI = 130  # small print stays sharp in a paper
+LONGEST = 48  # letters in a name, past which it would crowd out its panel
 
 Points = Sequence[tuple[float, float]]
 
@@ -24,123 +25,90 @@ def encoded(figure: Figure, suffix: str) -> bytes:
     data = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(data, format=suffix.lstrip("."), dpi=130)
+        figure.savefig(data, format=suffix.lstrip("."), dpi=DPI)
     return data.getvalue()
 
 
 def standings(rows: Sequence[Row]) -> Figure:
     """For each problem and horizon, every row on the way from random to the upper bound."""
-    tallest = max(map(len, _groups(rows)))
-    figure, panels = _panels(rows, height=1.3 + 0.3 * tallest)
-    for axes, group in panels:
-        floor = next(row.value for row in group if row.name == RANDOM)
+    groups = groups_of(rows)
+    figure = _panels(groups, 5.6, 1.3 + 0.3 * max(map(len, groups)))
+    for axes, group in zip(figure.axes, groups, strict=True):
         for place, row in enumerate(group):
-            high = (
-                row.seed_high
-                if row.seed_high is not None
-                else row.high
-                if row.exact is None
-                else row.value
-            )
-            colour = GREY if row.name == RANDOM else COLOURS[0]
-            axes.hlines(place, floor, row.value, colors=colour, alpha=0.25, linewidth=6)
-            axes.errorbar(
-                row.value,
-                place,
-                xerr=max(high - row.value, 0) or None,
-                fmt="o",
-                color=colour,
-                capsize=3,
-            )
+            high = row.high if row.exact is None else row.value
+            error = max((high if row.seed_high is None else row.seed_high) - row.value, 0)
+            colour = COLOURS[0] if place else GREY
+            axes.hlines(place, group[0].value, row.value, colors=colour, alpha=0.25, linewidth=6)
+            axes.errorbar(row.value, place, xerr=error or None, fmt="o", color=colour, capsize=3)
         axes.axvline(group[0].upper_bound, color=COLOURS[1], linestyle="--")
         axes.set_yticks(range(len(group)), [_plain(row.name) for row in group])
-        axes.set(
-            ylim=(len(group) - 0.4, -0.6), xlabel="value (bars: 95% interval; dashed: upper bound)"
-        )
+        axes.set_ylim(len(group) - 0.4, -0.6)
+        axes.set_xlabel("value (bars: 95% interval; dashed: upper bound)")
     return figure
 
 
 def trade_offs(rows: Sequence[Row]) -> Figure:
     """For each problem and horizon, each method's value against the time that it took."""
-    figure, panels = _panels(
-        rows, height=max(3.8, 1.2 + 0.2 * max(map(len, _groups(rows)))), width=8
-    )
-    for axes, group in panels:
-        timed = {_plain(row.name): [(row.seconds, row.value)] for row in group if row.seconds}
-        _draw(axes, timed, "default", group[0].upper_bound)
+    groups = groups_of(rows)
+    figure = _panels(groups, 8, max(3.8, 1.2 + 0.2 * max(map(len, groups))))
+    for axes, group in zip(figure.axes, groups, strict=True):
+        timed = {row.name: [(row.seconds, row.value)] for row in group if row.seconds}
+        _curves(axes, timed, group[0].upper_bound)
         axes.set(xscale="log", xlabel="seconds", ylabel="value")
     return figure
 
 
 def against_time(histories: Mapping[str, Points], upper_bound: float) -> Figure:
-    figure = Figure((7.5, 3.6), layout="constrained")
-    axes = figure.subplots()
-    _draw(
-        axes,
-        {_plain(name): points for name, points in histories.items()},
-        "steps-post",
-        upper_bound,
-    )
-    axes.set(xscale="log", xlabel="seconds", ylabel="best value so far")
+    figure = _figure(7.5, 3.6)
+    _curves(figure.axes[0], histories, upper_bound, "steps-post")
+    figure.axes[0].set(xscale="log", xlabel="seconds", ylabel="best value so far")
     return figure
 
 
 def against_horizon(rows: Sequence[Row]) -> Figure:
-    figure = Figure((7.5, 3.6), layout="constrained")
-    axes, curves = figure.subplots(), dict[str, list[tuple[float, float]]]()
+    curves: dict[str, list[tuple[float, float]]] = {}
     for row in sorted(rows, key=lambda row: row.horizon):
-        curves.setdefault(_plain(row.name), []).append((row.horizon, row.value))
-    _draw(axes, curves, "default", sorted({(row.horizon, row.upper_bound) for row in rows}))
-    axes.set(xlabel="horizon", ylabel="value")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        curves.setdefault(row.name, []).append((row.horizon, row.value))
+    figure = _figure(7.5, 3.6)
+    _curves(figure.axes[0], curves, sorted({(row.horizon, row.upper_bound) for row in rows}))
+    figure.axes[0].set(xlabel="horizon", ylabel="value")
+    figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
-def _draw(axes: Axes, curves: Mapping[str, Points], style: str, bound: float | Points) -> None:
+def _curves(
+    axes: Axes, curves: Mapping[str, Points], bound: float | Points, style: str = "default"
+) -> None:
     looks = itertools.cycle(itertools.product(MARKERS, COLOURS))
-    lines = [
-        axes.plot(
-            *zip(*points, strict=True), marker=marker, markersize=5, color=colour, drawstyle=style
-        )[0]
-        for points, (marker, colour) in zip(curves.values(), looks, strict=False)
-    ]
+    for points, (marker, colour) in zip(curves.values(), looks, strict=False):
+        across, up = zip(*points, strict=True)
+        axes.plot(across, up, marker=marker, markersize=5, color=colour, drawstyle=style)
     if isinstance(bound, Sequence):
-        lines += axes.plot(*zip(*bound, strict=True), color=GREY, linestyle="--")
+        axes.plot(*zip(*bound, strict=True), color=GREY, linestyle="--")
     else:
-        lines.append(axes.axhline(bound, color=GREY, linestyle="--"))
-    axes.legend(
-        lines,
-        [*curves, "upper bound"],
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize=8,
-    )
-    axes.spines[["top", "right"]].set_visible(False)
+        axes.axhline(bound, color=GREY, linestyle="--")
+    names = [*map(_plain, curves), "upper bound"]
+    axes.legend(axes.lines, names, loc=(1.02, 0), frameon=False, fontsize=8)
 
 
-def _groups(rows: Sequence[Row]) -> list[list[Row]]:
-    groups: dict[tuple[str, int, float], list[Row]] = {}
-    for row in rows:
-        groups.setdefault((row.problem, row.horizon, row.discount), []).append(row)
-    return list(groups.values())
-
-
-def _panels(
-    rows: Sequence[Row], height: float, width: float = 5.6
-) -> tuple[Figure, Iterator[tuple[Axes, list[Row]]]]:
-    groups = _groups(rows)
-    across = min(len(groups), max(2, math.isqrt(len(groups))))
-    down = math.ceil(len(groups) / across)
+def _figure(width: float, height: float, panels: int = 1) -> Figure:
+    """Panels of this size in inches, about as many across as down."""
+    across = min(panels, max(2, math.isqrt(panels)))
+    down = math.ceil(panels / across)
     figure = Figure((width * across, height * down), layout="constrained")
-    panels = [figure.add_subplot(down, across, index + 1) for index in range(len(groups))]
-    for axes, (row, *_) in zip(panels, groups, strict=True):
+    for index in range(panels):
+        figure.add_subplot(down, across, index + 1).spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _panels(groups: list[list[Row]], width: float, height: float) -> Figure:
+    figure = _figure(width, height, len(groups))
+    for axes, (row, *_) in zip(figure.axes, groups, strict=True):
         axes.set_title(f"{_plain(row.problem)}, horizon {row.horizon}", fontsize=11)
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, zip(panels, groups, strict=True)
+    return figure
 
 
 def _plain(name: str) -> str:
     """Matplotlib would read what stands between dollar signs as a formula."""
-    text = printable(name)
-    return (text if len(text) <= 48 else f"{text[:22]}...{text[-23:]}").replace("$", r"\$")
+    text, half = printable(name), LONGEST // 2 - 2
+    return (text if len(text) <= LONGEST else f"{text[:half]}...{text[-half:]}").replace("$", r"\$")

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from string import Template
 
 from matplotlib.figure import Figure
@@ -13,12 +13,13 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
-from decpomdp.evaluation.experiments.comparison import Comparison, Row
 from decpomdp.reporting import drawings, plots, tables
 from decpomdp.reporting.outline import STEPS, outlines
 from decpomdp.reporting.replay import episode_frames
+from decpomdp.reporting.rows import Row, Run, groups_of
 
-SHOWN_STEPS = 120  # of the policy and of the episode
+SHOWN_STEPS = 120  # of the policy and of the episode, which keeps the page to a few megabytes
+SCENE_COLOURS = 64  # a palette makes each picture several times smaller
 
 PAGE = Template("""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -27,8 +28,8 @@ PAGE = Template("""<!DOCTYPE html>
 body { font: 15px/1.5 system-ui, sans-serif; color: #22272e }
 body { margin: 2em auto; max-width: 72em; padding: 0 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { border-bottom: 1px solid #d9d4c7; padding: .25em .7em; text-align: right }
-.text { text-align: left } .wide { overflow-x: auto } img { max-width: 100% }
+th, td { border-bottom: 1px solid #d9d4c7; padding: .25em .7em; text-align: left }
+.wide { overflow-x: auto } img { max-width: 100% }
 .moment:not([hidden]) { display: flex; gap: 2em; flex-wrap: wrap; align-items: flex-start }
 .stepper input { width: 20em; max-width: 50%; vertical-align: middle }
 .stepper > p { margin-top: 0 }
@@ -49,45 +50,36 @@ for (const stepper of document.querySelectorAll(".stepper")) {
 """)
 
 
-def report(model: Model, comparison: Comparison, shorter: Sequence[Row], seed: int) -> str:
-    """`shorter` holds rows for shorter horizons. The best row's policy is drawn and played."""
-    rows = comparison.rows
-    best = max((row for row in rows if row.name in comparison.runs), key=lambda row: row.value)
-    policy, name = comparison.runs[best.name][0].policy, printable(best.name)
-    histories = {
-        name: [*own[0].history, (own[0].seconds, own[0].history[-1][1])]
-        for name, own in comparison.runs.items()
-        if own[0].history and own[0].seconds
-    }
-    windows = range(1, min(best.horizon, SHOWN_STEPS) + 1, STEPS - 1)
-    drawn = [
-        drawings.as_svg(outlines(policy, model, first))
-        for first in windows
-        if first == 1 or first < best.horizon
-    ]
-    frames = itertools.islice(episode_frames(model, policy, best.horizon, seed), SHOWN_STEPS + 1)
-    cut = f" (the first {SHOWN_STEPS} steps)" * (best.horizon > SHOWN_STEPS)
+def report(model: Model, rows: Sequence[Row], runs: Mapping[str, Run], seed: int) -> str:
+    """The runs are those of the first horizon in the rows. Its best policy is drawn and played."""
+    own = groups_of(rows)[0]
+    best = max((row for row in own if row.name in runs), key=lambda row: row.value)
+    table = f'<div class="wide">{tables.as_html(own)}</div>'
     sections = {
-        "Comparison": f'<div class="wide">{tables.as_html(rows)}</div>'
-        + _figure(plots.standings(rows), "values"),
-        "Value against horizon": _figure(
-            plots.against_horizon([*shorter, *rows]), "value against horizon"
-        ),
-        "Value against time": histories
-        and _figure(plots.against_time(histories, best.upper_bound), "value against time"),
-        f"The policy of {name}{cut}": _stepper(
-            [f'<div class="wide">{svg}</div>' for svg in drawn], "steps shown"
-        ),
-        f"An episode of {name}{cut}": _stepper([_moment(frame) for frame in frames], "step"),
+        "Comparison": table + _figure(plots.standings(own), "values"),
+        "Value against horizon": _figure(plots.against_horizon(rows), "value against horizon"),
     }
-    body = "\n".join(
-        f"<h2>{html.escape(title)}</h2>\n{content}"
-        for title, content in sections.items()
-        if content
-    )
-    return PAGE.substitute(
-        title=html.escape(f"{printable(best.problem)}, horizon {best.horizon}"), sections=body
-    )
+    histories = {
+        name: [*run.history, (run.seconds, run.history[-1][1])]
+        for name, run in runs.items()
+        if run.history and run.seconds
+    }
+    if histories:
+        figure = plots.against_time(histories, best.upper_bound)
+        sections["Value against time"] = _figure(figure, "value against time")
+
+    policy, steps = runs[best.name].policy, min(best.horizon, SHOWN_STEPS)
+    name = printable(best.name) + f" (the first {steps} steps)" * (best.horizon > steps)
+    firsts = range(1, max(steps, 2), STEPS - 1)  # each window begins where the last one ends
+    drawn = (drawings.as_svg(outlines(policy, model, first)) for first in firsts)
+    pages = [f'<div class="wide">{svg}</div>' for svg in drawn]
+    sections[f"The policy of {name}"] = _stepper(pages, "steps shown")
+    frames = itertools.islice(episode_frames(model, policy, best.horizon, seed), steps + 1)
+    sections[f"An episode of {name}"] = _stepper([*map(_moment, frames)], "step")
+
+    body = "\n".join(f"<h2>{html.escape(title)}</h2>\n{part}" for title, part in sections.items())
+    title = html.escape(f"{printable(best.problem)}, horizon {best.horizon}")
+    return PAGE.substitute(title=title, sections=body)
 
 
 def _image(data: bytes, kind: str, description: str) -> str:
@@ -109,7 +101,7 @@ def _stepper(pages: list[str], what: str) -> str:
 def _moment(frame: Frame) -> str:
     data, image = io.BytesIO(), ""
     if frame.scene:
-        picture.draw_scene(frame.scene).quantize(64).save(data, "PNG")
+        picture.draw_scene(frame.scene).quantize(SCENE_COLOURS).save(data, "PNG")
         image = _image(data.getvalue(), "png", "the state")
     lines = (frame.heading, frame.state, *frame.agents)
     items = "".join(f"<li>{html.escape(printable(line))}</li>" for line in lines)

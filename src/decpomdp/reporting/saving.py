@@ -5,8 +5,8 @@ from pathlib import Path
 
 from decpomdp.core.errors import unknown
 from decpomdp.core.files import FilePath, check_writable, write_file
-from decpomdp.evaluation.experiments.comparison import Row
 from decpomdp.reporting import tables
+from decpomdp.reporting.rows import Row
 
 TABLES = {
     ".csv": tables.as_csv,
@@ -31,6 +31,6 @@ def save_rows(rows: Sequence[Row], path: FilePath) -> None:
     if suffix in TABLES:
         write_file(path, TABLES[suffix](rows))
     else:
-        from decpomdp.reporting import plots
+        from decpomdp.reporting import plots  # Matplotlib is slow to load
 
         write_file(path, plots.encoded(plots.standings(rows), suffix))

@@ -1,3 +1,5 @@
+import copy
+import dataclasses
 import itertools
 import pickle
 
@@ -36,13 +38,32 @@ def test_the_last_agent_varies_fastest():
     assert model.outcomes(0, (1, 0)) == model.outcomes(0, 3)
 
 
-def test_a_model_cannot_be_changed():
-    model = arrays()
+@pytest.mark.parametrize(
+    "copied",
+    [lambda model: model, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model, 4))],
+    ids=["itself", "deepcopy", "pickle"],
+)
+def test_a_model_cannot_be_changed(copied):
+    model = copied(arrays())
     for array in (model.start, model.expected_rewards, *model.table):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
     with pytest.raises(AttributeError):
         model.discount = 0.5
+
+
+def test_summaries_are_worked_out_when_a_model_is_built(monkeypatch):
+    model = arrays()
+    doubled = dataclasses.replace(model, table=model.table._replace(reward=2 * model.table.reward))
+    assert doubled.expected_rewards.tolist() == [[2, 4], [6, 8]]
+    assert model.simulator.discount == 1
+    monkeypatch.delattr(type(model.table), "blocks")  # nothing may walk the table from here on
+    for later in (model, model.with_discount(0.5), pickle.loads(pickle.dumps(model))):
+        assert later.fingerprint == model.fingerprint != doubled.fingerprint
+        assert later.expected_rewards.tolist() == [[1, 2], [3, 4]]
+        assert later.simulator.discount == later.discount
+    with refused("discount must be between 0 and 1"):
+        model.with_discount(2)
 
 
 def test_the_fingerprint_follows_tables_only():

@@ -1,12 +1,16 @@
 """A model's table from dense NumPy arrays."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, Ints, slices
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.joining import Entries, joined
 from decpomdp.envs.models.names import Names
-from decpomdp.envs.models.table import Entries, Table, Validator
+from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.validation import Validator
 
 
 def tabulate_arrays(
@@ -18,12 +22,12 @@ def tabulate_arrays(
     full = (names.joint_actions, size, size, names.joint_observations)
     transitions = _shaped("transitions", transitions, [full[:3]])
     likelihoods = _shaped("observation_probabilities", observations, [full[:2] + full[3:]])
-    rewards = _shaped("rewards", rewards, [full[:2], full[:3], full])
+    amounts = _shaped("rewards", rewards, [full[:2], full[:3], full])
 
-    outcomes = validator.joined(_entries(transitions), _entries(likelihoods))
-    index = (*np.divmod(outcomes.row, size), outcomes.next_state, outcomes.observation)
-    table = validator.table(outcomes._replace(reward=rewards[index[: rewards.ndim]]))
-    return validator.start, table
+    def reward(row: Ints, next_state: Ints, observation: Ints) -> Floats:
+        return amounts[(*np.divmod(row, size), next_state, observation)[: amounts.ndim]]
+
+    return validator.start, joined(validator, _entries(transitions), _entries(likelihoods), reward)
 
 
 def floats(name: str, given: ArrayLike) -> Floats:
@@ -45,6 +49,10 @@ def _shaped(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -> Float
 
 
 def _entries(array: Floats) -> Entries:
-    rows = array.reshape(-1, array.shape[-1])
-    row, column = np.nonzero(rows)
-    return Entries(row, column, rows[row, column])
+    return Entries.of(_nonzero(array.reshape(-1)), array.size // array.shape[-1], array.shape[-1])
+
+
+def _nonzero(flat: Floats) -> Iterator[tuple[Ints, Floats]]:
+    for block in slices(len(flat)):
+        cells = block.start + np.flatnonzero(flat[block])
+        yield cells, flat[cells]

@@ -1,12 +1,13 @@
 """A table as a transition matrix and an observation matrix for each joint action."""
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, Ints, run_starts, totals
+from decpomdp.core.arrays import Floats, Ints, run_starts
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
@@ -53,11 +54,15 @@ class Matrices:
 
     def _seen_on_arrival(self, rows: Table, otherwise: Sparse) -> Sparse:
         """[next state, joint observation] over these rows; `otherwise` where none arrives."""
-        arriving = totals(rows.next_state, rows.probability, len(self.names.states))
-        chance = rows.probability / arriving[rows.next_state]
-        seen = self._sparse(chance, rows.next_state, rows.observation, otherwise.shape[1])
-        seen += otherwise.multiply(arriving[:, None] == 0)
-        return seen
+        arriving, width = np.zeros(len(self.names.states)), self.names.joint_observations
+        np.add.at(arriving, rows.next_state, rows.probability)
+        sums: list[Sparse] = [otherwise.multiply(arriving[:, None] == 0)]
+        for _, (_, arrival, seen, probability, _) in rows.blocks():
+            sums.append(self._sparse(probability / arriving[arrival], arrival, seen, width))
+            # Adding parts of like size takes time n log n, where a running total would take n².
+            while len(sums) > 1 and sums[-2].nnz <= 2 * sums[-1].nnz:
+                sums.append(sums.pop() + sums.pop())
+        return reduce(operator.add, reversed(sums))
 
     def _sparse(self, values: Floats, state: Ints, column: Ints, columns: int) -> Sparse:
         from scipy.sparse import csr_array  # slow to import, and envs do not need it

@@ -1,16 +1,15 @@
 """A Dec-POMDP: names, a start, a discount and one sparse table of outcomes."""
 
+import copy
 import dataclasses
-import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats, run_starts
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import real_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
@@ -20,9 +19,8 @@ from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, posit
 from decpomdp.envs.models.rules import Choices, Explorer, Rules
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
+from decpomdp.envs.models.summaries import fingerprint_of, mean_rewards
 from decpomdp.envs.models.table import Table
-
-FINGERPRINT_SCALE = 1e6  # six decimals, which is what files commonly give
 
 
 class Outcome(NamedTuple):
@@ -38,6 +36,9 @@ class Model:
 
     In joint actions and joint observations the last agent varies fastest. The envs, the planners
     and the evaluator all read `table`, so they cannot disagree.
+
+    `expected_rewards` is the mean reward of one step, as [joint action, state]. `fingerprint` is a
+    digest of the tables to six decimals, whatever the names and the discount.
     """
 
     names: Names
@@ -45,9 +46,18 @@ class Model:
     table: Table
     discount: float = 1.0
     scene: Draw | None = None  # takes a state's index
+    # Both are worked out now, so that no planner's time limit is spent on them.
+    expected_rewards: Floats = dataclasses.field(init=False)
+    fingerprint: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "discount", real_number("discount", self.discount, 0, 1))
+        discount, means = _checked_discount(self.discount), mean_rewards(self.table)
+        vars(self).update(
+            discount=discount,
+            expected_rewards=means.reshape(-1, len(self.states)),
+            fingerprint=fingerprint_of(self.names, self.start, self.table, means),
+        )
+        self._freeze()
 
     @classmethod
     def from_arrays(
@@ -98,8 +108,8 @@ class Model:
         reachable or not. `scene` says how a state is drawn.
         """
         Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
-        explorer = Explorer(outcomes, observations, max_states)
-        explorer.explore(states, start, actions)
+        explorer = Explorer(outcomes, actions, observations, max_states)
+        explorer.explore(states, start)
         names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
         scene = scene and partial(_scene_at, scene, explorer.states)
         return cls(names, *explorer.tabulate(names), discount, scene)
@@ -131,7 +141,9 @@ class Model:
         return self.names.observations
 
     def with_discount(self, discount: float) -> Self:
-        return dataclasses.replace(self, discount=discount)
+        model = copy.copy(self)
+        vars(model)["discount"] = _checked_discount(discount)
+        return model
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
         """Everything that can follow. A joint action is an index, or one action for each agent."""
@@ -152,37 +164,22 @@ class Model:
         """
         return self._matrices.observations(self.names.joint_action_index(joint_action))
 
-    @cached_property
-    def expected_rewards(self) -> Floats:
-        """The mean reward of one step, as [joint action, state]."""
-        first, _, _, probability, reward = self.table
-        means = np.add.reduceat(probability * reward, first[:-1]).reshape(-1, len(self.states))
-        means.flags.writeable = False
-        return means
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of the tables to six decimals, whatever the names and the discount."""
-        table = self.table
-        keys = (table.rows(), table.next_state, table.observation)
-        begins = run_starts(*keys)
-        sizes = (self.names.action_counts, self.names.observation_counts)
-        digest = hashlib.sha256(repr(sizes).encode())
-        for key in keys:
-            digest.update(key[begins].astype("<i8").tobytes())
-        chances = np.add.reduceat(table.probability, begins)
-        for amounts in (self.start, chances, self.expected_rewards):
-            # No decimal number lies on these boundaries, so float noise does not cross them.
-            digest.update(np.floor(amounts * FINGERPRINT_SCALE + 1 / np.pi).astype("<f8").tobytes())
-        return digest.hexdigest()
-
     def save(self, path: FilePath) -> None:
         """Write a .dpomdp file, compressed if the name ends in .gz."""
         lines = model_lines(self.names, self.start, self.table, self.discount)
-        write_file(path, "\n".join(lines) + "\n")
+        write_file(path, (line + "\n" for line in lines))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "simulator"}
+        """The fields, without what was cached."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._freeze()  # NumPy's copies are writeable
+
+    def _freeze(self) -> None:
+        for array in (self.start, self.expected_rewards, *self.table):
+            array.flags.writeable = False
 
     def __repr__(self) -> str:
         return (
@@ -194,6 +191,10 @@ class Model:
     @cached_property
     def _matrices(self) -> Matrices:
         return Matrices(self.names, self.table)
+
+
+def _checked_discount(discount: object) -> float:
+    return real_number("discount", discount, 0, 1)
 
 
 def _scene_at(scene: Draw, states: list[Any], state: int, actions: tuple[str, ...]) -> Scene:

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import BLOCK, Flags, Floats, Ints
 from decpomdp.core.errors import DecPomdpError, real_number, whole_number
+from decpomdp.envs.models.assembly import Assembler
 from decpomdp.envs.models.names import Names
-from decpomdp.envs.models.table import Outcomes, Table, Validator
+from decpomdp.envs.models.table import Table, steps_along_rows
+from decpomdp.envs.models.validation import Validator
 
 T = TypeVar("T")
 
@@ -39,16 +41,41 @@ def coin(heads: T, tails: T, chance: float) -> list[tuple[T, float]]:
 
 
 class Explorer:
-    """Numbers states in the order in which they turn up, and records the outcomes from each."""
+    """Numbers states in the order in which they turn up, and records the outcomes from each.
 
-    def __init__(self, rules: Rules, observations: Sequence[Choices], max_states: int) -> None:
+    So rows are assembled state by state, and put in the table's order at the end.
+    """
+
+    def __init__(
+        self,
+        rules: Rules,
+        actions: Sequence[Choices],
+        observations: Sequence[Choices],
+        max_states: int,
+    ) -> None:
+        self.joint_actions = list(itertools.product(*_listed(actions)))
         self.rules, self.observations = rules, _listed(observations)
         self.limit = whole_number("max_states", max_states, 1, limits.STATES)
         self.states: list[Any] = []
         self.numbers: dict[Any, int] = {}
         self.joint_index = dict(zip(itertools.product(*self.observations), itertools.count()))
-        self.indices = array("q")  # joint action, state, next state, joint observation, ...
+        self.assembler = Assembler()
+        self.assembled = 0  # outcomes, as the rules listed them
+        self._begin_block()
+
+    def _begin_block(self) -> None:
+        self.first = array("q", [0])
+        self.indices = array("q")  # next state, joint observation, ...
         self.amounts = array("d")  # probability, reward, ...
+
+    def _assemble_block(self) -> None:
+        next_state, observation = np.asarray(self.indices).reshape(-1, 2).T
+        probability, reward = np.asarray(self.amounts).reshape(-1, 2).T
+        raw = Table(np.asarray(self.first), next_state, observation, probability, reward)
+        rows = self.assembler.rescaler.rows + np.arange(len(self.first) - 1)
+        self.assembler.add(raw, rows // len(self.joint_actions))
+        self.assembled += len(reward)
+        self._begin_block()
 
     def number(self, state: Any) -> int:
         try:
@@ -64,25 +91,27 @@ class Explorer:
             self.states.append(state)
         return number
 
-    def explore(self, states: Iterable[Any], start: Any, actions: Sequence[Choices]) -> None:
+    def explore(self, states: Iterable[Any], start: Any) -> None:
         for state in states:
             self.number(state)
         chances = start.items() if isinstance(start, Mapping) else [(start, 1.0)]
         self.start = {self.number(state): chance for state, chance in chances}
-        joint_actions = list(itertools.product(*_listed(actions)))
         for number, state in enumerate(self.states):  # grows on the way
-            limits.check_entries(len(self.amounts) // 2)
-            for joint, chosen in enumerate(joint_actions):
+            limits.check_entries(self.assembled + self.first[-1])
+            for chosen in self.joint_actions:
+                if self.first[-1] >= BLOCK or len(self.first) > BLOCK:
+                    self._assemble_block()
                 try:
-                    self.record(joint, number, self.rules(state, chosen))
+                    self.record(number, self.rules(state, chosen))
                 except Exception as error:
                     place = f"the outcomes of joint action {chosen!r} in state {state!r:.200}"
                     if isinstance(error, DecPomdpError):
                         raise DecPomdpError(f"{place}: {error}") from None
                     error.add_note(f"while listing {place}")
                     raise
+        self._assemble_block()
 
-    def record(self, joint: int, state: int, results: Iterable[Result]) -> None:
+    def record(self, state: int, results: Iterable[Result]) -> None:
         if not isinstance(results, Iterable):
             raise DecPomdpError(f"the function must return or yield outcomes, not {results!r}")
         for result in results:
@@ -99,17 +128,27 @@ class Explorer:
                     f"{seen!r} is not one observation for each agent out of {self.observations}"
                 ) from None
             arrival = self.number(next_state) if probability else state
-            self.indices.extend((joint, state, arrival, observation))
+            self.indices.extend((arrival, observation))
+        self.first.append(len(self.indices) // 2)
 
     def tabulate(self, names: Names) -> tuple[Floats, Table]:
         start = np.zeros(len(self.states))
         for number, chance in self.start.items():
             start[number] = real_number(f"the start probability of {names.states[number]}", chance)
-        joint, state, next_state, observation = np.asarray(self.indices).reshape(-1, 4).T
-        probability, reward = np.asarray(self.amounts).reshape(-1, 2).T
-        row, validator = joint * len(start) + state, Validator(names, start)
-        outcomes = Outcomes(row, next_state, observation, probability, reward)
-        return validator.start, validator.table(outcomes)
+        validator, states, choices = Validator(names, start), len(start), len(self.joint_actions)
+        table = self.assembler.reordered_table(lambda row: row % states * choices + row // states)
+
+        def table_row(added: Ints) -> Ints:
+            return added % choices * states + added // choices
+
+        def in_use(rows: Ints) -> Flags:
+            steps = steps_along_rows(start, table.first, table.next_state)
+            return np.isfinite(steps[rows % states])
+
+        validator.check("outcome", self.assembler.rescaler, in_use, table_row)
+        self.assembler.check_rewards(names, table_row)
+        validator.warn(stacklevel=3)  # the line that called from_rules
+        return validator.start, table
 
 
 def _listed(choices: Sequence[Choices]) -> list[Sequence[Hashable]]:

@@ -17,6 +17,8 @@ States = np.ndarray[Any, Any]  # [episode, ...], in any form that the simulator 
 Steps = tuple[States, Sequence[Ints], Floats]  # next states, observations, rewards
 Step = tuple[Any, tuple[np.int64, ...], float]  # the same for one episode
 
+LISTED_OUTCOMES = 2**20  # as Python objects each takes some 300 bytes, so no more are kept
+
 
 class Simulator(Protocol):
     """Actions and observations are [agent][episode]. A subclass inherits the last two methods."""
@@ -60,6 +62,7 @@ class TableSimulator(Simulator):
         self._starts: Floats = start.cumsum() / start.cumsum()[-1]
         self._parts = names.observation_parts().T.copy()  # [agent, joint observation]
         self._rows: dict[tuple[int, tuple[int, ...]], tuple[list[float], list[Step]]] = {}
+        self._outcomes_listed = 0
 
     def first_states(self, episodes: int, rng: Generator) -> States:
         return self._starts.searchsorted(rng.random(episodes), side="right")
@@ -97,11 +100,17 @@ class TableSimulator(Simulator):
         own = self.table.block(row, row + 1)
         seen = map(tuple, self._parts.T[own.observation])
         steps = zip(own.next_state.tolist(), seen, own.reward.tolist(), strict=True)
+        self._outcomes_listed += len(own.reward)
+        if self._outcomes_listed > LISTED_OUTCOMES:
+            self._rows, self._outcomes_listed = {}, len(own.reward)
         return self._rows.setdefault((state, actions), (_thresholds(own).tolist(), list(steps)))
 
     @cached_property
     def _search(self) -> tuple[Floats, list[int]]:
-        return _thresholds(self.table), _strides(self.table)[::-1]
+        thresholds = np.empty(len(self.table.probability))
+        for row, block in self.table.blocks():
+            thresholds[self.table.first[row] :][: len(block.probability)] = _thresholds(block)
+        return thresholds, max((_strides(own) for _, own in self.table.blocks()), key=len)[::-1]
 
 
 def _strides(table: Table) -> list[int]:

@@ -8,7 +8,7 @@ observations noise.
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 from decpomdp.core import limits
 from decpomdp.core.errors import probability, whole_number
@@ -33,6 +33,10 @@ def tiger(
     limits.check_entries(4 * 6**agents)
     probability("accuracy", accuracy)
 
+    @cache
+    def hearing(left: float) -> list[tuple[tuple[str, ...], float]]:
+        return independent([coin(*OBSERVATIONS, left)] * agents)
+
     def outcomes(side: str, actions: tuple[str, ...]) -> Iterator[Result]:
         listeners, eaten = actions.count("listen"), actions.count(f"open-{side}")
         prize = -tiger_cost / eaten if eaten else treasure * (agents - listeners)
@@ -42,7 +46,7 @@ def tiger(
         else:
             sides, hears_left = coin(*SIDES, 0.5), 0.5
         for next_side, chance in sides:
-            for heard, likelihood in independent([coin(*OBSERVATIONS, hears_left)] * agents):
+            for heard, likelihood in hearing(hears_left):
                 yield next_side, heard, chance * likelihood, reward
 
     return Model.from_rules(

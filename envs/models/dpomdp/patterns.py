@@ -6,12 +6,13 @@ Wildcards are expanded only where a value is not zero, and rewards are only ever
 
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats, Ints, run_starts
+from decpomdp.core.arrays import Floats, Ints, run_starts, slices
 from decpomdp.core.errors import DecPomdpError
 
 
@@ -45,31 +46,44 @@ class Patterns:
             for mask, cells in self._nonzero_patterns()
         )
 
-    def nonzero(self) -> tuple[Ints, Floats]:
-        """The cells whose final value is not zero, and those values."""
+    def nonzero(self) -> Iterator[tuple[Ints, Floats]]:
+        """The cells whose final value is not zero, and those values, in order and in blocks."""
         found: list[Ints] = [np.zeros(0, dtype=np.int64)]
         for mask, cells in self._nonzero_patterns():
             for size, stride in self._wild(mask):
                 cells = (cells[:, None] + stride * np.arange(size)).ravel()
             found.append(cells)
-        cells = np.sort(np.concatenate(found))
+        cells = np.concatenate(found)
+        found.clear()
+        cells.sort()
         cells = cells[run_starts(cells)]
-        values = self.look_up(cells)
-        return cells[values != 0], values[values != 0]
+        for block in slices(len(cells)):
+            values = self.look_up(cells[block])
+            yield cells[block][values != 0], values[values != 0]
 
     def look_up(self, cells: Ints) -> Floats:
-        """The final value of each cell: 0 where no pattern covers it."""
-        masks, own_cells = np.asarray(self.masks), np.asarray(self.cells)
+        """The final value of each cell: 0 where no pattern covers it. Set no pattern after this."""
         latest = np.full(len(cells), -1)
-        for mask in np.unique(masks).tolist():
-            patterns = np.flatnonzero(masks == mask)
-            patterns = patterns[np.argsort(own_cells[patterns], kind="stable")]
+        for mask, patterns, own_cells in self._by_mask:
             keys = cells
             for size, stride in self._wild(mask):
                 keys = keys - cells // stride % size * stride
-            match = patterns[np.searchsorted(own_cells[patterns], keys, side="right") - 1]
-            latest = np.maximum(latest, np.where(own_cells[match] == keys, match, -1))
-        return np.asarray(np.append(self.values, 0.0)[latest])
+            match = np.searchsorted(own_cells, keys, side="right") - 1
+            latest = np.maximum(latest, np.where(own_cells[match] == keys, patterns[match], -1))
+        values = np.zeros(len(cells))
+        values[latest >= 0] = np.asarray(self.values)[latest[latest >= 0]]
+        return values
+
+    @cached_property
+    def _by_mask(self) -> list[tuple[int, Ints, Ints]]:
+        """Each mask with its patterns' numbers and cells, sorted by cell and then by number."""
+        masks, cells = np.asarray(self.masks), np.asarray(self.cells)
+        groups: list[tuple[int, Ints, Ints]] = []
+        for mask in np.unique(masks).tolist():
+            patterns = np.flatnonzero(masks == mask)
+            patterns = patterns[np.argsort(cells[patterns], kind="stable")]
+            groups.append((mask, patterns, cells[patterns]))
+        return groups
 
     def _wild(self, mask: int) -> list[tuple[int, int]]:
         return [axis for bit, axis in enumerate(self.axes) if mask >> bit & 1]

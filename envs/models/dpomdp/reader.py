@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import FilePath, read_text
 from decpomdp.envs.models.dpomdp.header import Lookup, read_header
@@ -21,8 +21,10 @@ from decpomdp.envs.models.dpomdp.syntax import (
     statements,
     words,
 )
+from decpomdp.envs.models.joining import Entries, joined
 from decpomdp.envs.models.names import Names
-from decpomdp.envs.models.table import ROUNDING, Entries, Table, Validator
+from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.validation import ROUNDING, Validator
 
 Parts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
@@ -46,13 +48,14 @@ def parse_model(text: str) -> Parts:
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
     states, validator = len(names.states), Validator(names, start)
-    outcomes = validator.joined(
-        _entries(tables["T"], states), _entries(tables["O"], names.joint_observations)
-    )
-    cells = (outcomes.row * states + outcomes.next_state) * names.joint_observations
-    reward = sign * tables["R"].look_up(cells + outcomes.observation)
-    table = validator.table(outcomes._replace(reward=reward))
-    return names, validator.start, table, discount
+    rows, width = names.joint_actions * states, names.joint_observations
+    transitions = Entries.of(tables.pop("T").nonzero(), rows, states)
+    observations = Entries.of(tables.pop("O").nonzero(), rows, width)
+
+    def reward(row: Ints, next_state: Ints, observation: Ints) -> Floats:
+        return sign * tables["R"].look_up((row * states + next_state) * width + observation)
+
+    return names, validator.start, joined(validator, transitions, observations, reward), discount
 
 
 class _Field:
@@ -162,8 +165,3 @@ def _value(keyword: str, word: str) -> float:
     if keyword != "R" and not 0 <= value <= 1 + ROUNDING:
         raise DecPomdpError(f"a probability must lie between 0 and 1, not {word}")
     return value
-
-
-def _entries(table: Patterns, columns: int) -> Entries:
-    cells, values = table.nonzero()
-    return Entries(cells // columns, cells % columns, values)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, run_starts
+from decpomdp.core.arrays import Flags, Floats, Ints, run_starts
 from decpomdp.envs.models.matrices import Matrices
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
@@ -49,20 +49,28 @@ def _rewards(
 
     Outcomes that differ in nothing but their reward share their mean, which keeps every value.
     """
-    keys = (table.rows(), table.next_state, table.observation)
-    for depth in (1, 2, 3):
-        begins = run_starts(*keys[:depth])
-        lowest = np.minimum.reduceat(table.reward, begins)
-        constant = lowest == np.maximum.reduceat(table.reward, begins)
-        if constant.all():
-            break
-    mean = np.add.reduceat(table.probability * table.reward, begins)
-    reward = np.where(constant, lowest, mean / np.add.reduceat(table.probability, begins))
-    for entry, amount in zip(begins[reward != 0], reward[reward != 0].tolist(), strict=True):
-        action, state = divmod(keys[0][entry], len(states))
-        arrival = states[table.next_state[entry]] if depth > 1 else "*"
-        seen = observations[table.observation[entry]] if depth > 2 else "*"
-        yield f"R: {actions[action]} : {states[state]} : {arrival} : {seen} : {amount!r}"
+    depth = max(_depth(block) for _, block in table.blocks())
+    for first_row, block in table.blocks():
+        row, (begins, constant) = first_row + block.rows(), _groups(block, depth)
+        mean = np.add.reduceat(block.probability * block.reward, begins)
+        mean /= np.add.reduceat(block.probability, begins)
+        reward = np.where(constant, block.reward[begins], mean)
+        for entry, amount in zip(begins[reward != 0], reward[reward != 0].tolist(), strict=True):
+            action, state = divmod(row[entry], len(states))
+            arrival = states[block.next_state[entry]] if depth > 1 else "*"
+            seen = observations[block.observation[entry]] if depth > 2 else "*"
+            yield f"R: {actions[action]} : {states[state]} : {arrival} : {seen} : {amount!r}"
+
+
+def _depth(block: Table) -> int:
+    return next((depth for depth in (1, 2) if _groups(block, depth)[1].all()), 3)
+
+
+def _groups(block: Table, depth: int) -> tuple[Ints, Flags]:
+    """Where outcomes that agree in their first `depth` keys begin, and if they share a reward."""
+    begins = run_starts(*(block.rows(), block.next_state, block.observation)[:depth])
+    lowest = np.minimum.reduceat(block.reward, begins)
+    return begins, lowest == np.maximum.reduceat(block.reward, begins)
 
 
 def _identifiers(names: Sequence[str], prefix: str) -> list[str]:

@@ -1,5 +1,6 @@
-"""Names for the kinds of array, and three operations on sparse ones."""
+"""Names for the kinds of array, and operations on sparse ones."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,33 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Vectors = NDArray[np.float32]  # what a learner's network takes
+
+BLOCK = 2**15  # entries at a time: NumPy's overhead is small, and temporaries stay in the cache
+
+
+def offsets(length: Ints | Flags) -> Ints:
+    """Where each row of these lengths begins, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(length)])
+
+
+def owners(first: Ints) -> Ints:
+    """The row of each entry, where rows begin at these offsets."""
+    return np.repeat(np.arange(len(first) - 1), first[1:] - first[:-1])
+
+
+def row_blocks(first: Ints, size: int | None = None) -> Iterator[tuple[int, int]]:
+    """Ranges of rows, as (begin, end), with at most `size` entries and rows, or else one row."""
+    begin, size = 0, size or BLOCK
+    while begin < len(first) - 1:
+        ends = first[begin + 1 : begin + size + 1]
+        end = begin + max(int(ends.searchsorted(first[begin] + size, "right")), 1)
+        yield begin, end
+        begin = end
+
+
+def slices(length: int) -> Iterator[slice]:
+    """The blocks of a plain array."""
+    return (slice(begin, begin + BLOCK) for begin in range(0, length, BLOCK))
 
 
 def spans(first: Ints, length: Ints) -> Ints:

@@ -8,6 +8,7 @@ import os
 import secrets
 import shutil
 import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -101,19 +102,20 @@ def _decode_line(line: bytearray) -> str:
         return line.decode("latin-1")
 
 
-def write_file(path: FilePath, content: str | bytes) -> None:
+def write_file(path: FilePath, content: str | bytes | Iterable[str]) -> None:
     """Replace the file in one move, so that a kill or a full disk leaves the earlier one whole.
 
-    Text is written as UTF-8. A name that ends in .gz is compressed.
+    Text, whole or in pieces, is written as UTF-8. A name that ends in .gz is compressed.
     """
-    data = content.encode() if isinstance(content, str) else content
+    pieces: Iterable[str | bytes] = [content] if isinstance(content, str | bytes) else content
+    data: Iterable[bytes] = (own.encode() if isinstance(own, str) else own for own in pieces)
     if os.fspath(path).endswith(".gz"):
-        data = gzip.compress(data, compresslevel=_GZIP_LEVEL, mtime=0)
+        data = _gzipped(data)
     target = _target(path)
     draft = _draft(target)
     try:
         with open(draft, "xb") as file:
-            file.write(data)
+            file.writelines(data)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -124,6 +126,12 @@ def write_file(path: FilePath, content: str | bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _gzipped(data: Iterable[bytes]) -> Iterator[bytes]:
+    packer = zlib.compressobj(_GZIP_LEVEL, wbits=16 + zlib.MAX_WBITS)  # 16 asks for gzip's header
+    yield from map(packer.compress, data)
+    yield packer.flush()
 
 
 def check_writable(path: FilePath) -> None:

@@ -1,0 +1,46 @@
+"""What a model works out from its whole table, once."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints, run_starts, slices
+from decpomdp.envs.models.names import Spaces
+from decpomdp.envs.models.table import Table
+
+FINGERPRINT_SCALE = 1e6  # six decimals, which is what files commonly give
+
+
+def mean_rewards(table: Table) -> Floats:
+    """The expected reward of each row."""
+    means = np.empty(len(table.first) - 1)
+    for row, (first, _, _, probability, reward) in table.blocks():
+        means[row : row + len(first) - 1] = np.add.reduceat(probability * reward, first[:-1])
+    return means
+
+
+def fingerprint_of(spaces: Spaces, start: Floats, table: Table, means: Floats) -> str:
+    """Policy files hold this digest, so its bytes and their order are fixed."""
+    digest = hashlib.sha256(repr((spaces.action_counts, spaces.observation_counts)).encode())
+    for column in range(3):
+        for keys, _, begins in _distinct(table):
+            digest.update(keys[column][begins].astype("<i8").tobytes())
+    digest.update(_rounded(start))
+    for _, probability, begins in _distinct(table):
+        digest.update(_rounded(np.add.reduceat(probability, begins)))
+    for block in slices(len(means)):
+        digest.update(_rounded(means[block]))
+    return digest.hexdigest()
+
+
+def _distinct(table: Table) -> Iterator[tuple[tuple[Ints, ...], Floats, Ints]]:
+    """Each block's keys and probabilities, and where outcomes differ in more than their reward."""
+    for row, block in table.blocks():
+        keys = (row + block.rows(), block.next_state, block.observation)
+        yield keys, block.probability, run_starts(*keys)
+
+
+def _rounded(amounts: Floats) -> bytes:
+    # No decimal number lies on these boundaries, so float noise does not cross them.
+    return np.floor(amounts * FINGERPRINT_SCALE + 1 / np.pi).astype("<f8").tobytes()

@@ -1,0 +1,103 @@
+"""The checks that every model's distributions pass.
+
+A row that no episode can reach may be missing. Every other row must be a distribution, up to the
+rounding of a file that writes thirds as 0.333.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from decpomdp.core.arrays import Flags, Floats, Ints, owners, totals
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.names import Names
+
+FLOAT_NOISE = 1e-6  # a row this near to 1 is rescaled silently; float32 input stays within it
+ROUNDING = 0.0101  # a row this near is rescaled with a warning: 0.33 three times just passes
+HUGE = 1e100  # a row of smaller probabilities cannot sum to infinity
+
+
+class Rescaler:
+    """Makes rows sum to 1, block after block, and notes the doubtful ones.
+
+    Whether those are faults depends on which states can be reached, which is known only later.
+    """
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self.improper: tuple[int, float] | None = None  # the first that is no probability, by row
+        self.off_rows: list[Ints] = []
+        self.off_totals: list[Floats] = []
+
+    def rescaled(self, first: Ints, probability: Floats) -> Floats:
+        row, proper = owners(first), (probability >= 0) & (probability < HUGE)
+        if not proper.all():
+            wrong = proper.argmin()
+            self.improper = self.improper or (self.rows + row[wrong], probability[wrong])
+            probability = np.where(proper, probability, 0)
+        total = totals(row, probability, len(first) - 1)
+        if len(off := np.flatnonzero(np.abs(total - 1) > FLOAT_NOISE)):
+            self.off_rows.append(self.rows + off)
+            self.off_totals.append(total[off])
+        self.rows += len(total)
+        return np.asarray(probability / np.where(total > 0, total, 1)[row])
+
+
+class Validator:
+    """Checks one model's distributions, and gathers the rounded ones into a single warning."""
+
+    def __init__(self, names: Names, start: Floats) -> None:
+        self.names = names
+        self.rounded: list[tuple[str, int]] = []  # the first such row of each table, and how many
+        if start.shape != (len(names.states),):
+            raise DecPomdpError(f"start must have shape ({len(names.states)},), not {start.shape}")
+        if not ((start >= 0) & (start <= 1 + ROUNDING)).all():
+            raise DecPomdpError("the start probabilities must lie between 0 and 1")
+        total = start.sum()
+        if abs(total - 1) > ROUNDING:
+            raise DecPomdpError(f"the start probabilities sum to {total:.6g}, not 1")
+        if abs(total - 1) > FLOAT_NOISE:
+            self.rounded.append((f"the start probabilities sum to {total:.6g}", 1))
+        self.start: Floats = start / total
+
+    def check(
+        self,
+        kind: str,
+        noted: Rescaler,
+        in_use: Callable[[Ints], Flags],
+        table_row: Callable[[Ints], Ints] = np.asarray,
+    ) -> None:
+        """Refuse the faulty rows that are in use. `table_row` renumbers the rescaler's rows."""
+        preposition = "leading to" if kind == "observation" else "in"
+
+        def about(faulty: int) -> str:
+            return f"the {kind} probabilities of {self.names.place(faulty, preposition)}"
+
+        if noted.improper:
+            faulty, value = noted.improper
+            raise DecPomdpError(f"{about(int(table_row(np.array(faulty))))} include {value:g}")
+        if not noted.off_rows:
+            return  # most models end here, with no search for the rows in use
+        row = table_row(np.concatenate(noted.off_rows))
+        order = np.argsort(row)
+        order = order[in_use(row[order])]
+        row, total = row[order], np.concatenate(noted.off_totals)[order]
+        if len(empty := row[total == 0]):
+            place = self.names.place(empty[0], preposition)
+            raise DecPomdpError(f"no {kind}s for {place}, which can be reached{_more(len(empty))}")
+        if len(off := np.flatnonzero(np.abs(total - 1) > ROUNDING)):
+            found = f"{about(row[off[0]])} sum to {total[off[0]]:.6g}"
+            raise DecPomdpError(f"{found}, not 1{_more(len(off))}")
+        if len(row):
+            self.rounded.append((f"{about(row[0])} sum to {total[0]:.6g}", len(row)))
+
+    def warn(self, stacklevel: int) -> None:
+        if self.rounded:
+            count = sum(count for _, count in self.rounded)
+            message = f"rescaled rounded rows to sum to 1: {self.rounded[0][0]}{_more(count)}"
+            warnings.warn(message, stacklevel=stacklevel + 1)
+
+
+def _more(count: int) -> str:
+    return f" (and {count - 1:,} more like it)" if count > 1 else ""

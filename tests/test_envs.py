@@ -10,6 +10,7 @@ import pytest
 from conftest import built_in, refused
 from gymnasium.utils.env_checker import check_env
 from pettingzoo import test as conformance
+from pettingzoo.utils import BaseParallelWrapper, aec_to_parallel
 from references import random_model
 from scipy import stats
 
@@ -17,6 +18,7 @@ import decpomdp
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.models.simulator import Simulator
 from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.problems.catalog import as_model
 
 every_problem = pytest.mark.parametrize("name", PROBLEMS)
 ONE_HOT = {"observation": "one_hot", "history": 2, "own_actions": True}
@@ -251,6 +253,40 @@ def test_one_episode_draws_what_a_batch_draws(name):
         model.simulator.step_one(state, tuple(chosen), rng)
         for state, *chosen in zip(states, *actions, strict=True)
     ]
+
+
+def wrapper(**inner):
+    return SimpleNamespace(reset=print, step=print, **inner)
+
+
+def test_our_envs_stand_for_their_model_under_any_wrappers():
+    model, name = built_in("tiger"), "decpomdp/tiger-v0"
+    mate = SimpleNamespace(reset=print, act=print)
+    for env in (
+        decpomdp.parallel_env(model),
+        decpomdp.aec_env(model),
+        decpomdp.vector_env(model, num_envs=2),
+        decpomdp.agent_env(model, agent=0, teammates={"agent_1": mate}),
+        BaseParallelWrapper(aec_to_parallel(decpomdp.aec_env(model))),
+        gymnasium.make(name),
+        gymnasium.make_vec(name, 2),
+        gymnasium.make_vec(name, 2, "sync"),
+        wrapper(venv=wrapper(vec_envs=[wrapper(par_env=decpomdp.parallel_env(model))] * 2)),
+    ):
+        assert as_model(env).fingerprint == model.fingerprint
+    assert decpomdp.gym_env(decpomdp.aec_env(model)).model is model
+
+
+def test_other_envs_are_told_that_a_model_is_needed():
+    circle = wrapper(env=wrapper())
+    circle.env.env = circle
+    for env in (gymnasium.make("CartPole-v1"), wrapper(model=built_in("tiger")), circle):
+        with refused("a Model is needed.*Model.from_rules"):
+            as_model(env)
+    with refused("different models"):
+        as_model(wrapper(envs=[decpomdp.gym_env("tiger"), decpomdp.gym_env("broadcast")]))
+    with refused("not 5; a Model or one of our envs"):
+        as_model(5)
 
 
 def test_misuse_is_named_and_changes_nothing():

@@ -104,10 +104,9 @@ def walk(position, moves):
     yield position, ("ok", "slip"), 0.25, 0.0
 
 
-def from_rules(outcomes, **options):
-    return Model.from_rules(
-        0, outcomes, actions=[[0, 1]] * 2, observations=[["ok"], ["ok", "slip"]], **options
-    )
+def from_rules(outcomes=walk, start=0, **options):
+    spaces = {"actions": [[0, 1]] * 2, "observations": [["ok"], ["ok", "slip"]]}
+    return Model.from_rules(start, outcomes, **spaces | options)
 
 
 def test_rules_give_the_reachable_states():
@@ -136,6 +135,56 @@ def test_rules_give_the_reachable_states():
 def test_faulty_rules_are_refused_with_the_place(outcomes, message):
     with refused(message):
         from_rules(outcomes, max_states=100)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"states": 3},
+        {"states": np.int64(4)},
+        {"states": np.arange(3)},
+        {"states": None, "state_name": None},
+        {"state_name": "{}".format},
+        {"actions": 2},
+        {"actions": np.array([2, 2])},
+        {"actions": (iter([0, 1]) for _ in range(2)), "agents": iter(["agent_0", "agent_1"])},
+    ],
+    ids=", ".join,
+)
+def test_plain_meanings_are_taken(options):
+    model, usual = from_rules(**options), from_rules()
+    assert (model.names, model.fingerprint) == (usual.names, usual.fingerprint)
+
+
+def test_one_count_serves_all_agents_of_arrays():
+    assert arrays(actions=2, observations=2, agents=["ann"]).fingerprint == arrays().fingerprint
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"states": "abc"}, "states must be a list of states or a count, not 'abc'"),
+        ({"states": 2.5}, "states must be a list of states or a count"),
+        ({"states": -1}, "the number of states must be at least 1"),
+        ({"start": [0.5, 0.5]}, "give a dict of states' probabilities"),
+        ({"actions": 2, "observations": 2}, r"write actions=\[2\] for one agent"),
+        ({"actions": None}, "actions needs a list of names or a count for each agent"),
+        ({"actions": ["stay", "go"]}, "put them in a list, once for each agent"),
+        ({"actions": [2]}, "actions for 1 and observations for 2"),
+        ({"observations": [[[0], [1]]] * 2}, "observations must be hashable"),
+        (
+            {"outcomes": [(0, ("ok", "ok"), 1, 0)]},
+            r"outcomes must be a function .*\(state, actions",
+        ),
+        ({"outcomes": lambda state, a, b: []}, r"but this one takes \(state, a, b\)"),
+        ({"state_name": ["a", "b"]}, "state_name must be a function"),
+        ({"scene": "grid"}, "scene must be a function"),
+        ({"scene": lambda state: None}, r"scene must be a function that takes \(state, actions\)"),
+    ],
+)
+def test_mistaken_arguments_are_told_what_to_do(options, message):
+    with refused(message):
+        from_rules(**options)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from decpomdp.core.limits import check_horizon
 from decpomdp.envs.encoding import Encoding, Window
 from decpomdp.envs.models.simulator import Simulated, States
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.problems.unwrapping import ModelEnv
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.envs.rendering.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 
@@ -155,12 +156,12 @@ class Episode:
         return chosen
 
 
-class EpisodeView:
+class EpisodeView(ModelEnv):
     """What the PettingZoo and the Gymnasium envs share."""
 
     def __init__(self, episode: Episode) -> None:
         self.episode, self.horizon = episode, episode.horizon
-        self.model: Any = episode.model
+        self.model = episode.model
         self.render_mode, self.state_space = episode.render_mode, episode.state_space
 
     def state(self) -> Vectors:

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from decpomdp.core.arrays import Flags, Floats, Ints, Vectors
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.envs.interfaces.episode import Episode, Source, checked_action
+from decpomdp.envs.problems.unwrapping import ModelEnv
 
 
 def vector_env(
@@ -23,14 +24,14 @@ def vector_env(
     return BatchEnv(Episode(model, horizon, **options), num_envs)
 
 
-class BatchEnv(VectorEnv[Any, Any, Any]):
+class BatchEnv(ModelEnv, VectorEnv[Any, Any, Any]):
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(self, like: Episode, num_envs: int) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
         if like.render_mode:
             raise DecPomdpError("the vector env does not render; use gym_env or parallel_env")
-        self.model: Any = like.model
+        self.model = like.model
         self.horizon, self._clock = like.horizon, like
         self.n_agents = len(like.action_spaces)
         self.single_observation_space = spaces.Tuple(like.observation_spaces)

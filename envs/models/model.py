@@ -15,8 +15,8 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
 from decpomdp.envs.models.dpomdp.writer import model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
-from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
-from decpomdp.envs.models.rules import Choices, Explorer, Rules
+from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position
+from decpomdp.envs.models.rules import Choices, Explorer, Rules, check_function
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
 from decpomdp.envs.models.summaries import fingerprint_of, mean_rewards
@@ -67,8 +67,8 @@ class Model:
         rewards: ArrayLike,
         start: ArrayLike,
         *,
-        actions: Sequence[Labels],
-        observations: Sequence[Labels],
+        actions: Sequence[Labels] | int,
+        observations: Sequence[Labels] | int,
         states: Labels | None = None,
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
@@ -81,6 +81,7 @@ class Model:
         """
         start = floats("start", start)
         states = start.size if states is None else states
+        actions, observations, agents = by_agent(actions, observations, agents)
         names = Names.checked(states, actions, observations, agents)
         parts = tabulate_arrays(names, start, transitions, observation_probabilities, rewards)
         return cls(names, *parts, discount)
@@ -91,12 +92,12 @@ class Model:
         start: Any,
         outcomes: Rules,
         *,
-        actions: Sequence[Choices],
-        observations: Sequence[Choices],
-        states: Iterable[Any] = (),
+        actions: Sequence[Choices] | int,
+        observations: Sequence[Choices] | int,
+        states: Iterable[Any] | int | None = (),
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
-        state_name: Callable[[Any], str] = str,
+        state_name: Callable[[Any], str] | None = str,
         max_states: int = limits.EXPLORED_STATES,
         scene: Draw | None = None,
     ) -> Self:
@@ -105,9 +106,18 @@ class Model:
         `start` is a state, which is anything hashable, or a dict of states' probabilities.
         `outcomes(state, actions)` yields (next state, observations, probability, reward), with one
         action and one observation for each agent. Any `states` come first, in the order given,
-        reachable or not. `scene` says how a state is drawn.
+        reachable or not; a count stands for the states 0, 1 and so on. `scene` says how a state is
+        drawn.
         """
-        Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
+        actions, observations, agents = by_agent(actions, observations, agents)
+        state_name = str if state_name is None else state_name
+        # Refuse what we can before the long part.
+        Names.checked(1, actions, observations, agents)
+        _checked_discount(discount)
+        check_function("outcomes", outcomes, "state", "actions")
+        check_function("state_name", state_name, "state")
+        if scene is not None:
+            check_function("scene", scene, "state", "actions")
         explorer = Explorer(outcomes, actions, observations, max_states)
         explorer.explore(states, start)
         names = Names.checked(map(state_name, explorer.states), actions, observations, agents)

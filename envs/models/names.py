@@ -4,9 +4,10 @@ import math
 import numbers
 import operator
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,9 +33,42 @@ def labels(what: str, given: Labels) -> tuple[str, ...]:
     return names
 
 
+def by_agent(actions: Any, observations: Any, agents: Any) -> tuple[list[Any], list[Any], Any]:
+    """The same, with an entry for each agent, and fit to be read twice.
+
+    One count of actions or observations holds for every agent, if the rest say how many there are.
+    """
+    given = {"actions": _kept(actions), "observations": _kept(observations)}
+    agents = _kept(agents)
+    teams = [list(own) for own in given.values() if _is_list(own)]
+    teams += [] if agents is None else [list(labels("agents", agents))]
+    for what, own in given.items():
+        if isinstance(own, numbers.Integral) and teams:
+            own = [own] * len(teams[0])
+        if not _is_list(own):
+            raise DecPomdpError(
+                f"{what} needs a list of names or a count for each agent: write {what}=[2] for one "
+                f"agent, or {what}=[2, ['left', 'right']] for two"
+            )
+        given[what] = [_kept(choices) for choices in own]
+    return given["actions"], given["observations"], agents
+
+
+def _is_list(given: object) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str)
+
+
+def _kept(given: Any) -> Any:
+    """An iterator can be read only once, so it becomes a list."""
+    return list(given) if isinstance(given, Iterator) else given
+
+
 def labels_by_agent(what: str, given: Sequence[Labels]) -> tuple[tuple[str, ...], ...]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise DecPomdpError(f"{what} needs a list of names or a count for each agent")
+    if given and all(isinstance(own, str) for own in given):
+        raise DecPomdpError(
+            f"the {what} of agent 0 must be a list of names or a count, not {given[0]!r}. "
+            f"If {given!r:.80} are one agent's {what}, put them in a list, once for each agent"
+        )
     return tuple(labels(f"{what} of agent {agent}", own) for agent, own in enumerate(given))
 
 

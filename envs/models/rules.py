@@ -1,5 +1,6 @@
 """A model's table from rules: a start, and a function that lists the outcomes of a step."""
 
+import inspect
 import itertools
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -40,6 +41,20 @@ def coin(heads: T, tails: T, chance: float) -> list[tuple[T, float]]:
     return [(heads, chance), (tails, 1 - chance)]
 
 
+def check_function(name: str, given: Any, *arguments: str) -> None:
+    wanted = f"{name} must be a function that takes ({', '.join(arguments)})"
+    if not callable(given):
+        raise DecPomdpError(f"{wanted}, not {given!r:.80}")
+    try:
+        signature = inspect.signature(given, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # some built-in functions do not tell
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise DecPomdpError(f"{wanted}, but this one takes {signature}") from None
+
+
 class Explorer:
     """Numbers states in the order in which they turn up, and records the outcomes from each.
 
@@ -58,7 +73,10 @@ class Explorer:
         self.limit = whole_number("max_states", max_states, 1, limits.STATES)
         self.states: list[Any] = []
         self.numbers: dict[Any, int] = {}
-        self.joint_index = dict(zip(itertools.product(*self.observations), itertools.count()))
+        try:
+            self.joint_index = dict(zip(itertools.product(*self.observations), itertools.count()))
+        except TypeError:
+            raise DecPomdpError("observations must be hashable: use tuples, not lists") from None
         self.assembler = Assembler()
         self.assembled = 0  # outcomes, as the rules listed them
         self._begin_block()
@@ -91,9 +109,18 @@ class Explorer:
             self.states.append(state)
         return number
 
-    def explore(self, states: Iterable[Any], start: Any) -> None:
-        for state in states:
+    def explore(self, states: Iterable[Any] | int | None, start: Any) -> None:
+        if isinstance(states, int | np.integer):
+            states = range(whole_number("the number of states", states, 1, limits.STATES))
+        if isinstance(states, str) or not isinstance(states, Iterable | None):
+            raise DecPomdpError(f"states must be a list of states or a count, not {states!r:.80}")
+        for state in () if states is None else states:
             self.number(state)
+        if not isinstance(start, Mapping | Hashable):
+            raise DecPomdpError(
+                f"state {start!r:.200} is not hashable: use tuples, not lists. For a random start, "
+                "give a dict of states' probabilities"
+            )
         chances = start.items() if isinstance(start, Mapping) else [(start, 1.0)]
         self.start = {self.number(state): chance for state, chance in chances}
         for number, state in enumerate(self.states):  # grows on the way

@@ -9,6 +9,7 @@ from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.dpomdp.reader import read_model
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.problems.unwrapping import is_env, model_of
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
@@ -33,14 +34,20 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
 
 
 def as_model(source: Any, **parameters: Any) -> Model:
-    """The model itself, or the one that load finds."""
-    if not isinstance(source, Model):
+    """The model itself, the one in an env of ours, or the one that load finds."""
+    if isinstance(source, str | os.PathLike):
         return load(source, **parameters)
+    model = model_of(source) if is_env(source) else source
+    if not isinstance(model, Model):
+        raise DecPomdpError(
+            f"expected a problem's name or a file's path, not {source!r:.80}; "
+            "a Model or one of our envs will also do"
+        )
     if parameters:
         raise DecPomdpError(
             f"unknown option {next(iter(parameters))!r}; a Model takes no parameters"
         )
-    return source
+    return model
 
 
 def built_in(source: FilePath) -> str | None:

@@ -1,3 +1,5 @@
+import copy
+import dataclasses
 import itertools
 import pickle
 
@@ -36,13 +38,32 @@ def test_the_last_agent_varies_fastest():
     assert model.outcomes(0, (1, 0)) == model.outcomes(0, 3)
 
 
-def test_a_model_cannot_be_changed():
-    model = arrays()
+@pytest.mark.parametrize(
+    "copied",
+    [lambda model: model, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model, 4))],
+    ids=["itself", "deepcopy", "pickle"],
+)
+def test_a_model_cannot_be_changed(copied):
+    model = copied(arrays())
     for array in (model.start, model.expected_rewards, *model.table):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
     with pytest.raises(AttributeError):
         model.discount = 0.5
+
+
+def test_summaries_are_worked_out_when_a_model_is_built(monkeypatch):
+    model = arrays()
+    doubled = dataclasses.replace(model, table=model.table._replace(reward=2 * model.table.reward))
+    assert doubled.expected_rewards.tolist() == [[2, 4], [6, 8]]
+    assert model.simulator.discount == 1
+    monkeypatch.delattr(type(model.table), "blocks")  # nothing may walk the table from here on
+    for later in (model, model.with_discount(0.5), pickle.loads(pickle.dumps(model))):
+        assert later.fingerprint == model.fingerprint != doubled.fingerprint
+        assert later.expected_rewards.tolist() == [[1, 2], [3, 4]]
+        assert later.simulator.discount == later.discount
+    with refused("discount must be between 0 and 1"):
+        model.with_discount(2)
 
 
 def test_the_fingerprint_follows_tables_only():
@@ -83,10 +104,9 @@ def walk(position, moves):
     yield position, ("ok", "slip"), 0.25, 0.0
 
 
-def from_rules(outcomes, **options):
-    return Model.from_rules(
-        0, outcomes, actions=[[0, 1]] * 2, observations=[["ok"], ["ok", "slip"]], **options
-    )
+def from_rules(outcomes=walk, start=0, **options):
+    spaces = {"actions": [[0, 1]] * 2, "observations": [["ok"], ["ok", "slip"]]}
+    return Model.from_rules(start, outcomes, **spaces | options)
 
 
 def test_rules_give_the_reachable_states():
@@ -115,6 +135,56 @@ def test_rules_give_the_reachable_states():
 def test_faulty_rules_are_refused_with_the_place(outcomes, message):
     with refused(message):
         from_rules(outcomes, max_states=100)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"states": 3},
+        {"states": np.int64(4)},
+        {"states": np.arange(3)},
+        {"states": None, "state_name": None},
+        {"state_name": "{}".format},
+        {"actions": 2},
+        {"actions": np.array([2, 2])},
+        {"actions": (iter([0, 1]) for _ in range(2)), "agents": iter(["agent_0", "agent_1"])},
+    ],
+    ids=", ".join,
+)
+def test_plain_meanings_are_taken(options):
+    model, usual = from_rules(**options), from_rules()
+    assert (model.names, model.fingerprint) == (usual.names, usual.fingerprint)
+
+
+def test_one_count_serves_all_agents_of_arrays():
+    assert arrays(actions=2, observations=2, agents=["ann"]).fingerprint == arrays().fingerprint
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"states": "abc"}, "states must be a list of states or a count, not 'abc'"),
+        ({"states": 2.5}, "states must be a list of states or a count"),
+        ({"states": -1}, "the number of states must be at least 1"),
+        ({"start": [0.5, 0.5]}, "give a dict of states' probabilities"),
+        ({"actions": 2, "observations": 2}, r"write actions=\[2\] for one agent"),
+        ({"actions": None}, "actions needs a list of names or a count for each agent"),
+        ({"actions": ["stay", "go"]}, "put them in a list, once for each agent"),
+        ({"actions": [2]}, "actions for 1 and observations for 2"),
+        ({"observations": [[[0], [1]]] * 2}, "observations must be hashable"),
+        (
+            {"outcomes": [(0, ("ok", "ok"), 1, 0)]},
+            r"outcomes must be a function .*\(state, actions",
+        ),
+        ({"outcomes": lambda state, a, b: []}, r"but this one takes \(state, a, b\)"),
+        ({"state_name": ["a", "b"]}, "state_name must be a function"),
+        ({"scene": "grid"}, "scene must be a function"),
+        ({"scene": lambda state: None}, r"scene must be a function that takes \(state, actions\)"),
+    ],
+)
+def test_mistaken_arguments_are_told_what_to_do(options, message):
+    with refused(message):
+        from_rules(**options)
 
 
 @pytest.mark.parametrize(

@@ -1,28 +1,26 @@
 """A Dec-POMDP: names, a start, a discount and one sparse table of outcomes."""
 
+import copy
 import dataclasses
-import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats, run_starts
+from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import real_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
 from decpomdp.envs.models.dpomdp.writer import model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
-from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, position
-from decpomdp.envs.models.rules import Choices, Explorer, Rules
+from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position
+from decpomdp.envs.models.rules import Choices, Explorer, Rules, check_function
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
+from decpomdp.envs.models.summaries import fingerprint_of, mean_rewards
 from decpomdp.envs.models.table import Table
-
-FINGERPRINT_SCALE = 1e6  # six decimals, which is what files commonly give
 
 
 class Outcome(NamedTuple):
@@ -38,6 +36,9 @@ class Model:
 
     In joint actions and joint observations the last agent varies fastest. The envs, the planners
     and the evaluator all read `table`, so they cannot disagree.
+
+    `expected_rewards` is the mean reward of one step, as [joint action, state]. `fingerprint` is a
+    digest of the tables to six decimals, whatever the names and the discount.
     """
 
     names: Names
@@ -45,9 +46,18 @@ class Model:
     table: Table
     discount: float = 1.0
     scene: Draw | None = None  # takes a state's index
+    # Both are worked out now, so that no planner's time limit is spent on them.
+    expected_rewards: Floats = dataclasses.field(init=False)
+    fingerprint: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "discount", real_number("discount", self.discount, 0, 1))
+        discount, means = _checked_discount(self.discount), mean_rewards(self.table)
+        vars(self).update(
+            discount=discount,
+            expected_rewards=means.reshape(-1, len(self.states)),
+            fingerprint=fingerprint_of(self.names, self.start, self.table, means),
+        )
+        self._freeze()
 
     @classmethod
     def from_arrays(
@@ -57,8 +67,8 @@ class Model:
         rewards: ArrayLike,
         start: ArrayLike,
         *,
-        actions: Sequence[Labels],
-        observations: Sequence[Labels],
+        actions: Sequence[Labels] | int,
+        observations: Sequence[Labels] | int,
         states: Labels | None = None,
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
@@ -71,6 +81,7 @@ class Model:
         """
         start = floats("start", start)
         states = start.size if states is None else states
+        actions, observations, agents = by_agent(actions, observations, agents)
         names = Names.checked(states, actions, observations, agents)
         parts = tabulate_arrays(names, start, transitions, observation_probabilities, rewards)
         return cls(names, *parts, discount)
@@ -81,12 +92,12 @@ class Model:
         start: Any,
         outcomes: Rules,
         *,
-        actions: Sequence[Choices],
-        observations: Sequence[Choices],
-        states: Iterable[Any] = (),
+        actions: Sequence[Choices] | int,
+        observations: Sequence[Choices] | int,
+        states: Iterable[Any] | int | None = (),
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
-        state_name: Callable[[Any], str] = str,
+        state_name: Callable[[Any], str] | None = str,
         max_states: int = limits.EXPLORED_STATES,
         scene: Draw | None = None,
     ) -> Self:
@@ -95,11 +106,20 @@ class Model:
         `start` is a state, which is anything hashable, or a dict of states' probabilities.
         `outcomes(state, actions)` yields (next state, observations, probability, reward), with one
         action and one observation for each agent. Any `states` come first, in the order given,
-        reachable or not. `scene` says how a state is drawn.
+        reachable or not; a count stands for the states 0, 1 and so on. `scene` says how a state is
+        drawn.
         """
-        Names.checked(1, actions, observations, agents)  # refuse what we can before the long part
-        explorer = Explorer(outcomes, observations, max_states)
-        explorer.explore(states, start, actions)
+        actions, observations, agents = by_agent(actions, observations, agents)
+        state_name = str if state_name is None else state_name
+        # Refuse what we can before the long part.
+        Names.checked(1, actions, observations, agents)
+        _checked_discount(discount)
+        check_function("outcomes", outcomes, "state", "actions")
+        check_function("state_name", state_name, "state")
+        if scene is not None:
+            check_function("scene", scene, "state", "actions")
+        explorer = Explorer(outcomes, actions, observations, max_states)
+        explorer.explore(states, start)
         names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
         scene = scene and partial(_scene_at, scene, explorer.states)
         return cls(names, *explorer.tabulate(names), discount, scene)
@@ -131,7 +151,9 @@ class Model:
         return self.names.observations
 
     def with_discount(self, discount: float) -> Self:
-        return dataclasses.replace(self, discount=discount)
+        model = copy.copy(self)
+        vars(model)["discount"] = _checked_discount(discount)
+        return model
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
         """Everything that can follow. A joint action is an index, or one action for each agent."""
@@ -152,37 +174,22 @@ class Model:
         """
         return self._matrices.observations(self.names.joint_action_index(joint_action))
 
-    @cached_property
-    def expected_rewards(self) -> Floats:
-        """The mean reward of one step, as [joint action, state]."""
-        first, _, _, probability, reward = self.table
-        means = np.add.reduceat(probability * reward, first[:-1]).reshape(-1, len(self.states))
-        means.flags.writeable = False
-        return means
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of the tables to six decimals, whatever the names and the discount."""
-        table = self.table
-        keys = (table.rows(), table.next_state, table.observation)
-        begins = run_starts(*keys)
-        sizes = (self.names.action_counts, self.names.observation_counts)
-        digest = hashlib.sha256(repr(sizes).encode())
-        for key in keys:
-            digest.update(key[begins].astype("<i8").tobytes())
-        chances = np.add.reduceat(table.probability, begins)
-        for amounts in (self.start, chances, self.expected_rewards):
-            # No decimal number lies on these boundaries, so float noise does not cross them.
-            digest.update(np.floor(amounts * FINGERPRINT_SCALE + 1 / np.pi).astype("<f8").tobytes())
-        return digest.hexdigest()
-
     def save(self, path: FilePath) -> None:
         """Write a .dpomdp file, compressed if the name ends in .gz."""
         lines = model_lines(self.names, self.start, self.table, self.discount)
-        write_file(path, "\n".join(lines) + "\n")
+        write_file(path, (line + "\n" for line in lines))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "simulator"}
+        """The fields, without what was cached."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._freeze()  # NumPy's copies are writeable
+
+    def _freeze(self) -> None:
+        for array in (self.start, self.expected_rewards, *self.table):
+            array.flags.writeable = False
 
     def __repr__(self) -> str:
         return (
@@ -194,6 +201,10 @@ class Model:
     @cached_property
     def _matrices(self) -> Matrices:
         return Matrices(self.names, self.table)
+
+
+def _checked_discount(discount: object) -> float:
+    return real_number("discount", discount, 0, 1)
 
 
 def _scene_at(scene: Draw, states: list[Any], state: int, actions: tuple[str, ...]) -> Scene:

@@ -50,7 +50,9 @@ def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != kind:
         raise DecPomdpError(f'{path}: not a file with "format": "{kind}"')
     version = document.get("version")
-    if type(version) is not int or not 1 <= version <= newest:
+    if type(version) is not int or version < 1:
+        raise DecPomdpError(f'{path}: its "version" must be a whole number, not {version!r:.20}')
+    if version > newest:
         raise NewerFormatError(
             f"{path}: version {version!r:.20} is unknown; this release reads up to version {newest}"
         )

@@ -1,26 +1,31 @@
 """Sweeps: problems x horizons x planners and learners x settings x seeds, stored cell by cell."""
 
-from collections.abc import Callable
+import os
+import warnings
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from decpomdp.core.errors import whole_number
+from decpomdp.core.errors import DecPomdpError, flag, whole_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.evaluation.actors import RANDOM
-from decpomdp.evaluation.evaluate import Evaluation
 from decpomdp.evaluation.experiments.comparison import Comparison
+from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
-from decpomdp.evaluation.experiments.sweeps import store, workers
-from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result
+from decpomdp.evaluation.experiments.sweeps import workers
+from decpomdp.evaluation.experiments.sweeps.cells import Cell, Outcome, Result
+from decpomdp.evaluation.experiments.sweeps.damage import evaluation_of
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
+from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
+from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
 from decpomdp.planners.running import cores
 from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 
-SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "summary.png")
+TABLES = ("summary.csv", "summary.md", "summary.tex")
 MOST_WORKERS = 1024  # more is a slip of the finger, which would exhaust the machine
 
 
@@ -29,6 +34,10 @@ class Sweep:
     rows: tuple[dict[str, Any], ...]  # one for each cell; a failed one has an "error"
     comparison: Comparison  # of the finished cells, over their seeds
     computed: int  # how many cells this run did, while the rest were already stored
+    older: int  # how many cells still hold an earlier release's result
+
+    def __str__(self) -> str:
+        return str(self.comparison)
 
 
 def sweep(
@@ -37,29 +46,67 @@ def sweep(
     *,
     scheduler: str | None = None,
     processes: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Count | bool | None = None,
+    refresh: bool = False,
 ) -> Sweep:
     """Run the cells of a sweep file that the output folder does not hold yet, and summarise all.
 
     They run on local processes, or on the Dask cluster whose scheduler is at the given address.
-    `progress` is called with the number of cells that are done and the number in all.
+    `refresh` also runs again the cells that an earlier release computed. `progress` is True for a
+    bar, or is called with the number of cells that are done and the number in all. Once cells are
+    running, a KeyboardInterrupt carries the finished ones, as a Sweep in its `args`.
     """
+    if not isinstance(path, str | os.PathLike) or not isinstance(output, str | os.PathLike):
+        raise DecPomdpError("sweep takes two paths: of a TOML file, and of a folder for results")
     count = whole_number("processes", cores() if processes is None else processes, 1, MOST_WORKERS)
-    cells, folder = read_sweep(path), Path(output)
-    store.prepare(folder)
-    distinct = {cell.key: cell for cell in cells}
-    results = {key: own for key, cell in distinct.items() if (own := store.finished(folder, cell))}
-    missing = [cell for key, cell in distinct.items() if key not in results]
-    running = workers.on_dask(missing, scheduler) if scheduler else workers.locally(missing, count)
-    for cell, (result, policy) in running if missing else ():
-        store.save(folder, cell, result, policy)
-        results[cell.key] = result
-        if progress:
-            progress(len(results), len(distinct))
-    rows = tuple(store.row_of(cell, results[cell.key]) for cell in cells if cell.method)
-    found = Sweep(rows, _comparison(cells, results), len(missing))
-    _summarise(found, folder)
+    flag("refresh", refresh)
+    with counter(progress, "cells") as tell:
+        cells = read_sweep(path)
+        distinct = {cell.key: cell for cell in cells}
+        store = Store(Path(output), distinct.values())
+        if store.older and not refresh:
+            warnings.warn(
+                f"{len(store.older)} of {len(distinct)} cells are from an older release, and are "
+                "kept; --refresh (refresh=True) runs them again",
+                stacklevel=2,
+            )
+        kept = store.results.keys() - (store.older if refresh else ())
+        due, computed = [cell for key, cell in distinct.items() if key not in kept], 0
+        running = workers.on_dask(due, scheduler) if scheduler else workers.locally(due, count)
+        try:
+            with closing(running):
+                for cell, outcome in running if due else ():
+                    with ctrl_c_held():
+                        _keep(store, cell, outcome)
+                        computed += 1
+                    tell(len(kept) + computed, len(distinct))
+            found = _summary(cells, store, computed)
+            _plot(found.comparison, store.folder)
+        except KeyboardInterrupt as stop:
+            stop.args = (_summary(cells, store, computed),)
+            raise
     return found
+
+
+def _keep(store: Store, cell: Cell, outcome: Outcome) -> None:
+    result, policy = outcome
+    if "error" in result and cell.key in store.older:
+        name = f"{cell.problem}, horizon {cell.horizon}, {cell.label}, seed {cell.seed}"
+        warnings.warn(f"{name} failed, and keeps its older result: {result['error']}", stacklevel=3)
+    else:
+        store.save(cell, result, policy)
+
+
+def _summary(cells: list[Cell], store: Store, computed: int) -> Sweep:
+    """Of the cells that have a result. It is also written as tables."""
+    cells = [cell for cell in cells if cell.key in store.results]
+    rows = tuple(row_of(cell, store.results[cell.key]) for cell in cells if cell.method)
+    comparison = _comparison(cells, store.results)
+    if rows:
+        write_file(store.folder / "cells.csv", records_as_csv(rows))
+    for name in TABLES if comparison.rows else ():
+        comparison.save(store.folder / name)
+    return Sweep(rows, comparison, computed, len(store.older))
 
 
 def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
@@ -69,7 +116,7 @@ def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
         bounds = []
         for cell in group:
             if "error" not in (result := results[cell.key]):
-                trial = Trial(Evaluation(**result["evaluation"]), result["seconds"])
+                trial = Trial(evaluation_of(result), result["seconds"])
                 trials.setdefault(cell.label, []).append(trial)
                 bounds.append(result["upper_bound"])
         if RANDOM in trials:
@@ -77,11 +124,9 @@ def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
     return Comparison(tuple(rows))
 
 
-def _summarise(found: Sweep, folder: Path) -> None:
+def _plot(comparison: Comparison, folder: Path) -> None:
     from decpomdp.reporting import plots  # Matplotlib is slow to load
 
-    write_file(folder / "cells.csv", records_as_csv(found.rows))
-    if rows := found.comparison.rows:
-        for name in SUMMARIES:
-            found.comparison.save(folder / name)
-        write_file(folder / "time.png", plots.encoded(plots.trade_offs(rows), ".png"))
+    if comparison.rows:
+        comparison.save(folder / "summary.png")
+        write_file(folder / "time.png", plots.encoded(plots.trade_offs(comparison.rows), ".png"))

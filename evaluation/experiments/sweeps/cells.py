@@ -49,10 +49,14 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
-        """Unset options are left out, so that a later release may add some."""
-        settings = {key: own for key, own in self.identity["settings"].items() if own is not None}
-        text = json.dumps(self.identity | {"settings": settings}, sort_keys=True)
+        text = json.dumps(without_unset(self.identity), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def without_unset(identity: dict[str, Any]) -> dict[str, Any]:
+    """Unset options do not tell cells apart, so that a later release may add some."""
+    settings = {key: own for key, own in identity["settings"].items() if own is not None}
+    return identity | {"settings": settings}
 
 
 def digest(model: Model) -> str:

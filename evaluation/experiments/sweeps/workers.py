@@ -6,10 +6,12 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Generator
 from contextlib import suppress
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
@@ -17,6 +19,7 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Outcome, compute, failure
+from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
 
 CONNECT_SECONDS = 5  # Dask's own 30 are a long wait for a mistyped address
 DIED = DecPomdpError("its process died; in a script, is sweep() under a __main__ guard?")
@@ -46,8 +49,9 @@ def locally(cells: list[Cell], processes: int) -> Finished:
                 if waiting and pipe in workers:
                     held[pipe] = waiting.pop()
     finally:
-        for process in workers.values():
-            process.kill()
+        with ctrl_c_held():
+            for process in workers.values():
+                process.kill()
         for process in workers.values():
             process.join()
 
@@ -55,9 +59,11 @@ def locally(cells: list[Cell], processes: int) -> Finished:
 def _start(workers: dict[Any, BaseProcess]) -> Connection:
     ours, theirs = multiprocessing.Pipe()
     process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,))
-    with theirs:
+    if sys.platform != "win32":
+        resource_tracker.ensure_running()  # now, since starting it lets Ctrl-C through again
+    with theirs, ctrl_c_held():  # a process that is still importing would print a traceback
         process.start()
-    workers[ours] = process
+        workers[ours] = process
     return ours
 
 
@@ -83,7 +89,7 @@ def on_dask(cells: list[Cell], address: str) -> Finished:
         client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except ImportError:
         raise DecPomdpError('a scheduler needs Dask: pip install "dask[distributed]"') from None
-    except (OSError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:
         raise DecPomdpError(f"cannot reach a Dask scheduler at {address} ({error})") from None
     with client:
         if not client.nthreads():

@@ -8,6 +8,8 @@ import pytest
 from conftest import SAMPLES, refused
 
 import decpomdp
+from decpomdp.core.errors import NoPolicyError
+from decpomdp.evaluation.experiments import comparison, methods, table1
 from decpomdp.reporting import drawings, tables
 from decpomdp.reporting.outline import Edge, Node, Outline, outlines
 
@@ -15,8 +17,8 @@ NAMES = ["<script>alert(1)</script>", '=1+"2"', "a_b 50% $x^{$ \\n &lt; |", "\x1
 BEST = decpomdp.Policy.load(SAMPLES / "policy-v1.json")
 
 
-def by_name(comparison):
-    return {row.name: row for row in comparison.rows}
+def by_name(found):
+    return {row.name: row for row in found.rows}
 
 
 def test_rows_are_placed_between_random_and_the_best():
@@ -57,6 +59,116 @@ def test_seeds_that_differ_get_students_interval():
     assert np.std(values) > 0
     margin = 2.776445 * np.std(values, ddof=1) / 5**0.5
     assert found.rows[1].seed_high == pytest.approx(np.mean(values) + margin)
+
+
+LISTENERS = {"agent_0": lambda _: 0, "agent_1": lambda _: 0}
+
+
+def test_plain_meanings_need_no_correcting():
+    def rows(policies, **options):
+        found = decpomdp.compare(
+            "tiger", 3, policies, **{"planners": None, "episodes": 9} | options
+        )
+        return [(row.name, row.seeds, round(row.value)) for row in found.rows[1:]]
+
+    solution = decpomdp.solve("tiger", 3, "maa")
+    assert rows(None, planners="maa", seeds=3, progress=True) == [("maa", 3, 5)]
+    assert rows({"one": solution, "two": [solution, BEST]}) == [("one", 1, 5), ("two", 2, 5)]
+    assert rows(solution) == rows(BEST) == rows([BEST]) == [("policy", 1, 5)]
+    assert rows([solution, BEST]) == [("policy 1", 1, 5), ("policy 2", 1, 5)]
+    assert rows(LISTENERS) == rows([*LISTENERS.values()]) == [("policy", 1, -6)]
+    assert len(rows([], planners={"name": "mbdp", "max_trees": range(1, 3)})) == 2
+    assert rows(None, planners={"name": "anytime", "start": solution})[0][2] == 5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"seeds": 0}, "must be at least 1"),
+        ({"seeds": "3"}, "a count or a list"),
+        ({"seeds": []}, "at least one"),
+        ({"seed": 3}, "takes seeds"),
+        ({"planner": "maa"}, "Did you mean 'planners'"),
+        ({"planners": 3}, "a planner is a name"),
+        ({"learners": ["maa"]}, "maa is a planner"),
+        ({"episodes": 1}, "episodes must be at least 2"),
+        ({"diagnose": "no"}, "true or false"),
+        ({"history": 0}, "history must be"),
+        ({"memory_limit": 0}, "memory_limit must be above 0"),
+        ({"planners": ["maa", {"name": "dp", "time_limit": 0}]}, "time_limit must be above 0"),
+        ({"planners": {"name": "dp", "memory_limit": None}}, "memory_limit must be"),
+        ({"planners": {"name": "dp", "target": "high"}}, "target must be"),
+        ({"planners": {"name": "anytime", "start": 1}}, "start must be a Policy"),
+        ({"planners": {"name": "anytime", "start": BEST}, "horizon": 2}, "horizon 3, not 2"),
+        ({"policies": ["maa"]}, "name a planner in planners"),
+        ({"policies": {"mine": "best.json"}}, "Policy.load"),
+        ({"policies": {"mine": BEST}, "horizon": 4}, "'mine'.*ends after 3 steps"),
+        ({"policies": {"random": BEST}}, "two rows have one name"),
+        ({"policies": 5}, "expected a Policy"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_work(arguments, message, monkeypatch):
+    monkeypatch.delattr(comparison, "evaluate")
+    with refused(message):
+        decpomdp.compare("tiger", **{"horizon": 3} | arguments)
+
+
+def test_a_planner_without_a_policy_costs_only_its_row():
+    planners = [{"name": "mbdp", "max_trees": 99}, "baga"]
+    with pytest.warns(UserWarning, match="max_trees=99 has no row at horizon 9.*memory limit"):
+        found = decpomdp.compare("mars", 9, planners=planners, memory_limit=1, episodes=9)
+    assert (list(by_name(found)), len(found.missing)) == (["random", "baga"], 1)
+
+
+def fail(monkeypatch, module, error, when):
+    """Make the module's solve raise the error when(horizon, planner, seed)."""
+
+    def solve(model, horizon, planner, seed, **options):
+        if when(horizon, planner, seed):
+            raise error
+        return decpomdp.solve(model, horizon, planner, seed=seed, **options)
+
+    monkeypatch.setattr(module, "solve", solve)
+
+
+def test_a_row_covers_the_seeds_that_gave_a_policy(monkeypatch):
+    fail(monkeypatch, methods, NoPolicyError("too slow"), lambda _, __, seed: seed == 1)
+    with pytest.warns(UserWarning, match=r"maa lacks the seeds \[1\] at horizon 3: too slow"):
+        assert decpomdp.compare("tiger", 3, planners="maa", seeds=3).rows[1].seeds == 2
+
+
+@pytest.mark.parametrize(("failing", "sections"), [({2, 4}, 2), ({4}, 2), ({2}, 5)])
+@pytest.mark.filterwarnings("ignore:maa has no row")
+def test_a_report_says_what_is_missing(cli, tmp_path, monkeypatch, failing, sections):
+    fail(monkeypatch, methods, NoPolicyError("<slow>"), lambda horizon, *_: horizon in failing)
+    cli("report", "tiger", "--horizon", 4, "--planner", "maa", "--points", 2)
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<h2>") == sections
+    assert all(f"maa has no row at horizon {own}: &lt;slow&gt;" in page for own in failing)
+
+
+@pytest.mark.parametrize("discount", [1, 0.5])
+def test_ctrl_c_reaches_the_caller_with_the_finished_rows(monkeypatch, discount):
+    fail(monkeypatch, methods, KeyboardInterrupt, lambda *_: True)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        decpomdp.compare(decpomdp.load("tiger", discount=discount), 3, BEST)
+    (found,) = caught.value.args
+    assert list(by_name(found)) == ["random", "policy"]
+    assert found.rows[0].upper_bound == 20 * (1 + discount + discount**2)
+
+
+def test_commands_print_the_finished_rows_after_ctrl_c(cli, tmp_path, monkeypatch):
+    for module in (methods, table1):
+        fail(monkeypatch, module, KeyboardInterrupt, lambda *run: run[:2] == (2, "maa"))
+    planners = "--planner", "baga", "--planner", "maa"
+    arguments = "tiger", "--horizon", 2, *planners, "--output", "table.csv", "--json"
+    rows = json.loads(cli("compare", *arguments, status=130))["rows"]
+    assert [row["name"] for row in rows] == ["random", "baga"]
+    printed = cli("report", "tiger", "--horizon", 4, *planners, "--points", 2, status=130)
+    assert (printed.count("baga"), printed.count("maa")) == (2, 1)
+    assert len(json.loads(cli("reproduce", "--json", status=130))["rows"]) == 1
+    assert "1.00 (1.00)" in cli("reproduce", status=130)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.fixture(scope="module")

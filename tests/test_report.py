@@ -6,6 +6,8 @@ import subprocess
 import pytest
 from conftest import SAMPLES
 
+from decpomdp.reporting import report
+
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = """--headless --disable-gpu --no-first-run --disable-background-networking
 --disable-component-update --disable-sync --enable-logging=stderr --dump-dom"""
@@ -35,6 +37,12 @@ def test_the_report_is_self_contained(page):
     assert "&lt;script&gt;console.error(1)" in text
     assert len(re.findall("<h2>", text)) == 5
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)"', text))
+
+
+def test_a_policy_too_wide_to_draw_whole_is_cut_short(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "DRAWN_LETTERS", 0)
+    cli("report", "tiger", "--horizon", 8, "--planner", "baga", "--points", 1)
+    assert "The policy of baga (the first 6 steps)" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")

@@ -1,21 +1,28 @@
 import contextlib
 import dataclasses
 import json
+import multiprocessing
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
+import warnings
+from pathlib import Path
 
 import pytest
 from conftest import SAMPLES, refused
 
 import decpomdp
-from decpomdp.evaluation.experiments.sweeps import workers
-from decpomdp.evaluation.experiments.sweeps.cells import compute
+from decpomdp.evaluation.experiments import sweeps
+from decpomdp.evaluation.experiments.sweeps import store, workers
+from decpomdp.evaluation.experiments.sweeps.cells import compute, failure
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 
+CELL, POLICY = "cells/022c6b47a1b37d8d6c6c.json", "policies/022c6b47a1b37d8d6c6c.json"
+BASELINE = "cells/b3f491172fe7f4879137.json"
 SMALL = """
 problems = ["corridor.dpomdp", {name = "tiger", agents = [2, 3]}]
 horizons = [3]
@@ -100,17 +107,139 @@ def test_a_rerun_does_only_what_is_missing_or_changed(folder):
     assert run().computed == 9
 
 
-@pytest.mark.usefixtures("in_process")
-def test_version_1_results_open_and_later_ones_are_left_alone(tmp_path):
-    folder = shutil.copytree(SAMPLES / "sweep-v1", tmp_path / "sweep")
-    found = decpomdp.sweep(folder / "sweep.toml", folder)
-    assert (found.computed, values(found)) == (0, [pytest.approx(5.1908125)])
-    policy = decpomdp.Policy.load(folder / found.rows[0]["policy"])
+@pytest.fixture
+def older(tmp_path, in_process):
+    """A folder that release 0.1.0 wrote."""
+    return shutil.copytree(SAMPLES / "sweep-v1", tmp_path / "older")
+
+
+def rerun(folder, **options):
+    return decpomdp.sweep(folder / "sweep.toml", folder, **options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.glob("*/*.json")}
+
+
+def change(path, keys, value):
+    """Set the entry that the dotted keys lead to, or with ... remove it."""
+    document = owner = json.loads(path.read_text())
+    *outer, last = keys.split(".")
+    for key in outer:
+        owner = owner[key]
+    owner[last] = value
+    if value is ...:
+        del owner[last]
+    path.write_text(json.dumps(document))
+
+
+def test_older_cells_are_kept_and_counted_once(older):
+    before = contents(older)
+    with pytest.warns(UserWarning, match="2 of 2 cells are from an older .*--refresh") as caught:
+        found = rerun(older)
+    assert (len(caught), found.computed, found.older, contents(older)) == (1, 0, 2, before)
+    assert values(found) == [pytest.approx(5.1908125)]
+    policy = decpomdp.Policy.load(older / found.rows[0]["policy"])
     assert decpomdp.evaluate("tiger", policy).exact == pytest.approx(5.1908125)
-    cell = next((folder / "cells").iterdir())
-    cell.write_text(json.dumps(json.loads(cell.read_text()) | {"version": 99}))
+
+
+def test_refresh_redoes_the_older_cells_alone(older, cli):
+    arguments = "sweep", older / "sweep.toml", "--output", older, "--refresh", "--json"
+    assert json.loads(cli(*arguments))["computed"] == 2
+    assert json.loads((older / CELL).read_text())["package_version"] == decpomdp.__version__
+    for release, computed in (decpomdp.__version__, 0), ("0.1.10", 1), ("10.0.0", 0):
+        change(older / CELL, "package_version", release)
+        assert rerun(older, refresh=True).computed == computed
+
+
+def test_a_failed_refresh_keeps_the_older_result(older, cli, monkeypatch):
+    before, lost = contents(older), failure(MemoryError())
+    monkeypatch.setattr(workers, "locally", lambda cells, _: ((cell, lost) for cell in cells))
+    arguments = "sweep", older / "sweep.toml", "--output", older, "--refresh", "--json"
+    with pytest.warns(UserWarning, match="keeps its older result: MemoryError"):
+        assert values(rerun(older, refresh=True)) == [pytest.approx(5.1908125)]
+    with warnings.catch_warnings(action="ignore"):
+        assert json.loads(cli(*arguments, status=1))["older"] == 2
+    assert contents(older) == before
+
+
+def another_policy(**arguments):
+    given = {"model": "tiger", "horizon": 3, "planner": "maa"} | arguments
+    return lambda folder: decpomdp.solve(**given).policy.save(folder / POLICY)
+
+
+DAMAGES = {
+    "truncated policy": lambda folder: os.truncate(folder / POLICY, 300),
+    "no policy": lambda folder: (folder / POLICY).unlink(),
+    "another seed's policy": another_policy(seed=1),
+    "another planner's policy": another_policy(planner="baga"),
+    "another horizon's policy": another_policy(horizon=2),
+    "another model's policy": another_policy(model="broadcast"),
+    "truncated cell": lambda folder: os.truncate(folder / CELL, 300),
+    "another cell": lambda folder: shutil.copy(folder / BASELINE, folder / CELL),
+}
+for entry in [
+    (POLICY, "version", ...),
+    (POLICY, "agents", [{}]),
+    (BASELINE, "result.upper_bound", None),
+    (CELL, "version", ...),
+    (CELL, "version", "1"),
+    (CELL, "package_version", 2),
+    (CELL, "settings", []),
+    (CELL, "result", "error"),
+    (CELL, "result.seconds", "soon"),
+    (CELL, "result.optimal", ...),
+    (CELL, "result.upper_bound", float("nan")),
+    (CELL, "result.evaluation", "exact mean"),
+    (CELL, "result.evaluation.exact", "5"),
+    (CELL, "result.evaluation.episodes", 0),
+    (CELL, "result.evaluation.standard_error", None),
+]:
+    DAMAGES[str(entry)] = lambda folder, entry=entry: change(folder / entry[0], *entry[1:])
+
+
+@pytest.mark.parametrize("refreshed", [False, True])
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.filterwarnings("ignore:.*older release")
+def test_a_damaged_cell_is_redone_alone(older, damage, refreshed, monkeypatch):
+    monkeypatch.setattr(sweeps, "_plot", lambda *_: None)
+    if refreshed:
+        rerun(older, refresh=True)
+    DAMAGES[damage](older)
+    with pytest.warns(UserWarning, match="is damaged, and runs again"):
+        found = rerun(older)
+    assert (found.computed, values(found)) == (1, [pytest.approx(5.1908125)])
+    assert rerun(older).computed == 0
+
+
+@pytest.mark.parametrize("refreshed", [False, True])
+@pytest.mark.parametrize("name", [CELL, POLICY])
+@pytest.mark.filterwarnings("ignore:.*is damaged")
+def test_a_file_of_a_later_version_is_left_alone(older, name, refreshed):
+    if refreshed:
+        rerun(older, refresh=True)
+    change(older / name, "version", 99)
+    before = contents(older)
     with refused("version 99 is unknown"):
-        decpomdp.sweep(folder / "sweep.toml", folder)
+        rerun(older, refresh=True)
+    assert contents(older) == before
+
+
+@pytest.mark.parametrize("refreshed", [False, True])
+@pytest.mark.filterwarnings("ignore:.*older release")
+def test_a_rerun_parses_no_policy_again(older, refreshed, monkeypatch):
+    (older / store.CHECKED).write_text("[damaged")
+    rerun(older, refresh=refreshed)
+    monkeypatch.delattr(decpomdp.Policy, "load")
+    assert rerun(older).computed == 0
+
+
+def test_progress_can_be_true(older):
+    assert rerun(older, refresh=True, progress=True).computed == 2
+    with refused("progress is True, or a function"):
+        rerun(older, progress="bar")
+    with refused("sweep takes two paths"):
+        decpomdp.sweep({"problems": ["tiger"]}, older)
 
 
 def test_a_failed_cell_is_recorded_and_the_rest_go_on(cli, folder):
@@ -143,6 +272,65 @@ def test_killing_the_sweep_loses_and_repeats_nothing(folder):
     assert 0 < found.computed == 21 - len(before)
     assert before.items() <= stored(folder / "out").items()
     assert None not in values(found)
+
+
+def test_ctrl_c_reaches_the_caller_with_the_finished_cells(folder):
+    def interrupt(done, _):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        decpomdp.sweep(folder / "long.toml", folder / "out", processes=1, progress=interrupt)
+    (found,) = caught.value.args
+    assert (found.computed, len(found.rows), len(stored(folder / "out"))) == (3, 2, 3)
+    assert found.comparison.rows[1].seeds == 2
+    assert "anytime" in (folder / "out" / "summary.md").read_text()
+    assert not multiprocessing.active_children()
+
+
+def test_ctrl_c_does_not_part_a_cell_from_its_policy(older, monkeypatch):
+    def write_and_interrupt(path, text, write=store.write_file):
+        write(path, text)
+        if path == older / POLICY:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(store, "write_file", write_and_interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        rerun(older, refresh=True)
+    signal.signal(signal.SIGINT, before)
+    assert rerun(older).computed == 0
+
+
+ENDLESS = """
+problems = ["mars"]
+horizons = [9]
+planners = ["baga", {name = "anytime", time_limit = 900}]
+"""
+COMMAND = """import signal, decpomdp.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+decpomdp.cli.main("sweep endless.toml --output out --processes 1".split())"""
+
+
+def has_worker(pid):
+    return len(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
+@pytest.mark.parametrize(("ending", "cells"), [("SIGINT", 0), ("SIGINT", 2), ("SIGKILL", 2)])
+def test_no_process_outlives_the_sweep(folder, ending, cells):
+    (folder / "endless.toml").write_text(ENDLESS)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", COMMAND]
+    with subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes) as running:
+        wait_for(lambda: has_worker(running.pid) and len(stored(folder / "out")) == cells)
+        # A terminal sends Ctrl-C to the whole group.
+        (os.killpg if ending == "SIGINT" else os.kill)(running.pid, signal.Signals[ending])
+        printed, notes = running.communicate(timeout=240)  # until no process holds the pipes
+    if ending == "SIGINT":
+        assert (running.returncode, "baga" in printed) == (130, cells > 0)
+        assert notes.strip() == f"Ran {cells} cells. The results are in out."
+        assert not list(folder.rglob("*.tmp"))
 
 
 def test_dask_gives_the_local_values_even_if_a_worker_is_killed(folder, tmp_path_factory):
@@ -188,6 +376,14 @@ def test_an_unreachable_scheduler_is_named(folder, monkeypatch):
         ("agents", "agent", "Did you mean 'agents'"),
         ("training_episodes", "episode", "unknown vdn option"),
         ('"baga"', '"bag"', "Did you mean 'baga'"),
+        ("max_trees = [1, 2]", "time_limit = [1, -1]", "time_limit must be above 0"),
+        ("max_trees = [1, 2]", "memory_limit = '4GB'", "memory_limit must be a finite number"),
+        ("max_trees = [1, 2]", "target = nan", "target must be a finite number"),
+        ('"baga"', "{name = 'anytime', start = 'best.json'}", "start must be a Policy"),
+        ('"baga"', '"iql"', "iql is a learner"),
+        ("episodes = 100", "episodes = 1", "episodes must be at least 2"),
+        ("episodes = 100", "discount = 2", "discount must be"),
+        ("[0, 1]", "[0, -1]", "seed must be at least 0"),
         ("[3]", "[0]", "horizon must be at least 1"),
         ("[3]", "[]", "'horizons' must list at least one"),
         ("horizons = [3]", "", "'horizons' is missing"),

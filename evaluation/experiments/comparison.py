@@ -1,24 +1,38 @@
 """Policies side by side, placed between the random policy and the best possible."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from decpomdp.core.errors import DecPomdpError, check_seed, positive_number, real_number
+from decpomdp.core.errors import (
+    DecPomdpError,
+    NoPolicyError,
+    check_seed,
+    flag,
+    positive_number,
+    real_number,
+    unknown,
+    whole_number,
+)
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
+from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.actors import RANDOM, is_shared
+from decpomdp.evaluation.actors import RANDOM, lineup
 from decpomdp.evaluation.diagnosis import solo_gains
-from decpomdp.evaluation.evaluate import evaluate
-from decpomdp.evaluation.experiments.methods import methods_of, upper_bound
+from decpomdp.evaluation.evaluate import MOST_EPISODES, evaluate
+from decpomdp.evaluation.experiments.counting import Count, counter
+from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bound, upper_bound
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
-from decpomdp.policies.policy import Policy
+from decpomdp.evaluation.experiments.teams import options_for, runs_of
 from decpomdp.reporting.rows import Row, Run
 from decpomdp.reporting.saving import save_rows
 from decpomdp.reporting.tables import as_text
+
+MOST_SEEDS = 10_000  # a larger count is more likely one seed, given where the count belongs
 
 
 @dataclass(frozen=True)
@@ -27,12 +41,15 @@ class Comparison:
 
     rows: tuple[Row, ...]
     runs: Mapping[str, Sequence[Run]] = field(default_factory=dict, repr=False)  # by name
+    missing: tuple[str, ...] = ()  # which planners found no policy, and why
 
     def __add__(self, other: "Comparison") -> "Comparison":
-        return Comparison(self.rows + other.rows)
+        if not isinstance(other, Comparison):
+            return NotImplemented
+        return Comparison(self.rows + other.rows, missing=self.missing + other.missing)
 
     def __str__(self) -> str:
-        return as_text(self.rows)
+        return as_text(self.rows) if self.rows else "No rows."
 
     def save(self, path: FilePath) -> None:
         """Write a table (.csv, .json, .md, .tex) or a plot (.png, .svg, .pdf)."""
@@ -42,59 +59,109 @@ class Comparison:
 def compare(
     model: Model | FilePath,
     horizon: int,
-    policies: Mapping[str, Any] | None = None,
+    policies: Any = None,
     *,
     planners: Sequence[str | Mapping[str, Any]] = ("anytime",),
     learners: Sequence[str | Mapping[str, Any]] = (),
-    seeds: Sequence[int] = (0,),
+    seeds: int | Iterable[int] = (0,),
     episodes: int | None = None,
     reference: float | None = None,
     time_limit: float | None = None,
     diagnose: bool = False,
     problem: str | None = None,
+    memory_limit: float | None = None,
+    progress: Count | bool | None = None,
     **options: Any,
 ) -> Comparison:
     """Compare the random policy, your policies by name, and planners and learners over seeds.
 
     A policy is anything that evaluate takes, with its `options`, or a list of such, one from each
-    training seed. A planner or learner is a name, or a dict of its "name" and options. Scores run
-    from 0 for random to 1 for the `reference` value, which is by default the best row's. With
-    `diagnose`, each row also says the most that one agent could gain alone.
+    training seed. A planner or learner is a name, or a dict of its "name" and options. `seeds` is
+    a list or a count. Scores run from 0 for random to 1 for the `reference` value, which is by
+    default the best row's. With `diagnose`, each row also says the most that one agent could gain
+    alone. `progress` is as in sweep, and counts rows.
+
+    A planner that finds no policy within its limits is left out, with a warning. Once a row is
+    finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
     """
     label = problem or (os.fspath(model) if isinstance(model, str | os.PathLike) else "model")
-    model, horizon = as_model(model), check_horizon(horizon)
-    seeds = [*dict.fromkeys(map(check_seed, seeds))]
+    model, horizon, seeds = as_model(model), check_horizon(horizon), _seeds(seeds)
+    episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
-    limit = {} if time_limit is None else {"time_limit": positive_number("time_limit", time_limit)}
-    methods = methods_of("planner", planners, limit) + methods_of("learner", learners)
-    if policies is not None and not isinstance(policies, Mapping):
-        raise DecPomdpError(f"policies must be a dict from names to policies, not {policies!r:.80}")
-    names = [RANDOM, *map(str, policies or {}), *(method.label for method in methods)]
-    if len(set(names)) < len(names) or not seeds:
-        raise DecPomdpError(f"there must be a seed, and no two rows with one name: {names}")
+    flag("diagnose", diagnose)
+    _check_options(model, horizon, options)
+    limits = {"time_limit": time_limit, "memory_limit": memory_limit}
+    limits = {key: positive_number(key, own) for key, own in limits.items() if own is not None}
+    methods = methods_of("planner", planners, limits) + methods_of("learner", learners)
+    for method in methods:
+        method.check_start(model, horizon)
+    entries: list[tuple[str, Method | list[Run]]] = [(RANDOM, [Run(RANDOM)])]
+    entries += runs_of(policies, model, horizon, options)
+    entries += [(method.label, method) for method in methods]
+    if len(dict(entries)) < len(entries):
+        raise DecPomdpError(f"two rows have one name: {[name for name, _ in entries]}")
 
     def trial(run: Run, seed: int) -> Trial:
-        own = {} if isinstance(run.policy, Policy | str) else options
+        own = options_for(run, options)
         evaluation = evaluate(model, run.policy, horizon, episodes=episodes, seed=seed, **own)
         gain = None
         if diagnose and evaluation.exact is not None:
             gain = max(solo_gains(model, run.policy, horizon, **own).values())
         return Trial(evaluation, run.seconds, gain)
 
-    def trials_of(runs: Sequence[Run]) -> list[Trial]:
-        return [trial(run, seed) for seed, run in enumerate(runs, start=seeds[0])]
+    runs: dict[str, list[Run]] = {}
+    trials: dict[str, list[Trial]] = {}
+    missing: list[str] = []
 
-    runs = {str(name): [*map(Run, _teams(given))] for name, given in (policies or {}).items()}
-    trials = {name: trials_of(own) for name, own in ({RANDOM: [Run(RANDOM)]} | runs).items()}
-    for method in methods:
-        runs[method.label] = [method.run(model, horizon, seed) for seed in seeds]
-        trials[method.label] = trials_of(runs[method.label])
-    bound = upper_bound(model, horizon, [run for own in runs.values() for run in own])
-    return Comparison(rows_of((label, horizon, model.discount), trials, bound, reference), runs)
+    def comparison(bound_of: Callable[[Model, int, list[Run]], float]) -> Comparison:
+        bound = bound_of(model, horizon, [run for own in runs.values() for run in own])
+        rows = rows_of((str(label), horizon, model.discount), trials, bound, reference)
+        return Comparison(rows, runs, tuple(missing))
+
+    try:
+        with counter(progress, "rows") as tell:
+            for done, (name, entry) in enumerate(entries, start=1):
+                if own := _runs(entry, model, horizon, seeds, missing):
+                    trials[name] = [trial(run, seed) for seed, run in enumerate(own, seeds[0])]
+                    runs |= {} if name == RANDOM else {name: own}
+                tell(done, len(entries))
+            return comparison(upper_bound)
+    except KeyboardInterrupt as stop:
+        stop.args = (comparison(quick_bound),) if trials else ()
+        raise
 
 
-def _teams(given: Any) -> list[Any]:
-    """A list of whole teams is over seeds, while a list of callables or controllers is one team."""
-    listed = list(given) if isinstance(given, list | tuple) else []
-    whole = all(is_shared(own) or isinstance(own, Mapping | list | tuple) for own in listed)
-    return listed if listed and whole else [given]
+def _runs(
+    entry: Method | list[Run], model: Model, horizon: int, seeds: list[int], missing: list[str]
+) -> list[Run]:
+    """A method's runs on the seeds that give a policy. A note on the others joins `missing`."""
+    if not isinstance(entry, Method):
+        return entry
+    runs, failures = [], {}
+    for seed in seeds:
+        try:
+            runs.append(entry.run(model, horizon, seed))
+        except NoPolicyError as error:
+            failures[seed] = str(error)
+    if failures:
+        lack = f"lacks the seeds {[*failures]}" if runs else "has no row"
+        missing.append(f"{entry.label} {lack} at horizon {horizon}: {failures.popitem()[1]}")
+        warnings.warn(missing[-1], stacklevel=3)
+    return runs
+
+
+def _seeds(given: Any) -> list[int]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = range(whole_number("seeds, a count or a list,", given, 1, MOST_SEEDS))
+    if not (seeds := [*dict.fromkeys(map(check_seed, given))]):
+        raise DecPomdpError("seeds must list at least one")
+    return seeds
+
+
+def _check_options(model: Model, horizon: int, options: dict[str, Any]) -> None:
+    if "seed" in options:
+        raise DecPomdpError("compare takes seeds: a list such as seeds=[7], or a count")
+    known = [*keyword_defaults(compare), *keyword_defaults(lineup), "env"]
+    for key in options.keys() - known:
+        raise unknown("option", key, known)
+    lineup(model, RANDOM, horizon, **{key: options[key] for key in options if key != "env"})

@@ -2,17 +2,27 @@
 
 import itertools
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from decpomdp.core.errors import DecPomdpError, unknown
+from decpomdp.core.errors import DecPomdpError, positive_number, real_number, unknown
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
 from decpomdp.planners.running import compile_clock
-from decpomdp.planners.solving import bound, planner_options, solve, uninterrupted
+from decpomdp.planners.solving import (
+    PLANNERS,
+    Solution,
+    bound,
+    planner_options,
+    solve,
+    uninterrupted,
+)
+from decpomdp.policies.policy import Policy, fit
 from decpomdp.reporting.rows import Run
 
-LIMITS = ("time_limit", "memory_limit", "target")  # what every planner takes beside its own options
+# What every planner takes beside its own options, with the check of each
+LIMITS: dict[str, Callable[[str, Any], float]]
+LIMITS = {"time_limit": positive_number, "memory_limit": positive_number, "target": real_number}
 BOUND_EFFORT = 0.2  # about two seconds, so that the bound does not outlast a quick planner
 
 
@@ -21,6 +31,11 @@ class Method(NamedTuple):
     name: str
     settings: dict[str, Any]  # all of them, defaults too
     label: str  # the name, with the settings that were given
+
+    def check_start(self, model: Model, horizon: int) -> None:
+        start = self.settings.get("start")
+        if start is not None and fit(start, model).horizon != horizon:
+            raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
 
     def run(self, model: Model, horizon: int, seed: int, **overrides: Any) -> Run:
         if self.kind == "learner":
@@ -41,21 +56,32 @@ def upper_bound(model: Model, horizon: int, runs: Sequence[Run] = ()) -> float:
     return min(known)
 
 
+def quick_bound(model: Model, horizon: int, runs: Sequence[Run]) -> float:
+    """The lowest of the runs' bounds, and of the best reward at every step."""
+    discount = model.discount
+    steps = horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
+    known = [run.upper_bound for run in runs if run.upper_bound is not None]
+    return min([float(model.expected_rewards.max()) * steps, *known])
+
+
 def methods_of(
     kind: str, entries: Sequence[Any], limits: Mapping[str, Any] | None = None
 ) -> list[Method]:
     return [_method(kind, name, given, limits or {}) for name, given in variants(kind, entries)]
 
 
-def variants(kind: str, entries: Sequence[Any]) -> list[tuple[str, dict[str, Any]]]:
+def variants(kind: str, entries: Any) -> list[tuple[str, dict[str, Any]]]:
     """Names with settings, from names or tables. A list stands for each of its values."""
     found = []
-    for entry in [entries] if isinstance(entries, str | Mapping) else entries:
+    single = isinstance(entries, str | Mapping) or not isinstance(entries, Iterable)
+    for entry in [] if entries is None else [entries] if single else entries:
         table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         name = table.pop("name", None)
         if not isinstance(name, str):
             raise DecPomdpError(f"a {kind} is a name, or a table with one, not {entry!r:.80}")
-        choices = [value if isinstance(value, list) else [value] for value in table.values()]
+        choices = [
+            own if isinstance(own, list | tuple | range) else [own] for own in table.values()
+        ]
         if not all(choices):
             raise DecPomdpError(f"a setting of the {kind} {name} is an empty list")
         for values in itertools.product(*choices):
@@ -68,9 +94,23 @@ def label_of(name: str, settings: Mapping[str, Any]) -> str:
 
 
 def _method(kind: str, name: str, given: dict[str, Any], limits: Mapping[str, Any]) -> Method:
+    other, others = ("planner", PLANNERS) if kind == "learner" else ("learner", LEARNERS)
+    if name in others:
+        raise DecPomdpError(f"{name} is a {other}, so list it among the {other}s")
     if kind == "learner":
         if name not in LEARNERS:
             raise unknown("learner", name, LEARNERS)
         return Method(kind, name, learner_options(name, given), label_of(name, given))
+    if isinstance(given.get("start"), Solution):
+        given["start"] = given["start"].policy
+    if not isinstance(given.get("start"), Policy | None):
+        raise DecPomdpError(
+            f"start must be a Policy, which only Python can give, not {given['start']!r:.80}; "
+            "to improve a policy file, use solve with --start"
+        )
+    # The values stay as they were given, since a cell's key tells 1 from 1.0.
+    for key in given.keys() & LIMITS.keys():
+        if given[key] is not None or key == "memory_limit":
+            LIMITS[key](key, given[key])
     own = planner_options(name, {key: value for key, value in given.items() if key not in LIMITS})
     return Method(kind, name, own | dict(limits) | given, label_of(name, given))

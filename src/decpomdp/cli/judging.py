@@ -80,20 +80,31 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Place policies between random and the best possible. With none named, anytime runs."""
+    from decpomdp.evaluation.experiments.comparison import MOST_SEEDS
     from decpomdp.reporting import saving, tables
+
+    def print_rows(found: decpomdp.Comparison) -> None:
+        print(tables.as_json(found.rows).strip() if as_json else found)
 
     for path in output or ():
         saving.checked_suffix(path)
     problem = options.model_from(model, parameters, discount)
-    with working("comparing"):
-        comparison = decpomdp.compare(
-            problem, horizon, **contenders(problem, planners, learners, policies, ["anytime"]),
-            seeds=range(seed, seed + whole_number("seeds", seeds, 1, 10_000)), episodes=episodes,
-            reference=reference, time_limit=time_limit, diagnose=diagnose, problem=model,
-        )  # fmt: skip
+    given = contenders(problem, planners, learners, policies, ["anytime"])
+    given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
+    try:
+        with working("comparing") as update:
+            comparison = decpomdp.compare(
+                problem, horizon, **given, episodes=episodes, reference=reference,
+                time_limit=time_limit, diagnose=diagnose, problem=model,
+                progress=lambda done, total: update(done / total, f"{done} of {total} rows"),
+            )  # fmt: skip
+    except KeyboardInterrupt as stop:
+        for finished in stop.args:
+            print_rows(finished)
+        raise
+    print_rows(comparison)
     for path in output or ():
         comparison.save(path)
-    print(tables.as_json(comparison.rows).strip() if as_json else comparison)
 
 
 def sweep(
@@ -107,23 +118,35 @@ def sweep(
     processes: Annotated[
         int | None, Option(help="Local ones; by default one for each core.")
     ] = None,
+    refresh: Annotated[
+        bool, Option("--refresh", help="Also run again the cells of an older release.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Run problems x horizons x planners and learners x seeds. Exits with 1 if a cell failed."""
-    with working("sweep") as update:
-        found = decpomdp.sweep(
-            file, output, scheduler=scheduler, processes=processes,
-            progress=lambda done, total: update(done / total, f"{done} of {total} cells"),
-        )  # fmt: skip
-    failed = [row for row in found.rows if row["error"]]
-    for row in failed:
-        note("failed: {problem}, horizon {horizon}, {name}, seed {seed}: {error}".format(**row))
-    note(f"Ran {found.computed} cells. The results are in {output}.")
-    if as_json:
-        show({"rows": found.rows, "computed": found.computed}, True, {})
-    elif found.comparison.rows:
-        print(found.comparison)
-    if failed:
+    from decpomdp.evaluation.experiments.sweeps import Sweep
+
+    def print_rows(found: Sweep) -> None:
+        for row in (row for row in found.rows if row["error"]):
+            note("failed: {problem}, horizon {horizon}, {name}, seed {seed}: {error}".format(**row))
+        note(f"Ran {found.computed} cells. The results are in {output}.")
+        if as_json:
+            show({"rows": found.rows, "computed": found.computed, "older": found.older}, True, {})
+        elif found.comparison.rows:
+            print(found.comparison)
+
+    try:
+        with working("sweep") as update:
+            found = decpomdp.sweep(
+                file, output, scheduler=scheduler, processes=processes, refresh=refresh,
+                progress=lambda done, total: update(done / total, f"{done} of {total} cells"),
+            )  # fmt: skip
+    except KeyboardInterrupt as stop:
+        for finished in stop.args:
+            print_rows(finished)
+        raise
+    print_rows(found)
+    if any(row["error"] for row in found.rows) or (refresh and found.older):
         raise Exit(1)
 
 

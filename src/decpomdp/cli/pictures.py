@@ -1,7 +1,9 @@
 """Commands that draw."""
 
+import functools
 import itertools
 import math
+import operator
 from typing import Annotated
 
 from typer import Argument, Option
@@ -112,11 +114,16 @@ def report(
     whole_number("points", points, 1, MOST_POINTS)
     horizons = {math.ceil(horizon * point / points) for point in range(1, points + 1)}
     comparisons = list[decpomdp.Comparison]()
-    with working("report") as update:
-        for own in sorted(horizons, reverse=True):
-            update(len(comparisons) / len(horizons), f"horizon {own}")
-            comparisons.append(decpomdp.compare(problem, own, **given))
-        rows = [row for comparison in comparisons for row in comparison.rows]
-        runs = {name: own[0] for name, own in comparisons[0].runs.items()}
-        write_file(output, page.report(problem, rows, runs, seed))
+    try:
+        with working("report") as update:
+            for own in sorted(horizons, reverse=True):
+                update(len(comparisons) / len(horizons), f"horizon {own}")
+                comparisons.append(decpomdp.compare(problem, own, **given))
+            whole = functools.reduce(operator.add, comparisons)
+            runs = {name: own[0] for name, own in comparisons[0].runs.items()}
+            write_file(output, page.report(problem, whole.rows, runs, whole.missing, seed))
+    except KeyboardInterrupt as stop:
+        if finished := [*comparisons, *stop.args]:
+            print(functools.reduce(operator.add, finished))
+        raise
     print(f"saved {output}")

@@ -125,14 +125,16 @@ def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     from decpomdp.evaluation.experiments import table1
 
     entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
-    with working("Table 1") as update:
-        for entry in table1.reproduce(seed):
-            entries.append(entry)
-            update(len(entries) / count, entry.column)
-    if as_json:
-        show({"rows": [entry._asdict() for entry in entries]}, True, {})
-    else:
-        print(table1.as_text(entries))
+    try:
+        with working("Table 1") as update:
+            for entry in table1.reproduce(seed):
+                entries.append(entry)
+                update(len(entries) / count, entry.column)
+    finally:  # also after Ctrl-C
+        if entries and as_json:
+            show({"rows": [entry._asdict() for entry in entries]}, True, {})
+        elif entries:
+            print(table1.as_text(entries))
 
 
 def _coverage_lines(coverage: "Coverage", details: Mapping[str, float]) -> dict[str, str]:

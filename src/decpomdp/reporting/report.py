@@ -13,12 +13,14 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
+from decpomdp.policies.policy import Policy
 from decpomdp.reporting import drawings, plots, tables
 from decpomdp.reporting.outline import STEPS, outlines
 from decpomdp.reporting.replay import episode_frames
 from decpomdp.reporting.rows import Row, Run, groups_of
 
 SHOWN_STEPS = 120  # of the policy and of the episode, which keeps the page to a few megabytes
+DRAWN_LETTERS = 10_000_000  # of SVG; a wider policy is cut shorter, or it would take minutes
 SCENE_COLOURS = 64  # a palette makes each picture several times smaller
 
 PAGE = Template("""<!DOCTYPE html>
@@ -50,11 +52,13 @@ for (const stepper of document.querySelectorAll(".stepper")) {
 """)
 
 
-def report(model: Model, rows: Sequence[Row], runs: Mapping[str, Run], seed: int) -> str:
+def report(
+    model: Model, rows: Sequence[Row], runs: Mapping[str, Run], missing: Sequence[str], seed: int
+) -> str:
     """The runs are those of the first horizon in the rows. Its best policy is drawn and played."""
     own = groups_of(rows)[0]
-    best = max((row for row in own if row.name in runs), key=lambda row: row.value)
     table = f'<div class="wide">{tables.as_html(own)}</div>'
+    table += "".join(f"<p>{html.escape(printable(note))}</p>" for note in missing)
     sections = {
         "Comparison": table + _figure(plots.standings(own), "values"),
         "Value against horizon": _figure(plots.against_horizon(rows), "value against horizon"),
@@ -65,21 +69,31 @@ def report(model: Model, rows: Sequence[Row], runs: Mapping[str, Run], seed: int
         if run.history and run.seconds
     }
     if histories:
-        figure = plots.against_time(histories, best.upper_bound)
+        figure = plots.against_time(histories, own[0].upper_bound)
         sections["Value against time"] = _figure(figure, "value against time")
-
-    policy, steps = runs[best.name].policy, min(best.horizon, SHOWN_STEPS)
-    name = printable(best.name) + f" (the first {steps} steps)" * (best.horizon > steps)
-    firsts = range(1, max(steps, 2), STEPS - 1)  # each window begins where the last one ends
-    drawn = (drawings.as_svg(outlines(policy, model, first)) for first in firsts)
-    pages = [f'<div class="wide">{svg}</div>' for svg in drawn]
-    sections[f"The policy of {name}"] = _stepper(pages, "steps shown")
-    frames = itertools.islice(episode_frames(model, policy, best.horizon, seed), steps + 1)
-    sections[f"An episode of {name}"] = _stepper([*map(_moment, frames)], "step")
-
+    if runs:
+        best = max((row for row in own if row.name in runs), key=lambda row: row.value)
+        sections |= _policy_sections(model, best, runs[best.name].policy, seed)
     body = "\n".join(f"<h2>{html.escape(title)}</h2>\n{part}" for title, part in sections.items())
-    title = html.escape(f"{printable(best.problem)}, horizon {best.horizon}")
+    title = html.escape(f"{printable(own[0].problem)}, horizon {own[0].horizon}")
     return PAGE.substitute(title=title, sections=body)
+
+
+def _policy_sections(model: Model, row: Row, policy: Policy, seed: int) -> dict[str, str]:
+    def title(what: str, steps: int) -> str:
+        cut = f" (the first {steps} steps)" if steps < row.horizon else ""
+        return f"{what} of {printable(row.name)}{cut}"
+
+    steps, pages = min(row.horizon, SHOWN_STEPS), []
+    for first in range(1, max(steps, 2), STEPS - 1):  # each window begins where the last one ends
+        pages.append(f'<div class="wide">{drawings.as_svg(outlines(policy, model, first))}</div>')
+        if sum(map(len, pages)) > DRAWN_LETTERS:
+            break
+    frames = itertools.islice(episode_frames(model, policy, row.horizon, seed), steps + 1)
+    return {
+        title("The policy", first + STEPS - 1): _stepper(pages, "steps shown"),
+        title("An episode", steps): _stepper([*map(_moment, frames)], "step"),
+    }
 
 
 def _image(data: bytes, kind: str, description: str) -> str:

@@ -1,6 +1,7 @@
 """Every kind of policy that users hand in, as a controller and a graph for each agent."""
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from decpomdp.evaluation.reactive import FiniteMemory, Reactive, ReactiveControl
 from decpomdp.evaluation.unrolling import graph_of
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest, uniform
-from decpomdp.policies.policy import Policy, fit
+from decpomdp.policies.policy import Policy, fit, unwrapped
 
 RANDOM = "random"
 
@@ -66,6 +67,9 @@ def team_of(
     for option in others:
         raise unknown("option", option, keyword_defaults(team_of))
     flag("deterministic", deterministic)
+    policy = unwrapped(policy)
+    if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
+        policy = Policy.load(policy)
     if isinstance(policy, Policy):
         policy = fit(policy, model)
         horizon = int(policy.horizon) if horizon is None and policy.horizon < math.inf else horizon
@@ -87,7 +91,7 @@ def team_of(
 
 def is_shared(policy: Any) -> bool:
     """Whether this one object can serve every agent."""
-    return isinstance(policy, Policy | FiniteMemory | str) or sb3.is_sb3(policy)
+    return isinstance(unwrapped(policy), Policy | FiniteMemory | str) or sb3.is_sb3(policy)
 
 
 def _by_agent(policy: Any, model: Model) -> list[Any]:
@@ -107,7 +111,7 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
         raise DecPomdpError(
             "two agents share one controller, and so their memory; give each its own"
         )
-    return parts
+    return [*map(unwrapped, parts)]
 
 
 def _adapt(own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool) -> Adapter:

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core.arrays import Floats
-from decpomdp.core.errors import check_seed, whole_number
+from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import team_of
-from decpomdp.evaluation.episodes import env_for, roll_out
+from decpomdp.evaluation.episodes import as_parallel, env_for, roll_out
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.policy import Policy, unwrapped
 
 EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
@@ -68,30 +69,42 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a joint policy, in which each agent is given only its own observations.
 
-    The policy is a Policy, "random", a Stable-Baselines3 model or a FiniteMemory, or a dict with
-    one for each agent. There it may also be a callable or a controller. The options are:
+    The policy is a Policy, its file or its Solution, "random", a Stable-Baselines3 model or a
+    FiniteMemory, or a dict with one for each agent. There it may also be a callable or a
+    controller. The options are:
 
     - `observation`, `history`, `own_actions`: what callables and controllers are given, as in envs.
     - `deterministic`: a promise that they do not draw at random, which lets them be unrolled for an
       exact value. A policy that gives probabilities then takes its likeliest action.
 
     Episodes come from a compiled simulator where the policy can be tabulated, and otherwise from
-    the real env. `env=True` asks for the real env in any case, or pass a parallel env of your own.
+    the real env. `env=True` asks for the real env in any case, or pass an env of your own.
     """
+    if horizon is None and not isinstance(unwrapped(policy), Policy):
+        horizon = getattr(env, "horizon", getattr(model, "horizon", None))
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team, tables = team_of(model, policy, horizon, **options), whole_tables(model)
-    graphs, horizon = team.graphs(), team.encoding.horizon
+    horizon = team.encoding.horizon
+    if env is not None and not isinstance(env, bool):
+        env = as_parallel(env, model, horizon)
+    graphs = team.graphs()
     exact = interruptible(partial(exact_return, tables, graphs, horizon)) if graphs else None
     if graphs and env in (None, False):
         episodes = episodes or default_episodes(horizon)
         returns = interruptible(partial(sampled_returns, tables, graphs, horizon, episodes, rng))
-    else:
-        if env is None or isinstance(env, bool):
-            env = env_for(model, team.encoding)
-        episodes = episodes or default_episodes(horizon, ENV_STEPS)
-        returns = roll_out(env, team.controllers(rng), model.discount, episodes, rng)
-    return evaluation_of(exact, returns, team.memory())
+        return evaluation_of(exact, returns, team.memory())
+
+    env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
+    episodes, controllers = episodes or default_episodes(horizon, ENV_STEPS), team.controllers(rng)
+    returns, longest = roll_out(env, controllers, model.discount, horizon, episodes, rng)
+    found = evaluation_of(exact, returns, team.memory())
+    if longest < horizon and found.agrees is False:  # else the model too may have ended by then
+        raise DecPomdpError(
+            f"no episode of env lasted more than {longest} steps, but the horizon is {horizon}; "
+            f"make it longer, or evaluate with horizon={longest}"
+        )
+    return found
 
 
 def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:

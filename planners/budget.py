@@ -86,9 +86,18 @@ class Budget:
         """Why the work was stopped, if it was."""
         return self._reasons[0] if self._reasons else None
 
+    @property
+    def interrupted(self) -> bool:
+        return "interrupted" in self._reasons
+
     def halt(self, reason: str) -> None:
-        self._reasons.append(reason)
+        if reason not in self._reasons:
+            self._reasons.append(reason)
         self._stop[0] = True
+
+    def check_clock(self) -> None:
+        if self.clock() >= self.seconds:
+            self.halt("time limit")
 
     def check(self) -> None:
         if self._stop[0]:

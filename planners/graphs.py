@@ -12,6 +12,8 @@ from decpomdp.planners.kernels.types import Layer, Layers, Tables
 from decpomdp.policies.graph import Graph, layered, unrolled
 from decpomdp.policies.policy import Policy
 
+LAYER_BYTES = 700  # of the Python objects around three arrays
+
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:
     """The policy that always takes the first action, with room for so many nodes a layer."""
@@ -31,6 +33,11 @@ def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Genera
 
 def graph_bytes(tables: Tables, horizon: int, room: int) -> int:
     return 8 * horizon * len(tables.actions) * room * (tables.most_observations + 2)
+
+
+def stacked_bytes(tables: Tables, horizon: int, room: int) -> int:
+    """Of a policy that is built as a list of layers, then joined, evaluated and tidied."""
+    return LAYER_BYTES * horizon + 5 * graph_bytes(tables, horizon, room)
 
 
 def from_layers(tables: Tables, layers: Sequence[Layer]) -> Layers:

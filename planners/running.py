@@ -1,7 +1,9 @@
 """Working on other threads, so that this one can end the work at a time limit or on Ctrl-C."""
 
+import math
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
@@ -10,6 +12,8 @@ from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.kernels.types import Meter
 
 POLL = 0.02  # seconds between looks at the clock, too few for a person to notice
+GRACE = 0.3  # seconds that stopped work gets to hand in what it has, before we go on without it
+THREAD = "decpomdp"
 
 T = TypeVar("T")
 
@@ -24,43 +28,51 @@ def in_background(work: Callable[[], T]) -> "Future[T]":
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=settle, daemon=True).start()
+    threading.Thread(target=settle, name=THREAD, daemon=True).start()
     return future
 
 
-def run(budget: Budget, work: Callable[[], object], watch: Callable[[], None]) -> str | None:
-    """Do the work, and call `watch` often. Returns what ran out of memory, if anything."""
-    future = in_background(work)
+def left_behind() -> bool:
+    """Whether stopped work is still running, as it does until a kernel has been compiled."""
+    return any(thread.name == THREAD for thread in threading.enumerate())
+
+
+def run(budget: Budget, work: Callable[[], T], watch: Callable[[], None]) -> "Future[T]":
+    """Start the work, call `watch` often, and return when it is done or was stopped in vain.
+
+    Ctrl-C stops it, and so may `watch`.
+    """
+    future, patience = in_background(work), math.inf
     try:
         while not future.done():
             try:
                 wait([future], POLL)
-                if budget.clock() >= budget.seconds:
-                    budget.halt("time limit")
                 watch()
+                if budget.reason == "time limit":
+                    patience = min(patience, time.perf_counter() + GRACE)
+                if time.perf_counter() > patience:
+                    break
             except KeyboardInterrupt:
                 budget.halt("interrupted")
-        future.result()
-    except MemoryError as error:
-        budget.halt("memory limit")
-        return str(error) or "the machine ran out of memory"
-    except Stopped:
-        pass
-    finally:
-        budget.halt("finished")
-    return None
+                patience = min(patience, time.perf_counter() + GRACE)
+    except BaseException:
+        budget.halt("failed")
+        raise
+    return future
 
 
-def interruptible(work: Callable[[Meter], T]) -> T:
-    """Call kernels, which Ctrl-C would otherwise have to wait for."""
-    budget = Budget()
-    try:
-        future = in_background(lambda: work(budget.meter))
-        while not future.done():
-            wait([future], POLL)
-        return future.result()
-    finally:
-        budget.halt("finished")
+def interruptible(work: Callable[[Meter], T], seconds: float = math.inf) -> T:
+    """Call kernels, which Ctrl-C would otherwise have to wait for, and stop them in time.
+
+    Raises Stopped if they do not return then.
+    """
+    budget = Budget(seconds)
+    future = run(budget, lambda: work(budget.meter), budget.check_clock)
+    if budget.interrupted:
+        raise KeyboardInterrupt
+    if not future.done():
+        raise Stopped
+    return future.result()
 
 
 def cores() -> int:

@@ -1,5 +1,6 @@
 """The one way in: solve runs any planner, and bound looks for an upper bound alone."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,16 +17,17 @@ from decpomdp.core.errors import (
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.core.options import checked_options, keyword_defaults
+from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
-from decpomdp.planners.budget import GIGABYTE, Budget
+from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
 from decpomdp.planners.graphs import policy_for
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.running import run
-from decpomdp.planners.task import Task
-from decpomdp.policies.policy import Policy
+from decpomdp.planners.task import Task, plain_bound
+from decpomdp.policies.policy import Policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
     "anytime": anytime.plan,
@@ -42,6 +44,7 @@ MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on t
 INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
 LEAST_MEMORY = 0.25  # of the limit is the planner's, even if the model and Python take more
 SHALLOW_WORK, SHALLOW_SHARE = 2e8, 0.05  # at most, for the bound that every solution carries
+FIRST_RESULT = 0.25  # seconds that even a shorter time limit leaves for a first result
 BOUND_WORK = 1e10  # by bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
 
@@ -99,19 +102,22 @@ def solve(
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
     target: float | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     **options: Any,
 ) -> Solution:
     """Plan a joint policy. `options` are the planner's own; docs/planners.md lists them.
 
     Planning ends at the time limit in seconds, at the memory limit in GB, at the target value, or
     on Ctrl-C, with the best policy so far. Without a time limit, one seed gives one result.
-    `progress` is called often with the share of work done, the best value and the upper bound.
+    `progress` is called often with the share of work done, the best value and the upper bound;
+    True draws a bar on a terminal.
     """
-    options = {key: _plain(value) for key, value in planner_options(planner, options).items()}
+    given = {key: unwrapped(value) for key, value in options.items()}
+    options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, horizon, seed = as_model(model), check_horizon(horizon), check_seed(seed)
-    budget = _budget(problem, time_limit, memory_limit)
+    budget = budget_for(problem, time_limit, memory_limit)
     found = Incumbent(budget, math.inf if target is None else real_number("target", target))
+    found.upper_bound = plain_bound(problem, horizon)
     settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
     settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
     settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
@@ -123,9 +129,10 @@ def solve(
         task.tighten(min(shallow_bounds(task.tables, task.mdp_values, horizon, brief)[0].values()))
         PLANNERS[planner](task, **options)
 
-    shortage = _run(found, work, progress)
+    shortage = _run(planner, found, work, progress)
+    found = replace(found)  # work that was left behind must not change the result
     if found.best is None:
-        if budget.reason == "interrupted":
+        if budget.interrupted:
             raise KeyboardInterrupt
         limit = f"memory limit of {memory_limit:g} GB: {shortage}"
         limit = limit if shortage else f"time limit of {time_limit} s"
@@ -137,9 +144,9 @@ def solve(
         found.proven,
         budget.clock(),
         settings,
-        "optimal" if found.proven else str(budget.reason),
+        "optimal" if found.proven and not budget.interrupted else _stopped(budget),
         tuple(found.history),
-        found.details,
+        dict(found.details),
     )
 
 
@@ -150,7 +157,7 @@ def bound(
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
     effort: float = 1.0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Bound:
     """A value that no joint policy exceeds.
 
@@ -158,8 +165,8 @@ def bound(
     """
     problem, horizon = as_model(model), check_horizon(horizon)
     fixed = positive_number("effort", effort) * BOUND_WORK
-    budget = _budget(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
-    found, parts = Incumbent(budget), dict[str, float]()
+    budget = budget_for(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
+    found, parts = Incumbent(budget, upper_bound=plain_bound(problem, horizon)), dict[str, float]()
 
     def work() -> None:
         task = Task(problem, horizon, 0, budget, found)
@@ -168,8 +175,8 @@ def bound(
             parts[kind] = min(parts.get(kind, math.inf), value)
             task.tighten(value)
 
-    _run(found, work, progress)
-    return Bound(found.upper_bound, parts, budget.clock(), str(budget.reason))
+    _run("bound", found, work, progress)
+    return Bound(found.upper_bound, dict(parts), budget.clock(), _stopped(budget))
 
 
 def uninterrupted(result: Result) -> Result:
@@ -191,20 +198,52 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return checked_options(planner, PLANNERS[planner], given)
 
 
-def _budget(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
+def budget_for(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
     free = limit - INTERPRETER_BYTES - sum(part.nbytes for part in model.table)
     seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
 
 
-def _run(found: Incumbent, work: Callable[[], None], progress: Progress | None) -> str | None:
-    def watch() -> None:
-        if progress:
-            done = min(max(found.budget.progress, found.budget.used), 1.0)
-            progress(Status(done, found.value, found.upper_bound))
+def shown_on(update: Update) -> Progress:
+    """Progress for a bar."""
 
-    return run(found.budget, work, watch)
+    def show(status: Status) -> None:
+        best = f"best {status.value:.6g}  " if math.isfinite(status.value) else ""
+        update(status.done, f"{best}bound {status.upper_bound:.6g}")
+
+    return show
+
+
+def _run(title: str, found: Incumbent, work: Callable[[], None], progress: Any) -> str | None:
+    """Returns what ran out of memory, if anything."""
+    if not (callable(progress) or progress in (None, True, False)):
+        raise DecPomdpError(f"progress must be True or a function, not {progress!r:.80}")
+    budget = found.budget
+
+    def watch() -> None:
+        if found.best or budget.clock() >= FIRST_RESULT:
+            budget.check_clock()
+        if progress:
+            progress(
+                Status(min(max(budget.progress, budget.used), 1.0), found.value, found.upper_bound)
+            )
+
+    with contextlib.ExitStack() as stack:
+        if progress and not callable(progress):
+            progress = shown_on(stack.enter_context(progress_bar(title)))
+        future = run(budget, work, watch)
+    error = future.exception() if future.done() else None
+    if isinstance(error, MemoryError):
+        budget.halt("memory limit")
+        return str(error) or "the machine ran out of memory"
+    if error and not isinstance(error, Stopped):
+        raise error
+    return None
+
+
+def _stopped(budget: Budget) -> str:
+    return "interrupted" if budget.interrupted else budget.reason or "finished"
 
 
 def _plain(setting: Any) -> Any:

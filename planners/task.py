@@ -10,13 +10,16 @@ from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.graphs import tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import noise_of, trimmed_tables
+from decpomdp.planners.values.tables import noise_of, trimmed_so_far, trimmed_tables, whole_tables
 
 SAFETY = 10  # the tolerance is so many times the rounding of all steps
 MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
+TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
+ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
 FEWEST_ENTRIES, MOST_ENTRIES = 4, 20_000  # of an occupancy that guides a search; more add nothing
 
 
@@ -38,9 +41,10 @@ class Task:
     def entries_a_step(self, share: float) -> int:
         """How many entries of each step's occupancy fit into a share of the memory."""
         size = 3 * 8 * (len(self.tables.actions) + 2) * self.horizon  # arrays grow by doubling
+        self.reserve(FEWEST_ENTRIES * size, "even a few beliefs for each step")
         return int(np.clip(share * self.budget.memory / size, FEWEST_ENTRIES, MOST_ENTRIES))
 
-    def offer(self, policy: Layers, most: int = 1, **details: Any) -> ForwardPass:
+    def offer(self, policy: Layers, most: int = 0, **details: Any) -> ForwardPass:
         """Evaluate a policy exactly. If it is the best so far, keep it and the details about it."""
         forward = follow(self.tables, policy, self.budget.meter, most)
         if forward.value > self.incumbent.value:
@@ -53,11 +57,28 @@ class Task:
 
 
 def prepare(model: Model, budget: Budget) -> Tables:
-    tables = trimmed_tables(model, budget.meter)
-    entry_bytes = 4 * 8 * (len(tables.actions) + 4)  # in this step's, the next and their copies
-    return tables._replace(
-        noise=noise_of(tables), most_entries=int(min(budget.memory / entry_bytes, 2**30))
+    """The model's tables, trimmed if there is time and memory for a copy."""
+    tables, copy = whole_tables(model), sum(part.nbytes for part in model.table)
+    quick = (
+        model in trimmed_so_far or TRIM_WORK * len(tables.probability) <= TRIM_SHARE * budget.left
     )
+    if quick and copy + ROW_BYTES * tables.reward.size <= TRIM_SHARE * budget.memory:
+        tables = trimmed_tables(model, budget.meter)
+    if tables.probability is not model.table.probability:
+        budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
+    return tables._replace(noise=noise_of(tables), most_entries=entries_within(budget, model))
+
+
+def entries_within(budget: Budget, model: Model) -> int:
+    """Of one occupancy. The next one, their hash tables and copies take memory at the same time."""
+    return int(min(budget.memory / (4 * 8 * (len(model.agents) + 4)), 2 ** (HASH_BITS - 1)))
+
+
+def plain_bound(model: Model, horizon: int) -> float:
+    """The best reward at every step."""
+    discount = model.discount
+    steps = horizon if discount == 1 else float((discount ** np.arange(horizon)).sum())
+    return float(model.expected_rewards.max()) * steps
 
 
 def tolerance(tables: Tables, horizon: int) -> float:

@@ -163,7 +163,6 @@ def test_one_count_serves_all_agents_of_arrays():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"states": "abc"}, "states must be a list of states or a count, not 'abc'"),
         ({"states": 2.5}, "states must be a list of states or a count"),
         ({"states": -1}, "the number of states must be at least 1"),
         ({"start": [0.5, 0.5]}, "give a dict of states' probabilities"),

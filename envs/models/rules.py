@@ -112,7 +112,7 @@ class Explorer:
     def explore(self, states: Iterable[Any] | int | None, start: Any) -> None:
         if isinstance(states, int | np.integer):
             states = range(whole_number("the number of states", states, 1, limits.STATES))
-        if isinstance(states, str) or not isinstance(states, Iterable | None):
+        if not isinstance(states, Iterable | None):
             raise DecPomdpError(f"states must be a list of states or a count, not {states!r:.80}")
         for state in () if states is None else states:
             self.number(state)

@@ -51,9 +51,3 @@ def steps_along_rows(start: Floats, first: Ints, next_state: Ints) -> Floats:
             steps[found[-1]] = step
         frontier, step = np.concatenate(found), step + 1
     return steps
-
-
-def steps_to_reach(start: Floats, source: Ints, target: Ints) -> Floats:
-    """The same along edges in any order."""
-    first = offsets(np.bincount(source, minlength=len(start)))
-    return steps_along_rows(start, first, target[np.argsort(source, kind="stable")])

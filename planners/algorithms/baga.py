@@ -10,7 +10,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints
 from decpomdp.core.options import Count, Repeats
-from decpomdp.planners.graphs import from_layers, graph_bytes
+from decpomdp.planners.graphs import from_layers, stacked_bytes
 from decpomdp.planners.kernels.backward import action_values
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.games import alternate, game_of
@@ -23,14 +23,15 @@ from decpomdp.planners.values.tables import start_of
 def plan(task: Task, *, max_types: Count = 16, restarts: Repeats = 20) -> None:
     tables, layers, occupancy = task.tables, list[Layer](), start_of(task.tables)
     entry_bytes = 8 * (len(tables.reward) + tables.mean_outcomes * (2 * len(tables.actions) + 12))
+    widest = 1
     for step in range(task.horizon):
         future = task.mdp_values[min(task.horizon - step, len(task.mdp_values)) - 1]
         payoffs = action_values(tables, future)
         if layers:
             occupancy = cluster_unlikely(occupancy, layers[-1], payoffs, max_types)
-        policy_bytes = 3 * graph_bytes(tables, task.horizon, int(occupancy.node.max()) + 1)
-        size = len(occupancy.mass) * entry_bytes + policy_bytes
-        task.reserve(size, f"the game of step {step + 1}")
+        widest = max(widest, int(occupancy.node.max()) + 1)
+        size = len(occupancy.mass) * entry_bytes + stacked_bytes(tables, task.horizon, widest)
+        task.reserve(size, f"the policy and the game of step {step + 1}")
         rule = best_alternation(task, game_of(occupancy, payoffs), restarts)
         layer, occupancy = next_stage(tables, occupancy, rule)
         layers.append(layer)

@@ -11,7 +11,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.graphs import from_layers
+from decpomdp.planners.graphs import from_layers, stacked_bytes
 from decpomdp.planners.kernels.backward import back_up, terminal_values
 from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.search import trees
@@ -22,12 +22,15 @@ PROGRAM_BYTES = 200  # that SciPy and HiGHS take for each coefficient of a linea
 
 def plan(task: Task) -> None:
     tables, layers = task.tables, list[Layer]()
-    values = terminal_values(tables)
+    values, widest = terminal_values(tables), 1
     for step in range(task.horizon - 1, 0, -1):
         sizes = trees.backup_sizes(tables, values.width)
         rows = 4 * len(tables.start) + len(tables.parts)
-        what = f"the values of all trees of depth {task.horizon - step}"
-        task.reserve(8 * rows * math.prod(sizes), what)
+        what = f"the policy and the values of all trees of depth {task.horizon - step}"
+        widest = max(widest, int(values.width.max()))
+        task.reserve(
+            8 * rows * math.prod(sizes) + stacked_bytes(tables, task.horizon, widest), what
+        )
         kept = trees.backups(tables, values.width)
         values = eliminate(task, kept, back_up(tables, trees.layer_of(kept), values, step))
         layers.append(trees.layer_of(kept))

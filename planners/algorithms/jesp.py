@@ -11,7 +11,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints
 from decpomdp.core.options import Count
-from decpomdp.planners.graphs import random_graph, tidied, with_room
+from decpomdp.planners.graphs import random_graph, stacked_bytes, tidied, with_room
 from decpomdp.planners.kernels.beliefs import BeliefStep, expand_beliefs
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
@@ -24,6 +24,7 @@ START_WIDTHS = (1, 2, 3, 4)  # of the random policies, in turn: blind ones, and 
 def plan(task: Task, *, restarts: Count = 20) -> None:
     tables, agents = task.tables, len(task.tables.actions)
     for restart, width in zip(range(restarts), itertools.cycle(START_WIDTHS)):
+        task.reserve(stacked_bytes(tables, task.horizon, width), "a policy")
         policy = random_graph(tables, task.horizon, width, task.rng)
         value, turn, settled = follow(tables, policy, task.budget.meter).value, 0, 0
         while settled < agents:
@@ -40,7 +41,8 @@ def plan(task: Task, *, restarts: Count = 20) -> None:
 def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float]:
     """The joint policy with the agent's best response in it, and its value."""
     tables, horizon = task.tables, task.horizon
-    beliefs, held = start_of(tables), 0  # the agent's node is the number of its belief
+    beliefs = start_of(tables)  # the agent's node is the number of its belief
+    held = stacked_bytes(tables, horizon, policy.action.shape[2])
     steps: list[BeliefStep] = []
     for step in range(horizon):
         task.check()
@@ -65,7 +67,9 @@ def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float
         following, edges = np.unique(successor[nodes, action[nodes]], return_inverse=True)
         rows.append((action[nodes], edges.reshape(len(nodes), -1)))
         nodes = following
-    response = with_room(policy, max(len(action) for action, _ in rows))
+    widest = max(len(action) for action, _ in rows)
+    task.reserve(held + stacked_bytes(tables, horizon, widest), "the best response")
+    response = with_room(policy, widest)
     for step, (action, edges) in enumerate(rows):
         response.width[step, agent] = len(action)
         response.action[step, agent, : len(action)] = action

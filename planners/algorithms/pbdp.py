@@ -20,14 +20,14 @@ import numpy as np
 from decpomdp.core.arrays import Ints
 from decpomdp.core.errors import flag
 from decpomdp.core.options import Check, Count
-from decpomdp.planners.graphs import from_layers, random_graph
+from decpomdp.planners.graphs import from_layers, random_graph, stacked_bytes
 from decpomdp.planners.kernels.backward import terminal_values
 from decpomdp.planners.kernels.clusters import keys_of, next_stage
 from decpomdp.planners.kernels.games import cases_of
 from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import occupancy_at, widths_of
 from decpomdp.planners.kernels.responses import best_nodes
-from decpomdp.planners.kernels.types import Layer, Occupancy, Values
+from decpomdp.planners.kernels.types import Layer, Occupancies, Occupancy, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -49,9 +49,16 @@ def plan(
     exact: Annotated[bool, Check(flag)] = False,
 ) -> None:
     tables, layers, all_exact = task.tables, list[Layer](), True
-    most = task.entries_a_step(PRIOR_MEMORY / len(PRIOR_WIDTHS))
-    policies = (random_graph(tables, task.horizon, width, task.rng) for width in PRIOR_WIDTHS)
-    priors = [follow(tables, policy, task.budget.meter, most).occupancies for policy in policies]
+    widest = max(PRIOR_WIDTHS)
+    task.reserve(stacked_bytes(tables, task.horizon, widest), "the policy")
+    most, priors = task.entries_a_step(PRIOR_MEMORY / len(PRIOR_WIDTHS)), list[Occupancies]()
+    for width in PRIOR_WIDTHS:
+        policy = random_graph(tables, task.horizon, width, task.rng)
+        priors.append(follow(tables, policy, task.budget.meter, most).occupancies)
+        task.check()
+        task.reserve(
+            sum(part.nbytes for part in priors[-1].entries), "beliefs to sample", keep=True
+        )
     values = terminal_values(tables)
     for step in range(task.horizon - 1, 0, -1):
         task.check()
@@ -62,8 +69,9 @@ def plan(
             kept = best_responses(task, _sampled_situations(task, drawn, values), values, max_trees)
             all_exact = False
         rows = 2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
-        what = f"the values of the trees of depth {task.horizon - step}"
-        task.reserve(8 * rows * math.prod(map(len, kept)), what)
+        widest = max(widest, *map(len, kept))
+        size = 8 * rows * math.prod(map(len, kept)) + stacked_bytes(tables, task.horizon, widest)
+        task.reserve(size, f"the policy and the values of its trees of depth {task.horizon - step}")
         layer, values = trees.level_of(tables, kept, values)
         layers.append(layer)
         task.budget.progress = 1 - step / task.horizon

@@ -25,6 +25,11 @@ def shallow_bounds(
 ) -> tuple[dict[str, float], Floats]:
     """The bounds of the MDP and of r = 2, and the table that gave the second."""
     table = mdp[: SHALLOW_STEPS + 1].copy()
+    if (
+        2 * tables.reward.nbytes > budget.memory
+        or revealing.PASSES * len(tables.probability) > budget.left
+    ):
+        table = table[:2]
     for to_go in range(2, len(table)):
         if not budget.exhausted:
             revealing.lower_by_two(tables, table, to_go, budget)
@@ -45,6 +50,7 @@ def deep_bounds(
     if horizon < min(len(table), revealing.DEEPEST + 1):  # the whole problem may be within reach
         yield from revealing.from_start(tables, table, horizon, budget.share(FIRST_SEARCH_SHARE))
     table = table[: DEEP_STEPS + 1]
+    budget.reserve(revealing.STATE_BYTES * len(tables.start), "deeper bounds")
     deepener = revealing.Deepener(tables, table, budget)
     for to_go in range(3, len(table)):
         budget.check()
@@ -60,7 +66,7 @@ def deep_bounds(
 def _informed_bound(tables: Tables, horizon: int, budget: Budget) -> Iterator[tuple[str, float]]:
     sums = len(tables.probability) * len(tables.reward)
     work = horizon * (revealing.CALL_WORK + sums + GAME_WORK * tables.reward.size)
-    if work <= budget.left:
+    if work <= budget.left and 2 * tables.reward.nbytes <= budget.memory:
         values = Values(tables.actions, tables.reward.T.copy())
         for _ in range(horizon - 1):
             budget.check()

@@ -7,12 +7,11 @@ set of observations for all actions. See docs/planners.md.
 
 import itertools
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, owners, row_blocks, totals
 from decpomdp.core.errors import whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
@@ -34,9 +33,16 @@ class Coverage(NamedTuple):
 
 def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
     """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
-    tables = interruptible(partial(trimmed_tables, as_model(model)))
-    horizon = check_horizon(horizon)
-    kept = np.minimum(tables.observations, whole_number("max_obs", max_obs)).tolist()
+    model, horizon, max_obs = (
+        as_model(model),
+        check_horizon(horizon),
+        whole_number("max_obs", max_obs),
+    )
+    return interruptible(lambda meter: coverage_of(trimmed_tables(model, meter), horizon, max_obs))
+
+
+def coverage_of(tables: Tables, horizon: int, max_obs: int) -> Coverage:
+    kept = np.minimum(tables.observations, max_obs).tolist()
     if kept == tables.observations.tolist():
         return Coverage(1.0, True, 0.0)
     chances = _reachable_chances(tables, horizon)
@@ -51,12 +57,11 @@ def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
     joint_actions, states = tables.reward.shape
     cells = joint_actions * len(tables.parts) * states
     subsets = math.prod(math.comb(count, count // 2) for count in tables.observations[:-1].tolist())
-    if subsets > EXACT_SUBSETS or cells > EXACT_CELLS:
+    if subsets > EXACT_SUBSETS or max(cells, len(tables.probability)) > EXACT_CELLS:
         return None
     from scipy.sparse import csr_array
 
-    row = np.repeat(np.arange(tables.reward.size), np.diff(tables.first))
-    action, state = np.divmod(row, states)
+    action, state = np.divmod(owners(tables.first), states)
     column = (action * len(tables.parts) + tables.observation) * states + tables.next_state
     step = csr_array((tables.probability, (state, column)), shape=(states, cells))
     beliefs, seen, chances = tables.start[None], set[bytes](), list[Floats]()
@@ -87,11 +92,15 @@ def _best_cover(chances: Floats, kept: list[int]) -> Floats:
 def _lower_bound(tables: Tables, kept: list[int]) -> float:
     """What one set of observations for each joint action covers in every state, and so in every
     belief; or else what a random set covers on average, which the best one cannot fall short of."""
-    row = np.repeat(np.arange(tables.reward.size), np.diff(tables.first))
-    action, covered = row // len(tables.start), tables.probability.copy()
-    for agent, count in enumerate(tables.observations.tolist()):
-        own = tables.parts[tables.observation, agent]
-        usual = np.bincount(action * count + own, tables.probability, len(tables.reward) * count)
-        rank = np.argsort(np.argsort(-usual.reshape(-1, count), axis=1), axis=1)
-        covered *= rank[action, own] < kept[agent]
-    return float(max(np.bincount(row, covered).min(), np.prod(kept / tables.observations)))
+    states, least = len(tables.start), 1.0
+    for begin, end in row_blocks(tables.first[::states]):  # of joint actions
+        first = tables.first[begin * states : end * states + 1]
+        row, block = owners(first), slice(first[0], first[-1])
+        action, covered = row // states, tables.probability[block].copy()
+        for agent, count in enumerate(tables.observations.tolist()):
+            own = tables.parts[tables.observation[block], agent]
+            usual = totals(action * count + own, tables.probability[block], (end - begin) * count)
+            rank = np.argsort(np.argsort(-usual.reshape(-1, count), axis=1), axis=1)
+            covered *= rank[action, own] < kept[agent]
+        least = min(least, np.bincount(row, covered).min())
+    return float(np.maximum(least, np.prod(kept / tables.observations)))

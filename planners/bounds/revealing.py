@@ -20,7 +20,8 @@ from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
 from decpomdp.planners.search.astar import Search, Stage
 from decpomdp.planners.values.tables import start_of
 
-CALL_WORK = 2e4  # what Python's part of one step costs
+CALL_WORK, PASSES = 2e4, 3  # one row costs Python's part, and so many passes over the table
+STATE_BYTES = 500  # of the arrays that choose which searches to run
 LONGEST_PERIOD = 60  # that extrapolation looks for: half of a deep table
 DEEPEST = 12  # r, except from the start; deeper searches from every state cost too much
 FIRST_COST, GROWTH = 1e6, 4.0  # guesses: what r = 3 costs from a state, and each further step
@@ -33,7 +34,7 @@ def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> N
     """Lower one row by r = 1, and by r = 2 as far as the budget goes."""
     first, second = (action_values(tables, table[to_go - steps]) for steps in (1, 2))
     np.minimum(table[to_go], best_values(first.table), out=table[to_go])
-    budget.spend(CALL_WORK + 3 * len(tables.probability))
+    budget.spend(CALL_WORK + PASSES * len(tables.probability))
     reveal_after_two(tables, first, second, table[to_go], budget.meter)
 
 

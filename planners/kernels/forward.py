@@ -25,6 +25,7 @@ from decpomdp.planners.kernels.types import (
 )
 
 UNDERFLOW = 1e-250  # less is dropped, which spares us subnormal numbers: they are very slow
+STEADY = 1e-14  # an entry that a step changes by a smaller share of itself has only been rounded
 
 
 class Tally(NamedTuple):
@@ -126,25 +127,54 @@ def roll_forward(
 ) -> ForwardPass:
     """Follow some layers exactly, from the occupancy of the first to the values after the last.
 
-    Of each layer's occupancy, at most so many entries are recorded.
+    Of each layer's occupancy, at most so many entries are recorded. Once a layer leaves the
+    occupancy as it was, repeats of that layer cost next to nothing.
     """
     steps, agents, room = policy.action.shape
     kept, earned = no_occupancies(steps, agents), floats(heap(), steps + 1)
-    visited, weight = ints(heap(), steps, agents, room), 1.0
+    visited, weight, steady = ints(heap(), steps, agents, room), 1.0, False
     free, in_use = new_scratch(), new_scratch()  # by the occupancy
     for step in range(steps):
         if meter.stop[0]:
             return ForwardPass(np.nan, kept, earned, visited)
         layer = layer_at(policy, step)
-        kept = record(kept, step, occupancy, most, spare(free))
+        if most:
+            kept = record(kept, step, occupancy, most, spare(free))
         _mark_nodes(occupancy, visited[step])
         earned[step + 1] = earned[step] + weight * expected_reward(tables, layer, occupancy)
         weight = discounted(tables, weight)
-        next_width = policy.width[step + 1] if step + 1 < steps else exit.width
-        occupancy = advance(tables, layer, occupancy, next_width, spare(free))
-        free, in_use = in_use, free
+        if not (steady and _repeats(policy, step)):
+            next_width = policy.width[step + 1] if step + 1 < steps else exit.width
+            following = advance(tables, layer, occupancy, next_width, spare(free))
+            steady, occupancy = unchanged(occupancy, following), following
+            free, in_use = in_use, free
     value = float(earned[steps]) + weight * expected_value(occupancy, exit)
     return ForwardPass(value, kept, earned, visited)
+
+
+@leaf
+def unchanged(before: Occupancy, after: Occupancy) -> bool:
+    if len(before.mass) != len(after.mass):
+        return False
+    for entry in range(len(after.mass)):
+        same = before.state[entry] == after.state[entry]
+        for agent in range(after.node.shape[1]):
+            same &= before.node[entry, agent] == after.node[entry, agent]
+        if not same or abs(after.mass[entry] - before.mass[entry]) > STEADY * before.mass[entry]:
+            return False
+    return True
+
+
+@leaf
+def _repeats(policy: Layers, step: int) -> bool:
+    """Whether a layer is the one before it over again."""
+    same = True
+    for agent, width in enumerate(policy.width[step]):
+        for node in range(width):
+            same &= policy.action[step, agent, node] == policy.action[step - 1, agent, node]
+            for seen, edge in enumerate(policy.next_node[step, agent, node]):
+                same &= edge == policy.next_node[step - 1, agent, node, seen]
+    return same
 
 
 @leaf

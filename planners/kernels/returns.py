@@ -10,7 +10,14 @@ import numpy as np
 from numpy.random import Generator
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.forward import Tally, discounted, empty_tally, flow, is_full
+from decpomdp.planners.kernels.forward import (
+    Tally,
+    discounted,
+    empty_tally,
+    flow,
+    is_full,
+    unchanged,
+)
 from decpomdp.planners.kernels.indices import draw_outcome, joint_action_at, outcomes_of, pick
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.occupancy import section
@@ -33,7 +40,10 @@ class Step(NamedTuple):
 
 
 @kernel
-def moments(tables: Tables, graphs: Graphs, start: Occupancy, steps: int, meter: Meter) -> Moments:
+def moments(
+    tables: Tables, graphs: Graphs, start: Occupancy, steps: int, mean_only: bool, meter: Meter
+) -> Moments:
+    """With `mean_only` the variance is useless, and a steady occupancy is not followed further."""
     agents, step, variance, room = len(tables.actions), 0, 0.0, len(start.mass)
     present = Step(start, floats(heap(), len(start.mass)), 1.0)
     rewards, choices = floats(heap(), steps), ints(heap(), agents)
@@ -41,8 +51,8 @@ def moments(tables: Tables, graphs: Graphs, start: Occupancy, steps: int, meter:
     while step < steps and not meter.stop[0]:
         scratch = spare(free)
         tally, lead = empty_tally(room, agents, scratch), floats(scratch, room + 1)
-        mean, square = _take_step(tables, graphs, present, choices, tally, lead)
-        if is_full(tally):
+        mean, square = _take_step(tables, graphs, present, choices, tally, lead, meter)
+        if is_full(tally) or meter.stop[0]:
             if room >= tables.most_entries:
                 break
             room = min(2 * room, tables.most_entries)
@@ -50,22 +60,31 @@ def moments(tables: Tables, graphs: Graphs, start: Occupancy, steps: int, meter:
         following = section(tally.entries, 0, tally.used[0])
         for entry in range(len(following.mass)):
             lead[entry] -= following.mass[entry] * mean
+        steady = mean_only and unchanged(present.occupancy, following)
         present = Step(following, lead, discounted(tables, present.weight))
         rewards[step], variance, step = mean, variance + square - mean * mean, step + 1
         free, in_use = in_use, free
+        while steady and step < steps:
+            rewards[step], step = rewards[step - 1] * tables.discount, step + 1
     return Moments(rewards[:step], variance, present.occupancy)
 
 
 @leaf
 def _take_step(
-    tables: Tables, graphs: Graphs, present: Step, choices: Ints, tally: Tally, lead: Floats
+    tables: Tables,
+    graphs: Graphs,
+    present: Step,
+    choices: Ints,
+    tally: Tally,
+    lead: Floats,
+    meter: Meter,
 ) -> tuple[float, float]:
     """Returns the mean reward, and what it adds to the mean square about the earlier mean."""
     mean = square = 0.0
     for entry in range(len(present.occupancy.mass)):
         state, nodes = present.occupancy.state[entry], present.occupancy.node[entry]
         more = _first_choices(graphs, nodes, choices)
-        while more and not is_full(tally):
+        while more and not (is_full(tally) or meter.stop[0]):
             chance = _probability(graphs, choices)
             joint_action = joint_action_at(tables, graphs.choices, choices)
             for outcome in outcomes_of(tables, joint_action, state):

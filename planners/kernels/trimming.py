@@ -2,11 +2,9 @@
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import projection
-from decpomdp.planners.kernels.indices import exhausted, outcomes_of
+from decpomdp.planners.kernels.indices import outcomes_of
 from decpomdp.planners.kernels.jit import leaf, unsigned
 from decpomdp.planners.kernels.types import NONE, Meter, Tables
-
-OUTCOME_WORK = 4  # to look at one outcome, which lies far from the last
 
 
 @leaf
@@ -14,9 +12,9 @@ def breadth_first(
     tables: Tables, queue: Ints, count: int, steps: Ints, signature: Floats, meter: Meter
 ) -> None:
     """From the first states in the queue, fill in the steps to each that can be reached, and a
-    number that states with equal rows share. It goes as far as the meter allows."""
+    number that states with equal rows share. It ends early if stopped."""
     done = 0
-    while done < count and not exhausted(meter):
+    while done < count and not meter.stop[0]:
         state, done = queue[done], done + 1
         for joint_action in range(len(tables.reward)):
             total = tables.reward[joint_action, state]
@@ -28,14 +26,13 @@ def breadth_first(
                 if steps[arrival] == NONE:
                     steps[arrival], queue[count], count = steps[state] + 1, arrival, count + 1
             signature[state] += total * projection(joint_action).real
-        meter.spent[0] += OUTCOME_WORK * tables.mean_outcomes * len(tables.reward)
 
 
 @leaf
 def confirm_twins(tables: Tables, states: Ints, twins: Ints, meter: Meter) -> None:
     """A state whose rows are not those of its supposed twin becomes its own."""
     for index, state in enumerate(states):
-        if twins[index] != state and (exhausted(meter) or not _same(tables, state, twins[index])):
+        if twins[index] != state and (meter.stop[0] or not _same(tables, state, twins[index])):
             twins[index] = state
 
 

@@ -44,8 +44,14 @@ def exact_return(
     tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Meter
 ) -> tuple[float, float] | None:
     """The mean and the standard deviation; None if stopped, or past tables.most_entries."""
-    rewards, variance, _ = moments(tables, *packed(tables, graphs), horizon, meter)
+    rewards, variance, _ = moments(tables, *packed(tables, graphs), horizon, False, meter)
     return (math.fsum(rewards), math.sqrt(max(variance, 0))) if len(rewards) == horizon else None
+
+
+def exact_mean(tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Meter) -> float | None:
+    """The mean alone, which for a policy with cycles is quick at any horizon."""
+    rewards = moments(tables, *packed(tables, graphs), horizon, True, meter).rewards
+    return math.fsum(rewards) if len(rewards) == horizon else None
 
 
 def edge_chances(
@@ -55,13 +61,13 @@ def edge_chances(
     joint, occupancy = packed(tables, graphs)
     chances = np.zeros(joint.choices.next_node.shape)
     for steps in [begin, *[1] * (end - begin - 1)]:
-        rewards, _, occupancy = moments(tables, joint, occupancy, steps, meter)
+        rewards, _, occupancy = moments(tables, joint, occupancy, steps, False, meter)
         if len(rewards) < steps:
             raise DecPomdpError("this policy reaches too many states and nodes to be followed")
         add_edge_chances(tables, joint, occupancy, chances)
     return [own[:, :count] for own, count in zip(chances, tables.observations, strict=True)]
 
 
-def follow(tables: Tables, policy: Layers, meter: Meter, most: int = 1) -> ForwardPass:
+def follow(tables: Tables, policy: Layers, meter: Meter, most: int = 0) -> ForwardPass:
     """Follow a planner's policy, keeping at most so many entries of each occupancy."""
     return roll_forward(tables, policy, start_of(tables), terminal_values(tables), most, meter)

@@ -9,14 +9,13 @@ import weakref
 
 import numpy as np
 
-from decpomdp.core.arrays import Ints, spans, totals
+from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
 from decpomdp.planners.kernels.types import NONE, Meter, Occupancy, Tables
 
 MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
 ROUNDING = 1e-12  # of a value, as a share of the rewards: some thousand times that of one sum
-BLOCK = 2**18  # outcomes to copy at a time, so that the temporary arrays stay small
 
 trimmed_so_far: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
 
@@ -83,17 +82,16 @@ def trimmed_tables(model: Model, meter: Meter) -> Tables:
 def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
     """The rows of the kept states, with every state renumbered."""
     rows = (np.arange(len(whole.reward))[:, None] * len(whole.start) + kept).ravel()
-    first = np.append(0, (whole.first[rows + 1] - whole.first[rows]).cumsum())
+    first = offsets(whole.first[rows + 1] - whole.first[rows])
     names = ("next_state", "observation", "probability", "outcome_reward")
     columns = {name: np.empty(first[-1], getattr(whole, name).dtype) for name in names}
-    begin = 0
-    while begin < len(rows) and not meter.stop[0]:
-        end = min(int(first.searchsorted(first[begin] + BLOCK)), len(rows))
+    for begin, end in row_blocks(first):
+        if meter.stop[0]:
+            break
         own = spans(whole.first[rows[begin:end]], np.diff(first[begin : end + 1]))
         for name, column in columns.items():
             values = getattr(whole, name)[own]
             column[first[begin] : first[end]] = number[values] if name == "next_state" else values
-        begin = end
     columns |= {"first": first, "reward": whole.reward.take(kept, axis=1)}
     for column in columns.values():
         column.flags.writeable = False  # as the model's are, or kernels would compile twice

@@ -159,12 +159,12 @@ def test_compare(run):
 
 def test_a_sweep_with_a_failed_cell(run):
     Path("plan.toml").write_text(
-        'problems = ["tiger"]\nhorizons = [2]\nplanners = [{name = "mbdp", max_trees = [2, 0]}]'
+        'problems = ["tiger"]\nhorizons = [2]\nplanners = [{name = "dp", memory_limit = [4, 1e-9]}]'
     )
     found = run("sweep plan.toml --output out --processes 1 --json", status=1)
     good, failed = found["rows"]
     assert (found["computed"], good["error"], failed["value"]) == (3, None, None)
-    assert "max_trees" in failed["error"]
+    assert "memory limit" in failed["error"]
     assert_keys(good, CELL)
     assert_columns("out/cells.csv", CELL)
     assert_columns("out/summary.csv", COMPARISON)

@@ -7,13 +7,16 @@ one of them (moves.py), and the schedule decides which job is next (schedule.py)
 import contextlib
 import math
 import threading
-from collections.abc import Generator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, as_completed, wait
+from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from decpomdp.core.errors import DecPomdpError, positive_number, whole_number
 from decpomdp.core.options import Check
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.names import split
 from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
 from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
@@ -21,20 +24,30 @@ from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of, tidied
 from decpomdp.planners.incumbent import Candidate
+from decpomdp.planners.kernels.backward import action_values
 from decpomdp.planners.running import cores, in_background
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy, fit
 
 WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so many steps or more
 SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
-SEED_OBSERVATIONS, SEED_RULES = 3, 1e8  # as in imbdp, unless a backup would have more rules to try
-BOUND_AFTER, BOUND_SHARE = 0.3, 0.05  # of the budget: when to look for a bound, and how long
+SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
 AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
+
+# Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The
+# first comes after this share of the default work and gets that share; each next, so many times it.
+BOUND_AFTER, BOUND_WORK = 0.075, 0.017
+LATER, LONGER = 4, 3
+
+Step = tuple[Callable[[], Any], Callable[[Any], None]]  # what a thread does; what takes its result
 
 
 def _check_start(name: str, start: object) -> None:
     if not isinstance(start, Policy) or not all(graph.deterministic for graph in start.graphs):
-        raise DecPomdpError(f"{name} must be a deterministic Policy, not {start!r:.80}")
+        raise DecPomdpError(
+            f"{name} must be a deterministic Policy, not {start!r:.80}. Policy.load reads one, "
+            "as_policy makes one, and on the command line it is solve --start FILE"
+        )
 
 
 def plan(
@@ -46,12 +59,17 @@ def plan(
     threads: Annotated[int | None, Check(whole_number, 1, 1024)] = None,
 ) -> None:
     if start is not None:
-        if start.horizon not in (task.horizon, math.inf):
-            raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {task.horizon}")
-        task.offer(layers_of(task.tables, fit(start, task.model).graphs, task.horizon))
+        graphs = fitted_start(start, task.model, task.horizon).graphs
+        task.offer(layers_of(task.tables, graphs, task.horizon))
     work = effort * WORK_A_STEP * min(task.horizon, FULL_STEPS)
     budget = task.budget.fork(work if task.budget.seconds == math.inf else math.inf)
-    improve(task, budget, width, threads, seek_bound=True)
+    improve(task, budget, width, threads, default_work=work)
+
+
+def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
+    if start.horizon not in (horizon, math.inf):
+        raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
+    return fit(start, model)
 
 
 def improve(
@@ -59,67 +77,91 @@ def improve(
     budget: Budget,
     width: int | None = None,
     threads: int | None = None,
-    seek_bound: bool = False,
+    default_work: float = math.inf,
 ) -> None:
-    """Search until the budget's work is done, or if that is infinite until it is stopped."""
-    found, schedule = task.incumbent, Schedule(task, budget, width)
-    task.reserve(4 * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy")
-    blank = blank_graph(task.tables, task.horizon, 1)
-    best = Candidate(blank, task.offer(blank).value)  # there is a policy, however soon we stop
-    _seed(task, min(schedule.widest(), SEED_TREES))
-    if found.best and schedule.has_room(int(found.best.policy.width.max())):  # a start may not fit
-        best = found.best
-    schedule.best[task.horizon] = best
-    with contextlib.closing(_results(schedule, threads or cores())) as results:
-        for order, candidate in results:
-            if candidate and candidate.value > found.value and order.job.horizon == task.horizon:
-                found.keep(Candidate(tidied(task.tables, candidate.policy), candidate.value))
-            schedule.merge(order, candidate)
-            found.details["work"], task.budget.progress = budget.spent, budget.used
-            if seek_bound and budget.used >= BOUND_AFTER:
-                seek_bound, share = False, BOUND_SHARE / (1 - BOUND_AFTER)
-                with contextlib.suppress(Stopped):  # jobs under way may have something to hand in
-                    own = budget.fork(share * budget.left)
-                    for _, bound in deep_bounds(task.tables, task.mdp_values, task.horizon, own):
-                        task.tighten(bound)
-            if budget.reason in ("target", "optimal"):  # what is under way would not repeat
-                break
+    """Search until the budget's work is done, or if that is infinite until it is stopped.
+
+    Given the default work, it also looks for upper bounds.
+    """
+    schedule, first = Schedule(task, budget, width), _blind_policy(task)
+    with contextlib.suppress(MemoryError):  # jobs may get by with less
+        _seed(task, min(schedule.widest(), SEED_TREES))
+    task.reserve(schedule.job_bytes(1), "the search")
+    best = task.incumbent.best or first
+    fits = schedule.job_bytes(int(best.policy.width.max())) <= budget.memory  # a start may not
+    schedule.best[task.horizon] = best if fits else first
+    _work_through(_steps(schedule, default_work), budget, threads or cores())
     task.check()
 
 
+def _blind_policy(task: Task) -> Candidate:
+    """The MDP's first joint action, for ever. So there is a policy, however soon we stop."""
+    tables = task.tables
+    task.reserve(4 * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
+    first = int((tables.start @ action_values(tables, task.mdp_values[-2]).table).argmax())
+    policy = blank_graph(tables, task.horizon, 1)
+    policy.action[:, :, 0] = split(first, tables.actions.tolist())
+    return Candidate(policy, task.offer(policy).value)
+
+
 def _seed(task: Task, trees: int) -> None:
-    deciding = task.tables.observations[:-1]  # the last agent only responds
-
-    def bearable(max_obs: int) -> bool:
-        return bool(float(trees) ** deciding.clip(max=max_obs).sum() <= SEED_RULES)
-
     most = min(SEED_OBSERVATIONS, task.tables.most_observations)
-    max_obs = next(filter(bearable, range(most, 1, -1)), 1)
+    bearable = (
+        own for own in range(most, 1, -1) if mbdp.rules(task.tables, trees, own) <= SEED_RULES
+    )
     recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
-    mbdp.recurse(task, trees, max_obs, recursion, report=False)
+    mbdp.recurse(task, trees, next(bearable, 1), recursion, report=False)
 
 
-def _results(
-    schedule: Schedule, threads: int
-) -> Generator[tuple[Order, Candidate | None], None, None]:
-    """With finite work, results come in the order of their jobs, so that threads do not matter."""
-    budget, turns = schedule.budget, threading.Semaphore(threads)
-    repeatable, running = budget.work < math.inf, dict[Future[Candidate | None], Order]()
+def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
+    """The next job whenever one is asked for, or None if there is none for now."""
+    task, budget, found = schedule.task, schedule.budget, schedule.task.incumbent
 
-    def carry_out(order: Order) -> Candidate | None:
-        with turns, contextlib.suppress(Stopped, MemoryError):
-            return order.move(order.job)
-        return None
+    def merge(order: Order, candidate: Candidate | None) -> None:
+        if candidate and candidate.value > found.value and order.job.horizon == task.horizon:
+            found.keep(Candidate(tidied(task.tables, candidate.policy), candidate.value))
+        schedule.merge(order, candidate)
+        found.details["work"], task.budget.progress = budget.spent, budget.used
+
+    due, work = BOUND_AFTER * default_work, BOUND_WORK * default_work
+    while True:
+        if due <= budget.spent and due < budget.work and not budget.reason:
+            own = replace(budget.fork(work), memory=budget.memory / 2)  # jobs run beside it
+            yield partial(_best_bound, task, own, found.value), task.tighten
+            due, work = LATER * due, LONGER * work
+        elif schedule.has_more():
+            order = schedule.next_order()
+            yield order.carry_out, partial(merge, order)
+        else:
+            yield None
+
+
+def _best_bound(task: Task, budget: Budget, value: float) -> float:
+    best = math.inf
+    with contextlib.suppress(Stopped, MemoryError):
+        for _, bound in deep_bounds(task.tables, task.mdp_values, task.horizon, budget):
+            if (best := min(best, bound)) <= value + task.incumbent.tolerance:
+                break
+    return best
+
+
+def _work_through(steps: Iterator[Step | None], budget: Budget, threads: int) -> None:
+    """With finite work, results are taken in the order of their jobs, so threads do not matter."""
+    repeatable, turns = budget.work < math.inf, threading.Semaphore(threads)
+    running: dict[Future[Any], Callable[[Any], None]] = {}
+
+    def in_turn(work: Callable[[], Any]) -> Any:
+        with turns:
+            return work()
 
     try:
-        while True:
-            while len(running) < (AHEAD if repeatable else threads + 1) and schedule.has_more():
-                order = schedule.next_order()
-                running[in_background(partial(carry_out, order))] = order
+        while budget.reason not in ("target", "optimal"):  # what is under way would not repeat
+            while len(running) < (AHEAD if repeatable else threads + 1) and (step := next(steps)):
+                running[in_background(partial(in_turn, step[0]))] = step[1]
             if not running:
                 return
             future = next(iter(running)) if repeatable else next(as_completed(running))
-            yield running.pop(future), future.result()
+            running.pop(future)(future.result())
     finally:
         if running:
             budget.halt("finished")

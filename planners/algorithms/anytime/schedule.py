@@ -1,5 +1,6 @@
 """Which job comes next: for which horizon, by which move, and from which policies."""
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.algorithms.anytime import moves
 from decpomdp.planners.algorithms.anytime.ascent import GAME_ENTRIES
 from decpomdp.planners.algorithms.anytime.moves import Job
-from decpomdp.planners.budget import Budget
+from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import graph_bytes
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.types import Layers
@@ -51,6 +52,11 @@ class Order(NamedTuple):
     refines: bool  # works on the best policy of its horizon, as a second job would do in vain
     estimate: float  # of its work
 
+    def carry_out(self) -> Candidate | None:
+        with contextlib.suppress(Stopped, MemoryError):
+            return self.move(self.job)
+        return None
+
 
 def ladder(horizon: int) -> list[int]:
     """The horizons to plan for, each within reach of a splice of two shorter ones, or of a tiling.
@@ -81,11 +87,12 @@ class Schedule:
         done = self.budget.spent + self.ordered >= self.budget.work
         return not (self.budget.reason or (done and self.jobs[self.task.horizon] >= TARGET_JOBS))
 
-    def has_room(self, width: int) -> bool:
+    def job_bytes(self, width: int) -> float:
+        """What all jobs together may hold, if they are so wide."""
         tables, agents = self.task.tables, len(self.task.tables.actions)
         rows = len(tables.start) + len(tables.parts) + GAME_ENTRIES  # of values and payoffs
-        size = 8.0 * rows * width**agents + graph_bytes(tables, self.task.horizon, width)
-        return bool(COPIES * size <= self.budget.memory)
+        values = 8 * rows * math.pow(width, agents)
+        return COPIES * (values + graph_bytes(tables, self.task.horizon, width))
 
     def widest(self) -> int:
         """The most nodes that a layer can have within the memory limit and at a bearable cost."""
@@ -94,7 +101,7 @@ class Schedule:
 
         def fits(width: int) -> bool:
             cheap = width <= moves.SEED_TREES or work * width ** len(tables.actions) <= bearable
-            return bool(self.width or cheap) and self.has_room(width)
+            return bool(self.width or cheap) and self.job_bytes(width) <= self.budget.memory
 
         return next(filter(fits, range(self.width or WIDEST, 1, -1)), 1)
 

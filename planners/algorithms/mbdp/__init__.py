@@ -10,7 +10,7 @@ from typing import Annotated
 
 import numpy as np
 
-from decpomdp.core.errors import whole_number
+from decpomdp.core.errors import NoPolicyError, whole_number
 from decpomdp.core.options import Check, Count
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
@@ -25,6 +25,11 @@ LEVELS = 200_000  # the default recursion shrinks so that all passes together bu
 EPISODES, STATES_A_TREE = 3, 3  # enough beliefs to fill a layer, although many share a best tree
 POOLED = (1, 3, 2)  # no one ranking of the observations is best at every horizon
 MEMORY = 0.05  # the share for the latest solution's beliefs
+POINT_BYTES = 250  # of one entry of a belief, in all the copies that pooling makes
+
+# A backup has rules to try for all agents but the last. Branch and bound skips most, often all but
+# a few, so their number says little. Where it is huge, we give up after some seconds on one step.
+MANY_RULES, STEP_WORK = 1e8, 5e9
 
 Recursion = Annotated[int | None, Check(whole_number, 0)]
 
@@ -43,6 +48,8 @@ def recurse(
     max_trees = max(_widths(tables, horizon, max_trees))
     size = backup_bytes(tables, horizon, max_trees)
     task.reserve(size, f"a policy of {max_trees} trees a step, with their values,")
+    beliefs_a_step = min(task.entries_a_step(portfolio.MEMORY), len(tables.start)) * (EPISODES + 2)
+    task.reserve(size + POINT_BYTES * horizon * beliefs_a_step, "the beliefs of all steps")
     leading, likeliest_states = portfolio.from_mdp(task, horizon, STATES_A_TREE * max_trees)
     values_seen: list[float] = []
     for depth in range(recursion + 1):
@@ -52,7 +59,12 @@ def recurse(
             heuristics = [heuristics[index] for index in task.rng.permutation(len(heuristics))]
         limits = Limits(max_trees, max_obs, POOLED[depth % len(POOLED)])
         beliefs = portfolio.pooled(tables, heuristics)
-        policy, coverage = build(tables, beliefs, limits, task.budget, report / (recursion + 1))
+        try:
+            policy, coverage = build(tables, beliefs, limits, task.budget, report / (recursion + 1))
+        except NoPolicyError:
+            if task.incumbent.best:
+                return
+            raise
         forward = task.offer(policy, task.entries_a_step(MEMORY), **(coverage if report else {}))
         # The latest solution leads the next pass, as the best one would soon lead to itself.
         leading = portfolio.from_policy(tables, policy, forward.occupancies)
@@ -63,16 +75,32 @@ def build(
     tables: Tables, beliefs: Beliefs, limits: Limits, budget: Budget, progress: float = 0.0
 ) -> tuple[Layers, dict[str, float]]:
     """One pass. Also returns how much probability the searched observations covered."""
-    horizon, values, meter = len(beliefs.first) - 1, terminal_values(tables), budget.meter
+    horizon, values = len(beliefs.first) - 1, terminal_values(tables)
     policy, covered = blank_graph(tables, horizon, limits.max_trees), np.ones((horizon, 2))
+    risky = (
+        rules(tables, limits.max_trees, limits.max_obs) > MANY_RULES and budget.seconds == math.inf
+    )
     for step in reversed(range(horizon)):
-        layer = policy.at(step)
-        covered[step] = select_trees(tables, beliefs, step, values, limits, layer, meter)
+        layer, own = policy.at(step), budget.part(STEP_WORK) if risky else budget
+        covered[step] = select_trees(tables, beliefs, step, values, limits, layer, own.meter)
         budget.check()
+        if own.exhausted:
+            raise NoPolicyError(
+                f"one backup of {limits.max_trees} trees over {limits.max_obs} observations takes "
+                "too long. Use imbdp with a smaller max_obs, or a smaller max_trees; or give a "
+                "time_limit, to search for that long"
+            )
         values = back_up(tables, layer, values, step)
         budget.progress += progress / horizon
     mean, least = covered[: max(horizon - 1, 1)].T  # no edges leave the last step
     return policy, {"mean_covered": float(mean.mean()), "least_covered": float(least.min())}
+
+
+def rules(tables: Tables, max_trees: int, max_obs: int) -> float:
+    """How many a backup may have to try."""
+    return math.exp(
+        min(math.log(max_trees) * tables.observations[:-1].clip(max=max_obs).sum(), 700)
+    )
 
 
 def backup_bytes(tables: Tables, horizon: int, max_trees: int) -> float:

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -33,18 +34,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # collecting garbage would be a fifth of a short command's time
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    for stream in (
-        sys.stdout,
-        sys.stderr,
-    ):  # a name in any script, on a terminal that has only ASCII
+    for stream in (sys.stdout, sys.stderr):  # a name in any script, on a terminal with only ASCII
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    status = _status(arguments)
+    running = sys.modules.get("decpomdp.planners.running")
+    if arguments is None and running and running.left_behind():
+        sys.stdout.flush()
+        os._exit(status)  # Python's own ending would pull LLVM from under a thread that compiles
+    sys.exit(status)
+
+
+def _status(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         try:
             app(arguments, prog_name="decpomdp")
+        except SystemExit as ended:
+            return int(ended.code or 0)
         except DecPomdpError as error:
             note(f"error: {error}")
-            sys.exit(2)
         except MemoryError:
             note("error: this needs more memory than the machine has")
-            sys.exit(2)
+    return 2

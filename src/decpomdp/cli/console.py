@@ -6,9 +6,8 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from decpomdp.core.progress import Update, progress_bar
 from decpomdp.core.text import printable
-
-Update = Callable[[float, str], None]  # the share that is done, and a remark
 
 
 def note(text: str) -> None:
@@ -35,24 +34,8 @@ def working(title: str, on_compile: Callable[[], None] = lambda: None) -> Iterat
     from decpomdp.planners.kernels.compiling import on_compiling
 
     def announce() -> None:
-        note("Compiling kernels. This happens once, and takes up to a minute.")
+        note("Compiling kernels. This happens once, and takes about half a minute.")
         on_compile()
 
-    with on_compiling(announce):
-        if not sys.stderr.isatty():
-            yield lambda done, remark: None
-            return
-        from rich.console import Console
-        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-        columns = (
-            TextColumn(title),
-            BarColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-        )
-        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("", total=None)
-            yield lambda done, remark: bar.update(
-                task, total=1, completed=min(done, 0.999), description=remark
-            )
+    with on_compiling(announce), progress_bar(title) as update:
+        yield update

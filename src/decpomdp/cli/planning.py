@@ -1,22 +1,21 @@
 """Commands that plan."""
 
+import contextlib
 import dataclasses
-import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import decpomdp
 from decpomdp.cli import options, precompile
-from decpomdp.cli.console import Update, figure, show, working
+from decpomdp.cli.console import figure, note, show, working
 from decpomdp.cli.judging import sampled
 from decpomdp.core.errors import whole_number
 from decpomdp.core.files import check_writable
 
 if TYPE_CHECKING:
     from decpomdp.planners.bounds.coverage import Coverage
-    from decpomdp.planners.solving import Progress
 
 
 def solve(
@@ -43,12 +42,14 @@ def solve(
     as_json: options.Json = False,
 ) -> None:
     """Plan a policy. Ctrl-C stops early and keeps the best so far."""
-    from decpomdp.planners.solving import planner_options
+    from decpomdp.evaluation.checking import Check
+    from decpomdp.evaluation.evaluate import MOST_EPISODES
+    from decpomdp.planners.solving import planner_options, shown_on
 
     if output is not None:
         check_writable(output)
     if episodes is not None:
-        whole_number("episodes", episodes, 2)
+        whole_number("episodes", episodes, 2, MOST_EPISODES)
     settings = options.key_values(option) | options.given(
         max_trees=max_trees, max_obs=max_obs, recursion=recursion
     )
@@ -59,36 +60,44 @@ def solve(
     problem = options.model_from(model, parameters, discount)
     with precompile.helper(planner) as start_helper, working(planner, start_helper) as update:
         solution = decpomdp.solve(
-            problem, horizon, planner, seed=seed, progress=_reporter(update), **settings
+            problem, horizon, planner, seed=seed, progress=shown_on(update), **settings
         )
-        if output is not None:
-            solution.policy.save(output)
-        record: dict[str, Any] = {
-            key: value for key, value in vars(solution).items() if key != "policy"
-        }
-        record |= {"gap": solution.gap, "discount": problem.discount, "horizon": horizon}
-        share = (
-            f", {solution.gap / abs(solution.value):.2%}"
-            if abs(solution.value) > solution.gap
-            else ""
+        check, saved = Check(problem, solution), None
+        with contextlib.suppress(KeyboardInterrupt):  # what there is by then is still printed
+            if output is not None:
+                solution.policy.save(output)
+                saved = output
+            if solution.stopped != "interrupted":
+                check.run(episodes, sample=not as_json or episodes is not None)
+    record = {key: value for key, value in vars(solution).items() if key != "policy"}
+    record |= {"gap": solution.gap, "discount": problem.discount, "horizon": horizon}
+    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
+    lines |= _solution_lines(solution)
+    if planner == "imbdp":
+        record["coverage"] = check.coverage and check.coverage._asdict()
+        lines |= _coverage_lines(check.coverage, solution.details) if check.coverage else {}
+    if not as_json or episodes:
+        found, skipped = check.evaluation, "not computed before the stop"
+        record |= {"evaluation": found and dataclasses.asdict(found), "random": check.random}
+        lines["Monte Carlo"] = sampled(found) if found else skipped
+        lines["random policy"] = (
+            skipped if check.random is None else f"{figure(check.random)} (exact)"
         )
-        gap = "proven optimal" if solution.optimal else f"gap {figure(solution.gap)}{share}"
-        lines = {
-            "problem": f"{model}, horizon {horizon}, discount {problem.discount:g}",
-            "planner": f"{planner}, {solution.seconds:.2f} s ({solution.stopped})",
-            "value": f"{figure(solution.value)} (exact)",
-            "upper bound": f"{figure(solution.upper_bound)} ({gap})",
-        }
-        if planner == "imbdp":
-            coverage = decpomdp.observation_coverage(problem, horizon, settings["max_obs"])
-            record["coverage"] = coverage._asdict()
-            lines |= _coverage_lines(coverage, solution.details)
-        if not as_json or episodes:
-            check = decpomdp.evaluate(problem, solution.policy, episodes=episodes, seed=seed)
-            random = decpomdp.evaluate(problem, "random", horizon, episodes=2).value
-            record |= {"evaluation": dataclasses.asdict(check), "random": random}
-            lines |= {"Monte Carlo": sampled(check), "random policy": f"{figure(random)} (exact)"}
-    show(record, as_json, lines | options.given(saved=output))
+    show(record, as_json, lines | options.given(saved=saved))
+    if saved != output:
+        note(f"Interrupted before {output} was written.")
+        raise KeyboardInterrupt
+
+
+def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
+    value, gap = solution.value, solution.gap
+    share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
+    proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
+    return {
+        "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
+        "value": f"{figure(value)} (exact)",
+        "upper bound": f"{figure(solution.upper_bound)} ({proof})",
+    }
 
 
 def bound(
@@ -101,10 +110,12 @@ def bound(
     as_json: options.Json = False,
 ) -> None:
     """Find a value that no policy exceeds."""
+    from decpomdp.planners.solving import shown_on
+
     problem = options.model_from(model, parameters, discount)
     limits = options.given(time_limit=time_limit, memory_limit=memory_limit)
     with working("bound") as update:
-        found = decpomdp.bound(problem, horizon, progress=_reporter(update), **limits)
+        found = decpomdp.bound(problem, horizon, progress=shown_on(update), **limits)
     titles = {
         "mdp": "underlying MDP",
         "pomdp": "centralised POMDP",
@@ -125,14 +136,16 @@ def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     from decpomdp.evaluation.experiments import table1
 
     entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
-    with working("Table 1") as update:
-        for entry in table1.reproduce(seed):
-            entries.append(entry)
-            update(len(entries) / count, entry.column)
-    if as_json:
-        show({"rows": [entry._asdict() for entry in entries]}, True, {})
-    else:
-        print(table1.as_text(entries))
+    try:
+        with working("Table 1") as update:
+            for entry in table1.reproduce(seed):
+                entries.append(entry)
+                update(len(entries) / count, entry.column)
+    finally:  # also after Ctrl-C
+        if entries and as_json:
+            show({"rows": [entry._asdict() for entry in entries]}, True, {})
+        elif entries:
+            print(table1.as_text(entries))
 
 
 def _coverage_lines(coverage: "Coverage", details: Mapping[str, float]) -> dict[str, str]:
@@ -142,12 +155,3 @@ def _coverage_lines(coverage: "Coverage", details: Mapping[str, float]) -> dict[
         "backups covered": f"{details['mean_covered']:.1%} of the observations' probability on "
         f"average, {details['least_covered']:.1%} at least",
     }
-
-
-def _reporter(update: Update) -> "Progress":
-    def shown(title: str, value: float) -> str:
-        return f"{title} {value:.6g}  " if math.isfinite(value) else ""
-
-    return lambda status: update(
-        status.done, shown("best", status.value) + shown("bound", status.upper_bound)
-    )

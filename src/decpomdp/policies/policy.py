@@ -74,11 +74,20 @@ class Policy:
     def load(path: FilePath) -> Policy:
         return policy_file.read(path, Policy)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is checked again, and so is read-only too."""
+        return Policy, (self.spaces, self.graphs, self.horizon, self.fingerprint, self.settings)
+
     def __repr__(self) -> str:
         nodes = max(len(graph.first) - 1 for graph in self.graphs)
         return (
             f"<Policy: {len(self.agents)} agents, horizon {self.horizon}, up to {nodes} nodes each>"
         )
+
+
+def unwrapped(given: Any) -> Any:
+    """A Solution stands for its policy. Anything else stays as it is."""
+    return given.policy if isinstance(getattr(given, "policy", None), Policy) else given
 
 
 def policy_text(policy: Policy) -> str:

@@ -1,0 +1,70 @@
+"""What the solve command shows beside a solution, as far as that solution's limits allow."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
+from decpomdp.planners.bounds.coverage import Coverage, coverage_of
+from decpomdp.planners.budget import Stopped
+from decpomdp.planners.kernels.types import Meter
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.solving import Solution, budget_for
+from decpomdp.planners.task import entries_within
+from decpomdp.planners.values.exact import exact_mean, exact_return
+from decpomdp.planners.values.sampled import sampled_returns
+from decpomdp.planners.values.tables import MOST_ENTRIES, trimmed_so_far, whole_tables
+from decpomdp.policies.graph import uniform
+
+TIME_SHARE, LEAST_SECONDS = 0.1, 1.0  # past a time limit: enough for all but the longest policies
+
+T = TypeVar("T")
+
+
+@dataclass
+class Check:
+    """Each part is filled in as soon as it is known, so Ctrl-C loses only the one under way."""
+
+    model: Model
+    solution: Solution
+    evaluation: Evaluation | None = None
+    random: float | None = None  # the random policy's exact value
+    coverage: Coverage | None = None  # for imbdp
+
+    def run(self, episodes: int | None, sample: bool) -> None:
+        """Episodes that were asked for are all played, however long that takes."""
+        settings, policy = self.solution.settings, self.solution.policy
+        seconds = max(TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_SECONDS)
+        budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
+        most = min(entries_within(budget, self.model), MOST_ENTRIES)
+        tables, horizon = whole_tables(self.model)._replace(most_entries=most), int(policy.horizon)
+
+        def within(share: float, work: Callable[[Meter], T]) -> T | None:
+            with contextlib.suppress(Stopped):
+                return interruptible(work, share * max(seconds - budget.clock(), 0))
+            return None
+
+        if settings["planner"] == "imbdp":
+            used = trimmed_so_far.get(self.model, tables)
+            self.coverage = within(1 / 2, lambda _: coverage_of(used, horizon, settings["max_obs"]))
+        if not sample:
+            return
+        count, rng = episodes or default_episodes(horizon), np.random.default_rng(settings["seed"])
+        play = partial(sampled_returns, tables, policy.graphs, horizon, count, rng)
+        returns = interruptible(play) if episodes else within(1 / 3, play)
+        seconds += budget.clock() if episodes else 0
+        if returns is not None and len(returns) > 1:
+            self.evaluation = replace(evaluation_of(None, returns, None), exact=self.solution.value)
+        sizes = zip(tables.actions.tolist(), tables.observations.tolist(), strict=True)
+        random = [uniform(*own) for own in sizes]
+        self.random = within(1 / 2, partial(exact_mean, tables, random, horizon))
+        if self.evaluation and (
+            exact := within(1, partial(exact_return, tables, policy.graphs, horizon))
+        ):
+            self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])

@@ -7,10 +7,11 @@ from common import best_time, run_parts, table, warm_up
 from scipy.sparse import csr_array
 
 import decpomdp
+from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
-from decpomdp.planners.kernels.types import Layer, Values
-from decpomdp.planners.kernels.values import back_up
-from decpomdp.planners.values.tables import tables_of
+from decpomdp.planners.kernels.backward import back_up
+from decpomdp.planners.kernels.types import Values
+from decpomdp.planners.values.tables import trimmed_tables
 
 WIDTH = 16
 
@@ -39,8 +40,8 @@ def value_kernel():
     """billions of multiply-adds a second at width 16; SciPy's matrix is built beforehand"""
     row, rng = table("problem", "entries", "kernel", "SciPy", "ratio"), np.random.default_rng(0)
     for name in ("grid_small", "grid_corners", "box_pushing", "mars"):
-        tables = tables_of(decpomdp.load(name))
-        layer = Layer(*(part[1] for part in random_graph(tables, 3, WIDTH, rng)))
+        tables = trimmed_tables(decpomdp.load(name), Budget().meter)
+        layer = random_graph(tables, 3, WIDTH, rng).at(1)
         future = Values(layer.width, rng.random((len(tables.start), WIDTH**2)))
         matrix, entries = as_matrix(tables, layer)
         ours = entries / best_time(partial(back_up, tables, layer, future, len(tables.reach)), 200)

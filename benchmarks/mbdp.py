@@ -13,6 +13,8 @@ from numpy_imbdp import NumpyImbdp
 
 import decpomdp
 from decpomdp.planners.algorithms import imbdp
+from decpomdp.planners.budget import GIGABYTE, Budget
+from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.task import Task
 
 BASELINE = """
@@ -34,9 +36,10 @@ print(solution.seconds, solution.value, found.agrees)
 
 
 def one_pass(model, horizon):
-    task = Task(model, horizon)
+    budget = Budget(memory=GIGABYTE)
+    task = Task(model, horizon, 0, budget, Incumbent(budget))
     imbdp.plan(task, recursion=0)
-    return task.value
+    return task.incumbent.value
 
 
 def against_numpy():

@@ -121,13 +121,14 @@ def _sum_four(
     node0, node1 = unsigned(block[0]), unsigned(block[1])
     node2, node3 = unsigned(block[2 * (len(block) > 2)]), unsigned(block[3 * (len(block) > 3)])
     first, reward = tables.first[joint_action * len(tables.start) :], tables.reward[joint_action]
-    outcome = unsigned(first[0])
+    next_state, observation, probability = tables.next_state, tables.observation, tables.probability
+    outcome, discount = unsigned(first[0]), tables.discount
     for state in range(len(values)):
-        sum0 = sum1 = sum2 = sum3 = reward[state]
+        sum0 = sum1 = sum2 = sum3 = 0.0
         end = unsigned(first[unsigned(state + 1)])
         while True:  # no row is empty
-            weight = tables.discount * tables.probability[outcome]
-            onward, word = future[tables.next_state[outcome]], packed[tables.observation[outcome]]
+            weight = probability[outcome]
+            onward, word = future[next_state[outcome]], packed[observation[outcome]]
             sum0 += weight * onward[word & MASK]
             sum1 += weight * onward[word >> BITS & MASK]
             sum2 += weight * onward[word >> 2 * BITS & MASK]
@@ -135,8 +136,9 @@ def _sum_four(
             outcome += unsigned(1)
             if outcome == end:
                 break
-        values[state, node3], values[state, node2] = sum3, sum2
-        values[state, node1], values[state, node0] = sum1, sum0
+        row, now = values[state], reward[state]
+        row[node3], row[node2] = now + discount * sum3, now + discount * sum2
+        row[node1], row[node0] = now + discount * sum1, now + discount * sum0
 
 
 @kernel

@@ -10,6 +10,7 @@ import hashlib
 import inspect
 import pickle
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,26 @@ from numba.core import serialize
 
 DIGEST_BYTES = 32
 
+# Each is called once, when a kernel is first missed, with whether the cache can be written.
+on_miss: list[Callable[[bool], None]] = []
+
 
 def attach_cache(dispatcher: Any) -> Any:
-    with contextlib.suppress(RuntimeError, OSError):  # with no folder, each process compiles
+    try:
         dispatcher.enable_caching()
-        folder = Path(dispatcher._cache.cache_path)
-        dispatcher._cache._cache_file = _Files(folder, dispatcher.py_func)
+    except (RuntimeError, OSError):  # there is no folder to write to, so each process compiles
+        _missed(writable=False)
+    else:
+        dispatcher._cache._cache_file = _Files(
+            Path(dispatcher._cache.cache_path), dispatcher.py_func
+        )
         dispatcher._cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
     return dispatcher
+
+
+def _missed(writable: bool) -> None:
+    while on_miss:
+        on_miss.pop(0)(writable)
 
 
 class _Files:
@@ -41,9 +54,17 @@ class _Files:
         self.stamp = _stamp(function.__module__) + _stamp("decpomdp.planners.kernels.jit")
 
     def load(self, key: Any) -> Any:
-        data = self._path(key).read_bytes()
-        digest, content = data[:DIGEST_BYTES], data[DIGEST_BYTES:]
-        return pickle.loads(content) if digest == self._digest(key, content) else None
+        if (found := self._read(key)) is None and on_miss:
+            _missed(writable=True)
+            return self._read(key)  # another process may have compiled it meanwhile
+        return found
+
+    def _read(self, key: Any) -> Any:
+        with contextlib.suppress(OSError):
+            data = self._path(key).read_bytes()
+            if data[:DIGEST_BYTES] == self._digest(key, data[DIGEST_BYTES:]):
+                return pickle.loads(data[DIGEST_BYTES:])
+        return None
 
     def save(self, key: Any, compiled: Any) -> None:
         dumps: Any = serialize.dumps
@@ -62,7 +83,8 @@ class _Files:
 
 def _fields(types: Any) -> list[Any]:
     """The names in named tuples at any depth, which a signature's text leaves out."""
-    tuples: Any = [own for own in types if isinstance(own, numba.types.BaseTuple)]
+    targets = [getattr(own, "target", own) for own in types]
+    tuples: Any = [own for own in targets if isinstance(own, numba.types.BaseTuple)]
     return [(getattr(own, "fields", ()), _fields(own.types)) for own in tuples]
 
 

@@ -1,9 +1,8 @@
 """The time that Numba takes to compile kernels or to load them, which no time limit counts."""
 
-import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from numba.core import event
 
@@ -35,22 +34,3 @@ def stopwatch() -> Callable[[], float]:
     """A clock that starts at 0, and stands still while Numba is busy."""
     began = _BUSY.other_time()
     return lambda: _BUSY.other_time() - began
-
-
-class _First(event.Listener):
-    def __init__(self, callback: Callable[[], None]) -> None:
-        self.pending = [callback]
-
-    def on_start(self, _: object) -> None:
-        while self.pending:
-            self.pending.pop()()
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def on_compiling(callback: Callable[[], None]) -> Iterator[None]:
-    """Call back once, if a kernel turns out not to be in the cache."""
-    with event.install_listener("numba:compile", _First(callback)):
-        yield

@@ -35,7 +35,7 @@ def joint_action_at(tables: Tables, layer: Layer, nodes: Ints) -> int:
     """The joint action of one node an agent, or NONE where an agent's action is."""
     joint_action = 0
     for agent in range(len(nodes)):
-        action = int(layer.action[agent, unsigned(nodes[agent])])
+        action: int = layer.action[agent, unsigned(nodes[agent])]
         if action == NONE:
             return NONE
         joint_action = joint_action * tables.actions[agent] + action

@@ -1,13 +1,14 @@
 """The decorators that compile a kernel on first use.
 
-With NUMBA_DISABLE_JIT=1 kernels run as plain Python, for debugging. This file and cache.py use
-Numba's private hooks, which is why pyproject.toml gives it an upper version limit.
+With NUMBA_DISABLE_JIT=1 kernels run as plain Python, for debugging. This file, cache.py and
+extensions.py use Numba's private hooks, so pyproject.toml gives it an upper version limit.
 """
 
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import codegen, compiler
@@ -80,7 +81,15 @@ class _Kernel:
 
 class _InnerLibrary(codegen.JITCodeLibrary):
     """Code that only ever runs as part of its callers. Numba would optimise it and make machine
-    code of it again at every level of calls, which would take a third of the first run."""
+    code of it again at every level of calls, which would take half of the first run."""
+
+    def _optimize_functions(self: Any, module: Any) -> None:
+        """Only what shrinks the code at once."""
+        module.data_layout = self._codegen._data_layout
+        passes = cast(Any, llvmlite.binding).create_new_module_pass_manager()
+        for name in ("sroa", "instruction_combine", "simplify_cfg", "refprune"):
+            getattr(passes, f"add_{name}_pass")()
+        passes.run(module, self._codegen._pass_builder(opt=0))
 
     def _optimize_final_module(self) -> None:
         pass

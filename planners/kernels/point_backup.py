@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.backward import action_value, best_values
+from decpomdp.planners.kernels.backward import best_values
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import alternate, blank_rule, observation_game
-from decpomdp.planners.kernels.indices import descending, exhausted
+from decpomdp.planners.kernels.indices import descending, exhausted, outcomes_of
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
@@ -65,10 +65,14 @@ def _bound_actions(
 ) -> None:
     """Each joint action's reward, and its value if the agents could see the next state."""
     for joint_action in range(len(reward)):
+        onward = 0.0
         for entry in range(len(belief.mass)):
             state, mass = belief.state[entry], belief.mass[entry]
             reward[joint_action] += mass * tables.reward[joint_action, state]
-            bound[joint_action] += mass * action_value(tables, state, joint_action, future.best)
+            for outcome in outcomes_of(tables, joint_action, state):
+                best = future.best[tables.next_state[outcome]]
+                onward += mass * tables.probability[outcome] * best
+        bound[joint_action] = reward[joint_action] + tables.discount * onward
 
 
 @leaf

@@ -8,6 +8,7 @@ Python gets, has room for nothing.
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.extensions import shaped
 from decpomdp.planners.kernels.jit import kernel
 
 Scratch = Ints  # word 0 says how many words are taken; the last word is never given out
@@ -35,12 +36,15 @@ def spare(scratch: Scratch) -> Scratch:
 
 @kernel
 def ints(scratch: Scratch, *shape: int) -> Ints:
-    return _zeros(scratch, shape).reshape(shape)
+    size = 1
+    for length in shape:
+        size *= length
+    return shaped(_zeros(scratch, size), shape, np.int64)  # type: ignore[no-any-return]
 
 
 @kernel
 def floats(scratch: Scratch, *shape: int) -> Floats:
-    return _zeros(scratch, shape).view(np.float64).reshape(shape)
+    return shaped(ints(scratch, *shape), shape, np.float64)  # type: ignore[no-any-return]
 
 
 @kernel
@@ -50,10 +54,8 @@ def _emptied(scratch: Scratch) -> Scratch:
 
 
 @kernel
-def _zeros(scratch: Scratch, shape: tuple[int, ...]) -> Ints:
-    size, taken = 1, scratch[0]
-    for length in shape:
-        size *= length
+def _zeros(scratch: Scratch, size: int) -> Ints:
+    taken = scratch[0]
     if taken + size < len(scratch):
         words, scratch[0] = scratch[taken : taken + size], taken + size
     else:

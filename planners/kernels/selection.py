@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.indices import descending, joint_action_at, outcomes_of
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import add_node, copy_node, empty_layer, has_node
@@ -15,6 +16,7 @@ from decpomdp.planners.kernels.scratch import Scratch, floats, ints, new_scratch
 from decpomdp.planners.kernels.types import Layer, Meter, Occupancies, Occupancy, Tables, Values
 
 
+@by_reference
 class Beliefs(NamedTuple):
     """Each step's beliefs, in the order in which to try them."""
 
@@ -78,7 +80,10 @@ def _likeliest_observations(
     searched, count = ints(scratch, agents, tables.most_observations), ints(scratch, agents)
     chance = floats(scratch, len(tables.parts))
     for index in range(first, min(first + limits.pooled, beliefs.first[step + 1])):
-        _add_observations(tables, occupancy_at(beliefs.each, index), beliefs.action[index], chance)
+        own = floats(spare(scratch), len(chance))
+        _add_observations(tables, occupancy_at(beliefs.each, index), beliefs.action[index], own)
+        for seen in range(len(chance)):
+            chance[seen] += own[seen]
     for seen in descending(chance, scratch):
         for agent in range(agents):
             if count[agent] < limits.max_obs and not searched[agent, tables.parts[seen, agent]]:

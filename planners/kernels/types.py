@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Flags, Floats, Ints
+from decpomdp.planners.kernels.extensions import by_reference
 
 NONE = -1  # in place of an action or an edge: not chosen, or never used
 
 
+@by_reference
 class Tables(NamedTuple):
     """A model's table as kernels take it. A row is joint action * states + state."""
 
@@ -39,6 +41,7 @@ class Layer(NamedTuple):
     next_node: Ints  # [agent, node, observation]
 
 
+@by_reference
 class Layers(NamedTuple):
     """A deterministic Policy, packed for editing. Agents start at node 0; the last edges are 0."""
 
@@ -54,6 +57,7 @@ class Layers(NamedTuple):
         return Layers(self.width[steps], self.action[steps], self.next_node[steps])
 
 
+@by_reference
 class Graphs(NamedTuple):
     """Any Policy, packed for reading. A choice is one action that a node may take."""
 
@@ -105,6 +109,7 @@ class Game(NamedTuple):
     payoff: Floats  # [case, joint choice], already multiplied by the mass
 
 
+@by_reference
 class Meter(NamedTuple):
     """A Budget as kernels see it."""
 

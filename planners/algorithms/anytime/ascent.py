@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from decpomdp.planners.algorithms.anytime.refill import Previous, Tries, below, refill, thin_out
 from decpomdp.planners.kernels.backward import back_up, states_by
+from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.forward import advance, roll_forward
 from decpomdp.planners.kernels.games import alternate, blank_rule, game_of
 from decpomdp.planners.kernels.jit import kernel, leaf
@@ -32,6 +33,7 @@ GAME_ENTRIES = 400  # the likeliest are enough to choose edges by
 LAYER_WORK, TRY_WORK, NODE_WORK = 20_000, 6_000, 10  # fitted to the time that a pass takes
 
 
+@by_reference
 class Window(NamedTuple):
     """What surrounds some layers of a policy. It may be all of them."""
 

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from decpomdp.core.progress import Update, progress_bar
@@ -29,13 +29,21 @@ def figure(value: float) -> str:
 
 
 @contextlib.contextmanager
-def working(title: str, on_compile: Callable[[], None] = lambda: None) -> Iterator[Update]:
+def working(title: str) -> Iterator[Update]:
     """A progress bar on a terminal, and anywhere a line if kernels have to be compiled."""
-    from decpomdp.planners.kernels.compiling import on_compiling
+    from decpomdp.planners.kernels import cache
 
-    def announce() -> None:
-        note("Compiling kernels. This happens once, and takes about half a minute.")
-        on_compile()
+    def announce(writable: bool) -> None:
+        when = (
+            "once"
+            if writable
+            else "in every run, unless NUMBA_CACHE_DIR names a folder to write to"
+        )
+        note(f"Compiling kernels, which takes up to a minute. This happens {when}.")
 
-    with on_compiling(announce), progress_bar(title) as update:
-        yield update
+    cache.on_miss.append(announce)
+    try:
+        with progress_bar(title) as update:
+            yield update
+    finally:
+        cache.on_miss.clear()

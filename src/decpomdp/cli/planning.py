@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import decpomdp
-from decpomdp.cli import options, precompile
+from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
 from decpomdp.cli.judging import sampled
 from decpomdp.core.errors import whole_number
@@ -42,6 +42,7 @@ def solve(
     as_json: options.Json = False,
 ) -> None:
     """Plan a policy. Ctrl-C stops early and keeps the best so far."""
+    from decpomdp.cli import precompile
     from decpomdp.evaluation.checking import Check
     from decpomdp.evaluation.evaluate import MOST_EPISODES
     from decpomdp.planners.solving import planner_options, shown_on
@@ -58,7 +59,7 @@ def solve(
     )
     settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
     problem = options.model_from(model, parameters, discount)
-    with precompile.helper(planner) as start_helper, working(planner, start_helper) as update:
+    with working(planner) as update, precompile.helpers(planner):
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings
         )

@@ -1,46 +1,98 @@
-"""A helper process for a first run. It compiles, on another core, the kernels that come last."""
+"""A first run compiles in two helper processes at once, and then loads from the cache.
+
+Each half calls its kernels on a tiny problem. They are split so that few kernels are part of both.
+"""
 
 import contextlib
+import gc
+import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+
+import numpy as np
 
 import decpomdp
+from decpomdp.planners.algorithms.anytime import ascent
+from decpomdp.planners.algorithms.anytime.refill import Tries
+from decpomdp.planners.algorithms.mbdp import portfolio
+from decpomdp.planners.bounds import shallow_bounds
+from decpomdp.planners.budget import GIGABYTE, Budget
+from decpomdp.planners.graphs import blank_graph
+from decpomdp.planners.incumbent import Incumbent
+from decpomdp.planners.kernels import backward, cache, selection
+from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.types import Occupancies
+from decpomdp.planners.running import cores
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.tables import start_of, whole_tables
 
-ASCENDING = ("anytime", "maa")  # the planners that need the largest kernel
+ASCENDING = ("anytime", "maa")
+SELECTING = ("mbdp", "imbdp", *ASCENDING)
 
 
 @contextlib.contextmanager
-def helper(planner: str) -> Iterator[Callable[[], None]]:
-    """Gives the function that starts it. The two processes meet in Numba's cache."""
+def helpers(planner: str) -> Iterator[None]:
+    """They start if a kernel turns out not to be in a cache that can be written."""
     started: list[subprocess.Popen[bytes]] = []
 
-    def start() -> None:
-        command, quiet = [sys.executable, "-P", "-m", __name__, planner], subprocess.DEVNULL
+    def compile_and_wait(writable: bool) -> None:
+        quiet = subprocess.DEVNULL
         with contextlib.suppress(OSError):
-            started.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+            for half in HALVES if writable else ():
+                command = [sys.executable, "-P", "-m", __name__, half, planner]
+                started.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+        for process in started:
+            process.wait()
 
+    if planner in SELECTING and cores() > 1:
+        cache.on_miss.append(compile_and_wait)
     try:
-        yield start
+        yield
     finally:
+        cache.on_miss.clear()
         for process in started:
             process.kill()
+        for process in started:
             process.wait()
 
 
-def _compile(planner: str) -> None:
-    from decpomdp.planners.algorithms.anytime import moves
-    from decpomdp.planners.budget import Budget
-    from decpomdp.planners.graphs import blank_graph
-    from decpomdp.planners.incumbent import Incumbent
-    from decpomdp.planners.task import Task
-
-    model, budget = decpomdp.load("tiger"), Budget()
+def _backward(planner: str) -> None:
+    tables, meter = whole_tables(decpomdp.load("tiger")), Budget().meter
+    policy, start, future = (
+        blank_graph(tables, 1, 1),
+        start_of(tables),
+        backward.terminal_values(tables),
+    )
+    occupancies = Occupancies(np.array([0, len(start.mass)]), start)
+    beliefs = selection.Beliefs(np.arange(2), occupancies, np.zeros(1, np.int64))
+    selection.select_trees(
+        tables, beliefs, 0, future, selection.Limits(1, 1, 1), policy.at(0), meter
+    )
+    backward.back_up(tables, policy.at(0), future, 0)
     if planner in ASCENDING:
-        task = Task(model, 3, 0, budget, Incumbent(budget))
-        moves.polish(moves.Job(task, 3, 3, 1, task.rng, budget), blank_graph(task.tables, 3, 1))
-    decpomdp.evaluate(model, "random", 3, episodes=2)
+        window, rng = ascent.Window(0, start, future), np.random.default_rng(0)
+        ascent.backward_pass(tables, policy, occupancies, window, Tries(1, 1), 0.0, rng, meter)
+        occupancy_at(occupancies, 0)
+        backward.values_through(tables, policy, future, 0, meter)
+        ascent.rewire(tables, policy.at(0), start, future)
 
+
+def _forward(planner: str) -> None:
+    model, budget = decpomdp.load("tiger"), Budget(memory=GIGABYTE)
+    task = Task(model, 3, 0, budget, Incumbent(budget))
+    shallow_bounds(task.tables, task.mdp_values, 3, budget)
+    portfolio.from_mdp(task, 3, 1)
+    policy = blank_graph(task.tables, 3, 1)
+    task.offer(policy)
+    decpomdp.evaluate(model, "random", 3, episodes=2)
+    if planner in ASCENDING:
+        decpomdp.bound(model, 4)
+
+
+HALVES = {"backward": _backward, "forward": _forward}
 
 if __name__ == "__main__":
-    _compile(sys.argv[1])
+    gc.set_threshold(200_000)  # compiling makes millions of objects
+    HALVES[sys.argv[1]](sys.argv[2])
+    os._exit(0)  # freeing them would take another second

@@ -2,9 +2,11 @@
 
 V[s, q] = R(s, a(q)) + discount * sum over outcomes (s', o) of P(s', o | s, a(q)) V'[s', next(q, o)]
 
-The sum is held up by loads from memory, not by arithmetic. So four joint nodes with one joint
-action share a pass over the table, and their next joint nodes are packed into one word.
+The sum is held up by loads from memory, not by arithmetic. So up to eight joint nodes with one
+joint action share a pass over the table, and their next joint nodes are packed four to a word.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +23,27 @@ from decpomdp.planners.kernels.layers import layer_at
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Layers, Meter, Tables, Values
 
-LANES, BITS = 4, 16
+LANES, BITS = 4, 16  # in one word
 MASK = 2**BITS - 1
+
+Four = tuple[float, float, float, float]
+
+
+class Groups(NamedTuple):
+    """A layer's joint nodes, linked where they share a joint action. A link is 1 + a joint node."""
+
+    nodes: Ints  # [joint node, agent]
+    latest: Ints  # [joint action] a link to its last joint node
+    earlier: Ints  # [joint node] a link to the one before it
+
+
+class Block(NamedTuple):
+    """Joint nodes that share a pass over the table."""
+
+    members: Ints  # [word, lane]
+    successors: Ints  # [word, joint observation] each member's next joint node, BITS apart
+    edges: Ints  # [observation] one agent's part of that
+    stride: Ints  # [agent] of the next joint node
 
 
 @leaf
@@ -35,76 +56,83 @@ def terminal_values(tables: Tables) -> Values:
     return Values(np.ones(len(tables.actions), np.int64), np.zeros((len(tables.start), 1)))
 
 
-@kernel
-def back_up(
-    tables: Tables, layer: Layer, future: Values, step: int, scratch: Scratch = HEAP
-) -> Values:
-    """The layer's values, from the next layer's, in the states that can occur by this step.
+def back_up(tables: Tables, layer: Layer, future: Values, step: int) -> Values:
+    """The layer's values, from the next layer's, in the states that can occur by this step."""
+    return Values(layer.width, backed_up(tables, layer, future, step, HEAP))
 
-    They outlast the scratch.
-    """
-    count, agents = product(layer.width), len(layer.width)
+
+@kernel
+def backed_up(tables: Tables, layer: Layer, future: Values, step: int, scratch: Scratch) -> Floats:
+    """The table of back_up. It outlasts the scratch."""
+    count, agents, actions = product(layer.width), len(layer.width), len(tables.reward)
+    groups = Groups(ints(scratch, count, agents), ints(scratch, actions), ints(scratch, count))
+    _group_by_action(tables, layer, groups)
+    successors, edges = ints(scratch, 2, len(tables.parts)), ints(scratch, tables.most_observations)
+    block = Block(ints(scratch, 2, LANES), successors, edges, strides(future.width, scratch))
     values = np.empty((states_by(tables, step), count))
-    nodes, successors = ints(scratch, count, agents), ints(scratch, len(tables.parts))
-    latest, earlier = ints(scratch, len(tables.reward)), ints(scratch, count)
-    _chain_by_action(tables, layer, nodes, latest, earlier)
-    block, edges = ints(scratch, LANES), ints(scratch, tables.most_observations)
-    stride, lanes = strides(future.width, scratch), LANES if future.table.shape[1] <= MASK else 1
-    for joint_action in range(len(latest)):
-        link = latest[joint_action]
-        while link:
-            size = 0
-            while link and size < lanes:
-                block[size], link, size = link - 1, earlier[link - 1], size + 1
-            _pack_successors(tables, layer, nodes, block[:size], stride, edges, successors)
-            if size == 1:
-                _sum_one(tables, joint_action, successors, future.table, values, block[0])
-            else:
-                _sum_four(tables, joint_action, successors, future.table, values, block[:size])
-    return Values(layer.width.copy(), values)
+    _sum_blocks(tables, layer, groups, block, future.table, values)
+    return values
 
 
 @leaf
-def _chain_by_action(
-    tables: Tables, layer: Layer, nodes: Ints, latest: Ints, earlier: Ints
-) -> None:
-    """Fill in nodes[joint node, agent], and link the joint nodes that share a joint action.
-
-    A link is 1 + a joint node: latest[joint action] to the last, earlier[joint node] to the one
-    before it.
-    """
+def _group_by_action(tables: Tables, layer: Layer, groups: Groups) -> None:
+    nodes, latest, earlier = groups
     for joint in range(len(nodes)):
-        carry = int(joint > 0)
-        for agent in range(len(layer.width) - 1, -1, -1):
-            node = nodes[joint - 1, agent] + carry if joint else 0
-            carry = int(node == layer.width[agent])
-            nodes[joint, agent] = 0 if carry else node
-        joint_action = joint_action_at(tables, layer, nodes[joint])
+        carry = 1
+        for agent in range(len(layer.width) - 1 if joint else -1, -1, -1):
+            node = nodes[unsigned(joint - 1), unsigned(agent)] + carry
+            carry = 1 if node == layer.width[unsigned(agent)] else 0
+            nodes[joint, unsigned(agent)] = 0 if carry else node
+        joint_action = unsigned(joint_action_at(tables, layer, nodes[joint]))
         earlier[joint], latest[joint_action] = latest[joint_action], joint + 1
 
 
 @leaf
-def _pack_successors(
-    tables: Tables, layer: Layer, nodes: Ints, block: Ints, stride: Ints, edges: Ints, packed: Ints
+def _sum_blocks(
+    tables: Tables, layer: Layer, groups: Groups, block: Block, future: Floats, values: Floats
 ) -> None:
-    """packed[joint observation] holds the next joint node of each of the block's, BITS apart."""
-    packed[0], size = 0, 1
-    for agent in range(len(stride) - 1, -1, -1):
-        for seen in range(tables.observations[agent]):
-            edges[seen] = 0
-            for lane in range(len(block)):
-                node = unsigned(nodes[unsigned(block[lane]), agent])
-                edges[seen] += layer.next_node[agent, node, seen] * stride[agent] << lane * BITS
-        for seen in range(tables.observations[agent] - 1, -1, -1):
+    most = 2 * LANES if future.shape[1] <= MASK else 1
+    for joint_action, link in enumerate(groups.latest):
+        while link:
+            size, first = 0, link - 1
+            for lane in range(2 * LANES):  # spare lanes repeat the first
+                taken = link > 0 and size < most
+                block.members[lane // LANES, lane % LANES] = link - 1 if taken else first
+                link, size = groups.earlier[link - 1] if taken else link, size + taken
+            for word in range(2 if size > LANES else 1):
+                _pack_successors(tables, layer, groups.nodes, block, word, size > 1)
+            if size > 1:
+                _sum_many(tables, joint_action, block, size > LANES, future, values)
+            else:
+                _sum_one(tables, joint_action, block, future, values)
+
+
+@leaf
+def _pack_successors(
+    tables: Tables, layer: Layer, nodes: Ints, block: Block, word: int, four: bool
+) -> None:
+    packed, edges, size = block.successors[word], block.edges, 1
+    first, second, third, fourth = _members(block, word)
+    packed[0] = 0
+    for agent in range(len(layer.width) - 1, -1, -1):
+        own, count = layer.next_node[agent], tables.observations[agent]
+        node0, node1 = unsigned(nodes[first, agent]), unsigned(nodes[second, agent])
+        node2, node3 = unsigned(nodes[third, agent]), unsigned(nodes[fourth, agent])
+        for seen in range(count):
+            others = own[node1, seen] | own[node2, seen] << BITS | own[node3, seen] << 2 * BITS
+            edges[seen] = (own[node0, seen] + (others << BITS if four else 0)) * block.stride[agent]
+        for seen in range(count - 1, -1, -1):
+            edge, target = edges[seen], packed[seen * size :]
             for later in range(size):  # the joint observations of the later agents
-                packed[unsigned(seen * size + later)] = edges[seen] + packed[later]
-        size *= tables.observations[agent]
+                target[later] = edge + packed[later]
+        size *= count
 
 
 @leaf
 def _sum_one(
-    tables: Tables, joint_action: int, successors: Ints, future: Floats, values: Floats, node: int
+    tables: Tables, joint_action: int, block: Block, future: Floats, values: Floats
 ) -> None:
+    successors, node = block.successors[0], block.members[0, 0]
     for state in range(len(values)):
         total = 0.0
         for outcome in outcomes_of(tables, joint_action, state):
@@ -114,31 +142,49 @@ def _sum_one(
 
 
 @leaf
-def _sum_four(
-    tables: Tables, joint_action: int, packed: Ints, future: Floats, values: Floats, block: Ints
+def _sum_many(
+    tables: Tables, joint_action: int, block: Block, both: bool, future: Floats, values: Floats
 ) -> None:
-    """A block of two or three repeats its first node, whose own sum is then written last."""
-    node0, node1 = unsigned(block[0]), unsigned(block[1])
-    node2, node3 = unsigned(block[2 * (len(block) > 2)]), unsigned(block[3 * (len(block) > 3)])
+    low_members, high_members = _members(block, 0), _members(block, 1)
     first, reward = tables.first[joint_action * len(tables.start) :], tables.reward[joint_action]
     next_state, observation, probability = tables.next_state, tables.observation, tables.probability
     outcome, discount = unsigned(first[0]), tables.discount
     for state in range(len(values)):
-        sum0 = sum1 = sum2 = sum3 = 0.0
+        low = high = (0.0, 0.0, 0.0, 0.0)
         end = unsigned(first[unsigned(state + 1)])
         while True:  # no row is empty
-            weight = probability[outcome]
-            onward, word = future[next_state[outcome]], packed[observation[outcome]]
-            sum0 += weight * onward[word & MASK]
-            sum1 += weight * onward[word >> BITS & MASK]
-            sum2 += weight * onward[word >> 2 * BITS & MASK]
-            sum3 += weight * onward[word >> 3 * BITS & MASK]
+            weight, onward = discount * probability[outcome], future[next_state[outcome]]
+            low = _added(low, weight, onward, block.successors[0, observation[outcome]])
+            if both:
+                high = _added(high, weight, onward, block.successors[1, observation[outcome]])
             outcome += unsigned(1)
             if outcome == end:
                 break
-        row, now = values[state], reward[state]
-        row[node3], row[node2] = now + discount * sum3, now + discount * sum2
-        row[node1], row[node0] = now + discount * sum1, now + discount * sum0
+        _store(values[state], low_members, reward[state], low)
+        if both:
+            _store(values[state], high_members, reward[state], high)
+
+
+@leaf
+def _members(block: Block, word: int) -> tuple[int, int, int, int]:
+    own = block.members[word]
+    return unsigned(own[0]), unsigned(own[1]), unsigned(own[2]), unsigned(own[3])
+
+
+@leaf
+def _added(sums: Four, weight: float, values: Floats, word: int) -> Four:
+    return (
+        sums[0] + weight * values[word & MASK],
+        sums[1] + weight * values[word >> BITS & MASK],
+        sums[2] + weight * values[word >> 2 * BITS & MASK],
+        sums[3] + weight * values[word >> 3 * BITS & MASK],
+    )
+
+
+@leaf
+def _store(row: Floats, members: tuple[int, int, int, int], reward: float, sums: Four) -> None:
+    row[members[0]], row[members[1]] = reward + sums[0], reward + sums[1]
+    row[members[2]], row[members[3]] = reward + sums[2], reward + sums[3]
 
 
 @kernel
@@ -150,7 +196,9 @@ def values_through(
     for step in range(len(policy.width) - 1, -1, -1):
         if meter.stop[0]:
             break
-        future = back_up(tables, layer_at(policy, step), future, first_step + step, spare(scratch))
+        layer = layer_at(policy, step)
+        table = backed_up(tables, layer, future, first_step + step, spare(scratch))
+        future = Values(layer.width.copy(), table)
     return future
 
 

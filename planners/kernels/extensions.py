@@ -41,6 +41,7 @@ def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def by_reference(cls: Class) -> Class:
     """Kernels pass this named tuple on as one pointer, but can neither make nor return one.
+    They only borrow its arrays, so they must not hand a slice of one back to Python.
 
     Numba would pass it field by field, which for Tables is a hundred arguments in every call.
     """
@@ -70,15 +71,11 @@ class _Pointer(extending.models.PrimitiveModel):  # type: ignore[misc, name-defi
 
 @extending.unbox(Reference)  # type: ignore[untyped-decorator]
 def _from_python(kind: Reference, given: Any, call: Any) -> Any:
-    """The tuple lies on the stack of the call from Python, and so outlasts every use."""
-    whole = call.unbox(kind.target, given)
-    pointer = core.cgutils.alloca_once_value(call.builder, whole.value)
-    return extending.NativeValue(pointer, whole.is_error, lambda: _release(kind, pointer, call))
-
-
-def _release(kind: Reference, pointer: Any, call: Any) -> None:
-    if call.context.enable_nrt:
-        call.context.nrt.decref(call.builder, kind.target, call.builder.load(pointer))
+    """The tuple lies on the stack of the call from Python, which holds its arrays until the end."""
+    uncounted = call.context.subtarget(enable_nrt=False).get_python_api(call.builder)
+    target = uncounted.to_native_value(kind.target, given)
+    pointer = core.cgutils.alloca_once_value(call.builder, target.value)
+    return extending.NativeValue(pointer, target.is_error)
 
 
 @extending.infer_getattr

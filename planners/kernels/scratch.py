@@ -13,7 +13,7 @@ from decpomdp.planners.kernels.jit import kernel
 
 Scratch = Ints  # word 0 says how many words are taken; the last word is never given out
 
-WORDS = 2**18  # 2 MB. Filling a larger array takes far longer than allocating it
+WORDS = 2**17  # 1 MB. Filling a larger array takes far longer than allocating it
 HEAP: Scratch = np.ones(1, np.int64)
 
 

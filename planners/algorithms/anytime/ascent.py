@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from decpomdp.planners.algorithms.anytime.refill import Previous, Tries, below, refill, thin_out
-from decpomdp.planners.kernels.backward import back_up, states_by
+from decpomdp.planners.kernels.backward import backed_up, states_by
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.forward import advance, roll_forward
 from decpomdp.planners.kernels.games import alternate, blank_rule, game_of
@@ -110,7 +110,8 @@ def backward_pass(
             previous = Previous(layer_at(policy, step - 1), occupancy_at(occupancies, step - 1))
             thin_out(layer, taken, occupancy, previous.layer, drop, rng, scratch)
             refill(tables, layer, future, previous, tries, rng, meter, spare(memory))
-            future = back_up(tables, layer, future, window.step + step, spare(memory))
+            table = backed_up(tables, layer, future, window.step + step, spare(memory))
+            future = Values(layer.width, table)
 
 
 @kernel

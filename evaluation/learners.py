@@ -22,7 +22,7 @@ from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.reactive import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
 from decpomdp.planners.kernels.indices import best_index, draw_outcome, largest, pick
-from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.running import interruptible
@@ -149,7 +149,7 @@ def _play(
             played.window[step + 1, agent] = (window[agent] * symbols + seen + 1) % values.shape[2]
 
 
-@leaf
+@inlined
 def _update(
     tables: Tables,
     values: Floats,

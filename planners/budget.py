@@ -41,7 +41,7 @@ class Budget:
 
     def part(self, work: float) -> "Budget":
         """At most so much of the work that is left."""
-        now = float(self._spent[0])
+        now = self._spent.item()
         return replace(self, _begin=now, _end=min(self._end, now + work))
 
     def share(self, fraction: float) -> "Budget":
@@ -56,7 +56,7 @@ class Budget:
         return Meter(self._stop, self._spent, self._end)
 
     def spend(self, work: float) -> None:
-        self._spent[0] += work
+        self._spent[0] = self._spent.item() + work
 
     @property
     def work(self) -> float:
@@ -64,7 +64,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        return float(self._spent[0]) - self._begin
+        return self._spent.item() - self._begin
 
     @property
     def left(self) -> float:
@@ -79,7 +79,7 @@ class Budget:
     @property
     def exhausted(self) -> bool:
         """What kernels mean by it: the work is spent, or stopped."""
-        return bool(self._stop[0] or self._spent[0] > self._end)
+        return bool(self._reasons) or self._spent.item() > self._end
 
     @property
     def reason(self) -> str | None:
@@ -100,7 +100,7 @@ class Budget:
             self.halt("time limit")
 
     def check(self) -> None:
-        if self._stop[0]:
+        if self._reasons:
             raise Stopped
 
     def reserve(self, size: float, what: str, keep: bool = False) -> None:

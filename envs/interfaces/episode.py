@@ -62,7 +62,7 @@ class Episode:
             self.rng = np.random.default_rng(None if seed is None else check_seed(seed))
             self._seeded = seed is not None
         self.state = self.model.simulator.first_states(1, self.rng)[0]
-        self.reward = self.total = 0.0
+        self.reward, self.total, self._weight = 0.0, 0.0, 1.0
         self.actions: tuple[int, ...] = ()
         self.seen = self.start_symbols
         self.begin(1)
@@ -82,7 +82,8 @@ class Episode:
         simulator = self.model.simulator
         self.state, self.seen, self.reward = simulator.step_one(self.state, chosen, self.rng)
         self.actions = chosen
-        self.total += simulator.discount**self.time * self.reward
+        self.total += self._weight * self.reward
+        self._weight *= simulator.discount
         self.advance(chosen, self.seen)
         if self.render_mode == "human":
             self.render()

@@ -62,7 +62,7 @@ class _EpisodeEnv(EpisodeView, gymnasium.Env[Any, Any]):
             raise DecPomdpError(f"expected an action for each agent, not {action!r:.80}")
         episode = self.episode
         episode.step(action)
-        return self._observe(), episode.reward, episode.terminated, episode.truncated, {}
+        return episode.observations(), episode.reward, episode.terminated, episode.truncated, {}
 
     def _observe(self) -> Any:
         return self.episode.observations()
@@ -91,7 +91,9 @@ class AgentEnv(_EpisodeEnv):
         self._planned: list[int] = []
 
     def step(self, action: Any) -> Step:
-        return super().step([*self._planned[: self.agent], action, *self._planned[self.agent :]])
+        joint = [*self._planned[: self.agent], action, *self._planned[self.agent :]]
+        _, *result = super().step(joint)
+        return self._observe(), *result
 
     def _observe(self) -> Any:
         """Teammates choose now, so that a refused action cannot make them act twice."""

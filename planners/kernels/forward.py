@@ -9,7 +9,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints
 from decpomdp.planners.kernels.indices import first_like, joint_action_at, outcomes_of
-from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import layer_at
 from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
@@ -47,7 +47,7 @@ def is_full(tally: Tally) -> bool:
     return bool(tally.used[0] == len(tally.entries.mass))
 
 
-@leaf
+@inlined
 def flow(tables: Tables, layer: Layer, nodes: Ints, outcome: int, mass: float, tally: Tally) -> int:
     """Add the mass where an outcome takes the nodes. Returns that entry, or NONE if it is lost."""
     if mass < UNDERFLOW or is_full(tally):

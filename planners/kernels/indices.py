@@ -1,7 +1,7 @@
 """Finding things: a row's outcomes, a joint index, the order of some keys, a row met before."""
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, ints
 from decpomdp.planners.kernels.types import NONE, Layer, Meter, Tables
 
@@ -14,14 +14,14 @@ def outcomes_of(tables: Tables, joint_action: int, state: int) -> range:
     return range(unsigned(tables.first[row]), unsigned(tables.first[row + unsigned(1)]))
 
 
-@leaf
+@inlined
 def draw_outcome(tables: Tables, joint_action: int, state: int, draw: float) -> int:
     """The outcome that a number from 0 to 1 picks."""
     row = joint_action * len(tables.start) + state
     return pick(tables.probability, tables.first[row], tables.first[row + 1], draw)
 
 
-@leaf
+@inlined
 def pick(weights: Floats, begin: int, end: int, draw: float) -> int:
     """The index in a range at which the weights, added up, pass the draw; or else the last."""
     while begin + 1 < end and draw >= weights[unsigned(begin)]:
@@ -30,7 +30,7 @@ def pick(weights: Floats, begin: int, end: int, draw: float) -> int:
     return unsigned(begin)
 
 
-@leaf
+@inlined
 def joint_action_at(tables: Tables, layer: Layer, nodes: Ints) -> int:
     """The joint action of one node an agent, or NONE where an agent's action is."""
     joint_action = 0
@@ -99,7 +99,7 @@ def descending(keys: Floats, scratch: Scratch = HEAP) -> Ints:
     return order
 
 
-@leaf
+@inlined
 def first_like(heads: Ints, rows: Ints, slots: Ints, index: int) -> int:
     """The first index whose head and row equal this one's. If there is none, it is noted itself.
 

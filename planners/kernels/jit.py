@@ -31,7 +31,7 @@ unsigned = cast(Callable[[Any], int], int if INTERPRETED else np.uint64)
 
 def kernel(function: Function) -> Function:
     """Compile the function. It runs without the interpreter's lock, so threads can share work."""
-    return _compiled(function, OPTIONS | {"_nrt": True})
+    return _compiled(function, OPTIONS | {"_nrt": True, "forceinline": False})
 
 
 def leaf(function: Function) -> Function:
@@ -39,7 +39,12 @@ def leaf(function: Function) -> Function:
 
     It counts no references, so a hot loop can call it with named tuples at no cost.
     """
-    return _compiled(function, OPTIONS | {"_nrt": False})
+    return _compiled(function, OPTIONS | {"_nrt": False, "forceinline": False})
+
+
+def inlined(function: Function) -> Function:
+    """A leaf that is called for each outcome, where even passing its arguments would show."""
+    return _compiled(function, OPTIONS | {"_nrt": False, "forceinline": True})
 
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:

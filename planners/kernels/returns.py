@@ -83,18 +83,19 @@ def _take_step(
     mean = square = 0.0
     for entry in range(len(present.occupancy.mass)):
         state, nodes = present.occupancy.state[entry], present.occupancy.node[entry]
+        own_mass, own_lead = present.occupancy.mass[entry], present.lead[entry]
         more = _first_choices(graphs, nodes, choices)
         while more and not (is_full(tally) or meter.stop[0]):
             chance = _probability(graphs, choices)
             joint_action = joint_action_at(tables, graphs.choices, choices)
             for outcome in outcomes_of(tables, joint_action, state):
                 share = chance * tables.probability[outcome]
-                mass, ahead = share * present.occupancy.mass[entry], share * present.lead[entry]
+                mass, ahead = share * own_mass, share * own_lead
                 reward = present.weight * tables.outcome_reward[outcome]
                 mean, square = mean + mass * reward, square + reward * (2 * ahead + mass * reward)
                 arrival = flow(tables, graphs.choices, choices, outcome, mass, tally)
                 if arrival != NONE:
-                    lead[arrival] += ahead + mass * reward
+                    lead[unsigned(arrival)] += ahead + mass * reward
             more = _next_choices(graphs, nodes, choices)
     return mean, square
 

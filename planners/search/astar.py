@@ -52,7 +52,7 @@ class Stage:
     def __post_init__(self) -> None:
         self.case, self.types = cases_of(self.occupancy)
         self.belief_keys, key = keys_of(self.occupancy, self.case, len(self.types))
-        self.key, self.version = (self.to_go, key), 0
+        self.key, self.version, self.cases = (self.to_go, key), 0, np.arange(len(self.types))
         self.game: Game  # from when the stage is opened: bounds on each joint action in each case
         self.searched: Flags  # [case, joint action] where those come from a search
 
@@ -195,10 +195,10 @@ class Search:
 
     def _expand(self, node: Node) -> list[Node]:
         stage, rule = node.stage, node.rule
-        cases, counted_on = np.arange(len(stage.types)), node.counted_on
+        cases, counted_on = stage.cases, node.counted_on
         assert rule is not None and counted_on is not None
         if node.version == stage.version:
-            for case in np.flatnonzero(~stage.searched[cases, counted_on]).tolist():
+            for case in cases[~stage.searched[cases, counted_on]].tolist():
                 self._search_within(stage, case, int(counted_on[case]))
         if node.version != stage.version:  # payoffs have fallen since the node was bounded
             return [self._bounded(node, rule, node.decided)]
@@ -224,9 +224,12 @@ class Search:
             self.payoffs[key] = np.full(len(self.tables.reward), np.inf)
             self.cached_bytes += NODE_BYTES + self.payoffs[key].nbytes
         if self.payoffs[key][joint_action] == np.inf:
-            state, node, weights = (part[stage.case == case] for part in stage.occupancy)
+            own = (stage.case == case).nonzero()[0]
+            state, node, weights = (part.take(own, axis=0) for part in stage.occupancy)
             belief = Occupancy(state, np.zeros_like(node), weights / mass)
-            actions = np.array([[own] for own in split(joint_action, self.tables.actions.tolist())])
+            actions = np.array(
+                [[part] for part in split(joint_action, self.tables.actions.tolist())]
+            )
             following = Stage(stage.to_go - 1, next_stage(self.tables, belief, actions)[1])
             if following.key not in self.solved:
                 self.depth += 1

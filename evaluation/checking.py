@@ -44,6 +44,7 @@ class Check:
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
         tables, horizon = whole_tables(self.model)._replace(most_entries=most), int(policy.horizon)
+        smallest = trimmed_so_far.get(self.model, tables)._replace(most_entries=most)
 
         def within(share: float, work: Callable[[Meter], T]) -> T | None:
             with contextlib.suppress(Stopped):
@@ -51,8 +52,9 @@ class Check:
             return None
 
         if settings["planner"] == "imbdp":
-            used = trimmed_so_far.get(self.model, tables)
-            self.coverage = within(1 / 2, lambda _: coverage_of(used, horizon, settings["max_obs"]))
+            self.coverage = within(
+                1 / 2, lambda _: coverage_of(smallest, horizon, settings["max_obs"])
+            )
         if not sample:
             return
         count, rng = episodes or default_episodes(horizon), np.random.default_rng(settings["seed"])
@@ -63,7 +65,7 @@ class Check:
             self.evaluation = replace(evaluation_of(None, returns, None), exact=self.solution.value)
         sizes = zip(tables.actions.tolist(), tables.observations.tolist(), strict=True)
         random = [uniform(*own) for own in sizes]
-        self.random = within(1 / 2, partial(exact_mean, tables, random, horizon))
+        self.random = within(1 / 2, partial(exact_mean, smallest, random, horizon))
         if self.evaluation and (
             exact := within(1, partial(exact_return, tables, policy.graphs, horizon))
         ):

@@ -11,16 +11,19 @@ from references import SHAPES, plain_value, random_model
 import decpomdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import policy_for, random_graph, tidied
-from decpomdp.planners.kernels.backward import terminal_values, values_through
+from decpomdp.planners.kernels.backward import back_up, terminal_values, values_through
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.game_bounds import rule_bound
 from decpomdp.planners.kernels.games import alternate
 from decpomdp.planners.kernels.indices import descending
+from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import heaviest
-from decpomdp.planners.kernels.types import NONE, Game, Occupancy
-from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import start_of, trimmed_tables
+from decpomdp.planners.kernels.scratch import floats, ints, new_scratch, spare
+from decpomdp.planners.kernels.types import NONE, Game, Occupancy, Values
+from decpomdp.planners.values.exact import exact_mean, exact_return, follow
+from decpomdp.planners.values.tables import start_of, trimmed_tables, whole_tables
+from decpomdp.policies.graph import uniform
 
 GO_ON = Budget().meter
 seeds = st.integers(0, 10_000)
@@ -37,6 +40,65 @@ def test_values_backward_forward_and_tidied_equal_the_recursion(seed, shape, wid
     assert forward.value == expected
     assert values @ tables.start[: len(values)] == expected
     assert plain_value(model, policy_for(model, tidied(tables, graph, forward.visited))) == expected
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (3, 2), (7, 5), (2, 300)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_backup_in_blocks_equals_its_formula(seed, widths):
+    """The widths make blocks of every size, and next joint nodes too many to be packed."""
+    rng, tables = np.random.default_rng(seed), whole_tables(random_model(seed, (2, 2), (3, 2)))
+    width, following = widths
+    layer = empty_layer(tables, width)
+    layer.width[:] = width
+    layer.action[:] = rng.integers(2, size=layer.action.shape)
+    layer.next_node[:] = rng.integers(following, size=layer.next_node.shape)
+    future = rng.random((3, following, following))
+    values = back_up(tables, layer, Values(np.full(2, following), future.reshape(3, -1)), 1).table
+    for state, (joint, nodes) in itertools.product(range(3), enumerate(np.ndindex(width, width))):
+        action = layer.action[(0, 1), nodes] @ (2, 1)
+        own = slice(*tables.first[3 * action + state :][:2])
+        after = layer.next_node[(0, 1), nodes, tables.parts[tables.observation[own]]]
+        onward = tables.probability[own] @ future[tables.next_state[own], *after.T]
+        expected = tables.reward[action, state] + tables.discount * onward
+        assert values[state, joint] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("discount", [1, 0.99])
+@pytest.mark.parametrize("seed", range(4))
+def test_skipping_steady_steps_keeps_the_value(seed, discount):
+    tables = whole_tables(random_model(seed, discount=discount))
+    rng, steps = np.random.default_rng(seed), np.repeat([0, 1, 2, 1, 3], [1, 400, 1, 400, 1])
+    policy = random_graph(tables, 4, 2, rng).take(steps)
+    backward = values_through(tables, policy, terminal_values(tables), 0, GO_ON).table[:, 0]
+    assert follow(tables, policy, GO_ON).value == pytest.approx(backward @ tables.start, rel=1e-11)
+    team = [uniform(2, 2)] * 2
+    mean = exact_return(tables, team, 800, GO_ON)[0]
+    assert exact_mean(tables, team, 800, GO_ON) == pytest.approx(mean, rel=1e-11)
+
+
+def test_trimming_merges_states_with_equal_rows_and_no_others():
+    def outcomes(state, _):
+        prize = {"twin": 1.0, "other twin": 1.0, "nearly": 1.0}.get(state, 0.0)
+        rare = 1e-30 * (state == "nearly")
+        if state == "start":
+            return [(own, (0,), 1 / 3, 0.0) for own in ("twin", "other twin", "nearly")]
+        return [("start", (0,), 1.0, prize), ("pit", (0,), rare, prize)]
+
+    options = {"actions": [1], "observations": [1], "states": ["never"]}
+    tables = trimmed_tables(decpomdp.Model.from_rules("start", outcomes, **options), GO_ON)
+    assert tables.reach.tolist() == [1, 3, 4]
+
+
+def test_scratch_is_used_again_and_what_does_not_fit_is_allocated():
+    scratch = new_scratch()
+    first = floats(spare(scratch), 2, 3)
+    first[:] = 1
+    assert np.shares_memory(first, again := floats(spare(scratch), 3, 2))
+    assert not again.any()
+    kept, large = ints(scratch, 5), ints(scratch, len(scratch))
+    assert np.shares_memory(kept, scratch)
+    assert not np.shares_memory(large, scratch)
+    assert not np.shares_memory(kept, ints(spare(scratch), 5))
 
 
 @given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))

@@ -49,27 +49,3 @@ def test_the_package_list_matches_the_folders():
     assert sorted(listed) == sorted(
         os.path.relpath(folder, source).replace(os.sep, ".") for folder in folders
     )
-
-
-KERNEL = """import numpy
-from decpomdp.planners.kernels.indices import strides
-print(strides(numpy.array([2, 3, 4])))"""
-
-
-def test_kernels_run_where_no_cache_can_be_written():
-    code = (
-        "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('/'); "
-        + KERNEL
-    )
-    assert python(code) == "[12  4  1]"
-
-
-def test_two_processes_can_compile_at_once(tmp_path):
-    from concurrent.futures import ThreadPoolExecutor
-
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    with ThreadPoolExecutor(2) as threads:
-        assert set(threads.map(lambda _: python(KERNEL, env=environment), range(3))) == {
-            "[12  4  1]"
-        }
-    assert list(tmp_path.rglob("*.nbc"))

@@ -1,9 +1,19 @@
 """What holds for every planner, and what each one guarantees."""
 
+import itertools
+
 import numpy as np
 import pytest
 from conftest import built_in, refused
-from references import CASES, best_alone, plain_value, random_model, solved_case
+from references import (
+    CASES,
+    all_trees,
+    best_alone,
+    evaluator,
+    plain_value,
+    random_model,
+    solved_case,
+)
 
 import decpomdp
 from decpomdp.evaluation.experiments import table1
@@ -100,11 +110,19 @@ def test_imbdp_with_all_observations_is_mbdp(seed, shape):
     assert partial.details["least_covered"] == pytest.approx(1)
 
 
-def test_a_backup_too_large_is_refused_with_settings_that_fit():
-    model = random_model(0, (2, 2), (20, 20))
-    with refused(r"backup of 3 trees over 20 .* imbdp with max_obs=14 or max_trees=2 would fit"):
-        decpomdp.solve(model, 5, "mbdp")
-    assert decpomdp.solve(model, 5, "imbdp", recursion=0).details["mean_covered"] < 0.5
+def test_mbdp_solves_what_it_can_and_gives_up_on_the_rest_for_the_true_cause(monkeypatch):
+    def outcomes(state, actions):
+        reward = 1.0 * (actions == (state % 2, state // 10))
+        return [(own, (own, own), 1 / 20, reward) for own in range(20)]
+
+    shared = decpomdp.Model.from_rules(0, outcomes, actions=[2, 2], observations=[20, 20])
+    assert decpomdp.solve(shared, 5, "mbdp").value == pytest.approx(5)
+
+    monkeypatch.setattr("decpomdp.planners.algorithms.mbdp.STEP_WORK", 1e7)
+    dense = random_model(0, (2, 2), (20, 20))
+    with refused("backup of 3 trees over 20 observations takes too long. Use imbdp"):
+        decpomdp.solve(dense, 5, "mbdp")
+    assert decpomdp.solve(dense, 5, "imbdp", recursion=0).details["mean_covered"] < 0.5
 
 
 @every_case
@@ -169,6 +187,21 @@ def test_baga_keeps_to_its_types():
     solution = decpomdp.solve(built_in("grid_corners"), 8, "baga", max_types=3)
     assert max(np.diff(graph.layers).max() for graph in solution.policy.graphs) == 3
     assert solution.value == pytest.approx(plain_value(built_in("grid_corners"), solution.policy))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_baga_solves_each_step_as_a_game_on_the_mdps_values(seed):
+    """At horizon 2 that is the MDP's best first action, and then the best rule after it."""
+    model = random_model(seed, (2, 3), (3, 2), states=4)
+    best_last = model.expected_rewards.max(axis=0)
+    onward = np.array([model.transition_matrix(action) @ best_last for action in range(6)])
+    first = divmod(((model.expected_rewards + model.discount * onward) @ model.start).argmax(), 3)
+    candidates = [
+        [tree for tree in all_trees(model, agent, 2) if tree[0] == first[agent]]
+        for agent in range(2)
+    ]
+    best = max(map(evaluator(model), itertools.product(*candidates)))
+    assert decpomdp.solve(model, 2, "baga", seed=seed).value == pytest.approx(best)
 
 
 def test_anytime_is_the_same_on_any_number_of_threads():

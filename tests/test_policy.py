@@ -1,5 +1,7 @@
 import json
+import math
 import os
+import pickle
 import re
 
 import pytest
@@ -12,11 +14,12 @@ import decpomdp
 from decpomdp import Policy
 
 SAMPLE = SAMPLES / "policy-v1.json"
+CYCLIC = SAMPLES / "policy-v2.json"
 OPTIMUM = pytest.approx(5.1908125)
 
 
-def value(model, policy):
-    return decpomdp.evaluate(model, policy, episodes=2).exact
+def value(model, policy, horizon=None):
+    return decpomdp.evaluate(model, policy, horizon, episodes=2).exact
 
 
 def test_version_1_opens_whatever_its_order_of_names():
@@ -132,9 +135,10 @@ JUNK = st.sampled_from(
 )
 
 
+@pytest.mark.parametrize("sample", [SAMPLE, CYCLIC], ids=["version 1", "version 2"])
 @given(st.lists(st.integers(0, 11), min_size=1, max_size=7), JUNK)
-def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, path, junk):
-    owner = document = json.loads(SAMPLE.read_text())
+def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, sample, path, junk):
+    owner = document = json.loads(sample.read_text())
     for depth, pick in enumerate(path, start=1):
         keys = list(owner) if isinstance(owner, dict) else range(len(owner))
         nested = [key for key in keys if isinstance(owner[key], list | dict) and owner[key]]
@@ -145,7 +149,7 @@ def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, path, jun
     file = tmp_path_factory.mktemp("policies") / "policy.json"
     file.write_text(json.dumps(document))
     try:
-        assert -303 <= value(built_in("tiger"), Policy.load(file)) <= 5.2
+        assert -303 <= value(built_in("tiger"), Policy.load(file), 3) <= 5.2
     except decpomdp.DecPomdpError as error:
         assert str(error)
 
@@ -170,3 +174,98 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [
         ("policy.json", "earlier")
     ]
+
+
+def changed(tmp_path, old, new, text=None):
+    text = text or CYCLIC.read_text()
+    assert old in text
+    (tmp_path / "policy.json").write_text(text.replace(old, new))
+    return Policy.load(tmp_path / "policy.json")
+
+
+def cyclic_value(horizon):
+    """The sample's rule over again, as a function of the last action and observation."""
+
+    def probabilities(step, seen, done):
+        return [0.5, 0, 0.5] if (seen[0], done[0]) == (0, 0) else [1, 0, 0]
+
+    return value("tiger", decpomdp.FiniteMemory(probabilities, own_actions=True), horizon)
+
+
+def test_version_2_holds_a_stochastic_controller_that_runs_for_ever(tmp_path):
+    policy = Policy.load(CYCLIC)
+    policy.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["horizon"] is None
+    for own in (policy, Policy.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(policy))):
+        assert (own.horizon, own.graphs[0].next_node.flags.writeable) == (math.inf, False)
+        assert value("tiger", own, 7) == pytest.approx(cyclic_value(7))
+    assert decpomdp.evaluate("tiger", policy, 7).agrees
+    assert decpomdp.evaluate("tiger", policy, 7, env=True, episodes=2000).agrees
+    assert value("tiger", decpomdp.as_policy("tiger", policy, 7)) == -14  # its likeliest: listen
+    with refused("no horizon of its own"):
+        value("tiger", policy)
+    with refused("start must be a deterministic Policy"):
+        decpomdp.solve("tiger", 3, start=policy)
+
+
+def test_a_stochastic_policys_controllers_repeat_for_a_seed():
+    def actions(seed):
+        team = Policy.load(CYCLIC).controllers("tiger", seed=seed).values()
+        return [[own.act(seen) for seen in [2] + [0] * 60] for own in team]
+
+    assert actions(1) == actions(1) != actions(2)
+    assert actions(1)[0] != actions(1)[1]
+    assert set(actions(1)[0]) == {0, 2}
+
+
+def test_a_stochastic_policy_is_tabulated_saved_and_drawn(tmp_path, cli):
+    learned = decpomdp.FiniteMemory(
+        lambda step, seen: [0.7, 0.3 * (seen[0] == 1), 0.3 * (seen[0] != 1)]
+    )
+    decpomdp.as_policy("tiger", learned, 4, stochastic=True).save(tmp_path / "own.json")
+    assert json.loads((tmp_path / "own.json").read_text())["version"] == 2
+    assert value("tiger", tmp_path / "own.json") == pytest.approx(value("tiger", learned, 4))
+    drawn = cli("show", "own.json")
+    assert "listen (70%) or open-right (30%) [1.0]" in drawn
+    assert "open-right, then hear-left (15%)" in drawn
+    assert "steps 1 to 6 of inf" in cli("show", CYCLIC, "--model", "tiger")
+
+
+def test_version_1_is_written_wherever_it_can_hold_the_policy(tmp_path):
+    sure = (
+        CYCLIC.read_text().replace("[0.5, 0, 0.5]", "[0, 0, 1]").replace("0.5, 0.5, 0", "1, 0, 0")
+    )
+    policy = changed(tmp_path, "null", "5", sure)
+    policy.save(tmp_path / "saved.json")
+    assert json.loads((tmp_path / "saved.json").read_text())["version"] == 1
+    assert trees_of(Policy.load(tmp_path / "saved.json")) == trees_of(policy)
+    assert decpomdp.solve("tiger", 5, start=policy, effort=0.01).history[0][1] == pytest.approx(
+        value("tiger", policy)
+    )
+
+
+def test_a_start_for_each_first_observation_is_kept(tmp_path):
+    changed(tmp_path, '"start": 0', '"start": [1, 0]').save(tmp_path / "saved.json")
+    policy = Policy.load(tmp_path / "saved.json")
+    assert (policy.graphs[0].start, policy.controllers()["agent_0"].act(1)) == ((1, 0), 0)
+    with refused("starts from a first observation, and the model has none"):
+        value("tiger", policy, 3)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[0.5, 0, 0.5]", "[0.5, 0, 0.4]", r"nodes\[1\] needs 3 probabilities that sum to 1"),
+        ("[0.5, 0, 0.5]", "[1.5, 0, -0.5]", "must be between 0 and 1"),
+        ('"next": [1, 0]', '"next": [2, 0]', r"nodes\[0\].next must be at most 1"),
+        ('"next": [1, 0]', '"next": []', "can end after 1 steps, but the horizon is inf"),
+        ("[[1, 0], [0, 0], [0, 0]]", "[[1, 0], [0, 0], []]", "for each possible action, or"),
+        ("[[1, 0], [0, 0], [0, 0]]", "[1, 0]", "a row for each of 3 actions"),
+        ('"action": 0, ', "", "either 'action' or 'probabilities'"),
+        ('"start": 0', '"start": 2', "start must be at most 1"),
+        ('"horizon": null,', "", "horizon must be a whole number"),
+    ],
+)
+def test_a_faulty_version_2_file_is_told_where(old, new, message, tmp_path):
+    with refused(f"policy.json: .*{message}"):
+        changed(tmp_path, old, new)

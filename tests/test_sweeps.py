@@ -244,7 +244,7 @@ def test_progress_can_be_true(older):
 
 def test_a_failed_cell_is_recorded_and_the_rest_go_on(cli, folder):
     (folder / "fails.toml").write_text(
-        'problems = ["mars"]\nhorizons = [9]\nplanners = ["mbdp", {name = "mbdp", max_trees = 99}]'
+        'problems = ["mars"]\nhorizons = [9]\nplanners = ["mbdp", "dp"]'
     )
     rows = json.loads(cli("sweep", "fails.toml", "--output", "out", "--json", status=1))["rows"]
     assert (rows[0]["value"] > 0, rows[1]["value"]) == (True, None)

@@ -92,8 +92,8 @@ class AgentEnv(_EpisodeEnv):
 
     def step(self, action: Any) -> Step:
         joint = [*self._planned[: self.agent], action, *self._planned[self.agent :]]
-        _, *result = super().step(joint)
-        return self._observe(), *result
+        result = super().step(joint)
+        return self._observe(), *result[1:]
 
     def _observe(self) -> Any:
         """Teammates choose now, so that a refused action cannot make them act twice."""

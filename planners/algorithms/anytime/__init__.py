@@ -13,6 +13,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
 
+import numpy as np
+
 from decpomdp.core.errors import DecPomdpError, positive_number, whole_number
 from decpomdp.core.options import Check
 from decpomdp.envs.models.model import Model
@@ -24,7 +26,8 @@ from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of, tidied
 from decpomdp.planners.incumbent import Candidate
-from decpomdp.planners.kernels.backward import action_values
+from decpomdp.planners.kernels.backward import values_through
+from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.running import cores, in_background
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy, fit
@@ -32,6 +35,7 @@ from decpomdp.policies.policy import Policy, fit
 WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so many steps or more
 SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
 SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
+BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
 AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
 
 # Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The
@@ -95,12 +99,19 @@ def improve(
 
 
 def _blind_policy(task: Task) -> Candidate:
-    """The MDP's first joint action, for ever. So there is a policy, however soon we stop."""
-    tables = task.tables
+    """The best joint action to repeat for ever. So there is a policy, however soon we stop."""
+    tables, meter = task.tables, task.budget.meter
     task.reserve(4 * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
-    first = int((tables.start @ action_values(tables, task.mdp_values[-2]).table).argmax())
+    nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
+    steps, best = min(BLIND_STEPS, len(task.mdp_values) - 1), 0
+    if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:
+        each = blank_graph(tables, steps, len(nodes))
+        each.width[:], each.action[:], each.next_node[:] = tables.actions, nodes, nodes[:, None]
+        nothing = Values(tables.actions, np.zeros(tables.reward.T.shape))
+        values = values_through(tables, each, nothing, 0, meter)
+        best = int(np.argmax(tables.start[: len(values.table)] @ values.table))
     policy = blank_graph(tables, task.horizon, 1)
-    policy.action[:, :, 0] = split(first, tables.actions.tolist())
+    policy.action[:, :, 0] = split(best, tables.actions.tolist())
     return Candidate(policy, task.offer(policy).value)
 
 

@@ -25,7 +25,7 @@ LEVELS = 200_000  # the default recursion shrinks so that all passes together bu
 EPISODES, STATES_A_TREE = 3, 3  # enough beliefs to fill a layer, although many share a best tree
 POOLED = (1, 3, 2)  # no one ranking of the observations is best at every horizon
 MEMORY = 0.05  # the share for the latest solution's beliefs
-POINT_BYTES = 250  # of one entry of a belief, in all the copies that pooling makes
+POINT_BYTES = 170  # of one entry of a belief, in all the copies that pooling makes
 
 # A backup has rules to try for all agents but the last. Branch and bound skips most, often all but
 # a few, so their number says little. Where it is huge, we give up after some seconds on one step.
@@ -48,8 +48,7 @@ def recurse(
     max_trees = max(_widths(tables, horizon, max_trees))
     size = backup_bytes(tables, horizon, max_trees)
     task.reserve(size, f"a policy of {max_trees} trees a step, with their values,")
-    beliefs_a_step = min(task.entries_a_step(portfolio.MEMORY), len(tables.start)) * (EPISODES + 2)
-    task.reserve(size + POINT_BYTES * horizon * beliefs_a_step, "the beliefs of all steps")
+    task.reserve(size + POINT_BYTES * horizon * (EPISODES + 2), "the beliefs of all steps")
     leading, likeliest_states = portfolio.from_mdp(task, horizon, STATES_A_TREE * max_trees)
     values_seen: list[float] = []
     for depth in range(recursion + 1):
@@ -58,6 +57,8 @@ def recurse(
         if values_seen and values_seen[-1] in values_seen[:-1]:  # going in circles
             heuristics = [heuristics[index] for index in task.rng.permutation(len(heuristics))]
         limits = Limits(max_trees, max_obs, POOLED[depth % len(POOLED)])
+        points = sum(len(own.step) for own in heuristics)
+        task.reserve(size + POINT_BYTES * points, "the beliefs of all steps")
         beliefs = portfolio.pooled(tables, heuristics)
         try:
             policy, coverage = build(tables, beliefs, limits, task.budget, report / (recursion + 1))

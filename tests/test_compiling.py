@@ -1,0 +1,158 @@
+"""The cache of compiled kernels, the helpers that fill it, and running without a compiler."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from decpomdp.cli import precompile
+from decpomdp.planners.kernels import cache
+
+FILES = {
+    "__init__.py": "",
+    "shapes.py": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    a: int\n    b: int\n",
+    "numbers.py": "FACTOR = 2\n",
+    "inner.py": """
+from decpomdp.planners.kernels.jit import leaf
+from toy.numbers import FACTOR
+
+@leaf
+def scaled(number):
+    return FACTOR * number
+""",
+    "outer.py": """
+from decpomdp.planners.kernels.jit import kernel
+from toy.inner import scaled
+
+@kernel
+def first(pair):
+    return scaled(pair.a)
+""",
+}
+CALL = """
+from decpomdp.planners.kernels import cache
+from toy.outer import first
+from toy.shapes import Pair
+cache.on_miss.append(lambda writable: print("compiled" if writable else "uncached", end=" "))
+print(first(Pair(3, 5)))
+"""
+
+
+def python(code, folder, **environment):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")} | environment
+    command = [sys.executable, "-B", "-W", "error", "-c", code]
+    ended = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout.strip()
+
+
+@pytest.fixture
+def toy(tmp_path):
+    (tmp_path / "toy").mkdir()
+    for name, text in FILES.items():
+        (tmp_path / "toy" / name).write_text(text)
+    return tmp_path
+
+
+def test_a_change_to_anything_in_a_kernel_compiles_it_anew(toy):
+    assert [python(CALL, toy) for _ in range(2)] == ["compiled 6", "6"]
+    for name, old, new, result in (
+        ("shapes.py", "a: int\n    b", "b: int\n    a", 10),
+        ("numbers.py", "2", "3", 15),
+        ("inner.py", "* number", "+ number", 8),
+    ):
+        (toy / "toy" / name).write_text(FILES[name].replace(old, new))
+        assert python(CALL, toy) == f"compiled {result}"
+
+
+def test_a_damaged_cache_is_rebuilt(toy):
+    python(CALL, toy)
+    (file,) = (toy / "cache").rglob("*.nbc")
+    whole = file.read_bytes()
+    for damaged in (whole[: len(whole) // 2], b"", whole[:-500] + bytes(500)):
+        file.write_bytes(damaged)
+        assert python(CALL, toy) == "compiled 6"
+    assert python(CALL, toy) == "6"
+
+
+def test_a_cache_that_cannot_be_written_is_bypassed(toy):
+    python(CALL, toy)
+    (file,) = (toy / "cache").rglob("*.nbc")
+    file.unlink()
+    file.mkdir()
+    assert python(CALL, toy) == "compiled 6"
+    no_folder = "import numba.core.caching as c\n"
+    no_folder += "c._CacheLocator.ensure_cache_path = lambda _: open('/')"
+    assert python(no_folder + CALL, toy) == "uncached 6"
+
+
+def test_two_processes_can_compile_at_once(toy):
+    with ThreadPoolExecutor(2) as threads:
+        assert {own[-1] for own in threads.map(lambda _: python(CALL, toy), range(3))} == {"6"}
+    assert python(CALL, toy) == "6"
+
+
+LOADED = """
+import gc, sys
+from decpomdp.cli import main, precompile
+from decpomdp.planners.kernels.jit import _Kernel
+
+def loaded():
+    kernels = [own for own in gc.get_objects() if type(own) is _Kernel]
+    used = [own for own in kernels if "_for_python" in vars(own)]
+    return {(own.__name__, str(kind)) for own in used for kind in own._for_python.signatures}
+
+for half in precompile.HALVES.values():
+    half("PLANNER")
+prepared = loaded()
+try:
+    main(["solve", "box-pushing", "--horizon", "14", "--planner", "PLANNER"])
+except SystemExit:
+    print("missed:", sorted(name for name, _ in loaded() - prepared))
+"""
+
+
+@pytest.mark.parametrize("planner", ["anytime", "mbdp"])
+def test_the_helpers_compile_every_kernel_that_solve_needs(planner):
+    command = [sys.executable, "-c", LOADED.replace("PLANNER", planner)]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert ended.stdout.endswith("missed: []\n"), ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("writable", "cores", "helpers"), [(True, 2, 2), (False, 2, 0), (True, 1, 0)]
+)
+def test_helpers_start_on_a_miss_if_they_can_be_of_use(writable, cores, helpers, monkeypatch):
+    started, launch = [], subprocess.Popen
+
+    def watched(command, **options):
+        started.append(launch(command, **options))
+        return started[-1]
+
+    monkeypatch.setattr(precompile, "cores", lambda: cores)
+    monkeypatch.setattr(subprocess, "Popen", watched)
+    with precompile.helpers("mbdp"):
+        assert not started
+        for callback in cache.on_miss:
+            callback(writable)
+    assert ([own.returncode for own in started], cache.on_miss) == ([0] * helpers, [])
+
+
+PLAIN = """
+import decpomdp
+from decpomdp.planners.solving import PLANNERS
+for planner in PLANNERS:
+    options = {"anytime": {"effort": 0.003}, "jesp": {"restarts": 2}}.get(planner, {})
+    solution = decpomdp.solve("broadcast", 3, planner, **options)
+    print(round(solution.value, 9), decpomdp.evaluate("broadcast", solution, episodes=50).agrees)
+print(round(decpomdp.bound("tiger", 3).upper_bound, 9))
+print(decpomdp.learn("tiger", 2, training_episodes=50).horizon)
+"""
+
+
+def test_kernels_run_as_plain_python_with_the_same_results(tmp_path):
+    compiled = subprocess.run([sys.executable, "-c", PLAIN], capture_output=True, text=True)
+    assert python(PLAIN, tmp_path, NUMBA_DISABLE_JIT="1") == compiled.stdout.strip() != ""
+    assert not (tmp_path / "cache").exists()

@@ -70,9 +70,9 @@ def team_of(
     policy = unwrapped(policy)
     if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
         policy = Policy.load(policy)
-    if isinstance(policy, Policy):
-        policy = fit(policy, model)
-        horizon = int(policy.horizon) if horizon is None and policy.horizon < math.inf else horizon
+    parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
+    shortest = min(own.horizon if isinstance(own, Policy) else math.inf for own in parts)
+    horizon = int(shortest) if horizon is None and shortest < math.inf else horizon
     if horizon is None:
         raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
     encoding = Encoding(model.names, check_horizon(horizon), observation, history, own_actions)
@@ -84,7 +84,7 @@ def team_of(
             encoding,
             deterministic and not (keep_probabilities and is_shared(own)),
         )
-        for agent, own in enumerate(_by_agent(policy, model))
+        for agent, own in enumerate(parts)
     ]
     return Team(adapters, encoding)
 

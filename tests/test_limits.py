@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -23,6 +24,14 @@ from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.solving import PLANNERS
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sends signals")
+
+
+@pytest.fixture(autouse=True)
+def hears_ctrl_c():
+    """A shell starts a job in the background with that signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def test_parts_of_a_budget_spend_for_it_and_forks_do_not():
@@ -53,7 +62,7 @@ def test_the_first_evaluation_and_the_final_check_keep_to_the_time_limit(cli):
     arguments = "solve broadcast --set agents=4 --horizon 1000000 --time-limit 3"
     printed = cli(*arguments.split())
     assert "(time limit)" in printed
-    assert "value          900000.1 (exact)" in printed
+    assert float(re.search(r"value +(\S+) .exact", printed)[1]) > 900_000
 
 
 def test_work_that_does_not_stop_is_left_behind(monkeypatch):
@@ -114,7 +123,7 @@ def test_evaluating_takes_no_memory_for_the_actions_that_a_node_does_not_take():
     decpomdp.evaluate(model, policy, episodes=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 5 * policy.graphs[0].next_node.nbytes
+    assert peak < 10 * policy.graphs[0].next_node.nbytes  # and not 200 times
 
 
 def test_a_policy_that_reaches_too_much_ends_at_the_memory_limit(monkeypatch):

@@ -379,7 +379,11 @@ def test_an_unreachable_scheduler_is_named(folder, monkeypatch):
         ("max_trees = [1, 2]", "time_limit = [1, -1]", "time_limit must be above 0"),
         ("max_trees = [1, 2]", "memory_limit = '4GB'", "memory_limit must be a finite number"),
         ("max_trees = [1, 2]", "target = nan", "target must be a finite number"),
-        ('"baga"', "{name = 'anytime', start = 'best.json'}", "start must be a Policy"),
+        (
+            '"baga"',
+            "{name = 'anytime', start = 'best.json'}",
+            "start must be a deterministic Policy",
+        ),
         ('"baga"', '"iql"', "iql is a learner"),
         ("episodes = 100", "episodes = 1", "episodes must be at least 2"),
         ("episodes = 100", "discount = 2", "discount must be"),

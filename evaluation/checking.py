@@ -47,14 +47,14 @@ class Check:
         smallest = trimmed_so_far.get(self.model, tables)._replace(most_entries=most)
 
         def within(share: float, work: Callable[[Meter], T]) -> T | None:
+            """A share of the time that is left, so that the later parts get some too."""
             with contextlib.suppress(Stopped):
                 return interruptible(work, share * max(seconds - budget.clock(), 0))
             return None
 
         if settings["planner"] == "imbdp":
-            self.coverage = within(
-                1 / 2, lambda _: coverage_of(smallest, horizon, settings["max_obs"])
-            )
+            cover = partial(coverage_of, smallest, horizon, settings["max_obs"])
+            self.coverage = within(1 / 2, lambda _: cover())
         if not sample:
             return
         count, rng = episodes or default_episodes(horizon), np.random.default_rng(settings["seed"])
@@ -66,7 +66,6 @@ class Check:
         sizes = zip(tables.actions.tolist(), tables.observations.tolist(), strict=True)
         random = [uniform(*own) for own in sizes]
         self.random = within(1 / 2, partial(exact_mean, smallest, random, horizon))
-        if self.evaluation and (
-            exact := within(1, partial(exact_return, tables, policy.graphs, horizon))
-        ):
+        exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
+        if self.evaluation and exact:
             self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])

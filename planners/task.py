@@ -49,9 +49,8 @@ class Task:
         forward = follow(self.tables, policy, self.budget.meter, most)
         if forward.value > self.incumbent.value:
             self.incumbent.details |= details
-            self.incumbent.keep(
-                Candidate(tidied(self.tables, policy, forward.visited), forward.value)
-            )
+            tidy = tidied(self.tables, policy, forward.visited)
+            self.incumbent.keep(Candidate(tidy, forward.value))
         self.check()
         return forward
 
@@ -59,10 +58,9 @@ class Task:
 def prepare(model: Model, budget: Budget) -> Tables:
     """The model's tables, trimmed if there is time and memory for a copy."""
     tables, copy = whole_tables(model), sum(part.nbytes for part in model.table)
-    quick = (
-        model in trimmed_so_far or TRIM_WORK * len(tables.probability) <= TRIM_SHARE * budget.left
-    )
-    if quick and copy + ROW_BYTES * tables.reward.size <= TRIM_SHARE * budget.memory:
+    work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
+    size = copy + ROW_BYTES * tables.reward.size
+    if work <= TRIM_SHARE * max(budget.left, 0) and size <= TRIM_SHARE * budget.memory:
         tables = trimmed_tables(model, budget.meter)
     if tables.probability is not model.table.probability:
         budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)

@@ -21,6 +21,7 @@ from decpomdp.evaluation import checking
 from decpomdp.planners import running, task
 from decpomdp.planners.algorithms import anytime
 from decpomdp.planners.budget import Budget, OutOfRoom
+from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.solving import PLANNERS
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sends signals")
@@ -69,7 +70,7 @@ def test_work_that_does_not_stop_is_left_behind(monkeypatch):
     release = threading.Event()
 
     def deaf(task):
-        task.offer(anytime.blank_graph(task.tables, task.horizon, 1))
+        task.offer(blank_graph(task.tables, task.horizon, 1))
         release.wait()
 
     monkeypatch.setitem(PLANNERS, "deaf", deaf)

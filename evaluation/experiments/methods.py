@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError, positive_number, real_number
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
-from decpomdp.planners.algorithms.anytime import fitted_start
+from decpomdp.planners.algorithms.anytime.starts import fitted_start
 from decpomdp.planners.kernels.compiling import stopwatch
 from decpomdp.planners.solving import (
     PLANNERS,

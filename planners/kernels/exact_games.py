@@ -14,7 +14,7 @@ from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Meter
 
-SET_UP_WORK, BRANCH_WORK = 1000, 20  # beside their loops, as measured
+SET_UP_WORK, BRANCH_WORK = 1000, 20  # what each costs beside its loops, roughly
 
 
 class Decisions(NamedTuple):

@@ -86,7 +86,7 @@ class _Kernel:
 
 class _InnerLibrary(codegen.JITCodeLibrary):
     """Code that only ever runs as part of its callers. Numba would optimise it and make machine
-    code of it again at every level of calls, which would take half of the first run."""
+    code of it again at every level of calls, which would take a third of the first run."""
 
     def _optimize_functions(self: Any, module: Any) -> None:
         """Only what shrinks the code at once."""

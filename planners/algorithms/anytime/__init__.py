@@ -22,6 +22,13 @@ from decpomdp.envs.models.names import split
 from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
 from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
+from decpomdp.planners.algorithms.anytime.starts import (
+    blind_policy,
+    check_start,
+    fitted_start,
+    seed,
+)
+from decpomdp.planners.algorithms.anytime.workers import Step, work_through
 from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of, tidied
@@ -33,31 +40,17 @@ from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy, fit
 
 WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so many steps or more
-SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
-SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
-BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
-AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
 
 # Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The
 # first comes after this share of the default work and gets that share; each next, so many times it.
 BOUND_AFTER, BOUND_WORK = 0.075, 0.017
 LATER, LONGER = 4, 3
 
-Step = tuple[Callable[[], Any], Callable[[Any], None]]  # what a thread does; what takes its result
-
-
-def _check_start(name: str, start: object) -> None:
-    if not isinstance(start, Policy) or not all(graph.deterministic for graph in start.graphs):
-        raise DecPomdpError(
-            f"{name} must be a deterministic Policy, not {start!r:.80}. Policy.load reads one, "
-            "as_policy makes one, and on the command line it is solve --start FILE"
-        )
-
 
 def plan(
     task: Task,
     *,
-    start: Annotated[Policy | None, Check(_check_start)] = None,
+    start: Annotated[Policy | None, Check(check_start)] = None,
     width: Annotated[int | None, Check(whole_number, 1, 1000)] = None,
     effort: Annotated[float, Check(positive_number)] = 1.0,
     threads: Annotated[int | None, Check(whole_number, 1, 1024)] = None,
@@ -68,12 +61,6 @@ def plan(
     work = effort * WORK_A_STEP * min(task.horizon, FULL_STEPS)
     budget = task.budget.fork(work if task.budget.seconds == math.inf else math.inf)
     improve(task, budget, width, threads, default_work=work)
-
-
-def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
-    if start.horizon not in (horizon, math.inf):
-        raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
-    return fit(start, model)
 
 
 def improve(
@@ -87,41 +74,15 @@ def improve(
 
     Given the default work, it also looks for upper bounds.
     """
-    schedule, first = Schedule(task, budget, width), _blind_policy(task)
+    schedule, first = Schedule(task, budget, width), blind_policy(task)
     with contextlib.suppress(MemoryError):  # jobs may get by with less
-        _seed(task, min(schedule.widest(), SEED_TREES))
+        seed(task, min(schedule.widest(), SEED_TREES))
     task.reserve(schedule.job_bytes(1), "the search")
     best = task.incumbent.best or first
     fits = schedule.job_bytes(int(best.policy.width.max())) <= budget.memory  # a start may not
     schedule.best[task.horizon] = best if fits else first
-    _work_through(_steps(schedule, default_work), budget, threads or cores())
+    work_through(_steps(schedule, default_work), budget, threads or cores())
     task.check()
-
-
-def _blind_policy(task: Task) -> Candidate:
-    """The best joint action to repeat for ever. So there is a policy, however soon we stop."""
-    tables, meter = task.tables, task.budget.meter
-    task.reserve(4 * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
-    nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
-    steps, best = min(BLIND_STEPS, len(task.mdp_values) - 1), 0
-    if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:
-        each = blank_graph(tables, steps, len(nodes))
-        each.width[:], each.action[:], each.next_node[:] = tables.actions, nodes, nodes[:, None]
-        nothing = Values(tables.actions, np.zeros(tables.reward.T.shape))
-        values = values_through(tables, each, nothing, 0, meter)
-        best = int(np.argmax(tables.start[: len(values.table)] @ values.table))
-    policy = blank_graph(tables, task.horizon, 1)
-    policy.action[:, :, 0] = split(best, tables.actions.tolist())
-    return Candidate(policy, task.offer(policy).value)
-
-
-def _seed(task: Task, trees: int) -> None:
-    most = min(SEED_OBSERVATIONS, task.tables.most_observations)
-    bearable = (
-        own for own in range(most, 1, -1) if mbdp.rules(task.tables, trees, own) <= SEED_RULES
-    )
-    recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
-    mbdp.recurse(task, trees, next(bearable, 1), recursion, report=False)
 
 
 def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
@@ -154,26 +115,3 @@ def _best_bound(task: Task, budget: Budget, value: float) -> float:
             if (best := min(best, bound)) <= value + task.incumbent.tolerance:
                 break
     return best
-
-
-def _work_through(steps: Iterator[Step | None], budget: Budget, threads: int) -> None:
-    """With finite work, results are taken in the order of their jobs, so threads do not matter."""
-    repeatable, turns = budget.work < math.inf, threading.Semaphore(threads)
-    running: dict[Future[Any], Callable[[Any], None]] = {}
-
-    def in_turn(work: Callable[[], Any]) -> Any:
-        with turns:
-            return work()
-
-    try:
-        while budget.reason not in ("target", "optimal"):  # what is under way would not repeat
-            while len(running) < (AHEAD if repeatable else threads + 1) and (step := next(steps)):
-                running[in_background(partial(in_turn, step[0]))] = step[1]
-            if not running:
-                return
-            future = next(iter(running)) if repeatable else next(as_completed(running))
-            running.pop(future)(future.result())
-    finally:
-        if running:
-            budget.halt("finished")
-            wait(running)

@@ -1,0 +1,58 @@
+"""The policies that the search starts from: the user's, a blind one, and that of improved MBDP."""
+
+import math
+
+import numpy as np
+
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.names import split
+from decpomdp.planners.algorithms import mbdp
+from decpomdp.planners.graphs import blank_graph, graph_bytes
+from decpomdp.planners.incumbent import Candidate
+from decpomdp.planners.kernels.backward import values_through
+from decpomdp.planners.kernels.types import Values
+from decpomdp.planners.task import Task
+from decpomdp.policies.policy import Policy, fit
+
+SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
+SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
+BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
+
+
+def check_start(name: str, start: object) -> None:
+    if not isinstance(start, Policy) or not all(graph.deterministic for graph in start.graphs):
+        raise DecPomdpError(
+            f"{name} must be a deterministic Policy, not {start!r:.80}. Policy.load reads one, "
+            "as_policy makes one, and on the command line it is solve --start FILE"
+        )
+
+
+def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
+    if start.horizon not in (horizon, math.inf):
+        raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
+    return fit(start, model)
+
+
+def blind_policy(task: Task) -> Candidate:
+    """The best joint action to repeat for ever. So there is a policy, however soon we stop."""
+    tables, meter = task.tables, task.budget.meter
+    task.reserve(4 * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
+    nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
+    steps, best = min(BLIND_STEPS, len(task.mdp_values) - 1), 0
+    if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:
+        each = blank_graph(tables, steps, len(nodes))
+        each.width[:], each.action[:], each.next_node[:] = tables.actions, nodes, nodes[:, None]
+        nothing = Values(tables.actions, np.zeros(tables.reward.T.shape))
+        values = values_through(tables, each, nothing, 0, meter)
+        best = int(np.argmax(tables.start[: len(values.table)] @ values.table))
+    policy = blank_graph(tables, task.horizon, 1)
+    policy.action[:, :, 0] = split(best, tables.actions.tolist())
+    return Candidate(policy, task.offer(policy).value)
+
+
+def seed(task: Task, trees: int) -> None:
+    most = min(SEED_OBSERVATIONS, task.tables.most_observations)
+    cheap = [own for own in range(1, most + 1) if mbdp.rules(task.tables, trees, own) <= SEED_RULES]
+    recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
+    mbdp.recurse(task, trees, max(cheap, default=1), recursion, report=False)

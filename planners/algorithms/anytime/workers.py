@@ -1,0 +1,38 @@
+"""Running jobs side by side."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, as_completed, wait
+from functools import partial
+from typing import Any
+
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.running import in_background
+
+AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
+
+Step = tuple[Callable[[], Any], Callable[[Any], None]]  # what a thread does; what takes its result
+
+
+def work_through(steps: Iterator[Step | None], budget: Budget, threads: int) -> None:
+    """With finite work, results are taken in the order of their jobs, so threads do not matter."""
+    repeatable, turns = budget.work < math.inf, threading.Semaphore(threads)
+    running: dict[Future[Any], Callable[[Any], None]] = {}
+
+    def in_turn(work: Callable[[], Any]) -> Any:
+        with turns:
+            return work()
+
+    try:
+        while budget.reason not in ("target", "optimal"):  # what is under way would not repeat
+            while len(running) < (AHEAD if repeatable else threads + 1) and (step := next(steps)):
+                running[in_background(partial(in_turn, step[0]))] = step[1]
+            if not running:
+                return
+            future = next(iter(running)) if repeatable else next(as_completed(running))
+            running.pop(future)(future.result())
+    finally:
+        if running:
+            budget.halt("finished")
+            wait(running)

@@ -6,20 +6,13 @@ one of them (moves.py), and the schedule decides which job is next (schedule.py)
 
 import contextlib
 import math
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, as_completed, wait
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
-
-from decpomdp.core.errors import DecPomdpError, positive_number, whole_number
+from decpomdp.core.errors import positive_number, whole_number
 from decpomdp.core.options import Check
-from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.names import split
-from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
 from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
 from decpomdp.planners.algorithms.anytime.starts import (
@@ -31,13 +24,11 @@ from decpomdp.planners.algorithms.anytime.starts import (
 from decpomdp.planners.algorithms.anytime.workers import Step, work_through
 from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
-from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of, tidied
+from decpomdp.planners.graphs import layers_of, tidied
 from decpomdp.planners.incumbent import Candidate
-from decpomdp.planners.kernels.backward import values_through
-from decpomdp.planners.kernels.types import Values
-from decpomdp.planners.running import cores, in_background
+from decpomdp.planners.running import cores
 from decpomdp.planners.task import Task
-from decpomdp.policies.policy import Policy, fit
+from decpomdp.policies.policy import Policy
 
 WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so many steps or more
 

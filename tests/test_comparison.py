@@ -98,7 +98,7 @@ def test_plain_meanings_need_no_correcting():
         ({"planners": ["maa", {"name": "dp", "time_limit": 0}]}, "time_limit must be above 0"),
         ({"planners": {"name": "dp", "memory_limit": None}}, "memory_limit must be"),
         ({"planners": {"name": "dp", "target": "high"}}, "target must be"),
-        ({"planners": {"name": "anytime", "start": 1}}, "start must be a Policy"),
+        ({"planners": {"name": "anytime", "start": 1}}, "start must be a deterministic Policy"),
         ({"planners": {"name": "anytime", "start": BEST}, "horizon": 2}, "horizon 3, not 2"),
         ({"policies": ["maa"]}, "name a planner in planners"),
         ({"policies": {"mine": "best.json"}}, "Policy.load"),
@@ -115,7 +115,7 @@ def test_a_mistake_is_refused_before_any_work(arguments, message, monkeypatch):
 
 def test_a_planner_without_a_policy_costs_only_its_row():
     planners = [{"name": "mbdp", "max_trees": 99}, "baga"]
-    with pytest.warns(UserWarning, match="max_trees=99 has no row at horizon 9.*memory limit"):
+    with pytest.warns(UserWarning, match="max_trees=99 has no row at horizon 9.*takes too long"):
         found = decpomdp.compare("mars", 9, planners=planners, memory_limit=1, episodes=9)
     assert (list(by_name(found)), len(found.missing)) == (["random", "baga"], 1)
 

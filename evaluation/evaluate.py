@@ -1,6 +1,8 @@
 """A policy's exact value beside a Monte Carlo estimate of it."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -57,6 +59,22 @@ class Evaluation:
         return abs(self.mean - self.exact) <= AGREEMENT * error + rounding(self.exact)
 
 
+class SamplingInterrupted(KeyboardInterrupt):
+    """Ctrl-C came during the episodes."""
+
+    exact: tuple[float, float] | None = None  # the value and its standard deviation, if known
+
+
+@contextlib.contextmanager
+def _sampling(exact: tuple[float, float] | None) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        stop = SamplingInterrupted()
+        stop.exact = exact
+        raise stop from None
+
+
 def evaluate(
     model: Model | FilePath,
     policy: Any,
@@ -92,12 +110,15 @@ def evaluate(
     exact = interruptible(partial(exact_return, tables, graphs, horizon)) if graphs else None
     if graphs and env in (None, False):
         episodes = episodes or default_episodes(horizon)
-        returns = interruptible(partial(sampled_returns, tables, graphs, horizon, episodes, rng))
+        with _sampling(exact):
+            sample = partial(sampled_returns, tables, graphs, horizon, episodes, rng)
+            returns = interruptible(sample)
         return evaluation_of(exact, returns, team.memory())
 
     env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
     episodes, controllers = episodes or default_episodes(horizon, ENV_STEPS), team.controllers(rng)
-    returns, longest = roll_out(env, controllers, model.discount, horizon, episodes, rng)
+    with _sampling(exact):
+        returns, longest = roll_out(env, controllers, model.discount, horizon, episodes, rng)
     found = evaluation_of(exact, returns, team.memory())
     if longest < horizon and found.agrees is False:  # else the model too may have ended by then
         raise DecPomdpError(

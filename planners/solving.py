@@ -137,8 +137,14 @@ def solve(
         limit = f"memory limit of {memory_limit:g} GB: {shortage}"
         limit = limit if shortage else f"time limit of {time_limit} s"
         raise NoPolicyError(f"{planner} found no policy within the {limit}")
+    policy = None
+    while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
+        try:
+            policy = policy_for(problem, found.best.policy, settings)
+        except KeyboardInterrupt:
+            budget.halt("interrupted")
     return Solution(
-        policy_for(problem, found.best.policy, settings),
+        policy,
         found.value,
         found.value if found.proven else found.upper_bound,
         found.proven,

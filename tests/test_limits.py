@@ -18,11 +18,12 @@ from references import random_model
 
 import decpomdp
 from decpomdp.evaluation import checking
-from decpomdp.planners import running, task
+from decpomdp.planners import running, solving, task
 from decpomdp.planners.algorithms import anytime
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.solving import PLANNERS
+from decpomdp.policies.graph import Graph
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sends signals")
 
@@ -144,6 +145,46 @@ def test_ctrl_c_after_planning_prints_what_there_is(cli, monkeypatch, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["best.json"]
 
 
+def test_ctrl_c_while_the_policy_is_put_together_does_not_lose_it(monkeypatch):
+    def interrupt(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(solving, "policy_for", interrupt)
+    solution = decpomdp.solve("tiger", 2)
+    assert (solution.value, solution.stopped, solution.policy.horizon) == (-4, "interrupted", 2)
+
+
+@pytest.mark.parametrize(
+    ("phase", "printed"),
+    [
+        ("decpomdp.evaluation.evaluate.exact_return", set()),
+        ("decpomdp.evaluation.evaluate.sampled_returns", {"exact"}),
+        ("decpomdp.solo_gains", {"exact", "Monte Carlo"}),
+    ],
+)
+def test_evaluate_prints_what_it_has_after_ctrl_c(phase, printed, cli, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    module, name = phase.rsplit(".", 1)
+    monkeypatch.setattr(sys.modules[module], name, interrupt)
+    said = cli("evaluate", "tiger", "random", "--horizon", 2, "--diagnose", status=130)
+    assert {title for title in ("exact", "Monte Carlo", "alone") if title in said} == printed
+
+
+def test_a_start_with_cycles_keeps_to_the_limits():
+    tiger = built_in("tiger")
+    nodes = np.arange(2000)
+    ring = Graph(np.arange(2001), nodes * 0, np.ones(2000), (2 * nodes[:, None] + [0, 1]) % 2000)
+    start = decpomdp.Policy(tiger.spaces, (ring, ring), np.inf)
+    with refused("memory limit .* the start policy would take"):
+        decpomdp.solve(tiger, 5000, start=start, memory_limit=0.4)
+    pair = Graph(np.arange(3), np.zeros(2, int), np.ones(2), np.array([[1, 1], [0, 0]]))
+    start = decpomdp.Policy(tiger.spaces, (pair, pair), np.inf)
+    assert decpomdp.solve(tiger, 1_000_000, start=start, target=-2e6).stopped == "target"
+
+
 def children(process):
     lists = Path(f"/proc/{process.pid}/task").glob("*/children")
     return [int(word) for file in lists for word in file.read_text().split()]
@@ -167,6 +208,14 @@ def test_ctrl_c_while_compiling_leaves_nothing_behind(planner, tmp_path):
     kept = [file for file in tmp_path.rglob("*") if file.is_file()]
     assert {file.suffix for file in kept} == {".nbc"}
     assert not [file for file in kept if "roll_forward" in file.name]  # it did not go on
+
+
+@on_linux
+def test_a_helper_ends_when_its_parent_is_gone(tmp_path):
+    command = [sys.executable, "-m", "decpomdp.cli.precompile", "backward", "anytime"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run(command, env=environment, input=b"").returncode == 1
+    assert not list(tmp_path.rglob("*backward_pass*"))
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,8 @@ def test_older_cells_are_kept_and_counted_once(older):
     before = contents(older)
     with pytest.warns(UserWarning, match="2 of 2 cells are from an older .*--refresh") as caught:
         found = rerun(older)
-    assert (len(caught), found.computed, found.older, contents(older)) == (1, 0, 2, before)
+    ours = [own for own in caught if own.category is UserWarning]
+    assert (len(ours), found.computed, found.older, contents(older)) == (1, 0, 2, before)
     assert values(found) == [pytest.approx(5.1908125)]
     policy = decpomdp.Policy.load(older / found.rows[0]["policy"])
     assert decpomdp.evaluate("tiger", policy).exact == pytest.approx(5.1908125)

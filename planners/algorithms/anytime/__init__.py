@@ -18,13 +18,13 @@ from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
 from decpomdp.planners.algorithms.anytime.starts import (
     blind_policy,
     check_start,
-    fitted_start,
+    offer_start,
     seed,
 )
 from decpomdp.planners.algorithms.anytime.workers import Step, work_through
 from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
-from decpomdp.planners.graphs import layers_of, tidied
+from decpomdp.planners.graphs import tidied
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.running import cores
 from decpomdp.planners.task import Task
@@ -47,8 +47,7 @@ def plan(
     threads: Annotated[int | None, Check(whole_number, 1, 1024)] = None,
 ) -> None:
     if start is not None:
-        graphs = fitted_start(start, task.model, task.horizon).graphs
-        task.offer(layers_of(task.tables, graphs, task.horizon))
+        offer_start(task, start)
     work = effort * WORK_A_STEP * min(task.horizon, FULL_STEPS)
     budget = task.budget.fork(work if task.budget.seconds == math.inf else math.inf)
     improve(task, budget, width, threads, default_work=work)

@@ -8,15 +8,17 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import split
 from decpomdp.planners.algorithms import mbdp
-from decpomdp.planners.graphs import blank_graph, graph_bytes
+from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import values_through
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.task import Task
+from decpomdp.policies.graph import widest
 from decpomdp.policies.policy import Policy, fit
 
 SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
 SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
+COPIES = 4  # of a policy are held while it is evaluated and tidied
 BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
 
 
@@ -34,10 +36,17 @@ def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
     return fit(start, model)
 
 
+def offer_start(task: Task, start: Policy) -> None:
+    graphs = fitted_start(start, task.model, task.horizon).graphs
+    room = max(widest(graph, task.horizon) for graph in graphs)
+    task.reserve(COPIES * graph_bytes(task.tables, task.horizon, room), "the start policy")
+    task.offer(layers_of(task.tables, graphs, task.horizon))
+
+
 def blind_policy(task: Task) -> Candidate:
     """The best joint action to repeat for ever. So there is a policy, however soon we stop."""
     tables, meter = task.tables, task.budget.meter
-    task.reserve(4 * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
+    task.reserve(COPIES * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
     nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
     steps, best = min(BLIND_STEPS, len(task.mdp_values) - 1), 0
     if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:

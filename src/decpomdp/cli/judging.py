@@ -35,26 +35,39 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Give a policy's exact value and a Monte Carlo estimate."""
+    from decpomdp.evaluation.evaluate import SamplingInterrupted
+
     problem = options.model_from(model, parameters, discount)
-    loaded = policy_from(policy, problem)
-    with working("evaluating"):
-        found = decpomdp.evaluate(problem, loaded, horizon, episodes=episodes, seed=seed, env=env)
-        gains = decpomdp.solo_gains(problem, loaded, horizon, seed=seed) if diagnose else {}
-    lines = {
-        "problem": f"{model}, horizon {horizon or loaded.horizon}, discount {problem.discount:g}"
-    }
-    if found.exact is not None and found.exact_deviation is not None:
-        lines["exact"] = f"{figure(found.exact)} (standard deviation {found.exact_deviation:.4g})"
-    lines["Monte Carlo"] = sampled(found)
-    lines |= {
-        f"{agent} alone": f"could gain at least {figure(gain)}" for agent, gain in gains.items()
-    }
-    record = dataclasses.asdict(found) | {"agrees": found.agrees, "interval": found.interval}
-    show(
-        record | {"discount": problem.discount} | options.given(solo_gains=gains or None),
-        as_json,
-        lines,
-    )
+    loaded, record, lines = policy_from(policy, problem), dict[str, Any](), dict[str, str]()
+
+    def print_findings() -> None:
+        title = f"{model}, horizon {horizon or loaded.horizon}, discount {problem.discount:g}"
+        exact = None
+        if record["exact"] is not None:
+            exact = (
+                f"{figure(record['exact'])} (standard deviation {record['exact_deviation']:.4g})"
+            )
+        head = options.given(problem=title, exact=exact)
+        show(record | {"discount": problem.discount}, as_json, head | lines)
+
+    try:
+        with working("evaluating"):
+            found = decpomdp.evaluate(
+                problem, loaded, horizon, episodes=episodes, seed=seed, env=env
+            )
+            lines["Monte Carlo"], agreement = sampled(found), {"agrees": found.agrees}
+            record |= dataclasses.asdict(found) | agreement | {"interval": found.interval}
+            if diagnose:
+                record["solo_gains"] = decpomdp.solo_gains(problem, loaded, horizon, seed=seed)
+    except KeyboardInterrupt as stop:
+        if isinstance(stop, SamplingInterrupted) and stop.exact:
+            record["exact"], record["exact_deviation"] = stop.exact
+        if record:
+            print_findings()
+        raise
+    for agent, gain in record.get("solo_gains", {}).items():
+        lines[f"{agent} alone"] = f"could gain at least {figure(gain)}"
+    print_findings()
 
 
 def compare(

@@ -128,7 +128,8 @@ def bound(
         for kind, title in titles.items()
         if kind in found.parts
     }
-    lines["upper bound"] = f"{figure(found.upper_bound)} ({found.seconds:.2f} s)"
+    early = "" if found.stopped == "finished" else f", {found.stopped}"
+    lines["upper bound"] = f"{figure(found.upper_bound)} ({found.seconds:.2f} s{early})"
     show(dataclasses.asdict(found) | {"discount": problem.discount}, as_json, lines)
 
 

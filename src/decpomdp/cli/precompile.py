@@ -23,7 +23,7 @@ from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels import backward, cache, selection
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.types import Occupancies
-from decpomdp.planners.running import cores
+from decpomdp.planners.running import cores, in_background
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of, whole_tables
 
@@ -37,11 +37,11 @@ def helpers(planner: str) -> Iterator[None]:
     started: list[subprocess.Popen[bytes]] = []
 
     def compile_and_wait(writable: bool) -> None:
-        quiet = subprocess.DEVNULL
+        quiet, pipe = subprocess.DEVNULL, subprocess.PIPE
         with contextlib.suppress(OSError):
             for half in HALVES if writable else ():
                 command = [sys.executable, "-P", "-m", __name__, half, planner]
-                started.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+                started.append(subprocess.Popen(command, stdin=pipe, stdout=quiet, stderr=quiet))
         for process in started:
             process.wait()
 
@@ -54,7 +54,13 @@ def helpers(planner: str) -> Iterator[None]:
         for process in started:
             process.kill()
         for process in started:
-            process.wait()
+            process.communicate()
+
+
+def _end_with_parent() -> None:
+    """The pipe closes however the parent ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
 
 
 def _backward(planner: str) -> None:
@@ -93,6 +99,7 @@ def _forward(planner: str) -> None:
 HALVES = {"backward": _backward, "forward": _forward}
 
 if __name__ == "__main__":
+    in_background(_end_with_parent)
     gc.set_threshold(200_000)  # compiling makes millions of objects
     HALVES[sys.argv[1]](sys.argv[2])
     os._exit(0)  # freeing them would take another second

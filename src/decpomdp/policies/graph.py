@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.core import limits
 from decpomdp.core.arrays import Floats, Ints, spans
 from decpomdp.core.errors import DecPomdpError
 
@@ -43,11 +44,17 @@ def uniform(actions: int, observations: int) -> Graph:
     return Graph(np.array([0, actions]), np.arange(actions), np.full(actions, 1 / actions), edges)
 
 
-def from_levels(levels: Sequence[Level]) -> Graph:
+def from_levels(levels: Sequence[Level], order: Ints | None = None) -> Graph:
+    """`order` says which level serves each step, if they do not take one each."""
     counts = [np.bincount(level.node) for level in levels]
+    widths, sizes = np.array([*map(len, counts)]), np.array([len(own.node) for own in levels])
     _, action, probability, next_node = map(np.concatenate, zip(*levels, strict=True))
-    first = np.append(0, np.concatenate(counts).cumsum())
-    return _linked(Graph(first, action, probability, next_node), np.array([*map(len, counts)]))
+    order = np.arange(len(levels)) if order is None else order
+    limits.check_size("edges", int(sizes[order].sum()) * next_node.shape[1], limits.POLICY_EDGES)
+    nodes, choices = (spans((own.cumsum() - own)[order], own[order]) for own in (widths, sizes))
+    first = np.append(0, np.concatenate(counts)[nodes].cumsum())
+    graph = Graph(first, action[choices], probability[choices], next_node[choices])
+    return _linked(graph, widths[order])
 
 
 def layered(widths: Ints, action: Ints, next_node: Ints) -> Graph:
@@ -68,15 +75,32 @@ def unrolled(graph: Graph, steps: int) -> Graph:
     """The same behaviour with layers, for so many steps at least."""
     if graph.layers is not None:
         return graph
-    nodes, levels = np.unique(graph.start), list[Level]()
-    start = np.searchsorted(nodes, graph.start).tolist()
-    for _ in range(steps):
+    start = np.searchsorted(np.unique(graph.start), graph.start).tolist()
+    start = start if isinstance(start, int) else tuple(start)
+    return from_levels(*_levels(graph, steps))._replace(start=start)
+
+
+def widest(graph: Graph, steps: int) -> int:
+    """The most nodes that a layer has, among the first so many of the unrolled graph."""
+    if graph.layers is not None:
+        return int(np.diff(graph.layers[: steps + 1]).max())
+    return max(int(level.node[-1]) + 1 for level in _levels(graph, steps)[0])
+
+
+def _levels(graph: Graph, steps: int) -> tuple[list[Level], Ints]:
+    """The levels until a step has the nodes of an earlier one, and which level serves each step."""
+    nodes, levels, order = np.unique(graph.start), list[Level](), np.arange(steps)
+    step_of = dict[bytes, int]()
+    for step in range(steps):
+        if (earlier := step_of.setdefault(nodes.tobytes(), step)) < step:
+            order[step:] = earlier + (order[step:] - step) % (step - earlier)
+            break
         choices = graph.choices_of(nodes)
         owner = np.repeat(np.arange(len(nodes)), graph.first[nodes + 1] - graph.first[nodes])
         nodes, edges = np.unique(graph.next_node[choices], return_inverse=True)
         edges = edges.reshape(len(choices), -1)
         levels.append(Level(owner, graph.action[choices], graph.probability[choices], edges))
-    return from_levels(levels)._replace(start=start if isinstance(start, int) else tuple(start))
+    return levels, order
 
 
 def likeliest(graph: Graph) -> Graph:
@@ -90,10 +114,9 @@ def likeliest(graph: Graph) -> Graph:
 def check_graph(graph: Graph, actions: int, observations: int, horizon: float) -> None:
     """Kernels trust every index in a graph that passes, so it becomes read-only."""
     first, action, probability, next_node, start, layers = graph
-    nodes, shape = len(first) - 1, (len(action), observations)
-    if (first[0], first[-1], next_node.shape) != (0, len(probability), shape) or first[-1] != shape[
-        0
-    ]:
+    nodes, choices = len(first) - 1, len(action)
+    sizes = (first[0], first[-1], len(probability), next_node.shape)
+    if sizes != (0, choices, choices, (choices, observations)):
         raise DecPomdpError("its arrays do not fit each other and its names")
     if np.diff(first).min(initial=1) < 1 or action.min() < 0 or action.max() >= actions:
         raise DecPomdpError("it has a node without an action, or an action out of range")

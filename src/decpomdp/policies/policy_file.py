@@ -12,19 +12,19 @@ from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, probability, whole_number
 from decpomdp.core.files import FilePath, read_json
 from decpomdp.envs.models.names import Spaces, labels, numbered_agents
-from decpomdp.policies.graph import END, Graph, layered, unrolled
+from decpomdp.policies.graph import END, Graph, layered, unrolled, widest
 
 FORMAT, VERSION = "decpomdp-policy", 2
 ROUNDING = 1e-4  # a node's probabilities may sum to this near 1, as a network's in float32 do
+UNROLLED_EDGES = 10_000_000  # an agent's cycles stay cycles if their layers would have more
+CHUNK = 1000  # layers become lists together: one by one is slow, and all at once takes memory
 
 T = TypeVar("T")
 
 
 def text(spaces: Spaces, graphs: Sequence[Graph], horizon: float, notes: dict[str, Any]) -> str:
     """In version 1 if that can hold the policy, with one line for each layer or node."""
-    plain = horizon < math.inf and all(
-        own.deterministic and isinstance(own.start, int) for own in graphs
-    )
+    plain = horizon < math.inf and all(_fits_version_1(own, int(horizon)) for own in graphs)
     head: dict[str, Any] = {"format": FORMAT, "version": 1 if plain else 2}
     head |= {"horizon": horizon if horizon < math.inf else None} | notes
     agents = []
@@ -39,11 +39,22 @@ def text(spaces: Spaces, graphs: Sequence[Graph], horizon: float, notes: dict[st
     return f'{json.dumps(head)[:-1]}, "agents": [\n' + ",\n".join(agents) + "]}\n"
 
 
+def _fits_version_1(graph: Graph, horizon: int) -> bool:
+    if not graph.deterministic or not isinstance(graph.start, int):
+        return False
+    edges = horizon * widest(graph, horizon) * graph.next_node.shape[1]
+    return graph.layers is not None or edges <= UNROLLED_EDGES
+
+
 def _layer_lines(graph: Graph, horizon: int) -> Iterator[str]:
     assert graph.layers is not None
-    for step, (begin, end) in enumerate(pairwise(graph.layers[: horizon + 1].tolist())):
-        edges = (graph.next_node[begin:end] - end).tolist() if step + 1 < horizon else []
-        yield f'{{"action": {graph.action[begin:end].tolist()}, "next": {edges}}}'
+    for step in range(0, horizon, CHUNK):
+        firsts = graph.layers[step : min(step + CHUNK, horizon) + 1]
+        nodes, following = slice(firsts[0], firsts[-1]), np.repeat(firsts[1:], np.diff(firsts))
+        actions, edges = graph.action[nodes].tolist(), graph.next_node[nodes] - following[:, None]
+        rows = edges[: graph.layers[horizon - 1] - firsts[0]].tolist()  # the last layer has none
+        for begin, end in pairwise((firsts - firsts[0]).tolist()):
+            yield f'{{"action": {actions[begin:end]}, "next": {rows[begin:end]}}}'
 
 
 def _node_lines(graph: Graph, actions: int) -> Iterator[str]:

@@ -8,8 +8,11 @@ from references import CASES, plain_mdp_value, random_model, solved_case
 
 import decpomdp
 from decpomdp.planners import bounds
+from decpomdp.planners.bounds import revealing
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.task import first_mdp_values, prepare
+from decpomdp.planners.search.astar import Search, Stage
+from decpomdp.planners.task import first_mdp_values, plain_bound, prepare
+from decpomdp.planners.values.tables import start_of
 
 VALUES = PUBLIC.parent / "values.csv"
 
@@ -130,3 +133,59 @@ def test_epsilon_can_be_1_while_imbdp_loses_value():
     partial = decpomdp.solve(model, 2, "imbdp", max_obs=2, recursion=0)
     assert (partial.value, partial.details["least_covered"]) == (pytest.approx(0.4), 0)
     assert decpomdp.solve(model, 2, "mbdp", recursion=0).value == pytest.approx(0.9)
+
+
+def cycle(rewards, discount):
+    """One agent with one action goes round a cycle, so every bound can be checked exactly."""
+    return decpomdp.Model.from_rules(
+        0,
+        lambda state, _: [((state + 1) % len(rewards), (0,), 1, rewards[state])],
+        actions=[1],
+        observations=[1],
+        discount=discount,
+    )
+
+
+@pytest.mark.parametrize("rewards", [(1,), (-1,), (-3, -1), (2, -1, 0)])
+@pytest.mark.parametrize("discount", [1, 0.8])
+@pytest.mark.parametrize("known", [1, 2, 7])
+def test_no_extrapolation_is_below_the_true_value(rewards, discount, known):
+    model = cycle(rewards, discount)
+    tables = prepare(model, Budget(memory=1e9))
+    table = first_mdp_values(tables, known, Budget())
+    for horizon in range(known, 20):
+        true = plain_mdp_value(model, horizon) - 1e-9
+        assert revealing.at_start(tables, table, horizon, 1) >= true
+        assert plain_bound(model, horizon) >= true
+
+
+def test_extrapolation_heeds_every_row_that_the_next_rests_on():
+    """Each row is 1 above the one two before it, which the last two alone do not show."""
+    tables = prepare(cycle((1,), 1), Budget(memory=1e9))
+    rows = (np.arange(21)[:, None] + 1) // 2 * 1.0
+    assert revealing.at_start(tables, rows[:7], 20, 2) == rows[20, 0]
+
+
+def test_a_search_that_runs_out_of_memory_bounds_nothing():
+    tables = prepare(built_in("tiger"), Budget(memory=1e9))
+    table = first_mdp_values(tables, 4, Budget())
+    found = list(revealing.from_start(tables, table, 4, Budget(memory=3000).part(1e9)))
+    assert found[-1] == ("reveal", np.inf)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shape", [((2, 2), (2, 2), 3), ((2, 3), (3, 2), 2)])
+def test_a_search_that_is_cut_short_anywhere_gives_a_true_bound(seed, shape):
+    model, horizon, best = solved_case(seed, shape)
+    tables = prepare(model, Budget(memory=1e9))
+    table = first_mdp_values(tables, horizon, Budget())
+    for work, floor in itertools.product(np.geomspace(1e3, 3e6, 30), (-np.inf, best - 0.1)):
+        search = Search(tables, table, Budget().part(work))
+        assert search.run(Stage(horizon, start_of(tables)), floor).bound >= best - 1e-9
+
+
+def test_deepening_records_how_many_rows_a_lowered_one_rests_on():
+    tables = prepare(built_in("tiger"), Budget(memory=1e9))
+    deepener = revealing.Deepener(tables, first_mdp_values(tables, 3, Budget()), Budget())
+    deepener.lower(3, Budget().part(1e8))
+    assert deepener.deepest == 3

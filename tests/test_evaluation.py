@@ -8,6 +8,8 @@ from references import CASES, best_alone, plain_value, random_model, solved_case
 import decpomdp
 from decpomdp import FiniteMemory, evaluate
 from decpomdp.envs.models.names import split
+from decpomdp.evaluation.evaluate import evaluation_of
+from decpomdp.policies.graph import Graph, unrolled
 
 TURNS = itertools.cycle([0, 1])
 
@@ -232,3 +234,67 @@ def test_learners_learn(learner):
         "grid_small", decpomdp.learn("grid_small", 4, learner, training_episodes=50_000)
     )
     assert (team.exact > 2.0, team.memory) == (True, 2)  # random earns 0.68, and the best 2.24
+
+
+def test_the_interval_of_a_few_episodes_is_students():
+    found = evaluation_of(None, np.array([1.0, 2.0, 6.0]), None)
+    width = 4.302653 * np.sqrt(7 / 3)  # the quantile with two degrees of freedom
+    assert found.interval == pytest.approx((3 - width, 3 + width))
+
+
+def test_episodes_that_all_miss_a_rare_event_still_agree():
+    lottery = decpomdp.Model.from_rules(
+        0,
+        lambda *_: [(0, (0,), 1 - 1e-6, 0), (0, (1,), 1e-6, 1e6)],
+        actions=[1],
+        observations=[2],
+    )
+    found = evaluate(lottery, "random", 1, episodes=100)
+    assert (found.exact, found.mean, found.agrees) == (pytest.approx(1), 0, True)
+
+
+def test_a_team_has_its_longest_memory():
+    team = [FiniteMemory(lambda *_: [1, 0, 0], history=3), "random"]
+    assert evaluate("tiger", team, 2, episodes=2).memory == 3
+
+
+def test_a_stochastic_policy_is_made_greedy_only_on_request():
+    leaning = FiniteMemory(lambda *_: [0.6, 0.3, 0.1])
+    policy = decpomdp.as_policy("tiger", leaning, 3, stochastic=True)
+    for own in (leaning, policy):
+        assert evaluate("tiger", own, 3, episodes=2, deterministic=True).exact == pytest.approx(-6)
+        assert evaluate("tiger", own, 3, episodes=2).exact < -50
+    assert evaluate("tiger", policy.controllers(), 3, episodes=2).exact is None
+
+
+def test_a_graph_need_not_start_at_its_first_node():
+    """Node 0 opens a door for ever, and node 1 listens for ever."""
+    graph = Graph(np.arange(3), np.array([1, 0]), np.ones(2), np.array([[0, 0], [1, 1]]), start=1)
+    policy = decpomdp.Policy(built_in("tiger").spaces, (graph, graph), np.inf)
+    assert evaluate("tiger", policy, 2, episodes=2).exact == pytest.approx(-4)
+    assert (unrolled(graph, 2).start, unrolled(graph, 2).action.tolist()) == (0, [0, 0])
+    assert decpomdp.solo_gains("tiger", policy, 2) == {"agent_0": 0, "agent_1": 0}
+    opening = decpomdp.Policy(policy.spaces, (graph._replace(start=0), graph), np.inf)
+    assert decpomdp.solo_gains("tiger", opening, 1) == pytest.approx({"agent_0": 44, "agent_1": 31})
+
+
+def test_a_controller_remembers_its_own_action_in_the_real_env():
+    def repeat(step, _, done):
+        return np.eye(2)[done[0]] if step else [0.5, 0.5]
+
+    model = decpomdp.Model.from_rules(
+        0,
+        lambda state, actions: [(actions[0] + 1, (0,), 1, float(state == actions[0] + 1))],
+        actions=[2],
+        observations=[1],
+    )
+    found = evaluate(model, FiniteMemory(repeat, own_actions=True), 2, episodes=30, env=True)
+    assert (found.exact, found.mean) == (1, 1)
+
+
+def test_unrolling_meets_the_observations_that_only_some_actions_bring():
+    model = decpomdp.Model.from_rules(
+        0, lambda _, actions: [(0, actions, 1, actions[0])], actions=[3], observations=[3]
+    )
+    counting = [lambda seen: (1, 2, 0, 1)[seen]]
+    assert evaluate(model, counting, 5, deterministic=True, episodes=2).exact == 1 + 2 + 0 + 1 + 2

@@ -10,10 +10,11 @@ from references import SHAPES, plain_value, random_model
 
 import decpomdp
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.graphs import policy_for, random_graph, tidied
+from decpomdp.planners.graphs import blank_graph, policy_for, random_graph, tidied
 from decpomdp.planners.kernels.backward import back_up, terminal_values, values_through
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
+from decpomdp.planners.kernels.forward import roll_forward
 from decpomdp.planners.kernels.game_bounds import rule_bound
 from decpomdp.planners.kernels.games import alternate
 from decpomdp.planners.kernels.indices import descending
@@ -150,3 +151,56 @@ def test_sorting_and_thinning(masses, most):
     kept = heaviest(Occupancy(np.arange(len(mass)), np.zeros((len(mass), 1), np.int64), mass), most)
     assert len(kept.mass) == min(most, len(mass))
     assert np.delete(mass, kept.state).max(initial=0) <= 2 * kept.mass.min(initial=1)
+
+
+@given(seeds)
+def test_a_steady_occupancy_is_left_when_any_part_of_it_changes(seed):
+    """Moves are certain, so the masses stay as they are while states, nodes and layers change."""
+    rng = np.random.default_rng(seed)
+    arrival, reward = rng.integers(3, size=(3, 2)).tolist(), rng.normal(size=(3, 2))
+    model = decpomdp.Model.from_rules(
+        0,
+        lambda state, moves: [(arrival[state][moves[0]], (0,), 1, reward[state, moves[0]])],
+        actions=[2],
+        observations=[1],
+    )
+    tables = whole_tables(model)
+    policy = blank_graph(tables, 12, 2)
+    policy.width[1:] = 2
+    policy.action[:] = rng.integers(2, size=(3, 1, 2)).repeat(4, axis=0)
+    policy.next_node[:-1] = rng.integers(2, size=(4, 1, 2, 1)).repeat(3, axis=0)[:-1]
+    expected = plain_value(model, policy_for(model, policy))
+    assert follow(tables, policy, GO_ON).value == pytest.approx(expected)
+
+
+def test_the_variance_still_grows_once_the_occupancy_is_steady():
+    coin = decpomdp.Model.from_rules(
+        0, lambda _, moves: [(0, (0,), 1, moves[0])], actions=[2], observations=[1]
+    )
+    assert exact_return(whole_tables(coin), [uniform(2, 1)], 100, GO_ON) == (50, 5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_forward_pass_may_end_in_the_values_of_the_later_layers(seed):
+    model = random_model(seed, discount=0.5)
+    tables = whole_tables(model)
+    policy = random_graph(tables, 4, 2, np.random.default_rng(seed))
+    early, late = policy.take(np.arange(2)), policy.take(np.arange(2, 4))
+    onward = values_through(tables, late, terminal_values(tables), 2, GO_ON)
+    found = roll_forward(tables, early, start_of(tables), onward, 0, GO_ON).value
+    assert found == pytest.approx(plain_value(model, policy_for(model, policy)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trimming_adds_up_the_start_of_merged_states_and_a_stop_leaves_all_whole(seed):
+    def outcomes(state, _):
+        return [(2, (0,), 1, float(state < 2))]
+
+    start = dict(enumerate(np.random.default_rng(seed).dirichlet(np.ones(3))))
+    model = decpomdp.Model.from_rules(start, outcomes, actions=[1], observations=[1])
+    stopped = Budget()
+    stopped.halt("time limit")
+    assert len(trimmed_tables(model, stopped.meter).start) == 3
+    tables = trimmed_tables(model, GO_ON)
+    assert len(tables.start) == 2
+    assert tables.start @ tables.reward[0] == pytest.approx(start[0] + start[1])

@@ -17,12 +17,17 @@ from references import (
 
 import decpomdp
 from decpomdp.evaluation.experiments import table1
-from decpomdp.planners.algorithms import maa
+from decpomdp.planners.algorithms import dp, maa, pbdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import layers_of
+from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.kernels.types import Values
+from decpomdp.planners.search.astar import Node, Search, Stage
 from decpomdp.planners.solving import PLANNERS
+from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import whole_tables
+from decpomdp.planners.values.tables import start_of, whole_tables
 
 every_planner = pytest.mark.parametrize("planner", PLANNERS)
 every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -288,3 +293,104 @@ def test_states_that_lie_beyond_the_horizon(planner):
 def test_bad_arguments_are_named(arguments, message):
     with refused(message):
         decpomdp.solve("tiger", **{"horizon": 3} | arguments)
+
+
+def test_dp_drops_a_tree_that_only_a_mixture_beats():
+    values = Values(np.array([4]), np.array([[4, 0, 1.9, 2.5], [0, 4, 1.9, 1.6]]))
+    budget, kept = Budget(memory=1e9), [np.arange(4)]
+    left = dp.eliminate(Task(built_in("tiger"), 1, 0, budget, Incumbent(budget)), kept, values)
+    assert (kept[0].tolist(), left.table.tolist()) == ([0, 1, 3], [[4, 0, 2.5], [0, 4, 1.6]])
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_sampled_pbdp_keeps_to_its_trees_and_claims_no_proof(exact, monkeypatch):
+    monkeypatch.setattr(pbdp, "AFFORDABLE", 0)
+    solution = decpomdp.solve(built_in("tiger"), 3, "pbdp", samples=20, max_trees=1, exact=exact)
+    widest = max(np.diff(graph.layers).max() for graph in solution.policy.graphs)
+    assert (solution.optimal, widest > 1) == (exact, exact)
+    assert solution.upper_bound >= 5.1908125 - 1e-9
+
+
+def test_sampled_pbdp_keeps_the_trees_that_are_best_most_often(monkeypatch):
+    def outcomes(state, actions):
+        reward = float(state == ("usual", "rare")[actions[0]])
+        return [("usual", (0,), 0.9, reward), ("rare", (1,), 0.1, reward)]
+
+    monkeypatch.setattr(pbdp, "AFFORDABLE", 0)
+    model = decpomdp.Model.from_rules("usual", outcomes, actions=[2], observations=[2])
+    values = [decpomdp.solve(model, 3, "pbdp", samples=4, max_trees=most).value for most in (1, 2)]
+    assert values == pytest.approx([2.8, 3])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_search_meets_the_optimum_however_steep_the_discount(seed, monkeypatch):
+    """From a floor just below it, which prunes all that a search may prune."""
+    monkeypatch.setattr("decpomdp.planners.search.trees.LAST_TREES", 0)
+    model = random_model(seed, (2, 2), (2, 1), states=2, discount=0.6)
+    best, tables = decpomdp.solve(model, 4, "dp").value, whole_tables(model)
+    tables, budget = tables._replace(noise=1e-12), Budget()
+    search = Search(tables, mdp_values(tables, 4, budget.meter), budget)
+    found = search.run(Stage(4, start_of(tables)), floor=best - 1e-6)
+    assert found.bound == pytest.approx(best, abs=1e-9)
+
+
+def test_a_search_opens_a_stage_again_only_if_more_was_earned_on_the_way():
+    tables, budget, reached = whole_tables(built_in("tiger"))._replace(noise=1e-12), Budget(), {}
+    search = Search(tables, mdp_values(tables, 5, budget.meter), budget)
+    nodes = [Node(np.inf, Stage(5, start_of(tables), earned)) for earned in (0, 2, 1)]
+    assert [len(search._open(node, -np.inf, reached, True)) for node in nodes] == [1, 1, 0]
+
+
+def test_a_small_gap_is_no_proof_and_a_looser_bound_is_ignored():
+    found = Incumbent(Budget(), tolerance=1e-9, upper_bound=1000 + 1e-6)
+    found.keep(Candidate(None, 1000.0))
+    found.tighten(2000)
+    assert (found.proven, found.upper_bound, found.budget.reason) == (False, 1000 + 1e-6, None)
+    found.tighten(1000 + 1e-10)
+    assert (found.proven, found.budget.reason) == (True, "optimal")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jesp_keeps_its_best_restart(seed):
+    values = [
+        decpomdp.solve(built_in("tiger"), 3, "jesp", restarts=restarts, seed=seed).value
+        for restarts in (1, 5, 40)
+    ]
+    assert values == sorted(values)
+    assert values[-1] == pytest.approx(5.1908125)
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "value"),
+    [("tiger", 5, 7.026451), ("broadcast", 10, 9.29), ("recycling", 10, 31.863889)],
+)
+def test_maa_alone_finds_optima_where_many_ways_meet(name, horizon, value, monkeypatch):
+    monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
+    assert decpomdp.solve(built_in(name), horizon, "maa").value == pytest.approx(value, abs=1e-6)
+
+
+def test_anytime_returns_the_whole_horizon_where_a_shorter_one_costs_less():
+    def outcomes(state, actions):
+        for arrival, seen, chance, reward in built_in("tiger").outcomes(state, actions):
+            yield arrival, divmod(seen, 2), chance, reward - 20
+
+    model = decpomdp.Model.from_rules(
+        {0: 0.5, 1: 0.5}, outcomes, actions=[3, 3], observations=[2, 2]
+    )
+    solution = decpomdp.solve(model, 30, effort=0.1)
+    assert solution.policy.horizon == 30
+    assert solution.value == pytest.approx(decpomdp.evaluate(model, solution, episodes=2).exact)
+
+
+def test_anytime_begins_with_the_best_action_to_repeat():
+    assert decpomdp.solve(built_in("tiger"), 5, effort=0.001).history[0][1] == pytest.approx(-10)
+
+
+def test_imbdp_reports_the_step_that_it_covered_least():
+    def outcomes(state, _):
+        seen = range(4 if state == 1 else 1)
+        return [(min(state + 1, 4), (own, own), 1 / len(seen), 0) for own in seen]
+
+    model = decpomdp.Model.from_rules(0, outcomes, actions=[2, 2], observations=[4, 4])
+    details = decpomdp.solve(model, 4, "imbdp", max_obs=1, recursion=0).details
+    assert (details["least_covered"], details["mean_covered"]) == pytest.approx((0.25, 0.75))

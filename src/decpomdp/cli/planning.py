@@ -66,6 +66,8 @@ def solve(
         check, saved = Check(problem, solution), None
         with contextlib.suppress(KeyboardInterrupt):  # what there is by then is still printed
             if output is not None:
+                if solution.stopped == "interrupted":
+                    note(f"Value {figure(solution.value)}. Saving; Ctrl-C again skips that.")
                 solution.policy.save(output)
                 saved = output
             if solution.stopped != "interrupted":

@@ -18,8 +18,8 @@ from decpomdp.planners.kernels.forward import (
     is_full,
     unchanged,
 )
-from decpomdp.planners.kernels.indices import draw_outcome, joint_action_at, outcomes_of, pick
-from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.indices import draw_outcome, joint_action_at, outcomes_of
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.occupancy import section
 from decpomdp.planners.kernels.scratch import floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import NONE, Graphs, Meter, Occupancy, Tables
@@ -169,10 +169,7 @@ def _play(
     total, weight = 0.0, 1.0
     for _ in range(steps):
         for agent in range(len(nodes)):
-            node = unsigned(nodes[agent])
-            begin, end = graphs.first[agent, node], graphs.first[agent, node + unsigned(1)]
-            draw = rng.random() if end - begin > 1 else 0.0
-            choices[agent] = pick(graphs.probability[agent], begin, end, draw)
+            choices[agent] = _draw_choice(graphs, agent, unsigned(nodes[agent]), rng)
         joint_action = joint_action_at(tables, graphs.choices, choices)
         outcome = draw_outcome(tables, joint_action, state, rng.random())
         total += weight * tables.outcome_reward[outcome]
@@ -183,3 +180,16 @@ def _play(
         if meter.stop[0]:
             break
     return total
+
+
+@inlined
+def _draw_choice(graphs: Graphs, agent: int, node: int, rng: Generator) -> int:
+    """It never stops early: among actions of like probability, that branch would be mispredicted."""
+    choice: int = graphs.first[agent, node]
+    last = graphs.first[agent, node + unsigned(1)] - 1
+    if choice < last:
+        draw = rng.random()
+        for passed in range(choice, last):
+            draw -= graphs.probability[agent, unsigned(passed)]
+            choice += draw >= 0
+    return choice

@@ -184,7 +184,7 @@ def _play(
 
 @inlined
 def _draw_choice(graphs: Graphs, agent: int, node: int, rng: Generator) -> int:
-    """It never stops early: among actions of like probability, that branch would be mispredicted."""
+    """It never stops early: among about equally likely actions that branch is mispredicted."""
     choice: int = graphs.first[agent, node]
     last = graphs.first[agent, node + unsigned(1)] - 1
     if choice < last:

@@ -1,7 +1,8 @@
 """Commands that judge policies."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
@@ -104,17 +105,11 @@ def compare(
     problem = options.model_from(model, parameters, discount)
     given = contenders(problem, planners, learners, policies, ["anytime"])
     given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
-    try:
-        with working("comparing") as update:
-            comparison = decpomdp.compare(
-                problem, horizon, **given, episodes=episodes, reference=reference,
-                time_limit=time_limit, diagnose=diagnose, problem=model,
-                progress=lambda done, total: update(done / total, f"{done} of {total} rows"),
-            )  # fmt: skip
-    except KeyboardInterrupt as stop:
-        for finished in stop.args:
-            print_rows(finished)
-        raise
+    with _counting("comparing", "rows", print_rows) as progress:
+        comparison = decpomdp.compare(
+            problem, horizon, **given, episodes=episodes, reference=reference,
+            time_limit=time_limit, diagnose=diagnose, problem=model, progress=progress,
+        )  # fmt: skip
     print_rows(comparison)
     for path in output or ():
         comparison.save(path)
@@ -148,19 +143,28 @@ def sweep(
         elif found.comparison.rows:
             print(found.comparison)
 
+    with _counting("sweep", "cells", print_rows) as progress:
+        found = decpomdp.sweep(
+            file, output, scheduler=scheduler, processes=processes, refresh=refresh,
+            progress=progress,
+        )  # fmt: skip
+    print_rows(found)
+    if any(row["error"] for row in found.rows) or (refresh and found.older):
+        raise Exit(1)
+
+
+@contextlib.contextmanager
+def _counting(
+    title: str, unit: str, print_rows: Callable[[Any], None]
+) -> Iterator[Callable[[int, int], None]]:
+    """Progress for work that is counted. After Ctrl-C, what was finished is printed."""
     try:
-        with working("sweep") as update:
-            found = decpomdp.sweep(
-                file, output, scheduler=scheduler, processes=processes, refresh=refresh,
-                progress=lambda done, total: update(done / total, f"{done} of {total} cells"),
-            )  # fmt: skip
+        with working(title) as update:
+            yield lambda done, total: update(done / total, f"{done} of {total} {unit}")
     except KeyboardInterrupt as stop:
         for finished in stop.args:
             print_rows(finished)
         raise
-    print_rows(found)
-    if any(row["error"] for row in found.rows) or (refresh and found.older):
-        raise Exit(1)
 
 
 def sampled(found: "Evaluation") -> str:

@@ -126,7 +126,7 @@ def solve(
     def work() -> None:
         task = Task(problem, horizon, seed, budget, found)
         brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
-        task.tighten(min(shallow_bounds(task.tables, task.mdp_values, horizon, brief)[0].values()))
+        task.tighten(min(shallow_bounds(task.raised, task.mdp_values, horizon, brief)[0].values()))
         PLANNERS[planner](task, **options)
 
     shortage = _run(planner, found, work, progress)
@@ -177,7 +177,7 @@ def bound(
     def work() -> None:
         task = Task(problem, horizon, 0, budget, found)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        for kind, value in deep_bounds(task.tables, task.mdp_values, horizon, early):
+        for kind, value in deep_bounds(task.raised, task.mdp_values, horizon, early):
             parts[kind] = min(parts.get(kind, math.inf), value)
             task.tighten(value)
 

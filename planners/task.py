@@ -12,15 +12,20 @@ from decpomdp.planners.graphs import tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import noise_of, trimmed_so_far, trimmed_tables, whole_tables
+from decpomdp.planners.values.tables import (
+    raised_tables,
+    trimmed_so_far,
+    trimmed_tables,
+    whole_tables,
+)
 
-SAFETY = 10  # the tolerance is so many times the rounding of all steps
 MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
 TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
 ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
-FEWEST_ENTRIES, MOST_ENTRIES = 4, 20_000  # of an occupancy that guides a search; more add nothing
+FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
 
 
 class Task:
@@ -32,17 +37,20 @@ class Task:
         self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
         self.budget, self.incumbent, self.tables = budget, incumbent, prepare(model, budget)
         self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
-        incumbent.tolerance = tolerance(self.tables, horizon)
+        budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
+        self.raised = raised = raised_tables(self.tables, margin_for(horizon))  # for bounds
+        incumbent.margin = margin_for(horizon)
+        incumbent.raised_value = lambda policy: follow(raised, policy, Budget().meter).value
 
     @cached_property
     def mdp_values(self) -> Floats:
-        return first_mdp_values(self.tables, self.horizon, self.budget)
+        return first_mdp_values(self.raised, self.horizon, self.budget)
 
     def entries_a_step(self, share: float) -> int:
         """How many entries of each step's occupancy fit into a share of the memory."""
         size = 3 * 8 * (len(self.tables.actions) + 2) * self.horizon  # arrays grow by doubling
         self.reserve(FEWEST_ENTRIES * size, "even a few beliefs for each step")
-        return int(np.clip(share * self.budget.memory / size, FEWEST_ENTRIES, MOST_ENTRIES))
+        return int(np.clip(share * self.budget.memory / size, FEWEST_ENTRIES, ENOUGH_ENTRIES))
 
     def offer(self, policy: Layers, most: int = 0, **details: Any) -> ForwardPass:
         """Evaluate a policy exactly. If it is the best so far, keep it and the details about it."""
@@ -54,6 +62,10 @@ class Task:
         self.check()
         return forward
 
+    def prove(self, policy: Layers) -> None:
+        """Offer the policy that earns most in the raised tables, and so bounds all others."""
+        self.incumbent.settle(Candidate(policy, self.offer(policy).value))
+
 
 def prepare(model: Model, budget: Budget) -> Tables:
     """The model's tables, trimmed if there is time and memory for a copy."""
@@ -64,7 +76,7 @@ def prepare(model: Model, budget: Budget) -> Tables:
         tables = trimmed_tables(model, budget.meter)
     if tables.probability is not model.table.probability:
         budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
-    return tables._replace(noise=noise_of(tables), most_entries=entries_within(budget, model))
+    return tables._replace(most_entries=entries_within(budget, model))
 
 
 def entries_within(budget: Budget, model: Model) -> int:
@@ -73,16 +85,11 @@ def entries_within(budget: Budget, model: Model) -> int:
 
 
 def plain_bound(model: Model, horizon: int) -> float:
-    """The best reward at every step."""
-    discount = model.discount
+    """The best reward at every step, and the most that rounding can have taken from its mean."""
+    discount, best = model.discount, float(model.expected_rewards.max())
+    best += ROUNDING * max(abs(best), float(model.table.reward.max()))
     steps = horizon if discount == 1 else float((discount ** np.arange(horizon)).sum())
-    return float(model.expected_rewards.max()) * steps
-
-
-def tolerance(tables: Tables, horizon: int) -> float:
-    """Values that differ by less than this count as equal."""
-    steps = horizon if tables.discount == 1 else min(horizon, 1 / (1 - tables.discount))
-    return SAFETY * tables.noise * steps
+    return best * steps
 
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:

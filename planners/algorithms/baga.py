@@ -15,6 +15,7 @@ from decpomdp.planners.kernels.backward import action_values
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.games import alternate, game_of
 from decpomdp.planners.kernels.occupancy import merged
+from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.kernels.types import NONE, Game, Layer, Occupancy, Values
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of
@@ -47,7 +48,7 @@ def best_alternation(task: Task, game: Game, restarts: int) -> Ints:
     for _ in range(restarts):
         task.check()
         rule = task.rng.integers(game.choices[:, None], size=shape)
-        if (value := alternate(game, rule)) > most + task.tables.noise:
+        if gains(value := alternate(game, rule), most):
             best, most = rule, value
     task.check()
     return np.maximum(best, 0)

@@ -13,7 +13,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.graphs import from_layers, stacked_bytes
 from decpomdp.planners.kernels.backward import back_up, terminal_values
-from decpomdp.planners.kernels.types import Layer, Tables, Values
+from decpomdp.planners.kernels.types import Layer, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task
 
@@ -21,7 +21,7 @@ PROGRAM_BYTES = 200  # that SciPy and HiGHS take for each coefficient of a linea
 
 
 def plan(task: Task) -> None:
-    tables, layers = task.tables, list[Layer]()
+    tables, layers = task.raised, list[Layer]()
     values, widest = terminal_values(tables), 1
     for step in range(task.horizon - 1, 0, -1):
         sizes = trees.backup_sizes(tables, values.width)
@@ -36,7 +36,7 @@ def plan(task: Task) -> None:
         layers.append(trees.layer_of(kept))
         task.budget.progress = 1 - step / task.horizon
     layers.append(trees.best_root(tables, values, task.budget))
-    task.tighten(task.offer(from_layers(tables, layers[::-1])).value)
+    task.prove(from_layers(tables, layers[::-1]))
 
 
 def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
@@ -44,14 +44,14 @@ def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
     for prune in (trees.unbeaten, undominated):  # the cheap test first
         agent = settled = 0
         while settled < len(kept):
-            survivors = prune(task.tables, trees.by_tree(values, agent), task.budget)
+            survivors = prune(trees.by_tree(values, agent), task.budget)
             settled = settled + 1 if len(survivors) == len(kept[agent]) else 1
             kept[agent], values = kept[agent][survivors], trees.only(values, agent, survivors)
             agent = (agent + 1) % len(kept)
     return values
 
 
-def undominated(tables: Tables, rows: Floats, budget: Budget) -> Ints:
+def undominated(rows: Floats, budget: Budget) -> Ints:
     """The rows that no mixture of the other remaining rows matches or beats everywhere."""
     alive = np.ones(len(rows), dtype=bool)
     certain = set(rows.argmax(axis=0).tolist()) if len(rows) > 1 else {0}  # best in some column
@@ -59,7 +59,7 @@ def undominated(tables: Tables, rows: Floats, budget: Budget) -> Ints:
         budget.check()
         if row not in certain:
             alive[row] = False
-            alive[row] = not _dominated(rows[row] - tables.noise, rows[alive], budget)
+            alive[row] = not _dominated(trees.lowered(rows[row]), rows[alive], budget)
     return np.flatnonzero(alive)
 
 

@@ -13,6 +13,7 @@ from decpomdp.core.arrays import Ints
 from decpomdp.core.options import Count
 from decpomdp.planners.graphs import random_graph, stacked_bytes, tidied, with_room
 from decpomdp.planners.kernels.beliefs import BeliefStep, expand_beliefs
+from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -30,7 +31,7 @@ def plan(task: Task, *, restarts: Count = 20) -> None:
         while settled < agents:
             response, gained = best_response(task, policy, turn % agents)
             settled, turn = settled + 1, turn + 1
-            if gained > value + task.incumbent.tolerance:
+            if gains(gained, value, task.horizon):
                 policy, value, settled = response, gained, 1
             if restart == 0:  # no equilibrium yet, but better than nothing if a limit comes first
                 task.offer(policy)

@@ -17,12 +17,12 @@ INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than
 def plan(task: Task) -> None:
     anytime.improve(task, task.budget.fork(min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)))
     task.incumbent.details, task.budget.progress = {}, 0.0
-    task.reserve(task.horizon * task.tables.start.nbytes, "the heuristic", keep=True)
-    heuristic = mdp_values(task.tables, task.horizon, task.budget.meter)
+    task.reserve(task.horizon * task.raised.start.nbytes, "the heuristic", keep=True)
+    heuristic = mdp_values(task.raised, task.horizon, task.budget.meter)
     task.check()
-    search = Search(task.tables, heuristic, task.budget)
-    root = Stage(task.horizon, start_of(task.tables))
-    bound, goal = search.run(root, floor=task.incumbent.value, report=task.tighten)
+    search = Search(task.raised, heuristic, task.budget)
+    root = Stage(task.horizon, start_of(task.raised))
+    bound, goal = search.run(root, floor=task.incumbent.floor(), report=task.tighten)
     if goal is not None:
-        task.offer(search.policy(goal))
+        task.prove(search.policy(goal))
     task.tighten(bound)

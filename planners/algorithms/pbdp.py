@@ -48,7 +48,7 @@ def plan(
     max_trees: Count = 12,
     exact: Annotated[bool, Check(flag)] = False,
 ) -> None:
-    tables, layers, all_exact = task.tables, list[Layer](), True
+    tables, layers, all_exact = task.raised, list[Layer](), True
     widest = max(PRIOR_WIDTHS)
     task.reserve(stacked_bytes(tables, task.horizon, widest), "the policy")
     most, priors = task.entries_a_step(PRIOR_MEMORY / len(PRIOR_WIDTHS)), list[Occupancies]()
@@ -76,9 +76,11 @@ def plan(
         layers.append(layer)
         task.budget.progress = 1 - step / task.horizon
     layers.append(trees.best_root(tables, values, task.budget, exact=all_exact))
-    value = task.offer(from_layers(tables, layers[::-1])).value
+    policy = from_layers(tables, layers[::-1])
     if all_exact:
-        task.tighten(value)
+        task.prove(policy)
+    else:
+        task.offer(policy)
 
 
 def best_responses(
@@ -88,7 +90,7 @@ def best_responses(
     votes: list[Counter[tuple[int, ...]]] = [Counter() for _ in future.width]
     for occupancy, agent, layer in situations:
         task.check()
-        best_nodes(task.tables, layer, occupancy, agent, future)
+        best_nodes(task.raised, layer, occupancy, agent, future)
         for own, mass in enumerate(np.bincount(occupancy.node[:, agent], occupancy.mass).tolist()):
             if mass > 0:
                 tree = (layer.action.item(agent, own), *layer.next_node[agent, own].tolist())
@@ -98,7 +100,7 @@ def best_responses(
 
 def _exact_count(task: Task, step: int, future: Values) -> float:
     """At most how many situations there are, from their logarithm."""
-    tables = task.tables
+    tables = task.raised
     depths = np.minimum(np.arange(min(step, 64) + 1), 16)  # cut off so as not to overflow
     histories = tables.observations.astype(float) ** depths[:, None]
     priors = (histories[:-1] * np.log(tables.actions)).sum()
@@ -107,7 +109,7 @@ def _exact_count(task: Task, step: int, future: Values) -> float:
 
 
 def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation]:
-    tables = task.tables
+    tables = task.raised
     sizes = trees.backup_sizes(tables, future.width)
     task.reserve(16 * sum(sizes) * (1 + tables.most_observations), "all trees of the next backup")
     candidates = trees.backups(tables, future.width)
@@ -124,13 +126,13 @@ def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation
 
 def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
     """What each joint policy for the first steps leads to."""
-    occupancies = [start_of(task.tables)]
+    occupancies = [start_of(task.raised)]
     for _ in range(step):
         distinct, size = dict[int, Occupancy](), 0
         for occupancy in occupancies:
-            for rule in _all_rules(task.tables.actions.tolist(), widths_of(occupancy).tolist()):
+            for rule in _all_rules(task.raised.actions.tolist(), widths_of(occupancy).tolist()):
                 task.check()
-                following = next_stage(task.tables, occupancy, rule)[1]
+                following = next_stage(task.raised, occupancy, rule)[1]
                 case, types = cases_of(following)
                 key = keys_of(following, case, len(types))[1]
                 if distinct.setdefault(key, following) is following:
@@ -152,7 +154,7 @@ def _sampled_situations(
     task: Task, occupancies: Iterator[Occupancy], future: Values
 ) -> Iterator[Situation]:
     """The others' trees are random at first. After that they are the responses just found."""
-    tables, rng = task.tables, task.rng
+    tables, rng = task.raised, task.rng
     for occupancy in occupancies:
         widths = widths_of(occupancy)
         layer = empty_layer(tables, widths.max())

@@ -11,6 +11,7 @@ from decpomdp.planners.kernels.games import alternate, blank_rule, observation_g
 from decpomdp.planners.kernels.indices import descending, exhausted, outcomes_of
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import empty_layer
+from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Layer, Meter, Occupancy, Tables, Values
 
@@ -44,7 +45,7 @@ def best_joint_node(
     _bound_actions(tables, belief, future, reward, bound)
     best, node = -np.inf, empty_layer(tables, 1, scratch)
     for joint_action in descending(bound, scratch):
-        if best > -np.inf and (bound[joint_action] <= best + tables.noise or exhausted(meter)):
+        if best > -np.inf and (not beats(bound[joint_action], best) or exhausted(meter)):
             break
         own = spare(scratch)
         game = observation_game(tables, belief, joint_action, future.values, own)

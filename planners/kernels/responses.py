@@ -8,6 +8,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.indices import best_index, largest, outcomes_of, product, strides
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import copied, copy_node
+from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Layer, Occupancy, Tables, Values
 
@@ -185,7 +186,7 @@ def improve_layer(
             value += best_node(gains, node, layer, node)
             copy_node(layer, agent, node, taken, node)
         _aim_idle_edges(gains, layer, taken, floats(own, future.width[agent]))
-        settled, turn = 1 if value > before + tables.noise else settled + 1, turn + 1
+        settled, turn = 1 if beats(value, before) else settled + 1, turn + 1
     return value, taken
 
 

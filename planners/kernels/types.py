@@ -27,7 +27,6 @@ class Tables(NamedTuple):
     start: Floats  # [state]
     reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
     discount: float
-    noise: float  # differences in value below this are rounding
     mean_outcomes: float  # of a row
     most_observations: int  # of an agent
     most_entries: int  # that memory allows an occupancy

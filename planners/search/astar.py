@@ -28,7 +28,6 @@ from decpomdp.planners.kernels.game_bounds import rule_bound
 from decpomdp.planners.kernels.games import alternate, cases_of, game_of
 from decpomdp.planners.kernels.types import NONE, Game, Layer, Layers, Occupancy, Tables, Values
 from decpomdp.planners.search import trees
-from decpomdp.planners.task import tolerance
 
 DEEPEST = 150  # searches within searches; Python's stack has room for about twice as many
 BOUND_WORK, STAGE_WORK = 2e4, 1e5  # what Python's part of a bound and of a stage costs
@@ -97,7 +96,7 @@ class Search:
 
     def __init__(self, tables: Tables, heuristic: Floats, budget: Budget) -> None:
         self.tables, self.heuristic, self.budget = tables, heuristic, budget
-        self.tolerance = tolerance(tables, len(heuristic) - 1)
+        self.tolerance = 1e-10
         self.last_levels = trees.last_levels(tables, heuristic[0], len(heuristic) - 1, budget)
         self.rewards = Values(self.tables.actions, self.tables.reward.T.copy())
         self.action_bounds: dict[int, Values] = {}  # by steps to go, from the heuristic

@@ -10,6 +10,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.backward import back_up
 from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
+from decpomdp.planners.kernels.rounding import ROUNDING
 from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.values.tables import start_of
 
@@ -64,7 +65,12 @@ def only(values: Values, agent: int, kept: Ints) -> Values:
     return Values(np.array(table.shape[1:]), table.reshape(len(table), -1))
 
 
-def unbeaten(tables: Tables, rows: Floats, budget: Budget) -> Ints:
+def lowered(values: Floats) -> Floats:
+    """What matches these values, up to rounding."""
+    return values - ROUNDING * np.abs(values)
+
+
+def unbeaten(rows: Floats, budget: Budget) -> Ints:
     """The rows that no single other row matches or beats everywhere. Of equal rows one stays."""
     kept: list[int] = []
     for row in np.argsort(-rows.sum(axis=1), kind="stable").tolist():
@@ -72,7 +78,7 @@ def unbeaten(tables: Tables, rows: Floats, budget: Budget) -> Ints:
         rivals = np.array(kept, dtype=np.int64)
         for begin in range(0, rows.shape[1], COLUMNS):
             part = slice(begin, begin + COLUMNS)
-            rivals = rivals[(rows[rivals, part] >= rows[row, part] - tables.noise).all(axis=1)]
+            rivals = rivals[(rows[rivals, part] >= lowered(rows[row, part])).all(axis=1)]
             if not len(rivals):
                 kept.append(row)
                 break
@@ -94,7 +100,7 @@ def last_levels(tables: Tables, terminal: Floats, deepest: int, budget: Budget) 
         trees = backups(tables, values.width)
         values = level_of(tables, trees, values).values
         for agent, own in enumerate(trees):
-            kept = unbeaten(tables, by_tree(values, agent), budget)
+            kept = unbeaten(by_tree(values, agent), budget)
             trees[agent], values = own[kept], only(values, agent, kept)
         levels.append(Level(layer_of(trees), values))
     return levels

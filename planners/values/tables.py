@@ -11,11 +11,11 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.model import Model
+from decpomdp.planners.kernels.rounding import raise_rewards
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
 from decpomdp.planners.kernels.types import NONE, Meter, Occupancy, Tables
 
 MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
-ROUNDING = 1e-12  # of a value, as a share of the rewards: some thousand times that of one sum
 
 trimmed_so_far: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
 
@@ -36,17 +36,18 @@ def whole_tables(model: Model) -> Tables:
         start=model.start.copy(),
         reach=np.array([len(model.start)]),
         discount=model.discount,
-        noise=0.0,
         mean_outcomes=len(table.probability) / model.expected_rewards.size,
         most_observations=max(spaces.observation_counts),
         most_entries=MOST_ENTRIES,
     )
 
 
-def noise_of(tables: Tables) -> float:
-    """A huge penalty that can be avoided must not count."""
-    most, least = tables.reward.max(), -tables.reward.max(where=tables.reward < 0, initial=-np.inf)
-    return ROUNDING * float(max(most if most > 0 else least if least < np.inf else 1.0, 1e-150))
+def raised_tables(tables: Tables, margin: float) -> Tables:
+    """The tables for bounds and proofs; kernels/rounding.py says why."""
+    reward = np.empty(tables.reward.shape)
+    raise_rewards(tables, margin, reward)
+    reward.flags.writeable = False
+    return tables._replace(reward=reward)
 
 
 def start_of(tables: Tables) -> Occupancy:

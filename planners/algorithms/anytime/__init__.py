@@ -89,7 +89,7 @@ def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
     while True:
         if due <= budget.spent and due < budget.work and not budget.reason:
             own = replace(budget.fork(work), memory=budget.memory / 2)  # jobs run beside it
-            yield partial(_best_bound, task, own, found.value), task.tighten
+            yield partial(_best_bound, task, own, found.floor()), task.tighten
             due, work = LATER * due, LONGER * work
         elif schedule.has_more():
             order = schedule.next_order()
@@ -98,10 +98,10 @@ def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
             yield None
 
 
-def _best_bound(task: Task, budget: Budget, value: float) -> float:
+def _best_bound(task: Task, budget: Budget, floor: float) -> float:
     best = math.inf
     with contextlib.suppress(Stopped, MemoryError):
-        for _, bound in deep_bounds(task.tables, task.mdp_values, task.horizon, budget):
-            if (best := min(best, bound)) <= value + task.incumbent.tolerance:
+        for _, bound in deep_bounds(task.raised, task.mdp_values, task.horizon, budget):
+            if (best := min(best, bound)) <= floor:
                 break
     return best

@@ -14,6 +14,7 @@ from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, layer_at
 from decpomdp.planners.kernels.occupancy import heaviest, occupancy_at
 from decpomdp.planners.kernels.responses import improve_layer
+from decpomdp.planners.kernels.rounding import beats, gains
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, new_scratch, spare
 from decpomdp.planners.kernels.tidy import tidy
 from decpomdp.planners.kernels.types import (
@@ -62,7 +63,7 @@ def ascend(
         forward = roll_forward(tables, trial, window.entry, window.exit, settings.entries, meter)
         if math.isnan(forward.value):
             break
-        stalled = 0 if forward.value > best + tables.noise * steps else stalled + 1
+        stalled = 0 if gains(forward.value, best, steps) else stalled + 1
         if forward.value > best:
             best = forward.value
             for kept, part in zip(policy, trial, strict=True):
@@ -102,7 +103,7 @@ def backward_pass(
             rival = copied(tables, layer, scratch)
             _vary_actions(tables, rival, occupancy, rng)
             rival_value, rival_taken = rewire(tables, rival, occupancy, future, scratch)
-            if rival_value > value + tables.noise:
+            if beats(rival_value, value):
                 copy_layer(rival, layer)
                 taken = rival_taken
         meter.spent[0] += _work(tables, occupancy, future, window.step + step, tries)

@@ -21,6 +21,7 @@ from decpomdp.planners.algorithms.anytime.starts import (
     offer_start,
     seed,
 )
+from decpomdp.planners.algorithms.anytime.widths import job_bytes, widest
 from decpomdp.planners.algorithms.anytime.workers import Step, work_through
 from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
@@ -66,10 +67,10 @@ def improve(
     """
     schedule, first = Schedule(task, budget, width), blind_policy(task)
     with contextlib.suppress(MemoryError):  # jobs may get by with less
-        seed(task, min(schedule.widest(), SEED_TREES))
-    task.reserve(schedule.job_bytes(1), "the search")
+        seed(task, min(widest(task, budget, width), SEED_TREES))
+    task.reserve(job_bytes(task, 1), "the search")
     best = task.incumbent.best or first
-    fits = schedule.job_bytes(int(best.policy.width.max())) <= budget.memory  # a start may not
+    fits = job_bytes(task, int(best.policy.width.max())) <= budget.memory  # a start may not
     schedule.best[task.horizon] = best if fits else first
     work_through(_steps(schedule, default_work), budget, threads or cores())
     task.check()

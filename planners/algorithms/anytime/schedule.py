@@ -10,20 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.algorithms.anytime import moves
-from decpomdp.planners.algorithms.anytime.ascent import GAME_ENTRIES
+from decpomdp.planners.algorithms.anytime import moves, widths
 from decpomdp.planners.algorithms.anytime.moves import Job
 from decpomdp.planners.budget import Budget, Stopped
-from decpomdp.planners.graphs import graph_bytes
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
 
-# Widths. Wider layers hold better policies, but their cost is the width to the power of the agents.
-WIDEST, NARROWEST_SHARE = 16, 0.55  # jobs draw theirs from the upper range, for variety
-LAYER_WORK, WIDEN_AFTER = 1e7, 1e10  # what a layer may cost; after so much work, more in proportion
-POINT_BACKUPS = 4  # in one layer, that go through all joint actions
-COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
+NARROWEST_SHARE = 0.55  # of the widest layer: jobs draw from the upper range, for variety
 
 # The ladder. Short rungs are cheap to solve well, and splices carry that up to the target.
 SHORT, LONG = 12, 200  # it has every horizon up to the one; past the other we tile
@@ -87,26 +81,12 @@ class Schedule:
         done = self.budget.spent + self.ordered >= self.budget.work
         return not (self.budget.reason or (done and self.jobs[self.task.horizon] >= TARGET_JOBS))
 
-    def job_bytes(self, width: int) -> float:
-        """What all jobs together may hold, if they are so wide."""
-        tables, agents = self.task.tables, len(self.task.tables.actions)
-        rows = len(tables.start) + len(tables.parts) + GAME_ENTRIES  # of values and payoffs
-        values = 8 * rows * math.pow(width, agents)
-        return COPIES * (values + graph_bytes(tables, self.task.horizon, width))
-
-    def widest(self) -> int:
-        """The most nodes that a layer can have within the memory limit and at a bearable cost."""
-        tables, bearable = self.task.tables, LAYER_WORK * max(1, self.budget.spent / WIDEN_AFTER)
-        work = tables.mean_outcomes * (len(tables.start) + POINT_BACKUPS * len(tables.reward))
-
-        def fits(width: int) -> bool:
-            cheap = width <= moves.SEED_TREES or work * width ** len(tables.actions) <= bearable
-            return bool(self.width or cheap) and self.job_bytes(width) <= self.budget.memory
-
-        return next(filter(fits, range(self.width or WIDEST, 1, -1)), 1)
-
     def next_order(self) -> Order:
-        rng, widest, first = self.task.rng, self.widest(), not self.jobs
+        rng, widest, first = (
+            self.task.rng,
+            widths.widest(self.task, self.budget, self.width),
+            not self.jobs,
+        )
         horizon = self.task.horizon if first else self._neediest()
         width = int(rng.integers(math.ceil(NARROWEST_SHARE * widest), widest + 1))
         passes = int(np.clip(JOB_LAYERS // horizon, *(FIRST_PASSES if first else PASSES)))

@@ -1,0 +1,35 @@
+"""How many nodes a layer may have. Wider ones hold better policies, but their cost is the width to
+the power of the agents."""
+
+import math
+
+from decpomdp.planners.algorithms.anytime.ascent import GAME_ENTRIES
+from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.graphs import graph_bytes
+from decpomdp.planners.task import Task
+
+WIDEST = 16
+LAYER_WORK, WIDEN_AFTER = 1e7, 1e10  # what a layer may cost; after so much work, more in proportion
+POINT_BACKUPS = 4  # in one layer, that go through all joint actions
+COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
+
+
+def job_bytes(task: Task, width: int) -> float:
+    """What all jobs together may hold, if they are so wide."""
+    tables, agents = task.tables, len(task.tables.actions)
+    rows = len(tables.start) + len(tables.parts) + GAME_ENTRIES  # of values and payoffs
+    values = 8 * rows * math.pow(width, agents)
+    return COPIES * (values + graph_bytes(tables, task.horizon, width))
+
+
+def widest(task: Task, budget: Budget, wanted: int | None) -> int:
+    """The most nodes within the memory limit, and unless a width is wanted at a bearable cost."""
+    tables, bearable = task.tables, LAYER_WORK * max(1, budget.spent / WIDEN_AFTER)
+    work = tables.mean_outcomes * (len(tables.start) + POINT_BACKUPS * len(tables.reward))
+
+    def fits(width: int) -> bool:
+        cheap = width <= SEED_TREES or work * width ** len(tables.actions) <= bearable
+        return bool(wanted or cheap) and job_bytes(task, width) <= budget.memory
+
+    return next(filter(fits, range(wanted or WIDEST, 1, -1)), 1)

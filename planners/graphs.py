@@ -63,10 +63,27 @@ def with_room(policy: Layers, room: int) -> Layers:
 
 
 def tidied(tables: Tables, policy: Layers, visited: Ints | None = None) -> Layers:
-    """The same policy with no two nodes alike, and without those that are not visited."""
+    """The same policy with no two nodes alike, and without those that are not visited. Each
+    observation gets its stand-in's edge, so that the model gives it the value that the tables do.
+    """
     policy = _cleared(tables, with_room(policy, 0))
+    for agent in range(len(tables.stand_in)):
+        policy.next_node[:, agent] = _edges_of_stand_ins(tables, policy, agent)
     tidy(policy, np.ones_like(policy.action) if visited is None else visited, True)
     return with_room(policy, 0)
+
+
+def heeds_noise(tables: Tables, policy: Layers) -> bool:
+    """Whether any observation has another edge than its stand-in."""
+    return any(
+        (policy.next_node[:, agent] != _edges_of_stand_ins(tables, policy, agent)).any()
+        for agent in range(len(tables.stand_in))
+    )
+
+
+def _edges_of_stand_ins(tables: Tables, policy: Layers, agent: int) -> Ints:
+    stand_in = tables.stand_in[agent, policy.action[:, agent]]
+    return np.take_along_axis(policy.next_node[:, agent], stand_in, axis=2)
 
 
 def _cleared(tables: Tables, policy: Layers) -> Layers:

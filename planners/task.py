@@ -8,13 +8,14 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.graphs import tidied
+from decpomdp.planners.graphs import heeds_noise, tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.merging import merged_tables
 from decpomdp.planners.values.tables import (
     raised_tables,
     trimmed_so_far,
@@ -24,6 +25,7 @@ from decpomdp.planners.values.tables import (
 
 MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
 TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
+MERGE_WORK = 10  # for an outcome and an agent, as measured
 ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
 FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
 
@@ -32,15 +34,23 @@ class Task:
     """One call of solve. A planner reads the tables, offers policies and calls check() often."""
 
     def __init__(
-        self, model: Model, horizon: int, seed: int, budget: Budget, incumbent: Incumbent
+        self,
+        model: Model,
+        horizon: int,
+        seed: int,
+        budget: Budget,
+        incumbent: Incumbent,
+        merge_noise: bool = False,
     ) -> None:
         self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
-        self.budget, self.incumbent, self.tables = budget, incumbent, prepare(model, budget)
+        self.budget, self.incumbent, self._unmerged = budget, incumbent, prepare(model, budget)
         self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
+        self.tables = without_noise(self._unmerged, budget) if merge_noise else self._unmerged
         budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
-        self.raised = raised = raised_tables(self.tables, margin_for(horizon))  # for bounds
-        incumbent.margin = margin_for(horizon)
-        incumbent.raised_value = lambda policy: follow(raised, policy, Budget().meter).value
+        rewards = raised_tables(self._unmerged, margin_for(horizon)).reward
+        self.raised = self.tables._replace(reward=rewards)  # for bounds
+        self._given: Layers | None = None
+        incumbent.margin, incumbent.raised_value = margin_for(horizon), self._raised_value
 
     @cached_property
     def mdp_values(self) -> Floats:
@@ -62,9 +72,24 @@ class Task:
         self.check()
         return forward
 
+    def offer_given(self, policy: Layers) -> None:
+        """Offer a policy from outside. It may branch on noise that the tables have merged."""
+        if not heeds_noise(self.tables, policy):
+            self.offer(policy)
+            return
+        forward = follow(self._unmerged, policy, self.budget.meter)
+        if forward.value > self.incumbent.value:
+            self._given = tidied(self._unmerged, policy, forward.visited)
+            self.incumbent.keep(Candidate(self._given, forward.value))
+        self.check()
+
     def prove(self, policy: Layers) -> None:
         """Offer the policy that earns most in the raised tables, and so bounds all others."""
         self.incumbent.settle(Candidate(policy, self.offer(policy).value))
+
+    def _raised_value(self, policy: Layers) -> float:
+        tables = self._unmerged if policy is self._given else self.tables
+        return follow(tables._replace(reward=self.raised.reward), policy, Budget().meter).value
 
 
 def prepare(model: Model, budget: Budget) -> Tables:
@@ -77,6 +102,21 @@ def prepare(model: Model, budget: Budget) -> Tables:
     if tables.probability is not model.table.probability:
         budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
     return tables._replace(most_entries=entries_within(budget, model))
+
+
+def without_noise(tables: Tables, budget: Budget) -> Tables:
+    """The tables with merged observations, if there is time and memory to make them."""
+    work = MERGE_WORK * len(tables.actions) * len(tables.probability)
+    if work > TRIM_SHARE * budget.left or 3 * bytes_of(tables) > TRIM_SHARE * budget.memory:
+        return tables
+    merged = merged_tables(tables, budget.meter)
+    if merged is not tables:
+        budget.reserve(bytes_of(merged), "the merged table", keep=True)
+    return merged
+
+
+def bytes_of(tables: Tables) -> int:
+    return tables.first.nbytes + 3 * tables.probability.nbytes
 
 
 def entries_within(budget: Budget, model: Model) -> int:

@@ -18,6 +18,7 @@ class Tables(NamedTuple):
     actions: Ints  # [agent] how many
     observations: Ints  # [agent] how many
     parts: Ints  # [joint observation, agent] each agent's own observation
+    stand_in: Ints  # [agent, action, observation] whose edge it follows; empty if always its own
     first: Ints  # [row + 1] where each row's outcomes begin
     next_state: NDArray[np.uint32]  # [outcome]
     observation: NDArray[np.uint32]  # [outcome]

@@ -27,6 +27,7 @@ def whole_tables(model: Model) -> Tables:
         actions=np.array(spaces.action_counts),
         observations=np.array(spaces.observation_counts),
         parts=spaces.observation_parts(),
+        stand_in=np.zeros((0, 0, 0), np.int64),
         first=table.first,
         next_state=table.next_state.view(np.uint32),
         observation=table.observation.view(np.uint32),

@@ -40,7 +40,7 @@ def offer_start(task: Task, start: Policy) -> None:
     graphs = fitted_start(start, task.model, task.horizon).graphs
     room = max(widest(graph, task.horizon) for graph in graphs)
     task.reserve(COPIES * graph_bytes(task.tables, task.horizon, room), "the start policy")
-    task.offer(layers_of(task.tables, graphs, task.horizon))
+    task.offer_given(layers_of(task.tables, graphs, task.horizon))
 
 
 def blind_policy(task: Task) -> Candidate:

@@ -16,6 +16,7 @@ from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.merging import merged_tables
+from decpomdp.planners.values.splitting import split_tables
 from decpomdp.planners.values.tables import (
     raised_tables,
     trimmed_so_far,
@@ -109,7 +110,7 @@ def without_noise(tables: Tables, budget: Budget) -> Tables:
     work = MERGE_WORK * len(tables.actions) * len(tables.probability)
     if work > TRIM_SHARE * budget.left or 3 * bytes_of(tables) > TRIM_SHARE * budget.memory:
         return tables
-    merged = merged_tables(tables, budget.meter)
+    merged = split_tables(merged_tables(tables, budget.meter), budget.meter)
     if merged is not tables:
         budget.reserve(bytes_of(merged), "the merged table", keep=True)
     return merged
@@ -134,6 +135,6 @@ def plain_bound(model: Model, horizon: int) -> float:
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
     """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
-    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.probability)
+    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.transitions.column)
     by_memory = MDP_MEMORY * budget.memory / tables.start.nbytes
     return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)

@@ -20,11 +20,13 @@ from decpomdp.planners.kernels.indices import (
 )
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import layer_at
+from decpomdp.planners.kernels.moving import is_split, sightings_of, transitions_of
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Layers, Meter, Tables, Values
 
 LANES, BITS = 4, 16  # in one word
 MASK = 2**BITS - 1
+LOW, HIGH = 0x0003_0002_0001_0000, 0x0007_0006_0005_0004  # the words of columns 0 to 3, and 4 to 7
 
 Four = tuple[float, float, float, float]
 
@@ -44,6 +46,7 @@ class Block(NamedTuple):
     successors: Ints  # [word, joint observation] each member's next joint node, BITS apart
     edges: Ints  # [observation] one agent's part of that
     stride: Ints  # [agent] of the next joint node
+    arrived: Floats  # [next state, member] its value before the observation, if tables are split
 
 
 @leaf
@@ -68,7 +71,10 @@ def backed_up(tables: Tables, layer: Layer, future: Values, step: int, scratch: 
     groups = Groups(ints(scratch, count, agents), ints(scratch, actions), ints(scratch, count))
     _group_by_action(tables, layer, groups)
     successors, edges = ints(scratch, 2, len(tables.parts)), ints(scratch, tables.most_observations)
-    block = Block(ints(scratch, 2, LANES), successors, edges, strides(future.width, scratch))
+    arrived = floats(scratch, states_by(tables, step + 1) if is_split(tables) else 0, 2 * LANES)
+    block = Block(
+        ints(scratch, 2, LANES), successors, edges, strides(future.width, scratch), arrived
+    )
     values = np.empty((states_by(tables, step), count))
     _sum_blocks(tables, layer, groups, block, future.table, values)
     return values
@@ -101,7 +107,10 @@ def _sum_blocks(
                 link, size = groups.earlier[link - 1] if taken else link, size + taken
             for word in range(2 if size > LANES else 1):
                 _pack_successors(tables, layer, groups.nodes, block, word, size > 1)
-            if size > 1:
+            if is_split(tables):
+                _sum_sightings(tables, joint_action, block, size, future)
+                _sum_transitions(tables, joint_action, block, size > LANES, values)
+            elif size > 1:
                 _sum_many(tables, joint_action, block, size > LANES, future, values)
             else:
                 _sum_one(tables, joint_action, block, future, values)
@@ -166,6 +175,43 @@ def _sum_many(
 
 
 @leaf
+def _sum_sightings(
+    tables: Tables, joint_action: int, block: Block, size: int, future: Floats
+) -> None:
+    _, observation, probability = tables.sightings
+    for state in range(len(block.arrived)):
+        low = high = (0.0, 0.0, 0.0, 0.0)
+        for sighting in sightings_of(tables, joint_action, state):
+            weight, seen = probability[sighting], observation[sighting]
+            if size == 1:
+                alone = low[0] + weight * future[state, unsigned(block.successors[0, seen])]
+                low = (alone, alone, alone, alone)
+            else:
+                low = _added(low, weight, future[state], block.successors[0, seen])
+            if size > LANES:
+                high = _added(high, weight, future[state], block.successors[1, seen])
+        _store(block.arrived[state], (0, 1, 2, 3), 0.0, low)
+        _store(block.arrived[state], (4, 5, 6, 7), 0.0, high)
+
+
+@leaf
+def _sum_transitions(
+    tables: Tables, joint_action: int, block: Block, both: bool, values: Floats
+) -> None:
+    low_members, high_members = _members(block, 0), _members(block, 1)
+    (_, next_state, probability), reward = tables.transitions, tables.reward[joint_action]
+    for state in range(len(values)):
+        low = high = (0.0, 0.0, 0.0, 0.0)
+        for transition in transitions_of(tables, joint_action, state):
+            weight = tables.discount * probability[transition]
+            onward = block.arrived[next_state[transition]]
+            low, high = _added(low, weight, onward, LOW), _added(high, weight, onward, HIGH)
+        _store(values[state], low_members, reward[state], low)
+        if both:
+            _store(values[state], high_members, reward[state], high)
+
+
+@leaf
 def _members(block: Block, word: int) -> tuple[int, int, int, int]:
     own = block.members[word]
     return unsigned(own[0]), unsigned(own[1]), unsigned(own[2]), unsigned(own[3])
@@ -215,8 +261,9 @@ def best_values(values: Floats, scratch: Scratch = HEAP) -> Floats:
 def action_value(tables: Tables, state: int, joint_action: int, future: Floats) -> float:
     """One step's reward, and then the given value of the next state."""
     total = 0.0
-    for outcome in outcomes_of(tables, joint_action, state):
-        total += tables.probability[outcome] * future[tables.next_state[outcome]]
+    _, next_state, probability = tables.transitions
+    for transition in transitions_of(tables, joint_action, state):
+        total += probability[transition] * future[next_state[transition]]
     return float(tables.reward[joint_action, state] + tables.discount * total)
 
 

@@ -1,4 +1,4 @@
-"""Occupancies, from the first step forward. Every exact value comes by way of `flow`.
+"""Occupancies, from the first step forward.
 
 W'[s', q'] = sum over s, q and o with next(q, o) = q' of W[s, q] P(s', o | s, a(q))
 """
@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Ints
+from decpomdp.planners.kernels.dense import advance_densely
 from decpomdp.planners.kernels.indices import first_like, joint_action_at, outcomes_of
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import layer_at
+from decpomdp.planners.kernels.moving import is_split
 from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import (
     NONE,
+    UNDERFLOW,
     ForwardPass,
     Layer,
     Layers,
@@ -24,7 +27,7 @@ from decpomdp.planners.kernels.types import (
     Values,
 )
 
-UNDERFLOW = 1e-250  # less is dropped, which spares us subnormal numbers: they are very slow
+CELLS_AN_OUTCOME = 10  # clearing and reading so many costs about as much as one look-up by hash
 STEADY = 1e-14  # an entry that a step changes by a smaller share of itself has only been rounded
 
 
@@ -70,7 +73,12 @@ def advance(
     tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints, scratch: Scratch
 ) -> Occupancy:
     """The next layer's occupancy. Mass that meets an action or an edge of NONE is left out."""
-    tally = empty_tally(_room(tables, layer, occupancy, next_width), len(next_width), scratch)
+    outcomes, cells = _outcomes_from(tables, layer, occupancy), float(len(tables.start))
+    for width in next_width:
+        cells *= width
+    if is_split(tables) and cells <= min(CELLS_AN_OUTCOME * outcomes, tables.most_entries):
+        return advance_densely(tables, layer, occupancy, next_width, scratch)
+    tally = empty_tally(int(min(outcomes, cells, tables.most_entries)), len(next_width), scratch)
     _flow_all(tables, layer, occupancy, tally)
     if is_full(tally):
         raise MemoryError("a policy reaches too many combinations of states and nodes")
@@ -78,17 +86,14 @@ def advance(
 
 
 @leaf
-def _room(tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints) -> int:
-    """The next occupancy has no more entries than there are outcomes, or states and nodes."""
-    outcomes, combinations = 0, float(len(tables.start))
+def _outcomes_from(tables: Tables, layer: Layer, occupancy: Occupancy) -> int:
+    outcomes = 0
     for entry in range(len(occupancy.mass)):
         joint_action = joint_action_at(tables, layer, occupancy.node[entry])
         if joint_action != NONE:
             row = joint_action * len(tables.start) + occupancy.state[entry]
             outcomes += tables.first[row + 1] - tables.first[row]
-    for width in next_width:
-        combinations *= width
-    return int(min(outcomes, combinations, tables.most_entries))
+    return outcomes
 
 
 @leaf

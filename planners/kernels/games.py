@@ -8,7 +8,7 @@ from decpomdp.planners.kernels.indices import (
     outcomes_of,
     strides,
 )
-from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Occupancy, Tables, Values
 
@@ -106,7 +106,7 @@ def alternate(game: Game, rule: Ints, scratch: Scratch = HEAP) -> float:
     """Complete the rule, then let the agents respond to each other until none gains."""
     agents, stride = len(game.choices), strides(game.choices, scratch)
     for case in descending(game.mass, scratch):
-        _complete(game, rule, stride, case)
+        complete(game, rule, stride, case)
     value, settled, turn = 0.0, 0, 0
     while settled < agents and turn < MOST_ROUNDS * agents:
         agent = turn % agents
@@ -117,7 +117,7 @@ def alternate(game: Game, rule: Ints, scratch: Scratch = HEAP) -> float:
 
 
 @leaf
-def _complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
+def complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
     """Make the choices that are still NONE in one case, for the best payoff that is left there."""
     types, made, open_choices = game.types[case], 0, 1
     for agent in range(len(types)):
@@ -144,12 +144,26 @@ def _complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
 def _respond(game: Game, rule: Ints, stride: Ints, agent: int, earns: Floats) -> tuple[float, bool]:
     """Give the agent its best response. Returns the value, and whether the rule changed."""
     for case in range(len(game.mass)):
-        others, own = 0, unsigned(game.types[case, agent])
-        for other in range(len(stride)):
-            if other != agent:
-                others += stride[other] * rule[other, game.types[case, other]]
+        others = others_choice(rule, stride, game.types[case], agent)
+        own = unsigned(game.types[case, agent])
         for choice in range(earns.shape[1]):
             earns[own, choice] += game.payoff[case, unsigned(others + choice * stride[agent])]
+    return choose_best(rule, agent, earns)
+
+
+@inlined
+def others_choice(rule: Ints, stride: Ints, types: Ints, agent: int) -> int:
+    """The other agents' part of the joint choice in one case."""
+    others = 0
+    for other in range(len(stride)):
+        if other != agent:
+            others += stride[other] * rule[other, types[other]]
+    return others
+
+
+@inlined
+def choose_best(rule: Ints, agent: int, earns: Floats) -> tuple[float, bool]:
+    """By earns[type, choice]. Returns the value, and whether the rule changed."""
     value, changed = 0.0, False
     for own in range(len(earns)):
         if rule[agent, own] != NONE:

@@ -13,7 +13,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import projection
 from decpomdp.planners.kernels.jit import inlined, leaf, unsigned
 from decpomdp.planners.kernels.rounding import close
-from decpomdp.planners.kernels.types import Meter, Tables
+from decpomdp.planners.kernels.types import Meter, Outcomes, Tables
 
 
 class Sensor(NamedTuple):
@@ -26,16 +26,6 @@ class Sensor(NamedTuple):
     signature: Floats  # in proportion to the peak, if two observations are proportional
     count: Ints  # of the joint observations with it, over all runs
     stand_in: Ints
-
-
-class Outcomes(NamedTuple):
-    """A table in the making."""
-
-    first: Ints
-    next_state: Ints
-    observation: Ints
-    probability: Floats
-    outcome_reward: Floats
 
 
 @inlined

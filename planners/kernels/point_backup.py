@@ -6,14 +6,18 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.backward import best_values
+from decpomdp.planners.kernels.climbing import arrivals_of, climb
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import alternate, blank_rule, observation_game
-from decpomdp.planners.kernels.indices import descending, exhausted, outcomes_of
+from decpomdp.planners.kernels.indices import descending, exhausted, largest
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import empty_layer
+from decpomdp.planners.kernels.moving import is_split, transitions_of
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Layer, Meter, Occupancy, Tables, Values
+
+CLIMB_COST = 8  # to sum a node's payoffs in every round, against writing those of one joint node
 
 
 class Future(NamedTuple):
@@ -44,20 +48,35 @@ def best_joint_node(
     reward, bound = floats(scratch, len(tables.reward)), floats(scratch, len(tables.reward))
     _bound_actions(tables, belief, future, reward, bound)
     best, node = -np.inf, empty_layer(tables, 1, scratch)
+    exact = False if searched is None else largest(searched[0]) > 0
     for joint_action in descending(bound, scratch):
         if best > -np.inf and (not beats(bound[joint_action], best) or exhausted(meter)):
             break
         own = spare(scratch)
-        game = observation_game(tables, belief, joint_action, future.values, own)
         rule = blank_rule(len(tables.actions), tables.most_observations, own)
-        if searched is not None:
-            covered = _restricted(game, searched, own)
-            best_rule(covered, rule, alternate(covered, rule, own), meter, own)
-        value = reward[joint_action] + tables.discount * alternate(game, rule, own)
+        if not exact and too_large_to_write(tables, future.values):
+            arrivals = arrivals_of(tables, belief, joint_action, own)
+            onward = climb(arrivals, future.values, rule, meter, own)
+        else:
+            game = observation_game(tables, belief, joint_action, future.values, own)
+            if searched is not None and exact:
+                covered = _restricted(game, searched, own)
+                best_rule(covered, rule, alternate(covered, rule, own), meter, own)
+            onward = alternate(game, rule, own)
+        value = reward[joint_action] + tables.discount * onward
         if value > best:
             best = value
             _write_node(tables, joint_action, rule, node)
     return node
+
+
+@leaf
+def too_large_to_write(tables: Tables, future: Values) -> bool:
+    """Whether hill climbing is quicker without the games' payoffs."""
+    nodes = 0
+    for width in future.width:
+        nodes += width
+    return is_split(tables) or future.table.shape[1] > CLIMB_COST * nodes
 
 
 @leaf
@@ -70,9 +89,9 @@ def _bound_actions(
         for entry in range(len(belief.mass)):
             state, mass = belief.state[entry], belief.mass[entry]
             reward[joint_action] += mass * tables.reward[joint_action, state]
-            for outcome in outcomes_of(tables, joint_action, state):
-                best = future.best[tables.next_state[outcome]]
-                onward += mass * tables.probability[outcome] * best
+            for transition in transitions_of(tables, joint_action, state):
+                best = future.best[tables.transitions.column[transition]]
+                onward += mass * tables.transitions.probability[transition] * best
         bound[joint_action] = reward[joint_action] + tables.discount * onward
 
 

@@ -6,8 +6,18 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.indices import best_index, largest, outcomes_of, product, strides
-from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import copied, copy_node
+from decpomdp.planners.kernels.moving import (
+    Chains,
+    Moved,
+    chains_of,
+    clear,
+    is_split,
+    move,
+    nothing_moved,
+    sightings_of,
+)
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Layer, Occupancy, Tables, Values
@@ -60,7 +70,15 @@ def gains_of(
         strides(future.width, scratch),
     )
     _number_teammates(tables, layer, occupancy, agent, others, ints(scratch, combinations))
-    _add_gains(tables, occupancy, others, future, gains)
+    if is_split(tables):
+        teams, moved = (
+            chains_of(others.number, most, scratch),
+            nothing_moved(tables, nodes, scratch),
+        )
+        sums = floats(scratch, observations, future.width[agent] + 1)
+        _add_gains_by_team(tables, occupancy, others, teams, moved, sums, future, gains)
+    else:
+        _add_gains(tables, occupancy, others, future, gains)
     return gains
 
 
@@ -113,6 +131,75 @@ def _add_gains(
                 for option in range(len(onward)):
                     onward[option] += weight * values[column]
                     column += stride
+
+
+@leaf
+def _add_gains_by_team(
+    tables: Tables,
+    occupancy: Occupancy,
+    others: Teammates,
+    teams: Chains,
+    moved: Moved,
+    sums: Floats,
+    future: Values,
+    gains: Gains,
+) -> None:
+    """In split tables, all mass with the same teammates moves first and is then observed as one."""
+    agent = gains.agent
+    for team, head in enumerate(teams.head):
+        for action in range(gains.reward.shape[1] if head else 0):
+            joint_action, link = others.action[team] + action * others.action_stride[agent], head
+            while link:
+                entry = unsigned(link - 1)
+                state, mass = occupancy.state[entry], occupancy.mass[entry]
+                node, link = occupancy.node[entry, agent], teams.link[entry]
+                gains.reward[node, action] += mass * tables.reward[joint_action, state]
+                move(tables, joint_action, state, mass, moved, node)
+            for state in moved.states[: moved.count[0]]:
+                _sum_sightings(tables, joint_action, state, others, team, agent, future, sums)
+                _share_out(sums, moved.mass[state], tables.discount, action, gains)
+            clear(moved)
+
+
+@inlined
+def _sum_sightings(
+    tables: Tables,
+    joint_action: int,
+    state: int,
+    others: Teammates,
+    team: int,
+    agent: int,
+    future: Values,
+    sums: Floats,
+) -> None:
+    """Add to sums[own observation] what each next node earns in a next state, and last its chance."""
+    values, stride = future.table[unsigned(state)], unsigned(others.node_stride[agent])
+    options = unsigned(sums.shape[1] - 1)
+    for sighting in sightings_of(tables, joint_action, state):
+        seen, chance = tables.sightings.column[sighting], tables.sightings.probability[sighting]
+        own = sums[unsigned(tables.parts[seen, unsigned(agent)])]
+        column = unsigned(others.next_node[unsigned(team), seen])
+        own[options] += chance
+        for option in range(options):
+            own[option] += chance * values[column]
+            column += stride
+
+
+@inlined
+def _share_out(sums: Floats, masses: Floats, discount: float, action: int, gains: Gains) -> None:
+    """Give each node its mass times the sums, which are then zeros again."""
+    options = unsigned(sums.shape[1] - 1)
+    for seen in range(len(sums)):
+        if sums[seen, options] > 0:
+            for node in range(len(masses)):
+                if masses[node] > 0:
+                    gains.chance[node, unsigned(action), seen] += masses[node] * sums[seen, options]
+                    onward = gains.onward[node, unsigned(action), seen]
+                    weight = discount * masses[node]
+                    for option in range(options):
+                        onward[option] += weight * sums[seen, option]
+            for option in range(sums.shape[1]):
+                sums[seen, option] = 0.0
 
 
 @leaf

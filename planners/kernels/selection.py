@@ -27,7 +27,7 @@ class Beliefs(NamedTuple):
 
 class Limits(NamedTuple):
     max_trees: int
-    max_obs: int
+    max_obs: int  # with 0, all edges are found by hill climbing
     pooled: int  # how many beliefs rank the observations
 
 

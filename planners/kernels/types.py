@@ -9,6 +9,15 @@ from decpomdp.core.arrays import Flags, Floats, Ints
 from decpomdp.planners.kernels.extensions import by_reference
 
 NONE = -1  # in place of an action or an edge: not chosen, or never used
+UNDERFLOW = 1e-250  # less mass is dropped, which spares us subnormal numbers: they are very slow
+
+
+class Matrix(NamedTuple):
+    """A sparse matrix of probabilities, with the rows of Tables. A row may repeat a column."""
+
+    first: Ints  # [row + 1] where each row's entries begin
+    column: NDArray[np.uint32]  # [entry]
+    probability: Floats  # [entry]
 
 
 @by_reference
@@ -24,6 +33,8 @@ class Tables(NamedTuple):
     observation: NDArray[np.uint32]  # [outcome]
     probability: Floats  # [outcome]
     outcome_reward: Floats  # [outcome]
+    transitions: Matrix  # to next states. Unless the tables are split, these are the outcomes
+    sightings: Matrix  # from next states to joint observations; empty unless the tables are split
     reward: Floats  # [joint action, state] the mean
     start: Floats  # [state]
     reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
@@ -31,6 +42,16 @@ class Tables(NamedTuple):
     mean_outcomes: float  # of a row
     most_observations: int  # of an agent
     most_entries: int  # that memory allows an occupancy
+
+
+class Outcomes(NamedTuple):
+    """Those fields of Tables, while they are made."""
+
+    first: Ints
+    next_state: Ints
+    observation: Ints
+    probability: Floats
+    outcome_reward: Floats
 
 
 class Layer(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.noise import (
-    Outcomes,
     Sensor,
     confirm_stand_ins,
     merge_outcomes,
     sign_observations,
 )
-from decpomdp.planners.kernels.types import Meter, Tables
+from decpomdp.planners.kernels.types import Meter, Outcomes, Tables
+from decpomdp.planners.values.tables import with_outcomes
 
 NEAR = 1e-9  # signatures that differ by a smaller share are worth comparing outcome by outcome
 
@@ -73,13 +73,13 @@ def _first_near(numbers: Floats) -> Ints:
 
 
 def _with_stand_ins(tables: Tables, sensor: Sensor) -> Tables:
-    merged = Outcomes._make(np.zeros_like(getattr(tables, name)) for name in Outcomes._fields)
+    unmerged = [getattr(tables, name) for name in Outcomes._fields]
+    merged = Outcomes._make(
+        np.zeros(len(own), own.dtype) for own in unmerged
+    )  # takes no memory yet
     own, place = tables.parts[:, sensor.agent], np.zeros(len(tables.parts), np.int64)
     for joint_action, action in enumerate(sensor.action):
         renamed = np.arange(len(own)) + (sensor.stand_in[action, own] - own) * sensor.stride
         merge_outcomes(tables, joint_action, renamed, place, merged)
-    first, count = merged.first, int(merged.first[-1])
-    columns = Outcomes(first, *(column[:count].copy() for column in merged[1:]))
-    for column in columns:
-        column.flags.writeable = False  # as the model's are, or kernels would compile twice
-    return tables._replace(**columns._asdict(), mean_outcomes=count / tables.reward.size)
+    columns = (column[: merged.first[-1]].copy() for column in merged[1:])
+    return with_outcomes(tables, Outcomes(merged.first, *columns))

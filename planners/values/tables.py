@@ -6,14 +6,16 @@ layers need only the first few.
 """
 
 import weakref
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.rounding import raise_rewards
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
-from decpomdp.planners.kernels.types import NONE, Meter, Occupancy, Tables
+from decpomdp.planners.kernels.types import NONE, Matrix, Meter, Occupancy, Outcomes, Tables
 
 MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
 
@@ -23,16 +25,19 @@ trimmed_so_far: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDict
 def whole_tables(model: Model) -> Tables:
     """These share the model's memory."""
     spaces, table = model.spaces, model.table
+    next_state = table.next_state.view(np.uint32)
     return Tables(
         actions=np.array(spaces.action_counts),
         observations=np.array(spaces.observation_counts),
         parts=spaces.observation_parts(),
         stand_in=np.zeros((0, 0, 0), np.int64),
         first=table.first,
-        next_state=table.next_state.view(np.uint32),
+        next_state=next_state,
         observation=table.observation.view(np.uint32),
         probability=table.probability,
         outcome_reward=table.reward,
+        transitions=Matrix(table.first, next_state, table.probability),
+        sightings=Matrix(*frozen(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))),
         reward=model.expected_rewards,
         start=model.start.copy(),
         reach=np.array([len(model.start)]),
@@ -43,12 +48,28 @@ def whole_tables(model: Model) -> Tables:
     )
 
 
+def frozen(*arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """Read-only as the model's are, or kernels would compile twice."""
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
+
+
+def with_outcomes(tables: Tables, outcomes: Outcomes) -> Tables:
+    """For tables that are not split."""
+    first, next_state, _, probability, _ = frozen(*outcomes)
+    return tables._replace(
+        **outcomes._asdict(),
+        transitions=Matrix(first, next_state, probability),
+        mean_outcomes=int(first[-1]) / (len(first) - 1),
+    )
+
+
 def raised_tables(tables: Tables, margin: float) -> Tables:
     """The tables for bounds and proofs; kernels/rounding.py says why."""
     reward = np.empty(tables.reward.shape)
     raise_rewards(tables, margin, reward)
-    reward.flags.writeable = False
-    return tables._replace(reward=reward)
+    return tables._replace(reward=frozen(reward)[0])
 
 
 def start_of(tables: Tables) -> Occupancy:
@@ -85,7 +106,7 @@ def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
     """The rows of the kept states, with every state renumbered."""
     rows = (np.arange(len(whole.reward))[:, None] * len(whole.start) + kept).ravel()
     first = offsets(whole.first[rows + 1] - whole.first[rows])
-    names = ("next_state", "observation", "probability", "outcome_reward")
+    names = Outcomes._fields[1:]
     columns = {name: np.empty(first[-1], getattr(whole, name).dtype) for name in names}
     for begin, end in row_blocks(first):
         if meter.stop[0]:
@@ -94,8 +115,8 @@ def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
         for name, column in columns.items():
             values = getattr(whole, name)[own]
             column[first[begin] : first[end]] = number[values] if name == "next_state" else values
-    columns |= {"first": first, "reward": whole.reward.take(kept, axis=1)}
-    for column in columns.values():
-        column.flags.writeable = False  # as the model's are, or kernels would compile twice
-    start = totals(number, whole.start, len(kept))
-    return whole._replace(**columns, start=start, mean_outcomes=int(first[-1]) / len(rows))  # type: ignore[arg-type]
+    (reward,), start = (
+        frozen(whole.reward.take(kept, axis=1)),
+        totals(number, whole.start, len(kept)),
+    )
+    return with_outcomes(whole, Outcomes(first, **columns))._replace(reward=reward, start=start)

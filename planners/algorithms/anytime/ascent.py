@@ -13,6 +13,7 @@ from decpomdp.planners.kernels.games import alternate, blank_rule, game_of
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, layer_at
 from decpomdp.planners.kernels.occupancy import heaviest, occupancy_at
+from decpomdp.planners.kernels.point_backup import too_large_to_write
 from decpomdp.planners.kernels.responses import improve_layer
 from decpomdp.planners.kernels.rounding import beats, gains
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, new_scratch, spare
@@ -145,6 +146,7 @@ def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int, tries
     responses = 0
     for agent in range(len(future.width)):
         responses += tables.actions[agent] * (future.width[agent] + NODE_WORK)
-    backups = (states_by(tables, step) + tries.joint * len(tables.reward)) * future.table.shape[1]
+    written = 0 if too_large_to_write(tables, future) else tries.joint * len(tables.reward)
+    backups = (states_by(tables, step) + written) * future.table.shape[1]
     sums = tables.mean_outcomes * (backups + 2 * len(occupancy.mass) * responses)
     return float(LAYER_WORK + TRY_WORK * (tries.joint + tries.single) + sums)

@@ -113,6 +113,8 @@ def refill(
         entry, own = int(pick(odds, 0, len(odds), total * rng.random())), spare(scratch)
         if below(joint + single, rng) < joint:
             joint -= 1
+            if _is_full(layer):
+                break
             belief = _sample_belief(tables, previous, entry, layer.width, rng, own)
             proposal = best_joint_node(tables, belief, future, None, meter, own)
             for agent in range(agents):
@@ -125,6 +127,14 @@ def refill(
                 copy_node(layer, agent, below(layer.width[agent], rng), proposal, 0)
                 best_node(gains_of(tables, layer, edge, agent, 1, values, own), 0, proposal, 0)
                 add_node(proposal, agent, 0, layer)
+
+
+@leaf
+def _is_full(layer: Layer) -> bool:
+    full = True
+    for width in layer.width:
+        full &= width == layer.action.shape[1]
+    return full
 
 
 @leaf

@@ -11,6 +11,7 @@ from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import values_through
+from decpomdp.planners.kernels.moving import is_split
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import widest
@@ -64,4 +65,6 @@ def seed(task: Task, trees: int) -> None:
     most = min(SEED_OBSERVATIONS, task.tables.most_observations)
     cheap = [own for own in range(1, most + 1) if mbdp.rules(task.tables, trees, own) <= SEED_RULES]
     recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
+    if is_split(task.tables):
+        cheap, recursion = [0], min(recursion, 1)
     mbdp.recurse(task, trees, max(cheap, default=1), recursion, report=False)

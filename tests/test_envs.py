@@ -17,21 +17,38 @@ from scipy import stats
 import decpomdp
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.models.simulator import Simulator
-from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.problems import PROBLEMS, maintenance
 from decpomdp.envs.problems.catalog import as_model
 
-every_problem = pytest.mark.parametrize("name", PROBLEMS)
 ONE_HOT = {"observation": "one_hot", "history": 2, "own_actions": True}
 both_encodings = pytest.mark.parametrize("encoding", [{}, ONE_HOT], ids=["index", "one_hot"])
 
 
-@every_problem
+@pytest.fixture(scope="module", params=PROBLEMS)
+def name(request):
+    """Every problem, but maintenance with two components: all four take seconds to copy."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(maintenance, "COMPONENTS", maintenance.COMPONENTS[:2])
+        yield request.param
+
+
+@pytest.fixture(scope="module")
+def model(name):
+    return decpomdp.load(name)
+
+
+@pytest.fixture(scope="module")
+def pair(name, model):
+    """The model with two agents. With more, no outcome is frequent enough to be counted."""
+    return model if len(model.agents) == 2 else decpomdp.load(name, agents=2)
+
+
 @both_encodings
 # PettingZoo's AEC test wants arrays even in a Discrete space, where np.int64 is the rule.
 @pytest.mark.filterwarnings("ignore:Observation is not a NumPy array:UserWarning")
-def test_pettingzoo_conformance(name, encoding):
-    parallel = partial(decpomdp.parallel_env, built_in(name), **encoding)
-    aec = partial(decpomdp.aec_env, built_in(name), **encoding)
+def test_pettingzoo_conformance(model, encoding):
+    parallel = partial(decpomdp.parallel_env, model, **encoding)
+    aec = partial(decpomdp.aec_env, model, **encoding)
     conformance.parallel_api_test(parallel(), num_cycles=30)
     conformance.api_test(aec(), num_cycles=30)
     conformance.parallel_seed_test(parallel)
@@ -41,24 +58,20 @@ def test_pettingzoo_conformance(name, encoding):
     conformance.max_cycles_test(SimpleNamespace(parallel_env=parallel, env=aec))
 
 
-@every_problem
 @both_encodings
-def test_gymnasium_conformance(name, encoding):
-    env = gymnasium.make(
-        f"decpomdp/{name}-v0", model=built_in(name), horizon=5, **encoding
-    ).unwrapped
+def test_gymnasium_conformance(name, model, encoding):
+    env = gymnasium.make(f"decpomdp/{name}-v0", model=model, horizon=5, **encoding).unwrapped
     check_env(env)
-    assert env.n_agents == 2
+    assert env.n_agents == len(model.agents)
 
 
-@every_problem
-def test_the_registries_know_every_problem(name):
+def test_the_registries_know_every_problem(name, model):
     for kind in ("parallel", "aec"):
         env = pettingzoo.make(kind, f"decpomdp/{name}-v0", horizon=7)
-        assert (env.model.fingerprint, env.horizon) == (built_in(name).fingerprint, 7)
+        assert (env.model.fingerprint, env.horizon) == (model.fingerprint, 7)
     assert (
         gymnasium.make_vec(f"decpomdp/{name}-v0", num_envs=3).unwrapped.model.fingerprint
-        == built_in(name).fingerprint
+        == model.fingerprint
     )
 
 
@@ -83,9 +96,8 @@ def assert_frequencies(model, samples):
     assert stats.chi2.sf(statistic / 2, freedom / 2) > 1e-4  # a row's terms are not independent
 
 
-@every_problem
-def test_sampled_frequencies_match_the_table(name):
-    model, rng, samples = built_in(name), np.random.default_rng(0), []
+def test_sampled_frequencies_match_the_table(pair):
+    model, rng, samples = pair, np.random.default_rng(0), []
     env, states = decpomdp.gym_env(model, 2), len(model.states)
     env.reset(seed=0)
     for actions in rng.integers(2, size=(6000, 2)):
@@ -106,9 +118,8 @@ def test_sampled_frequencies_match_the_table(name):
     assert_frequencies(model, samples)
 
 
-@every_problem
-def test_vector_frequencies_match_the_table(name):
-    model = built_in(name)
+def test_vector_frequencies_match_the_table(pair):
+    model = pair
     env, states, samples = decpomdp.vector_env(model, 3, num_envs=10_000), len(model.states), []
     env.reset(seed=0)
     env.action_space.seed(0)
@@ -132,9 +143,8 @@ def episode(env, seed=None):
     return states
 
 
-@every_problem
-def test_copies_differ_and_equal_seeds_agree(name):
-    env = decpomdp.parallel_env(built_in(name), 200)
+def test_copies_differ_and_equal_seeds_agree(model):
+    env = decpomdp.parallel_env(model, 200)
     for _ in ("before its first reset", "after an unseeded one"):
         first, second = (pickle.loads(pickle.dumps(env)) for _ in range(2))
         assert episode(first) != episode(second)
@@ -242,9 +252,8 @@ def test_a_simulator_with_no_table_makes_every_env(encoding):
     assert "step 2 of 3, reward 100, return 150" in single.render()
 
 
-@every_problem
-def test_one_episode_draws_what_a_batch_draws(name):
-    model, choices = built_in(name), np.random.default_rng(0)
+def test_one_episode_draws_what_a_batch_draws(model):
+    choices = np.random.default_rng(0)
     states = choices.integers(len(model.states), size=500)
     actions = [choices.integers(count, size=500) for count in model.spaces.action_counts]
     after, seen, rewards = model.simulator.step(states, actions, np.random.default_rng(1))

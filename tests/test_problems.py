@@ -1,10 +1,15 @@
+import itertools
+
+import numpy as np
 import pytest
 from conftest import PUBLIC, built_in, needs_public_files, refused
 from references import assert_same_tables
 
 import decpomdp
 from decpomdp.core.options import keyword_defaults
-from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.models.rules import coin, independent
+from decpomdp.envs.problems import PROBLEMS, maintenance
+from decpomdp.envs.problems.catalog import SLOW, with_fingerprint
 
 
 @needs_public_files
@@ -30,15 +35,143 @@ def test_built_ins_equal_their_public_files(name, parameters, file):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_probability_and_reward_parameter_matters(name):
-    defaults = {
-        key: value
-        for key, value in keyword_defaults(PROBLEMS[name]).items()
-        if isinstance(value, float)
-    }
+    """A problem that has none is tried on its counts."""
+    defaults = keyword_defaults(PROBLEMS[name])
+    changes = {key: value / 2 for key, value in defaults.items() if isinstance(value, float)}
+    changes = changes or {key: value - 1 for key, value in defaults.items()}
     fingerprints = {
-        decpomdp.load(name, **{key: value / 2}).fingerprint for key, value in defaults.items()
+        decpomdp.load(name, **{key: value}).fingerprint for key, value in changes.items()
     }
-    assert len(fingerprints | {built_in(name).fingerprint}) == len(defaults) + 1 > 1
+    assert len(fingerprints | {built_in(name).fingerprint}) == len(changes) + 1 > 1
+
+
+@pytest.mark.parametrize(
+    ("name", "agents", "horizon", "optimum"),
+    [
+        ("fire_fighting_graph", 2, 2, -4.394252),
+        ("fire_fighting_graph", 2, 4, -6.626555),
+        ("fire_fighting_graph", 3, 3, -6.654551),
+        ("aloha", 2, 5, -6.34944),
+        ("aloha", 3, 5, -7.08192),
+    ],
+)
+def test_lines_of_agents_have_the_optima_that_madp_lists(name, agents, horizon, optimum):
+    solution = decpomdp.solve(built_in(name, agents=agents), horizon, "maa")
+    assert solution.optimal
+    assert solution.value == pytest.approx(optimum, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("fire_fighting_graph", {"agents": 6}, "at most 5: .* limit of 50,000,000 entries"),
+        ("aloha", {"agents": 10**9}, "at most 5: .* limit of 50,000,000 entries"),
+        ("aloha", {"agents": 0}, "agents must be at least 1"),
+        ("maintenance", {"k": 5}, "k must be at most 4"),
+    ],
+)
+def test_counts_out_of_range_are_refused(name, parameters, message):
+    with refused(message):
+        decpomdp.load(name, **parameters)
+
+
+def fire_rules(levels, actions):
+    houses = [agent + (action == "right") for agent, action in enumerate(actions)]
+    changes = []
+    for house, level in enumerate(levels):
+        near = any(own and abs(other - house) == 1 for other, own in enumerate(levels))
+        unfought = coin(min(level + 1, 2), level, 0.8 if near else 0.4 if level else 0)
+        fought = coin(max(level - 1, 0), level, 0.6 if near else 1)
+        changes.append([unfought, fought, [(0, 1)]][houses.count(house)])
+    for after, chance in independent(changes):
+        views = (coin(0, 1, (0.2, 0.5, 0.8)[after[house]]) for house in houses)
+        for seen, likelihood in independent(views):
+            yield after, seen, chance * likelihood, -sum(after)
+
+
+def aloha_rules(backlogs, actions):
+    senders = {island for island, action in enumerate(actions) if action == "send"}
+    changes, views = [], []
+    for island, backlog in enumerate(backlogs):
+        near = senders & {island - 1, island, island + 1}
+        if near == {island}:
+            changes.append(coin(backlog, backlog - 1, 0.6) if backlog else [(0, 1)])
+        else:
+            changes.append(coin(min(backlog + 1, 2), backlog, 0.6))
+        views.append([(own, 0.9 if own == min(len(near), 2) else 0.05) for own in range(3)])
+    for after, chance in independent(changes):
+        for seen, likelihood in independent(views):
+            yield after, seen, chance * likelihood, -sum(after)
+
+
+def maintenance_rules(conditions, actions):
+    """Of the first two components, both of which must work."""
+    figures = ((0.18, 0.13, 50, 5, 0.8, 0.95), (0.28, 0.22, 30, 3, 0.85, 0.9))
+    cost, events = 750 * (2 in conditions) + 4 * (set(actions) != {"nothing"}), []
+    for own, action, (a, b, *prices, p, f) in zip(conditions, actions, figures, strict=True):
+        cost += {"nothing": 0, "replace": prices[0], "inspect": prices[1]}[action]
+        views = [(p, 1 - p, 0), ((1 - p) / 2, p, (1 - p) / 2), (0, 1 - f, f)]
+        events.append(
+            [
+                ((after, seen), renewal * wear * (view if action == "inspect" else 1 / 3))
+                for before, renewal in coin(0, own, f if action == "replace" else 0)
+                for after, wear in coin(min(before + 1, 2), before, (a, b, 0)[before])
+                for seen, view in enumerate(views[after])
+            ]
+        )
+    for results, chance in independent(events):
+        yield *zip(*results, strict=True), chance, -cost
+
+
+@pytest.mark.parametrize(
+    ("name", "rules", "start"),
+    [
+        ("fire_fighting_graph", fire_rules, [(1 / 3, 1 / 3, 1 / 3)] * 4),
+        ("aloha", aloha_rules, [(1, 0, 0)] * 3),
+        ("maintenance", maintenance_rules, [(0.6, 0.4, 0)] * 2),
+    ],
+)
+def test_components_multiply_out_to_the_plain_rules(name, rules, start, monkeypatch):
+    monkeypatch.setattr(maintenance, "COMPONENTS", maintenance.COMPONENTS[:2])
+    model = decpomdp.load(name)
+    plain = decpomdp.Model.from_rules(
+        dict(independent(map(enumerate, start))),
+        rules,
+        actions=model.actions,
+        observations=model.names.observation_counts,
+        states=itertools.product(range(3), repeat=len(start)),
+    )
+    assert_same_tables(model, plain)
+
+
+@pytest.mark.parametrize(("k", "cost"), [(1, 222.23), (2, 640.79), (3, 1231.83), (4, 2039.27)])
+def test_the_cost_of_no_maintenance(k, cost):
+    model = built_in("maintenance") if k == 2 else decpomdp.load("maintenance", k=k)
+    chances, wear, total = model.start, model.transition_matrix(0), 0.0
+    for step in range(20):
+        total -= model.discount**step * chances @ model.expected_rewards[0]
+        chances = chances @ wear
+    assert total == pytest.approx(cost, abs=0.01)
+
+
+def test_replacing_and_inspecting():
+    model, actions = built_in("maintenance"), ("replace", "inspect", "nothing", "inspect")
+    found = {
+        (model.states[own.next_state], own.observation): (own.probability, own.reward)
+        for own in model.outcomes("failed_worn_failed_failed", actions)
+    }
+    seen = np.ravel_multi_index((0, 2, 0, 2), (3, 3, 3, 3))
+    chance = (0.95 * 0.18 / 3) * (0.78 * 0.075) * (1 / 3)
+    cost = 50 + 3 + 4 + 4 + 750
+    assert found["worn_worn_failed_failed", seen] == pytest.approx((chance, -cost))
+
+
+def test_a_slow_built_in_is_built_only_for_a_policy_of_its_sizes(monkeypatch):
+    for name in SLOW:
+        model = built_in(name)
+        assert with_fingerprint(model.fingerprint, model.spaces).names == model.names
+        monkeypatch.setitem(PROBLEMS, name, lambda: pytest.fail("it was built"))
+    assert with_fingerprint("of no built-in", built_in("tiger").spaces) is None
 
 
 def test_three_tigers_share_the_loss():

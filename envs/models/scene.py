@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 Kind = Literal[
     "wall", "goal", "box", "large box", "agent", "door", "tiger", "treasure", "house", "fire",
-    "message", "battery", "rock", "drill site",
+    "message", "battery", "rock", "drill site", "gear",
 ]  # fmt: skip
 
 
@@ -13,7 +13,7 @@ class Sprite(NamedTuple):
     kind: Kind
     row: int
     column: int
-    number: int = 0  # which agent; the level of a fire or a battery
+    number: int = 0  # which agent; the level of a fire or a battery; how worn a gear is
     facing: str = ""  # N, E, S or W; for half a large box, where its other half is
 
 

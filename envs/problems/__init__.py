@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import (
+    aloha,
     box_pushing,
     box_pushing_grid,
     broadcast,
     fire_fighting,
+    fire_fighting_graph,
     grid_corners,
     grid_small,
+    maintenance,
     mars,
     recycling,
     tiger,
@@ -25,4 +28,7 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
     "grid_corners": grid_corners.grid_corners,
     "mars": mars.mars,
     "fire_fighting": fire_fighting.fire_fighting,
+    "fire_fighting_graph": fire_fighting_graph.fire_fighting_graph,
+    "aloha": aloha.aloha,
+    "maintenance": maintenance.maintenance,
 }

@@ -8,14 +8,18 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.dpomdp.reader import read_model
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.names import Spaces
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.unwrapping import is_env, model_of
+
+# The action and observation counts of the built-ins that are too slow to build on a guess.
+SLOW = {"maintenance": ((3, 3, 3, 3), (3, 3, 3, 3))}
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
     """A built-in problem with the given parameters, or the model in a .dpomdp file.
 
-    `discount` replaces the model's own, which is 1 for every built-in problem.
+    `discount` replaces the model's own.
     """
     if not isinstance(source, str | os.PathLike):
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
@@ -54,6 +58,13 @@ def built_in(source: FilePath) -> str | None:
     """The built-in problem that source names, if any."""
     name = source.replace("-", "_") if isinstance(source, str) else None
     return name if name in PROBLEMS else None
+
+
+def with_fingerprint(fingerprint: str, spaces: Spaces) -> Model | None:
+    """The built-in that has this fingerprint and these sizes with its default parameters."""
+    sizes = (spaces.action_counts, spaces.observation_counts)
+    models = (load(name) for name in PROBLEMS if SLOW.get(name, sizes) == sizes)
+    return next((model for model in models if model.fingerprint == fingerprint), None)
 
 
 def _build(name: str, parameters: dict[str, Any]) -> Model:

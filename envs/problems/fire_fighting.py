@@ -24,12 +24,17 @@ from decpomdp.core.errors import probability, whole_number
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
+from decpomdp.envs.problems.fires import (
+    OBSERVATIONS,
+    FireRules,
+    Fires,
+    neighbour_burns,
+    sees_flames,
+    street,
+)
 
-OBSERVATIONS = ("flames", "noFlames")
-SEES_FLAMES = (0.2, 0.5, 0.8)
 MAX_HOUSES, MAX_LEVELS = 20, 1000  # so that the count of states is small enough to print
 
-Fires = tuple[int, ...]
 State = tuple[Fires, tuple[str, ...]]  # and where the agents stand
 
 
@@ -56,28 +61,22 @@ def fire_fighting(
     limits.check_entries(states * (2 * houses) ** agents)
     house_of = {f"go{house + 1}": house for house in range(houses)}
     places = [*(f"h{house + 1}" for house in range(houses)), "start"]
-    like_a_file = as_file and (agents, levels, fight, spread, growth) == (2, 3, 0.6, 0.8, 0.4)
+    rules = FireRules(levels, fight, spread, growth)
+    like_a_file = as_file and agents == 2 and rules == FireRules()
     rounded, shifted = like_a_file and houses == 3, like_a_file and houses == 4
-
-    def burn(fires: Fires, house: int, fighters: int) -> list[tuple[int, float]]:
-        level = fires[house]
-        neighbour_burns = any(fires[:house][-1:] + fires[house + 1 : house + 2])
-        if fighters > 1:
-            return [(0, 1.0)]
-        if fighters == 1:
-            return coin(max(level - 1, 0), level, fight if neighbour_burns and level else 1.0)
-        rise = spread if neighbour_burns else growth if level else 0.0
-        return coin(level + 1, level, rise if level + 1 < levels else 0.0)
 
     def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
         visited = [house_of[action] for action in actions]
         watched = [visited[0], visited[1] + 1] if shifted else visited
         standing = tuple(places[house] for house in watched[:tracked])
-        changes = (burn(state[0], house, visited.count(house)) for house in range(houses))
+        changes = (
+            rules.burn(level, neighbour_burns(state[0], house), visited.count(house))
+            for house, level in enumerate(state[0])
+        )
         for fires, exact in independent(changes):
             chance = round(exact, 2) if rounded else exact
             visible = (*fires, 0)
-            views = (coin(*OBSERVATIONS, SEES_FLAMES[min(visible[house], 2)]) for house in watched)
+            views = (coin(*OBSERVATIONS, sees_flames(visible[house])) for house in watched)
             for seen, likelihood in independent(views):
                 yield (fires, standing), seen, chance * likelihood, -burn_cost * sum(fires)
 
@@ -96,8 +95,7 @@ def fire_fighting(
 
 def scene(state: State, actions: tuple[str, ...]) -> Scene:
     fires = state[0]
-    sprites = [Sprite("house", 0, house) for house in range(len(fires))]
-    sprites += [Sprite("fire", 0, house, level) for house, level in enumerate(fires) if level]
+    sprites = street(fires)
     for agent, action in enumerate(actions):
         sprites.append(Sprite("agent", 1, int(action.removeprefix("go")) - 1, agent, "N"))
     return Scene(2, len(fires), sprites)

@@ -1,5 +1,6 @@
 """How each kind of sprite looks, as shapes in a cell that runs from 0 to 100 both ways."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ from decpomdp.envs.models.scene import Sprite
 
 AGENT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d00")
 INK, WHITE, ORANGE = "#22272e", "#ffffff", "#f39c2b"
+GEAR_COLOURS = ("#2ea44f", ORANGE, "#e23b1e")  # good, worn, failed
 NOSES = {
     "N": (50, 2, 32, 28, 68, 28), "E": (98, 50, 72, 32, 72, 68),
     "S": (50, 98, 32, 72, 68, 72), "W": (2, 50, 28, 32, 28, 68),
@@ -99,6 +101,8 @@ def shapes(sprite: Sprite) -> list[Shape]:
         bars = [box(colour, 17 + 22 * bar, 37, 35 + 22 * bar, 63) for bar in range(3)]
         case = [box(INK, 10, 30, 86, 70), box(INK, 86, 42, 93, 58)]
         return case + bars[: sprite.number]
+    if sprite.kind == "gear":
+        return _gear(min(sprite.number, 2))
     return _FIXED[sprite.kind]
 
 
@@ -109,6 +113,17 @@ def agent_colour(agent: int) -> str:
 def _half_box(other_half: str, margin: int, colour: str) -> Shape:
     left, top, right, bottom = (0 if side == other_half else margin for side in "WNES")
     return box(colour, left, top, 100 - right, 100 - bottom)
+
+
+def _gear(wear: int) -> list[Shape]:
+    """Wear shortens the teeth, and a gear that has failed is cracked."""
+    tip = 37 if wear else 44
+    tooth = ((-14, 31), (-8, tip), (8, tip), (14, 31))  # degrees from its middle, and radius
+    rim = [(math.radians(at + by), radius) for at in range(0, 360, 45) for by, radius in tooth]
+    points = (50 + radius * way(angle) for angle, radius in rim for way in (math.cos, math.sin))
+    gear = [polygon(GEAR_COLOURS[wear], *points), oval(WHITE, 39, 39, 61, 61)]
+    crack = polygon(INK, 66, 14, 38, 52, 50, 54, 34, 86, 64, 46, 52, 44)
+    return [*gear, crack] if wear == 2 else gear
 
 
 def _flame(size: float, colour: str) -> Shape:

@@ -11,6 +11,7 @@ SYMBOLS = {
     "treasure": "$", "house": "H", "fire": "*", "message": "@", "battery": "=", "rock": "o",
     "drill site": "X",
 }  # fmt: skip
+GEARS = ("good", "worn", "fail")
 
 
 def draw(frame: Frame) -> str:
@@ -30,4 +31,6 @@ def _grid(scene: Scene) -> list[str]:
 def _symbol(sprite: Sprite) -> str:
     if sprite.kind == "agent":
         return f"{sprite.number}{ARROWS[sprite.facing]}"
+    if sprite.kind == "gear":
+        return GEARS[min(sprite.number, 2)]
     return SYMBOLS[sprite.kind] * max(sprite.number, 1)

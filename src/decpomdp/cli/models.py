@@ -35,10 +35,10 @@ def list_all(as_json: options.Json = False) -> None:
     for kind, entries in kinds.items():
         print(kind.capitalize())
         for name, entry in entries.items():
-            print(f"  {name:<17} {entry['summary']}")
+            print(f"  {name:<19} {entry['summary']}")
             pairs = " ".join(f"{key}={value}" for key, value in dict(entry["parameters"]).items())
-            for line in textwrap.wrap(pairs, 78):
-                print(" " * 20 + line)
+            for line in textwrap.wrap(pairs, 76):
+                print(" " * 22 + line)
     print(f"Maps of box_pushing_grid\n  {', '.join(LADDER)}")
 
 

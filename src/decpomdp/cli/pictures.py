@@ -15,7 +15,7 @@ from decpomdp.cli.judging import contenders, policy_from
 from decpomdp.core.errors import real_number, unknown, whole_number
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.limits import check_horizon
-from decpomdp.envs.problems import PROBLEMS
+from decpomdp.envs.problems.catalog import with_fingerprint
 
 GIF_STEPS = 500  # every frame is held in memory until the file is written
 MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
@@ -45,12 +45,11 @@ def show(
     if form not in forms:
         raise unknown("format", form, forms)
     loaded = decpomdp.Policy.load(policy)
-    problem: decpomdp.Model | None
+    problem = None
     if model is not None:
         problem = options.model_from(model, parameters)
-    else:
-        built_ins = (decpomdp.load(name) for name in PROBLEMS if loaded.fingerprint)
-        problem = next((own for own in built_ins if own.fingerprint == loaded.fingerprint), None)
+    elif loaded.fingerprint:
+        problem = with_fingerprint(loaded.fingerprint, loaded.spaces)
     if problem is None:
         note("Give --model to see probabilities, and to hide what cannot happen.")
     with working("drawing"):

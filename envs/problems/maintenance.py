@@ -1,0 +1,94 @@
+"""k-out-of-4 maintenance (Bhustali, Morato, Papakonstantinou and Andriotis, 2026).
+
+Each of four agents tends a component, which is good, worn or failed, and starts good with
+probability 0.6 or else worn. In a step it may wear by one level. Replacing it first makes it good,
+though not always. Inspecting gives a noisy view of it after the step, and the other actions show a
+condition at random. A step costs its actions, 4 if anyone acts, and 750 if fewer than `k`
+components work as it begins. The discount is 0.8.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import whole_number
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.scene import Scene, Sprite
+from decpomdp.envs.problems.components import Actions, Chances, Levels, from_components
+
+ACTIONS = ("nothing", "replace", "inspect")
+CONDITIONS = ("good", "worn", "failed")
+FAILED = CONDITIONS.index("failed")
+START = (0.6, 0.4, 0.0)
+CALL_OUT_COST, DOWN_COST, DISCOUNT = 4.0, 750.0, 0.8
+
+
+class Component(NamedTuple):
+    wears: float  # from good to worn
+    fails: float  # from worn to failed
+    replace_cost: float
+    inspect_cost: float
+    accuracy: float  # of inspecting a component that works
+    reliability: float  # of replacing, and of inspecting one that has failed
+
+    def changes(self, action: str) -> Floats:
+        """[condition, next condition]"""
+        wears, fails = self.wears, self.fails
+        wear = np.array([[1 - wears, wears, 0], [0, 1 - fails, fails], [0, 0, 1]])
+        renewed = self.reliability if action == "replace" else 0.0
+        return np.asarray(renewed * wear[0] + (1 - renewed) * wear)
+
+    def views(self, action: str) -> Floats:
+        """[next condition, observation]"""
+        if action != "inspect":
+            return np.full((3, 3), 1 / 3)
+        right, wrong, found = self.accuracy, 1 - self.accuracy, self.reliability
+        return np.array([[right, wrong, 0], [wrong / 2, right, wrong / 2], [0, 1 - found, found]])
+
+    def cost(self, action: str) -> float:
+        return {"replace": self.replace_cost, "inspect": self.inspect_cost}.get(action, 0.0)
+
+
+COMPONENTS = (
+    Component(0.18, 0.13, 50, 5, 0.8, 0.95),
+    Component(0.28, 0.22, 30, 3, 0.85, 0.9),
+    Component(0.21, 0.15, 80, 8, 0.9, 0.98),
+    Component(0.28, 0.22, 90, 4, 0.9, 1.0),
+)
+
+
+def maintenance(*, k: int = 2) -> Model:
+    agents = len(COMPONENTS)
+    whole_number("k", k, 1, agents)
+    changes = [{action: own.changes(action).tolist() for action in ACTIONS} for own in COMPONENTS]
+    views = [{action: own.views(action).tolist() for action in ACTIONS} for own in COMPONENTS]
+
+    def rows_of(tables: list[dict[str, Chances]], conditions: Levels, actions: Actions) -> Chances:
+        return [tables[agent][actions[agent]][conditions[agent]] for agent in range(agents)]
+
+    def cost(conditions: Levels, actions: Actions) -> float:
+        work = sum(map(Component.cost, COMPONENTS, actions))
+        called_out = any(action != "nothing" for action in actions)
+        down = agents - conditions.count(FAILED) < k
+        return work + CALL_OUT_COST * called_out + DOWN_COST * down
+
+    return from_components(
+        [START] * agents,
+        lambda conditions, actions: rows_of(changes, conditions, actions),
+        lambda conditions, actions: rows_of(views, conditions, actions),
+        actions=[ACTIONS] * agents,
+        observations=[CONDITIONS] * agents,
+        cost_of_acting=cost,
+        state_name=lambda conditions: "_".join(CONDITIONS[own] for own in conditions),
+        scene=scene,
+        discount=DISCOUNT,
+    )
+
+
+def scene(conditions: Levels, actions: Actions) -> Scene:
+    """Each agent stands below its component, and faces it if it has just worked on it."""
+    sprites = [Sprite("gear", 0, agent, own) for agent, own in enumerate(conditions)]
+    for agent, action in enumerate(actions or ["nothing"] * len(conditions)):
+        sprites.append(Sprite("agent", 1, agent, agent, "" if action == "nothing" else "N"))
+    return Scene(2, len(conditions), sprites)

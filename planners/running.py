@@ -14,6 +14,9 @@ from decpomdp.planners.kernels.types import Meter
 POLL = 0.02  # seconds between looks at the clock, too few for a person to notice
 GRACE = 0.3  # seconds that stopped work gets to hand in what it has, before we go on without it
 THREAD = "decpomdp"
+STACK_BYTES = 2**26  # the exact search calls itself a few times for each step of the horizon
+
+_starting = threading.Lock()  # the size of new stacks is one setting for the whole process
 
 T = TypeVar("T")
 
@@ -28,7 +31,12 @@ def in_background(work: Callable[[], T]) -> "Future[T]":
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=settle, name=THREAD, daemon=True).start()
+    with _starting:
+        usual = threading.stack_size(STACK_BYTES)
+        try:
+            threading.Thread(target=settle, name=THREAD, daemon=True).start()
+        finally:
+            threading.stack_size(usual)
     return future
 
 

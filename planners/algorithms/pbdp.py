@@ -128,18 +128,23 @@ def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
     """What each joint policy for the first steps leads to."""
     occupancies = [start_of(task.raised)]
     for _ in range(step):
-        distinct, size = dict[int, Occupancy](), 0
+        distinct, size = dict[bytes, Occupancy](), 0
         for occupancy in occupancies:
             for rule in _all_rules(task.raised.actions.tolist(), widths_of(occupancy).tolist()):
                 task.check()
                 following = next_stage(task.raised, occupancy, rule)[1]
-                case, types = cases_of(following)
-                key = keys_of(following, case, len(types))[1]
-                if distinct.setdefault(key, following) is following:
-                    size += OCCUPANCY_BYTES + 2 * sum(part.nbytes for part in following)
+                if distinct.setdefault(_content(following), following) is following:
+                    size += OCCUPANCY_BYTES + 3 * sum(part.nbytes for part in following)
                     task.reserve(2 * size, "the beliefs of all earlier policies")
         occupancies = list(distinct.values())
     return occupancies
+
+
+def _content(occupancy: Occupancy) -> bytes:
+    """The entries in order, without the last six bits of their masses, which rounding decides."""
+    masses = (occupancy.mass.view(np.int64) + 2**5) >> 6
+    rows = np.column_stack([occupancy.state, occupancy.node, masses])
+    return rows[np.lexsort(rows.T)].tobytes()
 
 
 def _all_rules(choices: list[int], widths: list[int]) -> Iterator[Ints]:

@@ -6,7 +6,7 @@ Many beliefs make one occupancy, in which the agent's own node says which belief
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import clusters_of
+from decpomdp.planners.kernels.clusters import cluster_agent, indexed
 from decpomdp.planners.kernels.forward import advance
 from decpomdp.planners.kernels.indices import joint_action_at
 from decpomdp.planners.kernels.jit import kernel
@@ -46,7 +46,8 @@ def expand_beliefs(
         width = next_width.copy()
         width[agent] = histories
         following = advance(tables, layer, tried, width, lasting)
-        successor = clusters_of(following, agent, width, lasting)
+        slots, alike = indexed(following, scratch), ints(scratch, histories)
+        cluster_agent(following, slots, agent, alike, successor, scratch)
         following = _one_of_each_cluster(following, agent, successor, chance, scratch)
     step = BeliefStep(reward.reshape(shape[:2]), chance.reshape(shape), successor.reshape(shape))
     return step, following

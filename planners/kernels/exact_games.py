@@ -10,7 +10,8 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.indices import best_index, descending, exhausted, largest, strides
-from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.jit import inlined, kernel, leaf
+from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Meter
 
@@ -22,16 +23,22 @@ class Decisions(NamedTuple):
 
     agent: Ints  # [depth]
     type: Ints  # [depth]
+    opens: Ints  # [depth + 1] 1 where an agent's turn begins, and at the end
     first: Ints  # [depth + 1] where its cases begin
     cases: Ints  # those in which the agent has the type
 
 
 class Branch(NamedTuple):
-    """The way from the root to where the search is."""
+    """The way from the root to where the search is.
+
+    What the last agent's choices can earn at most is a sum of two parts: the cases in which the
+    agent whose turn it is has decided, and the rest. So nothing is ever subtracted.
+    """
 
     choice: Ints  # [depth] NONE until one is tried
     joint: Ints  # [agent, case] the earlier agents' part of the joint choice
-    earns: Floats  # [depth, type, choice] at most, for the last agent, after the decisions above
+    decided: Floats  # [depth, type, choice]
+    rest: Floats  # [depth, type, choice]
 
 
 @kernel
@@ -40,57 +47,98 @@ def best_rule(game: Game, rule: Ints, floor: float, meter: Meter, scratch: Scrat
 
     If the meter is exhausted afterwards, that is only the best so far.
     """
+    return best_rule_by(game, rule, floor, meter, np.inf, scratch)
+
+
+@kernel
+def best_rule_by(
+    game: Game, rule: Ints, floor: float, meter: Meter, deadline: float, scratch: Scratch
+) -> float:
+    """The same, which also gives up once the work that is spent passes the deadline."""
     (agents, types), stride = rule.shape, strides(game.choices, scratch)
     bounds = _optimistic_payoffs(game, stride, scratch)
     decisions = _decisions(game, types, scratch)
-    depths = len(decisions.agent) + 1
-    earns = floats(scratch, depths, types, game.choices[-1])
+    last, choices = len(decisions.agent), game.choices[-1]
+    decided = floats(scratch, last + 1, types, choices)
     for case in range(len(game.mass)):
-        for choice in range(game.choices[-1]):
-            earns[0, game.types[case, -1], choice] += bounds[0, case, choice]
-    branch = Branch(ints(scratch, depths), ints(scratch, agents, len(game.mass)), earns)
+        _add(bounds[0, case], decided[0, game.types[case, -1]])
+    joint, rest = ints(scratch, agents, len(game.mass)), floats(scratch, last + 1, types, choices)
+    branch = Branch(ints(scratch, last + 1), joint, decided, rest)
     meter.spent[0] += SET_UP_WORK + bounds.size
 
     depth, branch.choice[0] = 0, NONE
-    while depth >= 0 and not exhausted(meter):
-        meter.spent[0] += BRANCH_WORK + 2 * types * game.choices[-1]
-        bound = _bound(branch, depth) if branch.choice[depth] == NONE else np.inf
-        if bound > floor and depth == depths - 1:
-            floor = bound
-            _write_rule(game, decisions, branch, rule)
-        if bound <= floor or branch.choice[depth] + 1 == game.choices[decisions.agent[depth]]:
+    while depth >= 0 and not exhausted(meter) and meter.spent[0] <= deadline:
+        meter.spent[0] += BRANCH_WORK + 2 * types * choices
+        if branch.choice[depth] == NONE:
+            bound = _bound(branch, depth)
+            if depth == last and beats(bound, floor):
+                floor = bound
+                _write_rule(game, decisions, branch, rule)
+            if not beats(bound, floor):
+                depth -= 1
+                continue
+            if decisions.opens[depth]:
+                meter.spent[0] += _begin_turn(game, decisions, branch, depth, bounds)
+        if branch.choice[depth] + 1 == game.choices[decisions.agent[depth]]:
             depth -= 1
         else:
-            _try_next_choice(game, decisions, branch, depth, bounds, stride)
+            meter.spent[0] += _try_next_choice(game, decisions, branch, depth, bounds, stride)
             depth += 1
     return floor
 
 
 @leaf
 def _bound(branch: Branch, depth: int) -> float:
-    total = 0.0
-    for own in range(branch.earns.shape[1]):
-        total += largest(branch.earns[depth, own])
+    total, decided, rest = 0.0, branch.decided[depth], branch.rest[depth]
+    for own in range(len(decided)):
+        most = -np.inf
+        for choice in range(decided.shape[1]):
+            most = max(most, decided[own, choice] + rest[own, choice])
+        total += most
     return total
+
+
+@leaf
+def _begin_turn(game: Game, decisions: Decisions, branch: Branch, begin: int, bounds: Floats) -> int:
+    """Sum up the rest for each depth of the agent's turn. Returns the work."""
+    agent, end = decisions.agent[begin], begin + 1
+    while not decisions.opens[end]:
+        end += 1
+    for depth in range(end - 1, begin, -1):
+        _carry(branch.rest[depth + 1], branch.rest[depth], 1.0)
+        for case in decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]:
+            payoffs = bounds[agent, case, branch.joint[agent, case] :]
+            _add(payoffs, branch.rest[depth, game.types[case, -1]])
+    return int((len(game.mass) + (end - begin) * branch.rest.shape[1]) * (game.choices[-1] + 2))
 
 
 @leaf
 def _try_next_choice(
     game: Game, decisions: Decisions, branch: Branch, depth: int, bounds: Floats, stride: Ints
-) -> None:
-    """Fill in the branch one level down: in each case that it touches, the choice loses some."""
-    agent, earns, next_earns = decisions.agent[depth], branch.earns[depth], branch.earns[depth + 1]
+) -> int:
+    """Fill in the branch one level down. Returns the work."""
+    agent, decided = decisions.agent[depth], branch.decided[depth + 1]
+    cases = decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]
     branch.choice[depth], branch.choice[depth + 1] = branch.choice[depth] + 1, NONE
-    for own in range(len(earns)):
-        for choice in range(earns.shape[1]):
-            next_earns[own, choice] = earns[own, choice]
-    for case in decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]:
-        joint, own = branch.joint[agent, case], next_earns[game.types[case, -1]]
-        branch.joint[agent + 1, case] = joint + branch.choice[depth] * stride[agent]
-        before = bounds[agent, case, joint:]
-        after = bounds[agent + 1, case, branch.joint[agent + 1, case] :]
-        for choice in range(len(own)):
-            own[choice] -= before[choice] - after[choice]
+    _carry(branch.decided[depth], decided, 1.0 - decisions.opens[depth])
+    for case in cases:
+        joint = branch.joint[agent, case] + branch.choice[depth] * stride[agent]
+        branch.joint[agent + 1, case] = joint
+        _add(bounds[agent + 1, case, joint:], decided[game.types[case, -1]])
+    return int(len(cases) * (game.choices[-1] + 2))
+
+
+@inlined
+def _add(payoffs: Floats, sums: Floats) -> None:
+    for choice in range(len(sums)):
+        sums[choice] += payoffs[choice]
+
+
+@inlined
+def _carry(source: Floats, target: Floats, factor: float) -> None:
+    for own in range(len(source)):
+        for choice in range(source.shape[1]):
+            target[own, choice] = factor * source[own, choice]
 
 
 @leaf
@@ -99,7 +147,7 @@ def _write_rule(game: Game, decisions: Decisions, branch: Branch, rule: Ints) ->
         rule[decisions.agent[depth], decisions.type[depth]] = branch.choice[depth]
     for case in range(len(game.mass)):
         own = game.types[case, -1]
-        rule[-1, own] = best_index(branch.earns[-1, own])
+        rule[-1, own] = best_index(branch.decided[-1, own])
 
 
 @kernel
@@ -127,8 +175,9 @@ def _decisions(game: Game, types: int, scratch: Scratch) -> Decisions:
     deciding, count, depth = len(game.choices) - 1, len(game.mass), 0
     agent_at, type_at = ints(scratch, deciding * types), ints(scratch, deciding * types)
     first, cases = ints(scratch, deciding * types + 1), ints(scratch, deciding * count)
+    opens = ints(scratch, deciding * types + 1)
     for agent in range(deciding):
-        own_scratch = spare(scratch)
+        own_scratch, opens[depth] = spare(scratch), 1
         mass = floats(own_scratch, types)
         for case in range(count):
             mass[game.types[case, agent]] += game.mass[case]
@@ -139,4 +188,5 @@ def _decisions(game: Game, types: int, scratch: Scratch) -> Decisions:
                     if game.types[case, agent] == own:
                         cases[end], end = case, end + 1
                 first[depth + 1], depth = end, depth + 1
-    return Decisions(agent_at[:depth], type_at[:depth], first, cases)
+    opens[depth] = 1
+    return Decisions(agent_at[:depth], type_at[:depth], opens, first, cases)

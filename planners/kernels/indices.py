@@ -105,18 +105,26 @@ def first_like(heads: Ints, rows: Ints, slots: Ints, index: int) -> int:
 
     `slots` is a hash table of 1 + the indices so far: zeros at first, and twice as many as needed.
     """
-    own, mask = unsigned(index), 2**HASH_BITS - 1
-    key = heads[own] * GOLDEN & mask
-    for column in range(rows.shape[1]):
-        key = (key + rows[own, column]) * GOLDEN & mask
+    slot = slot_of(heads, rows, slots, heads[unsigned(index)], rows[unsigned(index)])
+    if not slots[slot]:
+        slots[slot] = index + 1
+    return int(slots[slot] - 1)
+
+
+@inlined
+def slot_of(heads: Ints, rows: Ints, slots: Ints, head: int, row: Ints) -> int:
+    """Where first_like has noted this head and row, or else the empty slot where it would."""
+    mask = 2**HASH_BITS - 1
+    key = head * GOLDEN & mask
+    for column in range(len(row)):
+        key = (key + row[column]) * GOLDEN & mask
     slot = key * len(slots) >> HASH_BITS
     while slots[unsigned(slot)]:
         other = unsigned(slots[unsigned(slot)] - 1)
-        differences = heads[other] ^ heads[own]
-        for column in range(rows.shape[1]):
-            differences |= rows[other, column] ^ rows[own, column]
+        differences = heads[other] ^ head
+        for column in range(len(row)):
+            differences |= rows[other, column] ^ row[column]
         if not differences:
-            return int(slots[unsigned(slot)] - 1)
+            break
         slot = slot + 1 if slot + 1 < len(slots) else 0
-    slots[unsigned(slot)] = index + 1
-    return index
+    return unsigned(slot)

@@ -47,6 +47,14 @@ def inlined(function: Function) -> Function:
     return _compiled(function, OPTIONS | {"_nrt": False, "forceinline": True})
 
 
+def part_of_caller(function: Function) -> Function:
+    """Its code is copied into the kernel that calls it, so it may call that kernel in turn.
+
+    Numba can cache a kernel that calls itself, but not two that call each other.
+    """
+    return function if INTERPRETED else cast(Function, numba.njit(inline="always")(function))
+
+
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     if INTERPRETED:  # as in compiled code, integers wrap around and x / 0 is infinite
         return np.errstate(all="ignore")(function)

@@ -15,8 +15,8 @@ from decpomdp.planners.kernels.indices import outcomes_of
 from decpomdp.planners.kernels.jit import inlined, leaf
 from decpomdp.planners.kernels.types import Tables
 
-ROUNDING = 5e-14  # numbers that differ by a smaller share count as equal: some hundred roundings
-MARGIN_A_STEP = 20 * ROUNDING  # a step merges each agent's histories, and looks up a few results
+ROUNDING = 2e-14  # numbers that differ by a smaller share count as equal: some hundred roundings
+MARGIN_A_STEP = 50 * ROUNDING  # a step merges up to 20 agents' histories twice, and looks them up
 LONGEST_SEARCH = 1000  # steps. Later ones merge nothing, and plain sums lose far less
 
 
@@ -31,8 +31,8 @@ def gains(value: float, rival: float, steps: int = 1) -> bool:
 
 @inlined
 def beats(value: float, rival: float) -> bool:
-    """By more than the rounding of one sum. The value is finite."""
-    return value - ROUNDING * abs(value) > rival
+    """By more than the rounding of one sum."""
+    return value * (1 - ROUNDING if value > 0 else 1 + ROUNDING) > rival
 
 
 @inlined

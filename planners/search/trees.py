@@ -90,12 +90,13 @@ def level_of(tables: Tables, trees: Sequence[Ints], future: Values) -> Level:
     return Level(layer, back_up(tables, layer, future, len(tables.reach)))
 
 
-def last_levels(tables: Tables, terminal: Floats, deepest: int, budget: Budget) -> list[Level]:
+def last_levels(tables: Tables, exit: Values, deepest: int, budget: Budget) -> list[Level]:
     """The trees worth having for the last step, the last two, and so on while they are few."""
-    levels, values = list[Level](), Values(np.ones_like(tables.actions), terminal[:, None].copy())
+    levels, values = list[Level](), exit
     while len(levels) < deepest:
         sizes = backup_sizes(tables, values.width)
-        if levels and (max(sizes) > LAST_TREES or math.prod(sizes) * len(terminal) > LAST_VALUES):
+        many = max(sizes) > LAST_TREES or math.prod(sizes) * len(tables.start) > LAST_VALUES
+        if many and (levels or exit.table.shape[1] > 1):
             break
         trees = backups(tables, values.width)
         values = level_of(tables, trees, values).values

@@ -105,7 +105,7 @@ def _begin_turn(game: Game, decisions: Decisions, branch: Branch, begin: int, bo
     while not decisions.opens[end]:
         end += 1
     for depth in range(end - 1, begin, -1):
-        _carry(branch.rest[depth + 1], branch.rest[depth], 1.0)
+        _carry(branch.rest[depth + 1], branch.rest[depth], True)
         for case in decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]:
             payoffs = bounds[agent, case, branch.joint[agent, case] :]
             _add(payoffs, branch.rest[depth, game.types[case, -1]])
@@ -120,7 +120,7 @@ def _try_next_choice(
     agent, decided = decisions.agent[depth], branch.decided[depth + 1]
     cases = decisions.cases[decisions.first[depth] : decisions.first[depth + 1]]
     branch.choice[depth], branch.choice[depth + 1] = branch.choice[depth] + 1, NONE
-    _carry(branch.decided[depth], decided, 1.0 - decisions.opens[depth])
+    _carry(branch.decided[depth], decided, not decisions.opens[depth])
     for case in cases:
         joint = branch.joint[agent, case] + branch.choice[depth] * stride[agent]
         branch.joint[agent + 1, case] = joint
@@ -135,10 +135,10 @@ def _add(payoffs: Floats, sums: Floats) -> None:
 
 
 @inlined
-def _carry(source: Floats, target: Floats, factor: float) -> None:
+def _carry(source: Floats, target: Floats, carried: bool) -> None:
     for own in range(len(source)):
         for choice in range(source.shape[1]):
-            target[own, choice] = factor * source[own, choice]
+            target[own, choice] = source[own, choice] if carried else 0.0
 
 
 @leaf

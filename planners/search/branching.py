@@ -20,6 +20,7 @@ from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, ints, spare
 from decpomdp.planners.kernels.types import NONE, Occupancies, Occupancy
+from decpomdp.planners.search.narrowing import copy_rule, narrow
 from decpomdp.planners.search.partial_rules import (
     Completions,
     bounds_of_choices,
@@ -65,11 +66,11 @@ def solve_from(
     context: Context, to_go: int, occupancy: Occupancy, rule: Ints, floor: float
 ) -> tuple[float, float]:
     scratch = spare(context.scratch)
-    return solve(context, plain_problem(to_go, occupancy, rule, 0, scratch), floor, True, scratch)
+    return solve(context, plain_problem(to_go, occupancy, rule, 0, scratch), floor, scratch)
 
 
 @kernel
-def solve(context: Context, given: Problem, floor: float, root: bool, scratch: Scratch) -> tuple[float, float]:
+def solve(context: Context, given: Problem, floor: float, scratch: Scratch) -> tuple[float, float]:
     """A value that the problem allows, and a bound. Its rule is completed to earn that value.
 
     Unless the search is halted, the two meet or the bound is down to the floor.
@@ -86,7 +87,7 @@ def solve(context: Context, given: Problem, floor: float, root: bool, scratch: S
         case, types = cases_of(problem.occupancy, scratch)
         words = _words_for(context, given, problem, len(types))
         if take_room(context, words):
-            _descend(context, problem, clustered_groups(given.groups, cluster, total, scratch), case, types, floor, root, notes, scratch)
+            _descend(context, problem, clustered_groups(given.groups, cluster, total, scratch), case, types, floor, given.root, notes, scratch)
         take_room(context, -words)
     read_rule(notes, cluster, given)
     return total * notes[LOWER], total * notes[UPPER]
@@ -135,7 +136,7 @@ def _branch(
     scratch: Scratch,
 ) -> None:
     game, rule, alone = stage.game, plain.rule, len(stage.order) == 1
-    problem = Problem(plain.to_go, plain.occupancy, rule, groups, plain.age)
+    problem = Problem(plain.to_go, plain.occupancy, rule, groups, plain.age, plain.root)
     best = new_completions(game, rule.shape[1], scratch)
     path = new_path(game, rule, best.earns.shape[2], scratch)
     apart, leaves = new_group_bounds(problem, len(path.agent), scratch), len(path.agent)
@@ -154,7 +155,7 @@ def _branch(
             depth, bound = next_node(path, depth, rule)
             continue
         if going_on:
-            lower, upper = _step(context, _regrouped(context, problem, stage), floor, False, spare(scratch))
+            lower, upper = _step(context, _regrouped(context, problem, stage), floor, spare(scratch))
             bound = min(bound, upper)
             if lower > notes[LOWER]:
                 note_rule(notes, lower, rule)
@@ -209,7 +210,7 @@ def _payoff(
         rule = ints(scratch, context.parts.shape[1], 1)
         for agent in range(len(rule)):
             rule[agent, 0] = context.parts[joint_action, agent]
-        lower, upper = _step(context, plain_problem(to_go, belief, rule, 0, scratch), floor, True, scratch)
+        lower, upper = _step(context, plain_problem(to_go, belief, rule, 0, scratch), floor, scratch)
         notes[joint_action], notes[flag] = min(notes[joint_action], upper), not beats(upper, lower)
     return notes[joint_action], notes[flag] > 0
 
@@ -233,23 +234,23 @@ def _bound_by_group(
         plan = apart.rule[group]
         settled = not beats(upper[group], apart.lower[group]) and agrees(plan, rule)
         if not settled and beats(total, floor) and not halted(context):
-            _copy_rule(rule, plan)
+            copy_rule(rule, plan)
             own, part = spare(scratch), occupancy_at(problem.groups, group)
             wanted = upper[group] - context.knob[1] * (total - floor) if total < np.inf else -np.inf
-            lower, bound = solve(context, plain_problem(problem.to_go, part, plan, problem.age, own), wanted, True, own)
+            lower, bound = solve(context, plain_problem(problem.to_go, part, plan, problem.age, own), wanted, own)
             apart.lower[group], upper[group] = lower, min(upper[group], bound)
             total = _sum(upper)
     return total
 
 
 @part_of_caller
-def _step(context: Context, problem: Problem, floor: float, root: bool, scratch: Scratch) -> tuple[float, float]:
+def _step(context: Context, problem: Problem, floor: float, scratch: Scratch) -> tuple[float, float]:
     """Like solve, for a problem whose rule is complete."""
     reward, following = after(context.tables, problem, scratch)
     discount, entries = max(context.tables.discount, TINY), len(problem.occupancy.mass)
     context.meter.spent[0] += 15 * context.tables.mean_outcomes * (entries + problem.groups.first[-1])
     wanted = (floor - reward) / discount
-    lower, upper = solve(context, following, wanted, root, scratch)
+    lower, upper = solve(context, following, wanted, scratch)
     bound = reward + discount * upper
     return reward + discount * lower, bound if beats(upper, wanted) else min(bound, floor)
 
@@ -257,13 +258,13 @@ def _step(context: Context, problem: Problem, floor: float, root: bool, scratch:
 @kernel
 def _regrouped(context: Context, problem: Problem, stage: Stage) -> Problem:
     """The problem with the groups that later steps are to have."""
-    to_go, occupancy, rule, groups, age = problem
+    to_go, occupancy, rule, groups, age, _ = problem
     none = Occupancies(groups.first[:1], occupancy)
     if len(stage.order) == 1 or to_go - context.last_steps <= context.knob[4]:
-        return Problem(to_go, occupancy, rule, none, 0)
+        return Problem(to_go, occupancy, rule, none, 0, False)
     if age >= (context.knob[2] if len(groups.first) == 1 else context.knob[3]):
-        return Problem(to_go, occupancy, rule, stage.cases, 0)
-    return problem
+        return Problem(to_go, occupancy, rule, stage.cases, 0, False)
+    return Problem(to_go, occupancy, rule, groups, age, False)
 
 
 @kernel
@@ -276,14 +277,23 @@ def _play_last_game(
     if max(floor, notes[LOWER]) == -np.inf:
         note_rule(notes, alternate(game, rule, scratch), rule)
     floor = max(floor, notes[LOWER])
-    value = best_rule_by(game, rule, floor, context.meter, context.deadline[0], scratch)
+    soon = context.meter.spent[0] + context.knob[15] * game.payoff.size + 1e4
+    value, bound = best_rule_by(game, rule, floor, context.meter, soon, spare(scratch)), np.inf
+    if context.meter.spent[0] > soon or halted(context):
+        value, bound = narrow(game, rule, value, context.meter, spare(scratch))
+        context.knob[16] += 1
+        if beats(bound, value):
+            context.knob[17] += 1
+            before = context.meter.spent[0]
+            value = best_rule_by(game, rule, value, context.meter, context.deadline[0], scratch)
+            context.knob[18] += context.meter.spent[0] - before
+        if not halted(context):
+            bound = value
+    else:
+        bound = value
     if value > floor:
         note_rule(notes, value, rule)
-    if halted(context):
-        value = 0.0
-        for case in range(len(game.mass)):
-            value += largest(game.payoff[case])
-    notes[UPPER] = min(notes[UPPER], value)
+    notes[UPPER] = min(notes[UPPER], bound)
 
 
 @leaf
@@ -307,8 +317,3 @@ def _sum(values: Floats) -> float:
     return total
 
 
-@leaf
-def _copy_rule(source: Ints, target: Ints) -> None:
-    for agent in range(len(source)):
-        for own in range(source.shape[1]):
-            target[agent, own] = source[agent, own]

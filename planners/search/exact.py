@@ -20,7 +20,8 @@ from decpomdp.planners.search.stages import MEMO_FULL, NO_ROOM, Context
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
 MEMO_SHARE, OPEN_SHARE = 0.65, 0.25  # of the memory. The rest is for the memo as it is moved
 SCRATCH_WORDS = 2**20
-KNOB = np.zeros(20)
+KNOB = np.zeros(30)
+KNOB[15] = 8
 KNOB[:10] = 1e9, 2, 3, 100, 1, 1e6, 2, 2, 2, 1e4
 
 

@@ -26,13 +26,14 @@ class Problem(NamedTuple):
     rule: Ints  # [agent, type] the first step's actions, as far as they are fixed
     groups: Occupancies  # none, or the occupancy's parts, by the joint history at an earlier step
     age: int  # the steps since then; or without groups, since the agents last knew the same
+    root: bool  # it is asked for its own sake or for a bound, and not as a later step of another
 
 
 @kernel
 def plain_problem(
     to_go: int, occupancy: Occupancy, rule: Ints, age: int, scratch: Scratch
 ) -> Problem:
-    return Problem(to_go, occupancy, rule, Occupancies(ints(scratch, 1), occupancy), age)
+    return Problem(to_go, occupancy, rule, Occupancies(ints(scratch, 1), occupancy), age, True)
 
 
 @leaf
@@ -83,7 +84,7 @@ def after(tables: Tables, problem: Problem, scratch: Scratch) -> tuple[float, Pr
         many = _appended(many, group, part, scratch)
     occupancy = advance(tables, layer, problem.occupancy, histories, scratch)
     free = blank_rule(len(rule), histories[0], scratch)
-    following = Problem(problem.to_go - 1, occupancy, free, many, problem.age + 1)
+    following = Problem(problem.to_go - 1, occupancy, free, many, problem.age + 1, problem.root)
     return expected_reward(tables, layer, problem.occupancy), following
 
 

@@ -39,7 +39,7 @@ PLANNERS: dict[str, Callable[..., None]] = {
     "jesp": jesp.plan,
     "baga": baga.plan,
 }
-MERGING = ("anytime", "maa")  # plan with merged observations; the others do as their papers say
+CONDENSING = ("anytime", "maa")  # the others see every observation, as in their papers
 
 MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
 INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
@@ -125,7 +125,7 @@ def solve(
     settings = {key: _plain(value) for key, value in settings.items()}
 
     def work() -> None:
-        task = Task(problem, horizon, seed, budget, found, merge_noise=planner in MERGING)
+        task = Task(problem, horizon, seed, budget, found, condense=planner in CONDENSING)
         brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
         task.tighten(min(shallow_bounds(task.raised, task.mdp_values, horizon, brief)[0].values()))
         PLANNERS[planner](task, **options)
@@ -176,7 +176,7 @@ def bound(
     found, parts = Incumbent(budget, upper_bound=plain_bound(problem, horizon)), dict[str, float]()
 
     def work() -> None:
-        task = Task(problem, horizon, 0, budget, found, merge_noise=True)
+        task = Task(problem, horizon, 0, budget, found, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
         for kind, value in deep_bounds(task.raised, task.mdp_values, horizon, early):
             parts[kind] = min(parts.get(kind, math.inf), value)

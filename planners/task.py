@@ -15,7 +15,7 @@ from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.merging import merged_tables
+from decpomdp.planners.values.merging import merged_tables, stand_ins_of
 from decpomdp.planners.values.splitting import split_tables
 from decpomdp.planners.values.tables import (
     raised_tables,
@@ -26,7 +26,8 @@ from decpomdp.planners.values.tables import (
 
 MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
 TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
-MERGE_WORK = 10  # for an outcome and an agent, as measured
+SPLIT_WORK, MERGE_WORK = 5, 5  # for an outcome, the second for each agent; as measured
+SPLIT_BYTES, OUTCOME_BYTES = 12, 24  # for an outcome: the most that splitting takes; in a table
 ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
 FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
 
@@ -41,14 +42,14 @@ class Task:
         seed: int,
         budget: Budget,
         incumbent: Incumbent,
-        merge_noise: bool = False,
+        condense: bool = False,
     ) -> None:
         self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
-        self.budget, self.incumbent, self._unmerged = budget, incumbent, prepare(model, budget)
+        self.budget, self.incumbent, self._plain = budget, incumbent, prepare(model, budget)
         self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
-        self.tables = without_noise(self._unmerged, budget) if merge_noise else self._unmerged
+        self.tables = condensed(self._plain, budget) if condense else self._plain
         budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
-        rewards = raised_tables(self._unmerged, margin_for(horizon)).reward
+        rewards = raised_tables(self._plain, margin_for(horizon)).reward
         self.raised = self.tables._replace(reward=rewards)  # for bounds
         self._given: Layers | None = None
         incumbent.margin, incumbent.raised_value = margin_for(horizon), self._raised_value
@@ -78,9 +79,9 @@ class Task:
         if not heeds_noise(self.tables, policy):
             self.offer(policy)
             return
-        forward = follow(self._unmerged, policy, self.budget.meter)
+        forward = follow(self._plain, policy, self.budget.meter)
         if forward.value > self.incumbent.value:
-            self._given = tidied(self._unmerged, policy, forward.visited)
+            self._given = tidied(self._plain, policy, forward.visited)
             self.incumbent.keep(Candidate(self._given, forward.value))
         self.check()
 
@@ -89,7 +90,7 @@ class Task:
         self.incumbent.settle(Candidate(policy, self.offer(policy).value))
 
     def _raised_value(self, policy: Layers) -> float:
-        tables = self._unmerged if policy is self._given else self.tables
+        tables = self._plain if policy is self._given else self.tables
         return follow(tables._replace(reward=self.raised.reward), policy, Budget().meter).value
 
 
@@ -105,19 +106,29 @@ def prepare(model: Model, budget: Budget) -> Tables:
     return tables._replace(most_entries=entries_within(budget, model))
 
 
-def without_noise(tables: Tables, budget: Budget) -> Tables:
-    """The tables with merged observations, if there is time and memory to make them."""
-    work = MERGE_WORK * len(tables.actions) * len(tables.probability)
-    if work > TRIM_SHARE * budget.left or 3 * bytes_of(tables) > TRIM_SHARE * budget.memory:
-        return tables
-    merged = split_tables(merged_tables(tables, budget.meter), budget.meter)
-    if merged is not tables:
-        budget.reserve(bytes_of(merged), "the merged table", keep=True)
-    return merged
+def condensed(tables: Tables, budget: Budget) -> Tables:
+    """The tables split and with their noise merged, as far as there is time and memory."""
 
+    def affordable(work: float, size: float) -> bool:
+        """Both are for an outcome."""
+        share = TRIM_SHARE / len(tables.probability)
+        return work <= share * budget.left and size <= share * budget.memory
 
-def bytes_of(tables: Tables) -> int:
-    return tables.first.nbytes + 3 * tables.probability.nbytes
+    def split() -> Tables:
+        size = SPLIT_BYTES + ROW_BYTES / tables.mean_outcomes
+        return split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
+
+    tables = split()
+    if affordable(MERGE_WORK * len(tables.actions), OUTCOME_BYTES):
+        stand_in = stand_ins_of(tables, budget.meter)
+        if stand_in is not None:
+            tables = merged_tables(tables, stand_in, budget.meter)
+            budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
+            tables = split()
+    if len(tables.sightings.column):
+        size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
+        budget.reserve(size, "the split table", keep=True)
+    return tables
 
 
 def entries_within(budget: Budget, model: Model) -> int:

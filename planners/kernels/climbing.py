@@ -72,10 +72,10 @@ def _sighted(
     moved, count = nothing_moved(tables, 1, scratch), 0
     for entry in range(len(belief.mass)):
         move(tables, joint_action, belief.state[entry], belief.mass[entry], moved, 0)
-    for arrival in moved.states[: moved.count[0]]:
+    for arrival in moved.states[: moved.used[0]]:
         count += len(sightings_of(tables, joint_action, arrival))
     seen, state, mass, count = ints(scratch, count), ints(scratch, count), floats(scratch, count), 0
-    for arrival in moved.states[: moved.count[0]]:
+    for arrival in moved.states[: moved.used[0]]:
         for sighting in sightings_of(tables, joint_action, arrival):
             seen[count], state[count] = tables.sightings.column[sighting], arrival
             mass[count] = moved.mass[arrival, 0] * tables.sightings.probability[sighting]

@@ -75,7 +75,7 @@ def _observe(
     tables: Tables, joint_action: int, moved: Moved, successors: Ints, cells: Floats
 ) -> None:
     _, observation, probability = tables.sightings
-    for state in moved.states[: moved.count[0]]:
+    for state in moved.states[: moved.used[0]]:
         mass = moved.mass[unsigned(state), 0]
         for sighting in sightings_of(tables, joint_action, state):
             successor = successors[observation[sighting]]

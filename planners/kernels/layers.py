@@ -42,6 +42,15 @@ def copied(tables: Tables, layer: Layer, scratch: Scratch) -> Layer:
 
 
 @leaf
+def follow_stand_ins(tables: Tables, layer: Layer, agent: int, node: int) -> None:
+    """Give each observation its stand-in's edge, so that nodes that act alike look alike."""
+    if len(tables.stand_in):
+        edges = layer.next_node[agent, node]
+        for seen, stand_in in enumerate(tables.stand_in[agent, layer.action[agent, node]]):
+            edges[seen] = edges[stand_in]
+
+
+@leaf
 def alike(layer: Layer, agent: int, node: int, other_layer: Layer, other: int) -> bool:
     if layer.action[agent, node] != other_layer.action[agent, other]:
         return False

@@ -14,7 +14,7 @@ class Moved(NamedTuple):
     mass: Floats  # [state, column]
     reached: Ints  # [state] 1 for those that have any
     states: Ints  # a list of them, with a place to spare
-    count: Ints  # [1] its length
+    used: Ints  # [1] its length
 
 
 class Chains(NamedTuple):
@@ -53,22 +53,22 @@ def move(
     tables: Tables, joint_action: int, state: int, mass: float, moved: Moved, column: int
 ) -> None:
     """Add where the mass in one state goes."""
-    count = moved.count[0]
+    count = moved.used[0]
     for transition in transitions_of(tables, joint_action, state):
         arrival = tables.transitions.column[transition]
         moved.mass[arrival, unsigned(column)] += mass * tables.transitions.probability[transition]
         moved.states[unsigned(count)] = arrival
         count, moved.reached[arrival] = count + 1 - moved.reached[arrival], 1
-    moved.count[0] = count
+    moved.used[0] = count
 
 
 @leaf
 def clear(moved: Moved) -> None:
-    for state in moved.states[: moved.count[0]]:
+    for state in moved.states[: moved.used[0]]:
         moved.reached[unsigned(state)] = 0
         for column in range(moved.mass.shape[1]):
             moved.mass[unsigned(state), column] = 0.0
-    moved.count[0] = 0
+    moved.used[0] = 0
 
 
 @kernel

@@ -24,7 +24,7 @@ class Sensor(NamedTuple):
     stride: int  # of its observation in the joint one
     peak: Floats  # the largest probability of an outcome
     signature: Floats  # in proportion to the peak, if two observations are proportional
-    count: Ints  # of the joint observations with it, over all runs
+    occurrences: Ints  # of the joint observations with it, over all runs
     stand_in: Ints
 
 
@@ -52,7 +52,7 @@ def sign_observations(tables: Tables, sensor: Sensor, meter: Meter) -> None:
 
 @leaf
 def confirm_stand_ins(tables: Tables, sensor: Sensor, chance: Floats, meter: Meter) -> None:
-    """Fill in the counts, and let an observation stand for itself if it ever occurs out of
+    """Count the occurrences, and let an observation stand for itself if it ever occurs out of
     proportion with its supposed stand-in. `chance` is zeros by joint observation."""
     for row in range(tables.reward.size):
         action, begin = sensor.action[row // len(tables.start)], tables.first[row]
@@ -61,7 +61,7 @@ def confirm_stand_ins(tables: Tables, sensor: Sensor, chance: Floats, meter: Met
             run = run_from(tables, row, begin)
             for outcome in run:
                 seen = int(tables.observation[outcome])
-                sensor.count[action, tables.parts[seen, sensor.agent]] += chance[seen] == 0
+                sensor.occurrences[action, tables.parts[seen, sensor.agent]] += chance[seen] == 0
                 chance[seen] += tables.probability[outcome]
             for outcome in run:
                 seen = int(tables.observation[outcome])
@@ -76,22 +76,34 @@ def confirm_stand_ins(tables: Tables, sensor: Sensor, chance: Floats, meter: Met
 
 @leaf
 def merge_outcomes(
-    tables: Tables, joint_action: int, renamed: Ints, place: Ints, merged: Outcomes
+    tables: Tables, stand_in: Ints, actions: Ints, place: Ints, merged: Outcomes, meter: Meter
 ) -> None:
-    """Append a joint action's rows, with each joint observation renamed. Outcomes that then agree
-    become one. `place` notes 1 + where each joint observation was last written."""
-    for row in range(joint_action * len(tables.start), (joint_action + 1) * len(tables.start)):
-        begin, count = tables.first[row], merged.first[row]
-        while begin < tables.first[row + 1]:
+    """Write the table with each observation's stand-in, where outcomes that then agree are one.
+
+    `actions` is [joint action, agent]. `place` is 1 + where a joint observation was written last.
+    """
+    for row in range(tables.reward.size):
+        begin, count, own = tables.first[row], merged.first[row], actions[row // len(tables.start)]
+        while begin < tables.first[row + 1] and not meter.stop[0]:
             earlier = count
             for outcome in run_from(tables, row, begin):
-                seen, chance = renamed[tables.observation[outcome]], tables.probability[outcome]
+                seen = _joint_stand_in(tables, stand_in, own, tables.observation[outcome])
                 if place[seen] <= earlier:
                     merged.next_state[count] = tables.next_state[outcome]
                     merged.observation[count], place[seen], count = seen, count + 1, count + 1
-                merged.probability[place[seen] - 1] += chance
-                merged.outcome_reward[place[seen] - 1] += chance * tables.outcome_reward[outcome]
+                target, chance = unsigned(place[seen] - 1), tables.probability[outcome]
+                merged.probability[target] += chance
+                merged.outcome_reward[target] += chance * tables.outcome_reward[outcome]
                 begin += 1
             for outcome in range(earlier, count):
                 merged.outcome_reward[outcome] /= merged.probability[outcome]
         merged.first[row + 1] = count
+
+
+@inlined
+def _joint_stand_in(tables: Tables, stand_in: Ints, actions: Ints, seen: int) -> int:
+    joint = 0
+    for agent in range(len(actions)):
+        own = stand_in[agent, unsigned(actions[agent]), unsigned(tables.parts[seen, agent])]
+        joint = joint * tables.observations[agent] + own
+    return unsigned(joint)

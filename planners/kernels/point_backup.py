@@ -11,7 +11,7 @@ from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import alternate, blank_rule, observation_game
 from decpomdp.planners.kernels.indices import descending, exhausted, largest
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import empty_layer
+from decpomdp.planners.kernels.layers import empty_layer, follow_stand_ins
 from decpomdp.planners.kernels.moving import is_split, transitions_of
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
@@ -102,6 +102,7 @@ def _write_node(tables: Tables, joint_action: int, rule: Ints, node: Layer) -> N
         joint_action //= tables.actions[agent]
         for seen in range(rule.shape[1]):
             node.next_node[agent, 0, seen] = max(rule[agent, seen], 0)
+        follow_stand_ins(tables, node, agent, 0)
 
 
 @kernel

@@ -155,7 +155,7 @@ def _add_gains_by_team(
                 node, link = occupancy.node[entry, agent], teams.link[entry]
                 gains.reward[node, action] += mass * tables.reward[joint_action, state]
                 move(tables, joint_action, state, mass, moved, node)
-            for state in moved.states[: moved.count[0]]:
+            for state in moved.states[: moved.used[0]]:
                 _sum_sightings(tables, joint_action, state, others, team, agent, future, sums)
                 _share_out(sums, moved.mass[state], tables.discount, action, gains)
             clear(moved)
@@ -172,7 +172,7 @@ def _sum_sightings(
     future: Values,
     sums: Floats,
 ) -> None:
-    """Add to sums[own observation] what each next node earns in a next state, and last its chance."""
+    """Add to sums[own observation] what each next node earns in a state, and last the chance."""
     values, stride = future.table[unsigned(state)], unsigned(others.node_stride[agent])
     options = unsigned(sums.shape[1] - 1)
     for sighting in sightings_of(tables, joint_action, state):

@@ -8,7 +8,13 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.indices import descending, joint_action_at, outcomes_of
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import add_node, copy_node, empty_layer, has_node
+from decpomdp.planners.kernels.layers import (
+    add_node,
+    copy_node,
+    empty_layer,
+    follow_stand_ins,
+    has_node,
+)
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
 from decpomdp.planners.kernels.responses import Gains, aim_edges, gains_of, node_value
@@ -67,7 +73,7 @@ def select_trees(
         if layer.width[agent] < wanted[agent]:
             belief, own = occupancy_at(beliefs.each, first), spare(scratch)
             gains = gains_of(tables, layer, belief, agent, 1, values, own)
-            _fill_up(gains, layer, wanted[agent], empty_layer(tables, 2, own))
+            _fill_up(tables, gains, layer, wanted[agent], empty_layer(tables, 2, own))
     return covered / backups, least
 
 
@@ -112,7 +118,7 @@ def _coverage(tables: Tables, belief: Occupancy, trees: Layer, searched: Ints) -
 
 
 @leaf
-def _fill_up(gains: Gains, layer: Layer, wanted: int, drafts: Layer) -> None:
+def _fill_up(tables: Tables, gains: Gains, layer: Layer, wanted: int, drafts: Layer) -> None:
     """Add the agent's best unchosen trees. Each is the best for its action, or one edge away from
     a chosen tree: else changing one of its edges for the better would give a better unchosen one.
     """
@@ -128,6 +134,7 @@ def _fill_up(gains: Gains, layer: Layer, wanted: int, drafts: Layer) -> None:
                 node, change = divmod(candidate - actions, observations * options)
                 copy_node(layer, agent, node, drafts, trial)
                 drafts.next_node[agent, trial, change // options] = change % options
+            follow_stand_ins(tables, drafts, agent, trial)
             value = node_value(gains, 0, drafts, trial)
             if value > most and not has_node(layer, agent, drafts, trial):
                 most = value

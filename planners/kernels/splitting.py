@@ -1,4 +1,4 @@
-"""Taking a table apart into transitions and observations: P(s', o | s, a) = T(s' | s, a) O(o | a, s').
+"""Taking a table apart: P(s', o | s, a) = T(s' | s, a) O(o | a, s'), transitions and sightings.
 
 A sum over outcomes can then go over next states first and observations second, or the other way
 round, at the cost of the two matrices added instead of multiplied.

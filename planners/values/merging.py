@@ -1,6 +1,6 @@
 """The tables in which observations that differ only by noise are one; see kernels/noise.py.
 
-They follow only the edges of the stand-ins. A policy has that value in the model, too, once every
+They follow only the edges of the stand-ins. A policy has the same value in the model once every
 other observation has its stand-in's edge, which `tidied` sees to.
 """
 
@@ -19,67 +19,67 @@ from decpomdp.planners.values.tables import with_outcomes
 NEAR = 1e-9  # signatures that differ by a smaller share are worth comparing outcome by outcome
 
 
-def merged_tables(tables: Tables, meter: Meter) -> Tables:
-    """If it is stopped, some noise may be left."""
-    shape = (len(tables.actions), tables.actions.max(), tables.most_observations)
-    if shape[1] * shape[2] > len(tables.probability):  # few of these pairs can occur
+def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
+    """[agent, action, observation]; None if each stands for itself, or if it is stopped."""
+    if tables.actions.max() * tables.most_observations > len(tables.probability):
+        return None  # few of these pairs can occur
+    first, observation, likelihood = tables.sightings
+    if len(likelihood):  # these say all that the outcomes do, in far fewer entries
+        anywhere = np.zeros_like(observation)
+        tables = with_outcomes(
+            tables, Outcomes(first, anywhere, observation, likelihood, likelihood)
+        )
+    stand_in = np.array([_stand_ins(tables, agent, meter) for agent in range(len(tables.actions))])
+    noisy = (stand_in != np.arange(tables.most_observations)).any()
+    return stand_in if noisy and not meter.stop[0] else None
+
+
+def merged_tables(tables: Tables, stand_in: Ints, meter: Meter) -> Tables:
+    """They are not split. If it is stopped, the tables as they were."""
+    columns = [getattr(tables, name) for name in Outcomes._fields]
+    room = Outcomes._make(np.zeros(len(own), own.dtype) for own in columns)  # untouched, it is free
+    place = np.zeros(len(tables.parts), np.int64)
+    merge_outcomes(tables, stand_in, _own_actions(tables).T.copy(), place, room, meter)
+    if meter.stop[0]:
         return tables
-    stand_in = np.broadcast_to(np.arange(shape[2]), shape).copy()
-    for agent in range(len(stand_in)):  # in turn, since each leaves the next a shorter table
-        sensor = _sensor_of(tables, agent, meter)
-        if (sensor.stand_in != stand_in[agent]).any() and not meter.stop[0]:
-            stand_in[agent] = sensor.stand_in
-            tables = _with_stand_ins(tables, sensor)._replace(stand_in=stand_in)
-    return tables
+    merged = Outcomes._make([room.first, *(column[: room.first[-1]] for column in room[1:])])
+    return with_outcomes(tables, merged)._replace(stand_in=stand_in)
 
 
-def _sensor_of(tables: Tables, agent: int, meter: Meter) -> Sensor:
+def _stand_ins(tables: Tables, agent: int, meter: Meter) -> Ints:
     shape = (tables.actions.max(), tables.most_observations)
     itself = np.broadcast_to(np.arange(shape[1]), shape)
     sensor = Sensor(
         agent,
-        action=np.arange(len(tables.reward))
-        // _stride(tables.actions, agent)
-        % tables.actions[agent],
-        stride=_stride(tables.observations, agent),
+        action=_own_actions(tables)[agent],
+        stride=int(tables.observations[agent + 1 :].prod()),
         peak=np.zeros(shape),
         signature=np.zeros(shape),
-        count=np.zeros(shape, np.int64),
-        stand_in=itself.copy(),
+        occurrences=np.zeros(shape, np.int64),
+        stand_in=np.zeros(shape, np.int64),
     )
     sign_observations(tables, sensor, meter)
-    for stand_in, signature, peak in zip(
-        sensor.stand_in, sensor.signature, sensor.peak, strict=True
-    ):
-        possible = np.flatnonzero(peak)
-        stand_in[possible] = possible[_first_near(signature[possible] / peak[possible])]
+    impossible = -1.0 - itself  # unlike any other
+    sensor.stand_in[:] = _first_near(
+        np.divide(sensor.signature, sensor.peak, out=impossible, where=sensor.peak > 0)
+    )
     if (sensor.stand_in != itself).any():
         confirm_stand_ins(tables, sensor, np.zeros(len(tables.parts)), meter)
-        rarer = sensor.count != np.take_along_axis(sensor.count, sensor.stand_in, axis=1)
-        sensor.stand_in[rarer] = itself[rarer]
-    return sensor
+    as_often = sensor.occurrences == np.take_along_axis(sensor.occurrences, sensor.stand_in, axis=1)
+    return np.where(as_often, sensor.stand_in, itself)
 
 
-def _stride(counts: Ints, agent: int) -> int:
-    return int(counts[agent + 1 :].prod())
+def _own_actions(tables: Tables) -> Ints:
+    """[agent, joint action]"""
+    strides = len(tables.reward) // tables.actions.cumprod()
+    return np.asarray(np.arange(len(tables.reward)) // strides[:, None] % tables.actions[:, None])
 
 
 def _first_near(numbers: Floats) -> Ints:
-    """For each positive number, the index of the first that is near it."""
+    """For each number, the first column of its row with one that is near it."""
     order = np.argsort(numbers)
-    group = np.empty_like(order)
-    group[order] = np.cumsum(np.diff(numbers[order], prepend=-np.inf) > NEAR * numbers[order]) - 1
-    return np.unique(group, return_index=True)[1][group]
-
-
-def _with_stand_ins(tables: Tables, sensor: Sensor) -> Tables:
-    unmerged = [getattr(tables, name) for name in Outcomes._fields]
-    merged = Outcomes._make(
-        np.zeros(len(own), own.dtype) for own in unmerged
-    )  # takes no memory yet
-    own, place = tables.parts[:, sensor.agent], np.zeros(len(tables.parts), np.int64)
-    for joint_action, action in enumerate(sensor.action):
-        renamed = np.arange(len(own)) + (sensor.stand_in[action, own] - own) * sensor.stride
-        merge_outcomes(tables, joint_action, renamed, place, merged)
-    columns = (column[: merged.first[-1]].copy() for column in merged[1:])
-    return with_outcomes(tables, Outcomes(merged.first, *columns))
+    rising = np.take_along_axis(numbers, order, axis=1)
+    apart = np.diff(rising, prepend=-np.inf) > NEAR * np.abs(rising)
+    firsts, found = np.minimum.reduceat(order.ravel(), np.flatnonzero(apart)), np.empty_like(order)
+    np.put_along_axis(found, order, firsts[apart.cumsum() - 1].reshape(order.shape), axis=1)
+    return found

@@ -37,7 +37,7 @@ def whole_tables(model: Model) -> Tables:
         probability=table.probability,
         outcome_reward=table.reward,
         transitions=Matrix(table.first, next_state, table.probability),
-        sightings=Matrix(*frozen(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))),
+        sightings=_no_sightings(),
         reward=model.expected_rewards,
         start=model.start.copy(),
         reach=np.array([len(model.start)]),
@@ -56,13 +56,18 @@ def frozen(*arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
 
 
 def with_outcomes(tables: Tables, outcomes: Outcomes) -> Tables:
-    """For tables that are not split."""
+    """They are not split."""
     first, next_state, _, probability, _ = frozen(*outcomes)
     return tables._replace(
         **outcomes._asdict(),
         transitions=Matrix(first, next_state, probability),
+        sightings=_no_sightings(),
         mean_outcomes=int(first[-1]) / (len(first) - 1),
     )
+
+
+def _no_sightings() -> Matrix:
+    return Matrix(*frozen(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0)))
 
 
 def raised_tables(tables: Tables, margin: float) -> Tables:

@@ -9,7 +9,14 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.forward import advance
 from decpomdp.planners.kernels.indices import descending, draw_outcome, joint_action_at, pick
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import add_node, copied, copy_node, empty_layer, redirect
+from decpomdp.planners.kernels.layers import (
+    add_node,
+    copied,
+    copy_node,
+    empty_layer,
+    follow_stand_ins,
+    redirect,
+)
 from decpomdp.planners.kernels.occupancy import heaviest, normalise, section
 from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
 from decpomdp.planners.kernels.responses import best_node, gains_of
@@ -109,12 +116,13 @@ def refill(
     (agents, room), (joint, single) = layer.action.shape, tries
     future, odds = future_of(values, scratch), floats(scratch, len(previous.occupancy.mass))
     total = _flatten(previous.occupancy.mass, odds)
-    while joint + single and len(odds) and not meter.stop[0]:
+    for agent in range(agents):
+        for node in range(layer.width[agent]):
+            follow_stand_ins(tables, layer, agent, node)
+    while joint + single and len(odds) and not (meter.stop[0] or _is_full(layer)):
         entry, own = int(pick(odds, 0, len(odds), total * rng.random())), spare(scratch)
         if below(joint + single, rng) < joint:
             joint -= 1
-            if _is_full(layer):
-                break
             belief = _sample_belief(tables, previous, entry, layer.width, rng, own)
             proposal = best_joint_node(tables, belief, future, None, meter, own)
             for agent in range(agents):
@@ -126,6 +134,7 @@ def refill(
                 proposal = empty_layer(tables, 1, own)
                 copy_node(layer, agent, below(layer.width[agent], rng), proposal, 0)
                 best_node(gains_of(tables, layer, edge, agent, 1, values, own), 0, proposal, 0)
+                follow_stand_ins(tables, proposal, agent, 0)
                 add_node(proposal, agent, 0, layer)
 
 

@@ -11,13 +11,13 @@ from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import values_through
-from decpomdp.planners.kernels.moving import is_split
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import widest
 from decpomdp.policies.policy import Policy, fit
 
 SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
+SEED_WORK = 10**9  # but no more than about a second allows, at a table for each joint node a level
 SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
 COPIES = 4  # of a policy are held while it is evaluated and tidied
 BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
@@ -62,9 +62,10 @@ def blind_policy(task: Task) -> Candidate:
 
 
 def seed(task: Task, trees: int) -> None:
-    most = min(SEED_OBSERVATIONS, task.tables.most_observations)
-    cheap = [own for own in range(1, most + 1) if mbdp.rules(task.tables, trees, own) <= SEED_RULES]
-    recursion = min(SEED_LEVELS // task.horizon, mbdp.RECURSION)
-    if is_split(task.tables):
-        cheap, recursion = [0], min(recursion, 1)
-    mbdp.recurse(task, trees, max(cheap, default=1), recursion, report=False)
+    tables = task.tables
+    most = 0 if len(tables.sightings.column) else min(SEED_OBSERVATIONS, tables.most_observations)
+    cheap = [own for own in range(1, most + 1) if mbdp.rules(tables, trees, own) <= SEED_RULES]
+    entries = len(tables.transitions.column) + len(tables.sightings.column)
+    levels = min(SEED_LEVELS, SEED_WORK // (entries * trees ** len(tables.actions)))
+    recursion = min(levels // task.horizon, mbdp.RECURSION)
+    mbdp.recurse(task, trees, max(cheap, default=0), recursion, report=False)

@@ -86,7 +86,7 @@ def _backward(planner: str) -> None:
 
 def _forward(planner: str) -> None:
     model, budget = decpomdp.load("tiger"), Budget(memory=GIGABYTE)
-    task = Task(model, 3, 0, budget, Incumbent(budget))
+    task = Task(model, 3, 0, budget, Incumbent(budget), condense=True)
     shallow_bounds(task.raised, task.mdp_values, 3, budget)
     portfolio.from_mdp(task, 3, 1)
     policy = blank_graph(task.tables, 3, 1)

@@ -40,6 +40,8 @@ from decpomdp.planners.search.stages import (
     ENTRY_WORK,
     LOWER,
     UPPER,
+    WORK,
+    STEP,
     Context,
     GroupBounds,
     Stage,
@@ -66,7 +68,7 @@ def solve_from(
     context: Context, to_go: int, occupancy: Occupancy, rule: Ints, floor: float
 ) -> tuple[float, float]:
     scratch = spare(context.scratch)
-    return solve(context, plain_problem(to_go, occupancy, rule, 0, scratch), floor, scratch)
+    return solve(context, plain_problem(to_go, occupancy, rule, 0, np.inf, scratch), floor, scratch)
 
 
 @kernel
@@ -83,11 +85,11 @@ def solve(context: Context, given: Problem, floor: float, scratch: Scratch) -> t
     notes = notes_on(context, problem, scratch)
     context.meter.spent[0] += PROBLEM_WORK + ENTRY_WORK * len(given.occupancy.mass)
     context.knob[10] += 1
-    if beats(notes[UPPER], max(floor, notes[LOWER])):
+    if beats(notes[UPPER], max(floor, notes[LOWER])) and not 0 < given.patience < notes[WORK]:
         case, types = cases_of(problem.occupancy, scratch)
         words = _words_for(context, given, problem, len(types))
         if take_room(context, words):
-            _descend(context, problem, clustered_groups(given.groups, cluster, total, scratch), case, types, floor, given.root, notes, scratch)
+            _descend(context, problem, clustered_groups(given.groups, cluster, total, scratch), case, types, floor, given.patience > 0, notes, scratch)
         take_room(context, -words)
     read_rule(notes, cluster, given)
     return total * notes[LOWER], total * notes[UPPER]
@@ -96,6 +98,7 @@ def solve(context: Context, given: Problem, floor: float, scratch: Scratch) -> t
 @part_of_caller
 def _descend(context, problem, groups, case, types, floor, root, notes, scratch):
     spent, deadline, begin = context.meter.spent, context.deadline[0], context.meter.spent[0]
+    allowed = context.deadline[1]
     if problem.to_go == context.last_steps:
         context.knob[11] += 1
         if root:
@@ -105,24 +108,32 @@ def _descend(context, problem, groups, case, types, floor, root, notes, scratch)
     else:
         context.knob[12] += 1
         stage = open_stage(context, problem, case, types, scratch)
-        allowed, step = context.knob[5], np.inf
         while True:
+            trial = floor
             if root:
-                context.deadline[0] = spent[0] + allowed
-            trial = max(floor, notes[UPPER] - step) if step < np.inf else floor
+                context.deadline[0], context.deadline[1] = spent[0] + notes[WORK], notes[WORK]
+                trial = max(floor, notes[UPPER] - notes[STEP]) if notes[STEP] < np.inf else floor
             _branch(context, problem, stage, groups, trial, notes, spare(scratch))
             if not root or ended(context) or not beats(notes[UPPER], max(floor, notes[LOWER])):
                 break
             if halted(context):
                 gap = notes[UPPER] - max(floor, notes[LOWER])
-                step = min(step, gap if gap < np.inf else abs(notes[UPPER]) + 1) / context.knob[6]
-                allowed *= context.knob[7]
+                notes[STEP] = min(notes[STEP], gap if gap < np.inf else abs(notes[UPPER]) + 1) / context.knob[6]
+                notes[WORK] *= context.knob[7]
+                if notes[WORK] > problem.patience:
+                    break
             elif trial == floor:
                 break
             else:
-                step *= context.knob[8]
+                notes[STEP] *= context.knob[8]
     if root:
         context.deadline[0] = deadline + max(spent[0] - begin - context.knob[9], 0)
+        context.deadline[1] = allowed
+
+
+@leaf
+def _patience(context: Context, mass: float) -> float:
+    return max(context.knob[5], context.deadline[1] * context.knob[19] * mass ** context.knob[20])
 
 
 @part_of_caller
@@ -136,7 +147,7 @@ def _branch(
     scratch: Scratch,
 ) -> None:
     game, rule, alone = stage.game, plain.rule, len(stage.order) == 1
-    problem = Problem(plain.to_go, plain.occupancy, rule, groups, plain.age, plain.root)
+    problem = Problem(plain.to_go, plain.occupancy, rule, groups, plain.age, plain.patience)
     best = new_completions(game, rule.shape[1], scratch)
     path = new_path(game, rule, best.earns.shape[2], scratch)
     apart, leaves = new_group_bounds(problem, len(path.agent), scratch), len(path.agent)
@@ -183,13 +194,14 @@ def _bound_by_case(
             break
         for case in stage.order:
             joint_action, mass = best.counted_on[case], stage.game.mass[case]
-            if not stage.exact[case, joint_action] and excess > 0 and not halted(context):
+            patience = _patience(context, mass) if stage.exact[case, joint_action] < np.inf else 0.0
+            if stage.exact[case, joint_action] < patience and excess > 0 and not halted(context):
                 before, own = payoff[case, joint_action], spare(scratch)
                 belief = belief_of(occupancy_at(stage.cases, case), own)
                 wanted = (before - context.knob[0] * excess) / mass
-                upper, exact = _payoff(context, problem.to_go, belief, joint_action, wanted, own)
+                upper, exact = _payoff(context, problem.to_go, belief, joint_action, wanted, patience, own)
                 payoff[case, joint_action] = min(before, mass * upper)
-                stage.exact[case, joint_action] = exact or mass * upper >= before
+                stage.exact[case, joint_action] = max(exact, patience if mass * upper >= before else 0.0)
                 excess -= before - payoff[case, joint_action]
                 best.made[case], changed = 0, True
     return bound
@@ -202,17 +214,22 @@ def _payoff(
     belief: Occupancy,
     joint_action: int,
     floor: float,
+    patience: float,
     scratch: Scratch,
-) -> tuple[float, bool]:
+) -> tuple[float, float]:
     """A bound on what a joint action earns from a common belief, and whether it is exact."""
     notes, flag = payoffs_from(context, to_go, belief, True, scratch), len(context.parts) + joint_action
-    if notes[joint_action] > floor and not notes[flag]:
+    if notes[joint_action] > floor and notes[flag] < patience:
         rule = ints(scratch, context.parts.shape[1], 1)
         for agent in range(len(rule)):
             rule[agent, 0] = context.parts[joint_action, agent]
-        lower, upper = _step(context, plain_problem(to_go, belief, rule, 0, scratch), floor, scratch)
-        notes[joint_action], notes[flag] = min(notes[joint_action], upper), not beats(upper, lower)
-    return notes[joint_action], notes[flag] > 0
+        lower, upper = _step(context, plain_problem(to_go, belief, rule, 0, patience, scratch), floor, scratch)
+        notes[joint_action] = min(notes[joint_action], upper)
+        if not beats(upper, lower):
+            notes[flag] = np.inf
+        elif beats(upper, floor) and not ended(context):
+            notes[flag] = patience
+    return notes[joint_action], notes[flag]
 
 
 @part_of_caller
@@ -237,7 +254,7 @@ def _bound_by_group(
             copy_rule(rule, plan)
             own, part = spare(scratch), occupancy_at(problem.groups, group)
             wanted = upper[group] - context.knob[1] * (total - floor) if total < np.inf else -np.inf
-            lower, bound = solve(context, plain_problem(problem.to_go, part, plan, problem.age, own), wanted, own)
+            lower, bound = solve(context, plain_problem(problem.to_go, part, plan, problem.age, _patience(context, mass_of(part)), own), wanted, own)
             apart.lower[group], upper[group] = lower, min(upper[group], bound)
             total = _sum(upper)
     return total
@@ -261,10 +278,10 @@ def _regrouped(context: Context, problem: Problem, stage: Stage) -> Problem:
     to_go, occupancy, rule, groups, age, _ = problem
     none = Occupancies(groups.first[:1], occupancy)
     if len(stage.order) == 1 or to_go - context.last_steps <= context.knob[4]:
-        return Problem(to_go, occupancy, rule, none, 0, False)
+        return Problem(to_go, occupancy, rule, none, 0, 0.0)
     if age >= (context.knob[2] if len(groups.first) == 1 else context.knob[3]):
-        return Problem(to_go, occupancy, rule, stage.cases, 0, False)
-    return Problem(to_go, occupancy, rule, groups, age, False)
+        return Problem(to_go, occupancy, rule, stage.cases, 0, 0.0)
+    return Problem(to_go, occupancy, rule, groups, age, 0.0)
 
 
 @kernel

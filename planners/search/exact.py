@@ -14,6 +14,7 @@ from decpomdp.planners.kernels.occupancy import widths_of
 from decpomdp.planners.kernels.types import NONE, Layer, Layers, Occupancy, Tables, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.search.branching import solve_from
+from decpomdp.planners.search.dominance import stand_ins
 from decpomdp.planners.search.memo import new_memo
 from decpomdp.planners.search.stages import MEMO_FULL, NO_ROOM, Context
 
@@ -22,6 +23,7 @@ MEMO_SHARE, OPEN_SHARE = 0.65, 0.25  # of the memory. The rest is for the memo a
 SCRATCH_WORDS = 2**20
 KNOB = np.zeros(30)
 KNOB[15] = 8
+KNOB[19:21] = 1, 0.5
 KNOB[:10] = 1e9, 2, 3, 100, 1, 1e6, 2, 2, 2, 1e4
 
 
@@ -52,6 +54,7 @@ class Search:
             self.action_bounds[to_go] = action_values(tables, heuristic[to_go]).table
             budget.spend(len(tables.probability))
         self.parts = np.indices(tables.actions).reshape(len(tables.actions), -1).T.copy()
+        self.stand_ins = stand_ins(tables)
         self.memo = new_memo(int(min(FIRST_WORDS, MEMO_SHARE * self.words)))
         self.scratch = np.empty(SCRATCH_WORDS, np.int64)
         self.scratch[0] = 1
@@ -86,9 +89,9 @@ class Search:
         while True:
             rule = np.full((occupancy.node.shape[1], occupancy.node.max() + 1), NONE)
             free, trouble = np.array([OPEN_SHARE * self.words]), np.zeros(1, np.int64)
-            shared = (self.tables, self.parts, self.action_bounds, last, values, self.memo)
-            context = Context(*shared, self.budget.meter, np.array([np.inf]), free, trouble, self.scratch, KNOB)
-            found = Result(*solve_from(context, steps, occupancy, rule, floor))
+            shared = (self.tables, self.parts, self.stand_ins, self.action_bounds, last, values, self.memo)
+            context = Context(*shared, self.budget.meter, np.array([np.inf, np.inf]), free, trouble, self.scratch, KNOB)
+            found = Result(*solve_from(context, steps, occupancy, rule, float(floor)))
             if not trouble[0]:
                 return found, np.maximum(rule, 0)
             words = int(min(GROWTH * len(self.memo.words), MEMO_SHARE * self.words))

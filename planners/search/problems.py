@@ -26,14 +26,14 @@ class Problem(NamedTuple):
     rule: Ints  # [agent, type] the first step's actions, as far as they are fixed
     groups: Occupancies  # none, or the occupancy's parts, by the joint history at an earlier step
     age: int  # the steps since then; or without groups, since the agents last knew the same
-    root: bool  # it is asked for its own sake or for a bound, and not as a later step of another
+    patience: float  # the most work for one attempt at it; 0 if it is a later step of another
 
 
 @kernel
 def plain_problem(
-    to_go: int, occupancy: Occupancy, rule: Ints, age: int, scratch: Scratch
+    to_go: int, occupancy: Occupancy, rule: Ints, age: int, patience: float, scratch: Scratch
 ) -> Problem:
-    return Problem(to_go, occupancy, rule, Occupancies(ints(scratch, 1), occupancy), age, True)
+    return Problem(to_go, occupancy, rule, Occupancies(ints(scratch, 1), occupancy), age, patience)
 
 
 @leaf
@@ -55,7 +55,7 @@ def clustered(problem: Problem, cluster: Ints, total: float, scratch: Scratch) -
         for agent in range(len(rule)):
             own = histories[entry, agent]
             rule[agent, cluster[agent, own]] = problem.rule[agent, own]
-    return plain_problem(problem.to_go, occupancy, rule, problem.age, scratch)
+    return plain_problem(problem.to_go, occupancy, rule, problem.age, problem.patience, scratch)
 
 
 @kernel
@@ -84,7 +84,7 @@ def after(tables: Tables, problem: Problem, scratch: Scratch) -> tuple[float, Pr
         many = _appended(many, group, part, scratch)
     occupancy = advance(tables, layer, problem.occupancy, histories, scratch)
     free = blank_rule(len(rule), histories[0], scratch)
-    following = Problem(problem.to_go - 1, occupancy, free, many, problem.age + 1, problem.root)
+    following = Problem(problem.to_go - 1, occupancy, free, many, problem.age + 1, problem.patience)
     return expected_reward(tables, layer, problem.occupancy), following
 
 

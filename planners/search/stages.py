@@ -20,13 +20,14 @@ from decpomdp.planners.kernels.types import (
     Tables,
     Values,
 )
+from decpomdp.planners.search.dominance import needless_actions
 from decpomdp.planners.search.memo import Key, Memo, recall, remember
 from decpomdp.planners.search.problems import Problem, belief_of, by_case
 
 CASE_WORK, ENTRY_WORK = 300, 100  # of looking up a belief; of all that is done with an entry
 
 # A problem's notes are the best value found, a bound, and the first rule behind that value.
-LOWER, UPPER, RULE = range(3)
+LOWER, UPPER, WORK, STEP, RULE = range(5)
 # What has ended a search, apart from its budget.
 MEMO_FULL, NO_ROOM = 1, 2
 
@@ -37,6 +38,7 @@ class Context(NamedTuple):
 
     tables: Tables
     parts: Ints  # [joint action, agent]
+    stand_ins: Ints  # [agent, state, action]
     action_bounds: Floats  # [steps to go - 1, state, joint action]
     last_steps: int  # with so many to go, the rest is one game, whose choices are trees
     last_values: Values
@@ -51,7 +53,7 @@ class Context(NamedTuple):
 
 class Stage(NamedTuple):
     game: Game  # a payoff bounds what follows a joint action, if everyone is told the case
-    exact: Ints  # [case, joint action] 1 where no search would lower the payoff
+    exact: Floats  # [case, joint action] 1 where no search would lower the payoff
     cases: Occupancies  # the occupancy's parts
     order: Ints  # of the cases, from the likeliest
 
@@ -103,7 +105,7 @@ def notes_on(context: Context, problem: Problem, scratch: Scratch) -> Floats:
     if len(notes):
         return notes
     notes = floats(scratch, RULE + problem.rule.size)
-    notes[LOWER], notes[UPPER] = -np.inf, np.inf
+    notes[LOWER], notes[UPPER], notes[WORK], notes[STEP] = -np.inf, np.inf, context.knob[5], np.inf
     return _kept(context, key, notes)
 
 
@@ -130,7 +132,8 @@ def read_rule(notes: Floats, cluster: Ints, given: Problem) -> None:
 def open_stage(context: Context, problem: Problem, case: Ints, types: Ints, scratch: Scratch) -> Stage:
     cases, mass = by_case(problem.occupancy, case, len(types), scratch)
     payoff = floats(scratch, len(types), len(context.parts))
-    exact = ints(scratch, len(types), len(context.parts))
+    exact = floats(scratch, len(types), len(context.parts))
+    needless = needless_actions(context.stand_ins, problem.occupancy, problem.rule, scratch)
     for own in range(len(types)):
         free = spare(scratch)
         belief = belief_of(occupancy_at(cases, own), free)
@@ -138,6 +141,9 @@ def open_stage(context: Context, problem: Problem, case: Ints, types: Ints, scra
         for joint_action in range(len(context.parts)):
             payoff[own, joint_action] = mass[own] * known[joint_action]
             exact[own, joint_action] = known[len(context.parts) + joint_action]
+            for agent in range(len(needless)):
+                if needless[agent, types[own, agent], context.parts[joint_action, agent]]:
+                    payoff[own, joint_action] = -np.inf
     context.meter.spent[0] += len(types) * CASE_WORK + len(case) * len(context.parts)
     game = Game(context.tables.actions, types, mass, payoff)
     return Stage(game, exact, cases, descending(mass, scratch))

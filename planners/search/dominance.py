@@ -1,0 +1,70 @@
+"""Actions that a type need not try, as another one has the same outcomes and earns no less.
+
+Walking into a wall, or waiting for one's turn, can be done in several ways. A search that tried
+them all for each type would multiply its work by their number, type after type.
+"""
+
+from decpomdp.core.arrays import Ints
+from decpomdp.planners.kernels.indices import largest, outcomes_of, strides
+from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.scratch import Scratch, heap, ints
+from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
+
+BITS = 62  # only so many of an agent's actions take part
+
+
+@kernel
+def stand_ins(tables: Tables) -> Ints:
+    """[agent, state, action]: a bit for each action that is as good, whatever the others do."""
+    lasting, choices = heap(), int(largest(tables.actions))
+    bits = ints(lasting, len(tables.actions), len(tables.start), choices)
+    for agent, stride in enumerate(strides(tables.actions, lasting)):
+        count = tables.actions[agent]
+        for state in range(len(tables.start)):
+            for action in range(min(count, BITS)):
+                for other in range(min(count, BITS)):
+                    if other == action or _as_good(tables, state, stride, count, other, action):
+                        bits[agent, state, action] |= 1 << other
+    return bits
+
+
+@leaf
+def _as_good(tables: Tables, state: int, stride: int, count: int, other: int, action: int) -> bool:
+    for earlier in range(0, len(tables.reward), stride * count):
+        for rest in range(earlier, earlier + stride):
+            ours, theirs = rest + action * stride, rest + other * stride
+            rows = outcomes_of(tables, ours, state), outcomes_of(tables, theirs, state)
+            if tables.reward[theirs, state] < tables.reward[ours, state] or len(rows[0]) != len(rows[1]):
+                return False
+            for one, two in zip(rows[0], rows[1]):  # noqa: B905 (kernels have no strict)
+                if (
+                    tables.probability[one] != tables.probability[two]
+                    or tables.next_state[one] != tables.next_state[two]
+                    or tables.observation[one] != tables.observation[two]
+                ):
+                    return False
+    return True
+
+
+@kernel
+def needless_actions(bits: Ints, occupancy: Occupancy, rule: Ints, scratch: Scratch) -> Ints:
+    """[agent, type, action]: 1 if the type is free to do without it. Of equals the first stays."""
+    (agents, types), choices = rule.shape, bits.shape[2]
+    lacking, needless = ints(scratch, agents, types, choices), ints(scratch, agents, types, choices)
+    for agent in range(agents):
+        for entry, state in enumerate(occupancy.state):
+            for action in range(choices):
+                lacking[agent, occupancy.node[entry, agent], action] |= ~bits[agent, state, action]
+        for own in range(types):
+            for action in range(min(choices, BITS) if rule[agent, own] == NONE else 0):
+                needless[agent, own, action] = _replaceable(lacking[agent, own], action)
+    return needless
+
+
+@leaf
+def _replaceable(lacking: Ints, action: int) -> bool:
+    for other in range(min(len(lacking), BITS)):
+        mutual = not lacking[other] >> action & 1
+        if not lacking[action] >> other & 1 and (other < action or not mutual):
+            return True
+    return False

@@ -1,5 +1,6 @@
 """What the benchmark scripts share. Run them one at a time, on an idle machine."""
 
+import math
 import subprocess
 import sys
 import time
@@ -59,6 +60,13 @@ def warm_up():
     decpomdp.solve("grid_small", 12, effort=0.3)
     decpomdp.solve("tiger", 4, "maa")
     decpomdp.bound("tiger", 5)
+
+
+def seconds(text: str) -> float:
+    """The type of a command line's time limit."""
+    if 0 < float(text) < math.inf:
+        return float(text)
+    raise ValueError(text)
 
 
 def run_parts(*parts):

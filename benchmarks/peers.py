@@ -1,46 +1,103 @@
 """Side by side with other planners, on our exports of the benchmarks.
 
-    python benchmarks/peers.py MADP_SOLVERS RSMAA_FOLDER [PART ...]
+    python benchmarks/peers.py [values] [gmaa] [rsmaa] [OPTIONS]
 
-MADP_SOLVERS holds the programs JESP, DICEPS and GMAA of github.com/MADPToolbox/MADP.
-RSMAA_FOLDER holds decPOMDP.py, the recursive small-step A* of Koops and others, as in the folder
-baselines of github.com/mahdial-husseini/RSSDA; it needs psutil. Each peer uses one core, so two run
-at a time.
+The parts values and gmaa need --madp, a folder with the programs JESP, DICEPS and GMAA of
+github.com/MADPToolbox/MADP. The part rsmaa needs psutil and --rsmaa, a folder with decPOMDP.py: the
+recursive small-step A* of Koops and others, as in baselines of github.com/mahdial-husseini/RSSDA.
+The two sides take turns, so that neither slows the other.
 """
 
+import argparse
 import contextlib
 import math
 import multiprocessing
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import NamedTuple
 
-from common import run_parts, table, warm_up
-from proofs import PROOFS
+from common import seconds, table, warm_up
 
 import decpomdp
+from decpomdp.core.errors import NoPolicyError
+from decpomdp.planners.solving import uninterrupted
 
-MINUTE = 60
+# Each problem with its horizons.
+VALUE_CASES = {"tiger": [6], "box_pushing": [3]}
+GMAA_CASES = {
+    "box_pushing": [3],
+    "broadcast": [25],
+    "fire_fighting": [4],
+    "grid_small": [4],
+    "mars": [6],
+    "recycling": [15],
+    "tiger": [5],
+}
+RSMAA_CASES = {  # it needs about a second or more for each
+    "box_pushing": [4],
+    "broadcast": [25],
+    "fire_fighting": [4],
+    "grid_small": [4, 5],
+    "mars": [5, 6],
+    "recycling": [15],
+    "tiger": [7, 8, 9],
+}
+
+RESTARTS = {"JESP": "--restarts=1000000", "DICEPS": "--CE-restarts=1000000"}
+GMAA_ICE = "--GMAA=MAAstar --BGIP_Solver=BnB --useBGclustering --BnB-ordering=Prob -Q QMDP --sparse"
+PRINTED = 1e-5  # MADP prints six digits, so a value is uncertain by this share
+TIMED_OUT = 124  # the exit status of timeout
+
+Lines = list[tuple[float, str]]  # each with the seconds since its program started
 
 
-def madp(program, name, horizon, *flags):
-    """What the program prints within a minute, and its seconds if it ends by then."""
+class Timed(NamedTuple):
+    value: float
+    seconds: float
+
+
+def cases(horizons: dict[str, list[int]], options: argparse.Namespace) -> list[tuple[str, int]]:
+    chosen = options.problems or horizons
+    return [(name, horizon) for name in chosen for horizon in horizons.get(name, [])]
+
+
+def madp(program: Path, name: str, horizon: int, limit: float, *flags: str) -> tuple[Lines, int]:
+    """What it prints within the limit, and its exit status."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, f"{name}.dpomdp")
         decpomdp.load(name).save(file)
-        limited = ["timeout", str(MINUTE), "stdbuf", "-oL", Path(sys.argv[1], program)]
+        limited = ["timeout", "--foreground", str(limit), "stdbuf", "-oL", str(program)]
+        command = [*limited, str(file), "--dry-run", f"--horizon={horizon}", *flags]
         began = time.perf_counter()
-        command = [*limited, file, "--dry-run", f"--horizon={horizon}", *flags]
-        ended = subprocess.run(command, capture_output=True, text=True)
-        return ended.stdout, None if ended.returncode else time.perf_counter() - began
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            lines = [(time.perf_counter() - began, line) for line in process.stdout or ()]
+    if process.returncode not in (0, TIMED_OUT):
+        print(f"{program.name} failed on {name} with status {process.returncode}", file=sys.stderr)
+    return lines, process.returncode
 
 
-def _rsmaa_seconds(name, horizon, pipe):
-    sys.path.append(sys.argv[2])
+def first_best(lines: Lines) -> Timed | None:
+    """The best value of all restarts, and when it first came, counted from the planner's start.
+
+    That leaves out reading the file, as our own times do.
+    """
+    began = next((moment for moment, line in lines if "initialized" in line), 0.0)
+    found = [
+        Timed(float(match[1]), moment - began)
+        for moment, line in lines
+        if (match := re.fullmatch(r"value=(\S+)\n", line))
+    ]
+    return max(found, key=lambda own: own.value, default=None)
+
+
+def _run_rsmaa(folder: Path, name: str, horizon: int, pipe: Connection) -> None:
+    sys.path.append(str(folder))
     from decPOMDP import DecPOMDP
 
     model = decpomdp.load(name)
@@ -51,8 +108,9 @@ def _rsmaa_seconds(name, horizon, pipe):
         for matrix in (model.transition_matrix, model.observation_matrix)
     ]
     arrays += [model.expected_rewards.ravel().tolist(), model.start.tolist()]
+    pipe.send(None)  # the time limit starts now
     began = time.perf_counter()
-    with contextlib.redirect_stdout(None):
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
         # Its first agent varies fastest, which here only swaps two agents of equal size.
         planner = DecPOMDP(
             2, states, len(joint), math.prod(observations), *arrays, [*actions], [*observations],
@@ -62,66 +120,110 @@ def _rsmaa_seconds(name, horizon, pipe):
     pipe.send((value, time.perf_counter() - began))
 
 
-def rsmaa(name, horizon):
-    """Its value and seconds with the settings of its paper, or None after a minute."""
+def rsmaa_proof(folder: Path, name: str, horizon: int, limit: float) -> Timed | None:
+    """With the settings of its paper. None if it passes the limit."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_rsmaa_seconds, args=(name, horizon, theirs))
+    process = context.Process(target=_run_rsmaa, args=(folder, name, horizon, theirs))
     process.start()
     theirs.close()
     try:
-        return ours.recv() if ours.poll(MINUTE + 3) else None
+        ours.recv()
+        return Timed(*ours.recv()) if ours.poll(limit) else None
     finally:
         process.kill()
+        process.join()
 
 
-def values():
-    """the best value that a peer has after a minute of restarts, and when anytime reaches it"""
-    row = table("problem", "horizon", "peer", "its value", "our seconds", "times sooner")
-    for name, horizon in (("tiger", 6), ("box_pushing", 3)):
-        with ThreadPoolExecutor(2) as threads:
-            runs = {
-                peer: threads.submit(madp, peer, name, horizon, "--restarts=1000000")
-                for peer in ("JESP", "DICEPS")
-            }
-        for peer, run in runs.items():
-            found = [float(value) for value in re.findall(r"value=(\S+)", run.result()[0])]
-            if not found:
-                row(name, horizon, peer, "no answer", "", "")
+def our_proof(name: str, horizon: int, limit: float) -> Timed | None:
+    with contextlib.suppress(NoPolicyError):
+        found = uninterrupted(decpomdp.solve(name, horizon, "maa", time_limit=limit))
+        if found.optimal:
+            return Timed(found.value, found.seconds)
+    return None
+
+
+def side_by_side(ours: float | None, theirs: float | None, limit: float) -> list[str]:
+    """Both times, and theirs over ours. A side with no time would need more than the limit."""
+    times = ["no answer" if own is None else f"{own:.3f}" for own in (ours, theirs)]
+    if ours is None:
+        return [*times, ""]
+    ratio = f"{(limit if theirs is None else theirs) / ours:,.1f}"
+    return [*times, f"over {ratio}" if theirs is None else ratio]
+
+
+def values(options: argparse.Namespace) -> None:
+    """the best value of a peer's restarts, and the seconds until each side first has it"""
+    row = table("problem", "horizon", "peer", "its value", "anytime", "the peer", "times sooner")
+    limit = options.seconds
+    for name, horizon in cases(VALUE_CASES, options):
+        for peer, restarts in RESTARTS.items():
+            best = first_best(madp(options.madp / peer, name, horizon, limit, restarts)[0])
+            if best is None:
+                row(name, horizon, peer, "no answer", "", "", "")
                 continue
-            target = max(found) - 1e-5 * abs(max(found))  # it prints six digits
-            seconds = decpomdp.solve(name, horizon, time_limit=MINUTE, target=target).seconds
-            row(name, horizon, peer, max(found), f"{seconds:.3f}", f"{MINUTE / seconds:,.0f}")
+            target = best.value - PRINTED * abs(best.value)
+            found = uninterrupted(decpomdp.solve(name, horizon, time_limit=limit, target=target))
+            ours = next((moment for moment, value in found.history if value >= target), None)
+            row(name, horizon, peer, best.value, *side_by_side(ours, best.seconds, limit))
 
 
-def proofs():
+def gmaa(options: argparse.Namespace) -> None:
+    """seconds to prove the optimum, where the peer's include reading the file"""
+    row, limit = table("problem", "horizon", "maa", "GMAA*-ICE", "times faster"), options.seconds
+    for name, horizon in cases(GMAA_CASES, options):
+        ours = our_proof(name, horizon, limit)
+        lines, status = madp(options.madp / "GMAA", name, horizon, limit, *GMAA_ICE.split())
+        theirs = None if status else lines[-1][0]
+        cells = side_by_side(ours.seconds if ours else None, theirs, limit)
+        row(name, horizon, *(cells if status in (0, TIMED_OUT) else [cells[0], "failed", ""]))
+
+
+def rsmaa(options: argparse.Namespace) -> None:
     """seconds to prove the optimum"""
-    flags = (
-        "--GMAA=MAAstar",
-        "--BGIP_Solver=BnB",
-        "--useBGclustering",
-        "--BnB-ordering=Prob",
-        "-Q",
-        "QMDP",
-        "--sparse",
-    )
-    row = table("problem", "horizon", "maa", "RS-MAA*", "GMAA*-ICE")
-    shorter = {"tiger": 5, "grid_small": 4, "box_pushing": 3}  # about as far as GMAA*-ICE gets
-    for name, horizon in sorted((*PROOFS.items(), *shorter.items())):
-        ours = decpomdp.solve(name, horizon, "maa", time_limit=MINUTE)
-        with ThreadPoolExecutor(1) as thread:
-            recursive, times = thread.submit(rsmaa, name, horizon), [ours.seconds]
-            if horizon <= shorter.get(name, horizon):
-                times.append(madp("GMAA", name, horizon, *flags)[1])
-        value, seconds = recursive.result() or (ours.value, None)
-        assert ours.optimal and math.isclose(value, ours.value, rel_tol=1e-6)
-        times.insert(1, seconds)
-        cells = ["no answer" if own is None else f"{own:.2f}" for own in times]
-        row(name, horizon, *[*cells, "not run"][:3])
+    row, limit = table("problem", "horizon", "maa", "RS-MAA*", "times faster"), options.seconds
+    for name, horizon in cases(RSMAA_CASES, options):
+        ours = our_proof(name, horizon, limit)
+        try:
+            theirs = rsmaa_proof(options.rsmaa, name, horizon, limit)
+        except EOFError:  # its traceback says why
+            row(name, horizon, f"{ours.seconds:.3f}" if ours else "no answer", "failed", "")
+            continue
+        if ours and theirs and not math.isclose(ours.value, theirs.value, rel_tol=1e-6):
+            sys.exit(f"the optima of {name} at horizon {horizon} differ: {ours} and {theirs}")
+        ours_took, theirs_took = (own.seconds if own else None for own in (ours, theirs))
+        row(name, horizon, *side_by_side(ours_took, theirs_took, limit))
+
+
+PARTS = {  # each with the option that names its peers' folder, and their files
+    "values": (values, "madp", list(RESTARTS)),
+    "gmaa": (gmaa, "madp", ["GMAA"]),
+    "rsmaa": (rsmaa, "rsmaa", ["decPOMDP.py"]),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", help="by default all")
+    add("--madp", type=Path, metavar="FOLDER")
+    add("--rsmaa", type=Path, metavar="FOLDER")
+    add("--problems", nargs="+", choices=VALUE_CASES | GMAA_CASES | RSMAA_CASES)
+    add("--seconds", type=seconds, default=60.0, help="each run's limit (%(default)s)")
+    options = parser.parse_args()
+    for name in options.parts or PARTS:
+        if name not in PARTS:
+            parser.error(f"the parts are values, gmaa and rsmaa, not {name}")
+        _, option, files = PARTS[name]
+        folder = getattr(options, option)
+        if folder is None or not all((folder / file).is_file() for file in files):
+            parser.error(f"the part {name} needs --{option}, a folder with {' and '.join(files)}")
+    warm_up()
+    for name in options.parts or PARTS:
+        part = PARTS[name][0]
+        print(f"\n{name}: {part.__doc__}")
+        part(options)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 3:
-        sys.exit(__doc__)
-    warm_up()
-    run_parts(values, proofs)
+    main()

@@ -12,7 +12,7 @@ import statistics
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common import table, warm_up
+from common import seconds, table, warm_up
 from families import FAMILIES
 
 import decpomdp
@@ -132,12 +132,6 @@ def seeds(text: str) -> range:
     first, dash, last = text.partition("-")
     if chosen := range(int(first), int(last if dash else first) + 1):
         return chosen
-    raise ValueError(text)
-
-
-def seconds(text: str) -> float:
-    if 0 < float(text) < math.inf:
-        return float(text)
     raise ValueError(text)
 
 

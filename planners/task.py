@@ -1,6 +1,6 @@
 """What a planner is given: the problem, a Budget, and an Incumbent for what it finds."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,11 @@ FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a sear
 
 
 class Task:
-    """One call of solve. A planner reads the tables, offers policies and calls check() often."""
+    """One call of solve. A planner reads the tables, offers policies and calls check() often.
+
+    With `condense` the tables have observations merged where they differ only by noise, and
+    transitions and observations apart, as far as the model allows.
+    """
 
     def __init__(
         self,
@@ -51,8 +55,8 @@ class Task:
         budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
         rewards = raised_tables(self._plain, margin_for(horizon)).reward
         self.raised = self.tables._replace(reward=rewards)  # for bounds
-        self._given: Layers | None = None
-        incumbent.margin, incumbent.raised_value = margin_for(horizon), self._raised_value
+        incumbent.margin = margin_for(horizon)
+        incumbent.raised_value = partial(_value_in, self.raised)
 
     @cached_property
     def mdp_values(self) -> Floats:
@@ -81,17 +85,21 @@ class Task:
             return
         forward = follow(self._plain, policy, self.budget.meter)
         if forward.value > self.incumbent.value:
-            self._given = tidied(self._plain, policy, forward.visited)
-            self.incumbent.keep(Candidate(self._given, forward.value))
+            given = tidied(self._plain, policy, forward.visited)
+            merged, plain = self.raised, self._plain._replace(reward=self.raised.reward)
+            self.incumbent.raised_value = lambda own: _value_in(
+                plain if own is given else merged, own
+            )
+            self.incumbent.keep(Candidate(given, forward.value))
         self.check()
 
     def prove(self, policy: Layers) -> None:
         """Offer the policy that earns most in the raised tables, and so bounds all others."""
         self.incumbent.settle(Candidate(policy, self.offer(policy).value))
 
-    def _raised_value(self, policy: Layers) -> float:
-        tables = self._plain if policy is self._given else self.tables
-        return follow(tables._replace(reward=self.raised.reward), policy, Budget().meter).value
+
+def _value_in(tables: Tables, policy: Layers) -> float:
+    return follow(tables, policy, Budget().meter).value
 
 
 def prepare(model: Model, budget: Budget) -> Tables:
@@ -125,7 +133,7 @@ def condensed(tables: Tables, budget: Budget) -> Tables:
             tables = merged_tables(tables, stand_in, budget.meter)
             budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
             tables = split()
-    if len(tables.sightings.column):
+    if tables.split:
         size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
         budget.reserve(size, "the split table", keep=True)
     return tables

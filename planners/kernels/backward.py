@@ -20,7 +20,7 @@ from decpomdp.planners.kernels.indices import (
 )
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import layer_at
-from decpomdp.planners.kernels.moving import is_split, sightings_of, transitions_of
+from decpomdp.planners.kernels.moving import sightings_of, transitions_of
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Layers, Meter, Tables, Values
 
@@ -71,7 +71,7 @@ def backed_up(tables: Tables, layer: Layer, future: Values, step: int, scratch: 
     groups = Groups(ints(scratch, count, agents), ints(scratch, actions), ints(scratch, count))
     _group_by_action(tables, layer, groups)
     successors, edges = ints(scratch, 2, len(tables.parts)), ints(scratch, tables.most_observations)
-    arrived = floats(scratch, states_by(tables, step + 1) if is_split(tables) else 0, 2 * LANES)
+    arrived = floats(scratch, states_by(tables, step + 1) if tables.split else 0, 2 * LANES)
     block = Block(
         ints(scratch, 2, LANES), successors, edges, strides(future.width, scratch), arrived
     )
@@ -107,7 +107,7 @@ def _sum_blocks(
                 link, size = groups.earlier[link - 1] if taken else link, size + taken
             for word in range(2 if size > LANES else 1):
                 _pack_successors(tables, layer, groups.nodes, block, word, size > 1)
-            if is_split(tables):
+            if tables.split:
                 _sum_sightings(tables, joint_action, block, size, future)
                 _sum_transitions(tables, joint_action, block, size > LANES, values)
             elif size > 1:

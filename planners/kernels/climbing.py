@@ -10,7 +10,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.games import MOST_ROUNDS, choose_best, complete, others_choice
 from decpomdp.planners.kernels.indices import descending, outcomes_of, strides
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
-from decpomdp.planners.kernels.moving import is_split, move, nothing_moved, sightings_of
+from decpomdp.planners.kernels.moving import move, nothing_moved, sightings_of
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Meter, Occupancy, Tables, Values
 
@@ -29,7 +29,7 @@ class Arrivals(NamedTuple):
 
 @kernel
 def arrivals_of(tables: Tables, belief: Occupancy, joint_action: int, scratch: Scratch) -> Arrivals:
-    if is_split(tables):
+    if tables.split:
         seen, state, mass = _sighted(tables, belief, joint_action, scratch)
     else:
         seen, state, mass = _listed(tables, belief, joint_action, scratch)

@@ -12,7 +12,6 @@ from decpomdp.planners.kernels.dense import advance_densely
 from decpomdp.planners.kernels.indices import first_like, joint_action_at, outcomes_of
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import layer_at
-from decpomdp.planners.kernels.moving import is_split
 from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies, record, section
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import (
@@ -76,7 +75,7 @@ def advance(
     outcomes, cells = _outcomes_from(tables, layer, occupancy), float(len(tables.start))
     for width in next_width:
         cells *= width
-    if is_split(tables) and cells <= min(CELLS_AN_OUTCOME * outcomes, tables.most_entries):
+    if tables.split and cells <= min(CELLS_AN_OUTCOME * outcomes, tables.most_entries):
         return advance_densely(tables, layer, occupancy, next_width, scratch)
     tally = empty_tally(int(min(outcomes, cells, tables.most_entries)), len(next_width), scratch)
     _flow_all(tables, layer, occupancy, tally)

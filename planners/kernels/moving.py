@@ -25,11 +25,6 @@ class Chains(NamedTuple):
 
 
 @inlined
-def is_split(tables: Tables) -> bool:
-    return len(tables.sightings.column) > 0
-
-
-@inlined
 def transitions_of(tables: Tables, joint_action: int, state: int) -> range:
     row, first = unsigned(joint_action * len(tables.start) + state), tables.transitions.first
     return range(unsigned(first[row]), unsigned(first[row + unsigned(1)]))

@@ -12,7 +12,7 @@ from decpomdp.planners.kernels.games import alternate, blank_rule, observation_g
 from decpomdp.planners.kernels.indices import descending, exhausted, largest
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.layers import empty_layer, follow_stand_ins
-from decpomdp.planners.kernels.moving import is_split, transitions_of
+from decpomdp.planners.kernels.moving import transitions_of
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Layer, Meter, Occupancy, Tables, Values
@@ -76,7 +76,7 @@ def too_large_to_write(tables: Tables, future: Values) -> bool:
     nodes = 0
     for width in future.width:
         nodes += width
-    return is_split(tables) or future.table.shape[1] > CLIMB_COST * nodes
+    return tables.split or future.table.shape[1] > CLIMB_COST * nodes
 
 
 @leaf

@@ -13,7 +13,6 @@ from decpomdp.planners.kernels.moving import (
     Moved,
     chains_of,
     clear,
-    is_split,
     move,
     nothing_moved,
     sightings_of,
@@ -70,7 +69,7 @@ def gains_of(
         strides(future.width, scratch),
     )
     _number_teammates(tables, layer, occupancy, agent, others, ints(scratch, combinations))
-    if is_split(tables):
+    if tables.split:
         teams, moved = (
             chains_of(others.number, most, scratch),
             nothing_moved(tables, nodes, scratch),

@@ -39,7 +39,9 @@ class Tables(NamedTuple):
     start: Floats  # [state]
     reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
     discount: float
+    split: bool  # whether each outcome is a transition times a sighting
     mean_outcomes: float  # of a row
+    row_work: float  # to sum over a row: its outcomes, or if split its transitions and sightings
     most_observations: int  # of an agent
     most_entries: int  # that memory allows an occupancy
 

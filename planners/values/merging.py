@@ -23,8 +23,8 @@ def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
     """[agent, action, observation]; None if each stands for itself, or if it is stopped."""
     if tables.actions.max() * tables.most_observations > len(tables.probability):
         return None  # few of these pairs can occur
-    first, observation, likelihood = tables.sightings
-    if len(likelihood):  # these say all that the outcomes do, in far fewer entries
+    if tables.split:  # the sightings say all that the outcomes do, in far fewer entries
+        first, observation, likelihood = tables.sightings
         anywhere = np.zeros_like(observation)
         tables = with_outcomes(
             tables, Outcomes(first, anywhere, observation, likelihood, likelihood)

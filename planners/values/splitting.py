@@ -18,11 +18,14 @@ def split_tables(tables: Tables, meter: Meter) -> Tables:
     if not split_outcomes(tables, transitions, examples, meter):
         return tables
     first, column, probability = transitions
-    if first[-1] + examples.length.sum() > room:
+    entries = int(first[-1] + examples.length.sum())
+    if entries > room:
         return tables
     own = spans(examples.begin, examples.length)
     likelihood = tables.probability[own] / examples.total.repeat(examples.length)
     return tables._replace(
         transitions=Matrix(*frozen(first, column[: first[-1]], probability[: first[-1]])),
         sightings=Matrix(*frozen(offsets(examples.length), tables.observation[own], likelihood)),
+        split=True,
+        row_work=entries / rows,
     )

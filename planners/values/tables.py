@@ -26,6 +26,7 @@ def whole_tables(model: Model) -> Tables:
     """These share the model's memory."""
     spaces, table = model.spaces, model.table
     next_state = table.next_state.view(np.uint32)
+    mean_outcomes = len(table.probability) / model.expected_rewards.size
     return Tables(
         actions=np.array(spaces.action_counts),
         observations=np.array(spaces.observation_counts),
@@ -42,7 +43,9 @@ def whole_tables(model: Model) -> Tables:
         start=model.start.copy(),
         reach=np.array([len(model.start)]),
         discount=model.discount,
-        mean_outcomes=len(table.probability) / model.expected_rewards.size,
+        split=False,
+        mean_outcomes=mean_outcomes,
+        row_work=mean_outcomes,
         most_observations=max(spaces.observation_counts),
         most_entries=MOST_ENTRIES,
     )
@@ -56,13 +59,16 @@ def frozen(*arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
 
 
 def with_outcomes(tables: Tables, outcomes: Outcomes) -> Tables:
-    """They are not split."""
+    """The tables with other outcomes, and not split."""
     first, next_state, _, probability, _ = frozen(*outcomes)
+    mean_outcomes = len(probability) / (len(first) - 1)
     return tables._replace(
         **outcomes._asdict(),
         transitions=Matrix(first, next_state, probability),
         sightings=_no_sightings(),
-        mean_outcomes=int(first[-1]) / (len(first) - 1),
+        split=False,
+        mean_outcomes=mean_outcomes,
+        row_work=mean_outcomes,
     )
 
 

@@ -146,7 +146,8 @@ def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int, tries
     responses = 0
     for agent in range(len(future.width)):
         responses += tables.actions[agent] * (future.width[agent] + NODE_WORK)
+    # A point backup that does not write its games counts its own work.
     written = 0 if too_large_to_write(tables, future) else tries.joint * len(tables.reward)
     backups = (states_by(tables, step) + written) * future.table.shape[1]
-    sums = tables.mean_outcomes * (backups + 2 * len(occupancy.mass) * responses)
+    sums = tables.row_work * (backups + 2 * len(occupancy.mass) * responses)
     return float(LAYER_WORK + TRY_WORK * (tries.joint + tries.single) + sums)

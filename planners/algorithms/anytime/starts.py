@@ -17,7 +17,7 @@ from decpomdp.policies.graph import widest
 from decpomdp.policies.policy import Policy, fit
 
 SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
-SEED_WORK = 10**9  # but no more than about a second allows, at a table for each joint node a level
+SEED_WORK = 1e9  # for the passes after the first: ascent makes better use of more
 SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
 COPIES = 4  # of a policy are held while it is evaluated and tidied
 BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
@@ -62,10 +62,10 @@ def blind_policy(task: Task) -> Candidate:
 
 
 def seed(task: Task, trees: int) -> None:
+    """In split tables it only climbs, since exact backups would write out every game."""
     tables = task.tables
-    most = 0 if len(tables.sightings.column) else min(SEED_OBSERVATIONS, tables.most_observations)
+    most = 0 if tables.split else min(SEED_OBSERVATIONS, tables.most_observations)
     cheap = [own for own in range(1, most + 1) if mbdp.rules(tables, trees, own) <= SEED_RULES]
-    entries = len(tables.transitions.column) + len(tables.sightings.column)
-    levels = min(SEED_LEVELS, SEED_WORK // (entries * trees ** len(tables.actions)))
-    recursion = min(levels // task.horizon, mbdp.RECURSION)
+    level_work = tables.row_work * tables.reward.size * math.pow(trees, len(tables.actions))
+    recursion = min(int(min(SEED_LEVELS, SEED_WORK / level_work)) // task.horizon, mbdp.RECURSION)
     mbdp.recurse(task, trees, max(cheap, default=0), recursion, report=False)

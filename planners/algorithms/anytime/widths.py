@@ -26,7 +26,7 @@ def job_bytes(task: Task, width: int) -> float:
 def widest(task: Task, budget: Budget, wanted: int | None) -> int:
     """The most nodes within the memory limit, and unless a width is wanted at a bearable cost."""
     tables, bearable = task.tables, LAYER_WORK * max(1, budget.spent / WIDEN_AFTER)
-    work = tables.mean_outcomes * (len(tables.start) + POINT_BACKUPS * len(tables.reward))
+    work = tables.row_work * (len(tables.start) + POINT_BACKUPS * len(tables.reward))
 
     def fits(width: int) -> bool:
         cheap = width <= SEED_TREES or work * width ** len(tables.actions) <= bearable

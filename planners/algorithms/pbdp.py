@@ -22,8 +22,7 @@ from decpomdp.core.errors import flag
 from decpomdp.core.options import Check, Count
 from decpomdp.planners.graphs import from_layers, random_graph, stacked_bytes
 from decpomdp.planners.kernels.backward import terminal_values
-from decpomdp.planners.kernels.clusters import keys_of, next_stage
-from decpomdp.planners.kernels.games import cases_of
+from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import occupancy_at, widths_of
 from decpomdp.planners.kernels.responses import best_nodes

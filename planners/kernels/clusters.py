@@ -18,7 +18,7 @@ from decpomdp.planners.kernels.layers import branch_out, empty_layer, redirect
 from decpomdp.planners.kernels.occupancy import copy_entry, empty_occupancy, merged, widths_of
 from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
-from decpomdp.planners.kernels.types import NONE, Layer, Occupancy, Tables
+from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
 
 SAME = 1e-13
 NEAR = 1e-12  # projections that differ by a smaller share make their histories candidates
@@ -141,7 +141,9 @@ def _describe(occupancy: Occupancy, agent: int, given: Ints, profile: Profile) -
     for entry in range(len(occupancy.mass)):
         own = unsigned(occupancy.node[entry, agent])
         share = occupancy.mass[entry] / profile.mass[own]
-        profile.projection[own] += (share + 2 + given[own]) * scrambled_entry(occupancy, entry, agent)
+        profile.projection[own] += (share + 2 + given[own]) * scrambled_entry(
+            occupancy, entry, agent
+        )
         profile.belief[own] += share * scrambled(occupancy.state[entry])
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.indices import best_index, descending, exhausted, largest, strides
+from decpomdp.planners.kernels.indices import best_index, descending, exhausted, strides
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
@@ -99,7 +99,9 @@ def _bound(branch: Branch, depth: int) -> float:
 
 
 @leaf
-def _begin_turn(game: Game, decisions: Decisions, branch: Branch, begin: int, bounds: Floats) -> int:
+def _begin_turn(
+    game: Game, decisions: Decisions, branch: Branch, begin: int, bounds: Floats
+) -> int:
     """Sum up the rest for each depth of the agent's turn. Returns the work."""
     agent, end = decisions.agent[begin], begin + 1
     while not decisions.opens[end]:

@@ -73,6 +73,21 @@ def largest(values: Floats) -> float:
     return float(most)
 
 
+@leaf
+def total_of(values: Floats) -> float:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    return total
+
+
+@leaf
+def copy_rule(source: Ints, target: Ints) -> None:
+    for agent in range(len(source)):
+        for own in range(source.shape[1]):
+            target[agent, own] = source[agent, own]
+
+
 @kernel
 def strides(counts: Ints, scratch: Scratch = HEAP) -> Ints:
     """How much each agent's index weighs in the joint index."""

@@ -97,7 +97,12 @@ class Search:
     def __init__(self, tables: Tables, heuristic: Floats, budget: Budget) -> None:
         self.tables, self.heuristic, self.budget = tables, heuristic, budget
         self.tolerance = 1e-10
-        self.last_levels = trees.last_levels(tables, Values(np.ones_like(tables.actions), heuristic[0][:, None].copy()), len(heuristic) - 1, budget)
+        self.last_levels = trees.last_levels(
+            tables,
+            Values(np.ones_like(tables.actions), heuristic[0][:, None].copy()),
+            len(heuristic) - 1,
+            budget,
+        )
         self.rewards = Values(self.tables.actions, self.tables.reward.T.copy())
         self.action_bounds: dict[int, Values] = {}  # by steps to go, from the heuristic
         self.payoffs: dict[Key, Floats] = {}  # each joint action's from a belief; inf if unknown

@@ -6,21 +6,40 @@ and each rests on smaller problems, which this same search solves when a node co
 - By case: after this step's action, everyone is told the joint history.
 - By group: everyone was told the joint history at an earlier step, and nothing since. That tells
   them less, so it is tighter; but its problems are larger, and change with each decision.
+
+The walk is depth first, so a poor first choice could hold it for ever. Each attempt at a problem
+therefore has a deadline, and the next one aims higher and gets more work. That brings the bound
+down step by step, as A* would, while the memo spares most of the repeated work.
 """
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import clusters_of
-from decpomdp.planners.kernels.exact_games import best_rule_by
-from decpomdp.planners.kernels.games import alternate, blank_rule, cases_of, game_of
-from decpomdp.planners.kernels.indices import largest
+from decpomdp.planners.kernels.games import cases_of
+from decpomdp.planners.kernels.indices import copy_rule, largest, total_of
 from decpomdp.planners.kernels.jit import kernel, leaf, part_of_caller
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, ints, spare
-from decpomdp.planners.kernels.types import NONE, Occupancies, Occupancy
-from decpomdp.planners.search.narrowing import copy_rule, narrow
+from decpomdp.planners.kernels.types import NONE, Occupancy
+from decpomdp.planners.search.context import (
+    DROP,
+    FIRST_ATTEMPT,
+    LOWER,
+    UPPER,
+    WORK,
+    Context,
+    allow,
+    ended,
+    halted,
+    note_rule,
+    notes_on,
+    payoffs_from,
+    read_rule,
+    take_room,
+)
+from decpomdp.planners.search.last_game import play_last_game
 from decpomdp.planners.search.partial_rules import (
     Completions,
     bounds_of_choices,
@@ -32,34 +51,25 @@ from decpomdp.planners.search.problems import (
     after,
     belief_of,
     clustered,
-    clustered_groups,
-    mass_of,
     plain_problem,
+    regrouped,
+    with_groups,
 )
 from decpomdp.planners.search.stages import (
-    ENTRY_WORK,
-    LOWER,
-    UPPER,
-    WORK,
-    STEP,
-    Context,
     GroupBounds,
     Stage,
     agrees,
-    ended,
-    halted,
     new_group_bounds,
     new_path,
     next_node,
-    note_rule,
-    notes_on,
     open_stage,
-    payoffs_from,
-    read_rule,
-    take_room,
 )
 
-PROBLEM_WORK, NODE_WORK = 2000, 100
+PROBLEM_WORK, ENTRY_WORK, OUTCOME_WORK, NODE_WORK = 2000, 120, 15, 200  # as measured
+SMALL_GAME = 4000  # entries times joint choices: playing it again is quicker than keeping notes
+OVERSHOOT = 2  # a smaller problem is asked to lower a bound by so many times what would suffice
+PATIENCE = 0.25  # for a smaller problem: this share of the attempt's work, times its probability
+CALL_WORK = 1e4  # is all that it costs the attempt, as the memo keeps it for all later ones
 TINY = 1e-300  # in place of a discount of 0, which would make nonsense of infinite bounds
 
 
@@ -75,104 +85,128 @@ def solve_from(
 def solve(context: Context, given: Problem, floor: float, scratch: Scratch) -> tuple[float, float]:
     """A value that the problem allows, and a bound. Its rule is completed to earn that value.
 
-    Unless the search is halted, the two meet or the bound is down to the floor.
+    Unless work or patience run out, the two meet or the bound is down to the floor.
     """
-    total = mass_of(given.occupancy)
+    entries, total = len(given.occupancy.mass), total_of(given.occupancy.mass)
+    context.meter.spent[0] += PROBLEM_WORK
     if total == 0:  # it was too unlikely to count
         return 0.0, 0.0
-    cluster = clusters_of(given.occupancy, given.rule, scratch)
-    problem, floor = clustered(given, cluster, total, scratch), floor / total
-    notes = notes_on(context, problem, scratch)
-    context.meter.spent[0] += PROBLEM_WORK + ENTRY_WORK * len(given.occupancy.mass)
-    context.knob[10] += 1
-    if beats(notes[UPPER], max(floor, notes[LOWER])) and not 0 < given.patience < notes[WORK]:
-        case, types = cases_of(problem.occupancy, scratch)
-        words = _words_for(context, given, problem, len(types))
-        if take_room(context, words):
-            _descend(context, problem, clustered_groups(given.groups, cluster, total, scratch), case, types, floor, given.patience > 0, notes, scratch)
-        take_room(context, -words)
-    read_rule(notes, cluster, given)
-    return total * notes[LOWER], total * notes[UPPER]
-
-
-@part_of_caller
-def _descend(context, problem, groups, case, types, floor, root, notes, scratch):
-    spent, deadline, begin = context.meter.spent, context.deadline[0], context.meter.spent[0]
-    allowed = context.deadline[1]
-    if problem.to_go == context.last_steps:
-        context.knob[11] += 1
-        if root:
-            context.deadline[0] = np.inf
-        _play_last_game(context, problem, floor, notes, scratch)
-        context.knob[14] += context.meter.spent[0] - begin
+    spent, left, allowance = context.meter.spent[0], context.deadline[0], context.allowance[0]
+    last = given.to_go == context.last_steps
+    if last and given.patience:
+        allow(context, given.patience)
+    if last and entries * context.last_values.table.shape[1] <= SMALL_GAME:
+        lower, upper = play_last_game(context, given.occupancy, given.rule, floor, scratch)
     else:
-        context.knob[12] += 1
-        stage = open_stage(context, problem, case, types, scratch)
-        while True:
-            trial = floor
-            if root:
-                context.deadline[0], context.deadline[1] = spent[0] + notes[WORK], notes[WORK]
-                trial = max(floor, notes[UPPER] - notes[STEP]) if notes[STEP] < np.inf else floor
-            _branch(context, problem, stage, groups, trial, notes, spare(scratch))
-            if not root or ended(context) or not beats(notes[UPPER], max(floor, notes[LOWER])):
-                break
-            if halted(context):
-                gap = notes[UPPER] - max(floor, notes[LOWER])
-                notes[STEP] = min(notes[STEP], gap if gap < np.inf else abs(notes[UPPER]) + 1) / context.knob[6]
-                notes[WORK] *= context.knob[7]
-                if notes[WORK] > problem.patience:
-                    break
-            elif trial == floor:
-                break
-            else:
-                notes[STEP] *= context.knob[8]
-    if root:
-        context.deadline[0] = deadline + max(spent[0] - begin - context.knob[9], 0)
-        context.deadline[1] = allowed
+        context.meter.spent[0] += ENTRY_WORK * entries
+        cluster = clusters_of(given.occupancy, given.rule, scratch)
+        problem, floor = clustered(given, cluster, total, scratch), floor / total
+        notes = notes_on(context, problem, scratch)
+        if _unsettled(notes, floor) and not 0 < given.patience < notes[WORK]:
+            problem = with_groups(problem, given.groups, cluster, total, scratch)
+            _work_on(context, problem, floor, notes, scratch)
+        read_rule(notes, cluster, given.occupancy.node, given.rule)
+        lower, upper = total * notes[LOWER], total * notes[UPPER]
+    if given.patience:
+        context.allowance[0] = allowance
+        context.deadline[0] = left + max(context.meter.spent[0] - spent - CALL_WORK, 0)
+    return lower, upper
 
 
 @leaf
-def _patience(context: Context, mass: float) -> float:
-    return max(context.knob[5], context.deadline[1] * context.knob[19] * mass ** context.knob[20])
+def _unsettled(notes: Floats, floor: float) -> bool:
+    return beats(notes[UPPER], max(floor, notes[LOWER]))
 
 
 @part_of_caller
-def _branch(
-    context: Context,
-    plain: Problem,
-    stage: Stage,
-    groups: Occupancies,
-    floor: float,
-    notes: Floats,
-    scratch: Scratch,
+def _work_on(
+    context: Context, problem: Problem, floor: float, notes: Floats, scratch: Scratch
 ) -> None:
-    game, rule, alone = stage.game, plain.rule, len(stage.order) == 1
-    problem = Problem(plain.to_go, plain.occupancy, rule, groups, plain.age, plain.patience)
-    best = new_completions(game, rule.shape[1], scratch)
-    path = new_path(game, rule, best.earns.shape[2], scratch)
-    apart, leaves = new_group_bounds(problem, len(path.agent), scratch), len(path.agent)
+    case, types = cases_of(problem.occupancy, scratch)
+    words = _words_for(context, problem, len(types))
+    fits, again = take_room(context, words), True
+    if fits and problem.to_go == context.last_steps:
+        floor = max(floor, notes[LOWER])
+        lower, upper = play_last_game(context, problem.occupancy, problem.rule, floor, scratch)
+        note_rule(notes, lower, problem.rule)
+        notes[UPPER] = min(notes[UPPER], upper)
+        if halted(context) and not ended(context):
+            notes[WORK] = max(notes[WORK], 2 * problem.patience)
+    elif fits:
+        stage = open_stage(context, problem, case, types, scratch)
+        while again:
+            aim = _begin_attempt(context, notes, floor) if problem.patience else floor
+            _walk(context, problem, stage, aim, notes, spare(scratch))
+            again = problem.patience > 0 and _plan_attempt(context, notes, floor, aim)
+            again = again and notes[WORK] <= problem.patience
+    take_room(context, -words)
+
+
+@leaf
+def _begin_attempt(context: Context, notes: Floats, floor: float) -> float:
+    """Returns its aim: it looks only for policies that earn more."""
+    allow(context, notes[WORK])
+    return max(floor, notes[UPPER] - notes[DROP]) if notes[DROP] < np.inf else floor
+
+
+@leaf
+def _plan_attempt(context: Context, notes: Floats, floor: float, aim: float) -> bool:
+    """Whether there is more to do. After a success it aims lower, and after a failure higher."""
+    if ended(context) or not _unsettled(notes, floor):
+        return False
+    if halted(context):
+        gap = notes[UPPER] - max(floor, notes[LOWER])
+        notes[DROP] = min(notes[DROP], gap if gap < np.inf else abs(notes[UPPER]) + 1) / 2
+        notes[WORK] *= 2
+        return True
+    notes[DROP] = 2 * notes[DROP] if notes[DROP] else np.inf
+    return aim > floor
+
+
+@part_of_caller
+def _walk(
+    context: Context, problem: Problem, stage: Stage, floor: float, notes: Floats, scratch: Scratch
+) -> None:
+    """Go through this step's rules, and from each that may beat the floor on to the next step."""
+    rule, groups = problem.rule, len(problem.groups.first) - 1
+    best = new_completions(stage.game, rule.shape[1], scratch)
+    path = new_path(stage.game, rule, best.earns.shape[2], scratch)
+    apart = new_group_bounds(rule, groups, len(path.agent), scratch)
+    onward = regrouped(problem, stage.cases, context.last_steps)
     depth, bound, closed = 0, notes[UPPER], -np.inf  # closed bounds all nodes that are done with
     while depth != NONE:
         floor = max(floor, notes[LOWER])
         if beats(bound, floor) and not (depth and halted(context)):
-            context.knob[13] += 1
             bound = min(bound, _bound_by_case(context, problem, stage, best, floor, scratch))
-        if beats(bound, floor) and len(apart.lower) > 1 and not alone:
+        if beats(bound, floor) and groups > 1 and len(stage.order) > 1 and not halted(context):
             bound = min(bound, _bound_by_group(context, problem, apart, depth, floor, scratch))
-        going_on = beats(bound, floor) and not halted(context)
-        if going_on and depth < leaves:
+        promising = beats(bound, floor) and not halted(context)
+        if promising and depth < len(path.agent):
             bounds_of_choices(best, path.agent[depth], path.type[depth], path.waiting[depth])
             path.bound[depth] = bound
-            depth, bound = next_node(path, depth, rule)
-            continue
-        if going_on:
-            lower, upper = _step(context, _regrouped(context, problem, stage), floor, spare(scratch))
-            bound = min(bound, upper)
-            if lower > notes[LOWER]:
+        else:
+            if promising:
+                lower, upper = _step(context, onward, floor, spare(scratch))
                 note_rule(notes, lower, rule)
-        closed = max(closed, bound if beats(bound, floor) else min(bound, floor))
-        depth, bound = next_node(path, depth - 1, rule)
+                bound = min(bound, upper)
+            closed = max(closed, bound if beats(bound, floor) else min(bound, floor))
+            depth -= 1
+        depth, bound = next_node(path, depth, rule)
     notes[UPPER] = max(min(notes[UPPER], closed), notes[LOWER])
+
+
+@part_of_caller
+def _step(
+    context: Context, problem: Problem, floor: float, scratch: Scratch
+) -> tuple[float, float]:
+    """Like solve, for a problem whose rule is complete."""
+    tables, entries = context.tables, len(problem.occupancy.mass) + problem.groups.first[-1]
+    context.meter.spent[0] += OUTCOME_WORK * tables.mean_outcomes * entries
+    (reward, following), discount = after(tables, problem, scratch), max(tables.discount, TINY)
+    needed = (floor - reward) / discount
+    lower, upper = solve(context, following, needed, scratch)
+    bound = reward + discount * upper
+    return reward + discount * lower, bound if beats(upper, needed) else min(bound, floor)
 
 
 @part_of_caller
@@ -184,7 +218,7 @@ def _bound_by_case(
     floor: float,
     scratch: Scratch,
 ) -> float:
-    """Lower the payoffs that the bound counts on, until it is down to the floor or all are exact."""
+    """Lower the payoffs that the bound counts on, until it is down to the floor or none falls."""
     payoff, bound, changed = stage.game.payoff, np.inf, True
     while changed:
         bound, work = partial_bound(stage.game, context.parts, problem.rule, best)
@@ -194,42 +228,38 @@ def _bound_by_case(
             break
         for case in stage.order:
             joint_action, mass = best.counted_on[case], stage.game.mass[case]
-            patience = _patience(context, mass) if stage.exact[case, joint_action] < np.inf else 0.0
-            if stage.exact[case, joint_action] < patience and excess > 0 and not halted(context):
-                before, own = payoff[case, joint_action], spare(scratch)
+            patience, before = _patience(context, mass), payoff[case, joint_action]
+            if stage.searched[case, joint_action] < patience and excess > 0 and not halted(context):
+                own, wanted = spare(scratch), (before - OVERSHOOT * excess) / mass
                 belief = belief_of(occupancy_at(stage.cases, case), own)
-                wanted = (before - context.knob[0] * excess) / mass
-                upper, exact = _payoff(context, problem.to_go, belief, joint_action, wanted, patience, own)
+                told = plain_problem(
+                    problem.to_go, belief, ints(own, len(best.earns), 1), 0, patience, own
+                )
+                upper, searched = _payoff(context, told, joint_action, wanted, own)
                 payoff[case, joint_action] = min(before, mass * upper)
-                stage.exact[case, joint_action] = max(exact, patience if mass * upper >= before else 0.0)
-                excess -= before - payoff[case, joint_action]
-                best.made[case], changed = 0, True
+                fall = before - payoff[case, joint_action]
+                stage.searched[case, joint_action] = searched if fall else max(searched, patience)
+                best.made[case], excess, changed = 0, excess - fall, True
     return bound
 
 
 @part_of_caller
 def _payoff(
-    context: Context,
-    to_go: int,
-    belief: Occupancy,
-    joint_action: int,
-    floor: float,
-    patience: float,
-    scratch: Scratch,
+    context: Context, told: Problem, joint_action: int, floor: float, scratch: Scratch
 ) -> tuple[float, float]:
-    """A bound on what a joint action earns from a common belief, and whether it is exact."""
-    notes, flag = payoffs_from(context, to_go, belief, True, scratch), len(context.parts) + joint_action
-    if notes[joint_action] > floor and notes[flag] < patience:
-        rule = ints(scratch, context.parts.shape[1], 1)
-        for agent in range(len(rule)):
-            rule[agent, 0] = context.parts[joint_action, agent]
-        lower, upper = _step(context, plain_problem(to_go, belief, rule, 0, patience, scratch), floor, scratch)
+    """Search after a joint action from a common belief. Returns its two notes."""
+    notes = payoffs_from(context, told.to_go, told.occupancy, True, scratch)
+    searched = len(context.parts) + joint_action
+    if notes[joint_action] > floor and notes[searched] < told.patience:
+        for agent in range(len(told.rule)):
+            told.rule[agent, 0] = context.parts[joint_action, agent]
+        lower, upper = _step(context, told, floor, scratch)
         notes[joint_action] = min(notes[joint_action], upper)
         if not beats(upper, lower):
-            notes[flag] = np.inf
+            notes[searched] = np.inf
         elif beats(upper, floor) and not ended(context):
-            notes[flag] = patience
-    return notes[joint_action], notes[flag]
+            notes[searched] = told.patience
+    return notes[joint_action], notes[searched]
 
 
 @part_of_caller
@@ -242,95 +272,39 @@ def _bound_by_group(
     scratch: Scratch,
 ) -> float:
     """A group is solved again only if its best rule goes against a decision."""
-    upper, rule, total = apart.upper[depth + 1], problem.rule, 0.0
+    upper = apart.upper[depth + 1]
     for group in range(len(upper)):
         upper[group] = apart.upper[depth, group]
-        total += upper[group]
+    bound = total_of(upper)
     context.meter.spent[0] += apart.rule.size
     for group in range(len(upper)):
         plan = apart.rule[group]
-        settled = not beats(upper[group], apart.lower[group]) and agrees(plan, rule)
-        if not settled and beats(total, floor) and not halted(context):
-            copy_rule(rule, plan)
+        settled = not beats(upper[group], apart.lower[group]) and agrees(plan, problem.rule)
+        if not settled and beats(bound, floor) and not halted(context):
+            copy_rule(problem.rule, plan)
             own, part = spare(scratch), occupancy_at(problem.groups, group)
-            wanted = upper[group] - context.knob[1] * (total - floor) if total < np.inf else -np.inf
-            lower, bound = solve(context, plain_problem(problem.to_go, part, plan, problem.age, _patience(context, mass_of(part)), own), wanted, own)
-            apart.lower[group], upper[group] = lower, min(upper[group], bound)
-            total = _sum(upper)
-    return total
-
-
-@part_of_caller
-def _step(context: Context, problem: Problem, floor: float, scratch: Scratch) -> tuple[float, float]:
-    """Like solve, for a problem whose rule is complete."""
-    reward, following = after(context.tables, problem, scratch)
-    discount, entries = max(context.tables.discount, TINY), len(problem.occupancy.mass)
-    context.meter.spent[0] += 15 * context.tables.mean_outcomes * (entries + problem.groups.first[-1])
-    wanted = (floor - reward) / discount
-    lower, upper = solve(context, following, wanted, scratch)
-    bound = reward + discount * upper
-    return reward + discount * lower, bound if beats(upper, wanted) else min(bound, floor)
-
-
-@kernel
-def _regrouped(context: Context, problem: Problem, stage: Stage) -> Problem:
-    """The problem with the groups that later steps are to have."""
-    to_go, occupancy, rule, groups, age, _ = problem
-    none = Occupancies(groups.first[:1], occupancy)
-    if len(stage.order) == 1 or to_go - context.last_steps <= context.knob[4]:
-        return Problem(to_go, occupancy, rule, none, 0, 0.0)
-    if age >= (context.knob[2] if len(groups.first) == 1 else context.knob[3]):
-        return Problem(to_go, occupancy, rule, stage.cases, 0, 0.0)
-    return Problem(to_go, occupancy, rule, groups, age, 0.0)
-
-
-@kernel
-def _play_last_game(
-    context: Context, problem: Problem, floor: float, notes: Floats, scratch: Scratch
-) -> None:
-    game = game_of(problem.occupancy, context.last_values, scratch)
-    rule = blank_rule(len(problem.rule), problem.rule.shape[1], scratch)
-    context.meter.spent[0] += len(problem.occupancy.mass) * game.payoff.shape[1]
-    if max(floor, notes[LOWER]) == -np.inf:
-        note_rule(notes, alternate(game, rule, scratch), rule)
-    floor = max(floor, notes[LOWER])
-    soon = context.meter.spent[0] + context.knob[15] * game.payoff.size + 1e4
-    value, bound = best_rule_by(game, rule, floor, context.meter, soon, spare(scratch)), np.inf
-    if context.meter.spent[0] > soon or halted(context):
-        value, bound = narrow(game, rule, value, context.meter, spare(scratch))
-        context.knob[16] += 1
-        if beats(bound, value):
-            context.knob[17] += 1
-            before = context.meter.spent[0]
-            value = best_rule_by(game, rule, value, context.meter, context.deadline[0], scratch)
-            context.knob[18] += context.meter.spent[0] - before
-        if not halted(context):
-            bound = value
-    else:
-        bound = value
-    if value > floor:
-        note_rule(notes, value, rule)
-    notes[UPPER] = min(notes[UPPER], bound)
+            patience = _patience(context, total_of(part.mass))
+            alone = plain_problem(problem.to_go, part, plan, problem.age, patience, own)
+            wanted = upper[group] - OVERSHOOT * (bound - floor) if bound < np.inf else -np.inf
+            apart.lower[group], most = solve(context, alone, wanted, own)
+            upper[group] = min(upper[group], most)
+            bound = total_of(upper)
+    return bound
 
 
 @leaf
-def _words_for(context: Context, given: Problem, problem: Problem, cases: int) -> float:
-    """About how much memory a problem takes while it is open."""
+def _patience(context: Context, mass: float) -> float:
+    return max(FIRST_ATTEMPT, PATIENCE * mass * float(context.allowance[0]))
+
+
+@leaf
+def _words_for(context: Context, problem: Problem, cases: int) -> float:
+    """About how much memory a problem takes while it is open, with the one that follows it."""
     (agents, types), last = problem.rule.shape, problem.to_go == context.last_steps
-    choices = context.last_values.width if last else context.tables.actions
+    choices = largest(context.last_values.width if last else context.tables.actions)
     joint_choices = context.last_values.table.shape[1] if last else len(context.parts)
-    entries = len(given.occupancy.mass) + given.groups.first[-1]
-    width = largest(choices)
-    game = cases * ((agents + 1) * joint_choices + 2 * agents * width)
-    walk = 2 * agents * types * (types * width if last else len(given.groups.first))
-    return float(8 * (agents + 4) * entries + game + walk)
-
-
-@leaf
-def _sum(values: Floats) -> float:
-    total = 0.0
-    for value in values:
-        total += value
-    return total
-
-
+    entries = len(problem.occupancy.mass) + problem.groups.first[-1]
+    spread = min(context.tables.mean_outcomes, len(context.tables.parts))
+    game = cases * ((agents + 1) * joint_choices + 2 * agents * choices)
+    walk = 2 * agents * types * (types * choices if last else len(problem.groups.first))
+    return float((4 if last else 4 + 4 * spread) * (agents + 4) * entries + game + walk)

@@ -34,7 +34,9 @@ def _as_good(tables: Tables, state: int, stride: int, count: int, other: int, ac
         for rest in range(earlier, earlier + stride):
             ours, theirs = rest + action * stride, rest + other * stride
             rows = outcomes_of(tables, ours, state), outcomes_of(tables, theirs, state)
-            if tables.reward[theirs, state] < tables.reward[ours, state] or len(rows[0]) != len(rows[1]):
+            if tables.reward[theirs, state] < tables.reward[ours, state] or len(rows[0]) != len(
+                rows[1]
+            ):
                 return False
             for one, two in zip(rows[0], rows[1]):  # noqa: B905 (kernels have no strict)
                 if (

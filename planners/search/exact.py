@@ -14,17 +14,14 @@ from decpomdp.planners.kernels.occupancy import widths_of
 from decpomdp.planners.kernels.types import NONE, Layer, Layers, Occupancy, Tables, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.search.branching import solve_from
+from decpomdp.planners.search.context import NO_ROOM, Context
 from decpomdp.planners.search.dominance import stand_ins
 from decpomdp.planners.search.memo import new_memo
-from decpomdp.planners.search.stages import MEMO_FULL, NO_ROOM, Context
 
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
 MEMO_SHARE, OPEN_SHARE = 0.65, 0.25  # of the memory. The rest is for the memo as it is moved
 SCRATCH_WORDS = 2**20
-KNOB = np.zeros(30)
-KNOB[15] = 8
-KNOB[19:21] = 1, 0.5
-KNOB[:10] = 1e9, 2, 3, 100, 1, 1e6, 2, 2, 2, 1e4
+LOOK_ONLY = 1e300  # a floor that no policy reaches
 
 
 class Result(NamedTuple):
@@ -53,7 +50,7 @@ class Search:
             budget.check()
             self.action_bounds[to_go] = action_values(tables, heuristic[to_go]).table
             budget.spend(len(tables.probability))
-        self.parts = np.indices(tables.actions).reshape(len(tables.actions), -1).T.copy()
+        self.parts = np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
         self.stand_ins = stand_ins(tables)
         self.memo = new_memo(int(min(FIRST_WORDS, MEMO_SHARE * self.words)))
         self.scratch = np.empty(SCRATCH_WORDS, np.int64)
@@ -70,8 +67,8 @@ class Search:
         """The best that has been found. Its first nodes are the occupancy's."""
         layers, last = [], min(steps, len(self.levels))
         for to_go in range(steps, last - 1, -1):
-            found, rule = self._run(occupancy, to_go, math.inf)
-            if found.value == -math.inf:  # rounding has hidden the notes, which is rare
+            found, rule = self._run(occupancy, to_go, LOOK_ONLY)
+            if found.value == -math.inf:  # a small game has no notes, and rounding can hide them
                 found, rule = self._run(occupancy, to_go, -math.inf)
             if found.value == -math.inf:
                 return None
@@ -80,7 +77,9 @@ class Search:
                 layers.append(layer)
         top, *below = (level.layer for level in reversed(self.levels[:last]))
         team = np.arange(len(rule))[:, None]
-        layers.append(Layer(widths_of(occupancy), top.action[team, rule], top.next_node[team, rule]))
+        layers.append(
+            Layer(widths_of(occupancy), top.action[team, rule], top.next_node[team, rule])
+        )
         return from_layers(self.tables, layers + below)
 
     def _run(self, occupancy: Occupancy, steps: int, floor: float) -> tuple[Result, Ints]:
@@ -88,9 +87,21 @@ class Search:
         values = self.levels[last - 1].values if last else self.exit
         while True:
             rule = np.full((occupancy.node.shape[1], occupancy.node.max() + 1), NONE)
-            free, trouble = np.array([OPEN_SHARE * self.words]), np.zeros(1, np.int64)
-            shared = (self.tables, self.parts, self.stand_ins, self.action_bounds, last, values, self.memo)
-            context = Context(*shared, self.budget.meter, np.array([np.inf, np.inf]), free, trouble, self.scratch, KNOB)
+            context = Context(
+                self.tables,
+                self.parts,
+                self.stand_ins,
+                self.action_bounds,
+                last,
+                values,
+                self.memo,
+                self.scratch,
+                self.budget.meter,
+                allowance=np.array([np.inf]),
+                deadline=np.array([np.inf]),
+                free=np.array([OPEN_SHARE * self.words]),
+                trouble=(trouble := np.zeros(1, np.int64)),
+            )
             found = Result(*solve_from(context, steps, occupancy, rule, float(floor)))
             if not trouble[0]:
                 return found, np.maximum(rule, 0)

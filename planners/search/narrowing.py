@@ -11,7 +11,14 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.games import alternate, blank_rule
-from decpomdp.planners.kernels.indices import best_index, exhausted, largest, strides
+from decpomdp.planners.kernels.indices import (
+    best_index,
+    copy_rule,
+    exhausted,
+    largest,
+    strides,
+    total_of,
+)
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Meter
@@ -30,14 +37,16 @@ class Market(NamedTuple):
 
 
 @kernel
-def narrow(game: Game, rule: Ints, floor: float, meter: Meter, scratch: Scratch) -> tuple[float, float]:
+def narrow(
+    game: Game, rule: Ints, floor: float, meter: Meter, scratch: Scratch
+) -> tuple[float, float]:
     """Set the payoffs that cannot be part of a better rule to -inf.
 
     Returns the floor, raised by any better rule that it met and wrote down, and a bound.
     """
     market, (agents, types) = _new_market(game, rule.shape[1], scratch), rule.shape
     trial, bound, gap = blank_rule(agents, types, scratch), np.inf, np.inf
-    while not exhausted(meter):
+    while True:
         for agent in range(agents):
             meter.spent[0] += _best_with_transfers(game, agent, market)
             bound = min(bound, _settle(game, agent, market, floor, trial))
@@ -48,18 +57,11 @@ def narrow(game: Game, rule: Ints, floor: float, meter: Meter, scratch: Scratch)
         if value > floor:
             floor = value
             copy_rule(trial, rule)
-        if bound - floor >= PROGRESS * gap:
+        if bound - floor >= PROGRESS * gap or exhausted(meter):
             break
         gap = bound - floor
     _strike_out(game, market)
     return floor, max(bound, floor)
-
-
-@leaf
-def copy_rule(source: Ints, target: Ints) -> None:
-    for agent in range(len(source)):
-        for own in range(source.shape[1]):
-            target[agent, own] = source[agent, own]
 
 
 @kernel
@@ -82,8 +84,8 @@ def _best_with_transfers(game: Game, agent: int, market: Market) -> int:
         best, of_last = market.best[case], market.transfer[last, case]
         for choice in range(len(best)):
             best[choice] = -np.inf
-        for joint, choices in enumerate(market.parts):
-            paid = 0.0
+        for joint in range(len(market.parts)):
+            choices, paid = market.parts[joint], 0.0
             for other in range(last):
                 own = market.transfer[other, case, unsigned(choices[other])]
                 paid += own if other != agent or own == -np.inf else 0.0
@@ -96,7 +98,9 @@ def _best_with_transfers(game: Game, agent: int, market: Market) -> int:
                 else:
                     for choice in range(count):
                         most = max(most, payoffs[choice] + of_last[choice])
-                    best[unsigned(choices[agent])] = max(best[unsigned(choices[agent])], paid + most)
+                    best[unsigned(choices[agent])] = max(
+                        best[unsigned(choices[agent])], paid + most
+                    )
     return int(work)
 
 
@@ -108,7 +112,8 @@ def _settle(game: Game, agent: int, market: Market, floor: float, rule: Ints) ->
         market.mass[own] = 0.0
         for choice in range(earns.shape[1]):
             earns[own, choice] = 0.0
-    for case, own in enumerate(game.types[:, agent]):
+    for case in range(len(game.mass)):
+        own = game.types[case, agent]
         market.mass[own] += game.mass[case]
         for choice in range(earns.shape[1]):
             ruled_out = transfer[case, choice] == -np.inf
@@ -117,12 +122,11 @@ def _settle(game: Game, agent: int, market: Market, floor: float, rule: Ints) ->
     for own in range(len(earns)):
         rule[agent, own] = best_index(earns[own])
         bound, size = bound + earns[own, rule[agent, own]], size + abs(earns[own, rule[agent, own]])
-    for own_size in market.size:
-        size += own_size
     if bound == -np.inf:
         return bound
-    bound += DOUBT * size
-    for case, own in enumerate(game.types[:, agent]):
+    bound += DOUBT * (size + total_of(market.size))
+    for case in range(len(game.mass)):
+        own = game.types[case, agent]
         share, most, size = game.mass[case] / market.mass[own], earns[own, rule[agent, own]], 0.0
         for choice in range(earns.shape[1]):
             if bound - (1 - DOUBT) * (most - earns[own, choice]) > floor:
@@ -138,8 +142,8 @@ def _settle(game: Game, agent: int, market: Market, floor: float, rule: Ints) ->
 def _strike_out(game: Game, market: Market) -> None:
     last, count = len(game.choices) - 1, game.choices[-1]
     for case in range(len(game.mass)):
-        for joint, choices in enumerate(market.parts):
-            paid = 0.0
+        for joint in range(len(market.parts)):
+            choices, paid = market.parts[joint], 0.0
             for other in range(last):
                 paid += market.transfer[other, case, choices[other]]
             for choice in range(count):

@@ -6,7 +6,8 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import renamed
 from decpomdp.planners.kernels.forward import advance, expected_reward
 from decpomdp.planners.kernels.games import blank_rule
-from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.indices import total_of
+from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import branch_out, empty_layer
 from decpomdp.planners.kernels.occupancy import (
     copy_entry,
@@ -16,6 +17,8 @@ from decpomdp.planners.kernels.occupancy import (
 )
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints
 from decpomdp.planners.kernels.types import Occupancies, Occupancy, Tables
+
+TOLD_AFTER = 3  # steps, the groups are formed. Earlier ones are tighter, but take as long to solve
 
 
 class Problem(NamedTuple):
@@ -36,14 +39,6 @@ def plain_problem(
     return Problem(to_go, occupancy, rule, Occupancies(ints(scratch, 1), occupancy), age, patience)
 
 
-@leaf
-def mass_of(occupancy: Occupancy) -> float:
-    total = 0.0
-    for mass in occupancy.mass:
-        total += mass
-    return total
-
-
 @kernel
 def clustered(problem: Problem, cluster: Ints, total: float, scratch: Scratch) -> Problem:
     """The problem over the clusters, with a mass of 1. It has no groups."""
@@ -59,14 +54,26 @@ def clustered(problem: Problem, cluster: Ints, total: float, scratch: Scratch) -
 
 
 @kernel
-def clustered_groups(
-    groups: Occupancies, cluster: Ints, total: float, scratch: Scratch
-) -> Occupancies:
-    many = _room_for(groups, scratch)
+def with_groups(
+    problem: Problem, groups: Occupancies, cluster: Ints, total: float, scratch: Scratch
+) -> Problem:
+    """A clustered problem, with its groups clustered likewise."""
+    (to_go, occupancy, rule, _, age, patience), many = problem, _room_for(groups, scratch)
     for group in range(len(groups.first) - 1):
         own = renamed(occupancy_at(groups, group), cluster, total, scratch)
         many = _appended(many, group, own, scratch)
-    return many
+    return Problem(to_go, occupancy, rule, many, age, patience)
+
+
+@kernel
+def regrouped(problem: Problem, cases: Occupancies, last_steps: int) -> Problem:
+    """The problem as its later steps see it: with the groups that they are to have."""
+    to_go, occupancy, rule, groups, age, _ = problem
+    if len(cases.first) == 2 or to_go == last_steps + 1:
+        groups, age = Occupancies(groups.first[:1], occupancy), 0
+    elif len(groups.first) == 1 and age >= TOLD_AFTER:
+        groups, age = cases, 0
+    return Problem(to_go, occupancy, rule, groups, age, 0.0)
 
 
 @kernel
@@ -109,7 +116,10 @@ def by_case(
 @kernel
 def belief_of(part: Occupancy, scratch: Scratch) -> Occupancy:
     """What everyone would believe if they were told their one joint type."""
-    belief, total = empty_occupancy(len(part.mass), part.node.shape[1], scratch), mass_of(part)
+    belief, total = (
+        empty_occupancy(len(part.mass), part.node.shape[1], scratch),
+        total_of(part.mass),
+    )
     for entry in range(len(part.mass)):
         belief.state[entry], belief.mass[entry] = part.state[entry], part.mass[entry] / total
     return belief

@@ -5,55 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.extensions import by_reference
-from decpomdp.planners.kernels.games import blank_rule, cases_of
-from decpomdp.planners.kernels.indices import best_index, descending, exhausted
+from decpomdp.planners.kernels.indices import best_index, descending
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
-from decpomdp.planners.kernels.types import (
-    NONE,
-    Game,
-    Meter,
-    Occupancies,
-    Occupancy,
-    Tables,
-    Values,
-)
+from decpomdp.planners.kernels.types import NONE, Game, Occupancies
+from decpomdp.planners.search.context import Context, payoffs_from
 from decpomdp.planners.search.dominance import needless_actions
-from decpomdp.planners.search.memo import Key, Memo, recall, remember
 from decpomdp.planners.search.problems import Problem, belief_of, by_case
 
-CASE_WORK, ENTRY_WORK = 300, 100  # of looking up a belief; of all that is done with an entry
-
-# A problem's notes are the best value found, a bound, and the first rule behind that value.
-LOWER, UPPER, WORK, STEP, RULE = range(5)
-# What has ended a search, apart from its budget.
-MEMO_FULL, NO_ROOM = 1, 2
-
-
-@by_reference
-class Context(NamedTuple):
-    """What all problems of one search share."""
-
-    tables: Tables
-    parts: Ints  # [joint action, agent]
-    stand_ins: Ints  # [agent, state, action]
-    action_bounds: Floats  # [steps to go - 1, state, joint action]
-    last_steps: int  # with so many to go, the rest is one game, whose choices are trees
-    last_values: Values
-    memo: Memo
-    meter: Meter
-    deadline: Floats  # [1] the work spent at which the present attempt is given up
-    free: Floats  # [1] the words of memory that open problems may still take
-    trouble: Ints  # [1]
-    scratch: Scratch
-    knob: Floats
+CASE_WORK, PAYOFF_WORK = 500, 5  # of looking up a belief, and of copying a payoff
 
 
 class Stage(NamedTuple):
-    game: Game  # a payoff bounds what follows a joint action, if everyone is told the case
-    exact: Floats  # [case, joint action] 1 where no search would lower the payoff
+    game: Game  # a payoff bounds what a joint action earns, if everyone is then told the case
+    searched: Floats  # [case, joint action] the patience with which no search lowers the payoff
     cases: Occupancies  # the occupancy's parts
     order: Ints  # of the cases, from the likeliest
 
@@ -68,111 +34,39 @@ class Path(NamedTuple):
 
 
 class GroupBounds(NamedTuple):
-    """What each group can earn if it is told apart, under the decisions so far."""
+    """What each group can earn by itself, under the decisions so far."""
 
     upper: Floats  # [depth + 1, group] row 0 is infinite
     lower: Floats  # [group]
     rule: Ints  # [group, agent, type] which earns that; NONE for the types that are not in it
 
 
-@leaf
-def halted(context: Context) -> bool:
-    return ended(context) or bool(context.meter.spent[0] > context.deadline[0])
-
-
-@leaf
-def ended(context: Context) -> bool:
-    return bool(context.trouble[0]) or exhausted(context.meter)
-
-
-@leaf
-def take_room(context: Context, words: float) -> bool:
-    """Whoever takes room gives it back, by taking its negative."""
-    context.free[0] -= words
-    if context.free[0] < 0:
-        context.trouble[0] = NO_ROOM
-    return bool(context.free[0] >= 0)
-
-
 @kernel
-def notes_on(context: Context, problem: Problem, scratch: Scratch) -> Floats:
-    labels = ints(scratch, 1 + problem.rule.size)
-    labels[0] = problem.to_go
-    for index, action in enumerate(problem.rule.ravel()):
-        labels[1 + index] = action
-    key = Key(labels, problem.occupancy)
-    notes = recall(context.memo, key, scratch)
-    if len(notes):
-        return notes
-    notes = floats(scratch, RULE + problem.rule.size)
-    notes[LOWER], notes[UPPER], notes[WORK], notes[STEP] = -np.inf, np.inf, context.knob[5], np.inf
-    return _kept(context, key, notes)
-
-
-@leaf
-def note_rule(notes: Floats, value: float, rule: Ints) -> None:
-    notes[LOWER] = value
-    for agent in range(len(rule)):
-        for own in range(rule.shape[1]):
-            notes[RULE + agent * rule.shape[1] + own] = rule[agent, own]
-
-
-@leaf
-def read_rule(notes: Floats, cluster: Ints, given: Problem) -> None:
-    """Overwrite the given problem's rule, with NONE for the types that do not occur."""
-    rule, node, types = given.rule, given.occupancy.node, (len(notes) - RULE) // len(cluster)
-    for agent in range(len(rule)):
-        for own in range(rule.shape[1]):
-            rule[agent, own] = NONE
-        for own in node[:, agent]:
-            rule[agent, own] = notes[RULE + agent * types + cluster[agent, own]]
-
-
-@kernel
-def open_stage(context: Context, problem: Problem, case: Ints, types: Ints, scratch: Scratch) -> Stage:
-    cases, mass = by_case(problem.occupancy, case, len(types), scratch)
-    payoff = floats(scratch, len(types), len(context.parts))
-    exact = floats(scratch, len(types), len(context.parts))
+def open_stage(
+    context: Context, problem: Problem, case: Ints, types: Ints, scratch: Scratch
+) -> Stage:
+    (cases, mass), count = by_case(problem.occupancy, case, len(types), scratch), len(context.parts)
+    payoff, searched = floats(scratch, len(types), count), floats(scratch, len(types), count)
     needless = needless_actions(context.stand_ins, problem.occupancy, problem.rule, scratch)
     for own in range(len(types)):
         free = spare(scratch)
         belief = belief_of(occupancy_at(cases, own), free)
-        known = payoffs_from(context, problem.to_go, belief, False, free)
-        for joint_action in range(len(context.parts)):
-            payoff[own, joint_action] = mass[own] * known[joint_action]
-            exact[own, joint_action] = known[len(context.parts) + joint_action]
-            for agent in range(len(needless)):
-                if needless[agent, types[own, agent], context.parts[joint_action, agent]]:
-                    payoff[own, joint_action] = -np.inf
-    context.meter.spent[0] += len(types) * CASE_WORK + len(case) * len(context.parts)
+        notes = payoffs_from(context, problem.to_go, belief, False, free)
+        for joint_action in range(count):
+            useful = not _any_needless(needless, types[own], context.parts[joint_action])
+            payoff[own, joint_action] = mass[own] * notes[joint_action] if useful else -np.inf
+            searched[own, joint_action] = notes[count + joint_action]
+    context.meter.spent[0] += len(types) * CASE_WORK + PAYOFF_WORK * payoff.size + len(case) * count
     game = Game(context.tables.actions, types, mass, payoff)
-    return Stage(game, exact, cases, descending(mass, scratch))
+    return Stage(game, searched, cases, descending(mass, scratch))
 
 
-@kernel
-def payoffs_from(
-    context: Context, to_go: int, belief: Occupancy, keep: bool, scratch: Scratch
-) -> Floats:
-    """A common belief's notes: a bound for each joint action, and then whether each is exact."""
-    key = Key(ints(scratch, 1), belief)
-    key.labels[0] = to_go
-    notes = recall(context.memo, key, scratch)
-    if len(notes):
-        return notes
-    notes, bounds = floats(scratch, 2 * len(context.parts)), context.action_bounds[to_go - 1]
-    for entry, state in enumerate(belief.state):
-        for joint_action in range(len(context.parts)):
-            notes[joint_action] += belief.mass[entry] * bounds[state, joint_action]
-    return _kept(context, key, notes) if keep else notes
-
-
-@kernel
-def _kept(context: Context, key: Key, notes: Floats) -> Floats:
-    kept = remember(context.memo, key, notes)
-    if len(kept):
-        return kept
-    context.trouble[0] = context.trouble[0] or MEMO_FULL
-    return notes
+@leaf
+def _any_needless(needless: Ints, types: Ints, actions: Ints) -> bool:
+    found = 0
+    for agent in range(len(types)):
+        found |= needless[agent, types[agent], actions[agent]]
+    return found != 0
 
 
 @kernel
@@ -181,7 +75,8 @@ def new_path(game: Game, rule: Ints, choices: int, scratch: Scratch) -> Path:
     (agents, types), depths = rule.shape, 0
     mass = floats(scratch, agents * types)
     for case in range(len(game.mass)):
-        for agent, own in enumerate(game.types[case]):
+        for agent in range(agents):
+            own = game.types[case, agent]
             mass[agent * types + own] += game.mass[case] * (rule[agent, own] == NONE)
     agent_at, type_at = ints(scratch, len(mass)), ints(scratch, len(mass))
     for index in descending(mass, scratch):
@@ -208,12 +103,11 @@ def next_node(path: Path, depth: int, rule: Ints) -> tuple[int, float]:
 
 
 @kernel
-def new_group_bounds(problem: Problem, depths: int, scratch: Scratch) -> GroupBounds:
-    count = len(problem.groups.first) - 1
-    upper, lower = floats(scratch, depths + 2, count), floats(scratch, count)
-    for group in range(count):
+def new_group_bounds(rule: Ints, groups: int, depths: int, scratch: Scratch) -> GroupBounds:
+    upper, lower = floats(scratch, depths + 2, groups), floats(scratch, groups)
+    for group in range(groups):
         upper[0, group], lower[group] = np.inf, -np.inf
-    return GroupBounds(upper, lower, ints(scratch, count, *problem.rule.shape))
+    return GroupBounds(upper, lower, ints(scratch, groups, *rule.shape))
 
 
 @leaf

@@ -18,6 +18,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
@@ -54,8 +56,6 @@ GMAA_ICE = "--GMAA=MAAstar --BGIP_Solver=BnB --useBGclustering --BnB-ordering=Pr
 PRINTED = 1e-5  # MADP prints six digits, so a value is uncertain by this share
 TIMED_OUT = 124  # the exit status of timeout
 
-Lines = list[tuple[float, str]]  # each with the seconds since its program started
-
 
 class Timed(NamedTuple):
     value: float
@@ -67,33 +67,27 @@ def cases(horizons: dict[str, list[int]], options: argparse.Namespace) -> list[t
     return [(name, horizon) for name in chosen for horizon in horizons.get(name, [])]
 
 
-def madp(program: Path, name: str, horizon: int, limit: float, *flags: str) -> tuple[Lines, int]:
-    """What it prints within the limit, and its exit status."""
+def madp(program: Path, flags: str, limit: float, name: str, horizon: int) -> Timed | None:
+    """The best value that it prints within the limit, and when it first does.
+
+    The seconds count from when its planner is ready. Like ours, they leave out reading the model.
+    """
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, f"{name}.dpomdp")
         decpomdp.load(name).save(file)
         limited = ["timeout", "--foreground", str(limit), "stdbuf", "-oL", str(program)]
-        command = [*limited, str(file), "--dry-run", f"--horizon={horizon}", *flags]
-        began = time.perf_counter()
+        command = [*limited, str(file), "--dry-run", f"--horizon={horizon}", *flags.split()]
+        began, best = time.perf_counter(), None
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-            lines = [(time.perf_counter() - began, line) for line in process.stdout or ()]
+            for line in process.stdout or ():
+                if line.endswith("Planner initialized\n"):
+                    began = time.perf_counter()
+                elif match := re.fullmatch(r"value=(\S+)\n", line):
+                    found = Timed(float(match[1]), time.perf_counter() - began)
+                    best = found if best is None or found.value > best.value else best
     if process.returncode not in (0, TIMED_OUT):
-        print(f"{program.name} failed on {name} with status {process.returncode}", file=sys.stderr)
-    return lines, process.returncode
-
-
-def first_best(lines: Lines) -> Timed | None:
-    """The best value of all restarts, and when it first came, counted from the planner's start.
-
-    That leaves out reading the file, as our own times do.
-    """
-    began = next((moment for moment, line in lines if "initialized" in line), 0.0)
-    found = [
-        Timed(float(match[1]), moment - began)
-        for moment, line in lines
-        if (match := re.fullmatch(r"value=(\S+)\n", line))
-    ]
-    return max(found, key=lambda own: own.value, default=None)
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return best
 
 
 def _run_rsmaa(folder: Path, name: str, horizon: int, pipe: Connection) -> None:
@@ -120,7 +114,7 @@ def _run_rsmaa(folder: Path, name: str, horizon: int, pipe: Connection) -> None:
     pipe.send((value, time.perf_counter() - began))
 
 
-def rsmaa_proof(folder: Path, name: str, horizon: int, limit: float) -> Timed | None:
+def rsmaa_proof(folder: Path, limit: float, name: str, horizon: int) -> Timed | None:
     """With the settings of its paper. None if it passes the limit."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
@@ -158,7 +152,7 @@ def values(options: argparse.Namespace) -> None:
     limit = options.seconds
     for name, horizon in cases(VALUE_CASES, options):
         for peer, restarts in RESTARTS.items():
-            best = first_best(madp(options.madp / peer, name, horizon, limit, restarts)[0])
+            best = madp(options.madp / peer, restarts, limit, name, horizon)
             if best is None:
                 row(name, horizon, peer, "no answer", "", "", "")
                 continue
@@ -168,31 +162,35 @@ def values(options: argparse.Namespace) -> None:
             row(name, horizon, peer, best.value, *side_by_side(ours, best.seconds, limit))
 
 
-def gmaa(options: argparse.Namespace) -> None:
-    """seconds to prove the optimum, where the peer's include reading the file"""
-    row, limit = table("problem", "horizon", "maa", "GMAA*-ICE", "times faster"), options.seconds
-    for name, horizon in cases(GMAA_CASES, options):
+def proofs(
+    peer: str,
+    prove: Callable[[str, int], Timed | None],
+    horizons: dict[str, list[int]],
+    options: argparse.Namespace,
+) -> None:
+    row, limit = table("problem", "horizon", "maa", peer, "times faster"), options.seconds
+    for name, horizon in cases(horizons, options):
         ours = our_proof(name, horizon, limit)
-        lines, status = madp(options.madp / "GMAA", name, horizon, limit, *GMAA_ICE.split())
-        theirs = None if status else lines[-1][0]
-        cells = side_by_side(ours.seconds if ours else None, theirs, limit)
-        row(name, horizon, *(cells if status in (0, TIMED_OUT) else [cells[0], "failed", ""]))
+        try:
+            theirs = prove(name, horizon)
+        except (EOFError, subprocess.CalledProcessError):  # the peer has printed why
+            row(name, horizon, f"{ours.seconds:.3f}" if ours else "no answer", "failed", "")
+            continue
+        if ours and theirs and not math.isclose(ours.value, theirs.value, rel_tol=PRINTED):
+            sys.exit(f"the optima of {name} at horizon {horizon} differ: {ours} and {theirs}")
+        ours_took, theirs_took = (own.seconds if own else None for own in (ours, theirs))
+        row(name, horizon, *side_by_side(ours_took, theirs_took, limit))
+
+
+def gmaa(options: argparse.Namespace) -> None:
+    """seconds to prove the optimum"""
+    prove = partial(madp, options.madp / "GMAA", GMAA_ICE, options.seconds)
+    proofs("GMAA*-ICE", prove, GMAA_CASES, options)
 
 
 def rsmaa(options: argparse.Namespace) -> None:
     """seconds to prove the optimum"""
-    row, limit = table("problem", "horizon", "maa", "RS-MAA*", "times faster"), options.seconds
-    for name, horizon in cases(RSMAA_CASES, options):
-        ours = our_proof(name, horizon, limit)
-        try:
-            theirs = rsmaa_proof(options.rsmaa, name, horizon, limit)
-        except EOFError:  # its traceback says why
-            row(name, horizon, f"{ours.seconds:.3f}" if ours else "no answer", "failed", "")
-            continue
-        if ours and theirs and not math.isclose(ours.value, theirs.value, rel_tol=1e-6):
-            sys.exit(f"the optima of {name} at horizon {horizon} differ: {ours} and {theirs}")
-        ours_took, theirs_took = (own.seconds if own else None for own in (ours, theirs))
-        row(name, horizon, *side_by_side(ours_took, theirs_took, limit))
+    proofs("RS-MAA*", partial(rsmaa_proof, options.rsmaa, options.seconds), RSMAA_CASES, options)
 
 
 PARTS = {  # each with the option that names its peers' folder, and their files

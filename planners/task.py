@@ -8,13 +8,15 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.graphs import tidied
+from decpomdp.planners.graphs import heeds_noise, tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.merging import merged_tables, stand_ins_of
+from decpomdp.planners.values.splitting import split_tables
 from decpomdp.planners.values.tables import (
     raised_tables,
     trimmed_so_far,
@@ -24,6 +26,8 @@ from decpomdp.planners.values.tables import (
 
 MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
 TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
+SPLIT_WORK, MERGE_WORK = 5, 5  # for an outcome, the second for each agent; as measured
+SPLIT_BYTES, OUTCOME_BYTES = 12, 24  # for an outcome: the most that splitting takes; in a table
 ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
 FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
 
@@ -32,15 +36,23 @@ class Task:
     """One call of solve. A planner reads the tables, offers policies and calls check() often."""
 
     def __init__(
-        self, model: Model, horizon: int, seed: int, budget: Budget, incumbent: Incumbent
+        self,
+        model: Model,
+        horizon: int,
+        seed: int,
+        budget: Budget,
+        incumbent: Incumbent,
+        condense: bool = False,
     ) -> None:
         self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
-        self.budget, self.incumbent, self.tables = budget, incumbent, prepare(model, budget)
+        self.budget, self.incumbent, self._plain = budget, incumbent, prepare(model, budget)
         self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
+        self.tables = condensed(self._plain, budget) if condense else self._plain
         budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
-        self.raised = raised = raised_tables(self.tables, margin_for(horizon))  # for bounds
-        incumbent.margin = margin_for(horizon)
-        incumbent.raised_value = lambda policy: follow(raised, policy, Budget().meter).value
+        rewards = raised_tables(self._plain, margin_for(horizon)).reward
+        self.raised = self.tables._replace(reward=rewards)  # for bounds
+        self._given: Layers | None = None
+        incumbent.margin, incumbent.raised_value = margin_for(horizon), self._raised_value
 
     @cached_property
     def mdp_values(self) -> Floats:
@@ -62,9 +74,24 @@ class Task:
         self.check()
         return forward
 
+    def offer_given(self, policy: Layers) -> None:
+        """Offer a policy from outside. It may branch on noise that the tables have merged."""
+        if not heeds_noise(self.tables, policy):
+            self.offer(policy)
+            return
+        forward = follow(self._plain, policy, self.budget.meter)
+        if forward.value > self.incumbent.value:
+            self._given = tidied(self._plain, policy, forward.visited)
+            self.incumbent.keep(Candidate(self._given, forward.value))
+        self.check()
+
     def prove(self, policy: Layers) -> None:
         """Offer the policy that earns most in the raised tables, and so bounds all others."""
         self.incumbent.settle(Candidate(policy, self.offer(policy).value))
+
+    def _raised_value(self, policy: Layers) -> float:
+        tables = self._plain if policy is self._given else self.tables
+        return follow(tables._replace(reward=self.raised.reward), policy, Budget().meter).value
 
 
 def prepare(model: Model, budget: Budget) -> Tables:
@@ -77,6 +104,31 @@ def prepare(model: Model, budget: Budget) -> Tables:
     if tables.probability is not model.table.probability:
         budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
     return tables._replace(most_entries=entries_within(budget, model))
+
+
+def condensed(tables: Tables, budget: Budget) -> Tables:
+    """The tables split and with their noise merged, as far as there is time and memory."""
+
+    def affordable(work: float, size: float) -> bool:
+        """Both are for an outcome."""
+        share = TRIM_SHARE / len(tables.probability)
+        return work <= share * budget.left and size <= share * budget.memory
+
+    def split() -> Tables:
+        size = SPLIT_BYTES + ROW_BYTES / tables.mean_outcomes
+        return split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
+
+    tables = split()
+    if affordable(MERGE_WORK * len(tables.actions), OUTCOME_BYTES):
+        stand_in = stand_ins_of(tables, budget.meter)
+        if stand_in is not None:
+            tables = merged_tables(tables, stand_in, budget.meter)
+            budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
+            tables = split()
+    if len(tables.sightings.column):
+        size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
+        budget.reserve(size, "the split table", keep=True)
+    return tables
 
 
 def entries_within(budget: Budget, model: Model) -> int:
@@ -94,6 +146,6 @@ def plain_bound(model: Model, horizon: int) -> float:
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
     """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
-    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.probability)
+    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.transitions.column)
     by_memory = MDP_MEMORY * budget.memory / tables.start.nbytes
     return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)

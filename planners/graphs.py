@@ -62,6 +62,14 @@ def with_room(policy: Layers, room: int) -> Layers:
     return copy
 
 
+def narrowed(policy: Layers, room: int) -> Layers:
+    """Only the first so many nodes of each layer. Edges to the others lead to node 0."""
+    edges = policy.next_node[:, :, :room]
+    return Layers(
+        np.minimum(policy.width, room), policy.action[:, :, :room].copy(), edges * (edges < room)
+    )
+
+
 def tidied(tables: Tables, policy: Layers, visited: Ints | None = None) -> Layers:
     """The same policy with no two nodes alike, and without those that are not visited. Each
     observation gets its stand-in's edge, so that the model gives it the value that the tables do.

@@ -42,7 +42,7 @@ class Incumbent:
 
     def proven_by(self, bound: float) -> bool:
         near = self.best is not None and bound <= self.value + SLACK * self._most_surplus()
-        return near and bound <= self.floor()
+        return bool(near and bound <= self.floor())
 
     def floor(self) -> float:
         """The highest bound that is a proof."""
@@ -65,11 +65,14 @@ class Incumbent:
         if self.proven:
             self.budget.halt("optimal")
 
-    def settle(self, winner: Candidate) -> None:
-        """Take note that no policy earns more raised rewards than this one, which was offered."""
+    def settle(self, winner: Candidate, bound: float | None = None) -> None:
+        """Take note that no policy earns more raised rewards than this one, which was offered.
+
+        A search that has its own figure for them gives that as the bound.
+        """
         surplus = self._surplus_of(winner)
         self._surplus = max(surplus, self._surplus or 0.0)  # ours is as good, so that proves it too
-        self.tighten(winner.value + surplus)
+        self.tighten(winner.value + surplus if bound is None else bound)
 
     def _surplus_of(self, candidate: Candidate) -> float:
         raised = self.raised_value(candidate.policy) if self.raised_value else candidate.value

@@ -2,27 +2,40 @@
 
 Histories are clustered without loss (Oliehoek, Spaan, Amato and Whiteson, 2013). Nodes grow by one
 decision at a time and are bounded by smaller searches (Koops, Jansen, Junges and Simao, 2023).
-A short run of the anytime planner gives the incumbent, so mostly what is left is the proof.
+Where the proof is not quick, a short run of the anytime planner gives a policy to fall back on.
 """
 
 from decpomdp.planners.algorithms import anytime
+from decpomdp.planners.algorithms.anytime.starts import blind_policy
+from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.mdp import mdp_values
-from decpomdp.planners.search.astar import Search, Stage
+from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
+from decpomdp.planners.search.prover import Prover, floor_of, report
 from decpomdp.planners.task import Task
-from decpomdp.planners.values.tables import start_of
 
+QUICK_WORK, LONGER = 1e8, 4  # of the search's first go; each next one gets so many times as much
 INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than a proof takes
 
 
 def plan(task: Task) -> None:
-    anytime.improve(task, task.budget.fork(min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)))
-    task.incumbent.details, task.budget.progress = {}, 0.0
+    blind_policy(task)
+    if task.horizon > LONGEST_SEARCH:  # the default planner's bounds are the only hope of a proof
+        anytime.plan(task)
+        return
     task.reserve(task.horizon * task.raised.start.nbytes, "the heuristic", keep=True)
     heuristic = mdp_values(task.raised, task.horizon, task.budget.meter)
     task.check()
-    search = Search(task.raised, heuristic, task.budget)
-    root = Stage(task.horizon, start_of(task.raised))
-    bound, goal = search.run(root, floor=task.incumbent.floor(), report=task.tighten)
-    if goal is not None:
-        task.prove(search.policy(goal))
-    task.tighten(bound)
+    prover, work = Prover(task, heuristic, task.budget), QUICK_WORK
+    while not _finishes(task, prover, task.budget.part(work)):
+        if work == QUICK_WORK:
+            brief = min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)
+            anytime.improve(task, task.budget.fork(brief))
+            task.incumbent.details, task.budget.progress = {}, 0.0
+        work *= LONGER
+
+
+def _finishes(task: Task, prover: Prover, budget: Budget) -> bool:
+    finding = prover.go_on(task.horizon, floor_of(task.incumbent), budget)
+    report(finding, task.incumbent)
+    task.check()
+    return finding.finished

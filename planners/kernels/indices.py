@@ -74,6 +74,14 @@ def largest(values: Floats) -> float:
 
 
 @leaf
+def most_of(counts: Ints) -> int:
+    most = 0
+    for count in counts:
+        most = max(most, count)
+    return most
+
+
+@leaf
 def total_of(values: Floats) -> float:
     total = 0.0
     for index in range(len(values)):

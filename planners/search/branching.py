@@ -17,7 +17,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import clusters_of
 from decpomdp.planners.kernels.games import cases_of
-from decpomdp.planners.kernels.indices import copy_rule, largest, total_of
+from decpomdp.planners.kernels.indices import copy_rule, most_of, total_of
 from decpomdp.planners.kernels.jit import kernel, leaf, part_of_caller
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.rounding import beats
@@ -301,7 +301,7 @@ def _patience(context: Context, mass: float) -> float:
 def _words_for(context: Context, problem: Problem, cases: int) -> float:
     """About how much memory a problem takes while it is open, with the one that follows it."""
     (agents, types), last = problem.rule.shape, problem.to_go == context.last_steps
-    choices = largest(context.last_values.width if last else context.tables.actions)
+    choices = most_of(context.last_values.width if last else context.tables.actions)
     joint_choices = context.last_values.table.shape[1] if last else len(context.parts)
     entries = len(problem.occupancy.mass) + problem.groups.first[-1]
     spread = min(context.tables.mean_outcomes, len(context.tables.parts))

@@ -5,7 +5,7 @@ them all for each type would multiply its work by their number, type after type.
 """
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.indices import largest, outcomes_of, strides
+from decpomdp.planners.kernels.indices import most_of, outcomes_of, strides
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, heap, ints
 from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
@@ -16,7 +16,7 @@ BITS = 62  # only so many of an agent's actions take part
 @kernel
 def stand_ins(tables: Tables) -> Ints:
     """[agent, state, action]: a bit for each action that is as good, whatever the others do."""
-    lasting, choices = heap(), int(largest(tables.actions))
+    lasting, choices = heap(), most_of(tables.actions)
     bits = ints(lasting, len(tables.actions), len(tables.start), choices)
     for agent, stride in enumerate(strides(tables.actions, lasting)):
         count = tables.actions[agent]

@@ -10,6 +10,7 @@ from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.graphs import from_layers
 from decpomdp.planners.kernels.backward import action_values
 from decpomdp.planners.kernels.clusters import next_stage
+from decpomdp.planners.kernels.layers import redirect
 from decpomdp.planners.kernels.occupancy import widths_of
 from decpomdp.planners.kernels.types import NONE, Layer, Layers, Occupancy, Tables, Values
 from decpomdp.planners.search import trees
@@ -19,9 +20,13 @@ from decpomdp.planners.search.dominance import stand_ins
 from decpomdp.planners.search.memo import new_memo
 
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
-MEMO_SHARE, OPEN_SHARE = 0.65, 0.25  # of the memory. The rest is for the memo as it is moved
+# Shares of the memory. The rest is for the memo while it moves, and for the last trees.
+MEMO_SHARE, OPEN_SHARE, SCRATCH_SHARE = 0.6, 0.2, 0.02
+LEAST_TABLES = 10  # as large as the rewards, must fit into it
 SCRATCH_WORDS = 2**20
 LOOK_ONLY = 1e300  # a floor that no policy reaches
+CALL_WORK, SET_UP_WORK = 1e5, 2e6  # of Python's part
+READING_WORK = 1e8  # at most, for the few steps of a policy that must be solved again
 
 
 class Result(NamedTuple):
@@ -39,50 +44,70 @@ class Search:
     def __init__(
         self, tables: Tables, heuristic: Floats, budget: Budget, exit: Values | None = None
     ) -> None:
-        self.tables, self.budget, steps = tables, budget, len(heuristic) - 1
-        size = steps * tables.reward.nbytes + 8 * SCRATCH_WORDS
-        budget.reserve(2 * size, "the search's heuristic")
-        self.words = (budget.memory - size) / 8
-        exit = exit or Values(np.ones_like(tables.actions), heuristic[0][:, None].copy())
-        self.exit, self.levels = exit, trees.last_levels(tables, exit, steps, budget)
-        self.action_bounds = np.empty((steps, *tables.reward.T.shape))
-        for to_go in range(len(self.levels), steps):
-            budget.check()
-            self.action_bounds[to_go] = action_values(tables, heuristic[to_go]).table
-            budget.spend(len(tables.probability))
+        self.tables, self.heuristic, self.budget = tables, heuristic, budget
+        self.memory = budget.memory
+        budget.reserve(LEAST_TABLES * tables.reward.nbytes, "the search")
+        self.exit = exit or Values(np.ones_like(tables.actions), heuristic[0][:, None].copy())
+        self.levels = trees.last_levels(tables, self.exit, len(heuristic) - 1, budget)
+        self.action_bounds = np.empty((0, *tables.reward.T.shape))
         self.parts = np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
         self.stand_ins = stand_ins(tables)
-        self.memo = new_memo(int(min(FIRST_WORDS, MEMO_SHARE * self.words)))
-        self.scratch = np.empty(SCRATCH_WORDS, np.int64)
+        self.memo = new_memo(min(FIRST_WORDS, self._words(MEMO_SHARE)))
+        self.scratch = np.empty(min(SCRATCH_WORDS, self._words(SCRATCH_SHARE)), np.int64)
         self.scratch[0] = 1
+        budget.spend(SET_UP_WORK + LEAST_TABLES * tables.reward.size)
 
     def run(self, occupancy: Occupancy, steps: int, floor: float = -math.inf) -> Result:
         """Find the best value from an occupancy, or show that it is no more than the floor.
 
         Once self.budget is spent, it returns what it has. It raises OutOfRoom at the memory limit.
         """
-        return self._run(occupancy, steps, floor)[0]
+        self._bound_actions(steps)
+        self.budget.spend(CALL_WORK)
+        return self._run(occupancy, steps, floor, self.budget)[0]
 
     def policy(self, occupancy: Occupancy, steps: int) -> Layers | None:
-        """The best that has been found. Its first nodes are the occupancy's."""
-        layers, last = [], min(steps, len(self.levels))
+        """The best that has been found from an occupancy in which all agents are at node 0."""
+        layers = self.layers(occupancy, steps)
+        return from_layers(self.tables, layers) if layers else None
+
+    def layers(self, occupancy: Occupancy, steps: int) -> list[Layer] | None:
+        """The best that have been found. They lead from the occupancy's nodes to the exit's."""
+        layers, last = list[Layer](), min(steps, len(self.levels))
+        budget = Budget().part(READING_WORK)  # of its own, as the search's may be spent
         for to_go in range(steps, last - 1, -1):
-            found, rule = self._run(occupancy, to_go, LOOK_ONLY)
+            found, rule = self._run(occupancy, to_go, LOOK_ONLY, budget)
             if found.value == -math.inf:  # a small game has no notes, and rounding can hide them
-                found, rule = self._run(occupancy, to_go, -math.inf)
+                found, rule = self._run(occupancy, to_go, -math.inf, budget)
             if found.value == -math.inf:
                 return None
             if to_go > last:
                 layer, occupancy = next_stage(self.tables, occupancy, rule)
                 layers.append(layer)
+        if not last:
+            for agent, chosen in enumerate(rule):
+                redirect(layers[-1], agent, chosen)
+            return layers
         top, *below = (level.layer for level in reversed(self.levels[:last]))
-        team = np.arange(len(rule))[:, None]
-        layers.append(
-            Layer(widths_of(occupancy), top.action[team, rule], top.next_node[team, rule])
-        )
-        return from_layers(self.tables, layers + below)
+        team, width = np.arange(len(rule))[:, None], widths_of(occupancy)
+        return [*layers, Layer(width, top.action[team, rule], top.next_node[team, rule]), *below]
 
-    def _run(self, occupancy: Occupancy, steps: int, floor: float) -> tuple[Result, Ints]:
+    def _words(self, share: float) -> int:
+        return int(min(share * (self.memory - self.action_bounds.nbytes) / 8, 2**50)) + 2
+
+    def _bound_actions(self, steps: int) -> None:
+        """Work out the heuristic's values of joint actions, as far as they are needed."""
+        rows = self.heuristic[len(self.action_bounds) : steps]
+        if len(rows):
+            size = 2 * steps * self.tables.reward.nbytes + self.memo.words.nbytes
+            self.budget.reserve(size, "the search's heuristic")
+            self.budget.spend(len(rows) * len(self.tables.transitions.column))
+            more = [action_values(self.tables, row).table[None] for row in rows]
+            self.action_bounds = np.concatenate([self.action_bounds, *more])
+
+    def _run(
+        self, occupancy: Occupancy, steps: int, floor: float, budget: Budget
+    ) -> tuple[Result, Ints]:
         last = min(steps, len(self.levels))
         values = self.levels[last - 1].values if last else self.exit
         while True:
@@ -96,16 +121,16 @@ class Search:
                 values,
                 self.memo,
                 self.scratch,
-                self.budget.meter,
+                budget.meter,
                 allowance=np.array([np.inf]),
                 deadline=np.array([np.inf]),
-                free=np.array([OPEN_SHARE * self.words]),
+                free=np.array([float(self._words(OPEN_SHARE))]),
                 trouble=(trouble := np.zeros(1, np.int64)),
             )
             found = Result(*solve_from(context, steps, occupancy, rule, float(floor)))
             if not trouble[0]:
                 return found, np.maximum(rule, 0)
-            words = int(min(GROWTH * len(self.memo.words), MEMO_SHARE * self.words))
+            words = min(GROWTH * len(self.memo.words), self._words(MEMO_SHARE))
             if trouble[0] == NO_ROOM or words <= len(self.memo.words):
                 raise OutOfRoom("going on with the search would take more")
             self.memo = new_memo(words, self.memo)

@@ -15,7 +15,7 @@ from decpomdp.planners.kernels.indices import (
     best_index,
     copy_rule,
     exhausted,
-    largest,
+    most_of,
     strides,
     total_of,
 )
@@ -66,7 +66,7 @@ def narrow(
 
 @kernel
 def _new_market(game: Game, types: int, scratch: Scratch) -> Market:
-    (cases, agents), choices = game.types.shape, int(largest(game.choices))
+    (cases, agents), choices = game.types.shape, most_of(game.choices)
     parts = ints(scratch, game.payoff.shape[1] // game.choices[-1], agents - 1)
     for agent, stride in enumerate(strides(game.choices[:-1], scratch)):
         for joint in range(len(parts)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.indices import best_index, largest
+from decpomdp.planners.kernels.indices import best_index, largest, most_of
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints
 from decpomdp.planners.kernels.types import NONE, Game
@@ -27,7 +27,7 @@ class Completions(NamedTuple):
 
 @kernel
 def new_completions(game: Game, types: int, scratch: Scratch = HEAP) -> Completions:
-    (cases, agents), choices = game.types.shape, int(largest(game.choices))
+    (cases, agents), choices = game.types.shape, most_of(game.choices)
     joint, payoff = ints(scratch, cases, agents, choices), floats(scratch, cases, agents, choices)
     earns = floats(scratch, agents, types, choices)
     return Completions(ints(scratch, cases), joint, payoff, earns, ints(scratch, cases))

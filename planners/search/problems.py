@@ -6,7 +6,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.clusters import renamed
 from decpomdp.planners.kernels.forward import advance, expected_reward
 from decpomdp.planners.kernels.games import blank_rule
-from decpomdp.planners.kernels.indices import total_of
+from decpomdp.planners.kernels.indices import most_of, total_of
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.layers import branch_out, empty_layer
 from decpomdp.planners.kernels.occupancy import (
@@ -42,9 +42,8 @@ def plain_problem(
 @kernel
 def clustered(problem: Problem, cluster: Ints, total: float, scratch: Scratch) -> Problem:
     """The problem over the clusters, with a mass of 1. It has no groups."""
-    occupancy, types = renamed(problem.occupancy, cluster, total, scratch), 0
-    for width in widths_of(occupancy, scratch):
-        types = max(types, width)
+    occupancy = renamed(problem.occupancy, cluster, total, scratch)
+    types = most_of(widths_of(occupancy, scratch))
     rule, histories = blank_rule(len(cluster), types, scratch), problem.occupancy.node
     for entry in range(len(histories)):
         for agent in range(len(rule)):

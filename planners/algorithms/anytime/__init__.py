@@ -14,6 +14,7 @@ from typing import Annotated
 from decpomdp.core.errors import positive_number, whole_number
 from decpomdp.core.options import Check
 from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
+from decpomdp.planners.algorithms.anytime.proofs import Climber
 from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
 from decpomdp.planners.algorithms.anytime.starts import (
     blind_policy,
@@ -87,11 +88,14 @@ def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
         found.details["work"], task.budget.progress = budget.spent, budget.used
 
     due, work = BOUND_AFTER * default_work, BOUND_WORK * default_work
+    climber = Climber(schedule)
     while True:
         if due <= budget.spent and due < budget.work and not budget.reason:
             own = replace(budget.fork(work), memory=budget.memory / 2)  # jobs run beside it
             yield partial(_best_bound, task, own, found.floor()), task.tighten
             due, work = LATER * due, LONGER * work
+        elif default_work < math.inf and climber.is_due():
+            yield climber.next_step()
         elif schedule.has_more():
             order = schedule.next_order()
             yield order.carry_out, partial(merge, order)

@@ -12,12 +12,16 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.algorithms.anytime import moves, widths
 from decpomdp.planners.algorithms.anytime.moves import Job
+from decpomdp.planners.algorithms.anytime.windows import solve_window
 from decpomdp.planners.budget import Budget, Stopped
+from decpomdp.planners.graphs import narrowed
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
+from decpomdp.planners.values.exact import follow
 
 NARROWEST_SHARE = 0.55  # of the widest layer: jobs draw from the upper range, for variety
+WIDER = 1
 
 # The ladder. Short rungs are cheap to solve well, and splices carry that up to the target.
 SHORT, LONG = 12, 200  # it has every horizon up to the one; past the other we tile
@@ -34,7 +38,7 @@ PAIRS, PAIR_LAYERS = 8, 2000  # the most pairs of parents that one splice tries,
 
 # The odds of the moves, fitted on the built-in problems. Fresh starts need many passes, so past
 # AFRESH steps their odds fall with the square of the horizon.
-REFINE, POLISH, SPLICE, RESEED = 1.5, 1.0, 2.0, 1.5
+REFINE, POLISH, SPLICE, RESEED, WINDOW = 1.5, 1.0, 2.0, 1.5, 1.5
 TILE, LONG_TILE, RESTART, SHORT_RESTART, AFRESH = 1.0, 6.0, 0.4, 2.0, 40
 
 Move = Callable[[Job], Candidate]
@@ -116,6 +120,18 @@ class Schedule:
         if order.refines:
             self.refining.remove(horizon)
 
+    def adopt(self, horizon: int, found: Candidate | None, solved: bool) -> None:
+        """Take a policy from the exact search. A rung that it has solved gets no more jobs."""
+        if found and horizon > 1:
+            room = WIDER * widths.widest(self.task, self.budget, self.width)
+            if found.policy.width.max() > room:
+                policy, solved = narrowed(found.policy, int(room)), False
+                found = Candidate(policy, follow(self.task.tables, policy, Budget().meter).value)
+            if horizon not in self.best or found.value > self.best[horizon].value:
+                self.best[horizon] = found
+        if solved and horizon != self.task.horizon and horizon in self.charged:
+            self.charged[horizon] = math.inf
+
     def _neediest(self) -> int:
         """Work goes to the rungs in proportion to their length, to the short ones first."""
         target = self.task.horizon
@@ -138,6 +154,7 @@ class Schedule:
             policy, windows = self.best[horizon].policy, horizon > 2 * moves.POLISHED[0]
             options.append((REFINE, partial(moves.refine, policy=policy), True))
             options.append((POLISH * windows, partial(moves.polish, policy=policy), True))
+            options.append((WINDOW, partial(solve_window, policy=policy), True))
         if horizon > 2 * SHORT and (shorter := self._shorter(horizon)):
             odds = LONG_TILE if horizon > LONG else TILE
             options.append((odds, partial(moves.tile, parents=shorter), False))

@@ -1,0 +1,54 @@
+"""The exact search from a task's start, in as many goes as its owner likes."""
+
+import math
+from typing import NamedTuple
+
+from decpomdp.core.arrays import Floats
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.graphs import tidied
+from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.search.exact import Search
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.tables import start_of
+
+ROOM = 2 / 3  # of the gap that a proof may leave is used, so that rounding cannot close the rest
+
+
+class Finding(NamedTuple):
+    horizon: int
+    better: Candidate | None  # than the floor
+    bound: float
+    finished: bool
+
+
+class Prover:
+    """The heuristic holds the raised tables' MDP values, up to the longest horizon to be tried."""
+
+    def __init__(self, task: Task, heuristic: Floats, budget: Budget) -> None:
+        self.tables, self.start = task.tables, start_of(task.raised)
+        self.search = Search(task.raised, heuristic, budget)
+
+    def go_on(self, horizon: int, floor: float, budget: Budget) -> Finding:
+        self.search.budget = budget
+        value, bound = self.search.run(self.start, horizon, floor)
+        finished, better = not budget.exhausted, None
+        if value > floor and (policy := self.search.policy(self.start, horizon)):
+            forward = follow(self.tables, policy, Budget().meter)  # even if time is up
+            better = Candidate(tidied(self.tables, policy, forward.visited), forward.value)
+        return Finding(horizon, better, bound, finished)
+
+
+def floor_of(incumbent: Incumbent) -> float:
+    """A search that finds nothing above this has proven the incumbent optimal."""
+    if incumbent.best is None:
+        return -math.inf
+    return incumbent.value + ROOM * (incumbent.floor() - incumbent.value)
+
+
+def report(finding: Finding, incumbent: Incumbent) -> None:
+    if finding.better and finding.better.value > incumbent.value:
+        incumbent.keep(finding.better)
+    if finding.better and finding.finished:
+        incumbent.settle(finding.better, finding.bound)
+    incumbent.tighten(finding.bound)

@@ -5,7 +5,7 @@ them all for each type would multiply its work by their number, type after type.
 """
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.indices import largest, outcomes_of, strides
+from decpomdp.planners.kernels.indices import most_of, outcomes_of, strides
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, heap, ints
 from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
@@ -16,7 +16,7 @@ BITS = 62  # only so many of an agent's actions take part
 @kernel
 def stand_ins(tables: Tables) -> Ints:
     """[agent, state, action]: a bit for each action that is as good, whatever the others do."""
-    lasting, choices = heap(), int(largest(tables.actions))
+    lasting, choices = heap(), most_of(tables.actions)
     bits = ints(lasting, len(tables.actions), len(tables.start), choices)
     for agent, stride in enumerate(strides(tables.actions, lasting)):
         count = tables.actions[agent]
@@ -34,7 +34,9 @@ def _as_good(tables: Tables, state: int, stride: int, count: int, other: int, ac
         for rest in range(earlier, earlier + stride):
             ours, theirs = rest + action * stride, rest + other * stride
             rows = outcomes_of(tables, ours, state), outcomes_of(tables, theirs, state)
-            if tables.reward[theirs, state] < tables.reward[ours, state] or len(rows[0]) != len(rows[1]):
+            if tables.reward[theirs, state] < tables.reward[ours, state] or len(rows[0]) != len(
+                rows[1]
+            ):
                 return False
             for one, two in zip(rows[0], rows[1]):  # noqa: B905 (kernels have no strict)
                 if (

@@ -11,6 +11,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.algorithms.anytime import moves, widths
+from decpomdp.planners.algorithms.anytime.cycles import repeat
 from decpomdp.planners.algorithms.anytime.moves import Job
 from decpomdp.planners.algorithms.anytime.windows import solve_window
 from decpomdp.planners.budget import Budget, Stopped
@@ -22,6 +23,7 @@ from decpomdp.planners.values.exact import follow
 
 NARROWEST_SHARE = 0.55  # of the widest layer: jobs draw from the upper range, for variety
 WIDER = 1
+REPEAT = 2.0
 
 # The ladder. Short rungs are cheap to solve well, and splices carry that up to the target.
 SHORT, LONG = 12, 200  # it has every horizon up to the one; past the other we tile
@@ -161,6 +163,7 @@ class Schedule:
         if parents := self._parents(horizon):
             options.append((SPLICE, partial(moves.splice, parents=parents), False))
         afresh, odds = min(1, AFRESH / horizon) ** 2, SHORT_RESTART if horizon <= SHORT else RESTART
+        options.append((REPEAT * (horizon >= 8) * afresh, repeat, False))
         options.append((RESEED * afresh, moves.reseed, False))
         return [*options, (odds * afresh, moves.restart, False)]
 

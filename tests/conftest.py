@@ -11,6 +11,7 @@ from decpomdp.cli import main
 ROOT = Path(__file__).parents[1]
 PUBLIC = Path(os.environ.get("DECPOMDP_MODELS", ROOT.parent / "shared" / "models"))
 SAMPLES = ROOT / "tests" / "samples"
+CASE_FILES = ROOT / "tests" / "cases"
 
 needs_public_files = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public model files are absent; see docs/development.md"

@@ -7,6 +7,7 @@ import numpy as np
 
 import decpomdp
 from decpomdp.envs.models.names import split
+from decpomdp.planners.kernels.types import Game
 
 # actions, observations and a horizon that brute force can manage
 SHAPES = [
@@ -46,6 +47,22 @@ def random_model(seed, actions=(2, 2), observations=(2, 2), states=3, discount=N
     )
 
 
+def random_game(rng, choices):
+    """With two types an agent. Also returns all its rules, and a function for their values."""
+    agents = len(choices)
+    types = np.array(list(itertools.product(range(2), repeat=agents)))
+    types = types[rng.permutation(len(types))[: rng.integers(1, len(types) + 1)]]
+    payoff = rng.normal(size=(len(types), np.prod(choices)))
+
+    def value(rule):
+        joint = np.ravel_multi_index(tuple(rule[np.arange(agents), types].T), choices)
+        return payoff[np.arange(len(types)), joint].sum()
+
+    flat = itertools.product(*map(range, np.repeat(choices, 2)))
+    game = Game(np.array(choices), types, rng.random(len(types)), payoff)
+    return game, [np.reshape(own, (agents, 2)) for own in flat], value
+
+
 def trees_of(policy):
     """Each agent's tree as (action, subtree for each observation)."""
 
@@ -69,25 +86,26 @@ def all_trees(model, agent, depth):
     return list(itertools.product(range(actions), below))
 
 
-def evaluator(model):
+def evaluator(model, number=float, reward_of=lambda reward: reward):
     """A function from joint trees to their value, by the recursive definition."""
     outcomes = cache(model.outcomes)
     parts = cache(lambda joint: split(joint, model.names.observation_counts))
 
     @cache
     def value(state, trees):
-        total = 0.0
+        total = 0
         for next_state, seen, probability, reward in outcomes(
             state, tuple(tree[0] for tree in trees)
         ):
+            reward = number(reward_of(reward))
             if trees[0][1]:
                 below = tuple(tree[1][own] for tree, own in zip(trees, parts(seen), strict=True))
-                reward += model.discount * value(next_state, below)
-            total += probability * reward
+                reward += number(model.discount) * value(next_state, below)
+            total += number(probability) * reward
         return total
 
     return lambda trees: sum(
-        chance * value(state, trees) for state, chance in enumerate(model.start) if chance
+        number(chance) * value(state, trees) for state, chance in enumerate(model.start) if chance
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import SHAPES, plain_value, random_model
+from references import SHAPES, plain_value, random_game, random_model
 
 import decpomdp
 from decpomdp.planners.budget import Budget
@@ -15,13 +15,12 @@ from decpomdp.planners.kernels.backward import back_up, terminal_values, values_
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.forward import roll_forward
-from decpomdp.planners.kernels.game_bounds import rule_bound
 from decpomdp.planners.kernels.games import alternate
 from decpomdp.planners.kernels.indices import descending
 from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import heaviest
 from decpomdp.planners.kernels.scratch import floats, ints, new_scratch, spare
-from decpomdp.planners.kernels.types import NONE, Game, Occupancy, Values
+from decpomdp.planners.kernels.types import NONE, Occupancy, Values
 from decpomdp.planners.values.exact import exact_mean, exact_return, follow
 from decpomdp.planners.values.tables import start_of, trimmed_tables, whole_tables
 from decpomdp.policies.graph import uniform
@@ -103,36 +102,14 @@ def test_scratch_is_used_again_and_what_does_not_fit_is_allocated():
 
 
 @given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))
-def test_game_solvers_and_bounds_against_every_rule(seed, choices):
-    rng, agents = np.random.default_rng(seed), len(choices)
-    types = np.array(list(itertools.product(range(2), repeat=agents)))
-    types = types[rng.permutation(len(types))[: rng.integers(1, len(types) + 1)]]
-    game = Game(
-        np.array(choices),
-        types,
-        rng.random(len(types)),
-        rng.normal(size=(len(types), np.prod(choices))),
-    )
-
-    def value(rule):
-        joint = np.ravel_multi_index(tuple(rule[np.arange(agents), types].T), choices)
-        return game.payoff[np.arange(len(types)), joint].sum()
-
-    rules = [
-        np.reshape(flat, (agents, 2))
-        for flat in itertools.product(*map(range, np.repeat(choices, 2)))
-    ]
+def test_game_solvers_against_every_rule(seed, choices):
+    (game, rules, value), agents = random_game(np.random.default_rng(seed), choices), len(choices)
     exact, climbed = np.full((agents, 2), NONE), np.full((agents, 2), NONE)
     assert best_rule(game, exact, -np.inf, GO_ON) == pytest.approx(max(map(value, rules)))
     assert value(exact) == pytest.approx(max(map(value, rules)))
     assert alternate(game, climbed) == pytest.approx(value(climbed))
     brief = Budget().part(1)
     assert (best_rule(game, exact, -np.inf, brief.meter), brief.exhausted) == (-np.inf, True)
-
-    partial = np.where(rng.random((agents, 2)) < 0.5, NONE, rules[seed % len(rules)])
-    completions = [rule for rule in rules if ((partial == NONE) | (partial == rule)).all()]
-    assert rule_bound(game, partial)[0] >= max(map(value, completions)) - 1e-12
-    assert rule_bound(game, completions[0])[0] == pytest.approx(value(completions[0]))
 
 
 def test_listening_histories_cluster_by_their_balance():

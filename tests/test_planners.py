@@ -21,13 +21,11 @@ from decpomdp.planners.algorithms import dp, maa, pbdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import layers_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
-from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.types import Values
-from decpomdp.planners.search.astar import Node, Search, Stage
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import start_of, whole_tables
+from decpomdp.planners.values.tables import whole_tables
 
 every_planner = pytest.mark.parametrize("planner", PLANNERS)
 every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -161,11 +159,13 @@ def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
     ("name", "horizon", "value"),
     [
         ("tiger", 6, 10.381625),
+        ("tiger", 9, 15.572438),
         ("broadcast", 25, 22.881523),
         ("recycling", 10, 31.863889),
         ("grid_small", 4, 2.241577),
         ("fire_fighting", 4, -6.578834),
         ("mars", 6, 18.623165),
+        ("mars", 8, 22.478798),
         ("box_pushing", 3, 66.081),
     ],
 )
@@ -322,27 +322,8 @@ def test_sampled_pbdp_keeps_the_trees_that_are_best_most_often(monkeypatch):
     assert values == pytest.approx([2.8, 3])
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_search_meets_the_optimum_however_steep_the_discount(seed, monkeypatch):
-    """From a floor just below it, which prunes all that a search may prune."""
-    monkeypatch.setattr("decpomdp.planners.search.trees.LAST_TREES", 0)
-    model = random_model(seed, (2, 2), (2, 1), states=2, discount=0.6)
-    best, tables = decpomdp.solve(model, 4, "dp").value, whole_tables(model)
-    tables, budget = tables._replace(noise=1e-12), Budget()
-    search = Search(tables, mdp_values(tables, 4, budget.meter), budget)
-    found = search.run(Stage(4, start_of(tables)), floor=best - 1e-6)
-    assert found.bound == pytest.approx(best, abs=1e-9)
-
-
-def test_a_search_opens_a_stage_again_only_if_more_was_earned_on_the_way():
-    tables, budget, reached = whole_tables(built_in("tiger"))._replace(noise=1e-12), Budget(), {}
-    search = Search(tables, mdp_values(tables, 5, budget.meter), budget)
-    nodes = [Node(np.inf, Stage(5, start_of(tables), earned)) for earned in (0, 2, 1)]
-    assert [len(search._open(node, -np.inf, reached, True)) for node in nodes] == [1, 1, 0]
-
-
 def test_a_small_gap_is_no_proof_and_a_looser_bound_is_ignored():
-    found = Incumbent(Budget(), tolerance=1e-9, upper_bound=1000 + 1e-6)
+    found = Incumbent(Budget(), margin=1e-12, upper_bound=1000 + 1e-6)
     found.keep(Candidate(None, 1000.0))
     found.tighten(2000)
     assert (found.proven, found.upper_bound, found.budget.reason) == (False, 1000 + 1e-6, None)

@@ -30,6 +30,7 @@ WORK = 4e7  # of one job's search
 PERIODS, WIDTHS = (1, 1, 2, 2, 3, 4), (2, 2, 3, 4)  # drawn from; the smaller are quicker to search
 SETTLING = 4  # steps at least, after which a cycle earns about what it will go on to earn
 KICKED, REMEMBERING = 0.6, 0.7  # the odds that an agent is; and that it then keeps its observations
+SPARE_NODES, WITHIN = 2, 0.05  # for a first ascent. If that comes so near the rival, a wide one
 STEP_WORK, OUTCOME_WORK = 500, 10
 
 
@@ -42,7 +43,7 @@ class Trial(NamedTuple):
     repeats: float  # the weight of the second
 
 
-def repeat(job: Job) -> Candidate:
+def repeat(job: Job, rival: float) -> Candidate:
     """Ascend from the best cycle that a short search finds."""
     tables, period = job.task.tables, int(job.rng.choice(PERIODS))
     width, stretch = min(int(job.rng.choice(WIDTHS)), job.width), SETTLING + -SETTLING % period
@@ -53,7 +54,10 @@ def repeat(job: Job) -> Candidate:
     search_cycles(tables, best, other, trial, job.rng, job.budget.part(WORK).meter)
     policy = best.take(np.arange(job.horizon) % period)
     policy.width[0] = 1
-    return refine(job, tidied(tables, policy), patience=1)
+    narrow = job._replace(width=min(width + SPARE_NODES, job.width))
+    found = refine(narrow, tidied(tables, policy), patience=0)
+    hopeful = rival > -np.inf and found.value + WITHIN * abs(found.value) > rival
+    return refine(job, found.policy, patience=0) if hopeful else found
 
 
 @kernel

@@ -13,6 +13,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.algorithms.anytime import moves, widths
 from decpomdp.planners.algorithms.anytime.cycles import repeat
 from decpomdp.planners.algorithms.anytime.moves import Job
+from decpomdp.planners.algorithms.anytime.odds import Record
 from decpomdp.planners.algorithms.anytime.windows import solve_window
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import narrowed
@@ -58,6 +59,10 @@ class Order(NamedTuple):
         return None
 
 
+def _name(move: Move) -> str:
+    return str(getattr(move, "func", move).__name__)
+
+
 def ladder(horizon: int) -> list[int]:
     """The horizons to plan for, each within reach of a splice of two shorter ones, or of a tiling.
 
@@ -79,6 +84,7 @@ class Schedule:
         self.best: dict[int, Candidate] = {}  # by horizon
         self.charged = dict.fromkeys(ladder(task.horizon), 0.0)  # by horizon, with open orders
         self.jobs: Counter[int] = Counter()
+        self.record = Record()
         self.refining: set[int] = set()
         self.ordered, self.layer_work = 0.0, FIRST_GUESS  # the work under way; that of one layer
 
@@ -97,7 +103,7 @@ class Schedule:
         width = int(rng.integers(math.ceil(NARROWEST_SHARE * widest), widest + 1))
         passes = int(np.clip(JOB_LAYERS // horizon, *(FIRST_PASSES if first else PASSES)))
         options = self._options(horizon)
-        odds = np.array([odds for odds, _, _ in options])
+        odds = np.array([odds * self.record.favour(_name(move)) for odds, move, _ in options])
         _, move, refines = options[0 if first else rng.choice(len(odds), p=odds / odds.sum())]
         job = Job(self.task, horizon, width, passes, rng.spawn(1)[0], self.budget.fork())
         order = Order(job, move, refines, self.layer_work * horizon * passes)
@@ -114,6 +120,8 @@ class Schedule:
         if found and found.value > before:
             self.best[horizon] = found
         gained = found and found.value - GAIN * abs(found.value) > before
+        if before > -math.inf:
+            self.record.note(_name(order.move), work, bool(gained))
         price = 1 if gained or horizon == self.task.horizon else IN_VAIN
         self.charged[horizon] += price * work - order.estimate
         self.budget.spend(work)
@@ -162,8 +170,9 @@ class Schedule:
             options.append((odds, partial(moves.tile, parents=shorter), False))
         if parents := self._parents(horizon):
             options.append((SPLICE, partial(moves.splice, parents=parents), False))
+        rival = self.best[horizon].value if horizon in self.best else -math.inf
         afresh, odds = min(1, AFRESH / horizon) ** 2, SHORT_RESTART if horizon <= SHORT else RESTART
-        options.append((REPEAT * (horizon >= 8) * afresh, repeat, False))
+        options.append((REPEAT * (horizon >= 8) * afresh, partial(repeat, rival=rival), False))
         options.append((RESEED * afresh, moves.reseed, False))
         return [*options, (odds * afresh, moves.restart, False)]
 

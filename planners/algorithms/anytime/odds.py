@@ -1,0 +1,28 @@
+"""How often each move is tried. Models differ in what pays, so the search learns as it goes."""
+
+from collections import defaultdict
+
+import numpy as np
+
+PRIOR = 2  # gains that a move is credited with, at the rate of all moves together
+LEAST, MOST = 0.2, 3.0  # a move's odds are multiplied by at least so little, and at most so much
+FADING = 0.99  # of the record is kept after a job, since what pays changes as the policies mature
+
+
+class Record:
+    """The gains that each move has made, and the work that it took."""
+
+    def __init__(self) -> None:
+        self.gains, self.work = defaultdict[str, float](float), defaultdict[str, float](float)
+
+    def note(self, move: str, work: float, gained: bool) -> None:
+        for own in self.work:
+            self.gains[own] *= FADING
+            self.work[own] *= FADING
+        self.gains[move] += gained
+        self.work[move] += work
+
+    def favour(self, move: str) -> float:
+        """Its gains, against those that its work would bring at the usual rate."""
+        usual = sum(self.gains.values()) * self.work[move] / (sum(self.work.values()) + 1)
+        return float(np.clip((self.gains[move] + PRIOR) / (usual + PRIOR), LEAST, MOST))

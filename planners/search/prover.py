@@ -34,8 +34,10 @@ class Prover:
         value, bound = self.search.run(self.start, horizon, floor)
         finished, better = not budget.exhausted, None
         if value > floor and (policy := self.search.policy(self.start, horizon)):
-            forward = follow(self.tables, policy, Budget().meter)  # even if time is up
-            better = Candidate(tidied(self.tables, policy, forward.visited), forward.value)
+            policy = tidied(self.tables, policy)
+            better = Candidate(
+                policy, follow(self.tables, policy, Budget().meter).value
+            )  # time may be up
         return Finding(horizon, better, bound, finished)
 
 

@@ -65,7 +65,7 @@ def reseed(job: Job) -> Candidate:
     tables, trees = job.task.tables, min(job.width, SEED_TREES)
     heuristics = [*portfolio.from_mdp(job.task, job.horizon, mbdp.STATES_A_TREE * trees)]
     heuristics.insert(job.rng.integers(3), portfolio.from_episode(job.task, heuristics[0], job.rng))
-    beliefs, limits = portfolio.pooled(tables, heuristics), Limits(trees, max_obs=0, pooled=1)
+    beliefs, limits = portfolio.pooled(tables, heuristics), Limits(trees, max_obs=1, pooled=1)
     return refine(job, mbdp.build(tables, beliefs, limits, job.budget.fork())[0])
 
 

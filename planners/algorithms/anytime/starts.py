@@ -62,10 +62,9 @@ def blind_policy(task: Task) -> Candidate:
 
 
 def seed(task: Task, trees: int) -> None:
-    """In split tables it only climbs, since exact backups would write out every game."""
     tables = task.tables
-    most = 0 if tables.split else min(SEED_OBSERVATIONS, tables.most_observations)
+    most = min(SEED_OBSERVATIONS, tables.most_observations)
     cheap = [own for own in range(1, most + 1) if mbdp.rules(tables, trees, own) <= SEED_RULES]
     level_work = tables.row_work * tables.reward.size * math.pow(trees, len(tables.actions))
     recursion = min(int(min(SEED_LEVELS, SEED_WORK / level_work)) // task.horizon, mbdp.RECURSION)
-    mbdp.recurse(task, trees, max(cheap, default=0), recursion, report=False)
+    mbdp.recurse(task, trees, max(cheap, default=1), recursion, report=False)

@@ -76,6 +76,8 @@ def build(
     tables: Tables, beliefs: Beliefs, limits: Limits, budget: Budget, progress: float = 0.0
 ) -> tuple[Layers, dict[str, float]]:
     """One pass. Also returns how much probability the searched observations covered."""
+    if tables.split:  # only local search plans on these, and need not pay for written games
+        limits = limits._replace(max_obs=0)
     horizon, values = len(beliefs.first) - 1, terminal_values(tables)
     policy, covered = blank_graph(tables, horizon, limits.max_trees), np.ones((horizon, 2))
     risky = (

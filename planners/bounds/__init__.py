@@ -1,23 +1,28 @@
 """Upper bounds on the best value, from telling the agents more than they can know.
 
 - `mdp`: told the state at every step, they face the underlying MDP.
-- `pomdp`: told each other's observations, they face a POMDP, which the fast informed bound bounds.
-- `reveal`: told the state every r steps, they face a Dec-POMDP of r steps (revealing.py).
+- `pomdp`: told each other's observations, they face a POMDP (pomdp.py).
+- `reveal`: told the state every r steps, they face a Dec-POMDP of r steps (revealing.py). In lifted
+  tables (lifting.py) that tells them little more than the joint history.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from decpomdp.core.arrays import Floats
 from decpomdp.planners.bounds import revealing
+from decpomdp.planners.bounds.lifting import lift
+from decpomdp.planners.bounds.pomdp import Pomdp, informed_bound
+from decpomdp.planners.bounds.revealing import Revealer
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.game_bounds import informed_backup
-from decpomdp.planners.kernels.types import Tables, Values
+from decpomdp.planners.kernels.types import Tables
 
 SHALLOW_STEPS, DEEP_STEPS = 1000, 120  # tables go this far; their rhythm shows by then
-GAME_WORK = 500  # to set up the game after one state and joint action
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
-SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE, TABLE_SHARE = 0.2, 0.1, 0.2, 0.85
+SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE = 0.2, 0.1, 0.2
+POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE, BEST_SHARE = 0.3, 0.1, 0.1, 0.85
+POINTS_MEMORY = 0.2  # the share for the POMDP, and again for the lifted tables
 
 
 def shallow_bounds(
@@ -43,33 +48,43 @@ def shallow_bounds(
 def deep_bounds(
     tables: Tables, mdp: Floats, horizon: int, budget: Budget
 ) -> Iterator[tuple[str, float]]:
-    """Each bound with its kind, as it is found."""
+    """Each bound with its kind, as it is found.
+
+    Which way gains most depends on the model, so each gets a trial, and the best gets the rest.
+    """
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
     yield from bounds.items()
-    yield from _informed_bound(tables, horizon, budget.share(INFORMED_SHARE))
+    yield from _kind("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
     if horizon < min(len(table), revealing.DEEPEST + 1):  # the whole problem may be within reach
-        yield from revealing.from_start(tables, table, horizon, budget.share(FIRST_SEARCH_SHARE))
-    table = table[: DEEP_STEPS + 1]
+        first = budget.share(FIRST_SEARCH_SHARE)
+        yield from _kind("reveal", revealing.from_start(tables, table, horizon, first))
+
     budget.reserve(revealing.STATE_BYTES * len(tables.start), "deeper bounds")
-    deepener = revealing.Deepener(tables, table, budget)
-    for to_go in range(3, len(table)):
-        budget.check()
-        row = budget.share(TABLE_SHARE / (len(table) - to_go))
-        revealing.lower_by_two(tables, table, to_go, row)
-        if to_go < horizon:
-            deepener.lower(to_go, row)
-    yield "reveal", revealing.at_start(tables, table, horizon, deepener.deepest)
-    if horizon < len(table):
-        yield from revealing.from_start(tables, table, horizon, budget.share(1))
+    pomdp = Pomdp(tables, horizon, min(horizon, DEEP_STEPS))
+    yield from _kind("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
+    plain = Revealer(tables, table[: DEEP_STEPS + 1], horizon)
+    lifted = lift(pomdp, plain, _for_points(budget, LIFTING_SHARE))
+    revealers = [plain, lifted] if lifted else [plain]
+    searching = replace(budget, memory=(1 - POINTS_MEMORY * len(revealers)) * budget.memory)
+
+    if lifted or not pomdp.exact:
+        for revealer in revealers:
+            yield "reveal", revealer.deepen(searching.share(TRIAL_SHARE))
+        revealers.sort(key=lambda revealer: revealer.bound)
+        if pomdp.promise < revealers[0].bound:
+            yield from _kind("pomdp", pomdp.bounds(_for_points(budget, BEST_SHARE)))
+    yield from _kind(
+        "pomdp", pomdp.longer(min(horizon, SHALLOW_STEPS), _for_points(budget, POMDP_SHARE))
+    )
+    yield "reveal", revealers[0].deepen(searching.share(BEST_SHARE))
+    for index, own in enumerate(revealers if horizon < len(plain.table) else []):
+        last = searching.share(1 / (len(revealers) - index))
+        yield from _kind("reveal", revealing.from_start(own.tables, own.table, horizon, last))
 
 
-def _informed_bound(tables: Tables, horizon: int, budget: Budget) -> Iterator[tuple[str, float]]:
-    sums = len(tables.probability) * len(tables.reward)
-    work = horizon * (revealing.CALL_WORK + sums + GAME_WORK * tables.reward.size)
-    if work <= budget.left and 2 * tables.reward.nbytes <= budget.memory:
-        values = Values(tables.actions, tables.reward.T.copy())
-        for _ in range(horizon - 1):
-            budget.check()
-            values = informed_backup(tables, values)
-        budget.spend(work)
-        yield "pomdp", float((tables.start @ values.table).max())
+def _kind(kind: str, bounds: Iterator[float]) -> Iterator[tuple[str, float]]:
+    return ((kind, bound) for bound in bounds)
+
+
+def _for_points(budget: Budget, share: float) -> Budget:
+    return replace(budget.share(share), memory=POINTS_MEMORY * budget.memory)

@@ -38,15 +38,13 @@ def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> N
     reveal_after_two(tables, first, second, table[to_go], budget.meter)
 
 
-def from_start(
-    tables: Tables, table: Floats, horizon: int, budget: Budget
-) -> Iterator[tuple[str, float]]:
+def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> Iterator[float]:
     """Reveal nothing for the first r steps, for growing r."""
     for depth in range(1, horizon + 1):
         if budget.exhausted:
             return
         search = Search(tables, table[horizon - depth : horizon + 1], budget)
-        yield "reveal", _bound_of(search, Stage(depth, start_of(tables)))
+        yield _bound_of(search, Stage(depth, start_of(tables)))
 
 
 def _bound_of(search: Search, root: Stage) -> float:
@@ -57,24 +55,42 @@ def _bound_of(search: Search, root: Stage) -> float:
         return math.inf
 
 
-class Deepener:
-    """Spends each step's work on the states and depths where a unit of it should count most."""
+class Revealer:
+    """Lowers a table by deeper searches, at the states and depths where work should count most."""
 
-    def __init__(self, tables: Tables, table: Floats, budget: Budget) -> None:
-        self.tables, self.table, self.deepest = tables, table, 2
-        steps, states = len(table) - 1, len(tables.start)
-        greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
-        _, visits = entries_of(top_down(tables, table, greedy, VISITED_STATES, budget.meter))
-        self.weight = np.sqrt(
-            np.bincount(visits.state, visits.mass, states) / steps + AVOIDED / states
-        )
-        self.cost = np.full((states, DEEPEST + 2), np.inf)  # [state, r] as last seen or guessed
+    def __init__(self, tables: Tables, table: Floats, horizon: int, deepest: int = 2) -> None:
+        self.tables, self.table, self.horizon = tables, table, horizon
+        self.deepest = deepest  # the most rows that one rests on
+        self.cost = np.full((len(tables.start), DEEPEST + 2), np.inf)  # [state, r] seen or guessed
         self.cost[:, 3] = FIRST_COST
 
-    def lower(self, to_go: int, budget: Budget) -> None:
-        """Lower one row of the table."""
+    @property
+    def bound(self) -> float:
+        return at_start(self.tables, self.table, self.horizon, self.deepest)
+
+    def deepen(self, budget: Budget) -> float:
+        """Go through the table once, with an equal share of the work for each row."""
+        weight = self._weights(budget)
+        for to_go in range(2, len(self.table)):
+            budget.check()
+            row = budget.share(1 / (len(self.table) - to_go))
+            lower_by_two(self.tables, self.table, to_go, row)
+            if to_go < self.horizon:
+                self._lower(to_go, weight, row)
+        return self.bound
+
+    def _weights(self, budget: Budget) -> Floats:
+        """Of the states, by how often the optimistic policy visits them."""
+        steps, states = len(self.table) - 1, len(self.tables.start)
+        greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
+        _, visits = entries_of(
+            top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter)
+        )
+        return np.sqrt(np.bincount(visits.state, visits.mass, states) / steps + AVOIDED / states)
+
+    def _lower(self, to_go: int, weight: Floats, budget: Budget) -> None:
         searches, nodes = dict[int, Search](), np.zeros((1, len(self.tables.actions)), np.int64)
-        merit = (self.weight[:, None] / self.cost)[:, : min(to_go, DEEPEST) + 1]
+        merit = (weight[:, None] / self.cost)[:, : min(to_go, DEEPEST) + 1]
         for index in np.argsort(-merit, axis=None)[: np.count_nonzero(merit)].tolist():
             state, depth = divmod(index, merit.shape[1])
             guess = self.cost[state, depth]

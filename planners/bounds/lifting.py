@@ -1,0 +1,101 @@
+"""A Dec-POMDP whose states are belief points, so that revealing its state reveals less.
+
+Its state is the belief of someone who hears every observation, or else one point from a mixture
+that equals that belief. A policy's value is linear in the belief, so every policy earns here what
+it earns in the model. But agents that are told this state learn little more than the joint history.
+
+It is computed from raised rewards, and kernels/mixtures.py says why its rounding does no harm.
+"""
+
+import contextlib
+import itertools
+
+import numpy as np
+
+from decpomdp.core.arrays import offsets, owners
+from decpomdp.planners.bounds.points import BeliefPoints
+from decpomdp.planners.bounds.pomdp import Pomdp
+from decpomdp.planners.bounds.revealing import Revealer
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.types import Tables
+
+ROW_WORK = 4e5  # a guess: to find a row, and to use it in every step of a table
+FEWEST_POINTS, MOST_POINTS = 8, 300  # beside the corners; with more, searches cost too much
+OUTCOME_BYTES = 80  # in the pieces of a table, and in the whole
+
+
+def lift(pomdp: Pomdp, plain: Revealer, budget: Budget) -> Revealer | None:
+    """A revealer for the lifted tables, which begins with the bounds that these two have found.
+
+    None if that is out of reach, or if the joint history tells the state anyway.
+    """
+    tables, steps = pomdp.tables, len(plain.table)
+    room = min(budget.left / (ROW_WORK * len(tables.reward)) - len(tables.start), MOST_POINTS)
+    if room < FEWEST_POINTS or pomdp.points.added <= 1 or len(pomdp.values) < steps:
+        return None
+    with contextlib.suppress(MemoryError):
+        points = _chosen_points(pomdp, int(room), budget)
+        table = np.hstack([plain.table, plain.table @ points.inner])
+        centralised = np.hstack(
+            [pomdp.values[:, : points.states], pomdp.values_at(points.inner.T.copy(), budget)]
+        )[:steps]
+        points.aim_at(centralised)
+        if plain.horizon < steps:  # to be extrapolated, a table must rest on its own rows alone
+            table = np.minimum(table, centralised)
+        if lifted := lifted_tables(points, budget):
+            return Revealer(lifted, table, plain.horizon, plain.deepest)
+    return None
+
+
+def _chosen_points(pomdp: Pomdp, room: int, budget: Budget) -> BeliefPoints:
+    """The start, the points that the POMDP's policy visits most, and the beliefs after those.
+
+    The agents cannot follow that policy, and go on listening where it would act, for instance.
+    """
+    points, states = BeliefPoints(pomdp.tables), pomdp.points.states
+    visits = pomdp.visits[states:]
+    likeliest = np.argsort(-visits, kind="stable")[: min(room // 2, np.count_nonzero(visits))]
+    for point in dict.fromkeys([0, *likeliest.tolist()]):
+        points.add(pomdp.points[states + point], budget)
+    point = states
+    while point < len(points) and points.added < room and not budget.exhausted:
+        for joint_action in range(len(pomdp.tables.reward)):
+            _, beliefs = points.following(point, joint_action, budget)
+            leaks = points.leaks(beliefs, points.mix(beliefs, budget))
+            for belief in beliefs[leaks > 0][: room - points.added, None]:
+                if points.leaks(belief, points.mix(belief, budget)).any():  # it may just have come
+                    points.add(belief[0], budget)
+        point += 1
+    return points
+
+
+def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
+    """None if the work runs out."""
+    tables, rows, outcomes = points.tables, [], 0
+    for joint_action, point in itertools.product(range(len(tables.reward)), range(len(points))):
+        seen, beliefs = points.following(point, joint_action, budget)
+        weights = points.mix(beliefs, budget)
+        case, arrival = np.nonzero(weights)
+        rows.append((arrival, seen[case], weights[case, arrival]))
+        outcomes += len(case)
+        budget.reserve(OUTCOME_BYTES * outcomes, "the lifted tables")
+        if budget.exhausted:
+            return None
+    next_state, observation, probability = map(np.concatenate, zip(*rows, strict=True))
+    first = offsets(np.array([len(arrival) for arrival, _, _ in rows]))
+    reward = np.hstack([tables.reward, tables.reward @ points.inner])
+    lifted = tables._replace(
+        first=first,
+        next_state=next_state.astype(np.uint32),
+        observation=observation.astype(np.uint32),
+        probability=probability,
+        outcome_reward=reward.ravel()[owners(first)],
+        reward=reward,
+        start=points.mix(tables.start[None], budget)[0],
+        reach=np.array([len(points)]),
+        mean_outcomes=outcomes / len(rows),
+    )
+    for own, model in zip(lifted, tables, strict=True):
+        if isinstance(own, np.ndarray):  # flags are part of a type, and kernels compile for each
+            own.flags.writeable = model.flags.writeable
+    return lifted

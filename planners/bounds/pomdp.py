@@ -1,0 +1,205 @@
+"""Bounds on the centralised POMDP, in which the agents are told each other's observations.
+
+Its value is convex in the belief. So if each next belief is replaced by a mixture of belief points,
+value iteration on the points gives an upper bound (Lovejoy, 1991). All steps share the points and
+the mixtures, as in GapMin (Poupart, Kim and Kim, 2011). Rounds of value iteration alternate with
+refining the mixtures that leak most along the greedy policy, and the bound falls to the POMDP's
+value.
+
+A value at a point may rest on a chain of parents (kernels/point_values.py), and each link rounds.
+Chains are kept short enough for the margin of kernels/rounding.py to cover them.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints, offsets
+from decpomdp.planners.bounds import revealing
+from decpomdp.planners.bounds.points import BeliefPoints
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.game_bounds import informed_backup
+from decpomdp.planners.kernels.point_values import Mixtures, PointModel, point_values, point_visits
+from decpomdp.planners.kernels.types import NONE, Tables, Values
+
+GAME_WORK = 500  # to set up the game after one state and joint action
+ROUND_WORK, PACKING_WORK = 3e5, 400  # Python's part of a round, and of each mixture in it
+ENTRY_BYTES, MIXTURE_BYTES = 32, 300  # with the packed copy; of a mixture's Python objects
+REFINING = 2  # a round spends so many times its value iteration's work on refining; 1 to 3 do alike
+ENOUGH = 0.5  # if newer points cut a row's leak to this share, it needs no point of its own yet
+UNKNOWN_LEAK = 1.0  # of a joint action without a row: the most there can be, as rows come first
+LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
+
+
+class Mixture(NamedTuple):
+    point: Ints
+    weight: Floats
+
+
+class Row(NamedTuple):
+    """What follows a joint action at a point."""
+
+    reward: float
+    mixture: Mixture  # over all observations
+    leak: float
+
+
+class Pomdp:
+    """Value iteration on a growing set of points, which can be resumed.
+
+    It goes over so many steps, and extrapolates from there to the horizon.
+    """
+
+    def __init__(self, tables: Tables, horizon: int, steps: int) -> None:
+        self.tables, self.horizon, self.steps = tables, horizon, steps
+        self.points = BeliefPoints(tables)
+        self._history: list[float] = []  # the bound after each round
+        self.exact = False  # nothing leaks along the greedy policy
+        self.values = np.zeros((1, 0))  # [steps to go, point], for the points of the last round
+        self.visits = np.zeros(0)  # [point], likewise
+        self._rows: dict[tuple[int, int], Row] = {}  # by point and joint action
+        self._parents = [_sparse(np.zeros(0))] * len(self.points)
+        self._chain = [0] * len(self.points)  # the longest line of each point's ancestors
+        self._entries = 0  # of all mixtures
+
+    @property
+    def promise(self) -> float:
+        """A guess at the bound after several times the work: it gains again what the last quarter
+        of its rounds did, which took about half of the work."""
+        if not self._history:
+            return math.inf
+        earlier = self._history[: len(self._history) * 3 // 4 + 1]
+        return min(self._history) - (min(earlier) - min(self._history))
+
+    def bounds(self, budget: Budget) -> Iterator[float]:
+        """The bound after each round, while work and memory last."""
+        with contextlib.suppress(MemoryError):
+            while not self.exact and 2 * self._work(self.steps) <= budget.left:
+                budget.check()
+                if not self.points.added and np.count_nonzero(self.tables.start) > 1:
+                    self._add(self.tables.start, budget)
+                bound, visits = self._evaluate(budget)
+                self._history.append(bound)
+                yield bound
+                work = self._work(self.steps)
+                spare = budget.left - 3 * work  # the next round must still fit, to show the gain
+                if spare <= 0:
+                    return
+                self._refine_most_needed(visits, min(REFINING * work, spare), budget)
+
+    def longer(self, steps: int, budget: Budget) -> Iterator[float]:
+        """One bound from more steps than a round has, if that is affordable."""
+        with contextlib.suppress(MemoryError):
+            if steps > self.steps and self._work(steps) <= budget.left:
+                (start,) = self.points.mix(self.tables.start[None], budget)
+                values, _ = self._iterate(self._model(), steps, budget)
+                yield revealing.at_start(self.tables._replace(start=start), values, self.horizon, 1)
+
+    def values_at(self, beliefs: Floats, budget: Budget) -> Floats:
+        """[steps to go, belief] upper bounds."""
+        states, known = self.points.states, len(self.visits)
+        newer = self.values[:, :states] @ self.points.inner[:, known - states :]
+        return np.hstack([self.values, newer]) @ self.points.mix(beliefs, budget).T
+
+    def _evaluate(self, budget: Budget) -> tuple[float, Floats]:
+        """The bound, and the greedy policy's visits to each point and joint action."""
+        (start,), model = self.points.mix(self.tables.start[None], budget), self._model()
+        self.values, greedy = self._iterate(model, self.steps, budget)
+        visits = point_visits(self.tables, model, greedy, start, budget.meter)
+        self.visits = visits.sum(axis=1)
+        self.points.aim_at(self.values)
+        return revealing.at_start(
+            self.tables._replace(start=start), self.values, self.horizon, 1
+        ), visits
+
+    def _iterate(self, model: PointModel, steps: int, budget: Budget) -> tuple[Floats, Ints]:
+        budget.reserve(self._bytes(steps), "the values of belief points")
+        budget.spend(self._work(steps))
+        return point_values(self.tables, model, steps, budget.meter)
+
+    def _refine_most_needed(self, visits: Floats, work: float, budget: Budget) -> None:
+        points, joint_actions = np.nonzero(visits)
+        keys = list(zip(points.tolist(), joint_actions.tolist(), strict=True))
+        leaks = [self._rows[key].leak if key in self._rows else UNKNOWN_LEAK for key in keys]
+        need = visits[points, joint_actions] * leaks
+        self.exact, batch = not need.any(), budget.part(work)
+        for index in np.argsort(-need, kind="stable")[: np.count_nonzero(need)].tolist():
+            self._refine(*keys[index], budget)
+            if batch.exhausted:
+                break
+
+    def _refine(self, point: int, joint_action: int, budget: Budget) -> None:
+        """Make a row, or renew it. If it still leaks, the worst next belief becomes a point."""
+        _, beliefs = self.points.following(point, joint_action, budget)
+        weights, old = self.points.mix(beliefs, budget), self._rows.get((point, joint_action))
+        leaks = self.points.leaks(beliefs, weights)
+        if old and leaks.sum() > ENOUGH * old.leak:
+            worst = int(leaks.argmax())
+            self._add(beliefs[worst], budget)
+            weights = np.column_stack([weights, np.zeros(len(weights))])
+            weights[worst] = self.points.mix(beliefs[worst, None], budget)
+            leaks = self.points.leaks(beliefs, weights)
+        reward = float(self.tables.reward[joint_action] @ self.points[point])
+        row = Row(reward, _sparse(weights.sum(axis=0)), float(leaks.sum()))
+        self._entries += len(row.mixture.point) - (len(old.mixture.point) if old else 0)
+        self._rows[point, joint_action] = row
+
+    def _add(self, belief: Floats, budget: Budget) -> None:
+        parents = _sparse(self.points.add(belief, budget))
+        chain = 1 + max(self._chain[parent] for parent in parents.point.tolist())
+        if chain > LONGEST_CHAIN:
+            parents, chain = _sparse(self.points[len(self.points) - 1]), 1
+        self._parents.append(parents)
+        self._chain.append(chain)
+        self._entries += len(parents.point)
+
+    def _model(self) -> PointModel:
+        rows, number = (
+            self._rows.values(),
+            np.full((len(self.points), len(self.tables.reward)), NONE),
+        )
+        for index, key in enumerate(self._rows):
+            number[key] = index
+        rewards, mixtures = np.array([row.reward for row in rows]), [row.mixture for row in rows]
+        return PointModel(number, rewards, _packed(mixtures), _packed(self._parents))
+
+    def _work(self, steps: int) -> float:
+        """Of value iteration and its visits. A parent serves all joint actions at once."""
+        joint_actions, mixtures = len(self.tables.reward), len(self._rows) + len(self.points)
+        a_step = len(self.tables.probability) + 6 * len(self.points) * joint_actions
+        a_step += (2 + joint_actions // 16) * self._entries
+        return ROUND_WORK + PACKING_WORK * mixtures + steps * a_step
+
+    def _bytes(self, steps: int) -> float:
+        mixtures = (
+            MIXTURE_BYTES * (len(self._rows) + len(self.points)) + ENTRY_BYTES * self._entries
+        )
+        arrays = 8 * 4 * len(self.points) * (steps + len(self.tables.reward))
+        return mixtures + arrays + 3 * self.points.inner.nbytes
+
+
+def _sparse(weights: Floats) -> Mixture:
+    points = np.flatnonzero(weights)
+    return Mixture(points, weights[points])
+
+
+def _packed(mixtures: Sequence[Mixture]) -> Mixtures:
+    points, weights = zip(*mixtures, _sparse(np.zeros(0)), strict=True)  # which makes one at least
+    first = offsets(np.array([len(own) for own in points]))
+    return Mixtures(first, np.concatenate(points), np.concatenate(weights))
+
+
+def informed_bound(tables: Tables, horizon: int, budget: Budget) -> Iterator[float]:
+    """The fast informed bound, if it is affordable. It needs no points, and is far looser."""
+    sums = len(tables.probability) * len(tables.reward)
+    work = horizon * (revealing.CALL_WORK + sums + GAME_WORK * tables.reward.size)
+    if work <= budget.left and 2 * tables.reward.nbytes <= budget.memory:
+        values = Values(tables.actions, tables.reward.T.copy())
+        for _ in range(horizon - 1):
+            budget.check()
+            values = informed_backup(tables, values)
+        budget.spend(work)
+        yield float((tables.start @ values.table).max())

@@ -232,10 +232,10 @@ def test_the_joint_history_tells_the_tigers_agents_far_less_than_the_state():
     assert 170.9 < decpomdp.bound("tiger", 100, effort=0.3).upper_bound < 290
 
 
-def test_sharing_observations_gains_nothing_on_the_small_grid():
-    assert decpomdp.bound("grid_small", 20, effort=0.2).parts["pomdp"] == pytest.approx(
-        14.9209, abs=1e-3
-    )
+def test_the_pomdp_closes_the_gap_on_the_small_grid():
+    """A policy that shares nothing earns 83.2478, and the MDP 98.8."""
+    solver = pomdp.Pomdp(raised(built_in("grid_small"), 100), 100, 100)
+    assert 83.2478 < min(solver.bounds(roomy(1.5e9))) < 83.4
 
 
 @pytest.mark.parametrize("work", [0, 1e6, 1e7, 1e8])

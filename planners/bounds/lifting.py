@@ -17,7 +17,8 @@ from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.bounds.pomdp import Pomdp
 from decpomdp.planners.bounds.revealing import Revealer
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.kernels.types import Matrix, Outcomes, Tables
+from decpomdp.planners.values.tables import frozen, with_outcomes
 
 ROW_WORK = 4e5  # a guess: to find a row, and to use it in every step of a table
 FEWEST_POINTS, MOST_POINTS = 8, 300  # beside the corners; with more, searches cost too much
@@ -83,19 +84,12 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
             return None
     next_state, observation, probability = map(np.concatenate, zip(*rows, strict=True))
     first = offsets(np.array([len(arrival) for arrival, _, _ in rows]))
-    reward = np.hstack([tables.reward, tables.reward @ points.inner])
-    lifted = tables._replace(
-        first=first,
-        next_state=next_state.astype(np.uint32),
-        observation=observation.astype(np.uint32),
-        probability=probability,
-        outcome_reward=reward.ravel()[owners(first)],
+    (reward,) = frozen(np.hstack([tables.reward, tables.reward @ points.inner]))
+    indices = next_state.astype(np.uint32), observation.astype(np.uint32)
+    lifted = with_outcomes(tables, Outcomes(first, *indices, probability, reward.ravel()[owners(first)]))
+    return lifted._replace(
+        sightings=Matrix(*(own[:0] for own in tables.sightings)),
         reward=reward,
         start=points.mix(tables.start[None], budget)[0],
         reach=np.array([len(points)]),
-        mean_outcomes=outcomes / len(rows),
     )
-    for own, model in zip(lifted, tables, strict=True):
-        if isinstance(own, np.ndarray):  # flags are part of a type, and kernels compile for each
-            own.flags.writeable = model.flags.writeable
-    return lifted

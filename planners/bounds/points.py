@@ -17,7 +17,7 @@ from decpomdp.planners.kernels.mixtures import (
 )
 from decpomdp.planners.kernels.types import Tables
 
-CALL_WORK = 3e4  # Python's part of finding the next beliefs, or their mixtures
+CALL_WORK = 4e4  # Python's part of finding the next beliefs, or their mixtures
 OUTCOME_WORK = 5  # of finding the next beliefs, for each outcome
 NO_LEAK = 1e-13  # rounding alone makes a leak of a smaller share
 

@@ -169,7 +169,7 @@ class Pomdp:
     def _work(self, steps: int) -> float:
         """Of value iteration and its visits. A parent serves all joint actions at once."""
         joint_actions, mixtures = len(self.tables.reward), len(self._rows) + len(self.points)
-        a_step = len(self.tables.probability) + 6 * len(self.points) * joint_actions
+        a_step = len(self.tables.transitions.column) + 6 * len(self.points) * joint_actions
         a_step += (2 + joint_actions // 16) * self._entries
         return ROUND_WORK + PACKING_WORK * mixtures + steps * a_step
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.backward import action_value
-from decpomdp.planners.kernels.indices import best_index, outcomes_of
+from decpomdp.planners.kernels.indices import best_index
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
+from decpomdp.planners.kernels.moving import transitions_of
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import NONE, Meter, Tables
 
@@ -104,8 +105,9 @@ def _pass_on(
         for entry in _entries(model.rows, row):
             following[model.rows.point[entry]] += onward * model.rows.weight[entry]
     elif point < len(tables.start):
-        for outcome in outcomes_of(tables, action, point):
-            following[tables.next_state[outcome]] += onward * tables.probability[outcome]
+        _, next_state, probability = tables.transitions
+        for transition in transitions_of(tables, action, point):
+            following[next_state[transition]] += onward * probability[transition]
     else:
         for entry in _entries(model.parents, point):
             passed_on[model.parents.point[entry], action] += mass * model.parents.weight[entry]

@@ -168,6 +168,7 @@ def _branch(
         if going_on:
             lower, upper = _step(context, _regrouped(context, problem, stage), floor, spare(scratch))
             bound = min(bound, upper)
+            lower = min(lower, bound)  # a bound's heuristic may know more than its last row does
             if lower > notes[LOWER]:
                 note_rule(notes, lower, rule)
         closed = max(closed, bound if beats(bound, floor) else min(bound, floor))

@@ -59,6 +59,13 @@ class Search:
         self.scratch = np.empty(SCRATCH_WORDS, np.int64)
         self.scratch[0] = 1
 
+    def extend(self, heuristic: Floats) -> None:
+        """Allow searches of more steps, with a heuristic that begins as the first one did."""
+        rows = heuristic[len(self.action_bounds) : -1]
+        bounds = [action_values(self.tables, row).table[None] for row in rows]
+        self.action_bounds = np.concatenate([self.action_bounds, *bounds])
+        self.budget.spend(len(rows) * len(self.tables.probability) + self.action_bounds.size)
+
     def run(self, occupancy: Occupancy, steps: int, floor: float = -math.inf) -> Result:
         """Find the best value from an occupancy, or show that it is no more than the floor.
 

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 import decpomdp
 from decpomdp.envs.models.names import split
 from decpomdp.planners import bounds
-from decpomdp.planners.bounds import lifting, pomdp, revealing
+from decpomdp.planners.bounds import deepening, lifting, pomdp, revealing
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
@@ -182,11 +182,11 @@ def test_no_pomdp_bound_is_below_the_exact_value_of_an_extreme_model(seed, monke
     assert min(found) >= rational_pomdp_value(model, 3)
 
 
-def lifted_revealer(model, horizon, work):
+def lifted_deepener(model, horizon, work):
     tables = raised(model, horizon)
     solver = pomdp.Pomdp(tables, horizon, horizon)
     list(solver.bounds(roomy(work)))
-    plain = revealing.Revealer(tables, first_mdp_values(tables, horizon, roomy()), horizon)
+    plain = deepening.Deepener(tables, first_mdp_values(tables, horizon, roomy()), horizon)
     return lifting.lift(solver, plain, roomy(1e9))
 
 
@@ -194,7 +194,7 @@ def lifted_revealer(model, horizon, work):
 def test_every_policy_earns_the_same_in_lifted_tables(seed, monkeypatch):
     monkeypatch.setattr(lifting, "MOST_POINTS", 20)
     model, rng = random_model(seed, (2, 3), (3, 2), states=4), np.random.default_rng(seed)
-    tables, lifted = raised(model, 8), lifted_revealer(model, 8, 3e7).tables
+    tables, lifted = raised(model, 8), lifted_deepener(model, 8, 3e7).tables
     assert len(lifted.start) > len(tables.start)
     for _ in range(5):
         policy, meter = random_graph(tables, 8, 3, rng), Budget().meter
@@ -207,7 +207,7 @@ def test_every_policy_earns_the_same_in_lifted_tables(seed, monkeypatch):
 def test_revealing_belief_points_gives_true_bounds_down_to_the_optimum(seed, monkeypatch):
     monkeypatch.setattr(lifting, "MOST_POINTS", 8)
     model, horizon, best = solved_case(seed, ((2, 2), (2, 2), 3))
-    lifted = lifted_revealer(model, horizon, 1e9)
+    lifted = lifted_deepener(model, horizon, 1e9)
     assert lifted.deepen(roomy(1e9)) >= best
     searched = revealing.from_start(lifted.tables, lifted.table, horizon, roomy(1e9))
     assert best <= min(searched) <= best + 1e-9

@@ -11,13 +11,14 @@ from dataclasses import replace
 
 from decpomdp.core.arrays import Floats
 from decpomdp.planners.bounds import revealing
+from decpomdp.planners.bounds.deepening import STATE_BYTES, Deepener
 from decpomdp.planners.bounds.lifting import lift
 from decpomdp.planners.bounds.pomdp import Pomdp, informed_bound
-from decpomdp.planners.bounds.revealing import Revealer
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
 
 SHALLOW_STEPS, DEEP_STEPS = 1000, 120  # tables go this far; their rhythm shows by then
+SHORT = 12  # up to this horizon, one search may well solve the whole problem
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
 SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE = 0.2, 0.1, 0.2
@@ -55,30 +56,30 @@ def deep_bounds(
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
     yield from bounds.items()
     yield from _kind("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
-    if horizon < min(len(table), revealing.DEEPEST + 1):  # the whole problem may be within reach
+    if horizon < min(len(table), SHORT + 1):
         first = budget.share(FIRST_SEARCH_SHARE)
         yield from _kind("reveal", revealing.from_start(tables, table, horizon, first))
 
-    budget.reserve(revealing.STATE_BYTES * len(tables.start), "deeper bounds")
+    budget.reserve(STATE_BYTES * len(tables.start), "deeper bounds")
     pomdp = Pomdp(tables, horizon, min(horizon, DEEP_STEPS))
     yield from _kind("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
-    plain = Revealer(tables, table[: DEEP_STEPS + 1], horizon)
+    plain = Deepener(tables, table[: DEEP_STEPS + 1], horizon)
     lifted = lift(pomdp, plain, _for_points(budget, LIFTING_SHARE))
-    revealers = [plain, lifted] if lifted else [plain]
-    searching = replace(budget, memory=(1 - POINTS_MEMORY * len(revealers)) * budget.memory)
+    deepeners = [plain, lifted] if lifted else [plain]
+    searching = replace(budget, memory=(1 - POINTS_MEMORY * len(deepeners)) * budget.memory)
 
     if lifted or not pomdp.exact:
-        for revealer in revealers:
-            yield "reveal", revealer.deepen(searching.share(TRIAL_SHARE))
-        revealers.sort(key=lambda revealer: revealer.bound)
-        if pomdp.promise < revealers[0].bound:
+        for deepener in deepeners:
+            yield "reveal", deepener.deepen(searching.share(TRIAL_SHARE))
+        deepeners.sort(key=lambda deepener: deepener.bound)
+        if pomdp.promise < deepeners[0].bound:
             yield from _kind("pomdp", pomdp.bounds(_for_points(budget, BEST_SHARE)))
     yield from _kind(
         "pomdp", pomdp.longer(min(horizon, SHALLOW_STEPS), _for_points(budget, POMDP_SHARE))
     )
-    yield "reveal", revealers[0].deepen(searching.share(BEST_SHARE))
-    for index, own in enumerate(revealers if horizon < len(plain.table) else []):
-        last = searching.share(1 / (len(revealers) - index))
+    yield "reveal", deepeners[0].deepen(searching.share(BEST_SHARE))
+    for index, own in enumerate(deepeners if horizon < len(plain.table) else []):
+        last = searching.share(1 / (len(deepeners) - index))
         yield from _kind("reveal", revealing.from_start(own.tables, own.table, horizon, last))
 
 

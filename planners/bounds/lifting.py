@@ -13,9 +13,9 @@ import itertools
 import numpy as np
 
 from decpomdp.core.arrays import offsets, owners
+from decpomdp.planners.bounds.deepening import Deepener
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.bounds.pomdp import Pomdp
-from decpomdp.planners.bounds.revealing import Revealer
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Matrix, Outcomes, Tables
 from decpomdp.planners.values.tables import frozen, with_outcomes
@@ -25,8 +25,8 @@ FEWEST_POINTS, MOST_POINTS = 8, 300  # beside the corners; with more, searches c
 OUTCOME_BYTES = 80  # in the pieces of a table, and in the whole
 
 
-def lift(pomdp: Pomdp, plain: Revealer, budget: Budget) -> Revealer | None:
-    """A revealer for the lifted tables, which begins with the bounds that these two have found.
+def lift(pomdp: Pomdp, plain: Deepener, budget: Budget) -> Deepener | None:
+    """A deepener for the lifted tables, which begins with the bounds that these two have found.
 
     None if that is out of reach, or if the joint history tells the state anyway.
     """
@@ -44,7 +44,7 @@ def lift(pomdp: Pomdp, plain: Revealer, budget: Budget) -> Revealer | None:
         if plain.horizon < steps:  # to be extrapolated, a table must rest on its own rows alone
             table = np.minimum(table, centralised)
         if lifted := lifted_tables(points, budget):
-            return Revealer(lifted, table, plain.horizon, plain.deepest)
+            return Deepener(lifted, table, plain.horizon, plain.deepest)
     return None
 
 

@@ -7,6 +7,7 @@ always, so each entry keeps the least that any r gave.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,20 +15,12 @@ from decpomdp.core.arrays import Floats
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.backward import action_values, best_values
 from decpomdp.planners.kernels.game_bounds import reveal_after_two
-from decpomdp.planners.kernels.mdp import Script, top_down
-from decpomdp.planners.kernels.occupancy import entries_of
-from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
-from decpomdp.planners.search.astar import Search, Stage
+from decpomdp.planners.kernels.types import Occupancy, Tables
+from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.tables import start_of
 
 CALL_WORK, PASSES = 2e4, 3  # one row costs Python's part, and so many passes over the table
-STATE_BYTES = 500  # of the arrays that choose which searches to run
 LONGEST_PERIOD = 60  # that extrapolation looks for: half of a deep table
-DEEPEST = 12  # r, except from the start; deeper searches from every state cost too much
-FIRST_COST, GROWTH = 1e6, 4.0  # guesses: what r = 3 costs from a state, and each further step
-OVERRUN = 3  # a search may take so many times its guess, since a finished one is worth far more
-VISITED_STATES = 1000  # a step, whose visits count: the rest are too rare to matter
-AVOIDED = 1e-3  # the weight of all states that the optimistic policy avoids: it may turn to them
 
 
 def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> None:
@@ -38,79 +31,39 @@ def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> N
     reveal_after_two(tables, first, second, table[to_go], budget.meter)
 
 
+class Searches:
+    """Searches on a table. Those that reveal at the same row share what they find."""
+
+    def __init__(self, tables: Tables, table: Floats, most: int = 1) -> None:
+        self.tables, self.table, self.most = tables, table, most
+        self._by_last_row: dict[int, Search] = {}  # from the one that was used longest ago
+
+    def bound(self, root: Occupancy, to_go: int, depth: int, budget: Budget) -> float:
+        """With so many steps to go, if nothing is revealed for the first `depth` of them."""
+        last, own = to_go - depth, replace(budget, memory=budget.memory / self.most)
+        search, rows = self._by_last_row.pop(last, None), self.table[last : to_go + 1]
+        if len(self._by_last_row) == self.most:
+            del self._by_last_row[next(iter(self._by_last_row))]
+        try:
+            search = search or Search(self.tables, rows, own)
+            search.budget = own
+            if depth > len(search.action_bounds):
+                search.extend(rows)
+            bound = search.run(root, depth).bound
+        except MemoryError:
+            budget.spend(budget.work - budget.spent + 1)
+            return math.inf
+        self._by_last_row[last] = search
+        return float(bound)
+
+
 def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> Iterator[float]:
     """Reveal nothing for the first r steps, for growing r."""
+    searches = Searches(tables, table)
     for depth in range(1, horizon + 1):
         if budget.exhausted:
             return
-        search = Search(tables, table[horizon - depth : horizon + 1], budget)
-        yield _bound_of(search, Stage(depth, start_of(tables)))
-
-
-def _bound_of(search: Search, root: Stage) -> float:
-    try:
-        return float(search.run(root).bound)
-    except MemoryError:
-        search.budget.spend(search.budget.work - search.budget.spent + 1)
-        return math.inf
-
-
-class Revealer:
-    """Lowers a table by deeper searches, at the states and depths where work should count most."""
-
-    def __init__(self, tables: Tables, table: Floats, horizon: int, deepest: int = 2) -> None:
-        self.tables, self.table, self.horizon = tables, table, horizon
-        self.deepest = deepest  # the most rows that one rests on
-        self.cost = np.full((len(tables.start), DEEPEST + 2), np.inf)  # [state, r] seen or guessed
-        self.cost[:, 3] = FIRST_COST
-
-    @property
-    def bound(self) -> float:
-        return at_start(self.tables, self.table, self.horizon, self.deepest)
-
-    def deepen(self, budget: Budget) -> float:
-        """Go through the table once, with an equal share of the work for each row."""
-        weight = self._weights(budget)
-        for to_go in range(2, len(self.table)):
-            budget.check()
-            row = budget.share(1 / (len(self.table) - to_go))
-            lower_by_two(self.tables, self.table, to_go, row)
-            if to_go < self.horizon:
-                self._lower(to_go, weight, row)
-        return self.bound
-
-    def _weights(self, budget: Budget) -> Floats:
-        """Of the states, by how often the optimistic policy visits them."""
-        steps, states = len(self.table) - 1, len(self.tables.start)
-        greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
-        _, visits = entries_of(
-            top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter)
-        )
-        return np.sqrt(np.bincount(visits.state, visits.mass, states) / steps + AVOIDED / states)
-
-    def _lower(self, to_go: int, weight: Floats, budget: Budget) -> None:
-        searches, nodes = dict[int, Search](), np.zeros((1, len(self.tables.actions)), np.int64)
-        merit = (weight[:, None] / self.cost)[:, : min(to_go, DEEPEST) + 1]
-        for index in np.argsort(-merit, axis=None)[: np.count_nonzero(merit)].tolist():
-            state, depth = divmod(index, merit.shape[1])
-            guess = self.cost[state, depth]
-            if guess > budget.left:
-                break
-            if depth not in searches:
-                searches[depth] = Search(self.tables, self.table[to_go - depth : to_go + 1], budget)
-                budget.spend(FIRST_COST)
-            own = searches[depth].budget = budget.fork(OVERRUN * guess)
-            known = Stage(depth, Occupancy(np.array([state]), nodes, np.ones(1)))
-            self.table[to_go, state] = min(
-                self.table[to_go, state], _bound_of(searches[depth], known)
-            )
-            self.deepest, cost = max(self.deepest, depth), min(own.spent, own.work)
-            budget.spend(cost)
-            self.cost[state, depth] = cost if own.exhausted else (cost + guess) / 2
-            if own.exhausted:  # its caches now hold loose bounds
-                del searches[depth]
-            elif self.cost[state, depth + 1] == np.inf:
-                self.cost[state, depth + 1] = GROWTH * cost
+        yield searches.bound(start_of(tables), horizon, depth, budget)
 
 
 def at_start(tables: Tables, table: Floats, horizon: int, depth: int) -> float:

@@ -1,0 +1,88 @@
+"""Choosing the searches that lower a table of revealing.py: from which states, and how deep.
+
+Rows are much alike, so what a search cost in earlier rows, and whether it gained, tells what it
+will do in the next. Each row's work goes to the searches with the most expected gain for their cost.
+"""
+
+import math
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.planners.bounds.revealing import Searches, at_start, from_start, lower_by_two
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.mdp import Script, top_down
+from decpomdp.planners.kernels.occupancy import entries_of
+from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
+
+SHALLOWEST, DEEPEST = 3, 24  # r. Below, a kernel does all states at once; beyond, little is gained
+STATE_BYTES = 50 * DEEPEST  # of the arrays that choose which searches to run
+SEARCH_BYTES = 2**26  # that a search should have, before more of them are kept at once
+ROW_WORK, SEARCH_WORK = 2e6, 5e4  # Python's part: a row sets up about one search, and runs many
+
+FIRST_COST, GROWTH = 2e5, 4.0  # guesses: what r = 3 costs from a state, and each further step
+OVERRUN = 3  # a search may take so many times its guess, since a finished one is worth far more
+LEARNING_RATE = 0.3  # of the odds that a search gains
+COST_DECAY, ODDS_RECOVERY = 0.95, 0.01  # in each row, so that one bad try rules out no search
+VISITED_STATES = 1000  # a step, whose visits count: the rest are too rare to matter
+AVOIDED = 1e-3  # the weight of all states that the optimistic policy avoids: it may turn to them
+
+
+class Deepener:
+    def __init__(self, tables: Tables, table: Floats, horizon: int, deepest: int = 2) -> None:
+        self.tables, self.table, self.horizon = tables, table, horizon
+        self.deepest, self.bound = deepest, math.inf  # the most rows that one rests on; the best
+        self._cost = np.full((len(tables.start), DEEPEST + 2), np.inf)  # [state, r] seen or guessed
+        self._cost[:, SHALLOWEST] = FIRST_COST
+        self._odds = np.ones(self._cost.shape)  # that a search lowers its entry
+
+    def deepen(self, budget: Budget) -> float:
+        """Go through the table once, with an equal share of the work for each row."""
+        kept = int(np.clip(budget.memory / SEARCH_BYTES, 1, DEEPEST))
+        searches, weight = Searches(self.tables, self.table, kept), self._visits(budget)
+        for to_go in range(2, len(self.table)):
+            budget.check()
+            row = budget.share(1 / (len(self.table) - to_go))
+            lower_by_two(self.tables, self.table, to_go, row)
+            if SHALLOWEST <= to_go < self.horizon and row.left > ROW_WORK:
+                self._lower(searches, to_go, weight, row)
+        del searches  # the last ones need its memory
+        bounds = [self.bound, at_start(self.tables, self.table, self.horizon, self.deepest)]
+        if self.horizon < len(self.table):
+            bounds += from_start(self.tables, self.table, self.horizon, budget)
+        self.bound = min(bounds)
+        return self.bound
+
+    def _visits(self, budget: Budget) -> Floats:
+        """The share of its steps that the optimistic policy spends in each state."""
+        steps, states = len(self.table) - 1, len(self.tables.start)
+        greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
+        _, visits = entries_of(top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter))
+        return np.bincount(visits.state, visits.mass, states) / steps + AVOIDED / states
+
+    def _lower(self, searches: Searches, to_go: int, weight: Floats, budget: Budget) -> None:
+        """Lower one row. What is too little for the next search is left to the later rows."""
+        budget.spend(ROW_WORK + self._cost.size)
+        self._cost *= COST_DECAY
+        self._odds += ODDS_RECOVERY * (1 - self._odds)
+        merit = (weight[:, None] * self._odds / self._cost)[:, : min(to_go, DEEPEST) + 1]
+        known = np.flatnonzero(merit)
+        for index in known[np.argsort(-merit.ravel()[known], kind="stable")].tolist():
+            state, depth = divmod(index, merit.shape[1])
+            if self._cost[state, depth] > budget.left:
+                break
+            self._search(searches, to_go, state, depth, budget)
+
+    def _search(self, searches: Searches, to_go: int, state: int, depth: int, budget: Budget) -> None:
+        guess, before = self._cost[state, depth], self.table[to_go, state]
+        nodes, own = np.zeros((1, len(self.tables.actions)), np.int64), budget.fork(OVERRUN * guess)
+        bound = searches.bound(Occupancy(np.array([state]), nodes, np.ones(1)), to_go, depth, own)
+        self.table[to_go, state], self.deepest = min(before, bound), max(self.deepest, depth)
+
+        cost, gained = SEARCH_WORK + own.spent, gains(before, bound, depth)
+        budget.spend(cost)
+        self._odds[state, depth] += LEARNING_RATE * (gained - self._odds[state, depth])
+        self._cost[state, depth] = cost if own.exhausted else (cost + guess) / 2
+        if not own.exhausted and self._cost[state, depth + 1] == np.inf:
+            self._cost[state, depth + 1] = GROWTH * cost

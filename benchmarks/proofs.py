@@ -13,6 +13,17 @@ PROOFS = {
     "mars": 6,
     "box_pushing": 4,
 }
+BOUNDS = {
+    "tiger": 100,
+    "broadcast": 100,
+    "recycling": 100,
+    "grid_small": 100,
+    "grid_corners": 100,
+    "box_pushing": 100,
+    "mars": 100,
+    "fire_fighting": 100,
+    "maintenance": 20,
+}
 
 
 def optima():
@@ -30,13 +41,15 @@ def optima():
 
 
 def bounds():
-    """horizon 100"""
-    row = table("problem", "MDP", "POMDP", "r up to 2", "in a minute")
-    for name in ("box_pushing", "mars", "recycling", "broadcast", "tiger"):
-        found = decpomdp.bound(name, 100, time_limit=60)
-        shallow = decpomdp.solve(name, 100, "baga").upper_bound
-        figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound)
-        row(name, *(f"{figure:.2f}" for figure in figures))
+    """bound with a limit of a minute, beside the value that anytime finds in half of one"""
+    row = table("problem", "horizon", "MDP", "POMDP", "r up to 2", "in a minute", "value", "gap")
+    for name, horizon in BOUNDS.items():
+        found = decpomdp.bound(name, horizon, time_limit=60)
+        shallow = decpomdp.solve(name, horizon, "baga").upper_bound
+        value = decpomdp.solve(name, horizon, time_limit=30).value
+        figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound, value)
+        gap = (found.upper_bound - value) / abs(value)
+        row(name, horizon, *(f"{figure:.2f}" for figure in figures), f"{gap:.2%}")
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ from references import CASES, plain_mdp_value, random_model, solved_case
 
 import decpomdp
 from decpomdp.planners import bounds
-from decpomdp.planners.bounds import revealing
+from decpomdp.planners.bounds import deepening, revealing
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.search.astar import Search, Stage
+from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import first_mdp_values, plain_bound, prepare
 from decpomdp.planners.values.tables import start_of
 
@@ -51,12 +51,16 @@ def test_revealing_after_one_step_or_two(name, mdp, reveal):
     assert found == pytest.approx({"mdp": mdp, "reveal": reveal}, abs=0.005)
 
 
-def test_deeper_reveals_tighten_the_tiger():
-    assert 170.9 < decpomdp.bound("tiger", 100, effort=0.1).upper_bound < 537.2
+def test_deeper_reveals_tighten_mars():
+    """Sharing observations tells its agents the state, so the POMDP is no help."""
+    assert 52.384 < decpomdp.bound("mars", 20, effort=0.1).upper_bound < 52.8
 
 
 def test_extrapolation_loses_little():
-    assert 90_508 < decpomdp.bound("broadcast", 100_000, effort=0.05).upper_bound < 93_700
+    """The line through the optima at horizons 500 and 900 reaches 90,493."""
+    parts = decpomdp.bound("broadcast", 100_000, effort=0.05).parts
+    assert parts["pomdp"] == pytest.approx(90_493, abs=1)
+    assert 90_492 < parts["reveal"] < 92_000
 
 
 @pytest.mark.skipif(
@@ -170,7 +174,7 @@ def test_a_search_that_runs_out_of_memory_bounds_nothing():
     tables = prepare(built_in("tiger"), Budget(memory=1e9))
     table = first_mdp_values(tables, 4, Budget())
     found = list(revealing.from_start(tables, table, 4, Budget(memory=3000).part(1e9)))
-    assert found[-1] == ("reveal", np.inf)
+    assert found == [np.inf]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -180,12 +184,31 @@ def test_a_search_that_is_cut_short_anywhere_gives_a_true_bound(seed, shape):
     tables = prepare(model, Budget(memory=1e9))
     table = first_mdp_values(tables, horizon, Budget())
     for work, floor in itertools.product(np.geomspace(1e3, 3e6, 30), (-np.inf, best - 0.1)):
-        search = Search(tables, table, Budget().part(work))
-        assert search.run(Stage(horizon, start_of(tables)), floor).bound >= best - 1e-9
+        search = Search(tables, table, Budget(memory=1e9).part(work))
+        assert search.run(start_of(tables), horizon, floor).bound >= best - 1e-9
 
 
 def test_deepening_records_how_many_rows_a_lowered_one_rests_on():
     tables = prepare(built_in("tiger"), Budget(memory=1e9))
-    deepener = revealing.Deepener(tables, first_mdp_values(tables, 3, Budget()), Budget())
-    deepener.lower(3, Budget().part(1e8))
+    deepener = deepening.Deepener(tables, first_mdp_values(tables, 3, Budget()), 10)
+    deepener.deepen(Budget(memory=1e9).part(1e8))
     assert deepener.deepest == 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kept", [1, 3])
+def test_searches_that_are_kept_and_extended_find_what_new_ones_do(seed, kept):
+    tables, budget = prepare(random_model(seed), Budget(memory=1e9)), Budget(memory=1e9)
+    table, start = first_mdp_values(tables, 6, budget), start_of(tables)
+    searches = revealing.Searches(tables, table, kept)
+    for to_go, depth in [(2, 1), (3, 2), (3, 3), (4, 3), (5, 4), (4, 4), (3, 2)]:
+        fresh = Search(tables, table[to_go - depth : to_go + 1], budget).run(start, depth)
+        assert searches.bound(start, to_go, depth, budget) == pytest.approx(fresh.bound)
+
+
+def test_a_search_heeds_a_row_that_is_lower_than_the_last_row_implies():
+    tables, budget = prepare(random_model(0), Budget(memory=1e9)), Budget(memory=1e9)
+    table = first_mdp_values(tables, 4, budget)
+    table[:3] += 100
+    bound = revealing.Searches(tables, table).bound(start_of(tables), 4, 4, budget)
+    assert bound <= tables.start @ table[4] + 1e-9

@@ -22,7 +22,8 @@ SHORT = 12  # up to this horizon, one search may well solve the whole problem
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
 SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE = 0.2, 0.1, 0.2
-POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE, BEST_SHARE = 0.3, 0.1, 0.1, 0.85
+POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE = 0.3, 0.1, 0.1  # enough to tell which way gains most
+MORE_POMDP_SHARE, TABLE_SHARE = 0.65, 0.85  # the last searches, from the start, get the rest
 POINTS_MEMORY = 0.2  # the share for the POMDP, and again for the lifted tables
 
 
@@ -49,10 +50,7 @@ def shallow_bounds(
 def deep_bounds(
     tables: Tables, mdp: Floats, horizon: int, budget: Budget
 ) -> Iterator[tuple[str, float]]:
-    """Each bound with its kind, as it is found.
-
-    Which way gains most depends on the model, so each gets a trial, and the best gets the rest.
-    """
+    """Each bound with its kind, as it is found."""
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
     yield from bounds.items()
     yield from _kind("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
@@ -60,27 +58,29 @@ def deep_bounds(
         first = budget.share(FIRST_SEARCH_SHARE)
         yield from _kind("reveal", revealing.from_start(tables, table, horizon, first))
 
-    budget.reserve(STATE_BYTES * len(tables.start), "deeper bounds")
     pomdp = Pomdp(tables, horizon, min(horizon, DEEP_STEPS))
     yield from _kind("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
+    budget.reserve(STATE_BYTES * len(tables.start), "deeper bounds")
     plain = Deepener(tables, table[: DEEP_STEPS + 1], horizon)
     lifted = lift(pomdp, plain, _for_points(budget, LIFTING_SHARE))
-    deepeners = [plain, lifted] if lifted else [plain]
-    searching = replace(budget, memory=(1 - POINTS_MEMORY * len(deepeners)) * budget.memory)
+    yield from _race(pomdp, [plain, lifted] if lifted else [plain], budget)
 
-    if lifted or not pomdp.exact:
+
+def _race(pomdp: Pomdp, deepeners: list[Deepener], budget: Budget) -> Iterator[tuple[str, float]]:
+    """Which way gains most depends on the model. Each gets a trial, and the best gets the rest."""
+    searching = replace(budget, memory=(1 - POINTS_MEMORY * len(deepeners)) * budget.memory)
+    if len(deepeners) > 1 or not pomdp.settled:
         for deepener in deepeners:
             yield "reveal", deepener.deepen(searching.share(TRIAL_SHARE))
-        deepeners.sort(key=lambda deepener: deepener.bound)
-        if pomdp.promise < deepeners[0].bound:
-            yield from _kind("pomdp", pomdp.bounds(_for_points(budget, BEST_SHARE)))
-    yield from _kind(
-        "pomdp", pomdp.longer(min(horizon, SHALLOW_STEPS), _for_points(budget, POMDP_SHARE))
-    )
-    yield "reveal", deepeners[0].deepen(searching.share(BEST_SHARE))
-    for index, own in enumerate(deepeners if horizon < len(plain.table) else []):
-        last = searching.share(1 / (len(deepeners) - index))
-        yield from _kind("reveal", revealing.from_start(own.tables, own.table, horizon, last))
+    best, *others = sorted(deepeners, key=lambda deepener: deepener.bound)
+    if pomdp.promise < best.bound:
+        yield from _kind("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
+    steps = min(pomdp.horizon, SHALLOW_STEPS)
+    yield from _kind("pomdp", pomdp.longer(steps, _for_points(budget, POMDP_SHARE)))
+    yield "reveal", best.deepen(searching.share(TABLE_SHARE))
+    for other in others:  # searches in plain tables merge more histories, and may get to the end
+        yield from _kind("reveal", other.from_start(searching.share(1 / len(deepeners))))
+    yield from _kind("reveal", best.from_start(searching.share(1)))
 
 
 def _kind(kind: str, bounds: Iterator[float]) -> Iterator[tuple[str, float]]:

@@ -1,15 +1,17 @@
 """Choosing the searches that lower a table of revealing.py: from which states, and how deep.
 
 Rows are much alike, so what a search cost in earlier rows, and whether it gained, tells what it
-will do in the next. Each row's work goes to the searches with the most expected gain for their cost.
+will do in the next. Each row's work goes to the searches that promise most for their cost.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats
-from decpomdp.planners.bounds.revealing import Searches, at_start, from_start, lower_by_two
+from decpomdp.planners.bounds import revealing
+from decpomdp.planners.bounds.revealing import Searches, lower_by_two
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.mdp import Script, top_down
 from decpomdp.planners.kernels.occupancy import entries_of
@@ -19,7 +21,8 @@ from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
 SHALLOWEST, DEEPEST = 3, 24  # r. Below, a kernel does all states at once; beyond, little is gained
 STATE_BYTES = 50 * DEEPEST  # of the arrays that choose which searches to run
 SEARCH_BYTES = 2**26  # that a search should have, before more of them are kept at once
-ROW_WORK, SEARCH_WORK = 2e6, 5e4  # Python's part: a row sets up about one search, and runs many
+ROW_WORK, SEARCH_WORK = 1e6, 1e5  # Python's part: a row sets up about one search, and runs many
+PASSES = 10  # over the costs and odds, to put a row's searches in order
 
 FIRST_COST, GROWTH = 2e5, 4.0  # guesses: what r = 3 costs from a state, and each further step
 OVERRUN = 3  # a search may take so many times its guess, since a finished one is worth far more
@@ -45,25 +48,30 @@ class Deepener:
             budget.check()
             row = budget.share(1 / (len(self.table) - to_go))
             lower_by_two(self.tables, self.table, to_go, row)
-            if SHALLOWEST <= to_go < self.horizon and row.left > ROW_WORK:
+            if SHALLOWEST <= to_go < self.horizon and row.left > 2 * ROW_WORK:
                 self._lower(searches, to_go, weight, row)
         del searches  # the last ones need its memory
-        bounds = [self.bound, at_start(self.tables, self.table, self.horizon, self.deepest)]
-        if self.horizon < len(self.table):
-            bounds += from_start(self.tables, self.table, self.horizon, budget)
-        self.bound = min(bounds)
+        tabled = revealing.at_start(self.tables, self.table, self.horizon, self.deepest)
+        self.bound = min(self.bound, tabled, *self.from_start(budget))
         return self.bound
+
+    def from_start(self, budget: Budget) -> Iterator[float]:
+        """The bounds of ever deeper searches from the start, if the table goes that far."""
+        if self.horizon < len(self.table):
+            yield from revealing.from_start(self.tables, self.table, self.horizon, budget)
 
     def _visits(self, budget: Budget) -> Floats:
         """The share of its steps that the optimistic policy spends in each state."""
         steps, states = len(self.table) - 1, len(self.tables.start)
         greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
-        _, visits = entries_of(top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter))
+        _, visits = entries_of(
+            top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter)
+        )
         return np.bincount(visits.state, visits.mass, states) / steps + AVOIDED / states
 
     def _lower(self, searches: Searches, to_go: int, weight: Floats, budget: Budget) -> None:
         """Lower one row. What is too little for the next search is left to the later rows."""
-        budget.spend(ROW_WORK + self._cost.size)
+        budget.spend(ROW_WORK + PASSES * self._cost.size)
         self._cost *= COST_DECAY
         self._odds += ODDS_RECOVERY * (1 - self._odds)
         merit = (weight[:, None] * self._odds / self._cost)[:, : min(to_go, DEEPEST) + 1]
@@ -74,7 +82,9 @@ class Deepener:
                 break
             self._search(searches, to_go, state, depth, budget)
 
-    def _search(self, searches: Searches, to_go: int, state: int, depth: int, budget: Budget) -> None:
+    def _search(
+        self, searches: Searches, to_go: int, state: int, depth: int, budget: Budget
+    ) -> None:
         guess, before = self._cost[state, depth], self.table[to_go, state]
         nodes, own = np.zeros((1, len(self.tables.actions)), np.int64), budget.fork(OVERRUN * guess)
         bound = searches.bound(Occupancy(np.array([state]), nodes, np.ones(1)), to_go, depth, own)

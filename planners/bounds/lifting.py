@@ -86,9 +86,11 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
     first = offsets(np.array([len(arrival) for arrival, _, _ in rows]))
     (reward,) = frozen(np.hstack([tables.reward, tables.reward @ points.inner]))
     indices = next_state.astype(np.uint32), observation.astype(np.uint32)
-    lifted = with_outcomes(tables, Outcomes(first, *indices, probability, reward.ravel()[owners(first)]))
+    lifted = with_outcomes(
+        tables, Outcomes(first, *indices, probability, reward.ravel()[owners(first)])
+    )
     return lifted._replace(
-        sightings=Matrix(*(own[:0] for own in tables.sightings)),
+        sightings=Matrix._make(own[:0] for own in tables.sightings),
         reward=reward,
         start=points.mix(tables.start[None], budget)[0],
         reach=np.array([len(points)]),

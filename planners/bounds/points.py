@@ -17,7 +17,7 @@ from decpomdp.planners.kernels.mixtures import (
 )
 from decpomdp.planners.kernels.types import Tables
 
-CALL_WORK = 4e4  # Python's part of finding the next beliefs, or their mixtures
+CALL_WORK = 7e4  # Python's part of finding the next beliefs, or their mixtures
 OUTCOME_WORK = 5  # of finding the next beliefs, for each outcome
 NO_LEAK = 1e-13  # rounding alone makes a leak of a smaller share
 
@@ -33,7 +33,7 @@ class BeliefPoints:
 
     def __getitem__(self, point: int) -> Floats:
         if point < self.states:
-            return np.eye(1, self.states, point)[0]
+            return np.eye(1, self.states, point).ravel()
         return self._mass[:, point - self.states].copy()
 
     @property

@@ -23,14 +23,17 @@ from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.game_bounds import informed_backup
 from decpomdp.planners.kernels.point_values import Mixtures, PointModel, point_values, point_visits
+from decpomdp.planners.kernels.rounding import margin_for
 from decpomdp.planners.kernels.types import NONE, Tables, Values
 
 GAME_WORK = 500  # to set up the game after one state and joint action
-ROUND_WORK, PACKING_WORK = 3e5, 400  # Python's part of a round, and of each mixture in it
+ROUND_WORK, PACKING_WORK = 3e5, 1000  # Python's part of a round, and of each mixture in it
 ENTRY_BYTES, MIXTURE_BYTES = 32, 300  # with the packed copy; of a mixture's Python objects
 REFINING = 2  # a round spends so many times its value iteration's work on refining; 1 to 3 do alike
 ENOUGH = 0.5  # if newer points cut a row's leak to this share, it needs no point of its own yet
 UNKNOWN_LEAK = 1.0  # of a joint action without a row: the most there can be, as rows come first
+PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
+EARLY_ROUNDS = 0.75  # this share of the rounds takes about half of the work
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
 
 
@@ -56,7 +59,8 @@ class Pomdp:
     def __init__(self, tables: Tables, horizon: int, steps: int) -> None:
         self.tables, self.horizon, self.steps = tables, horizon, steps
         self.points = BeliefPoints(tables)
-        self._history: list[float] = []  # the bound after each round
+        self._history: list[float] = []  # the best bound after each round
+        self._rounds_to_best = 0
         self.exact = False  # nothing leaks along the greedy policy
         self.values = np.zeros((1, 0))  # [steps to go, point], for the points of the last round
         self.visits = np.zeros(0)  # [point], likewise
@@ -66,23 +70,30 @@ class Pomdp:
         self._entries = 0  # of all mixtures
 
     @property
+    def settled(self) -> bool:
+        """Whether it is exact, or half of its rounds have gained nothing.
+
+        Each round may try just one more joint action, so a tie of many takes as many rounds.
+        """
+        idle = len(self._history) - self._rounds_to_best
+        return self.exact or idle > max(self._rounds_to_best, PATIENCE + len(self.tables.reward))
+
+    @property
     def promise(self) -> float:
-        """A guess at the bound after several times the work: it gains again what the last quarter
-        of its rounds did, which took about half of the work."""
+        """A guess at the bound after more work: it gains as much again as its last rounds did."""
         if not self._history:
             return math.inf
-        earlier = self._history[: len(self._history) * 3 // 4 + 1]
-        return min(self._history) - (min(earlier) - min(self._history))
+        return 2 * self._history[-1] - self._history[int(EARLY_ROUNDS * len(self._history))]
 
     def bounds(self, budget: Budget) -> Iterator[float]:
         """The bound after each round, while work and memory last."""
         with contextlib.suppress(MemoryError):
-            while not self.exact and 2 * self._work(self.steps) <= budget.left:
+            while not self.settled and 2 * self._work(self.steps) <= budget.left:
                 budget.check()
                 if not self.points.added and np.count_nonzero(self.tables.start) > 1:
                     self._add(self.tables.start, budget)
                 bound, visits = self._evaluate(budget)
-                self._history.append(bound)
+                self._note(bound)
                 yield bound
                 work = self._work(self.steps)
                 spare = budget.left - 3 * work  # the next round must still fit, to show the gain
@@ -102,7 +113,13 @@ class Pomdp:
         """[steps to go, belief] upper bounds."""
         states, known = self.points.states, len(self.visits)
         newer = self.values[:, :states] @ self.points.inner[:, known - states :]
-        return np.hstack([self.values, newer]) @ self.points.mix(beliefs, budget).T
+        return np.asarray(np.hstack([self.values, newer]) @ self.points.mix(beliefs, budget).T)
+
+    def _note(self, bound: float) -> None:
+        best = self._history[-1] if self._history else math.inf
+        self._history.append(min(best, bound))
+        if best - bound > margin_for(self.steps) * abs(bound):
+            self._rounds_to_best = len(self._history)
 
     def _evaluate(self, budget: Budget) -> tuple[float, Floats]:
         """The bound, and the greedy policy's visits to each point and joint action."""
@@ -127,7 +144,8 @@ class Pomdp:
         need = visits[points, joint_actions] * leaks
         self.exact, batch = not need.any(), budget.part(work)
         for index in np.argsort(-need, kind="stable")[: np.count_nonzero(need)].tolist():
-            self._refine(*keys[index], budget)
+            point, joint_action = keys[index]
+            self._refine(point, joint_action, budget)
             if batch.exhausted:
                 break
 

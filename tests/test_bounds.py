@@ -197,18 +197,18 @@ def test_deepening_records_how_many_rows_a_lowered_one_rests_on():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kept", [1, 3])
-def test_searches_that_are_kept_and_extended_find_what_new_ones_do(seed, kept):
+def test_searches_that_are_kept_find_what_new_ones_do(seed, kept):
     tables, budget = prepare(random_model(seed), Budget(memory=1e9)), Budget(memory=1e9)
     table, start = first_mdp_values(tables, 6, budget), start_of(tables)
     searches = revealing.Searches(tables, table, kept)
     for to_go, depth in [(2, 1), (3, 2), (3, 3), (4, 3), (5, 4), (4, 4), (3, 2)]:
         fresh = Search(tables, table[to_go - depth : to_go + 1], budget).run(start, depth)
-        assert searches.bound(start, to_go, depth, budget) == pytest.approx(fresh.bound)
+        assert searches.bound(start, to_go, depth, budget, budget) == pytest.approx(fresh.bound)
 
 
 def test_a_search_heeds_a_row_that_is_lower_than_the_last_row_implies():
     tables, budget = prepare(random_model(0), Budget(memory=1e9)), Budget(memory=1e9)
     table = first_mdp_values(tables, 4, budget)
     table[:3] += 100
-    bound = revealing.Searches(tables, table).bound(start_of(tables), 4, 4, budget)
+    bound = revealing.Searches(tables, table).bound(start_of(tables), 4, 4, budget, budget)
     assert bound <= tables.start @ table[4] + 1e-9

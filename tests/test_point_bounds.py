@@ -18,6 +18,7 @@ from decpomdp.planners.bounds import deepening, lifting, pomdp, revealing
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
+from decpomdp.planners.kernels import mixtures
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.task import first_mdp_values, prepare
 from decpomdp.planners.values.exact import follow
@@ -132,14 +133,21 @@ def test_a_mixture_is_its_belief_in_every_state_however_unlikely(decades, mass, 
     blends = scattered(rng, decades, 10, 5) @ beliefs[-5:]
     nearly = beliefs[-10:] * (1 + 1e-12 * rng.random((10, states)))
     targets = mass * np.vstack([scattered(rng, decades, 10, states), blends, nearly])
-    mixtures = points.mix(targets, roomy())
-    assert mixtures.min() == 0
-    assert mixtures[:, states:].any()
-    for target, weights in zip(targets, mixtures, strict=True):
+    found = points.mix(targets, roomy())
+    assert found.min() == 0
+    assert found[:, states:].any()
+    for target, weights in zip(targets, found, strict=True):
         used = np.flatnonzero(weights)
         for state, wanted in enumerate(map(Fraction, target)):
             mixed = sum(Fraction(weights[own]) * Fraction(beliefs[own, state]) for own in used)
             assert abs(mixed - wanted) <= max(ROUNDING * wanted, 1e-305)
+
+
+def test_a_mixture_does_not_trust_its_linear_program():
+    belief, weights = np.array([0.9, 0.1]), np.zeros(3)
+    even = mixtures.Points(np.full((2, 1), 0.5), np.full(1, 2.0), np.ones(1))
+    mixtures._weigh(belief, even, np.array([0]), np.array([0.3]), weights)
+    assert weights == pytest.approx([0.8, 0, 0.2])
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -229,7 +237,7 @@ def test_no_lifted_bound_is_below_the_optimum_of_an_extreme_model(seed):
 
 def test_the_joint_history_tells_the_tigers_agents_far_less_than_the_state():
     """With the state revealed, the bound is above 300 even for r = 11."""
-    assert 170.9 < decpomdp.bound("tiger", 100, effort=0.3).upper_bound < 290
+    assert 170.9 < decpomdp.bound("tiger", 100, effort=0.15).upper_bound < 260
 
 
 def test_the_pomdp_closes_the_gap_on_the_small_grid():

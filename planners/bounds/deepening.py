@@ -21,10 +21,10 @@ from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
 SHALLOWEST, DEEPEST = 3, 24  # r. Below, a kernel does all states at once; beyond, little is gained
 STATE_BYTES = 50 * DEEPEST  # of the arrays that choose which searches to run
 SEARCH_BYTES = 2**26  # that a search should have, before more of them are kept at once
-ROW_WORK, SEARCH_WORK = 1e6, 1e5  # Python's part: a row sets up about one search, and runs many
+LEAST_ROW_WORK = 3e6  # a row sets up about one search, which must leave some work to run it
 PASSES = 10  # over the costs and odds, to put a row's searches in order
 
-FIRST_COST, GROWTH = 2e5, 4.0  # guesses: what r = 3 costs from a state, and each further step
+FIRST_COST, GROWTH = 3e5, 4.0  # guesses: what r = 3 costs from a state, and each further step
 OVERRUN = 3  # a search may take so many times its guess, since a finished one is worth far more
 LEARNING_RATE = 0.3  # of the odds that a search gains
 COST_DECAY, ODDS_RECOVERY = 0.95, 0.01  # in each row, so that one bad try rules out no search
@@ -48,7 +48,7 @@ class Deepener:
             budget.check()
             row = budget.share(1 / (len(self.table) - to_go))
             lower_by_two(self.tables, self.table, to_go, row)
-            if SHALLOWEST <= to_go < self.horizon and row.left > 2 * ROW_WORK:
+            if SHALLOWEST <= to_go < self.horizon and row.left > LEAST_ROW_WORK:
                 self._lower(searches, to_go, weight, row)
         del searches  # the last ones need its memory
         tabled = revealing.at_start(self.tables, self.table, self.horizon, self.deepest)
@@ -71,7 +71,7 @@ class Deepener:
 
     def _lower(self, searches: Searches, to_go: int, weight: Floats, budget: Budget) -> None:
         """Lower one row. What is too little for the next search is left to the later rows."""
-        budget.spend(ROW_WORK + PASSES * self._cost.size)
+        budget.spend(PASSES * self._cost.size)
         self._cost *= COST_DECAY
         self._odds += ODDS_RECOVERY * (1 - self._odds)
         merit = (weight[:, None] * self._odds / self._cost)[:, : min(to_go, DEEPEST) + 1]
@@ -87,10 +87,11 @@ class Deepener:
     ) -> None:
         guess, before = self._cost[state, depth], self.table[to_go, state]
         nodes, own = np.zeros((1, len(self.tables.actions)), np.int64), budget.fork(OVERRUN * guess)
-        bound = searches.bound(Occupancy(np.array([state]), nodes, np.ones(1)), to_go, depth, own)
+        known = Occupancy(np.array([state]), nodes, np.ones(1))
+        bound = searches.bound(known, to_go, depth, own, set_up=budget)
         self.table[to_go, state], self.deepest = min(before, bound), max(self.deepest, depth)
 
-        cost, gained = SEARCH_WORK + own.spent, gains(before, bound, depth)
+        cost, gained = own.spent, gains(before, bound, depth)
         budget.spend(cost)
         self._odds[state, depth] += LEARNING_RATE * (gained - self._odds[state, depth])
         self._cost[state, depth] = cost if own.exhausted else (cost + guess) / 2

@@ -38,17 +38,20 @@ class Searches:
         self.tables, self.table, self.most = tables, table, most
         self._by_last_row: dict[int, Search] = {}  # from the one that was used longest ago
 
-    def bound(self, root: Occupancy, to_go: int, depth: int, budget: Budget) -> float:
-        """With so many steps to go, if nothing is revealed for the first `depth` of them."""
-        last, own = to_go - depth, replace(budget, memory=budget.memory / self.most)
-        search, rows = self._by_last_row.pop(last, None), self.table[last : to_go + 1]
+    def bound(
+        self, root: Occupancy, to_go: int, depth: int, budget: Budget, set_up: Budget
+    ) -> float:
+        """With so many steps to go, if nothing is revealed for the first `depth` of them.
+
+        A new search is charged to `set_up`. It reads the table's rows when it first needs them.
+        """
+        last, memory = to_go - depth, set_up.memory / self.most
+        search = self._by_last_row.pop(last, None)
         if len(self._by_last_row) == self.most:
             del self._by_last_row[next(iter(self._by_last_row))]
         try:
-            search = search or Search(self.tables, rows, own)
-            search.budget = own
-            if depth > len(search.action_bounds):
-                search.extend(rows)
+            search = search or Search(self.tables, self.table[last:], replace(set_up, memory=memory))
+            search.budget = replace(budget, memory=memory)
             bound = search.run(root, depth).bound
         except MemoryError:
             budget.spend(budget.work - budget.spent + 1)
@@ -63,7 +66,7 @@ def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> I
     for depth in range(1, horizon + 1):
         if budget.exhausted:
             return
-        yield searches.bound(start_of(tables), horizon, depth, budget)
+        yield searches.bound(start_of(tables), horizon, depth, budget, budget)
 
 
 def at_start(tables: Tables, table: Floats, horizon: int, depth: int) -> float:

@@ -57,13 +57,6 @@ class Search:
         self.scratch[0] = 1
         budget.spend(SET_UP_WORK + LEAST_TABLES * tables.reward.size)
 
-    def extend(self, heuristic: Floats) -> None:
-        """Allow searches of more steps, with a heuristic that begins as the first one did."""
-        rows = heuristic[len(self.action_bounds) : -1]
-        bounds = [action_values(self.tables, row).table[None] for row in rows]
-        self.action_bounds = np.concatenate([self.action_bounds, *bounds])
-        self.budget.spend(len(rows) * len(self.tables.probability) + self.action_bounds.size)
-
     def run(self, occupancy: Occupancy, steps: int, floor: float = -math.inf) -> Result:
         """Find the best value from an occupancy, or show that it is no more than the floor.
 

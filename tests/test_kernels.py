@@ -15,7 +15,6 @@ from decpomdp.planners.kernels.backward import back_up, terminal_values, values_
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.forward import roll_forward
-from decpomdp.planners.kernels.game_bounds import rule_bound
 from decpomdp.planners.kernels.games import alternate
 from decpomdp.planners.kernels.indices import descending
 from decpomdp.planners.kernels.layers import empty_layer
@@ -103,7 +102,7 @@ def test_scratch_is_used_again_and_what_does_not_fit_is_allocated():
 
 
 @given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))
-def test_game_solvers_and_bounds_against_every_rule(seed, choices):
+def test_game_solvers_against_every_rule(seed, choices):
     rng, agents = np.random.default_rng(seed), len(choices)
     types = np.array(list(itertools.product(range(2), repeat=agents)))
     types = types[rng.permutation(len(types))[: rng.integers(1, len(types) + 1)]]
@@ -128,11 +127,6 @@ def test_game_solvers_and_bounds_against_every_rule(seed, choices):
     assert alternate(game, climbed) == pytest.approx(value(climbed))
     brief = Budget().part(1)
     assert (best_rule(game, exact, -np.inf, brief.meter), brief.exhausted) == (-np.inf, True)
-
-    partial = np.where(rng.random((agents, 2)) < 0.5, NONE, rules[seed % len(rules)])
-    completions = [rule for rule in rules if ((partial == NONE) | (partial == rule)).all()]
-    assert rule_bound(game, partial)[0] >= max(map(value, completions)) - 1e-12
-    assert rule_bound(game, completions[0])[0] == pytest.approx(value(completions[0]))
 
 
 def test_listening_histories_cluster_by_their_balance():

@@ -23,7 +23,7 @@ from decpomdp.planners.graphs import layers_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.types import Values
-from decpomdp.planners.search.astar import Node, Search, Stage
+from decpomdp.planners.search.exact import Search
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -328,17 +328,10 @@ def test_a_search_meets_the_optimum_however_steep_the_discount(seed, monkeypatch
     monkeypatch.setattr("decpomdp.planners.search.trees.LAST_TREES", 0)
     model = random_model(seed, (2, 2), (2, 1), states=2, discount=0.6)
     best, tables = decpomdp.solve(model, 4, "dp").value, whole_tables(model)
-    tables, budget = tables._replace(noise=1e-12), Budget()
+    budget = Budget()
     search = Search(tables, mdp_values(tables, 4, budget.meter), budget)
-    found = search.run(Stage(4, start_of(tables)), floor=best - 1e-6)
+    found = search.run(start_of(tables), 4, floor=best - 1e-6)
     assert found.bound == pytest.approx(best, abs=1e-9)
-
-
-def test_a_search_opens_a_stage_again_only_if_more_was_earned_on_the_way():
-    tables, budget, reached = whole_tables(built_in("tiger"))._replace(noise=1e-12), Budget(), {}
-    search = Search(tables, mdp_values(tables, 5, budget.meter), budget)
-    nodes = [Node(np.inf, Stage(5, start_of(tables), earned)) for earned in (0, 2, 1)]
-    assert [len(search._open(node, -np.inf, reached, True)) for node in nodes] == [1, 1, 0]
 
 
 def test_a_small_gap_is_no_proof_and_a_looser_bound_is_ignored():

@@ -50,7 +50,9 @@ class Searches:
         if len(self._by_last_row) == self.most:
             del self._by_last_row[next(iter(self._by_last_row))]
         try:
-            search = search or Search(self.tables, self.table[last:], replace(set_up, memory=memory))
+            search = search or Search(
+                self.tables, self.table[last:], replace(set_up, memory=memory)
+            )
             search.budget = replace(budget, memory=memory)
             bound = search.run(root, depth).bound
         except MemoryError:

@@ -20,7 +20,6 @@ from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
 
-SAME = 1e-13
 NEAR = 1e-12  # projections that differ by a smaller share make their histories candidates
 TILT = 1e-3  # by this share of its mass, a cluster's belief decides among equally likely ones
 
@@ -183,29 +182,3 @@ def _rate(profile: Profile, leader: Ints, standing: Floats, earliest: Ints) -> N
     for own in range(len(leader)):
         if standing[own] > 0:
             standing[own] = (float(np.float32(standing[own])) + 1e-50) * (1 - 1e-14 * earliest[own])
-
-
-@kernel
-def keys_of(occupancy: Occupancy, case: Ints, cases: int) -> tuple[Ints, int]:
-    """A key for the belief in each case, and one for the whole occupancy, whatever their mass."""
-    whole, total, scratch = 0j, 0.0, new_scratch()
-    mass, first, second = floats(scratch, cases), floats(scratch, cases), floats(scratch, cases)
-    for entry in range(len(case)):
-        key, weight = occupancy.state[entry], occupancy.mass[entry]
-        point = weight * projection(key)
-        mass[case[entry]] += weight
-        first[case[entry]] += point.real
-        second[case[entry]] += point.imag
-        for agent in range(occupancy.node.shape[1]):
-            key = key * 1_000_003 + occupancy.node[entry, agent]
-        whole += weight * projection(key)
-        total += weight
-    keys = ints(heap(), cases)
-    for own in range(cases):
-        keys[own] = _rounded(first[own] / mass[own], second[own] / mass[own])
-    return keys, _rounded(whole.real / total, whole.imag / total)
-
-
-@leaf
-def _rounded(first: float, second: float) -> int:
-    return int(np.int64(first / SAME) * 0x2545F4914F6CDD1D + np.int64(second / SAME))

@@ -1,69 +1,15 @@
-"""Upper bounds from Bayesian games: on a partial decision rule, and on a state's value."""
+"""Upper bounds on a state's value, from the Bayesian games that follow its joint actions."""
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, Ints
+from decpomdp.core.arrays import Floats
 from decpomdp.planners.kernels.exact_games import best_rule
 from decpomdp.planners.kernels.games import blank_rule, observation_game
-from decpomdp.planners.kernels.indices import best_index, descending, exhausted, largest, strides
-from decpomdp.planners.kernels.jit import kernel, leaf
+from decpomdp.planners.kernels.indices import descending, exhausted, largest
+from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.occupancy import empty_occupancy
-from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
-from decpomdp.planners.kernels.types import NONE, Game, Meter, Occupancy, Tables, Values
-
-
-@kernel
-def rule_bound(game: Game, rule: Ints) -> tuple[float, Ints]:
-    """A bound on every completion of the rule, and the joint choice that it counts on in each case.
-
-    One agent is held to a single choice for each type, while the others' open types know
-    everything. That gives a bound for each agent, and we take the least.
-    """
-    (cases, joint_choices), agents, scratch = game.payoff.shape, len(rule), new_scratch()
-    parts, stride = ints(scratch, joint_choices, agents), strides(game.choices, scratch)
-    most_choices = 0
-    for agent in range(agents):
-        most_choices = max(most_choices, game.choices[agent])
-        for joint in range(joint_choices):
-            parts[joint, agent] = joint // stride[agent] % game.choices[agent]
-    best = ints(scratch, agents, cases, most_choices)
-    _best_completions(game, rule, parts, best)
-    least, counted_on = np.inf, ints(heap(), cases)
-    for agent in range(agents):
-        earns = floats(spare(scratch), rule.shape[1], game.choices[agent])
-        bound = _respond_to_completions(game, agent, best[agent], earns)
-        if bound < least:
-            least = bound
-            for case in range(cases):
-                counted_on[case] = best[agent, case, best_index(earns[game.types[case, agent]])] - 1
-    return least, counted_on
-
-
-@leaf
-def _best_completions(game: Game, rule: Ints, parts: Ints, best: Ints) -> None:
-    """best[agent, case, choice] is 1 + the best joint choice with it that the rule allows."""
-    for case in range(len(game.mass)):
-        for joint in range(len(parts)):
-            allowed = True
-            for agent in range(len(rule)):
-                chosen = rule[agent, game.types[case, agent]]
-                allowed &= (chosen == NONE) | (chosen == parts[joint, agent])
-            for agent in range(len(rule) if allowed else 0):
-                rival = best[agent, case, parts[joint, agent]]
-                if not rival or game.payoff[case, joint] > game.payoff[case, rival - 1]:
-                    best[agent, case, parts[joint, agent]] = joint + 1
-
-
-@leaf
-def _respond_to_completions(game: Game, agent: int, best: Ints, earns: Floats) -> float:
-    for case in range(len(game.mass)):
-        for choice in range(earns.shape[1]):
-            payoff = game.payoff[case, best[case, choice] - 1] if best[case, choice] else -np.inf
-            earns[game.types[case, agent], choice] += payoff
-    total = 0.0
-    for own in range(len(earns)):
-        total += largest(earns[own])
-    return total
+from decpomdp.planners.kernels.scratch import Scratch, floats, heap, new_scratch, spare
+from decpomdp.planners.kernels.types import Meter, Occupancy, Tables, Values
 
 
 @kernel

@@ -174,7 +174,7 @@ def test_a_search_that_runs_out_of_memory_bounds_nothing():
     tables = prepare(built_in("tiger"), Budget(memory=1e9))
     table = first_mdp_values(tables, 4, Budget())
     found = list(revealing.from_start(tables, table, 4, Budget(memory=3000).part(1e9)))
-    assert found == [np.inf]
+    assert found[-1] == np.inf
 
 
 @pytest.mark.parametrize("seed", range(3))

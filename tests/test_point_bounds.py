@@ -20,6 +20,8 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
 from decpomdp.planners.kernels import mixtures
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
+from decpomdp.planners.kernels.types import Occupancy
+from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import first_mdp_values, prepare
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import raised_tables
@@ -219,6 +221,18 @@ def test_revealing_belief_points_gives_true_bounds_down_to_the_optimum(seed, mon
     assert lifted.deepen(roomy(1e9)) >= best
     searched = revealing.from_start(lifted.tables, lifted.table, horizon, roomy(1e9))
     assert best <= min(searched) <= best + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_entry_of_a_deepened_table_bounds_the_optimum_from_its_point(seed, monkeypatch):
+    monkeypatch.setattr(lifting, "MOST_POINTS", 8)
+    lifted = lifted_deepener(random_model(seed, (2, 2), (2, 1)), 6, 1e8)
+    lifted.deepen(roomy(3e8))
+    assert lifted.deepest > 3
+    search = Search(lifted.tables, first_mdp_values(lifted.tables, 6, roomy()), roomy())
+    for to_go, point in itertools.product(range(1, 7), range(len(lifted.tables.start))):
+        known = Occupancy(np.array([point]), np.zeros((1, 2), np.int64), np.ones(1))
+        assert lifted.table[to_go, point] >= search.run(known, to_go).value - 1e-9
 
 
 @pytest.mark.parametrize("seed", range(8))

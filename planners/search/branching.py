@@ -187,8 +187,8 @@ def _walk(
         else:
             if promising:
                 lower, upper = _step(context, onward, floor, spare(scratch))
-                note_rule(notes, lower, rule)
                 bound = min(bound, upper)
+                note_rule(notes, min(lower, bound), rule)  # the heuristic may be below the exit
             closed = max(closed, bound if beats(bound, floor) else min(bound, floor))
             depth -= 1
         depth, bound = next_node(path, depth, rule)

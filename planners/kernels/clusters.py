@@ -50,16 +50,6 @@ def scrambled_entry(occupancy: Occupancy, entry: int, without: int) -> float:
     return scrambled(key)
 
 
-@leaf
-def projection(key: int) -> complex:
-    """Two numbers from 0 to 1 that depend on the key in no useful way, as in SplitMix64."""
-    mixed = np.uint64(key) + np.uint64(0x9E3779B97F4A7C15)
-    for _ in range(3):
-        mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
-    high = mixed >> np.uint64(32)
-    return complex(high / 2**32, ((mixed ^ high) & np.uint64(2**32 - 1)) / 2**32)
-
-
 @kernel
 def next_stage(tables: Tables, occupancy: Occupancy, rule: Ints) -> tuple[Layer, Occupancy]:
     """Act by rule[agent, node], give each node and observation a node of its own, and cluster.

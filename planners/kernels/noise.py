@@ -10,7 +10,7 @@ Kernels here go through each row by runs: the outcomes in a row that share a nex
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import projection
+from decpomdp.planners.kernels.clusters import scrambled
 from decpomdp.planners.kernels.jit import inlined, leaf, unsigned
 from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.types import Meter, Outcomes, Tables
@@ -46,7 +46,7 @@ def sign_observations(tables: Tables, sensor: Sensor, meter: Meter) -> None:
             own = tables.parts[seen, sensor.agent]
             move = row * len(tables.start) + int(tables.next_state[outcome])
             context = move * len(tables.parts) + seen - own * sensor.stride
-            sensor.signature[action, own] += chance * projection(context).real
+            sensor.signature[action, own] += chance * scrambled(context)
             sensor.peak[action, own] = max(sensor.peak[action, own], chance)
 
 

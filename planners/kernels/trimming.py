@@ -1,7 +1,7 @@
 """Which states a planner can leave out, and the table without them."""
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import projection
+from decpomdp.planners.kernels.clusters import scrambled
 from decpomdp.planners.kernels.indices import outcomes_of
 from decpomdp.planners.kernels.jit import leaf, unsigned
 from decpomdp.planners.kernels.types import NONE, Meter, Tables
@@ -25,7 +25,7 @@ def breadth_first(
                 )
                 if steps[arrival] == NONE:
                     steps[arrival], queue[count], count = steps[state] + 1, arrival, count + 1
-            signature[state] += total * projection(joint_action).real
+            signature[state] += total * scrambled(joint_action)
 
 
 @leaf

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import decpomdp
-from decpomdp.planners.algorithms.anytime import ascent
+from decpomdp.planners.algorithms.anytime import ascent, cycles
 from decpomdp.planners.algorithms.anytime.refill import Tries
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.bounds import shallow_bounds
@@ -21,9 +21,11 @@ from decpomdp.planners.budget import GIGABYTE, Budget
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels import backward, cache, selection
+from decpomdp.planners.kernels.layers import redirect
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.types import Occupancies
 from decpomdp.planners.running import cores, in_background
+from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of, whole_tables
 
@@ -82,18 +84,33 @@ def _backward(planner: str) -> None:
         occupancy_at(occupancies, 0)
         backward.values_through(tables, policy, future, 0, meter)
         ascent.rewire(tables, policy.at(0), start, future)
+        trial, none = cycles.Trial(start, 1, 1.0), Budget().part(-1).meter
+        cycles.search_cycles(tables, policy, policy, trial, rng, none)
+        _evaluate(_small_task())  # the other half has the exact search to compile
 
 
 def _forward(planner: str) -> None:
-    model, budget = decpomdp.load("tiger"), Budget(memory=GIGABYTE)
-    task = Task(model, 3, 0, budget, Incumbent(budget), condense=True)
-    shallow_bounds(task.raised, task.mdp_values, 3, budget)
-    portfolio.from_mdp(task, 3, 1)
-    policy = blank_graph(task.tables, 3, 1)
-    task.offer(policy)
-    decpomdp.evaluate(model, "random", 3, episodes=2)
-    if planner in ASCENDING:
-        decpomdp.bound(model, 4)
+    task = _small_task()
+    shallow_bounds(task.raised, task.mdp_values, task.horizon, task.budget)
+    if planner not in ASCENDING:
+        _evaluate(task)
+        return
+    search, start = Search(task.raised, task.mdp_values, task.budget), start_of(task.raised)
+    search.run(start, task.horizon)
+    for layer in search.layers(start, task.horizon) or ():
+        redirect(layer, 0, np.zeros(layer.next_node.size, np.int64))
+    decpomdp.bound(task.model, 14, effort=0.01)
+
+
+def _evaluate(task: Task) -> None:
+    portfolio.from_mdp(task, task.horizon, 1)
+    task.offer(blank_graph(task.tables, task.horizon, 1))
+    decpomdp.evaluate(task.model, "random", task.horizon, episodes=2)
+
+
+def _small_task() -> Task:
+    budget = Budget(memory=GIGABYTE)
+    return Task(decpomdp.load("tiger"), 3, 0, budget, Incumbent(budget), condense=True)
 
 
 HALVES = {"backward": _backward, "forward": _forward}

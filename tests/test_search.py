@@ -228,3 +228,9 @@ def test_windows_and_cycles_find_a_convention_that_no_agent_can_start_alone():
 def test_the_default_proves_optima_that_ascent_misses(name, horizon, value):
     solution = decpomdp.solve(CASE_FILES / f"{name}.dpomdp", horizon)
     assert (solution.optimal, solution.value) == (True, pytest.approx(value, abs=1e-6))
+
+
+def test_the_default_keeps_to_a_width_that_the_optimum_exceeds():
+    solution = decpomdp.solve(built_in("tiger"), 3, width=2, effort=0.1)
+    assert max(np.diff(graph.layers).max() for graph in solution.policy.graphs) == 2
+    assert solution.value < 5 < solution.upper_bound == pytest.approx(5.1908125)

@@ -20,7 +20,7 @@ from decpomdp.planners.search.dominance import stand_ins
 from decpomdp.planners.search.memo import new_memo
 
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
-# Shares of the memory. The rest is for the memo while it moves, and for the last trees.
+# Shares of the memory. The rest is for the last trees, and for the policy that is found.
 MEMO_SHARE, OPEN_SHARE, SCRATCH_SHARE = 0.6, 0.2, 0.02
 LEAST_TABLES = 10  # as large as the rewards, must fit into it
 SCRATCH_WORDS = 2**20
@@ -75,6 +75,7 @@ class Search:
         """The best that have been found. They lead from the occupancy's nodes to the exit's."""
         layers, last = list[Layer](), min(steps, len(self.levels))
         budget = Budget().part(READING_WORK)  # of its own, as the search's may be spent
+        self.budget.spend(2 * CALL_WORK * steps)
         for to_go in range(steps, last - 1, -1):
             found, rule = self._run(occupancy, to_go, LOOK_ONLY, budget)
             if found.value == -math.inf:  # a small game has no notes, and rounding can hide them
@@ -130,7 +131,13 @@ class Search:
             found = Result(*solve_from(context, steps, occupancy, rule, float(floor)))
             if not trouble[0]:
                 return found, np.maximum(rule, 0)
-            words = min(GROWTH * len(self.memo.words), self._words(MEMO_SHARE))
-            if trouble[0] == NO_ROOM or words <= len(self.memo.words):
-                raise OutOfRoom("going on with the search would take more")
-            self.memo = new_memo(words, self.memo)
+            if trouble[0] == NO_ROOM:
+                raise OutOfRoom("the search's next step would take more")
+            self._grow_memo()
+
+    def _grow_memo(self) -> None:
+        """While it moves it is held twice, so from half its limit it goes straight to the limit."""
+        most, words = self._words(MEMO_SHARE), GROWTH * len(self.memo.words)
+        if 2 * len(self.memo.words) > most:
+            raise OutOfRoom("going on with the search would take more")
+        self.memo = new_memo(words if 2 * words <= most else most, self.memo)

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from decpomdp.planners.algorithms.anytime.schedule import Schedule
+from decpomdp.planners.algorithms.anytime.schedule import Schedule, ladder
 from decpomdp.planners.algorithms.anytime.workers import Step
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
@@ -23,15 +23,17 @@ FIRST_WORK, GROWTH = 2e7, 0.5  # of a go, and the share of all earlier goes' wor
 class Climber:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.task = schedule, schedule.task
-        self.top = min(self.task.horizon, LONGEST_SEARCH, len(self.task.mdp_values) - 1)
-        self.horizon, self.spent, self.busy = 1, 0.0, False  # the horizon is the next to solve
+        top = min(LONGEST_SEARCH, len(self.task.mdp_values) - 1)
+        self.ahead = [horizon for horizon in ladder(self.task.horizon) if horizon <= top]
+        self.spent, self.busy = 0.0, False
         self.prover: Prover | None = None
 
     def is_due(self) -> bool:
-        nearness = min((self.horizon + 1) / self.task.horizon, 1)
-        share, budget = max(MOST_SHARE * nearness**2, LEAST_SHARE), self.schedule.budget
-        free = not self.busy and self.horizon <= self.top and not budget.reason
-        return free and self.spent <= share * budget.spent and budget.spent < budget.work
+        budget = self.schedule.budget
+        if self.busy or not self.ahead or budget.reason or budget.spent >= budget.work:
+            return False
+        nearness = min((self.ahead[0] + 1) / self.task.horizon, 1)
+        return self.spent <= max(MOST_SHARE * nearness**2, LEAST_SHARE) * budget.spent
 
     def next_step(self) -> Step:
         budget, self.busy = self.schedule.budget, True
@@ -44,21 +46,23 @@ class Climber:
     def _climb(self, floors: dict[int, float], budget: Budget) -> list[Finding]:
         findings = list[Finding]()
         with contextlib.suppress(Stopped, MemoryError):
-            heuristic = self.task.mdp_values[: self.top + 1]
+            heuristic = self.task.mdp_values[: self.ahead[-1] + 1]
             self.prover = self.prover or Prover(self.task, heuristic, budget)
-            for horizon in range(self.horizon, self.top + 1):
+            for horizon in self.ahead:
                 findings.append(self.prover.go_on(horizon, floors.get(horizon, -math.inf), budget))
                 if budget.exhausted:
                     break
             return findings
-        self.prover, self.top = None, 0  # its memory is the others' again
+        self.prover, self.ahead = None, []  # its memory is the others' again
         return findings
 
     def _merge(self, budget: Budget, findings: list[Finding]) -> None:
         self.spent, self.busy = self.spent + budget.spent, False
         self.schedule.budget.spend(budget.spent)
+        self.ahead = self.ahead[sum(finding.finished for finding in findings) :]
         for finding in findings:
-            self.horizon += finding.finished
-            self.schedule.adopt(finding.horizon, finding.better, finding.finished)
+            better, wanted = finding.better, self.schedule.width or math.inf
+            self.schedule.adopt(finding.horizon, better, finding.finished)
             if finding.horizon == self.task.horizon:
-                report(finding, self.task.incumbent)
+                too_wide = better and better.policy.width.max() > wanted
+                report(finding._replace(better=None) if too_wide else finding, self.task.incumbent)

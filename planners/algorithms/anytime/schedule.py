@@ -11,7 +11,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.algorithms.anytime import moves, widths
-from decpomdp.planners.algorithms.anytime.cycles import repeat
+from decpomdp.planners.algorithms.anytime.cycles import SETTLING, repeat
 from decpomdp.planners.algorithms.anytime.moves import Job
 from decpomdp.planners.algorithms.anytime.odds import Record
 from decpomdp.planners.algorithms.anytime.windows import solve_window
@@ -23,8 +23,6 @@ from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 
 NARROWEST_SHARE = 0.55  # of the widest layer: jobs draw from the upper range, for variety
-WIDER = 1
-REPEAT = 2.0
 
 # The ladder. Short rungs are cheap to solve well, and splices carry that up to the target.
 SHORT, LONG = 12, 200  # it has every horizon up to the one; past the other we tile
@@ -39,9 +37,9 @@ JOB_LAYERS, PASSES, FIRST_PASSES = 1600, (2, 60), (1, 6)  # the first gives a qu
 FIRST_GUESS, LEARNING_RATE = 1e5, 0.1  # of the work of one layer, which jobs then correct
 PAIRS, PAIR_LAYERS = 8, 2000  # the most pairs of parents that one splice tries, and their steps
 
-# The odds of the moves, fitted on the built-in problems. Fresh starts need many passes, so past
-# AFRESH steps their odds fall with the square of the horizon.
-REFINE, POLISH, SPLICE, RESEED, WINDOW = 1.5, 1.0, 2.0, 1.5, 1.5
+# The odds of the moves, before the model has had its say (odds.py). Fresh starts need many passes,
+# and a window changes few steps, so past AFRESH steps their odds fall with the horizon's square.
+REFINE, POLISH, SPLICE, RESEED, WINDOW, REPEAT = 1.5, 1.0, 2.0, 1.5, 1.5, 2.0
 TILE, LONG_TILE, RESTART, SHORT_RESTART, AFRESH = 1.0, 6.0, 0.4, 2.0, 40
 
 Move = Callable[[Job], Candidate]
@@ -132,14 +130,14 @@ class Schedule:
 
     def adopt(self, horizon: int, found: Candidate | None, solved: bool) -> None:
         """Take a policy from the exact search. A rung that it has solved gets no more jobs."""
-        if found and horizon > 1:
-            room = WIDER * widths.widest(self.task, self.budget, self.width)
+        if found:
+            room = widths.widest(self.task, self.budget, self.width)
             if found.policy.width.max() > room:
-                policy, solved = narrowed(found.policy, int(room)), False
+                policy, solved = narrowed(found.policy, room), False
                 found = Candidate(policy, follow(self.task.tables, policy, Budget().meter).value)
             if horizon not in self.best or found.value > self.best[horizon].value:
                 self.best[horizon] = found
-        if solved and horizon != self.task.horizon and horizon in self.charged:
+        if solved and horizon != self.task.horizon:
             self.charged[horizon] = math.inf
 
     def _neediest(self) -> int:
@@ -159,20 +157,22 @@ class Schedule:
 
     def _options(self, horizon: int) -> list[tuple[float, Move, bool]]:
         """Each possible move with its odds, and whether it refines."""
-        options: list[tuple[float, Move, bool]] = []
+        options, afresh = list[tuple[float, Move, bool]](), min(1, AFRESH / horizon) ** 2
         if horizon in self.best and horizon not in self.refining:
             policy, windows = self.best[horizon].policy, horizon > 2 * moves.POLISHED[0]
             options.append((REFINE, partial(moves.refine, policy=policy), True))
             options.append((POLISH * windows, partial(moves.polish, policy=policy), True))
-            options.append((WINDOW, partial(solve_window, policy=policy), True))
+            options.append((WINDOW * afresh, partial(solve_window, policy=policy), True))
         if horizon > 2 * SHORT and (shorter := self._shorter(horizon)):
             odds = LONG_TILE if horizon > LONG else TILE
             options.append((odds, partial(moves.tile, parents=shorter), False))
         if parents := self._parents(horizon):
             options.append((SPLICE, partial(moves.splice, parents=parents), False))
         rival = self.best[horizon].value if horizon in self.best else -math.inf
-        afresh, odds = min(1, AFRESH / horizon) ** 2, SHORT_RESTART if horizon <= SHORT else RESTART
-        options.append((REPEAT * (horizon >= 8) * afresh, partial(repeat, rival=rival), False))
+        odds = SHORT_RESTART if horizon <= SHORT else RESTART
+        options.append(
+            (REPEAT * (horizon >= 2 * SETTLING) * afresh, partial(repeat, rival=rival), False)
+        )
         options.append((RESEED * afresh, moves.reseed, False))
         return [*options, (odds * afresh, moves.restart, False)]
 

@@ -5,6 +5,7 @@ cannot: a convention that pays only once everyone keeps to it.
 """
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from decpomdp.planners.graphs import from_layers, narrowed, tidied
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import action_values, terminal_values, values_through
 from decpomdp.planners.kernels.occupancy import occupancy_at
-from decpomdp.planners.kernels.types import Layer, Layers
+from decpomdp.planners.kernels.types import ForwardPass, Layer, Layers
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.exact import follow
 
@@ -24,37 +25,48 @@ MEMORY = 0.02  # of all, for one job's search
 
 
 def solve_window(job: Job, policy: Layers) -> Candidate:
-    tables, meter = job.task.tables, job.budget.meter
-    end = int(job.rng.integers(min(2, job.horizon), job.horizon + 1))
-    forward = follow(tables, policy, meter, job.entries)
-    tail = policy.take(slice(end, None))
-    exit = values_through(tables, tail, terminal_values(tables), len(tables.reach), meter)
+    """Solve ever longer windows that end at one step, and ascend from the one that gains most."""
+    tables, end = job.task.tables, int(job.rng.integers(min(2, job.horizon), job.horizon + 1))
+    forward, found = follow(tables, policy, job.budget.meter, job.entries), []
+    with contextlib.suppress(MemoryError):
+        for better in _better_windows(_search_before(job, policy, end), forward, end):
+            found = better
+    if not found:
+        return Candidate(policy, forward.value)
+    layers, begin = [policy.at(step) for step in range(job.horizon)], end - len(found)
+    layers[begin:end] = [_as_wide(found[0], layers[begin]), *found[1:]]
+    whole, room = tidied(tables, from_layers(tables, layers)), max(job.width, policy.width.max())
+    return refine(job, narrowed(whole, room), patience=0)
+
+
+def _search_before(job: Job, policy: Layers, end: int) -> Search:
+    """Its heuristic lets the agents see the state, and so leave by that state's best nodes."""
+    tables, tail = job.task.tables, policy.take(slice(end, None))
+    every_state = len(tables.reach)  # can occur by this step
+    exit = values_through(tables, tail, terminal_values(tables), every_state, job.budget.meter)
     job.task.check()
     heuristic = [exit.table.max(axis=1)]
     for _ in range(min(end, LONGEST)):
         heuristic.append(action_values(tables, heuristic[-1]).table.max(axis=1))
+    backups = len(tables.start) * policy.width.prod(axis=1).sum() + LONGEST * tables.reward.size
+    job.budget.spend(tables.row_work * backups)
     budget = replace(job.budget.part(WORK), memory=MEMORY * job.budget.memory)
-    best, most = None, GAIN * abs(forward.value)
-    with contextlib.suppress(MemoryError):
-        search = Search(tables, np.array(heuristic), budget, exit)
-        for steps in range(2, len(heuristic)):
-            begin, weight = end - steps, tables.discount ** (end - steps)
-            if not weight or budget.exhausted:
-                break
-            entry = occupancy_at(forward.occupancies, begin)
-            present = forward.value - forward.earned[begin]
-            value = search.run(entry, steps, (present + most) / weight).value
-            if weight * value - present > most and (layers := search.layers(entry, steps)):
-                best, most = (begin, layers), weight * value - present
-    if best is None:
-        return Candidate(policy, forward.value)
-    begin, layers = best
-    layers[0] = _as_wide(layers[0], policy.at(begin))
-    layers = [*map(policy.at, range(begin)), *layers, *map(policy.at, range(end, job.horizon))]
-    whole = from_layers(tables, layers)
-    return refine(
-        job, narrowed(tidied(tables, whole), max(job.width, policy.width.max())), patience=0
-    )
+    return Search(tables, np.array(heuristic), budget, exit)
+
+
+def _better_windows(search: Search, forward: ForwardPass, end: int) -> Iterator[list[Layer]]:
+    """Each gains more than the last."""
+    gain = GAIN * abs(forward.value)
+    for steps in range(2, len(search.heuristic)):
+        begin, weight = end - steps, search.tables.discount ** (end - steps)
+        if not weight or search.budget.exhausted:
+            return
+        entry = occupancy_at(forward.occupancies, begin)
+        present = forward.value - forward.earned[begin]
+        value = weight * search.run(entry, steps, (present + gain) / weight).value
+        if value > present + gain and (layers := search.layers(entry, steps)):
+            gain = value - present
+            yield layers
 
 
 def _as_wide(new: Layer, old: Layer) -> Layer:

@@ -5,14 +5,16 @@ from common import run_parts, table, warm_up
 import decpomdp
 
 PROOFS = {
-    "tiger": 8,
-    "broadcast": 25,
-    "recycling": 15,
-    "grid_small": 5,
-    "fire_fighting": 4,
-    "mars": 6,
-    "box_pushing": 4,
+    "tiger": (10, 11),
+    "broadcast": (100,),
+    "recycling": (50,),
+    "grid_small": (6,),
+    "grid_corners": (6,),
+    "fire_fighting": (6,),
+    "mars": (9, 10),
+    "box_pushing": (6,),
 }
+FURTHER = {"tiger": (12,), "grid_small": (7,)}
 BOUNDS = {
     "tiger": 100,
     "broadcast": 100,
@@ -26,18 +28,23 @@ BOUNDS = {
 }
 
 
+def prove(cases, limit):
+    row = table("problem", "horizon", "value", "upper bound", "proven", "seconds")
+    for name, horizons in cases.items():
+        for horizon in horizons:
+            found = decpomdp.solve(name, horizon, "maa", time_limit=limit)
+            figures = (f"{figure:.6f}" for figure in (found.value, found.upper_bound))
+            row(name, horizon, *figures, "yes" if found.optimal else "NO", f"{found.seconds:.2f}")
+
+
 def optima():
-    """maa with a limit of a minute"""
-    row = table("problem", "horizon", "value", "proven", "seconds")
-    for name, horizon in PROOFS.items():
-        solution = decpomdp.solve(name, horizon, "maa", time_limit=60)
-        row(
-            name,
-            horizon,
-            f"{solution.value:.6f}",
-            "yes" if solution.optimal else "NO",
-            f"{solution.seconds:.2f}",
-        )
+    """maa with a limit of two minutes"""
+    prove(PROOFS, 120)
+
+
+def further():
+    """maa with a limit of ten minutes"""
+    prove(FURTHER, 600)
 
 
 def bounds():
@@ -54,4 +61,4 @@ def bounds():
 
 if __name__ == "__main__":
     warm_up()
-    run_parts(optima, bounds)
+    run_parts(optima, further, bounds)

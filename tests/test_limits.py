@@ -89,8 +89,8 @@ def test_a_longer_limit_moves_no_search_for_a_bound(monkeypatch):
 
         granted = []
         monkeypatch.setattr(anytime, "_best_bound", record)
-        work = decpomdp.solve(built_in("tiger"), 3, threads=1, **limit).details["work"]
-        return granted[0], work < anytime.WORK_A_STEP * 3
+        work = decpomdp.solve(built_in("tiger"), 20, threads=1, **limit).details["work"]
+        return granted[0], work < anytime.WORK_A_STEP * 20
 
     assert first_search() == first_search(time_limit=3600)
     monkeypatch.undo()

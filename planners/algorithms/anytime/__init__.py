@@ -1,7 +1,8 @@
 """Anytime local search: improved MBDP as the seed, then coordinate ascent, restarts and splices.
 
 The search keeps the best policy for each of a ladder of horizons. A job makes one new policy for
-one of them (moves.py), and the schedule decides which job is next (schedule.py).
+one of them (moves.py), and the schedule decides which job is next (schedule.py). Beside the jobs,
+the exact search solves as many of the horizons as it can (proofs.py).
 """
 
 import contextlib
@@ -64,7 +65,7 @@ def improve(
 ) -> None:
     """Search until the budget's work is done, or if that is infinite until it is stopped.
 
-    Given the default work, it also looks for upper bounds.
+    Given the default work, it also looks for upper bounds and for a proof.
     """
     schedule, first = Schedule(task, budget, width), blind_policy(task)
     with contextlib.suppress(MemoryError):  # jobs may get by with less
@@ -85,7 +86,6 @@ def _steps(schedule: Schedule, default_work: float) -> Iterator[Step | None]:
         if candidate and candidate.value > found.value and order.job.horizon == task.horizon:
             found.keep(Candidate(tidied(task.tables, candidate.policy), candidate.value))
         schedule.merge(order, candidate)
-        found.details["work"], task.budget.progress = budget.spent, budget.used
 
     due, work = BOUND_AFTER * default_work, BOUND_WORK * default_work
     climber = Climber(schedule)

@@ -58,7 +58,7 @@ class Climber:
 
     def _merge(self, budget: Budget, findings: list[Finding]) -> None:
         self.spent, self.busy = self.spent + budget.spent, False
-        self.schedule.budget.spend(budget.spent)
+        self.schedule.spend(budget.spent)
         self.ahead = self.ahead[sum(finding.finished for finding in findings) :]
         for finding in findings:
             better, wanted = finding.better, self.schedule.width or math.inf

@@ -122,11 +122,16 @@ class Schedule:
             self.record.note(_name(order.move), work, bool(gained))
         price = 1 if gained or horizon == self.task.horizon else IN_VAIN
         self.charged[horizon] += price * work - order.estimate
-        self.budget.spend(work)
+        self.spend(work)
         self.ordered -= order.estimate
         self.layer_work += LEARNING_RATE * (work / (horizon * order.job.passes) - self.layer_work)
         if order.refines:
             self.refining.remove(horizon)
+
+    def spend(self, work: float) -> None:
+        self.budget.spend(work)
+        self.task.incumbent.details["work"] = self.budget.spent
+        self.task.budget.progress = self.budget.used
 
     def adopt(self, horizon: int, found: Candidate | None, solved: bool) -> None:
         """Take a policy from the exact search. A rung that it has solved gets no more jobs."""

@@ -6,6 +6,7 @@
   tables (lifting.py) that tells them little more than the joint history.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ SHORT = 12  # up to this horizon, one search may well solve the whole problem
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
 SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE = 0.2, 0.1, 0.2
-POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE = 0.3, 0.1, 0.1  # enough to tell which way gains most
+POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE = 0.2, 0.1, 0.1  # enough to tell which way gains most
 MORE_POMDP_SHARE, TABLE_SHARE = 0.65, 0.85  # the last searches, from the start, get the rest
 POINTS_MEMORY = 0.2  # the share for the POMDP, and again for the lifted tables
 
@@ -69,7 +70,7 @@ def deep_bounds(
 def _race(pomdp: Pomdp, deepeners: list[Deepener], budget: Budget) -> Iterator[tuple[str, float]]:
     """Which way gains most depends on the model. Each gets a trial, and the best gets the rest."""
     searching = replace(budget, memory=(1 - POINTS_MEMORY * len(deepeners)) * budget.memory)
-    if len(deepeners) > 1 or not pomdp.settled:
+    if len(deepeners) > 1 or pomdp.promise < math.inf:
         for deepener in deepeners:
             yield "reveal", deepener.deepen(searching.share(TRIAL_SHARE))
     best, *others = sorted(deepeners, key=lambda deepener: deepener.bound)

@@ -33,6 +33,7 @@ REFINING = 2  # a round spends so many times its value iteration's work on refin
 ENOUGH = 0.5  # if newer points cut a row's leak to this share, it needs no point of its own yet
 UNKNOWN_LEAK = 1.0  # of a joint action without a row: the most there can be, as rows come first
 PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
+WORTHWHILE = 0.02  # of its gain so far. When it gains less, revealing usually gains more
 EARLY_ROUNDS = 0.75  # this share of the rounds takes about half of the work
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
 
@@ -80,10 +81,15 @@ class Pomdp:
 
     @property
     def promise(self) -> float:
-        """A guess at the bound after more work: it gains as much again as its last rounds did."""
-        if not self._history:
+        """A guess at the bound after more work: it gains as much again as its last rounds did.
+
+        It is infinite if that would not be worth the work.
+        """
+        if self.settled or not self._history:
             return math.inf
-        return 2 * self._history[-1] - self._history[int(EARLY_ROUNDS * len(self._history))]
+        first, best = self._history[0], self._history[-1]
+        gain = self._history[int(EARLY_ROUNDS * len(self._history))] - best
+        return best - gain if gain > WORTHWHILE * (first - best) else math.inf
 
     def bounds(self, budget: Budget) -> Iterator[float]:
         """The bound after each round, while work and memory last."""

@@ -154,7 +154,7 @@ def test_ctrl_c_reaches_the_caller_with_the_finished_rows(monkeypatch, discount)
         decpomdp.compare(decpomdp.load("tiger", discount=discount), 3, BEST)
     (found,) = caught.value.args
     assert list(by_name(found)) == ["random", "policy"]
-    assert found.rows[0].upper_bound == 20 * (1 + discount + discount**2)
+    assert 0 < found.rows[0].upper_bound - 20 * (1 + discount + discount**2) < 1e-11  # rounding
 
 
 def test_commands_print_the_finished_rows_after_ctrl_c(cli, tmp_path, monkeypatch):

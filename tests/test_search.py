@@ -149,6 +149,11 @@ def test_a_search_keeps_to_its_memory():
     assert search.memo.words.nbytes < 2e6
 
 
+def test_a_search_sets_up_little_even_where_the_last_trees_stay_few():
+    search, _ = search_for(random_model(0, (1, 1), (2, 2)), 1000)
+    assert len(search.levels) == trees.LAST_LEVELS
+
+
 def test_a_search_goes_as_deep_as_it_may():
     def outcomes(state, actions):  # only the MDP's agents see the coin
         return [(side, (0, 0), 0.5, float(actions == (state, state))) for side in range(2)]

@@ -15,8 +15,8 @@ from decpomdp.planners.kernels.indices import outcomes_of
 from decpomdp.planners.kernels.jit import inlined, leaf
 from decpomdp.planners.kernels.types import Tables
 
-ROUNDING = 2e-14  # numbers that differ by a smaller share count as equal: some hundred roundings
-MARGIN_A_STEP = 50 * ROUNDING  # a step merges up to 20 agents' histories twice, and looks them up
+ROUNDING = 2.0**-46  # numbers that differ by a smaller share count as equal: over 100 roundings
+MARGIN_A_STEP = 70 * ROUNDING  # a step merges for each of 16 agents thrice, and looks up results
 LONGEST_SEARCH = 1000  # steps. Later ones merge nothing, and plain sums lose far less
 
 

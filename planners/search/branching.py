@@ -65,7 +65,7 @@ from decpomdp.planners.search.stages import (
     open_stage,
 )
 
-PROBLEM_WORK, ENTRY_WORK, OUTCOME_WORK, NODE_WORK = 2000, 120, 15, 200  # as measured
+PROBLEM_WORK, ENTRY_WORK, OUTCOME_WORK, NODE_WORK = 4000, 120, 15, 500  # as measured
 SMALL_GAME = 4000  # entries times joint choices: playing it again is quicker than keeping notes
 OVERSHOOT = 2  # a smaller problem is asked to lower a bound by so many times what would suffice
 PATIENCE = 0.25  # for a smaller problem: this share of the attempt's work, times its probability

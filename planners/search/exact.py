@@ -25,7 +25,7 @@ MEMO_SHARE, OPEN_SHARE, SCRATCH_SHARE = 0.6, 0.2, 0.02
 LEAST_TABLES = 10  # as large as the rewards, must fit into it
 SCRATCH_WORDS = 2**20
 LOOK_ONLY = 1e300  # a floor that no policy reaches
-CALL_WORK, SET_UP_WORK = 1e5, 2e6  # of Python's part
+CALL_WORK, SET_UP_WORK = 1e5, 1e6  # of Python's part
 READING_WORK = 1e8  # at most, for the few steps of a policy that must be solved again
 
 

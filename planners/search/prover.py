@@ -34,10 +34,9 @@ class Prover:
         value, bound = self.search.run(self.start, horizon, floor)
         finished, better = not budget.exhausted, None
         if value > floor and (policy := self.search.policy(self.start, horizon)):
-            policy = tidied(self.tables, policy)
-            better = Candidate(
-                policy, follow(self.tables, policy, Budget().meter).value
-            )  # time may be up
+            meter = Budget().meter  # the search's time may be up
+            policy = tidied(self.tables, policy, follow(self.tables, policy, meter).visited)
+            better = Candidate(policy, follow(self.tables, policy, meter).value)
         return Finding(horizon, better, bound, finished)
 
 

@@ -15,6 +15,8 @@ from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.values.tables import start_of
 
 LAST_TREES, LAST_VALUES = 32, 1e6  # an agent, and in all: past these, A* is quicker than one game
+LAST_LEVELS, LAST_MEMORY = 5, 0.1  # at most; and the share that one may take while it is made
+ROW_WORK = 2e4  # of Python's part in comparing one tree with the rest
 COLUMNS = 256  # that rows are compared in at a time: most rivals fall behind early
 ROOT_OBSERVATIONS = 2  # searched exactly for a root that need not be the best
 
@@ -93,11 +95,13 @@ def level_of(tables: Tables, trees: Sequence[Ints], future: Values) -> Level:
 def last_levels(tables: Tables, exit: Values, deepest: int, budget: Budget) -> list[Level]:
     """The trees worth having for the last step, the last two, and so on while they are few."""
     levels, values = list[Level](), exit
-    while len(levels) < deepest:
+    while len(levels) < min(deepest, LAST_LEVELS):
         sizes = backup_sizes(tables, values.width)
-        many = max(sizes) > LAST_TREES or math.prod(sizes) * len(tables.start) > LAST_VALUES
+        size = math.prod(sizes) * len(tables.start)
+        many = max(sizes) > LAST_TREES or size > min(LAST_VALUES, LAST_MEMORY * budget.memory / 32)
         if many and (levels or exit.table.shape[1] > 1):
             break
+        budget.spend(size * (tables.row_work + sum(sizes)) + ROW_WORK * sum(sizes))
         trees = backups(tables, values.width)
         values = level_of(tables, trees, values).values
         for agent, own in enumerate(trees):

@@ -68,6 +68,7 @@ def improve(
     Given the default work, it also looks for upper bounds and for a proof.
     """
     schedule, first = Schedule(task, budget, width), blind_policy(task)
+    schedule.spend(0.0)  # so that the work is reported even if the seed is the last of it
     with contextlib.suppress(MemoryError):  # jobs may get by with less
         seed(task, min(widest(task, budget, width), SEED_TREES))
     task.reserve(job_bytes(task, 1), "the search")

@@ -29,6 +29,7 @@ from decpomdp.planners.kernels.types import (
 )
 
 DROP, DROP_EVERY = 0.1, 4  # after so many passes without gain, this share of the nodes makes way
+FEWEST_PASSES = 2  # the first adds nodes, and the second puts them to use
 REWIRE = 0.2  # the share of layers that try wholly new edges, which costs as much as the rest
 NEW_ACTIONS = 0.7  # the share of those that try a random joint action with them
 GAME_ENTRIES = 400  # the likeliest are enough to choose edges by
@@ -46,6 +47,7 @@ class Window(NamedTuple):
 
 class Settings(NamedTuple):
     passes: int  # at most
+    work: float  # once the meter shows so much, no more than FEWEST_PASSES are made
     patience: int  # passes without gain
     tries: Tries  # to refill each layer
     entries: int  # of an occupancy, that a pass looks at
@@ -70,7 +72,8 @@ def ascend(
             for kept, part in zip(policy, trial, strict=True):
                 kept[...] = part
             tidy(policy, forward.visited, False)
-        if stalled > settings.patience or passes == settings.passes:
+        spent = passes >= FEWEST_PASSES and meter.spent[0] > settings.work
+        if stalled > settings.patience or passes == settings.passes or spent:
             break
         drop = DROP if (stalled + 1) % DROP_EVERY == 0 else 0.0
         backward_pass(tables, trial, forward.occupancies, window, settings.tries, drop, rng, meter)

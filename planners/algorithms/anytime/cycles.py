@@ -31,7 +31,7 @@ PERIODS, WIDTHS = (1, 1, 2, 2, 3, 4), (2, 2, 3, 4)  # drawn from; the smaller ar
 SETTLING = 4  # steps at least, after which a cycle earns about what it will go on to earn
 KICKED, REMEMBERING = 0.6, 0.7  # the odds that an agent is; and that it then keeps its observations
 SPARE_NODES, WITHIN = 2, 0.05  # for a first ascent. If that comes so near the rival, a wide one
-STEP_WORK, OUTCOME_WORK = 500, 10
+STEP_WORK, OUTCOME_WORK = 1000, 12
 
 
 @by_reference

@@ -1,5 +1,6 @@
 """The ways to get a new policy. Each depends on its job alone, so they can run side by side."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     passes: int  # at most
     rng: np.random.Generator
     budget: Budget  # which counts this job's work
+    work: float = math.inf  # after which its ascents come to an end
 
     @property
     def entries(self) -> int:
@@ -43,7 +45,7 @@ class Job(NamedTuple):
 
     def settings(self, patience: int) -> Settings:
         tries = Tries(*self.rng.integers(1, MOST_TRIES, endpoint=True).tolist())
-        return Settings(self.passes, patience, tries, self.entries)
+        return Settings(self.passes, self.work, patience, tries, self.entries)
 
 
 def refine(job: Job, policy: Layers, patience: int = PATIENCE) -> Candidate:

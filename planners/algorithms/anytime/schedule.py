@@ -34,6 +34,7 @@ ENDGAME, TARGET_JOBS = 0.8, 4  # the target gets all work from this share on, an
 
 # Jobs. They are short, so that what one finds soon reaches the others.
 JOB_LAYERS, PASSES, FIRST_PASSES = 1600, (2, 60), (1, 6)  # the first gives a quick early result
+JOB_WORK, JOB_SHARE = 3e8, 0.1  # a job ends after so much, or later after this share of all so far
 FIRST_GUESS, LEARNING_RATE = 1e5, 0.1  # of the work of one layer, which jobs then correct
 PAIRS, PAIR_LAYERS = 8, 2000  # the most pairs of parents that one splice tries, and their steps
 
@@ -103,7 +104,8 @@ class Schedule:
         options = self._options(horizon)
         odds = np.array([odds * self.record.favour(_name(move)) for odds, move, _ in options])
         _, move, refines = options[0 if first else rng.choice(len(odds), p=odds / odds.sum())]
-        job = Job(self.task, horizon, width, passes, rng.spawn(1)[0], self.budget.fork())
+        work = min(max(JOB_WORK, JOB_SHARE * self.budget.spent), JOB_SHARE * self.budget.work)
+        job = Job(self.task, horizon, width, passes, rng.spawn(1)[0], self.budget.fork(), work)
         order = Order(job, move, refines, self.layer_work * horizon * passes)
         self.ordered += order.estimate
         self.charged[horizon] += order.estimate

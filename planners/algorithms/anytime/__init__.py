@@ -37,7 +37,7 @@ WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so m
 
 # Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The
 # first comes after this share of the default work and gets that share; each next, so many times it.
-BOUND_AFTER, BOUND_WORK = 0.075, 0.017
+BOUND_AFTER, BOUND_WORK = 0.075, 0.02
 LATER, LONGER = 4, 3
 
 

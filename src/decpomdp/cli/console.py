@@ -39,7 +39,7 @@ def working(title: str) -> Iterator[Update]:
             if writable
             else "in every run, unless NUMBA_CACHE_DIR names a folder to write to"
         )
-        note(f"Compiling kernels, which takes up to a minute. This happens {when}.")
+        note(f"Compiling kernels, which takes a minute or two. This happens {when}.")
 
     cache.on_miss.append(announce)
     try:

@@ -43,17 +43,17 @@ def optima():
 
 
 def further():
-    """maa with a limit of ten minutes"""
-    prove(FURTHER, 600)
+    """maa with a limit of five minutes"""
+    prove(FURTHER, 300)
 
 
 def bounds():
-    """bound with a limit of a minute, beside the value that anytime finds in half of one"""
+    """bound with a limit of a minute, beside the value that anytime finds in 10 s"""
     row = table("problem", "horizon", "MDP", "POMDP", "r up to 2", "in a minute", "value", "gap")
     for name, horizon in BOUNDS.items():
         found = decpomdp.bound(name, horizon, time_limit=60)
         shallow = decpomdp.solve(name, horizon, "baga").upper_bound
-        value = decpomdp.solve(name, horizon, time_limit=30).value
+        value = decpomdp.solve(name, horizon, time_limit=10).value
         figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound, value)
         gap = (found.upper_bound - value) / abs(value)
         row(name, horizon, *(f"{figure:.2f}" for figure in figures), f"{gap:.2%}")

@@ -26,7 +26,7 @@ LEAST_TABLES = 10  # as large as the rewards, must fit into it
 SCRATCH_WORDS = 2**20
 LOOK_ONLY = 1e300  # a floor that no policy reaches
 CALL_WORK, SET_UP_WORK = 1e5, 1e6  # of Python's part
-READING_WORK = 1e8  # at most, for the few steps of a policy that must be solved again
+READING_WORK = 1e8  # at most, for steps that must be solved again once the budget is spent
 
 
 class Result(NamedTuple):
@@ -74,12 +74,14 @@ class Search:
     def layers(self, occupancy: Occupancy, steps: int) -> list[Layer] | None:
         """The best that have been found. They lead from the occupancy's nodes to the exit's."""
         layers, last = list[Layer](), min(steps, len(self.levels))
-        budget = Budget().part(READING_WORK)  # of its own, as the search's may be spent
-        self.budget.spend(2 * CALL_WORK * steps)
+        spare = Budget().part(READING_WORK)
         for to_go in range(steps, last - 1, -1):
-            found, rule = self._run(occupancy, to_go, LOOK_ONLY, budget)
-            if found.value == -math.inf:  # a small game has no notes, and rounding can hide them
-                found, rule = self._run(occupancy, to_go, -math.inf, budget)
+            # Mostly the notes answer at once, but small games have none and rounding hides some.
+            floor = LOOK_ONLY if self.budget.exhausted else -math.inf
+            found, rule = self._run(occupancy, to_go, floor, self.budget)
+            if found.value == -math.inf:
+                found, rule = self._run(occupancy, to_go, -math.inf, spare)
+            self.budget.spend(2 * CALL_WORK)
             if found.value == -math.inf:
                 return None
             if to_go > last:

@@ -32,12 +32,12 @@ class Prover:
     def go_on(self, horizon: int, floor: float, budget: Budget) -> Finding:
         self.search.budget = budget
         value, bound = self.search.run(self.start, horizon, floor)
-        finished, better = not budget.exhausted, None
+        better = None
         if value > floor and (policy := self.search.policy(self.start, horizon)):
             meter = Budget().meter  # the search's time may be up
             policy = tidied(self.tables, policy, follow(self.tables, policy, meter).visited)
             better = Candidate(policy, follow(self.tables, policy, meter).value)
-        return Finding(horizon, better, bound, finished)
+        return Finding(horizon, better, bound, not budget.exhausted)
 
 
 def floor_of(incumbent: Incumbent) -> float:

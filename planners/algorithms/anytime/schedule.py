@@ -93,11 +93,8 @@ class Schedule:
         return not (self.budget.reason or (done and self.jobs[self.task.horizon] >= TARGET_JOBS))
 
     def next_order(self) -> Order:
-        rng, widest, first = (
-            self.task.rng,
-            widths.widest(self.task, self.budget, self.width),
-            not self.jobs,
-        )
+        rng, first = self.task.rng, not self.jobs
+        widest = widths.widest(self.task, self.budget, self.width)
         horizon = self.task.horizon if first else self._neediest()
         width = int(rng.integers(math.ceil(NARROWEST_SHARE * widest), widest + 1))
         passes = int(np.clip(JOB_LAYERS // horizon, *(FIRST_PASSES if first else PASSES)))

@@ -20,7 +20,7 @@ from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.scratch import HEAP
 from decpomdp.planners.kernels.types import NONE, Occupancy
 from decpomdp.planners.search import exact, trees
-from decpomdp.planners.search.dominance import needless_actions, stand_ins
+from decpomdp.planners.search.dominance import needless_actions, substitutes
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.search.memo import Key, new_memo, recall, remember
 from decpomdp.planners.search.narrowing import narrow
@@ -90,7 +90,7 @@ def test_an_action_is_needless_only_where_another_does_the_same_for_no_less():
         {0: 0.5, 1: 0.5}, outcomes, actions=[3, 2], observations=[1, 1]
     )
     both = Occupancy(np.array([0, 0, 1]), np.array([[0, 0], [1, 1], [1, 1]]), np.ones(3))
-    needless = needless_actions(stand_ins(whole_tables(model)), both, np.full((2, 2), NONE), HEAP)
+    needless = needless_actions(substitutes(whole_tables(model)), both, np.full((2, 2), NONE), HEAP)
     assert needless.tolist() == [[[1, 0, 1], [1, 0, 0]], [[0, 1, 0], [1, 0, 0]]]
 
 

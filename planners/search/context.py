@@ -25,7 +25,7 @@ MEMO_FULL, NO_ROOM = 1, 2  # what can end a search, apart from its budget
 class Context(NamedTuple):
     tables: Tables
     parts: Ints  # [joint action, agent]
-    stand_ins: Ints  # [agent, state, action] see dominance.py
+    substitutes: Ints  # [agent, state, action] see dominance.py
     action_bounds: Floats  # [steps to go - 1, state, joint action]
     last_steps: int  # with so many to go, the rest is one game, whose choices are trees
     last_values: Values

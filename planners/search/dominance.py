@@ -14,7 +14,7 @@ BITS = 62  # only so many of an agent's actions take part
 
 
 @kernel
-def stand_ins(tables: Tables) -> Ints:
+def substitutes(tables: Tables) -> Ints:
     """[agent, state, action]: a bit for each action that is as good, whatever the others do."""
     lasting, choices = heap(), most_of(tables.actions)
     bits = ints(lasting, len(tables.actions), len(tables.start), choices)

@@ -16,7 +16,7 @@ from decpomdp.planners.kernels.types import NONE, Layer, Layers, Occupancy, Tabl
 from decpomdp.planners.search import trees
 from decpomdp.planners.search.branching import solve_from
 from decpomdp.planners.search.context import NO_ROOM, Context
-from decpomdp.planners.search.dominance import stand_ins
+from decpomdp.planners.search.dominance import substitutes
 from decpomdp.planners.search.memo import new_memo
 
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
@@ -51,7 +51,7 @@ class Search:
         self.levels = trees.last_levels(tables, self.exit, len(heuristic) - 1, budget)
         self.action_bounds = np.empty((0, *tables.reward.T.shape))
         self.parts = np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
-        self.stand_ins = stand_ins(tables)
+        self.substitutes = substitutes(tables)
         self.memo = new_memo(min(FIRST_WORDS, self._words(MEMO_SHARE)))
         self.scratch = np.empty(min(SCRATCH_WORDS, self._words(SCRATCH_SHARE)), np.int64)
         self.scratch[0] = 1
@@ -118,7 +118,7 @@ class Search:
             context = Context(
                 self.tables,
                 self.parts,
-                self.stand_ins,
+                self.substitutes,
                 self.action_bounds,
                 last,
                 values,

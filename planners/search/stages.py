@@ -47,7 +47,7 @@ def open_stage(
 ) -> Stage:
     (cases, mass), count = by_case(problem.occupancy, case, len(types), scratch), len(context.parts)
     payoff, searched = floats(scratch, len(types), count), floats(scratch, len(types), count)
-    needless = needless_actions(context.stand_ins, problem.occupancy, problem.rule, scratch)
+    needless = needless_actions(context.substitutes, problem.occupancy, problem.rule, scratch)
     for own in range(len(types)):
         free = spare(scratch)
         belief = belief_of(occupancy_at(cases, own), free)

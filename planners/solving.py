@@ -207,7 +207,7 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def budget_for(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
-    free = limit - INTERPRETER_BYTES - sum(part.nbytes for part in model.table)
+    free = limit - INTERPRETER_BYTES - model.table.nbytes
     seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
 

@@ -104,7 +104,7 @@ def _value_in(tables: Tables, policy: Layers) -> float:
 
 def prepare(model: Model, budget: Budget) -> Tables:
     """The model's tables, trimmed if there is time and memory for a copy."""
-    tables, copy = whole_tables(model), sum(part.nbytes for part in model.table)
+    tables, copy = whole_tables(model), model.table.nbytes
     work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
     size = copy + ROW_BYTES * tables.reward.size
     if work <= TRIM_SHARE * max(budget.left, 0) and size <= TRIM_SHARE * budget.memory:

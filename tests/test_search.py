@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from references import plain_value, random_game, random_model
 
 import decpomdp
-from decpomdp.planners.algorithms.anytime import cycles, moves, windows
+from decpomdp.planners.algorithms.anytime import cycles, moves, widths, windows
+from decpomdp.planners.algorithms.anytime.ladder import Ladder
 from decpomdp.planners.budget import GIGABYTE, Budget, OutOfRoom
 from decpomdp.planners.graphs import blank_graph, from_layers, policy_for, random_graph
-from decpomdp.planners.incumbent import Incumbent
+from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.backward import terminal_values, values_through
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.scratch import HEAP
@@ -221,7 +222,7 @@ def test_windows_and_cycles_find_a_convention_that_no_agent_can_start_alone():
     assert decpomdp.solo_gains(model, policy_for(model, silent)) == pytest.approx(
         dict.fromkeys(model.agents, 0)
     )
-    for found in (windows.solve_window(job, silent), cycles.repeat(job, -math.inf)):
+    for found in (windows.solve_window(job, silent), cycles.repeat(job)):
         assert found.value == pytest.approx(plain_value(model, policy_for(model, found.policy)))
         assert found.value > 3
 
@@ -239,3 +240,36 @@ def test_the_default_keeps_to_a_width_that_the_optimum_exceeds():
     solution = decpomdp.solve(built_in("tiger"), 3, width=2, effort=0.1)
     assert max(np.diff(graph.layers).max() for graph in solution.policy.graphs) == 2
     assert solution.value < 5 < solution.upper_bound == pytest.approx(5.1908125)
+
+
+def test_an_ascent_far_behind_its_rival_gives_up_early():
+    def work_against(rival):
+        job = job_for(built_in("box_pushing"), 10, 0)._replace(rival=rival)
+        moves.restart(job)
+        return job.budget.spent
+
+    assert 2 * work_against(1e6) < work_against(-math.inf)
+
+
+def test_a_rung_follows_each_leader_once():
+    ladder = Ladder(np.random.default_rng(0))
+    for horizon in (8, 9, 10, 11, 20):
+        ladder.offer(horizon, Candidate(horizon, 1.0 * horizon))
+    assert ladder.new_leader(20) is None
+    for value in (12.0, 14.0):
+        ladder.offer(9, Candidate(9, value))
+        assert ladder.new_leader(20) == (9, value)
+        assert 9 not in [(ladder.new_leader(20) or [0])[0] for _ in range(3)]
+
+
+def test_jobs_begin_narrow_and_widen_with_the_work_done():
+    job = job_for(built_in("tiger"), 10, 0)
+
+    def drawn(wanted=None, used=0):
+        return [widths.drawn(job.task, job.budget, wanted, used) for _ in range(50)]
+
+    early = drawn()
+    assert set(drawn(used=7)) == {7 + widths.GROWTH}
+    assert max(drawn(wanted=3, used=7)) == 3
+    job.budget.spend(1e11)
+    assert max(early) < min(drawn())

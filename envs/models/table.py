@@ -21,6 +21,10 @@ class Table(NamedTuple):
     probability: Floats
     reward: Floats
 
+    @property
+    def nbytes(self) -> int:
+        return sum(column.nbytes for column in self)
+
     def rows(self) -> Ints:
         """The row of each outcome."""
         return owners(self.first)

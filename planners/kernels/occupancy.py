@@ -3,7 +3,7 @@
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.indices import first_like
+from decpomdp.planners.kernels.indices import first_like, total_of
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, heap, ints
 from decpomdp.planners.kernels.types import Occupancies, Occupancy
@@ -56,9 +56,7 @@ def copy_entry(source: Occupancy, entry: int, target: Occupancy, place: int) -> 
 
 @leaf
 def normalise(occupancy: Occupancy) -> None:
-    total = 0.0
-    for mass in occupancy.mass:
-        total += mass
+    total = total_of(occupancy.mass)
     for entry in range(len(occupancy.mass)):
         occupancy.mass[entry] /= total
 

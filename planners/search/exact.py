@@ -18,6 +18,7 @@ from decpomdp.planners.search.branching import solve_from
 from decpomdp.planners.search.context import NO_ROOM, Context
 from decpomdp.planners.search.dominance import substitutes
 from decpomdp.planners.search.memo import new_memo
+from decpomdp.planners.values.tables import action_parts
 
 FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
 # Shares of the memory. The rest is for the last trees, and for the policy that is found.
@@ -50,7 +51,7 @@ class Search:
         self.exit = exit or Values(np.ones_like(tables.actions), heuristic[0][:, None].copy())
         self.levels = trees.last_levels(tables, self.exit, len(heuristic) - 1, budget)
         self.action_bounds = np.empty((0, *tables.reward.T.shape))
-        self.parts = np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
+        self.parts = action_parts(tables)
         self.substitutes = substitutes(tables)
         self.memo = new_memo(min(FIRST_WORDS, self._words(MEMO_SHARE)))
         self.scratch = np.empty(min(SCRATCH_WORDS, self._words(SCRATCH_SHARE)), np.int64)

@@ -14,7 +14,7 @@ from decpomdp.planners.kernels.noise import (
     sign_observations,
 )
 from decpomdp.planners.kernels.types import Meter, Outcomes, Tables
-from decpomdp.planners.values.tables import with_outcomes
+from decpomdp.planners.values.tables import action_parts, with_outcomes
 
 NEAR = 1e-9  # signatures that differ by a smaller share are worth comparing outcome by outcome
 
@@ -39,7 +39,7 @@ def merged_tables(tables: Tables, stand_in: Ints, meter: Meter) -> Tables:
     columns = [getattr(tables, name) for name in Outcomes._fields]
     room = Outcomes._make(np.zeros(len(own), own.dtype) for own in columns)  # untouched, it is free
     place = np.zeros(len(tables.parts), np.int64)
-    merge_outcomes(tables, stand_in, _own_actions(tables).T.copy(), place, room, meter)
+    merge_outcomes(tables, stand_in, action_parts(tables), place, room, meter)
     if meter.stop[0]:
         return tables
     merged = Outcomes._make([room.first, *(column[: room.first[-1]] for column in room[1:])])
@@ -51,7 +51,7 @@ def _stand_ins(tables: Tables, agent: int, meter: Meter) -> Ints:
     itself = np.broadcast_to(np.arange(shape[1]), shape)
     sensor = Sensor(
         agent,
-        action=_own_actions(tables)[agent],
+        action=action_parts(tables)[:, agent].copy(),
         stride=int(tables.observations[agent + 1 :].prod()),
         peak=np.zeros(shape),
         signature=np.zeros(shape),
@@ -67,12 +67,6 @@ def _stand_ins(tables: Tables, agent: int, meter: Meter) -> Ints:
         confirm_stand_ins(tables, sensor, np.zeros(len(tables.parts)), meter)
     as_often = sensor.occurrences == np.take_along_axis(sensor.occurrences, sensor.stand_in, axis=1)
     return np.where(as_often, sensor.stand_in, itself)
-
-
-def _own_actions(tables: Tables) -> Ints:
-    """[agent, joint action]"""
-    strides = len(tables.reward) // tables.actions.cumprod()
-    return np.asarray(np.arange(len(tables.reward)) // strides[:, None] % tables.actions[:, None])
 
 
 def _first_near(numbers: Floats) -> Ints:

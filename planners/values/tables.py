@@ -83,6 +83,11 @@ def raised_tables(tables: Tables, margin: float) -> Tables:
     return tables._replace(reward=frozen(reward)[0])
 
 
+def action_parts(tables: Tables) -> Ints:
+    """Each agent's own action, as [joint action, agent]."""
+    return np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
+
+
 def start_of(tables: Tables) -> Occupancy:
     """The occupancy of a policy's first layer."""
     states = np.flatnonzero(tables.start)

@@ -1,8 +1,8 @@
 """Anytime local search: improved MBDP as the seed, then coordinate ascent, restarts and splices.
 
-The search keeps the best policy for each of a ladder of horizons. A job makes one new policy for
-one of them (moves.py), and the schedule decides which job is next (schedule.py). Beside the jobs,
-the exact search solves as many of the horizons as it can (proofs.py).
+The search keeps the best policy for each of a ladder of horizons (ladder.py). A job makes one new
+policy for one of them (moves.py), and the schedule decides which job is next (schedule.py). Beside
+the jobs, the exact search solves as many of the horizons as it can (proofs.py).
 """
 
 import contextlib
@@ -74,7 +74,7 @@ def improve(
     task.reserve(job_bytes(task, 1), "the search")
     best = task.incumbent.best or first
     fits = job_bytes(task, int(best.policy.width.max())) <= budget.memory  # a start may not
-    schedule.best[task.horizon] = best if fits else first
+    schedule.ladder.offer(task.horizon, best if fits else first)
     work_through(_steps(schedule, default_work), budget, threads or cores())
     task.check()
 

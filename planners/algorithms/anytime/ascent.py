@@ -30,6 +30,7 @@ from decpomdp.planners.kernels.types import (
 
 DROP, DROP_EVERY = 0.1, 4  # after so many passes without gain, this share of the nodes makes way
 FEWEST_PASSES = 2  # the first adds nodes, and the second puts them to use
+HOPE, NEAR = 4, 0.005  # we give up unless so many more such gains would come so near the rival
 REWIRE = 0.2  # the share of layers that try wholly new edges, which costs as much as the rest
 NEW_ACTIONS = 0.7  # the share of those that try a random joint action with them
 GAME_ENTRIES = 400  # the likeliest are enough to choose edges by
@@ -51,6 +52,7 @@ class Settings(NamedTuple):
     patience: int  # passes without gain
     tries: Tries  # to refill each layer
     entries: int  # of an occupancy, that a pass looks at
+    rival: float  # the value to beat
 
 
 def ascend(
@@ -66,13 +68,15 @@ def ascend(
         forward = roll_forward(tables, trial, window.entry, window.exit, settings.entries, meter)
         if math.isnan(forward.value):
             break
+        hope = HOPE * max(forward.value - best, 0.0)
         stalled = 0 if gains(forward.value, best, steps) else stalled + 1
         if forward.value > best:
             best = forward.value
             for kept, part in zip(policy, trial, strict=True):
                 kept[...] = part
             tidy(policy, forward.visited, False)
-        spent = passes >= FEWEST_PASSES and meter.spent[0] > settings.work
+        behind = best + hope + NEAR * abs(best) < settings.rival
+        spent = passes >= FEWEST_PASSES and (meter.spent[0] > settings.work or behind)
         if stalled > settings.patience or passes == settings.passes or spent:
             break
         drop = DROP if (stalled + 1) % DROP_EVERY == 0 else 0.0

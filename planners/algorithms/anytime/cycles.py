@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     repeats: float  # the weight of the second
 
 
-def repeat(job: Job, rival: float) -> Candidate:
+def repeat(job: Job) -> Candidate:
     """Ascend from the best cycle that a short search finds."""
     tables, period = job.task.tables, int(job.rng.choice(PERIODS))
     width, stretch = min(int(job.rng.choice(WIDTHS)), job.width), SETTLING + -SETTLING % period
@@ -54,9 +54,9 @@ def repeat(job: Job, rival: float) -> Candidate:
     search_cycles(tables, best, other, trial, job.rng, job.budget.part(WORK).meter)
     policy = best.take(np.arange(job.horizon) % period)
     policy.width[0] = 1
-    narrow = job._replace(width=min(width + SPARE_NODES, job.width))
+    narrow = job._replace(width=min(width + SPARE_NODES, job.width), rival=-np.inf)
     found = refine(narrow, tidied(tables, policy), patience=0)
-    hopeful = rival > -np.inf and found.value + WITHIN * abs(found.value) > rival
+    hopeful = found.value + WITHIN * abs(found.value) > job.rival > -np.inf
     return refine(job, found.policy, patience=0) if hopeful else found
 
 

@@ -24,6 +24,7 @@ from decpomdp.planners.values.tables import start_of
 SEED_TREES = 3  # in a policy to start from: ascent adds nodes faster than MBDP or chance would
 MOST_TRIES = Tries(joint=16, single=12)  # each job draws its own, as models differ in what pays
 ENTRIES, MEMORY = 4000, 0.03  # the most of an occupancy that a pass looks at; and the share for all
+FEWEST_ENTRIES = 0.03  # of those. Each job draws how many: often the likeliest few are enough
 PATIENCE, POLISH_PATIENCE = 6, 4  # passes without gain: enough to drop nodes once and recover
 POLISHED = (3, 14)  # layers at a time: from the shortest useful plan to a usual rhythm
 JOINTS, PERIODS = 40, 8  # tried for a pair of parents, and for a tiling: about one pass's work
@@ -38,6 +39,7 @@ class Job(NamedTuple):
     rng: np.random.Generator
     budget: Budget  # which counts this job's work
     work: float = math.inf  # after which its ascents come to an end
+    rival: float = -math.inf  # the best value so far at its horizon
 
     @property
     def entries(self) -> int:
@@ -45,7 +47,8 @@ class Job(NamedTuple):
 
     def settings(self, patience: int) -> Settings:
         tries = Tries(*self.rng.integers(1, MOST_TRIES, endpoint=True).tolist())
-        return Settings(self.passes, self.work, patience, tries, self.entries)
+        entries = min(self.entries, int(ENTRIES * FEWEST_ENTRIES ** self.rng.random()))
+        return Settings(self.passes, self.work, patience, tries, entries, self.rival)
 
 
 def refine(job: Job, policy: Layers, patience: int = PATIENCE) -> Candidate:
@@ -75,7 +78,8 @@ def polish(job: Job, policy: Layers) -> Candidate:
     """Ascend a few layers at a time, so that a loss elsewhere cannot undo a gain."""
     tables, meter, policy = job.task.tables, job.budget.meter, with_room(policy, job.width)
     occupancies = follow(tables, policy, meter, job.entries).occupancies
-    settings, future, end = job.settings(POLISH_PATIENCE), terminal_values(tables), job.horizon
+    settings = job.settings(POLISH_PATIENCE)._replace(rival=-math.inf)
+    future, end = terminal_values(tables), job.horizon
     while end > 0:
         job.budget.check()
         begin = max(end - int(job.rng.integers(*POLISHED)), 0)
@@ -103,6 +107,14 @@ def tile(job: Job, parents: list[Candidate]) -> Candidate:
             trials.append(((longer.value - value) / period, period, longer))
     _, period, longer = max(trials, key=lambda trial: trial[0])
     return splice(job, [(tiled(longer, period, job.horizon), longer.policy)])
+
+
+def catch_up(job: Job, leader: Candidate, own: Candidate | None) -> Candidate:
+    """Bring another horizon's policy to this one's length."""
+    if 2 * len(leader.policy.width) < job.horizon:
+        return tile(job, [leader])
+    mixed = [(leader.policy, own.policy), (own.policy, leader.policy)] if own else []
+    return splice(job, [(leader.policy, leader.policy), *mixed])
 
 
 def _best_splice(job: Job, horizon: int, head: Layers, tail: Layers) -> Splice:

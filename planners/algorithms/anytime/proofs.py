@@ -9,7 +9,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from decpomdp.planners.algorithms.anytime.schedule import Schedule, ladder
+from decpomdp.planners.algorithms.anytime.ladder import rungs
+from decpomdp.planners.algorithms.anytime.schedule import Schedule
 from decpomdp.planners.algorithms.anytime.workers import Step
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
@@ -24,7 +25,7 @@ class Climber:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.task = schedule, schedule.task
         top = min(LONGEST_SEARCH, len(self.task.mdp_values) - 1)
-        self.ahead = [horizon for horizon in ladder(self.task.horizon) if horizon <= top]
+        self.ahead = [horizon for horizon in rungs(self.task.horizon) if horizon <= top]
         self.spent, self.busy = 0.0, False
         self.prover: Prover | None = None
 
@@ -39,7 +40,7 @@ class Climber:
         budget, self.busy = self.schedule.budget, True
         work = min(FIRST_WORK + GROWTH * self.spent, budget.work - budget.spent)
         own = replace(budget.fork(work), memory=MEMORY * budget.memory)
-        floors = {horizon: best.value for horizon, best in self.schedule.best.items()}
+        floors = {horizon: best.value for horizon, best in self.schedule.ladder.best.items()}
         floors[self.task.horizon] = floor_of(self.task.incumbent)
         return partial(self._climb, floors, own), partial(self._merge, own)
 

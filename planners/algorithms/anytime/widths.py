@@ -14,6 +14,11 @@ LAYER_WORK, WIDEN_AFTER = 1e7, 1e10  # what a layer may cost; after so much work
 POINT_BACKUPS = 4  # in one layer, that go through all joint actions
 COPIES = 32  # of a policy and of a layer's values, that all jobs together may hold
 
+# Narrow jobs are quick, and find a policy's outline. So we begin with them, and widen by a root.
+FIRST_NODES, RAMP_WORK, RAMP_POWER = 2.25, 2e8, 0.25  # the first are for each observation
+NARROWEST_SHARE = 0.7  # of that width: jobs draw from the upper range, for variety
+GROWTH = 2  # nodes that a policy may always gain, since it may have shown that it needs more
+
 
 def job_bytes(task: Task, width: int) -> float:
     """What all jobs together may hold, if they are so wide."""
@@ -33,3 +38,11 @@ def widest(task: Task, budget: Budget, wanted: int | None) -> int:
         return bool(wanted or cheap) and job_bytes(task, width) <= budget.memory
 
     return next(filter(fits, range(wanted or WIDEST, 1, -1)), 1)
+
+
+def drawn(task: Task, budget: Budget, wanted: int | None, used: int) -> int:
+    """The width of the next job, whose policy uses so many nodes."""
+    most, first = widest(task, budget, wanted), FIRST_NODES * max(task.tables.most_observations, 2)
+    top = min(most, wanted or int(first * (1 + budget.spent / RAMP_WORK) ** RAMP_POWER))
+    width = int(task.rng.integers(math.ceil(NARROWEST_SHARE * top), top + 1))
+    return min(max(width, used + GROWTH), most)

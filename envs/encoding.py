@@ -18,6 +18,7 @@ from decpomdp.envs.models.names import Spaces
 
 KINDS = ("index", "one_hot")
 NO_ACTION = -1
+ALL = slice(None)  # episodes
 MAX_HISTORY = 10_000  # each step of history widens every vector
 
 
@@ -58,6 +59,11 @@ class Encoding:
         vectors[episode, time_offset + step] = 1
         return vectors
 
+    def windows(self, episodes: int = 1) -> "list[Window]":
+        """One for each agent, or none if indices need none."""
+        team = range(len(self.names.agents)) if self.one_hot else ()
+        return [Window(self, agent, episodes) for agent in team]
+
     def _time_offset(self, agent: int) -> int:
         actions = self.names.action_counts[agent] * self.own_actions
         return self.history * (self.names.observation_counts[agent] + 1 + actions)
@@ -67,16 +73,21 @@ class Window:
     """What one agent remembers in each of a batch of episodes, as [episode, steps ago]."""
 
     def __init__(self, encoding: Encoding, agent: int, episodes: int = 1) -> None:
-        self.encoding, self.agent, self.step = encoding, agent, 0
-        start_symbol = encoding.names.observation_counts[agent]
-        self.seen = np.full((episodes, encoding.history), start_symbol)
-        self.done = np.full((episodes, encoding.history), NO_ACTION)
+        self.encoding, self.agent = encoding, agent
+        self.seen, self.done = np.empty((2, episodes, encoding.history), np.int64)
+        self.step = np.empty(episodes, np.int64)
+        self.begin(encoding.names.observation_counts[agent])
 
-    def push(self, action: int | Ints, observation: int | Ints) -> None:
+    def begin(self, first: Any, which: slice | Ints = ALL) -> None:
+        """`first` is the first observation, or the start symbol."""
+        self.seen[which] = self.encoding.names.observation_counts[self.agent]
+        self.seen[which, 0], self.done[which], self.step[which] = first, NO_ACTION, 0
+
+    def push(self, action: Any, observation: Any, which: slice | Ints = ALL) -> None:
         for past, latest in ((self.done, action), (self.seen, observation)):
-            past[:, 1:] = past[:, :-1]
-            past[:, 0] = latest
-        self.step += 1
+            past[which, 1:] = past[which, :-1]
+            past[which, 0] = latest
+        self.step[which] += 1
 
     def vectors(self) -> Vectors:
         return self.encoding.vectors(self.agent, self.seen, self.done, self.step)

@@ -11,16 +11,18 @@ import numpy as np
 from decpomdp.core.errors import DecPomdpError, flag, unknown
 from decpomdp.core.limits import check_horizon
 from decpomdp.core.options import keyword_defaults
-from decpomdp.envs.encoding import Encoding
+from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation import sb3
 from decpomdp.evaluation.reactive import FiniteMemory, Reactive, ReactiveController
 from decpomdp.evaluation.unrolling import graph_of
+from decpomdp.planners.masks import check_allowed, random_graph_of
 from decpomdp.policies.controller import Controller, GraphController
-from decpomdp.policies.graph import Graph, likeliest, uniform
+from decpomdp.policies.graph import Graph, likeliest
+from decpomdp.policies.native import IndexController, NativeController, native_team
 from decpomdp.policies.policy import Policy, fit, unwrapped
 
-RANDOM = "random"
+RANDOM, NATIVE = "random", "native"
 
 
 class Adapter(NamedTuple):
@@ -32,6 +34,7 @@ class Adapter(NamedTuple):
 class Team(NamedTuple):
     adapters: list[Adapter]
     encoding: Encoding
+    model: Model
 
     def graphs(self) -> list[Graph] | None:
         found = []
@@ -39,11 +42,20 @@ class Team(NamedTuple):
             if (graph := adapter.graph()) is None:
                 return None
             found.append(graph)
+        check_allowed(self.model, found, self.encoding.horizon)
         return found
 
     def controllers(self, rng: np.random.Generator) -> dict[str, Controller]:
         team = zip(self.encoding.names.agents, self.adapters, strict=True)
         return {name: adapter.controller(rng) for name, adapter in team}
+
+    def native_controllers(self, rng: np.random.Generator) -> list[Controller]:
+        """For the env that the model was explored from."""
+        team = [*self.controllers(rng).values()]
+        for window in self.encoding.windows():
+            team[window.agent] = _OneHot(team[window.agent], window)
+        pairs = zip(team, native_team(team, self.model).values(), strict=True)
+        return [own.inner if isinstance(own, IndexController) else native for own, native in pairs]
 
     def memory(self) -> int | None:
         known = [adapter.memory for adapter in self.adapters if adapter.memory is not None]
@@ -73,20 +85,20 @@ def team_of(
     parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
     shortest = min(own.horizon if isinstance(own, Policy) else math.inf for own in parts)
     horizon = int(shortest) if horizon is None and shortest < math.inf else horizon
-    if horizon is None:
+    if (horizon := model.horizon if horizon is None else horizon) is None:
         raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
-    encoding = Encoding(model.names, check_horizon(horizon), observation, history, own_actions)
+    if observation not in (*KINDS, NATIVE):
+        raise unknown("kind of observation", observation, (*KINDS, NATIVE))
+    native, steps = observation == NATIVE, check_horizon(horizon, model.horizon)
+    encoding = Encoding(
+        model.names, steps, "index" if native else observation, history, own_actions
+    )
+    greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
     adapters = [
-        _adapt(
-            own,
-            model,
-            agent,
-            encoding,
-            deterministic and not (keep_probabilities and is_shared(own)),
-        )
+        _adapt(own, model, agent, encoding, greedy[agent], native)
         for agent, own in enumerate(parts)
     ]
-    return Team(adapters, encoding)
+    return Team(adapters, encoding, model)
 
 
 def is_shared(policy: Any) -> bool:
@@ -97,8 +109,9 @@ def is_shared(policy: Any) -> bool:
 def _by_agent(policy: Any, model: Model) -> list[Any]:
     if is_shared(policy):
         return [policy] * len(model.agents)
-    if isinstance(policy, Mapping) and set(policy) == set(model.agents):
-        parts = [policy[name] for name in model.agents]
+    if isinstance(policy, Mapping) and sorted(map(str, policy)) == sorted(model.agents):
+        by_name = {str(name): own for name, own in policy.items()}  # an env may number its agents
+        parts = [by_name[name] for name in model.agents]
     elif isinstance(policy, Sequence) and len(policy) == len(model.agents):
         parts = list(policy)
     else:
@@ -114,7 +127,11 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
     return [*map(unwrapped, parts)]
 
 
-def _adapt(own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool) -> Adapter:
+def _adapt(
+    own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool, native: bool
+) -> Adapter:
+    if isinstance(own, NativeController) and own.fingerprint == model.fingerprint:
+        own = own.inner
     if isinstance(own, Policy):
         if own.horizon < encoding.horizon:
             raise DecPomdpError(
@@ -125,13 +142,13 @@ def _adapt(own: Any, model: Model, agent: int, encoding: Encoding, deterministic
         graph = likeliest(graph) if deterministic else graph
         return _of_graph(graph, own.horizon, memory if type(memory) is int else None)
     if isinstance(own, str) and own == RANDOM:
-        return _of_graph(
-            uniform(len(model.actions[agent]), len(model.observations[agent])), math.inf, 0
+        return _of_graph(random_graph_of(model, agent), math.inf, 0)
+    if masked := sb3.is_sb3(own):
+        own = sb3.finite_memory(
+            own, encoding, agent, model.native_values.observations[agent] if native else None
         )
-    if sb3.is_sb3(own):
-        own = sb3.finite_memory(own, encoding, agent)
     if isinstance(own, FiniteMemory):
-        reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
+        reactive = Reactive(own, model, agent, encoding.horizon, deterministic, masked)
         return Adapter(partial(ReactiveController, reactive), reactive.graph, own.history)
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
@@ -140,6 +157,8 @@ def _adapt(own: Any, model: Model, agent: int, encoding: Encoding, deterministic
             f"not {own!r:.80}"
         )
     controller = own if isinstance(own, Controller) else _Function(own)
+    if native and not isinstance(own, GraphController):
+        controller = IndexController(controller, model, agent)
     sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
     tabulate = partial(graph_of, controller, model, agent, encoding)
     return Adapter(lambda _: controller, tabulate if sure else lambda: None)
@@ -158,3 +177,22 @@ class _Function:
 
     def act(self, observation: Any) -> int:
         return self.function(observation)
+
+
+class _OneHot:
+    """Takes indices, for a controller that takes one-hot vectors."""
+
+    def __init__(self, inner: Controller, window: Window) -> None:
+        self.inner, self.window, self.action = inner, window, -1
+
+    def reset(self) -> None:
+        self.inner.reset()
+        self.action = -1
+
+    def act(self, observation: Any) -> int:
+        if self.action < 0:
+            self.window.begin(observation)
+        else:
+            self.window.push(self.action, observation)
+        self.action = self.inner.act(self.window.vectors()[0])
+        return self.action

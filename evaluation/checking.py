@@ -14,13 +14,14 @@ from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluatio
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import Stopped
 from decpomdp.planners.kernels.types import Meter
+from decpomdp.planners.masks import random_graph_of
+from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import Solution, budget_for
 from decpomdp.planners.task import entries_within
 from decpomdp.planners.values.exact import exact_mean, exact_return
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import MOST_ENTRIES, trimmed_so_far, whole_tables
-from decpomdp.policies.graph import uniform
 
 TIME_SHARE, LEAST_SECONDS = 0.1, 1.0  # past a time limit: enough for all but the longest policies
 
@@ -44,7 +45,9 @@ class Check:
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
         tables, horizon = whole_tables(self.model)._replace(most_entries=most), int(policy.horizon)
-        smallest = trimmed_so_far.get(self.model, tables)._replace(most_entries=most)
+        plain = reduction_of(self.model)
+        smallest = trimmed_so_far.get(plain.model) or whole_tables(plain.model)
+        smallest, steps = smallest._replace(most_entries=most), horizon + plain.lead
 
         def within(share: float, work: Callable[[Meter], T]) -> T | None:
             """A share of the time that is left, so that the later parts get some too."""
@@ -53,7 +56,7 @@ class Check:
             return None
 
         if settings["planner"] == "imbdp":
-            cover = partial(coverage_of, smallest, horizon, settings["max_obs"])
+            cover = partial(coverage_of, smallest, steps, settings["max_obs"])
             self.coverage = within(1 / 2, lambda _: cover())
         if not sample:
             return
@@ -62,10 +65,13 @@ class Check:
         returns = interruptible(play) if episodes else within(1 / 3, play)
         seconds += budget.clock() if episodes else 0
         if returns is not None and len(returns) > 1:
-            self.evaluation = replace(evaluation_of(None, returns, None), exact=self.solution.value)
-        sizes = zip(tables.actions.tolist(), tables.observations.tolist(), strict=True)
-        random = [uniform(*own) for own in sizes]
-        self.random = within(1 / 2, partial(exact_mean, smallest, random, horizon))
+            self.evaluation = replace(
+                evaluation_of(self.model, None, returns, None), exact=self.solution.value
+            )
+        random = plain.reduced(
+            [random_graph_of(self.model, own) for own in range(len(policy.graphs))]
+        )
+        self.random = within(1 / 2, partial(exact_mean, smallest, random, steps))
         exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
         if self.evaluation and exact:
             self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])

@@ -19,10 +19,12 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import team_of
 from decpomdp.evaluation.evaluate import rounding
+from decpomdp.planners.masks import random_graph_of
+from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.tables import whole_tables
-from decpomdp.policies.graph import Graph, uniform
+from decpomdp.policies.graph import Graph
 
 BELIEFS, ROUNDS = 96, 6  # a step; on small models these find 95% of the gain that there is
 EXPLORATION = 0.4  # the most that one belief's episode strays from the latest policy
@@ -58,10 +60,11 @@ def solo_gains(
             "gains need a policy with an exact value: one with a declared memory, or a "
             "deterministic one (pass deterministic=True), that is small enough to tabulate"
         )
-    gains = {}
+    gains, plain = {}, reduction_of(model)
+    start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
     for agent, name in enumerate(model.agents):
-        steps = _own_problem(model, graphs, agent, horizon)
-        gain = _response_value(steps, model.start[model.start > 0], model.discount, rng) - exact[0]
+        steps = _own_problem(plain.model, graphs, agent, horizon + plain.lead)
+        gain = _response_value(steps, start, model.discount, rng) - exact[0]
         gains[name] = gain if gain > rounding(exact[0]) else 0.0
     return gains
 
@@ -69,7 +72,7 @@ def solo_gains(
 def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) -> list[Step]:
     spaces, table, parts = model.spaces, model.table, model.spaces.observation_parts()
     actions, observations = spaces.action_counts[agent], spaces.observation_counts[agent]
-    graphs = [*graphs[:agent], uniform(actions, observations), *graphs[agent + 1 :]]  # it tries all
+    graphs = [*graphs[:agent], random_graph_of(model, agent), *graphs[agent + 1 :]]  # it tries all
     state: Ints = np.flatnonzero(model.start)
     nodes, steps, held = [np.full(len(state), graph.start) for graph in graphs], list[Step](), 0
     for _ in range(horizon):

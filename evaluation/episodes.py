@@ -1,6 +1,6 @@
 """Episodes of controllers in a real env."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -81,17 +81,16 @@ def play(
 
 
 def roll_out(
-    env: ParallelEnv[str, Any, Any],
-    controllers: Mapping[str, Controller],
+    episode_of: Callable[[int | None], Iterator[float]],
     discount: float,
     horizon: int,
     episodes: int,
     rng: Generator,
 ) -> tuple[Floats, int]:
-    """The returns up to the horizon, and the most steps that an episode had."""
+    """The returns up to the horizon, and the most steps that an episode had. See play."""
     returns, longest = np.zeros(episodes), 0
     for episode in range(episodes):
-        steps = play(env, controllers, None if episode else int(rng.integers(2**63)))
+        steps = episode_of(None if episode else int(rng.integers(2**63)))
         rewards = list(islice(steps, 1, horizon + 1))
         returns[episode] = sum(discount**step * reward for step, reward in enumerate(rewards))
         longest = max(longest, len(rewards))

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,12 +14,14 @@ from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import team_of
-from decpomdp.evaluation.episodes import as_parallel, env_for, roll_out
+from decpomdp.evaluation.adapters import NATIVE, team_of
+from decpomdp.evaluation.episodes import as_parallel, env_for, play, roll_out
+from decpomdp.evaluation.originals import Original, is_original
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.native import NativeController
 from decpomdp.policies.policy import Policy, unwrapped
 
 EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
@@ -38,6 +40,8 @@ class Evaluation:
     standard_error: float
     episodes: int
     memory: int | None  # how many observations the policy looks at, if it declares that
+    estimated: bool = False  # `exact` then holds for a sampled model only, as do its episodes
+    unknown_observations: int = 0  # that the episodes brought, and exploration never met
 
     @property
     def value(self) -> float:
@@ -92,19 +96,22 @@ def evaluate(
     controller. The options are:
 
     - `observation`, `history`, `own_actions`: what callables and controllers are given, as in envs.
+      With `observation="native"` they see and act as in the model's own rules or env.
     - `deterministic`: a promise that they do not draw at random, which lets them be unrolled for an
       exact value. A policy that gives probabilities then takes its likeliest action.
 
     Episodes come from a compiled simulator where the policy can be tabulated, and otherwise from
-    the real env. `env=True` asks for the real env in any case, or pass an env of your own.
+    the real env. `env=True` asks for the real env in any case, or pass an env of your own. If
+    that is the one that the model was explored from, observations are by default native.
     """
     if horizon is None and not isinstance(unwrapped(policy), Policy):
         horizon = getattr(env, "horizon", getattr(model, "horizon", None))
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
-    team, tables = team_of(model, policy, horizon, **options), whole_tables(model)
-    horizon = team.encoding.horizon
-    if env is not None and not isinstance(env, bool):
+    original = Original(env, model) if is_original(env, model) else None
+    team = team_of(model, policy, horizon, **options_in(env, model, options))
+    tables, horizon = whole_tables(model), team.encoding.horizon
+    if env is not None and not isinstance(env, bool) and not original:
         env = as_parallel(env, model, horizon)
     graphs = team.graphs()
     exact = interruptible(partial(exact_return, tables, graphs, horizon)) if graphs else None
@@ -113,14 +120,23 @@ def evaluate(
         with _sampling(exact):
             sample = partial(sampled_returns, tables, graphs, horizon, episodes, rng)
             returns = interruptible(sample)
-        return evaluation_of(exact, returns, team.memory())
+        return evaluation_of(model, exact, returns, team.memory())
 
-    env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
-    episodes, controllers = episodes or default_episodes(horizon, ENV_STEPS), team.controllers(rng)
+    natives = team.native_controllers(rng) if original else []
+    if original:
+        episode_of = partial(original.play, natives)
+    else:
+        env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
+        episode_of = partial(play, env, team.controllers(rng))
+    episodes = episodes or default_episodes(horizon, ENV_STEPS)
     with _sampling(exact):
-        returns, longest = roll_out(env, controllers, model.discount, horizon, episodes, rng)
-    found = evaluation_of(exact, returns, team.memory())
-    if longest < horizon and found.agrees is False:  # else the model too may have ended by then
+        returns, longest = roll_out(episode_of, model.discount, horizon, episodes, rng)
+    unknown = sum(own.unknown for own in natives if isinstance(own, NativeController))
+    found = replace(
+        evaluation_of(model, exact, returns, team.memory()), unknown_observations=unknown
+    )
+    can_end = model.conditions.terminal is not None
+    if longest < horizon and found.agrees is False and not can_end:  # or its rewards have ceased
         raise DecPomdpError(
             f"no episode of env lasted more than {longest} steps, but the horizon is {horizon}; "
             f"make it longer, or evaluate with horizon={longest}"
@@ -128,16 +144,23 @@ def evaluate(
     return found
 
 
+def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any]:
+    """In a user's env, a learner gets what that env gives."""
+    return ({"observation": NATIVE} if is_original(env, model) else {}) | options
+
+
 def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:
     return min(max(steps // horizon, FEWEST_EPISODES), EPISODES)
 
 
 def evaluation_of(
-    exact: tuple[float, float] | None, returns: Floats, memory: int | None
+    model: Model, exact: tuple[float, float] | None, returns: Floats, memory: int | None
 ) -> Evaluation:
     error = float(returns.std(ddof=1)) / math.sqrt(len(returns))
     value, deviation = exact or (None, None)
-    return Evaluation(value, deviation, float(returns.mean()), error, len(returns), memory)
+    return Evaluation(
+        value, deviation, float(returns.mean()), error, len(returns), memory, model.estimated
+    )
 
 
 def rounding(value: float) -> float:

@@ -12,21 +12,22 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.core.arrays import Floats, Ints
+from decpomdp.core.arrays import Flags, Floats, Ints
 from decpomdp.core.errors import check_seed, probability, unknown, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.core.options import Check, Count, checked_options, keyword_defaults
+from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.reactive import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
-from decpomdp.planners.kernels.indices import best_index, draw_outcome, largest, pick
+from decpomdp.planners.kernels.indices import draw_outcome, pick
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.values.tables import start_of, whole_tables
+from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.policy import Policy
 
 LEARNERS = {
@@ -43,10 +44,12 @@ class Training(NamedTuple):
     episodes: int
     learning_rate: float
     exploration: float
+    allowed: Flags  # [agent, digit, action]; a digit is 1 + an observation, or 0 for none yet
+    going_on: Flags  # [state]
 
 
 class Trajectory(NamedTuple):
-    window: Ints  # [step + 1, agent] 0 holds only start symbols
+    window: Ints  # [step + 1, agent]
     action: Ints  # [step, agent]
     reward: Floats  # [step]
 
@@ -65,23 +68,28 @@ def learn(
     """Train with "iql" or "vdn", and return the greedy policy. Epsilon falls to `exploration`."""
     given = {"training_episodes": training_episodes, "history": history}
     learner_options(learner, given | {"learning_rate": learning_rate, "exploration": exploration})
-    model, horizon, history = as_model(model), check_horizon(horizon), int(history)
+    model, history = as_model(model), int(history)
+    horizon = check_horizon(horizon, model.horizon)
     tables, spaces, rng = whole_tables(model), model.spaces, np.random.default_rng(check_seed(seed))
     rates = float(learning_rate), float(exploration)
-    training = Training(
-        learner == "vdn", tables.most_observations + 1, int(training_episodes), *rates
+    symbols, limits = (
+        tables.most_observations + 1,
+        (_allowed(model), model.conditions.going_on(model.names)),
     )
+    training = Training(learner == "vdn", symbols, int(training_episodes), *rates, *limits)
+    state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
+    start = Occupancy(state, (first + 1) % (tables.observations + 1), chance)  # nodes are digits
     shape = (len(model.agents), horizon, training.symbols**history, max(spaces.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_ENTRIES)
     values = np.zeros(shape)
-    interruptible(partial(_train, tables, start_of(tables), values, training, rng))
+    interruptible(partial(_train, tables, start, values, training, rng))
 
     def greedy(agent: int) -> FiniteMemory:
         def probabilities(step: int, observations: tuple[int, ...]) -> Any:
             digits = [(seen + 1) % (spaces.observation_counts[agent] + 1) for seen in observations]
             window = sum(digit * training.symbols**ago for ago, digit in enumerate(digits))
-            own = values[agent, step, window, : spaces.action_counts[agent]]
-            return np.arange(len(own)) == own.argmax()
+            own = np.where(training.allowed[agent, digits[0]], values[agent, step, window], -np.inf)
+            return np.arange(spaces.action_counts[agent]) == own.argmax()
 
         return FiniteMemory(probabilities, history)
 
@@ -102,6 +110,15 @@ def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _allowed(model: Model) -> Flags:
+    actions, observations = model.names.action_counts, model.names.observation_counts
+    allowed = np.zeros((len(actions), max(observations) + 1, max(actions)), bool)
+    for agent, own in enumerate(allowed):
+        masks = np.roll(model.masks[agent], 1, axis=0) if model.masks else True
+        own[: observations[agent] + 1, : actions[agent]] = masks
+    return allowed
+
+
 @kernel
 def _train(
     tables: Tables,
@@ -119,34 +136,63 @@ def _train(
         if meter.stop[0]:
             break
         epsilon = max(1 - episode / (EXPLORING * training.episodes), training.exploration)
-        state = start.state[pick(start.mass, 0, len(start.mass), rng.random())]
-        _play(tables, values, training.symbols, state, epsilon, played, rng)
-        for step in range(horizon - 1, -1, -1):
-            _update(tables, values, training, played, step, errors)
+        entry = pick(start.mass, 0, len(start.mass), rng.random())
+        for agent in range(agents):
+            window[0, agent] = start.node[entry, agent]
+        steps = _play(tables, values, training, start.state[entry], epsilon, played, rng)
+        for step in range(steps - 1, -1, -1):
+            _update(tables, values, training, played, step, step + 1 < steps, errors)
 
 
 @leaf
 def _play(
     tables: Tables,
     values: Floats,
-    symbols: int,
+    training: Training,
     state: int,
     epsilon: float,
     played: Trajectory,
     rng: Generator,
-) -> None:
+) -> int:
+    """Returns how many steps the episode has."""
+    symbols = training.symbols
     for step in range(len(played.reward)):
         window, action, joint_action = played.window[step], played.action[step], 0
         for agent, count in enumerate(tables.actions):
+            allowed = training.allowed[agent, window[agent] % symbols]
             if rng.random() < epsilon:
-                action[agent] = int(rng.random() * count)
+                action[agent] = _any_of(allowed, rng.random())
             else:
-                action[agent] = best_index(values[agent, step, window[agent], :count])
+                action[agent] = _best_of(allowed, values[agent, step, window[agent]])
             joint_action = joint_action * count + action[agent]
         outcome = draw_outcome(tables, joint_action, state, rng.random())
         state, played.reward[step] = tables.next_state[outcome], tables.outcome_reward[outcome]
         for agent, seen in enumerate(tables.parts[tables.observation[outcome]]):
             played.window[step + 1, agent] = (window[agent] * symbols + seen + 1) % values.shape[2]
+        if not training.going_on[state]:
+            return step + 1
+    return len(played.reward)
+
+
+@inlined
+def _any_of(allowed: Flags, draw: float) -> int:
+    count, action = 0, -1
+    for own in allowed:
+        count += own
+    for _ in range(int(draw * count) + 1):
+        action += 1
+        while not allowed[action]:
+            action += 1
+    return action
+
+
+@inlined
+def _best_of(allowed: Flags, values: Floats) -> int:
+    best = -1
+    for action in range(len(allowed)):
+        if allowed[action] and (best < 0 or values[action] > values[best]):
+            best = action
+    return best
 
 
 @inlined
@@ -156,6 +202,7 @@ def _update(
     training: Training,
     played: Trajectory,
     step: int,
+    goes_on: bool,
     errors: Floats,
 ) -> None:
     window, action, reward, total = (
@@ -164,11 +211,15 @@ def _update(
         played.reward[step],
         0.0,
     )
-    for agent, count in enumerate(tables.actions):
+    for agent in range(len(errors)):
         errors[agent] = -values[agent, step, window[agent], action[agent]]
-        if step + 1 < len(played.reward):
-            onward = values[agent, step + 1, played.window[step + 1, agent], :count]
-            errors[agent] += tables.discount * largest(onward)
+        if goes_on:
+            following = played.window[step + 1, agent]
+            onward, allowed = (
+                values[agent, step + 1, following],
+                training.allowed[agent, following % training.symbols],
+            )
+            errors[agent] += tables.discount * onward[_best_of(allowed, onward)]
         total += errors[agent]
     for agent, error in enumerate(errors):
         change = (reward + total) / len(errors) if training.shared else reward + error

@@ -10,7 +10,8 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
-from decpomdp.policies.graph import Graph, Level, from_levels
+from decpomdp.evaluation.histories import beginnings, graph_from, sequels_of
+from decpomdp.policies.graph import Graph, Level
 from decpomdp.policies.policy_file import ROUNDING
 
 MOST_EDGES = 20_000_000  # of one agent's graph: a few hundred MB while it is built
@@ -35,11 +36,18 @@ class FiniteMemory:
 
 
 class Reactive:
-    """A FiniteMemory in one agent's place."""
+    """A FiniteMemory in one agent's place. If `masked`, its forbidden actions are left out."""
 
     def __init__(
-        self, policy: FiniteMemory, model: Model, agent: int, horizon: int, greedy: bool
+        self,
+        policy: FiniteMemory,
+        model: Model,
+        agent: int,
+        horizon: int,
+        greedy: bool,
+        masked: bool = False,
     ) -> None:
+        self.model, self.masks = model, model.masks[agent] if masked and model.masks else None
         self.policy, self.agent, self.greedy, self.name = policy, agent, greedy, model.agents[agent]
         self.encoding = Encoding(
             model.names, horizon, "one_hot", policy.history, policy.own_actions
@@ -65,12 +73,24 @@ class Reactive:
             ]
             given = [function(step, *past) for past in zip(*pasts, strict=True)]
             table = self._checked(given, len(seen), step)
+        if self.masks is not None:
+            table = (table + np.finfo(float).tiny) * self.masks[seen[:, 0]]
+            table /= table.sum(axis=1, keepdims=True)
         greedy = np.arange(self.actions) == table.argmax(axis=1, keepdims=True)
         return greedy.astype(np.float64) if self.greedy else table
 
     def graph(self) -> Graph | None:
         """A node for each step and content of the memory; None if those are too many."""
-        window, history = Window(self.encoding, self.agent), self.policy.history
+        model, history, first = (
+            self.model,
+            self.policy.history,
+            beginnings(self.model, self.agent)[0],
+        )
+        window = Window(self.encoding, self.agent, len(first))
+        window.begin(first)
+        # Elsewhere most memories cannot occur, and there may be no answer for those.
+        dense = model.conditions.plain and model.names.occurring is None
+        sequels = None if dense else sequels_of(model, self.agent)
         seen, done, size, levels = window.seen, window.done, 0, list[Level]()
         for step in range(self.encoding.horizon):
             if size + len(seen) * max(self.actions, self.observations) > MOST_EDGES:
@@ -82,13 +102,19 @@ class Reactive:
             edges = np.zeros((len(node), self.observations), np.int64)
             levels.append(Level(node, action, table[node, action], edges))
             if step + 1 < self.encoding.horizon:
-                choice, observation = np.indices(edges.shape).reshape(2, -1)
+                rows = action * (self.observations + 1) + seen[node, 0]
+                choice, observation = (
+                    np.ones_like(edges) if sequels is None else sequels[rows]
+                ).nonzero()
+                if not len(choice):
+                    break
                 latest = (action if self.policy.own_actions else done[node, 0])[choice]
                 memory = [observation, seen[node[choice], :-1], latest, done[node[choice], :-1]]
                 distinct, which = np.unique(np.column_stack(memory), axis=0, return_inverse=True)
+                edges[:] = distinct[:, 0].searchsorted(np.arange(self.observations)) % len(distinct)
                 edges[choice, observation] = which.ravel()
                 seen, done = distinct[:, :history], distinct[:, history:]
-        return from_levels(levels)
+        return graph_from(model, self.agent, levels, self.encoding.horizon)
 
     def _checked(self, given: Any, rows: int, step: int) -> Floats:
         place = f"the policy of {self.name} at step {step}"
@@ -124,11 +150,14 @@ class ReactiveController:
         window = self.window
         if self.action >= 0:
             window.push(self.action, latest_symbol(observation, self.policy.observations))
+        elif self.policy.model.conditions.opening is not None:
+            window.begin(latest_symbol(observation, self.policy.observations))
+        step = window.step.item()
         done = window.done.tobytes() * self.policy.policy.own_actions
-        if (key := (window.step, window.seen.tobytes(), done)) not in self.known:
+        if (key := (step, window.seen.tobytes(), done)) not in self.known:
             if len(self.known) > REMEMBERED:
                 self.known.clear()
-            (chances,) = self.policy.table(window.step, window.seen, window.done)
+            (chances,) = self.policy.table(step, window.seen, window.done)
             self.known[key] = chances[:-1].cumsum()
         self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
         return self.action

@@ -1,6 +1,7 @@
 """A Stable-Baselines3 model as a FiniteMemory. Nothing here imports that package or PyTorch."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
+from decpomdp.envs.models.native import NOTHING
 from decpomdp.evaluation.reactive import FiniteMemory
 
 
@@ -16,8 +18,13 @@ def is_sb3(candidate: object) -> bool:
     return all(hasattr(candidate, name) for name in ("predict", "policy", "observation_space"))
 
 
-def finite_memory(learner: Any, encoding: Encoding, agent: int) -> FiniteMemory:
-    """Unless the encoding is one-hot, the memory follows from the model's observation space."""
+def finite_memory(
+    learner: Any, encoding: Encoding, agent: int, native: Sequence[Any] | None = None
+) -> FiniteMemory:
+    """Unless the encoding is one-hot, the memory follows from the model's observation space.
+
+    `native` has the observations, if it was trained on those of a user's env.
+    """
     names, space = encoding.names, learner.observation_space
     actions, symbols = names.action_counts[agent], names.observation_counts[agent] + 1
     place = f"the Stable-Baselines3 model of {names.agents[agent]}"
@@ -27,6 +34,8 @@ def finite_memory(learner: Any, encoding: Encoding, agent: int) -> FiniteMemory:
         )
     if hasattr(learner.policy, "lstm_actor"):
         raise DecPomdpError(f"{place} is recurrent; wrap it in a controller with reset() and act()")
+    if native is not None:
+        return _on_native(learner, native)
     if space == spaces.Discrete(symbols):
         return FiniteMemory(
             lambda vectors: _probabilities(learner, vectors[:, :symbols].argmax(axis=1)),
@@ -52,6 +61,18 @@ def finite_memory(learner: Any, encoding: Encoding, agent: int) -> FiniteMemory:
             "own_actions that it was trained with"
         )
     return FiniteMemory(partial(_probabilities, learner), *fitting[0], one_hot=True)
+
+
+def _on_native(learner: Any, observations: Sequence[Any]) -> FiniteMemory:
+    @cache
+    def probabilities(symbol: int) -> Floats:
+        if symbol == len(observations):
+            raise DecPomdpError("this model has no first observations to give a native learner")
+        if NOTHING.stands_for(observations[symbol]):
+            return np.eye(1, learner.action_space.n).ravel()
+        return _probabilities(learner, observations[symbol]).ravel()
+
+    return FiniteMemory(lambda _, seen: probabilities(seen[0]))
 
 
 def _probabilities(learner: Any, observations: Any) -> Floats:

@@ -7,9 +7,10 @@ from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import team_of
-from decpomdp.planners.graphs import layers_of, policy_for, tidied
+from decpomdp.planners.graphs import graphs_of, layers_of, tidied
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import unrolled
 from decpomdp.policies.policy import Policy
 
 
@@ -29,8 +30,9 @@ def as_policy(
     if graphs is None:
         raise DecPomdpError("this policy has too many histories to be tabulated")
     settings = {} if team.memory() is None else {"history": team.memory()}
-    if not all(graph.deterministic for graph in graphs):
-        return Policy(model.spaces, tuple(graphs), steps, model.fingerprint, settings)
-    tables = whole_tables(model)
-    layers = layers_of(tables, graphs, steps)
-    return policy_for(model, interruptible(lambda _: tidied(tables, layers)), settings)
+    if all(graph.deterministic for graph in graphs):
+        tables, graphs = whole_tables(model), [unrolled(graph, steps) for graph in graphs]
+        layers = layers_of(tables, graphs, steps)
+        tidy = graphs_of(model.spaces, interruptible(lambda _: tidied(tables, layers)))
+        graphs = [own._replace(start=graph.start) for own, graph in zip(tidy, graphs, strict=True)]
+    return Policy(model.spaces, tuple(graphs), steps, model.fingerprint, settings)

@@ -12,31 +12,27 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window
 from decpomdp.envs.interfaces.episode import checked_action
 from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.histories import beginnings, graph_from, moves_of
 from decpomdp.policies.controller import Controller
-from decpomdp.policies.graph import Graph, Level, from_levels
+from decpomdp.policies.graph import Graph, Level
 
 MOST_CALLS = 1_000_000  # of act, for one agent: each history is replayed from its start
 
-History = tuple[tuple[int, int], ...]  # an action and the observation after it, for each step
+History = tuple[int, ...]  # the first symbol, and then an action and an observation for each step
 
 
 def graph_of(controller: Controller, model: Model, agent: int, encoding: Encoding) -> Graph | None:
     """None if it would take more than MOST_CALLS."""
     from scipy.sparse import csr_array
 
-    spaces, table, states = model.spaces, model.table, len(model.states)
-    actions, observations = spaces.action_counts[agent], spaces.observation_counts[agent]
-    joint_action, state = np.divmod(table.rows(), states)
-    source = np.unravel_index(joint_action, spaces.action_counts)[agent] * states + state
-    target = spaces.observation_parts()[table.observation, agent] * states + table.next_state
-    # Which [own action, state] can lead to which [own observation, next state].
-    shape = (actions * states, observations * states)
-    moves = csr_array((np.ones(len(state), bool), (source, target)), shape=shape)
-
-    histories: list[History] = [()]
-    node, state = np.nonzero(model.start[None])  # the states that are possible after each history
+    states, observations = len(model.states), len(model.observations[agent])
+    moves = moves_of(model, agent)
+    first, node, state = beginnings(model, agent)  # the states that are possible after each history
+    histories: list[History] = [(symbol,) for symbol in first.tolist()]
     levels, calls = list[Level](), 0
     for step in range(encoding.horizon):
+        if not histories:
+            break
         calls += len(histories) * (step + 1)
         if calls > MOST_CALLS:
             return None
@@ -45,21 +41,25 @@ def graph_of(controller: Controller, model: Model, agent: int, encoding: Encodin
         levels.append(Level(np.arange(len(chosen)), action, np.ones(len(chosen)), edges))
         if step + 1 < encoding.horizon:
             place = (node, action[node] * states + state)
-            possible = csr_array((np.ones(len(node), bool), place), shape=(len(chosen), shape[0]))
+            possible = csr_array(
+                (np.ones(len(node), bool), place), shape=(len(chosen), moves.shape[0])
+            )
             earlier, arrival = (possible @ moves).nonzero()
             edge = earlier.astype(np.int64) * observations + arrival // states
             (taken, node), state = np.unique(edge, return_inverse=True), arrival % states
             edges.flat[taken] = np.arange(len(taken))
             pairs = (divmod(edge, observations) for edge in taken.tolist())
-            histories = [(*histories[before], (chosen[before], seen)) for before, seen in pairs]
-    return from_levels(levels)
+            histories = [(*histories[before], chosen[before], seen) for before, seen in pairs]
+    return graph_from(model, agent, levels, encoding.horizon)
 
 
 def _replay(controller: Controller, history: History, agent: int, encoding: Encoding) -> int:
     names, window = encoding.names, Window(encoding, agent)
-    seen = names.observation_counts[agent]
+    window.begin(seen := history[0])
     controller.reset()
-    for done, following in itertools.chain(history, [(-1, -1)]):
+    for done, following in itertools.chain(
+        zip(history[1::2], history[2::2], strict=True), [(-1, -1)]
+    ):
         given = controller.act(window.vectors()[0] if encoding.one_hot else np.int64(seen))
         action = checked_action(names.agents[agent], given, names.action_counts[agent])
         if done not in (action, -1):

@@ -1,16 +1,14 @@
-"""Policies as planners hold them, in Layers: making them, tidying them, and to and from Policy."""
+"""Policies as planners hold them, in Layers: making them, tidying them, and to and from graphs."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.names import Spaces
 from decpomdp.planners.kernels.tidy import tidy
 from decpomdp.planners.kernels.types import Layer, Layers, Tables
 from decpomdp.policies.graph import Graph, layered, unrolled
-from decpomdp.policies.policy import Policy
 
 LAYER_BYTES = 700  # of the Python objects around three arrays
 
@@ -102,13 +100,13 @@ def _cleared(tables: Tables, policy: Layers) -> Layers:
     return policy
 
 
-def policy_for(model: Model, policy: Layers, settings: Mapping[str, Any] | None = None) -> Policy:
+def graphs_of(spaces: Spaces, policy: Layers) -> tuple[Graph, ...]:
     graphs = []
-    for agent, observations in enumerate(model.spaces.observation_counts):
+    for agent, observations in enumerate(spaces.observation_counts):
         width, action, next_node = (part[:, agent] for part in policy)
         used = np.arange(action.shape[1]) < width[:, None]
         graphs.append(layered(width, action[used], next_node[:, :, :observations][used]))
-    return Policy(model.spaces, tuple(graphs), len(policy.width), model.fingerprint, settings or {})
+    return tuple(graphs)
 
 
 def layers_of(tables: Tables, graphs: Sequence[Graph], horizon: int) -> Layers:

@@ -1,7 +1,6 @@
 """Working on other threads, so that this one can end the work at a time limit or on Ctrl-C."""
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -81,7 +80,3 @@ def interruptible(work: Callable[[Meter], T], seconds: float = math.inf) -> T:
     if not future.done():
         raise Stopped
     return future.result()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

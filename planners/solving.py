@@ -21,10 +21,12 @@ from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
+from decpomdp.planners.algorithms.anytime.starts import fitted_start
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
-from decpomdp.planners.graphs import policy_for
+from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Incumbent
+from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import run
 from decpomdp.planners.task import Task, plain_bound
 from decpomdp.policies.policy import Policy, unwrapped
@@ -72,6 +74,8 @@ class Solution:
     stopped: str  # finished, optimal, target, time limit, memory limit or interrupted
     history: tuple[tuple[float, float], ...]  # (seconds, value) at each improvement
     details: Mapping[str, Any]  # what only this planner reports
+    estimated: bool = False  # the value and the bound then hold for a sampled model only
+    value_error: float = 0.0  # the standard error of a value that was itself sampled
 
     @property
     def gap(self) -> float:
@@ -80,7 +84,8 @@ class Solution:
 
     def __repr__(self) -> str:
         proof = "optimal" if self.optimal else f"upper bound {self.upper_bound:.8g}"
-        return f"<Solution: value {self.value:.8g}, {proof}, {self.seconds:.2f} s>"
+        where = " in an estimated model" * self.estimated
+        return f"<Solution: value {self.value:.8g}, {proof}{where}, {self.seconds:.2f} s>"
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,7 @@ class Bound:
     parts: Mapping[str, float]  # by kind: mdp, pomdp and reveal, as far as there was time
     seconds: float
     stopped: str
+    estimated: bool = False  # it then holds for a sampled model only
 
 
 Result = TypeVar("Result", Solution, Bound)
@@ -115,7 +121,9 @@ def solve(
     """
     given = {key: unwrapped(value) for key, value in options.items()}
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
-    problem, horizon, seed = as_model(model), check_horizon(horizon), check_seed(seed)
+    problem, seed = as_model(model), check_seed(seed)
+    horizon, plain = check_horizon(horizon, problem.horizon), reduction_of(problem)
+    steps = horizon + plain.lead
     budget = budget_for(problem, time_limit, memory_limit)
     found = Incumbent(budget, math.inf if target is None else real_number("target", target))
     found.upper_bound = plain_bound(problem, horizon)
@@ -123,11 +131,14 @@ def solve(
     settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
     settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
     settings = {key: _plain(value) for key, value in settings.items()}
+    if plain.model is not problem and isinstance(options.get("start"), Policy):
+        start = plain.reduced(fitted_start(options["start"], problem, horizon).graphs)
+        options["start"] = Policy(plain.model.spaces, start, steps)
 
     def work() -> None:
-        task = Task(problem, horizon, seed, budget, found, condense=planner in CONDENSING)
+        task = Task(plain.model, steps, seed, budget, found, condense=planner in CONDENSING)
         brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
-        task.tighten(min(shallow_bounds(task.raised, task.mdp_values, horizon, brief)[0].values()))
+        task.tighten(min(shallow_bounds(task.raised, task.mdp_values, steps, brief)[0].values()))
         PLANNERS[planner](task, **options)
 
     shortage = _run(planner, found, work, progress)
@@ -141,19 +152,22 @@ def solve(
     policy = None
     while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
         try:
-            policy = policy_for(problem, found.best.policy, settings)
+            graphs = plain.restored(graphs_of(plain.model.spaces, found.best.policy))
+            policy = Policy(problem.spaces, graphs, horizon, problem.fingerprint, settings)
         except KeyboardInterrupt:
             budget.halt("interrupted")
+    stopped = "optimal" if found.proven and not budget.interrupted else _stopped(budget)
     return Solution(
         policy,
         found.value,
         found.value if found.proven else found.upper_bound,
-        found.proven,
+        found.proven and not problem.estimated,
         budget.clock(),
         settings,
-        "optimal" if found.proven and not budget.interrupted else _stopped(budget),
+        "finished" if stopped == "optimal" and problem.estimated else stopped,
         tuple(found.history),
         dict(found.details),
+        problem.estimated,
     )
 
 
@@ -170,20 +184,23 @@ def bound(
 
     Without a time limit it does up to `effort` times a fixed amount of work, about ten seconds'.
     """
-    problem, horizon = as_model(model), check_horizon(horizon)
+    problem = as_model(model)
+    horizon, plain = check_horizon(horizon, problem.horizon), reduction_of(problem)
     fixed = positive_number("effort", effort) * BOUND_WORK
     budget = budget_for(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
     found, parts = Incumbent(budget, upper_bound=plain_bound(problem, horizon)), dict[str, float]()
 
     def work() -> None:
-        task = Task(problem, horizon, 0, budget, found, condense=True)
+        task = Task(plain.model, horizon + plain.lead, 0, budget, found, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        for kind, value in deep_bounds(task.raised, task.mdp_values, horizon, early):
+        for kind, value in deep_bounds(task.raised, task.mdp_values, task.horizon, early):
             parts[kind] = min(parts.get(kind, math.inf), value)
             task.tighten(value)
 
     _run("bound", found, work, progress)
-    return Bound(found.upper_bound, dict(parts), budget.clock(), _stopped(budget))
+    return Bound(
+        found.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
+    )
 
 
 def uninterrupted(result: Result) -> Result:
@@ -207,7 +224,8 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def budget_for(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
-    free = limit - INTERPRETER_BYTES - model.table.nbytes
+    tables = sum(own.table.nbytes for own in {model, reduction_of(model).model})
+    free = limit - INTERPRETER_BYTES - tables
     seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
 

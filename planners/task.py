@@ -35,6 +35,7 @@ FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a sear
 class Task:
     """One call of solve. A planner reads the tables, offers policies and calls check() often.
 
+    Its model is plain, and so its horizon may be a step longer than the user's: see reduction.py.
     With `condense` the tables have observations merged where they differ only by noise, and
     transitions and observations apart, as far as the model allows.
     """
@@ -116,6 +117,8 @@ def prepare(model: Model, budget: Budget) -> Tables:
 
 def condensed(tables: Tables, budget: Budget) -> Tables:
     """The tables split and with their noise merged, as far as there is time and memory."""
+    if not tables.combined:  # with so few joint observations, there is little noise
+        return tables
 
     def affordable(work: float, size: float) -> bool:
         """Both are for an outcome."""

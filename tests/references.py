@@ -6,7 +6,9 @@ from functools import cache
 import numpy as np
 
 import decpomdp
+from decpomdp import Policy
 from decpomdp.envs.models.names import split
+from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.kernels.types import Game
 
 # actions, observations and a horizon that brute force can manage
@@ -158,3 +160,7 @@ def assert_same_tables(ours, theirs):
         (ours.start, *entries(ours)), (theirs.start, *entries(theirs)), strict=True
     ):
         np.testing.assert_allclose(own, other, rtol=0, atol=1e-9)
+
+
+def policy_for(model, layers):
+    return Policy(model.spaces, graphs_of(model.spaces, layers), len(layers.width))

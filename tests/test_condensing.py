@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 from conftest import built_in
-from references import plain_value
+from references import plain_value, policy_for
 
 import decpomdp
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.graphs import policy_for, random_graph, tidied
+from decpomdp.planners.graphs import random_graph, tidied
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels.backward import action_values, back_up
 from decpomdp.planners.kernels.climbing import arrivals_of, climb

@@ -237,7 +237,7 @@ def test_learners_learn(learner):
 
 
 def test_the_interval_of_a_few_episodes_is_students():
-    found = evaluation_of(None, np.array([1.0, 2.0, 6.0]), None)
+    found = evaluation_of(built_in("tiger"), None, np.array([1.0, 2.0, 6.0]), None)
     width = 4.302653 * np.sqrt(7 / 3)  # the quantile with two degrees of freedom
     assert found.interval == pytest.approx((3 - width, 3 + width))
 

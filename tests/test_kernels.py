@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import SHAPES, plain_value, random_game, random_model
+from references import SHAPES, plain_value, policy_for, random_game, random_model
 
 import decpomdp
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.graphs import blank_graph, policy_for, random_graph, tidied
+from decpomdp.planners.graphs import blank_graph, random_graph, tidied
 from decpomdp.planners.kernels.backward import back_up, terminal_values, values_through
 from decpomdp.planners.kernels.clusters import next_stage
 from decpomdp.planners.kernels.exact_games import best_rule
@@ -21,9 +21,9 @@ from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import heaviest
 from decpomdp.planners.kernels.scratch import floats, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import NONE, Occupancy, Values
+from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.values.exact import exact_mean, exact_return, follow
 from decpomdp.planners.values.tables import start_of, trimmed_tables, whole_tables
-from decpomdp.policies.graph import uniform
 
 GO_ON = Budget().meter
 seeds = st.integers(0, 10_000)
@@ -71,7 +71,7 @@ def test_skipping_steady_steps_keeps_the_value(seed, discount):
     policy = random_graph(tables, 4, 2, rng).take(steps)
     backward = values_through(tables, policy, terminal_values(tables), 0, GO_ON).table[:, 0]
     assert follow(tables, policy, GO_ON).value == pytest.approx(backward @ tables.start, rel=1e-11)
-    team = [uniform(2, 2)] * 2
+    team = [random_graph_of(random_model(seed), 0)] * 2
     mean = exact_return(tables, team, 800, GO_ON)[0]
     assert exact_mean(tables, team, 800, GO_ON) == pytest.approx(mean, rel=1e-11)
 
@@ -154,7 +154,7 @@ def test_the_variance_still_grows_once_the_occupancy_is_steady():
     coin = decpomdp.Model.from_rules(
         0, lambda _, moves: [(0, (0,), 1, moves[0])], actions=[2], observations=[1]
     )
-    assert exact_return(whole_tables(coin), [uniform(2, 1)], 100, GO_ON) == (50, 5)
+    assert exact_return(whole_tables(coin), [random_graph_of(coin, 0)], 100, GO_ON) == (50, 5)
 
 
 @pytest.mark.parametrize("seed", range(3))

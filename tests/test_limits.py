@@ -150,7 +150,7 @@ def test_ctrl_c_while_the_policy_is_put_together_does_not_lose_it(monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(solving, "policy_for", interrupt)
+    monkeypatch.setattr(solving, "graphs_of", interrupt)
     solution = decpomdp.solve("tiger", 2)
     assert (solution.value, solution.stopped, solution.policy.horizon) == (-4, "interrupted", 2)
 

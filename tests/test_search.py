@@ -8,13 +8,13 @@ import pytest
 from conftest import CASE_FILES, built_in
 from hypothesis import given
 from hypothesis import strategies as st
-from references import plain_value, random_game, random_model
+from references import plain_value, policy_for, random_game, random_model
 
 import decpomdp
 from decpomdp.planners.algorithms.anytime import cycles, moves, widths, windows
 from decpomdp.planners.algorithms.anytime.ladder import Ladder
 from decpomdp.planners.budget import GIGABYTE, Budget, OutOfRoom
-from decpomdp.planners.graphs import blank_graph, from_layers, policy_for, random_graph
+from decpomdp.planners.graphs import blank_graph, from_layers, random_graph
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.backward import terminal_values, values_through
 from decpomdp.planners.kernels.mdp import mdp_values

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
-from decpomdp.core.arrays import Vectors
+from decpomdp.core.arrays import Flags, Ints, Vectors
+from decpomdp.core.copying import BranchingGenerator
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
-from decpomdp.envs.encoding import Encoding, Window
+from decpomdp.envs.encoding import Encoding
+from decpomdp.envs.models.conditions import Masks, forbidden
 from decpomdp.envs.models.simulator import Simulated, States
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import ModelEnv
@@ -42,11 +45,14 @@ class Episode:
     ) -> None:
         self.render_mode, self.screen = render_mode, Screen(render_mode)
         cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles)
-        self.horizon = check_horizon((cycles or DEFAULT_HORIZON) if horizon is None else horizon)
-        self.max_cycles = cycles or self.horizon
+        horizon = cycles if horizon is None else horizon
+        check_horizon(DEFAULT_HORIZON if horizon is None else horizon)  # before the long part
         if parameters or not isinstance(model, Simulated):
             model = as_model(model, **parameters)
-        self.model, names = model, model.spaces
+        self.model, names, longest = model, model.spaces, model.simulator.horizon
+        self.horizon = check_horizon(horizon or longest or DEFAULT_HORIZON, longest)
+        self.max_cycles = cycles or self.horizon
+        self.masks, self._can_end = model.simulator.masks, model.simulator.can_end
         self.encoding = Encoding(names, self.horizon, observation, history, own_actions)
         self.observation_spaces = [*map(self.encoding.space, range(len(names.agents)))]
         self.action_spaces = [spaces.Discrete(count) for count in names.action_counts]
@@ -54,18 +60,23 @@ class Episode:
         self.state_space = spaces.Box(0, 1, (state_size,), np.float32)
         self.start_symbols = tuple(map(np.int64, names.observation_counts))
         self.rng: np.random.Generator | None = None
-        self.started = self.running = self._seeded = False
+        self.started = self.running = False
         self._valid: set[tuple[int, ...]] = set()
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None or self.rng is None:
-            self.rng = np.random.default_rng(None if seed is None else check_seed(seed))
-            self._seeded = seed is not None
-        self.state = self.model.simulator.first_states(1, self.rng)[0]
-        self.reward, self.total, self._weight = 0.0, 0.0, 1.0
+            self.rng = BranchingGenerator.seeded(None if seed is None else check_seed(seed))
+        states = self.model.simulator.first_states(1, self.rng)
+        first = self.model.simulator.first_observations(states, self.rng)
+        self.state = states[0]
+        self.seen = tuple(np.int64(own[0]) for own in first) if first else self.start_symbols
+        self.time, self.reward, self.total, self._weight = 0, 0.0, 0.0, 1.0
         self.actions: tuple[int, ...] = ()
-        self.seen = self.start_symbols
-        self.begin(1)
+        self.started = self.running = True
+        self.terminated = self.truncated = False
+        self.windows = self.encoding.windows()
+        for window in self.windows:
+            window.begin(self.seen[window.agent])
         if self.render_mode == "human":
             self.render()
 
@@ -79,51 +90,56 @@ class Episode:
             chosen = ()
         if chosen not in self._valid:
             chosen = self._checked(actions)
+        if self.masks:
+            self._check_masks(self.masks, chosen)
         simulator = self.model.simulator
         self.state, self.seen, self.reward = simulator.step_one(self.state, chosen, self.rng)
         self.actions = chosen
         self.total += self._weight * self.reward
         self._weight *= simulator.discount
-        self.advance(chosen, self.seen)
+        for window in self.windows:
+            window.push(chosen[window.agent], self.seen[window.agent])
+        self.time += 1
+        # The horizon is part of the problem, so reaching it is no truncation.
+        ended = self.time == self.horizon or (
+            self._can_end and bool(simulator.terminal(self.state))
+        )
+        if ended or self.time >= self.max_cycles:
+            self.running, self.terminated, self.truncated = False, ended, not ended
         if self.render_mode == "human":
             self.render()
-
-    def begin(self, episodes: int) -> None:
-        """Start the clock and the agents' windows, which a vector env shares among its episodes."""
-        team = range(len(self.action_spaces)) if self.encoding.one_hot else ()
-        self.windows = [Window(self.encoding, agent, episodes) for agent in team]
-        self.time = 0
-        self.started = self.running = True
-        self.terminated = self.truncated = False
-
-    def advance(self, actions: Sequence[Any], seen: Sequence[Any]) -> None:
-        for window in self.windows:
-            window.push(actions[window.agent], seen[window.agent])
-        self.time += 1
-        if self.time == self.horizon or self.time >= self.max_cycles:
-            # The horizon is part of the problem, so reaching it is no truncation.
-            self.running, self.terminated = False, self.time == self.horizon
-            self.truncated = not self.terminated
 
     def observations(self) -> tuple[Any, ...]:
         return tuple(window.vectors()[0] for window in self.windows) if self.windows else self.seen
 
-    def state_vectors(self, states: States) -> Vectors:
+    def masks_after(self, seen: Sequence[Any]) -> tuple[NDArray[np.int8], ...]:
+        """For each agent, 1 for the actions that it may take, in one episode or in many."""
+        if self.masks is None:
+            pairs = zip(seen, self.model.spaces.action_counts, strict=True)
+            return tuple(np.ones((*np.shape(own), count), np.int8) for own, count in pairs)
+        return tuple(own[at].astype(np.int8) for own, at in zip(self.masks, seen, strict=True))
+
+    def refusal(self, agent: int, seen: Any, action: int) -> str:
+        assert self.masks is not None
+        return forbidden(self.model.spaces, agent, seen, action, self.masks[agent][seen])
+
+    def state_vectors(self, states: States, time: int | Ints) -> Vectors:
         """For each episode, the state's vector and then the time step, one-hot."""
         simulator = self.model.simulator
         vectors = np.zeros((len(states), *self.state_space.shape), np.float32)
         vectors[:, : simulator.state_size] = simulator.state_vectors(states)
-        vectors[:, simulator.state_size + self.time] = 1
+        vectors[np.arange(len(states)), simulator.state_size + time] = 1
         return vectors
 
     def frame(self) -> Frame:
         self.require_start("render")
         names = self.model.spaces
         done = tuple(map(operator.getitem, names.actions, self.actions))
-        reports = [
-            f"{action}, sees {names.observations[agent][self.seen[agent]]}"
-            for agent, action in enumerate(done)
-        ] or ["has seen nothing yet"] * len(names.agents)
+        sights = [
+            f"sees {own[seen]}" if seen < len(own) else "has seen nothing yet"
+            for own, seen in zip(names.observations, self.seen, strict=True)
+        ]
+        reports = [*map("{}, {}".format, done, sights)] or sights
         state, scene = self.model.simulator.describe(self.state, done)
         clock = f"step {self.time} of {self.horizon}"
         heading = f"{clock}, reward {self.reward:.6g}, return {self.total:.6g}"
@@ -134,18 +150,16 @@ class Episode:
         return self.render_mode and self.screen.render(self.frame())
 
     def __getstate__(self) -> dict[str, Any]:
-        """Vector wrappers clone an env by pickling. Unless it was seeded, each draws for itself."""
-        state: dict[str, Any] = vars(self) | {"screen": Screen(self.render_mode)}
-        if self.rng and not self._seeded:
-            state["rng"] = True
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | ({"rng": np.random.default_rng()} if state["rng"] is True else {})
+        return vars(self) | {"screen": Screen(self.render_mode)}
 
     def require_start(self, method: str) -> None:
         if not self.started:
             raise DecPomdpError(f"{method}() was called before the first reset; call reset()")
+
+    def _check_masks(self, masks: Masks, chosen: tuple[int, ...]) -> None:
+        for agent, (seen, action) in enumerate(zip(self.seen, chosen, strict=True)):
+            if not masks[agent][seen, action]:
+                raise DecPomdpError(self.refusal(agent, seen, action))
 
     def _checked(self, actions: Sequence[Any]) -> tuple[int, ...]:
         names = self.model.spaces
@@ -168,7 +182,22 @@ class EpisodeView(ModelEnv):
     def state(self) -> Vectors:
         """The true state and the time step, both one-hot, for centralised critics."""
         self.episode.require_start("state")
-        return self.episode.state_vectors(np.array([self.episode.state])).ravel()
+        return self.episode.state_vectors(np.array([self.episode.state]), self.episode.time).ravel()
+
+    def get_avail_actions(self) -> list[list[int]]:
+        """For each agent, 1 for the actions that it may take. EPyMARL asks so."""
+        return [mask.tolist() for mask in self._masks()]
+
+    def get_avail_agent_actions(self, agent: int) -> list[int]:
+        return self.get_avail_actions()[agent]
+
+    def action_masks(self) -> Flags:
+        """The same end to end, as sb3-contrib asks for them."""
+        return np.concatenate(self._masks()).astype(bool)
+
+    def _masks(self) -> tuple[NDArray[np.int8], ...]:
+        self.episode.require_start("action_masks")
+        return self.episode.masks_after(self.episode.seen)
 
     def render(self) -> Any:
         return self.episode.render()

@@ -1,5 +1,7 @@
 """Any model as a Gymnasium env: for the whole team, or for one agent among fixed teammates."""
 
+import copy
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,12 +9,16 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from decpomdp.core.arrays import Flags
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.interfaces.episode import METADATA, Episode, EpisodeView, Source
 from decpomdp.envs.models.names import position
-from decpomdp.policies.controller import Controller
+from decpomdp.policies.controller import Controller, GraphController
 
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
+
+# The env that each teammate plays in, by the teammate's id.
+_engaged: "weakref.WeakValueDictionary[int, AgentEnv]" = weakref.WeakValueDictionary()
 
 
 def gym_env(model: Source, horizon: int | None = None, **options: Any) -> "JointEnv":
@@ -33,7 +39,8 @@ def agent_env(
 ) -> "AgentEnv":
     """A Gymnasium env for one agent, whose teammates follow the given controllers.
 
-    The options are those of parallel_env. A controller for the agent itself is ignored.
+    The options are those of parallel_env. A controller for the agent itself is ignored. Each env
+    has teammates of its own: a controller that already plays in another one is copied.
     """
     return AgentEnv(Episode(model, horizon, **options), agent, teammates)
 
@@ -55,14 +62,18 @@ class _EpisodeEnv(EpisodeView, gymnasium.Env[Any, Any]):
         self.episode.reset(seed)
         if seed is not None:
             self._np_random_seed = seed
-        return self._observe(), {}
+        return self._observe(), self._info()
 
     def step(self, action: Any) -> Step:
         if not hasattr(action, "__len__"):
             raise DecPomdpError(f"expected an action for each agent, not {action!r:.80}")
         episode = self.episode
         episode.step(action)
-        return episode.observations(), episode.reward, episode.terminated, episode.truncated, {}
+        info = self._info() if episode.masks else {}
+        return episode.observations(), episode.reward, episode.terminated, episode.truncated, info
+
+    def _info(self) -> dict[str, Any]:
+        return {"action_mask": self._masks()} if self.episode.masks else {}
 
     def _observe(self) -> Any:
         return self.episode.observations()
@@ -85,7 +96,7 @@ class AgentEnv(_EpisodeEnv):
         for name in others.values():
             if not (isinstance(teammates, Mapping) and isinstance(teammates.get(name), Controller)):
                 raise DecPomdpError(f"teammates needs a controller (reset and act) for {name!r}")
-        self.teammates = {other: teammates[name] for other, name in others.items()}
+        self.teammates = {other: self._own(name, teammates[name]) for other, name in others.items()}
         self.observation_space = episode.observation_spaces[self.agent]
         self.action_space = episode.action_spaces[self.agent]
         self._planned: list[int] = []
@@ -94,6 +105,26 @@ class AgentEnv(_EpisodeEnv):
         joint = [*self._planned[: self.agent], action, *self._planned[self.agent :]]
         result = super().step(joint)
         return self._observe(), *result[1:]
+
+    def action_masks(self) -> Flags:
+        return self._masks()[self.agent].astype(bool)
+
+    def _info(self) -> dict[str, Any]:
+        return {"action_mask": self._masks()[self.agent]} if self.episode.masks else {}
+
+    def _own(self, name: str, mate: Controller) -> Controller:
+        """A user's controller stays itself where it can, since the user may go on to train it."""
+        if isinstance(mate, GraphController):
+            return mate.another()
+        if _engaged.setdefault(id(mate), self) is self:
+            return mate
+        try:
+            return copy.deepcopy(mate)
+        except Exception as error:
+            raise DecPomdpError(
+                f"the controller of {name} already plays in another env, and cannot be copied "
+                f"({error}); give each env its own"
+            ) from error
 
     def _observe(self) -> Any:
         """Teammates choose now, so that a refused action cannot make them act twice."""

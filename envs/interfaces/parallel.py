@@ -15,9 +15,10 @@ ByAgent = dict[str, Any]
 
 
 def parallel_env(model: Source, horizon: int | None = None, **options: Any) -> "TeamEnv":
-    """A PettingZoo parallel env for a model, a built-in problem's name or a .dpomdp file.
+    """A PettingZoo parallel env for a model, a built-in problem's name or a file.
 
-    Every agent receives the team's reward, and the last step terminates. The options are:
+    Every agent receives the team's reward. The last step terminates, and so does a terminal state.
+    If some actions are forbidden, each agent's info has an `action_mask`. The options are:
 
     - `observation`: "index", or "one_hot" for float32 vectors that hold the time step, the last
       `history` observations and, with `own_actions=True`, the agent's last `history` actions.
@@ -64,7 +65,7 @@ class TeamEnv(EpisodeView, ParallelEnv[str, Any, Any]):
     ) -> tuple[ByAgent, ByAgent]:
         self.episode.reset(seed)
         self.agents = team = self.possible_agents.copy()
-        return dict(zip(team, self.episode.observations(), strict=True)), {a: {} for a in team}
+        return dict(zip(team, self.episode.observations(), strict=True)), self._infos()
 
     def step(
         self, actions: Mapping[str, Any]
@@ -79,11 +80,18 @@ class TeamEnv(EpisodeView, ParallelEnv[str, Any, Any]):
         episode.step(chosen)
         if not episode.running:
             self.agents = []
-        # Fresh dicts, as wrappers write into them; empty infos, as TorchRL fixes their keys.
+        # Fresh dicts, as wrappers write into them; infos keep their keys, as TorchRL fixes those.
         observations, rewards, terminations, truncations = {}, {}, {}, {}
         infos: ByAgent = {}
         seen = iter(episode.observations())
         for agent in team:
             observations[agent], rewards[agent], infos[agent] = next(seen), episode.reward, {}
             terminations[agent], truncations[agent] = episode.terminated, episode.truncated
+        infos = self._infos() if episode.masks else infos
         return observations, rewards, terminations, truncations, infos
+
+    def _infos(self) -> ByAgent:
+        if not self.episode.masks:
+            return {agent: {} for agent in self.possible_agents}
+        masks = zip(self.possible_agents, self._masks(), strict=True)
+        return {agent: {"action_mask": own} for agent, own in masks}

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, Ints, run_starts
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats, Ints, offsets, run_starts
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 
@@ -17,20 +19,24 @@ if TYPE_CHECKING:
 
 Sparse: TypeAlias = "csr_array[np.float64]"
 PRODUCT_NOISE = 1e-9  # T times O may miss an outcome's probability by this much through rounding
+MOST_COLUMNS = 2**62
 
 
 @dataclass
 class Matrices:
     names: Names
     table: Table
+    conditions: Conditions
 
     def transitions(self, joint_action: int) -> Sparse:
-        own = self._block(joint_action)
+        own = self._block(self.table, joint_action)
         return self._sparse(own.probability, own.rows(), own.next_state, len(self.names.states))
 
     def observations(self, joint_action: int) -> Sparse:
-        own = self._block(joint_action)
+        own = self._block(self._live, joint_action)
         matrix = self._seen_on_arrival(own, self._seen_after_any_action)
+        if not len(own.reward):
+            return matrix
         state = own.rows()
         begins = run_starts(state, own.next_state, own.observation)
         arrival, seen = own.next_state[begins], own.observation[begins]
@@ -42,19 +48,41 @@ class Matrices:
             )
         return matrix
 
-    def _block(self, joint_action: int) -> Table:
+    def by_joint_index(self, observations: Sparse) -> Sparse:
+        """With a column for each combination, also where the table numbers only some."""
+        if self.names.occurring is None:
+            return observations
+        limits.check_size("joint observations", self.names.joint_observations, MOST_COLUMNS)
+        own = observations.tocoo()
+        columns = np.array(self.names.joint_indices(own.col))
+        return self._sparse(own.data, own.row, columns, self.names.joint_observations)
+
+    def _block(self, table: Table, joint_action: int) -> Table:
         states = len(self.names.states)
-        return self.table.block(joint_action * states, (joint_action + 1) * states)
+        return table.block(joint_action * states, (joint_action + 1) * states)
+
+    @cached_property
+    def _width(self) -> int:
+        return len(self.names.observation_parts())
+
+    @cached_property
+    def _live(self) -> Table:
+        """The table with its dead rows empty."""
+        if self.conditions.plain:
+            return self.table
+        live, length = self.conditions.live_rows(self.names), np.diff(self.table.first)
+        kept = live.repeat(length)
+        return Table._make([offsets(length * live), *(column[kept] for column in self.table[1:])])
 
     @cached_property
     def _seen_after_any_action(self) -> Sparse:
         state = np.arange(len(self.names.states))
-        first = self._sparse(np.ones(len(state)), state, 0 * state, self.names.joint_observations)
-        return self._seen_on_arrival(self.table, first)
+        first = self._sparse(np.ones(len(state)), state, 0 * state, self._width)
+        return self._seen_on_arrival(self._live, first)
 
     def _seen_on_arrival(self, rows: Table, otherwise: Sparse) -> Sparse:
         """[next state, joint observation] over these rows; `otherwise` where none arrives."""
-        arriving, width = np.zeros(len(self.names.states)), self.names.joint_observations
+        arriving, width = np.zeros(len(self.names.states)), self._width
         np.add.at(arriving, rows.next_state, rows.probability)
         sums: list[Sparse] = [otherwise.multiply(arriving[:, None] == 0)]
         for _, (_, arrival, seen, probability, _) in rows.blocks():

@@ -2,24 +2,30 @@
 
 import copy
 import dataclasses
+import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
+from decpomdp.core.copying import Immutable
 from decpomdp.core.errors import real_number
 from decpomdp.core.files import FilePath, write_file
+from decpomdp.envs.models import npz
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
-from decpomdp.envs.models.dpomdp.writer import model_lines
+from decpomdp.envs.models.conditions import Conditions, Masks, masks_of
+from decpomdp.envs.models.dpomdp.writer import check_holds, model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
-from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position
-from decpomdp.envs.models.rules import Choices, Explorer, Rules, check_function
+from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position, split
+from decpomdp.envs.models.native import Native
+from decpomdp.envs.models.rules import Choices, Explorer, Outcomes, Rules, check_function
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
-from decpomdp.envs.models.summaries import fingerprint_of, mean_rewards
+from decpomdp.envs.models.summaries import fingerprint_of, further_arrays, mean_rewards
 from decpomdp.envs.models.table import Table
 
 
@@ -31,14 +37,15 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """An immutable, validated Dec-POMDP. Make one with load, from_arrays or from_rules.
+class Model(Immutable):
+    """An immutable, validated Dec-POMDP. Make one with load, from_arrays, from_rules or from_env.
 
     In joint actions and joint observations the last agent varies fastest. The envs, the planners
     and the evaluator all read `table`, so they cannot disagree.
 
     `expected_rewards` is the mean reward of one step, as [joint action, state]. `fingerprint` is a
-    digest of the tables to six decimals, whatever the names and the discount.
+    digest of the tables to six decimals, whatever the names and the discount. `estimated` says
+    that the table was sampled from an env, and `horizon` for how many steps it then holds.
     """
 
     names: Names
@@ -46,16 +53,22 @@ class Model:
     table: Table
     discount: float = 1.0
     scene: Draw | None = None  # takes a state's index
-    # Both are worked out now, so that no planner's time limit is spent on them.
+    conditions: Conditions = Conditions()  # noqa: RUF009 (it is immutable)
+    native: Native | None = None  # None if the names are all that there is
+    estimated: bool = False
+    horizon: int | None = None
+    # These are worked out now, so that no planner's time limit is spent on them.
     expected_rewards: Floats = dataclasses.field(init=False)
     fingerprint: str = dataclasses.field(init=False)
+    masks: Masks | None = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         discount, means = _checked_discount(self.discount), mean_rewards(self.table)
         vars(self).update(
             discount=discount,
             expected_rewards=means.reshape(-1, len(self.states)),
-            fingerprint=fingerprint_of(self.names, self.start, self.table, means),
+            fingerprint=fingerprint_of(self.names, self.start, self.table, means, self.conditions),
+            masks=masks_of(self.names, self.start, self.table, self.conditions),
         )
         self._freeze()
 
@@ -90,10 +103,13 @@ class Model:
     def from_rules(
         cls,
         start: Any,
-        outcomes: Rules,
+        outcomes: Outcomes,
         *,
         actions: Sequence[Choices] | int,
-        observations: Sequence[Choices] | int,
+        observations: Sequence[Choices] | int | None = None,
+        first_observations: Callable[[Any], Any] | None = None,
+        terminal: Callable[[Any], bool] | None = None,
+        legal: Callable[[Any, int], Iterable[Any]] | None = None,
         states: Iterable[Any] | int | None = (),
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
@@ -105,24 +121,75 @@ class Model:
 
         `start` is a state, which is anything hashable, or a dict of states' probabilities.
         `outcomes(state, actions)` yields (next state, observations, probability, reward), with one
-        action and one observation for each agent. Any `states` come first, in the order given,
-        reachable or not; a count stands for the states 0, 1 and so on. `scene` says how a state is
-        drawn.
+        action and one observation for each agent. Without `observations`, they are those that turn
+        up. Any `states` come first, in the order given, reachable or not; a count stands for the
+        states 0, 1 and so on. `scene` says how a state is drawn.
+
+        - `first_observations(state)` is what each agent sees before it first acts, or a dict of
+          such tuples' probabilities.
+        - `terminal(state)` says that the episode is over. `outcomes` is then not asked.
+        - `legal(state, agent)` lists the actions that the agent with this index may take. They must
+          follow from its latest observation.
         """
-        actions, observations, agents = by_agent(actions, observations, agents)
+        actions, listed, agents = by_agent(
+            actions, 1 if observations is None else observations, agents
+        )
         state_name = str if state_name is None else state_name
+        rules = Rules(outcomes, first_observations, terminal, legal)
         # Refuse what we can before the long part.
-        Names.checked(1, actions, observations, agents)
+        Names.checked(1, actions, listed, agents, occurring=np.zeros((1, len(actions)), np.int64))
         _checked_discount(discount)
-        check_function("outcomes", outcomes, "state", "actions")
+        rules.check()
         check_function("state_name", state_name, "state")
         if scene is not None:
             check_function("scene", scene, "state", "actions")
-        explorer = Explorer(outcomes, actions, observations, max_states)
+        explorer = Explorer(rules, actions, None if observations is None else listed, max_states)
         explorer.explore(states, start)
-        names = Names.checked(map(state_name, explorer.states), actions, observations, agents)
+        names, chances, table, conditions = explorer.tabulate(
+            map(state_name, explorer.states), agents
+        )
         scene = scene and partial(_scene_at, scene, explorer.states)
-        return cls(names, *explorer.tabulate(names), discount, scene)
+        native = Native(names.agents, (*explorer.actions,), (*explorer.joint_index.observations(),))
+        return cls(names, chances, table, discount, scene, conditions, native)
+
+    @classmethod
+    def from_env(
+        cls,
+        make_env: Callable[[], Any],
+        horizon: int,
+        state: Callable[[Any], Any] | None = None,
+        team_reward: str = "mean",
+        deterministic: bool = False,
+        seed: int = 0,
+        *,
+        samples: int = 400_000,
+        max_states: int = limits.EXPLORED_STATES,
+        processes: int | None = None,
+    ) -> Self:
+        """Build a model of an env's first steps, by trying every joint action in every state.
+
+        `make_env()` returns a PettingZoo parallel or AEC env, or a Gymnasium env with Tuple spaces.
+        `state(env)` is a key for all that decides what happens next; by default it is env.state().
+        The team's reward is the "mean" or the "sum" of the agents'. Random steps get up to
+        `samples` trials beyond their first few, on `processes` cores, by default all. The model is
+        `estimated`, unless `deterministic` promises that nothing is random, and nothing was.
+        """
+        from decpomdp.envs.models.exploring import explore  # slow to import
+
+        found = explore(
+            make_env,
+            horizon,
+            state,
+            team_reward,
+            deterministic,
+            seed,
+            samples,
+            max_states,
+            processes,
+        )
+        model = cls.from_rules(**found.rules)
+        vars(model).update(native=found.native, estimated=found.estimated, horizon=int(horizon))
+        return model
 
     @property
     def spaces(self) -> Spaces:
@@ -130,7 +197,12 @@ class Model:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return TableSimulator(self.names, self.start, self.table, self.discount, self.scene)
+        parts = self.names, self.start, self.table, self.discount, self.scene, self.conditions
+        return TableSimulator(*parts, self.masks, self.horizon)
+
+    @cached_property
+    def native_values(self) -> Native:
+        return self.native or Native.of_names(self.names)
 
     @property
     def agents(self) -> tuple[str, ...]:
@@ -156,11 +228,30 @@ class Model:
         return model
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
-        """Everything that can follow. A joint action is an index, or one action for each agent."""
-        row = self.names.joint_action_index(joint_action) * len(self.states)
-        row += position("state", state, self.states)
-        _, *columns = self.table.block(row, row + 1)
-        return list(map(Outcome, *(column.tolist() for column in columns)))
+        """Everything that can follow. A joint action is an index, or one action for each agent.
+
+        Nothing follows one that is forbidden. A terminal state stays as it is, for no reward.
+        """
+        joint, state = (
+            self.names.joint_action_index(joint_action),
+            position("state", state, self.states),
+        )
+        allowed = zip(
+            self.conditions.allowed or (), split(joint, self.names.action_counts), strict=False
+        )
+        if not all(own[state, action] for own, action in allowed):
+            return []
+        own = self.table.block(row := joint * len(self.states) + state, row + 1)
+        seen = self.names.joint_indices(own.observation)
+        return list(
+            map(
+                Outcome,
+                own.next_state.tolist(),
+                seen,
+                own.probability.tolist(),
+                own.reward.tolist(),
+            )
+        )
 
     def transition_matrix(self, joint_action: JointAction) -> Sparse:
         """P(next state | state) as a sparse [state, next state] array."""
@@ -172,11 +263,19 @@ class Model:
         The model holds nothing about a state that this action cannot lead to. So that every row
         is a distribution, such a row shows what other actions let the agents see there.
         """
-        return self._matrices.observations(self.names.joint_action_index(joint_action))
+        matrix = self._matrices.observations(self.names.joint_action_index(joint_action))
+        return self._matrices.by_joint_index(matrix)
 
     def save(self, path: FilePath) -> None:
-        """Write a .dpomdp file, compressed if the name ends in .gz."""
-        lines = model_lines(self.names, self.start, self.table, self.discount)
+        """Write an .npz file, which holds any model. Under any other name write a .dpomdp file,
+        compressed if the name ends in .gz."""
+        if os.fspath(path).lower().endswith(".npz"):
+            npz.write(path, npz.Stored._make(getattr(self, name) for name in npz.Stored._fields))
+            return
+        check_holds(self.names, self.conditions, explored=self.horizon is not None)
+        lines = model_lines(
+            Matrices(self.names, self.table, self.conditions), self.start, self.discount
+        )
         write_file(path, (line + "\n" for line in lines))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -188,19 +287,26 @@ class Model:
         self._freeze()  # NumPy's copies are writeable
 
     def _freeze(self) -> None:
-        for array in (self.start, self.expected_rewards, *self.table):
+        further = further_arrays(self.names, self.conditions).values()
+        for array in (
+            self.start,
+            self.expected_rewards,
+            *self.table,
+            *further,
+            *(self.masks or ()),
+        ):
             array.flags.writeable = False
 
     def __repr__(self) -> str:
         return (
             f"<Model: {len(self.agents)} agents, {len(self.states)} states, "
             f"actions {self.names.action_counts}, observations {self.names.observation_counts}, "
-            f"discount {self.discount:g}>"
+            f"discount {self.discount:g}{', estimated' * self.estimated}>"
         )
 
     @cached_property
     def _matrices(self) -> Matrices:
-        return Matrices(self.names, self.table)
+        return Matrices(self.names, self.table, self.conditions)
 
 
 def _checked_discount(discount: object) -> float:

@@ -5,14 +5,15 @@ import numbers
 import operator
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from decpomdp.core import limits
+from decpomdp.core.arrays import Ints
+from decpomdp.core.copying import Immutable
 from decpomdp.core.errors import DecPomdpError, unknown, whole_number
 
 Labels = int | Iterable[object]  # names, or how many to number from 0
@@ -91,7 +92,7 @@ def position(kind: str, given: object, names: Sequence[str]) -> int:
 
 
 @dataclass(frozen=True)
-class Spaces:
+class Spaces(Immutable):
     """Who acts, and what each can do and see. Envs and policies need no more than this."""
 
     agents: tuple[str, ...]
@@ -114,7 +115,7 @@ class Spaces:
     def joint_observations(self) -> int:
         return math.prod(self.observation_counts)
 
-    def observation_parts(self) -> NDArray[np.int64]:
+    def observation_parts(self) -> Ints:
         """Each agent's own observation, as [joint observation, agent]."""
         counts = self.observation_counts
         return np.stack(np.unravel_index(np.arange(math.prod(counts)), counts), axis=1)
@@ -133,6 +134,8 @@ class Names(Spaces):
     """The spaces of a model whose states can be listed."""
 
     states: tuple[str, ...]
+    # If few joint observations occur, a table numbers only those: [number, agent], in rising order.
+    occurring: Ints | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def checked(
@@ -141,6 +144,7 @@ class Names(Spaces):
         actions: Sequence[Labels],
         observations: Sequence[Labels],
         agents: Iterable[object] | None = None,
+        occurring: Ints | None = None,
     ) -> "Names":
         own_actions = labels_by_agent("actions", actions)
         own_observations = labels_by_agent("observations", observations)
@@ -150,9 +154,21 @@ class Names(Spaces):
                 f"there are {len(team)} agents, but actions for {len(own_actions)} "
                 f"and observations for {len(own_observations)}"
             )
-        names = cls(team, own_actions, own_observations, labels("states", states))
-        limits.check_shape(len(names.states), names.action_counts, names.observation_counts)
+        names = cls(team, own_actions, own_observations, labels("states", states), occurring)
+        seen = names.observation_counts if occurring is None else [len(occurring)]
+        limits.check_shape(len(names.states), names.action_counts, seen)
         return names
+
+    def observation_parts(self) -> Ints:
+        return super().observation_parts() if self.occurring is None else self.occurring.copy()
+
+    def joint_indices(self, numbers: Ints) -> list[int]:
+        """The joint observations that a table's numbers stand for."""
+        if self.occurring is None:
+            return list(numbers.tolist())
+        counts = self.observation_counts
+        strides = [math.prod(counts[agent + 1 :]) for agent in range(len(counts))]
+        return [sum(map(operator.mul, own, strides)) for own in self.occurring[numbers].tolist()]
 
     def place(self, row: int, preposition: str = "in") -> str:
         """Words for a row of a table that is indexed [joint action * states + state]."""

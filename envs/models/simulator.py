@@ -8,7 +8,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.core.arrays import Floats, Ints, Vectors
+from decpomdp.core.arrays import Flags, Floats, Ints, Vectors
+from decpomdp.envs.models.conditions import Conditions, Masks
 from decpomdp.envs.models.names import Names, Spaces
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.table import Table
@@ -21,10 +22,13 @@ LISTED_OUTCOMES = 2**20  # as Python objects each takes some 300 bytes, so no mo
 
 
 class Simulator(Protocol):
-    """Actions and observations are [agent][episode]. A subclass inherits the last two methods."""
+    """Actions and observations are [agent][episode]. A subclass needs the first three methods."""
 
     discount: float
     state_size: int
+    horizon: int | None = None  # the longest for which it holds
+    masks: Masks | None = None  # None if all is allowed
+    can_end: bool = False  # whether any state is terminal
 
     def first_states(self, episodes: int, rng: Generator) -> States: ...
 
@@ -32,6 +36,14 @@ class Simulator(Protocol):
 
     def state_vectors(self, states: States) -> Vectors:
         """[episode, state_size], with entries from 0 to 1."""
+
+    def first_observations(self, states: States, rng: Generator) -> Sequence[Ints] | None:
+        """None if the agents see nothing before they act."""
+        return None
+
+    def terminal(self, states: States) -> Flags:
+        """It also takes one state."""
+        return np.zeros(len(states), bool)
 
     def step_one(self, state: Any, actions: tuple[int, ...], rng: Generator) -> Step:
         states, seen, rewards = self.step(np.array([state]), [np.array([a]) for a in actions], rng)
@@ -51,14 +63,40 @@ class Simulated(Protocol):
     def simulator(self) -> Simulator: ...
 
 
-class TableSimulator(Simulator):
+class Sampler:
     """One uniform number draws an outcome: the last of its row whose threshold it reaches."""
 
+    def __init__(self, table: Table) -> None:
+        self.first, self.thresholds = table.first, np.empty(len(table.probability))
+        for row, block in table.blocks():
+            self.thresholds[table.first[row] :][: len(block.probability)] = _thresholds(block)
+        self.strides = max((_strides(own) for _, own in table.blocks()), key=len)[::-1]
+
+    def draw(self, rows: Ints, rng: Generator) -> Ints:
+        chance = rng.random(len(rows))
+        outcome, last = self.first.take(rows), self.first.take(rows + 1) - 1
+        for stride in self.strides:  # a binary search that all episodes take in step
+            further = np.minimum(outcome + stride, last)
+            outcome += (further - outcome) * (self.thresholds.take(further) <= chance)
+        return outcome
+
+
+class TableSimulator(Simulator):
     def __init__(
-        self, names: Names, start: Floats, table: Table, discount: float, scene: Draw | None
+        self,
+        names: Names,
+        start: Floats,
+        table: Table,
+        discount: float,
+        scene: Draw | None,
+        conditions: Conditions,
+        masks: Masks | None,
+        horizon: int | None,
     ) -> None:
         self.names, self.table, self.discount, self.scene = names, table, discount, scene
-        self.state_size = len(start)
+        self.state_size, self.masks, self.horizon = len(start), masks, horizon
+        self.can_end, self._terminal = conditions.terminal is not None, ~conditions.going_on(names)
+        self._opening = conditions.opening and (conditions.opening, Sampler(conditions.opening))
         self._starts: Floats = start.cumsum() / start.cumsum()[-1]
         self._parts = names.observation_parts().T.copy()  # [agent, joint observation]
         self._rows: dict[tuple[int, tuple[int, ...]], tuple[list[float], list[Step]]] = {}
@@ -67,13 +105,17 @@ class TableSimulator(Simulator):
     def first_states(self, episodes: int, rng: Generator) -> States:
         return self._starts.searchsorted(rng.random(episodes), side="right")
 
+    def first_observations(self, states: Ints, rng: Generator) -> Sequence[Ints] | None:
+        if not self._opening:
+            return None
+        opening, sampler = self._opening
+        return list(self._parts[:, opening.observation[sampler.draw(states, rng)]])
+
+    def terminal(self, states: Ints) -> Flags:
+        return self._terminal[states]
+
     def step(self, states: Ints, actions: Sequence[Ints], rng: Generator) -> Steps:
-        table, row, chance = self.table, self._row(states, actions), rng.random(len(states))
-        thresholds, strides = self._search
-        outcome, last = table.first.take(row), table.first.take(row + 1) - 1
-        for stride in strides:  # a binary search that all episodes take in step
-            further = np.minimum(outcome + stride, last)
-            outcome += (further - outcome) * (thresholds.take(further) <= chance)
+        table, outcome = self.table, self._sampler.draw(self._row(states, actions), rng)
         joint = table.observation.take(outcome)
         seen = [part.take(joint) for part in self._parts]
         return table.next_state.take(outcome), seen, table.reward.take(outcome)
@@ -106,11 +148,8 @@ class TableSimulator(Simulator):
         return self._rows.setdefault((state, actions), (_thresholds(own).tolist(), list(steps)))
 
     @cached_property
-    def _search(self) -> tuple[Floats, list[int]]:
-        thresholds = np.empty(len(self.table.probability))
-        for row, block in self.table.blocks():
-            thresholds[self.table.first[row] :][: len(block.probability)] = _thresholds(block)
-        return thresholds, max((_strides(own) for _, own in self.table.blocks()), key=len)[::-1]
+    def _sampler(self) -> Sampler:
+        return Sampler(self.table)
 
 
 def _strides(table: Table) -> list[int]:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, run_starts, slices
-from decpomdp.envs.models.names import Spaces
+from decpomdp.envs.models.conditions import Conditions
+from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 
 FINGERPRINT_SCALE = 1e6  # six decimals, which is what files commonly give
@@ -20,9 +21,11 @@ def mean_rewards(table: Table) -> Floats:
     return means
 
 
-def fingerprint_of(spaces: Spaces, start: Floats, table: Table, means: Floats) -> str:
+def fingerprint_of(
+    names: Names, start: Floats, table: Table, means: Floats, conditions: Conditions
+) -> str:
     """Policy files hold this digest, so its bytes and their order are fixed."""
-    digest = hashlib.sha256(repr((spaces.action_counts, spaces.observation_counts)).encode())
+    digest = hashlib.sha256(repr((names.action_counts, names.observation_counts)).encode())
     for column in range(3):
         for keys, _, begins in _distinct(table):
             digest.update(keys[column][begins].astype("<i8").tobytes())
@@ -31,7 +34,14 @@ def fingerprint_of(spaces: Spaces, start: Floats, table: Table, means: Floats) -
         digest.update(_rounded(np.add.reduceat(probability, begins)))
     for block in slices(len(means)):
         digest.update(_rounded(means[block]))
+    for name, array in further_arrays(names, conditions).items():
+        digest.update(name.encode() + _rounded(array.astype(np.float64)))
     return digest.hexdigest()
+
+
+def further_arrays(names: Names, conditions: Conditions) -> dict[str, np.ndarray]:
+    """All that some models have beside a start and a table."""
+    return conditions.arrays() | ({} if names.occurring is None else {"occurring": names.occurring})
 
 
 def _distinct(table: Table) -> Iterator[tuple[tuple[Ints, ...], Floats, Ints]]:

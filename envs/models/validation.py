@@ -69,10 +69,14 @@ class Validator:
         table_row: Callable[[Ints], Ints] = np.asarray,
     ) -> None:
         """Refuse the faulty rows that are in use. `table_row` renumbers the rescaler's rows."""
-        preposition = "leading to" if kind == "observation" else "in"
+
+        def place(faulty: int) -> str:
+            if kind == "first observation":
+                return f"state '{self.names.states[faulty]}'"
+            return self.names.place(faulty, "leading to" if kind == "observation" else "in")
 
         def about(faulty: int) -> str:
-            return f"the {kind} probabilities of {self.names.place(faulty, preposition)}"
+            return f"the {kind} probabilities of {place(faulty)}"
 
         if noted.improper:
             faulty, value = noted.improper
@@ -84,8 +88,9 @@ class Validator:
         order = order[in_use(row[order])]
         row, total = row[order], np.concatenate(noted.off_totals)[order]
         if len(empty := row[total == 0]):
-            place = self.names.place(empty[0], preposition)
-            raise DecPomdpError(f"no {kind}s for {place}, which can be reached{_more(len(empty))}")
+            raise DecPomdpError(
+                f"no {kind}s for {place(empty[0])}, which can be reached{_more(len(empty))}"
+            )
         if len(off := np.flatnonzero(np.abs(total - 1) > ROUNDING)):
             found = f"{about(row[off[0]])} sum to {total[off[0]]:.6g}"
             raise DecPomdpError(f"{found}, not 1{_more(len(off))}")

@@ -8,14 +8,21 @@ from decpomdp.envs.problems import (
     box_pushing,
     box_pushing_grid,
     broadcast,
+    climbing,
     fire_fighting,
     fire_fighting_graph,
     grid_corners,
     grid_small,
     maintenance,
     mars,
+    penalty,
+    qtran_matrix,
     recycling,
+    switch_riddle,
     tiger,
+    tiny_hanabi,
+    trade_comm,
+    two_step,
 )
 
 PROBLEMS: dict[str, Callable[..., Model]] = {
@@ -31,4 +38,11 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
     "fire_fighting_graph": fire_fighting_graph.fire_fighting_graph,
     "aloha": aloha.aloha,
     "maintenance": maintenance.maintenance,
+    "climbing": climbing.climbing,
+    "penalty": penalty.penalty,
+    "qtran_matrix": qtran_matrix.qtran_matrix,
+    "two_step": two_step.two_step,
+    "tiny_hanabi": tiny_hanabi.tiny_hanabi,
+    "trade_comm": trade_comm.trade_comm,
+    "switch_riddle": switch_riddle.switch_riddle,
 }

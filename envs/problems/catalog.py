@@ -6,6 +6,7 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.core.files import FilePath
 from decpomdp.core.options import keyword_defaults
+from decpomdp.envs.models import npz
 from decpomdp.envs.models.dpomdp.reader import read_model
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
@@ -17,7 +18,7 @@ SLOW = {"maintenance": ((3, 3, 3, 3), (3, 3, 3, 3))}
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
-    """A built-in problem with the given parameters, or the model in a .dpomdp file.
+    """A built-in problem with the given parameters, or the model in a .dpomdp or .npz file.
 
     `discount` replaces the model's own.
     """
@@ -32,6 +33,8 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
         raise DecPomdpError(
             f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
         )
+    elif npz.is_npz(source):
+        model = npz.read(source, Model)
     else:
         model = Model(*read_model(source))
     return model if discount is None else model.with_discount(discount)

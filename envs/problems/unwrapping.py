@@ -21,12 +21,12 @@ def is_env(candidate: object) -> bool:
 
 
 def model_of(env: object) -> Model:
-    first, *others = models = _models_in(env, DEEPEST)
+    first, *others = models = models_in(env)
     if not all(isinstance(model, Model) for model in models):
         raise DecPomdpError(
             f"a Model is needed, and none can be found in this {type(env).__name__}. Make one with "
-            "Model.from_rules, Model.from_arrays or decpomdp.load. If a decpomdp env runs inside "
-            "it, in another process perhaps, pass the model that the env was made from"
+            "Model.from_env, Model.from_rules, Model.from_arrays or decpomdp.load. If a decpomdp "
+            "env runs inside it, in another process perhaps, pass the model that it was made from"
         )
     if any(
         (own.fingerprint, own.discount) != (first.fingerprint, first.discount) for own in others
@@ -35,14 +35,14 @@ def model_of(env: object) -> Model:
     return first  # type: ignore[no-any-return]
 
 
-def _models_in(env: object, depth: int) -> list[Any]:
+def models_in(env: object, depth: int = DEEPEST) -> list[Any]:
     """The model of each innermost env, or None where that is not ours."""
     if isinstance(env, ModelEnv):
         return [env.model]
     for name in INNER if depth else ():
         inner = getattr(env, name, None)
         if inner is not env and is_env(inner):
-            return _models_in(inner, depth - 1)
+            return models_in(inner, depth - 1)
         if isinstance(inner, list | tuple) and inner:
-            return [model for own in inner for model in _models_in(own, depth - 1)]
+            return [model for own in inner for model in models_in(own, depth - 1)]
     return [None]

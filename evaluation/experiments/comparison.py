@@ -23,7 +23,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import RANDOM, team_of
 from decpomdp.evaluation.diagnosis import solo_gains
-from decpomdp.evaluation.evaluate import MOST_EPISODES, evaluate
+from decpomdp.evaluation.evaluate import MOST_EPISODES, evaluate, options_in
 from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bound, upper_bound
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
@@ -85,7 +85,11 @@ def compare(
     finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
     """
     label = problem or (os.fspath(model) if isinstance(model, str | os.PathLike) else "model")
-    model, horizon, seeds = as_model(model), check_horizon(horizon), _seeds(seeds)
+    model, seeds = as_model(model), _seeds(seeds)
+    horizon, options = (
+        check_horizon(horizon, model.horizon),
+        options_in(options.get("env"), model, options),
+    )
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
     flag("diagnose", diagnose)
@@ -106,6 +110,7 @@ def compare(
         evaluation = evaluate(model, run.policy, horizon, episodes=episodes, seed=seed, **own)
         gain = None
         if diagnose and evaluation.exact is not None:
+            own = {key: own[key] for key in own if key != "env"}
             gain = max(solo_gains(model, run.policy, horizon, **own).values())
         return Trial(evaluation, run.seconds, gain)
 

@@ -65,6 +65,7 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
         "high": high,
         "agrees": None if None in verdicts else all(verdicts),
         "episodes": episodes,
+        "estimated": any(one.estimated for one in each),
         "memory": each[0].memory if len({one.memory for one in each}) == 1 else None,
     }
 

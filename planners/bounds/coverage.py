@@ -18,6 +18,7 @@ from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.tables import trimmed_tables
 
@@ -33,12 +34,12 @@ class Coverage(NamedTuple):
 
 def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
     """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
-    model, horizon, max_obs = (
-        as_model(model),
-        check_horizon(horizon),
-        whole_number("max_obs", max_obs),
+    model, max_obs = as_model(model), whole_number("max_obs", max_obs)
+    plain = reduction_of(model)
+    steps = check_horizon(horizon, model.horizon) + plain.lead
+    return interruptible(
+        lambda meter: coverage_of(trimmed_tables(plain.model, meter), steps, max_obs)
     )
-    return interruptible(lambda meter: coverage_of(trimmed_tables(model, meter), horizon, max_obs))
 
 
 def coverage_of(tables: Tables, horizon: int, max_obs: int) -> Coverage:
@@ -57,7 +58,8 @@ def _reachable_chances(tables: Tables, horizon: int) -> Floats | None:
     joint_actions, states = tables.reward.shape
     cells = joint_actions * len(tables.parts) * states
     subsets = math.prod(math.comb(count, count // 2) for count in tables.observations[:-1].tolist())
-    if subsets > EXACT_SUBSETS or max(cells, len(tables.probability)) > EXACT_CELLS:
+    large = subsets > EXACT_SUBSETS or max(cells, len(tables.probability)) > EXACT_CELLS
+    if large or not tables.combined:
         return None
     from scipy.sparse import csr_array
 

@@ -122,7 +122,8 @@ def _pack_successors(
 ) -> None:
     packed, edges, size = block.successors[word], block.edges, 1
     first, second, third, fourth = _members(block, word)
-    packed[0] = 0
+    for joint in range(1 if tables.combined else len(packed)):
+        packed[joint] = 0
     for agent in range(len(layer.width) - 1, -1, -1):
         own, count = layer.next_node[agent], tables.observations[agent]
         node0, node1 = unsigned(nodes[first, agent]), unsigned(nodes[second, agent])
@@ -130,6 +131,10 @@ def _pack_successors(
         for seen in range(count):
             others = own[node1, seen] | own[node2, seen] << BITS | own[node3, seen] << 2 * BITS
             edges[seen] = (own[node0, seen] + (others << BITS if four else 0)) * block.stride[agent]
+        if not tables.combined:
+            for joint in range(len(packed)):
+                packed[joint] += edges[unsigned(tables.parts[joint, agent])]
+            continue
         for seen in range(count - 1, -1, -1):
             edge, target = edges[seen], packed[seen * size :]
             for later in range(size):  # the joint observations of the later agents

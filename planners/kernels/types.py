@@ -20,6 +20,14 @@ class Matrix(NamedTuple):
     probability: Floats  # [entry]
 
 
+class Occupancy(NamedTuple):
+    """A sparse distribution over the state and each agent's node. A belief has only nodes 0."""
+
+    state: Ints  # [entry]
+    node: Ints  # [entry, agent]
+    mass: Floats  # [entry]
+
+
 @by_reference
 class Tables(NamedTuple):
     """A model's table as kernels take it. A row is joint action * states + state."""
@@ -27,6 +35,7 @@ class Tables(NamedTuple):
     actions: Ints  # [agent] how many
     observations: Ints  # [agent] how many
     parts: Ints  # [joint observation, agent] each agent's own observation
+    combined: bool  # whether those are all combinations, or else only the ones that occur
     stand_in: Ints  # [agent, action, observation] whose edge it follows; empty if always its own
     first: Ints  # [row + 1] where each row's outcomes begin
     next_state: NDArray[np.uint32]  # [outcome]
@@ -37,6 +46,7 @@ class Tables(NamedTuple):
     sightings: Matrix  # from next states to joint observations; empty unless the tables are split
     reward: Floats  # [joint action, state] the mean
     start: Floats  # [state]
+    opening: Occupancy  # whose nodes are first observations. Empty in any planner's tables
     reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
     discount: float
     split: bool  # whether each outcome is a transition times a sighting
@@ -94,14 +104,6 @@ class Values(NamedTuple):
 
     width: Ints  # [agent]
     table: Floats  # [state, joint node]
-
-
-class Occupancy(NamedTuple):
-    """A sparse distribution over the state and each agent's node. A belief has only nodes 0."""
-
-    state: Ints  # [entry]
-    node: Ints  # [entry, agent]
-    mass: Floats  # [entry]
 
 
 class Occupancies(NamedTuple):

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.backward import terminal_values
 from decpomdp.planners.kernels.forward import roll_forward
 from decpomdp.planners.kernels.returns import add_edge_chances, moments
 from decpomdp.planners.kernels.types import (
+    NONE,
     ForwardPass,
     Graphs,
     Layer,
@@ -19,7 +21,7 @@ from decpomdp.planners.kernels.types import (
     Occupancy,
     Tables,
 )
-from decpomdp.planners.values.tables import start_of
+from decpomdp.planners.values.tables import frozen, start_of, whole_tables
 from decpomdp.policies.graph import Graph
 
 
@@ -35,9 +37,14 @@ def packed(tables: Tables, graphs: Sequence[Graph]) -> tuple[Graphs, Occupancy]:
         joint.probability[agent, :count] = graph.probability
         choices.action[agent, :count] = graph.action
         edges[agent, :count, :observations] = graph.next_node
-    start = start_of(tables)
-    start.node[:] = [graph.start for graph in graphs]
-    return joint, start
+    start = tables.opening if len(tables.opening.mass) else start_of(tables)
+    nodes = np.column_stack([*map(first_nodes, graphs, start.node.T)])
+    return joint, start._replace(node=nodes)
+
+
+def first_nodes(graph: Graph, symbols: Ints) -> Ints:
+    single = isinstance(graph.start, int)
+    return np.full(len(symbols), graph.start) if single else np.asarray(graph.start)[symbols]
 
 
 def exact_return(
@@ -55,17 +62,34 @@ def exact_mean(tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Met
 
 
 def edge_chances(
-    tables: Tables, graphs: Sequence[Graph], begin: int, end: int, meter: Meter
+    model: Model, graphs: Sequence[Graph], begin: int, end: int, meter: Meter
 ) -> list[Floats]:
-    """For each agent, [choice, observation]: how often an episode takes it, within these steps."""
+    """For each agent, [choice, observation]: how often an episode takes it, within these steps.
+
+    One more column is for the steps that lead to a terminal state.
+    """
+    tables = _with_ending(model)
     joint, occupancy = packed(tables, graphs)
+    joint.choices.next_node[np.arange(len(graphs)), :, tables.observations] = NONE
     chances = np.zeros(joint.choices.next_node.shape)
     for steps in [begin, *[1] * (end - begin - 1)]:
         rewards, _, occupancy = moments(tables, joint, occupancy, steps, False, meter)
         if len(rewards) < steps:
             raise DecPomdpError("this policy reaches too many states and nodes to be followed")
         add_edge_chances(tables, joint, occupancy, chances)
-    return [own[:, :count] for own, count in zip(chances, tables.observations, strict=True)]
+    return [own[:, : count + 1] for own, count in zip(chances, tables.observations, strict=True)]
+
+
+def _with_ending(model: Model) -> Tables:
+    """The tables with one more observation, which all agents get at a terminal state."""
+    tables, terminal = whole_tables(model), model.conditions.terminal
+    if terminal is not None:
+        seen = np.where(
+            terminal[tables.next_state], np.uint32(len(tables.parts)), tables.observation
+        )
+        tables = tables._replace(observation=frozen(seen)[0])
+    parts = np.vstack([tables.parts, tables.observations])
+    return tables._replace(parts=parts, most_observations=tables.most_observations + 1)
 
 
 def follow(tables: Tables, policy: Layers, meter: Meter, most: int = 0) -> ForwardPass:

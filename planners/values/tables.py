@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
+from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.rounding import raise_rewards
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
@@ -26,11 +27,14 @@ def whole_tables(model: Model) -> Tables:
     """These share the model's memory."""
     spaces, table = model.spaces, model.table
     next_state = table.next_state.view(np.uint32)
+    opening = model.conditions.opening
+    first = first_symbols(model.names, model.start, opening)
     mean_outcomes = len(table.probability) / model.expected_rewards.size
     return Tables(
         actions=np.array(spaces.action_counts),
         observations=np.array(spaces.observation_counts),
-        parts=spaces.observation_parts(),
+        parts=model.names.observation_parts(),
+        combined=model.names.occurring is None,
         stand_in=np.zeros((0, 0, 0), np.int64),
         first=table.first,
         next_state=next_state,
@@ -41,6 +45,7 @@ def whole_tables(model: Model) -> Tables:
         sightings=_no_sightings(),
         reward=model.expected_rewards,
         start=model.start.copy(),
+        opening=Occupancy._make(own[: 0 if opening is None else None].copy() for own in first),
         reach=np.array([len(model.start)]),
         discount=model.discount,
         split=False,

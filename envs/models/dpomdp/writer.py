@@ -1,12 +1,16 @@
 """Writing a .dpomdp file in the strict syntax that the MADP toolbox reads."""
 
 import itertools
+import operator
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from decpomdp.core import limits
 from decpomdp.core.arrays import Flags, Floats, Ints, run_starts
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.matrices import Matrices
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
@@ -14,7 +18,20 @@ from decpomdp.envs.models.table import Table
 _RESERVED = re.compile("uniform|identity", re.IGNORECASE)
 
 
-def model_lines(names: Names, start: Floats, table: Table, discount: float) -> Iterator[str]:
+def check_holds(names: Names, conditions: Conditions, explored: bool) -> None:
+    """It does hold a terminal state, as one that is never left."""
+    lacking = {
+        "an explored env": explored,
+        "first observations": conditions.opening is not None,
+        "forbidden actions": conditions.allowed is not None,
+        "so many joint observations": names.joint_observations > limits.JOINT_CHOICES,
+    }
+    if found := [what for what, needed in lacking.items() if needed]:
+        raise DecPomdpError(f"a .dpomdp file cannot hold {found[0]}; save this model as .npz")
+
+
+def model_lines(matrices: Matrices, start: Floats, discount: float) -> Iterator[str]:
+    names, table = matrices.names, matrices.table
     states = _identifiers(names.states, "s")
     actions = [_identifiers(own, "a") for own in names.actions]
     observations = [_identifiers(own, "o") for own in names.observations]
@@ -30,8 +47,10 @@ def model_lines(names: Names, start: Floats, table: Table, discount: float) -> I
     yield from map(_declaration, observations)
 
     joint_actions = [" ".join(parts) for parts in itertools.product(*actions)]
-    joint_observations = [" ".join(parts) for parts in itertools.product(*observations)]
-    matrices = Matrices(names, table)
+    joint_observations = [
+        " ".join(map(operator.getitem, observations, own))
+        for own in names.observation_parts().tolist()
+    ]
     tables = {"T": (matrices.transitions, states), "O": (matrices.observations, joint_observations)}
     for keyword, (matrix_of, columns) in tables.items():
         for joint, action in enumerate(joint_actions):

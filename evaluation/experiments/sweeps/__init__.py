@@ -11,6 +11,7 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, flag, whole_number
 from decpomdp.core.files import FilePath, write_file
+from decpomdp.core.processes import MOST_PROCESSES, cores
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.experiments.comparison import Comparison
 from decpomdp.evaluation.experiments.counting import Count, counter
@@ -21,12 +22,10 @@ from decpomdp.evaluation.experiments.sweeps.damage import evaluation_of
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
 from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
-from decpomdp.planners.running import cores
 from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 
 TABLES = ("summary.csv", "summary.md", "summary.tex")
-MOST_WORKERS = 1024  # more is a slip of the finger, which would exhaust the machine
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,9 @@ def sweep(
     """
     if not isinstance(path, str | os.PathLike) or not isinstance(output, str | os.PathLike):
         raise DecPomdpError("sweep takes two paths: of a TOML file, and of a folder for results")
-    count = whole_number("processes", cores() if processes is None else processes, 1, MOST_WORKERS)
+    count = whole_number(
+        "processes", cores() if processes is None else processes, 1, MOST_PROCESSES
+    )
     flag("refresh", refresh)
     with counter(progress, "cells") as tell:
         cells = read_sweep(path)

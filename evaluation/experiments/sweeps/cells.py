@@ -10,6 +10,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.methods import Method, upper_bound
@@ -65,6 +66,9 @@ def digest(model: Model) -> str:
     found = hashlib.sha256(json.dumps(names).encode())
     for array in (model.start, *model.table):
         found.update(np.ascontiguousarray(array, "<f8").tobytes())
+    for name, array in further_arrays(model.names, model.conditions).items():
+        found.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
+    found.update(b"estimated" * model.estimated)
     return found.hexdigest()
 
 

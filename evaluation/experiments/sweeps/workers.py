@@ -3,11 +3,8 @@
 import dataclasses
 import importlib
 import multiprocessing
-import os
 import pickle
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Generator
 from contextlib import suppress
@@ -17,6 +14,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.processes import end_with_parent
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Outcome, compute, failure
 from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
@@ -69,13 +67,7 @@ def _start(workers: dict[Any, BaseProcess]) -> Connection:
 
 def _serve(pipe: Connection) -> None:
     """Ask for a cell with None, and answer it. End with the sweep, however that ends."""
-
-    def watch() -> None:
-        wait([multiprocessing.parent_process().sentinel])  # type: ignore[union-attr]
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    end_with_parent()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(None)

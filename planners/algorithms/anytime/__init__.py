@@ -14,6 +14,7 @@ from typing import Annotated
 
 from decpomdp.core.errors import positive_number, whole_number
 from decpomdp.core.options import Check
+from decpomdp.core.processes import cores
 from decpomdp.planners.algorithms.anytime.moves import SEED_TREES
 from decpomdp.planners.algorithms.anytime.proofs import Climber
 from decpomdp.planners.algorithms.anytime.schedule import Order, Schedule
@@ -29,7 +30,6 @@ from decpomdp.planners.bounds import deep_bounds
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import tidied
 from decpomdp.planners.incumbent import Candidate
-from decpomdp.planners.running import cores
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy
 

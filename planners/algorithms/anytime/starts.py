@@ -12,6 +12,7 @@ from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import values_through
 from decpomdp.planners.kernels.types import Values
+from decpomdp.planners.masks import check_allowed
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import widest
 from decpomdp.policies.policy import Policy, fit
@@ -34,7 +35,9 @@ def check_start(name: str, start: object) -> None:
 def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
     if start.horizon not in (horizon, math.inf):
         raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
-    return fit(start, model)
+    fitted = fit(start, model)
+    check_allowed(model, fitted.graphs, horizon)
+    return fitted
 
 
 def offer_start(task: Task, start: Policy) -> None:

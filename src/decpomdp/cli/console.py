@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from decpomdp.core.progress import Update, progress_bar
-from decpomdp.core.text import printable
+from decpomdp.core.text import ESTIMATED, printable
 
 
 def note(text: str) -> None:
@@ -19,6 +19,7 @@ def show(record: Mapping[str, Any], as_json: bool, lines: Mapping[str, object]) 
     if as_json:
         print(json.dumps(record))
         return
+    lines = {**lines, "note": f"the model is {ESTIMATED}"} if record.get("estimated") else lines
     width = max(map(len, lines))
     for label, text in lines.items():
         print(printable(f"{label:<{width}}  {text}"))

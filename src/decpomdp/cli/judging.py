@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ from typer import Argument, Exit, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
+from decpomdp.cli.functions import env_from, names_a_function
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.envs.models.model import Model
 
@@ -38,11 +40,15 @@ def evaluate(
     """Give a policy's exact value and a Monte Carlo estimate."""
     from decpomdp.evaluation.evaluate import SamplingInterrupted
 
-    problem = options.model_from(model, parameters, discount)
-    loaded, record, lines = policy_from(policy, problem), dict[str, Any](), dict[str, str]()
+    problem, loaded = model_and_policy(model, parameters, discount, policy, horizon)
+    record, lines = dict[str, Any](estimated=problem.estimated), dict[str, str]()
+    own_env = (
+        env_from(model, options.key_values(parameters)) if env and names_a_function(model) else None
+    )
 
     def print_findings() -> None:
-        title = f"{model}, horizon {horizon or loaded.horizon}, discount {problem.discount:g}"
+        steps = horizon or getattr(loaded, "horizon", problem.horizon)
+        title = f"{model}, horizon {steps}, discount {problem.discount:g}"
         exact = None
         if record["exact"] is not None:
             exact = (
@@ -54,16 +60,23 @@ def evaluate(
     try:
         with working("evaluating"):
             found = decpomdp.evaluate(
-                problem, loaded, horizon, episodes=episodes, seed=seed, env=env
+                problem,
+                loaded,
+                horizon,
+                episodes=episodes,
+                seed=seed,
+                env=env if own_env is None else own_env,
             )
             lines["Monte Carlo"], agreement = sampled(found), {"agrees": found.agrees}
             record |= dataclasses.asdict(found) | agreement | {"interval": found.interval}
+            if found.unknown_observations:
+                lines["never explored"] = f"{found.unknown_observations:,} of the observations"
             if diagnose:
                 record["solo_gains"] = decpomdp.solo_gains(problem, loaded, horizon, seed=seed)
     except KeyboardInterrupt as stop:
         if isinstance(stop, SamplingInterrupted) and stop.exact:
             record["exact"], record["exact_deviation"] = stop.exact
-        if record:
+        if "exact" in record:
             print_findings()
         raise
     for agent, gain in record.get("solo_gains", {}).items():
@@ -102,7 +115,7 @@ def compare(
 
     for path in output or ():
         saving.checked_suffix(path)
-    problem = options.model_from(model, parameters, discount)
+    problem = options.model_from(model, parameters, discount, horizon)
     given = contenders(problem, planners, learners, policies, ["anytime"])
     given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
     with _counting("comparing", "rows", print_rows) as progress:
@@ -171,6 +184,22 @@ def sampled(found: "Evaluation") -> str:
     verdict = {True: "; agrees", False: "; DISAGREES with the exact value", None: ""}[found.agrees]
     margin = found.interval[1] - found.mean
     return f"{found.mean:z.6g} ± {margin:.3g} (95%, {found.episodes:,} episodes{verdict})"
+
+
+def model_and_policy(
+    model: str,
+    parameters: Sequence[str] | None,
+    discount: float | None,
+    policy: str,
+    horizon: int | None,
+) -> tuple[Model, Any]:
+    """An env is explored as far as the policy goes, as it was when that was planned."""
+    loaded = (
+        None if policy == "random" or not names_a_function(model) else decpomdp.Policy.load(policy)
+    )
+    steps = loaded.horizon if loaded and loaded.horizon < math.inf else horizon
+    problem = options.model_from(model, parameters, discount, steps)
+    return problem, policy_from(policy, problem)
 
 
 def policy_from(name: str, model: Model) -> Any:

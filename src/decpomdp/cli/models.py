@@ -46,10 +46,11 @@ def info(
     model: options.ModelName,
     parameters: options.Parameters = None,
     discount: options.Discount = None,
+    horizon: options.Depth = None,
     as_json: options.Json = False,
 ) -> None:
     """Show a model's sizes and names."""
-    found = options.model_from(model, parameters, discount)
+    found = options.model_from(model, parameters, discount, horizon)
     sizes: dict[str, Any] = {
         "agents": len(found.agents),
         "states": len(found.states),
@@ -63,17 +64,25 @@ def info(
             lines[f"{kind} of {agent}"] = (
                 f"{len(names)}: {' '.join(names[:12])}{' ...' * (len(names) > 12)}"
             )
-    show(sizes | counts, as_json, lines)
+    opening, terminal, allowed = (own is not None for own in found.conditions)
+    has = {"first_observations": opening, "terminal_states": terminal, "forbidden_actions": allowed}
+    named = ", ".join(key.replace("_", " ") for key in has if has[key])
+    lines |= options.given(has=named or None, horizon=found.horizon)
+    origin = {"estimated": found.estimated, "horizon": found.horizon}
+    show(sizes | counts | has | origin, as_json, lines)
 
 
 def export(
     model: options.ModelName,
-    file: Annotated[str, Argument(metavar="FILE", help="A name ending in .gz is compressed.")],
+    file: Annotated[
+        str, Argument(metavar="FILE", help="A .dpomdp file, which may end in .gz, or an .npz file.")
+    ],
     parameters: options.Parameters = None,
     discount: options.Discount = None,
+    horizon: options.Depth = None,
     as_json: options.Json = False,
 ) -> None:
-    """Write a model as a .dpomdp file."""
+    """Write a model to a file."""
     check_writable(file)
-    options.model_from(model, parameters, discount).save(file)
+    options.model_from(model, parameters, discount, horizon).save(file)
     show({"file": file}, as_json, {"saved": file})

@@ -6,18 +6,21 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from decpomdp.cli.functions import model_from_function, names_a_function
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import load
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A built-in problem or a .dpomdp file.")]
+MODEL_HELP = "A built-in problem, a model file, or package.module:function for a model or an env."
+ModelName = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
 PolicyName = Annotated[str, Argument(metavar="POLICY", help='A policy file, or "random".')]
 Parameters = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="A built-in problem's parameter. Repeatable."),
+    Option("--set", metavar="KEY=VALUE", help="A problem's or a function's parameter. Repeatable."),
 ]
 Horizon = Annotated[int, Option(help="The number of steps.")]
 OwnHorizon = Annotated[int | None, Option(help="The number of steps; by default the policy's.")]
+Depth = Annotated[int | None, Option("--horizon", help="The steps to explore, if MODEL is an env.")]
 Discount = Annotated[float | None, Option(help="Replaces the model's discount.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Episodes = Annotated[int | None, Option(help="For Monte Carlo; by default up to 10,000.")]
@@ -37,8 +40,19 @@ Policies = Annotated[
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
 
-def model_from(name: str, parameters: Sequence[str] | None, discount: float | None = None) -> Model:
-    return load(name, **(key_values(parameters) | given(discount=discount)))
+def model_from(
+    name: str,
+    parameters: Sequence[str] | None,
+    discount: float | None = None,
+    horizon: float | None = None,
+) -> Model:
+    """An env is explored for so many steps."""
+    settings = key_values(parameters) | given(discount=discount)
+    if not names_a_function(name):
+        return load(name, **settings)
+    discount = settings.pop("discount", None)
+    model = model_from_function(name, settings, horizon)
+    return model if discount is None else model.with_discount(discount)
 
 
 def key_values(pairs: Sequence[str] | None) -> dict[str, Any]:

@@ -11,10 +11,11 @@ from typer import Argument, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import note, working
-from decpomdp.cli.judging import contenders, policy_from
+from decpomdp.cli.judging import contenders, model_and_policy
 from decpomdp.core.errors import real_number, unknown, whole_number
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.limits import check_horizon
+from decpomdp.core.text import ESTIMATED
 from decpomdp.envs.problems.catalog import with_fingerprint
 
 GIF_STEPS = 500  # every frame is held in memory until the file is written
@@ -47,11 +48,13 @@ def show(
     loaded = decpomdp.Policy.load(policy)
     problem = None
     if model is not None:
-        problem = options.model_from(model, parameters)
+        problem = options.model_from(model, parameters, horizon=loaded.horizon)
     elif loaded.fingerprint:
         problem = with_fingerprint(loaded.fingerprint, loaded.spaces)
     if problem is None:
         note("Give --model to see probabilities, and to hide what cannot happen.")
+    elif problem.estimated:
+        note(f"The model is {ESTIMATED}.")
     with working("drawing"):
         drawing = forms[form](outlines(loaded, problem, first, steps))
     if output:
@@ -75,8 +78,9 @@ def replay(
     from decpomdp.envs.rendering import picture, text
     from decpomdp.reporting.replay import episode_frames
 
-    problem = options.model_from(model, parameters)
-    frames = episode_frames(problem, policy_from(policy, problem), horizon, seed)
+    frames = episode_frames(
+        *model_and_policy(model, parameters, None, policy, horizon), horizon, seed
+    )
     if gif is None:
         for frame in frames:
             print(text.draw(frame))
@@ -105,7 +109,7 @@ def report(
     from decpomdp.reporting import report as page
 
     check_writable(output)
-    problem = options.model_from(model, parameters, discount)
+    problem = options.model_from(model, parameters, discount, horizon)
     files = [name for name in policies or () if name != "random"]
     given = contenders(problem, planners, learners, files, ["imbdp", "anytime"])
     given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}

@@ -58,7 +58,7 @@ def solve(
         planner, settings | options.given(start=start and decpomdp.Policy.load(start))
     )
     settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
-    problem = options.model_from(model, parameters, discount)
+    problem = options.model_from(model, parameters, discount, horizon)
     with working(planner) as update, precompile.helpers(planner):
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings
@@ -96,9 +96,10 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     value, gap = solution.value, solution.gap
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
     proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
+    kind = "in the estimated model" if solution.estimated else "exact"
     return {
         "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
-        "value": f"{figure(value)} (exact)",
+        "value": f"{figure(value)} ({kind})",
         "upper bound": f"{figure(solution.upper_bound)} ({proof})",
     }
 
@@ -115,7 +116,7 @@ def bound(
     """Find a value that no policy exceeds."""
     from decpomdp.planners.solving import shown_on
 
-    problem = options.model_from(model, parameters, discount)
+    problem = options.model_from(model, parameters, discount, horizon)
     limits = options.given(time_limit=time_limit, memory_limit=memory_limit)
     with working("bound") as update:
         found = decpomdp.bound(problem, horizon, progress=shown_on(update), **limits)

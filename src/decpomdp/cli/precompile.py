@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import decpomdp
+from decpomdp.core.processes import cores
 from decpomdp.planners.algorithms.anytime import ascent, cycles
 from decpomdp.planners.algorithms.anytime.refill import Tries
 from decpomdp.planners.algorithms.mbdp import portfolio
@@ -24,7 +25,7 @@ from decpomdp.planners.kernels import backward, cache, selection
 from decpomdp.planners.kernels.layers import redirect
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.types import Occupancies
-from decpomdp.planners.running import cores, in_background
+from decpomdp.planners.running import in_background
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of, whole_tables

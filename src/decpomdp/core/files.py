@@ -44,7 +44,10 @@ def read_text(path: FilePath) -> str:
 
 def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     """A JSON file of ours, which names its format and a version that we can read."""
-    text = read_text(path)
+    return parse_json(read_text(path), path, kind, newest)
+
+
+def parse_json(text: str, path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     try:
         document = json.loads(text, parse_float=_whole_if_possible)
     except (ValueError, RecursionError) as error:

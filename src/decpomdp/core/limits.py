@@ -16,8 +16,15 @@ HORIZON = 1_000_000  # a policy has a layer, and a one-hot vector an entry, for 
 POLICY_EDGES = 250_000_000  # a gigabyte of 32-bit node numbers
 
 
-def check_horizon(horizon: object) -> int:
-    return whole_number("horizon", horizon, 1, HORIZON)
+def check_horizon(horizon: object, explored: int | None = None) -> int:
+    """`explored` is the model's own horizon, if it has one."""
+    steps = whole_number("horizon", horizon, 1, HORIZON)
+    if explored is not None and steps > explored:
+        raise DecPomdpError(
+            f"horizon {steps} is too long: this model knows the first {explored} steps of its env. "
+            f"Explore that again with horizon={steps}"
+        )
+    return steps
 
 
 def check_size(what: str, size: float, limit: int) -> None:

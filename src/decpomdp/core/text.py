@@ -1,5 +1,7 @@
 """Showing users' text as text."""
 
+ESTIMATED = "estimated from samples of an env; its figures hold for that model, not for the env"
+
 
 def printable(text: str) -> str:
     """The text with its control characters spelt out, so that a name cannot steer a terminal."""

@@ -4,6 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from decpomdp.core.copying import BranchingGenerator
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import latest_symbol
 from decpomdp.policies.graph import Graph
@@ -17,7 +18,7 @@ class Controller(Protocol):
         """Start an episode."""
 
     def act(self, observation: Any) -> int:
-        """The next action. An episode's first observation is the start symbol."""
+        """The next action. An episode begins with a first observation, or else the start symbol."""
 
 
 class GraphController:
@@ -26,6 +27,11 @@ class GraphController:
     def __init__(self, graph: Graph, horizon: float, rng: np.random.Generator) -> None:
         self.graph, self._horizon, self._rng = graph, horizon, rng
         self.reset()
+
+    def another(self) -> "GraphController":
+        """For the same graph, with a memory and random numbers of its own."""
+        rng = BranchingGenerator(self._rng.bit_generator.spawn(1)[0])
+        return GraphController(self.graph, self._horizon, rng)
 
     def reset(self) -> None:
         self._step = self._choice = 0

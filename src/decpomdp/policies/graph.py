@@ -39,11 +39,6 @@ class Level(NamedTuple):
     next_node: Ints  # [choice, observation]
 
 
-def uniform(actions: int, observations: int) -> Graph:
-    edges = np.zeros((actions, observations), np.int64)
-    return Graph(np.array([0, actions]), np.arange(actions), np.full(actions, 1 / actions), edges)
-
-
 def from_levels(levels: Sequence[Level], order: Ints | None = None) -> Graph:
     """`order` says which level serves each step, if they do not take one each."""
     counts = [np.bincount(level.node) for level in levels]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.errors import DecPomdpError, check_seed
+from decpomdp.core.errors import DecPomdpError, check_seed, flag
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
@@ -17,6 +17,7 @@ from decpomdp.envs.problems.catalog import as_model
 from decpomdp.policies import policy_file
 from decpomdp.policies.controller import GraphController
 from decpomdp.policies.graph import Graph, check_graph
+from decpomdp.policies.native import native_team
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,14 +58,33 @@ class Policy:
         return self.spaces.observations
 
     def controllers(
-        self, model: Model | FilePath | None = None, *, seed: int | None = None
-    ) -> dict[str, GraphController]:
+        self,
+        model: Model | FilePath | None = None,
+        *,
+        seed: int | None = None,
+        native: bool = False,
+    ) -> dict[str, Any]:
         """A new controller for each agent. Pass the model if it is not the one planned for, since
-        it may order or name things differently. The seed is for a stochastic policy's draws."""
-        fitted = self if model is None else fit(self, as_model(model))
-        rng = np.random.default_rng(None if seed is None else check_seed(seed))
-        team = zip(fitted.agents, fitted.graphs, rng.spawn(len(self.graphs)), strict=True)
-        return {name: GraphController(graph, self.horizon, own) for name, graph, own in team}
+        it may order or name things differently. The seed is for a stochastic policy's draws.
+
+        With `native` they take observations and return actions as the model's rules or env do.
+        """
+        if flag("native", native) and model is None:
+            raise DecPomdpError(
+                "native controllers need the model: controllers(model, native=True)"
+            )
+        problem = None if model is None else as_model(model)
+        fitted = self if problem is None else fit(self, problem)
+        rngs = np.random.default_rng(None if seed is None else check_seed(seed)).spawn(
+            len(self.graphs)
+        )
+        team = [
+            GraphController(own, self.horizon, rng)
+            for own, rng in zip(fitted.graphs, rngs, strict=True)
+        ]
+        if problem is not None and native:
+            return native_team(team, problem)
+        return dict(zip(fitted.agents, team, strict=True))
 
     def save(self, path: FilePath) -> None:
         """Write a JSON file, compressed if the name ends in .gz."""
@@ -96,10 +116,27 @@ def policy_text(policy: Policy) -> str:
 
 
 def fit(policy: Policy, model: Model) -> Policy:
-    """The policy in the model's own numbering: by names if those match, else by fingerprint."""
+    """The policy in the model's own numbering. A single start serves every first observation."""
+    single = [isinstance(graph.start, int) for graph in policy.graphs]
+    if model.conditions.opening is None:
+        if not all(single):
+            raise DecPomdpError(
+                "this policy starts from a first observation, and the model has none"
+            )
+    elif any(single):
+        starts = (
+            np.broadcast_to(own.start, own.next_node.shape[1]).tolist() for own in policy.graphs
+        )
+        graphs = (
+            own._replace(start=(*start,)) for own, start in zip(policy.graphs, starts, strict=True)
+        )
+        policy = replace(policy, graphs=tuple(graphs))
+    return _renumbered(policy, model)
+
+
+def _renumbered(policy: Policy, model: Model) -> Policy:
+    """By names if those match, else by fingerprint."""
     ours, theirs = policy.spaces, model.spaces
-    if not all(isinstance(graph.start, int) for graph in policy.graphs):
-        raise DecPomdpError("this policy starts from a first observation, and the model has none")
     if (ours.agents, ours.actions, ours.observations) == (
         model.agents,
         model.actions,
@@ -136,8 +173,11 @@ def _mismatch(ours: Spaces, theirs: Spaces, order: list[int]) -> str | None:
 def _renamed(policy: Policy, own: int, spaces: Spaces, agent: int) -> Graph:
     graph, actions = policy.graphs[own], _positions(policy.actions[own], spaces.actions[agent])
     columns = _positions(spaces.observations[agent], policy.observations[own])
+    start = (
+        graph.start if isinstance(graph.start, int) else tuple(graph.start[own] for own in columns)
+    )
     return graph._replace(
-        action=np.take(actions, graph.action), next_node=graph.next_node[:, columns]
+        action=np.take(actions, graph.action), next_node=graph.next_node[:, columns], start=start
     )
 
 

@@ -51,13 +51,18 @@ def _tree(outline: Outline) -> Iterator[str]:
     yield _title(outline)
     first = min(outline.layers)
     roots = reversed(outline.layers[first].items())
+    stack: list[tuple[int, int | None, str, str]]
     stack = [(first, number, f"{percent(node.chance)} ".lstrip(), "") for number, node in roots]
+    stack = [(first, own.target, f"{_label(own)}: ", "") for own in outline.starts[::-1]] or stack
     shown = set()
     while stack:
         step, number, lead, indent = stack.pop()
+        if number is None:
+            yield lead.removesuffix(": ")
+            continue
         node = outline.layers[step][number]
         line = f"{lead}{node.action} [{step}.{number}]"
-        if node.edges and step + 1 not in outline.layers:
+        if any(edge.target is not None for edge in node.edges) and step + 1 not in outline.layers:
             line += " ..."
         elif node.edges and (step, number) in shown:
             line += " (as above)"
@@ -74,9 +79,11 @@ def _cluster(agent: int, outline: Outline) -> Iterator[str]:
     colour = agent_colour(agent)
     title = _escaped(_title(outline))
     yield f'label=<<b>{title}</b>>; labeljust=l; fontcolor="{colour}"; peripheries=0;'
-    for step, nodes in outline.layers.items():
+    opening = {0: {0: Node("start", None, outline.starts)}} if outline.starts else {}
+    for step, nodes in (opening | outline.layers).items():
         letters = max(len(line) for node in nodes.values() for line in _lines(node))
-        yield f'{{ rank=same; step{agent}_{step} [label="step {step}"];'
+        heading = f"step {step}" if step else " "
+        yield f'{{ rank=same; step{agent}_{step} [label="{heading}"];'
         for number, node in nodes.items():
             yield f"  n{agent}_{step}_{number} [{_box(node, colour, letters)}];"
         yield "}"
@@ -85,6 +92,8 @@ def _cluster(agent: int, outline: Outline) -> Iterator[str]:
         yield f"step{agent}_{step} -> step{agent}_{step + 1} [style=invis];"
         for number, node in nodes.items():
             for row, edge in enumerate(node.edges, start=1):
+                if edge.target is None:
+                    continue
                 # A likely edge is thick, and its weight keeps it straight.
                 width = 1 if edge.chance is None else 0.4 + 4 * edge.chance**0.5
                 look = f'color="{colour}99", penwidth={width:.2f}, weight={width**2 + 1:.0f}'

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
-from decpomdp.core.errors import whole_number
+from decpomdp.core.arrays import Floats, Ints, totals
+from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.limits import HORIZON
 from decpomdp.core.text import printable
+from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import edge_chances
-from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph, unrolled
 from decpomdp.policies.policy import Policy, fit
 
@@ -22,7 +22,7 @@ STEPS = 6  # as many as fit across a page
 
 class Edge(NamedTuple):
     observations: str
-    target: int
+    target: int | None  # None where the episode ends
     chance: float | None  # that an episode takes it; None without a model
 
 
@@ -38,6 +38,7 @@ class Outline(NamedTuple):
     agent: str
     layers: dict[int, dict[int, Node]]  # by step, counted from 1, and by node; the likeliest first
     horizon: float
+    starts: list[Edge]  # from the first observations, if there are any and the first step is shown
 
 
 def outlines(
@@ -50,16 +51,21 @@ def outlines(
     graphs = [unrolled(graph, min(end + 1, horizon)) for graph in policy.graphs]
     chances: Sequence[Floats | None] = [None] * len(graphs)
     if model is not None:
-        chances = interruptible(partial(edge_chances, whole_tables(model), graphs, begin, end))
-    found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
+        chances = interruptible(partial(edge_chances, model, graphs, begin, end))
+    found = [Outline(printable(name), {}, policy.horizon, []) for name in policy.agents]
     for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
         assert graph.layers is not None
+        if begin == 0 and not isinstance(graph.start, int):
+            outline.starts.extend(_starts(policy, model, agent, graph.start))
         for step in range(begin, end):
             nodes = range(graph.layers[step], graph.layers[step + 1])
             following = nodes.stop if step + 1 < horizon else None
             drawn = [_node(policy, agent, graph, node, following, chances[agent]) for node in nodes]
             ranked = sorted(enumerate(drawn), key=lambda item: -(item[1].chance or 0))
-            outline.layers[step + 1] = {number: node for number, node in ranked if node.chance != 0}
+            if layer := {number: node for number, node in ranked if node.chance != 0}:
+                outline.layers[step + 1] = layer
+        if not outline.layers:
+            raise DecPomdpError(f"every episode has ended before step {first}")
     return found
 
 
@@ -82,16 +88,14 @@ def _node(
     actions = [printable(policy.actions[agent][graph.action[choice]]) for choice in choices]
     names, several = [*map(printable, policy.observations[agent])], len(choices) > 1
     for choice, action in zip(choices, actions, strict=True):
-        possible = np.full(len(names), True) if chances is None else chances[choice] > 0
-        for target in dict.fromkeys(
-            graph.next_node[choice, possible].tolist() if following else ()
-        ):
-            seen = np.flatnonzero(possible & (graph.next_node[choice] == target))
-            label = "any" if len(seen) == len(names) > 1 else ", ".join(names[own] for own in seen)
-            chance = None if chances is None else float(chances[choice, seen].sum())
-            edges.append(
-                Edge(f"{action}, then {label}" if several else label, target - following, chance)
+        own, lead = None if chances is None else chances[choice], f"{action}, then " * several
+        if following:
+            onward = _edges(
+                names, graph.next_node[choice] - following, None if own is None else own[:-1]
             )
+            edges += [edge._replace(observations=lead + edge.observations) for edge in onward]
+        if following and own is not None and own[-1]:
+            edges.append(Edge(f"{lead}the end", None, float(own[-1])))
     if several:
         actions = [
             f"{name} ({percent(graph.probability[own])})"
@@ -101,3 +105,22 @@ def _node(
     return Node(
         " or ".join(actions), None if chances is None else float(chances[choices].sum()), edges
     )
+
+
+def _starts(policy: Policy, model: Model | None, agent: int, nodes: tuple[int, ...]) -> list[Edge]:
+    chances = None
+    if model is not None:
+        _, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
+        chances = totals(symbols[:, agent], mass, len(nodes))
+    edges = _edges([*map(printable, policy.observations[agent])], np.array(nodes), chances)
+    return sorted(edges, key=lambda edge: -(edge.chance or 0))
+
+
+def _edges(names: list[str], targets: Ints, chances: Floats | None) -> list[Edge]:
+    """One for each node that the observations can lead to."""
+    possible, edges = np.full(len(names), True) if chances is None else chances > 0, []
+    for target in dict.fromkeys(targets[possible].tolist()):
+        seen = np.flatnonzero(possible & (targets == target))
+        label = "any" if len(seen) == len(names) > 1 else ", ".join(names[own] for own in seen)
+        edges.append(Edge(label, target, None if chances is None else float(chances[seen].sum())))
+    return edges

@@ -104,7 +104,8 @@ def _figure(width: float, height: float, panels: int = 1) -> Figure:
 def _panels(groups: list[list[Row]], width: float, height: float) -> Figure:
     figure = _figure(width, height, len(groups))
     for axes, (row, *_) in zip(figure.axes, groups, strict=True):
-        axes.set_title(f"{_plain(row.problem)}, horizon {row.horizon}", fontsize=11)
+        title = f"{_plain(row.problem)}, horizon {row.horizon}"
+        axes.set_title(title + "\n(values in an estimated model)" * row.estimated, fontsize=11)
     return figure
 
 

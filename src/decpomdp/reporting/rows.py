@@ -31,6 +31,7 @@ class Row:
     reference: float
     upper_bound: float
     discount: float
+    estimated: bool = False
 
     @property
     def value(self) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import printable
+from decpomdp.core.text import ESTIMATED, printable
 from decpomdp.reporting.rows import Row, groups_of
 
 TEXT_COLUMNS = ("problem", "policy")
@@ -109,6 +109,8 @@ def _notes(rows: Sequence[Row]) -> list[str]:
         f"{_number(row.upper_bound)}, score 1 at {_number(row.reference)}."
         for *_, row in groups_of(rows)
     ]
+    estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
+    notes += [f"{problem} is {ESTIMATED}." for problem in estimated]
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
     return [*notes, f"Intervals are 95%, over episodes (sampled){over_seeds}."]

@@ -1,0 +1,225 @@
+"""A user's env of any kind, stepped as a team: every agent hands in an action at every step."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from pettingzoo import AECEnv
+
+from decpomdp.core import limits
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.names import numbered_agents
+from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.models.values import text_of
+
+Allowed = tuple[int, ...] | None  # an agent's actions by index: None for all, and () if it waits
+
+
+class Moment(NamedTuple):
+    """What a reset or a step leads to."""
+
+    observations: list[Any]  # [agent] NOTHING for one that does not act next
+    allowed: tuple[Allowed, ...]  # [agent]
+    reward: float  # the team's
+
+    @property
+    def over(self) -> bool:
+        return all(own == () for own in self.allowed)
+
+
+class Driver:
+    """`step` takes the env's own actions, and passes over those of agents that do not act."""
+
+    turns = False  # whether a step is one agent's move
+
+    def __init__(
+        self, env: Any, agents: Sequence[Any], own: Sequence[Any], team_reward: str
+    ) -> None:
+        self.env, self.agents, self.spaces = env, tuple(agents), tuple(own)
+        self.share = 1 / len(agents) if team_reward == "mean" else 1.0
+        self.acting: dict[Any, Any] = {}  # each one's observation
+
+    def reset(self, seed: int | None) -> Moment:
+        raise NotImplementedError
+
+    def step(self, actions: Sequence[Any]) -> Moment:
+        raise NotImplementedError
+
+    def actions(self) -> tuple[tuple[Any, ...], ...]:
+        return tuple(map(_actions_in, self.agents, self.spaces))
+
+    def _moment(self, acting: dict[Any, Any], infos: Any, reward: float = 0.0) -> Moment:
+        """A mask may stand in an observation or in an info."""
+        self.acting, allowed = acting, list[Allowed]()
+        for agent, space in zip(self.agents, self.spaces, strict=True):
+            mask = _mask_in(acting.get(agent), infos.get(agent))
+            allowed.append(_allowed(mask, agent, space) if agent in acting else ())
+        return Moment([acting.get(agent, NOTHING) for agent in self.agents], (*allowed,), reward)
+
+    def _team_reward(self, rewards: Any) -> float:
+        own = [float(np.asarray(reward).item()) for reward in rewards]
+        shared = self.share < 1 and len(own) == len(self.agents) and min(own) == max(own)
+        return own[0] if shared else self.share * sum(own)  # the first needs no rounding
+
+
+class Parallel(Driver):
+    def reset(self, seed: int | None) -> Moment:
+        observations, infos = _parts(self.env.reset(seed=seed), "reset", 2)
+        return self._moment({agent: observations[agent] for agent in self.env.agents}, infos or {})
+
+    def step(self, actions: Sequence[Any]) -> Moment:
+        chosen = {a: own for a, own in zip(self.agents, actions, strict=True) if a in self.acting}
+        seen, rewards, terminated, truncated, infos = _parts(self.env.step(chosen), "step", 5)
+        live = [a for a in self.env.agents if not (terminated.get(a) or truncated.get(a))]
+        reward = self._team_reward(rewards.values())
+        return self._moment({agent: seen[agent] for agent in live}, infos or {}, reward)
+
+
+class Joint(Driver):
+    """A Gymnasium env. A scalar reward is the team's as it stands."""
+
+    def reset(self, seed: int | None) -> Moment:
+        seen, info = _parts(self.env.reset(seed=seed), "reset", 2)
+        return self._seen(seen, info, False, 0.0)
+
+    def step(self, actions: Sequence[Any]) -> Moment:
+        seen, reward, terminated, truncated, info = _parts(self.env.step((*actions,)), "step", 5)
+        total = (
+            self._team_reward(reward) if np.size(reward) > 1 else float(np.asarray(reward).item())
+        )
+        return self._seen(seen, info, bool(np.logical_or(terminated, truncated).all()), total)
+
+    def _seen(self, seen: Any, info: Any, over: bool, reward: float) -> Moment:
+        if over:
+            return self._moment({}, {}, reward)
+        if not isinstance(seen, Sequence | np.ndarray) or len(seen) != len(self.agents):
+            raise DecPomdpError(f"the env must give each agent an observation, not {seen!r:.80}")
+        infos = {
+            a: {"action_mask": own} for a, own in zip(self.agents, self._masks(info), strict=False)
+        }
+        return self._moment(dict(zip(self.agents, seen, strict=True)), infos, reward)
+
+    def _masks(self, info: Any) -> Any:
+        """In the info, or where EPyMARL or sb3-contrib would ask for them."""
+        if (masks := _mask_in(info)) is not None:
+            return masks
+        if self.env.has_wrapper_attr("get_avail_actions"):
+            return self.env.get_wrapper_attr("get_avail_actions")()
+        if self.env.has_wrapper_attr("action_masks"):
+            ends = np.cumsum([np.sum(_sizes(space)) for space in self.spaces])
+            return np.split(np.hstack(self.env.get_wrapper_attr("action_masks")()), ends[:-1])
+        return ()
+
+
+class Turns(Driver):
+    """An AEC env, move by move."""
+
+    turns = True
+
+    def reset(self, seed: int | None) -> Moment:
+        self.env.reset(seed=seed)
+        return self._next(0.0)
+
+    def step(self, actions: Sequence[Any]) -> Moment:
+        return self._next(self._move(actions))
+
+    def _move(self, actions: Sequence[Any]) -> float:
+        self.env.step(actions[self.agents.index(self.env.agent_selection)])
+        return self._team_reward(self.env.rewards.values())
+
+    def _live(self) -> list[Any]:
+        """Agents whose episode is over first take their leave."""
+        env = self.env
+
+        def done(agent: Any) -> bool:
+            return bool(env.terminations[agent] or env.truncations[agent])
+
+        while not all(map(done, env.agents)) and done(env.agent_selection):
+            env.step(None)
+        return [agent for agent in env.agents if not done(agent)]
+
+    def _next(self, reward: float) -> Moment:
+        live = self._live()
+        acting = [self.env.agent_selection] if live and self.turns else live
+        return self._moment({a: self.env.observe(a) for a in acting}, self.env.infos, reward)
+
+
+class Rounds(Turns):
+    """An AEC env that says it is parallel at heart, round by round."""
+
+    turns = False
+
+    def step(self, actions: Sequence[Any]) -> Moment:
+        due, reward = {agent: text_of(seen) for agent, seen in self.acting.items()}, 0.0
+        while due.keys() & self._live():
+            agent = self.env.agent_selection
+            if due.pop(agent, None) != text_of(self.env.observe(agent)):
+                raise DecPomdpError(
+                    f"the env's metadata say is_parallelizable, but {agent} moves twice in a round "
+                    "or sees the others' moves. Set that to False, and a step will be one move"
+                )
+            reward += self._move(actions)
+        return self._next(reward)
+
+
+def driver_of(env: Any, team_reward: str) -> Driver:
+    if isinstance(env, gymnasium.Env) and isinstance(env.action_space, spaces.Tuple):
+        own = env.action_space.spaces
+        return Joint(env, numbered_agents(len(own)), own, team_reward)
+    if isinstance(env, gymnasium.Env) or not getattr(env, "possible_agents", None):
+        raise DecPomdpError(
+            "expected a PettingZoo parallel or AEC env, or a Gymnasium env whose spaces are Tuples "
+            f"with a part for each agent, not {env!r:.80}"
+        )
+    kind: type[Driver] = Parallel
+    if isinstance(env, AECEnv):
+        kind = Rounds if getattr(env, "metadata", {}).get("is_parallelizable") else Turns
+    return kind(
+        env, env.possible_agents, [*map(env.action_space, env.possible_agents)], team_reward
+    )
+
+
+def _parts(result: Any, method: str, count: int) -> Any:
+    if not isinstance(result, tuple) or len(result) != count:
+        raise DecPomdpError(f"the env's {method}() must return {count} things, not {result!r:.80}")
+    return result
+
+
+def _sizes(space: Any) -> list[int]:
+    return [int(space.n)] if isinstance(space, spaces.Discrete) else [*space.nvec.ravel().tolist()]
+
+
+def _actions_in(agent: Any, space: Any) -> tuple[Any, ...]:
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        raise DecPomdpError(
+            f"{agent} acts in {space!s:.80}, which is not Discrete or MultiDiscrete"
+        )
+    limits.check_size("joint actions", math.prod(_sizes(space)), limits.JOINT_CHOICES)
+    if isinstance(space, spaces.Discrete):
+        return tuple(range(space.start, space.start + space.n))
+    combinations = itertools.product(*map(range, _sizes(space)))
+    return tuple(
+        space.start + np.array(own, space.dtype).reshape(space.shape) for own in combinations
+    )
+
+
+def _mask_in(*places: Any) -> Any:
+    found = (own.get("action_mask") for own in places if isinstance(own, Mapping))
+    return next((mask for mask in found if mask is not None), None)
+
+
+def _allowed(mask: Any, agent: Any, space: Any) -> Allowed:
+    """A mask that allows nothing leaves the first action, since the env must be given one."""
+    if mask is None:
+        return None
+    sizes, flags = _sizes(space), mask if isinstance(mask, np.ndarray) else np.hstack(mask)
+    if flags.size != sum(sizes):
+        raise DecPomdpError(f"the action mask of {agent}, {mask!r:.80}, does not fit {space}")
+    allowed = np.ones(1, bool)
+    for part in np.split(flags.ravel(), np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [flags]:
+        allowed = np.logical_and.outer(allowed, part).ravel()
+    return None if allowed.all() else tuple(allowed.nonzero()[0].tolist()) or (0,)

@@ -1,0 +1,161 @@
+"""A model's rules from a user's env. docs/your-own-env.md gives the method and its limits."""
+
+import contextlib
+import random
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from decpomdp.core import limits
+from decpomdp.core.errors import check_seed, flag, unknown, whole_number
+from decpomdp.core.processes import MOST_PROCESSES, cores
+from decpomdp.core.progress import Update, progress_bar
+from decpomdp.envs.models.exploring.chart import Chart, Node
+from decpomdp.envs.models.exploring.checks import check
+from decpomdp.envs.models.exploring.prober import Method, Prober, StartOver
+from decpomdp.envs.models.exploring.snapshots import global_generators_kept
+from decpomdp.envs.models.exploring.survey import Survey
+from decpomdp.envs.models.exploring.workers import Workers
+from decpomdp.envs.models.native import TEAM_REWARDS, Native
+from decpomdp.envs.models.rules import Result, check_function
+from decpomdp.envs.models.values import text_of
+
+MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than the model says
+
+
+class Findings(NamedTuple):
+    rules: dict[str, Any]  # the arguments of Model.from_rules
+    native: Native
+    estimated: bool
+
+
+def explore(
+    make_env: Callable[[], Any],
+    horizon: int,
+    key: Callable[[Any], Any] | None,
+    team_reward: str,
+    deterministic: bool,
+    seed: int,
+    samples: int,
+    max_states: int,
+    processes: int | None,
+) -> Findings:
+    check_function("make_env", make_env)
+    if key is not None:
+        check_function("state", key, "env")
+    if team_reward not in TEAM_REWARDS:
+        raise unknown("team_reward", team_reward, TEAM_REWARDS)
+    flag("deterministic", deterministic)
+    horizon, samples = limits.check_horizon(horizon), whole_number("samples", samples)
+    max_states = whole_number("max_states", max_states, 1, limits.STATES)
+    count = whole_number(
+        "processes", cores() if processes is None else processes, 1, MOST_PROCESSES
+    )
+    rng = random.Random(check_seed(seed))
+    with (
+        global_generators_kept(),
+        progress_bar("exploring") as update,
+        contextlib.closing(Prober(make_env, key, team_reward)) as prober,
+    ):
+        chart = Chart([*map(len, prober.actions)], horizon, max_states)
+        limits.check_shape(1, chart.actions, ())
+        prober.method = Method(fresh=not prober.forgets(rng) and _fresh_ones_agree(prober, rng))
+        survey, as_charted = _survey(prober, chart, samples, count, rng, update)
+    chart = survey.chart
+    varied = survey.noisy or chart.starts.varies or any(own.varies for _, _, own in chart.rows())
+    _warn(survey, belied=deterministic and (varied or not as_charted))
+    return _findings(chart, prober, estimated=varied or not as_charted or not deterministic)
+
+
+def _fresh_ones_agree(prober: Prober, rng: random.Random) -> bool:
+    """Otherwise the reset has noise of its own, and new envs would not help."""
+
+    def first_reset(seed: int) -> Any:
+        prober.close()
+        prober.renew()
+        return prober.reset(seed)
+
+    return all(first_reset(seed) == first_reset(seed) for seed in rng.sample(range(2**20), 12))
+
+
+def _survey(
+    prober: Prober, chart: Chart, samples: int, processes: int, rng: random.Random, update: Update
+) -> tuple[Survey, bool]:
+    """Also whether plain episodes went just as the chart has it."""
+    with contextlib.closing(Workers(prober, processes)) as workers:
+        try:
+            survey = Survey(chart, workers, samples, rng, update)
+            survey.sample_starts()
+            survey.expand()
+            while True:
+                noisy = survey.noisy
+                survey.sample_steps()
+                as_charted = check(survey)
+                if survey.noisy == noisy:
+                    return survey, as_charted
+        except StartOver as error:
+            (prober.method,) = error.args
+    prober.close()
+    prober.renew()
+    blank = Chart(chart.actions, chart.horizon, chart.max_states)
+    blank.observations = chart.observations  # the prober reports each only once
+    return _survey(prober, blank, samples, processes, rng, update)
+
+
+def _warn(survey: Survey, belied: bool) -> None:
+    if belied:
+        message = "the env is random in spite of deterministic=True, so the model is estimated"
+        warnings.warn(message, stacklevel=4)
+    if survey.unseen_starts > MANY_UNSEEN:
+        share = f"{survey.unseen_starts:.0%}"
+        warnings.warn(
+            f"some {share} of resets lead to starts never met; raise samples", stacklevel=4
+        )
+
+
+def _findings(chart: Chart, prober: Prober, estimated: bool) -> Findings:
+    tallies = [chart.starts, *(tally for _, _, tally in chart.rows())]
+    seen = zip(*{arrival.seen for tally in tallies for arrival in tally}, strict=True)
+    texts = [sorted(set(own), key=lambda text: (len(text), text)) for own in seen]
+    names = [[*map(text_of, own)] for own in prober.actions]
+    indices = [{name: index for index, name in enumerate(own)} for own in names]
+    openings: dict[Node, dict[tuple[str, ...], int]] = {}
+    for arrival, count in chart.starts.items():
+        openings.setdefault(chart.nodes[arrival.state], {})[arrival.seen] = count.times
+    keys = Counter(state.key for state in chart.nodes)
+
+    def outcomes(node: Node, actions: tuple[str, ...]) -> Iterator[Result]:
+        tally = node.rows[tuple(map(dict.__getitem__, indices, actions))]
+        trials = tally.trials
+        for arrival, count in tally.items():
+            yield chart.nodes[arrival.state], arrival.seen, count.times / trials, count.reward
+
+    rules = {
+        "start": _shares({node: sum(own.values()) for node, own in openings.items()}),
+        "outcomes": outcomes,
+        "actions": names,
+        "observations": texts,
+        "first_observations": lambda node: _shares(openings[node]),
+        "terminal": lambda node: not node.rows,
+        "legal": lambda node, agent: [
+            names[agent][own] for own in chart.allowed(node.state, agent)
+        ],
+        "agents": prober.driver.agents,
+        "state_name": lambda node: (
+            node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
+        ),
+        "max_states": chart.max_states,
+    }
+    values = tuple(
+        tuple(chart.observations[agent, text] for text in own) for agent, own in enumerate(texts)
+    )
+    native = Native(
+        prober.driver.agents, prober.actions, values, prober.team_reward, prober.driver.turns
+    )
+    return Findings(rules, native, estimated)
+
+
+def _shares(counts: dict[Any, int]) -> dict[Any, float]:
+    total = sum(counts.values())
+    return {key: count / total for key, count in counts.items()}

@@ -1,0 +1,267 @@
+"""Trials in an env: go to a state by its route, and try joint actions there."""
+
+import itertools
+import operator
+import random
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.drivers import Driver, Moment, driver_of
+from decpomdp.envs.models.exploring.records import (
+    END,
+    SEEDS,
+    Arrival,
+    Count,
+    Joint,
+    Leg,
+    Route,
+    State,
+    Tally,
+    same_reward,
+)
+from decpomdp.envs.models.exploring.snapshots import Snapshot, position_of, seed_all
+from decpomdp.envs.models.values import portable, text_of
+
+FIRST_TRIALS = 6  # of a step that may be random, however little it matters
+RETRIES = 50_000  # to meet a state again, where seeds do not bring it back
+RESETS_COMPARED = 60
+
+KEY_ADVICE = (
+    "Let `state` return all that decides what happens next, such as hidden variables, a count of "
+    "the steps if the env ends or changes with it, and noise that was drawn ahead"
+)
+
+
+class Method(NamedTuple):
+    copies: bool = True  # or else each trial replays its route
+    fresh: bool = False  # whether each reset is an env's first, as later ones depend on the past
+
+
+class StartOver(Exception):
+    """With the method in its `args`, as the present one has proven wrong."""
+
+
+class Job(NamedTuple):
+    route: Route  # empty to try the reset
+    trials: Sequence[
+        tuple[Joint | None, int]
+    ]  # how many of each; 0 for as many as it seems to need
+    seed: int
+    noisy: bool  # whether the env has noise that no known generator explains
+    copies: bool = True  # if the method allows them
+
+
+class Report(NamedTuple):
+    tallies: list[Tally]
+    doubt: Joint | None  # that went otherwise in the original than in the copy, with one seed
+    observations: dict[tuple[int, str], Any]  # by agent and text: those that this prober first met
+
+
+class Prober:
+    def __init__(
+        self, make_env: Callable[[], Any], key: Callable[[Any], Any] | None, team_reward: str
+    ) -> None:
+        self.make_env, self.key, self.team_reward = make_env, key or _own_state, team_reward
+        self.method, self._met, self._news = Method(), set[tuple[int, str]](), dict[Any, Any]()
+        self._arrivals: dict[Arrival, Arrival] = {}  # one object for each, to keep reports small
+        self.renew()
+        self.actions = self.driver.actions()
+
+    def renew(self) -> None:
+        self.driver = driver_of(self.make_env(), self.team_reward)
+        self.latest = Snapshot(self.driver)  # its generators are the driver's
+
+    def forgets(self, rng: random.Random) -> bool:
+        """Whether a seeded reset leads to one state, whatever came before."""
+        seeds = [rng.randrange(SEEDS) for _ in range(RESETS_COMPARED)]
+        first = [self.reset(seed) for seed in seeds]
+        return all(
+            self.reset(seed) == self.reset(seed) == own
+            for seed, own in zip(seeds, first, strict=True)
+        )
+
+    def run(self, job: Job) -> Report:
+        rng = random.Random(job.seed)
+        tallies, doubt = self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
+        news, self._news = self._news, {}
+        return Report(tallies, doubt, news)
+
+    def reset(self, seed: int) -> Arrival:
+        seed_all(self.latest.generators, seed)
+        return self._arrival(self.driver, self.driver.reset(seed))
+
+    def step(self, driver: Driver, joint: Joint) -> tuple[Arrival, float]:
+        actions = [*map(operator.getitem, self.actions, joint)]
+        moment = driver.step([getattr(own, "copy", lambda own=own: own)() for own in actions])
+        return self._arrival(driver, moment), moment.reward
+
+    def reach(self, route: Route, rng: random.Random, copies: bool) -> None:
+        """Bring the driver to the route's last state."""
+        copies &= self.method.copies
+        for attempt in range(1 if copies else RETRIES):
+            if self.method.fresh:
+                self.close()
+                self.renew()
+            if self._follow(route, rng, vary=attempt > 0):
+                return
+        if not (copies and self._follow_by_copies(route, rng)):
+            if copies:
+                raise StartOver(self.method._replace(copies=False))
+            raise DecPomdpError(
+                f"the state {route[-1].state.key} cannot be met again. {KEY_ADVICE}"
+            )
+
+    def close(self) -> None:
+        getattr(self.driver.env, "close", lambda: None)()
+
+    def _follow(self, route: Route, rng: random.Random, vary: bool) -> bool:
+        for joint, seed, state in route:
+            seed = rng.randrange(SEEDS) if vary and rng.random() < 0.5 else seed
+            if joint is None:
+                arrival, self.latest = self.reset(seed), Snapshot(self.driver)
+            else:
+                seed_all(self.latest.generators, seed)
+                arrival = self.step(self.driver, joint)[0]
+            if arrival.state != state:
+                return False
+        return True
+
+    def _follow_by_copies(self, route: Route, rng: random.Random) -> bool:
+        """Try each step until it leads where it once did."""
+        if not any(self._follow(route[:1], rng, vary=own > 0) for own in range(RETRIES)):
+            return False
+        for joint, _, state in route[1:]:
+            assert joint is not None
+            self.latest = Snapshot(self.driver)
+            for _ in range(RETRIES):
+                seed_all(self.latest.generators, rng.randrange(SEEDS))
+                copy, arrival, _ = self._step_copy(joint)
+                if arrival.state == state:
+                    self.driver = copy
+                    break
+            else:
+                return False
+        return True
+
+    def _resets(self, job: Job, rng: random.Random) -> Tally:
+        tally, copies = Tally(), self.method.copies
+        for trial in range(job.trials[0][1]):
+            seed = rng.randrange(SEEDS)
+            if self.method.fresh and (trial == 0 or not copies):
+                self.close()
+                self.renew()
+            if self.method.fresh and copies:
+                seed_all(self.latest.generators, seed)
+                arrival = self._in_copy(lambda own, seed=seed: self._arrival(own, own.reset(seed)))
+            else:
+                arrival = self.reset(seed)
+            tally.add(arrival, Count(1, 0.0, 0.0, seed))
+        return tally
+
+    def _steps(self, job: Job, rng: random.Random) -> tuple[list[Tally], Joint | None]:
+        """Every first trial has one seed, so a step that draws nothing needs no seeding."""
+        copies, first_seed = job.copies and self.method.copies, rng.randrange(SEEDS)
+        self.reach(job.route, rng, copies)
+        self.latest, tallies = Snapshot(self.driver), list[Tally]()
+
+        def trial(joint: Joint, seed: int, stale: Sequence[int] | None) -> tuple[Arrival, Count]:
+            if not copies:
+                self.reach(job.route, rng, copies)
+            seed_all(self.latest.generators, seed, stale if copies else None)
+            arrival, reward = (
+                self._step_copy(joint)[1:] if copies else self.step(self.driver, joint)
+            )
+            return arrival, Count(1, reward, 0.0, seed)
+
+        seed_all(self.latest.generators, first_seed)
+        unmoved, firsts = [*map(position_of, self.latest.generators)], []
+        for joint, wanted in job.trials:
+            assert joint is not None
+            tally = Tally()
+            arrival, count = trial(joint, first_seed, None if tallies and tallies[-1].drew else ())
+            firsts.append((joint, arrival, count.reward))
+            tally.add(arrival, count)
+            positions = map(position_of, self.latest.generators)
+            moved = [*itertools.compress(itertools.count(), map(operator.ne, unmoved, positions))]
+            tally.drew = bool(moved)
+            for _ in range((wanted or (FIRST_TRIALS if moved or job.noisy else 1)) - 1):
+                tally.add(*trial(joint, rng.randrange(SEEDS), moved))
+            tallies.append(tally)
+        return tallies, self._doubt(job, copies, first_seed, *rng.choice(firsts), rng)
+
+    def _doubt(
+        self,
+        job: Job,
+        copies: bool,
+        seed: int,
+        joint: Joint,
+        arrival: Arrival,
+        reward: float,
+        rng: random.Random,
+    ) -> Joint | None:
+        """Repeat one trial in the original, which the copies must have left as it was."""
+        if copies and {self._key_of(self.driver), self._in_copy(self._key_of)} != {
+            job.route[-1].state.key
+        }:
+            raise StartOver(self.method._replace(copies=False))
+        if job.noisy:
+            return None
+        if not copies:
+            self.reach(job.route, rng, copies)
+        seed_all(self.latest.generators, seed)
+        again, earned = self.step(self.driver, joint)
+        return None if again == arrival and same_reward(earned, reward) else joint
+
+    def _step_copy(self, joint: Joint) -> tuple[Driver, Arrival, float]:
+        return self._in_copy(lambda copy: (copy, *self.step(copy, joint)))  # type: ignore[no-any-return]
+
+    def _in_copy(self, work: Callable[..., Any]) -> Any:
+        """If the fault is the env's own, it will come again without copies."""
+        try:
+            return work(self.latest.copy())
+        except Exception:
+            raise StartOver(self.method._replace(copies=False)) from None
+
+    def _key_of(self, driver: Driver) -> str:
+        return text_of(self.key(driver.env))
+
+    def _arrival(self, driver: Driver, moment: Moment) -> Arrival:
+        state = END if moment.over else State(self._key_of(driver), moment.allowed)
+        arrival = Arrival(state, tuple(map(text_of, moment.observations)))
+        if arrival not in self._arrivals:
+            for place, value in zip(enumerate(arrival.seen), moment.observations, strict=True):
+                if place not in self._met:
+                    self._met.add(place)
+                    self._news[place] = portable(value)
+        return self._arrivals.setdefault(arrival, arrival)
+
+    def episode(
+        self, route: Route, choose: Callable[[State, int], Joint], horizon: int, rng: random.Random
+    ) -> Iterator[tuple[Route, Joint | None, Arrival, float]]:
+        """Steps without copies, after a route or else a plain reset. Each comes with its route."""
+        if route:
+            self.reach(route, rng, copies=True)
+        else:
+            arrival = self.reset(seed := rng.randrange(SEEDS))
+            yield route, None, arrival, 0.0
+            route, self.latest = (Leg(None, seed, arrival.state),), Snapshot(self.driver)
+        while len(route) <= horizon and route[-1].state != END:
+            joint, seed = choose(route[-1].state, len(route) - 1), rng.randrange(SEEDS)
+            seed_all(self.latest.generators, seed)
+            arrival, reward = self.step(self.driver, joint)
+            yield route, joint, arrival, reward
+            route = (*route, Leg(joint, seed, arrival.state))
+
+
+def _own_state(env: Any) -> Any:
+    for owner in (env, getattr(env, "unwrapped", env)):
+        try:
+            if (state := getattr(owner, "state", None)) is not None:
+                return state() if callable(state) else state
+        except NotImplementedError:
+            pass
+    raise DecPomdpError(
+        "this env has no state(), so from_env needs `state`: a function from the env to a key for "
+        "all that decides what happens next, such as lambda env: env.unwrapped.positions"
+    )

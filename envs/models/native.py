@@ -1,0 +1,112 @@
+"""What a model's indices stand for in the rules or the env that it was made from."""
+
+import contextlib
+import numbers
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.copying import Immutable
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.names import Spaces
+from decpomdp.envs.models.values import Opaque, portable, text_of
+
+# What an agent of an explored env sees while it waits for its turn, and once its episode is over.
+NOTHING = Opaque("(nothing)")
+TEAM_REWARDS = ("mean", "sum")
+
+
+class Lookup:
+    """The index of each of some values."""
+
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.values, self._by_value = values, dict[Any, int]()
+        self._by_text = {text_of(value): index for index, value in enumerate(values)}
+        self._nearest: dict[str, int] = {}
+        with contextlib.suppress(TypeError):
+            self._by_value = {value: index for index, value in enumerate(values)}
+
+    def find(self, value: Any) -> int | None:
+        try:
+            return self._by_value[value]
+        except (KeyError, TypeError, ValueError):
+            return self._by_text.get(text_of(value))
+
+    def nearest(self, value: Any) -> int:
+        """That of the value that differs from this one in the fewest entries."""
+        if (text := text_of(value)) not in self._nearest:
+            given = np.fromiter(_entries(value), float)
+            distance = [
+                np.count_nonzero(own != given) if own.shape == given.shape else len(given) + 1
+                for own in self._known_entries
+            ]
+            real = [not NOTHING.stands_for(own) for own in self.values]
+            self._nearest[text] = int(np.argmin(np.where(real, np.array(distance), np.inf)))
+        return self._nearest[text]
+
+    @cached_property
+    def _known_entries(self) -> list[np.ndarray]:
+        return [np.fromiter(_entries(value), float) for value in self.values]
+
+
+def _entries(value: Any) -> Iterator[float]:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield from value.ravel().tolist()
+    elif isinstance(value, Mapping):
+        for key in sorted(value, key=text_of):
+            yield from _entries(value[key])
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _entries(part)
+    else:
+        real = isinstance(value, numbers.Real)
+        yield float(value if real else zlib.crc32(text_of(value).encode()))
+
+
+@dataclass(frozen=True, eq=False)
+class Native(Immutable):
+    agents: tuple[Any, ...]
+    actions: tuple[Sequence[Any], ...]  # [agent][action]
+    observations: tuple[Sequence[Any], ...]  # [agent][observation]
+    team_reward: str | None = None  # of an explored env: "mean" or "sum"
+    turns: bool = False  # whether a step is one agent's move
+
+    @classmethod
+    def of_names(cls, spaces: Spaces) -> "Native":
+        """A model from arrays or a file has only its names, which may be numbers."""
+
+        def values(names: tuple[str, ...]) -> Sequence[Any]:
+            counted = tuple(range(len(names)))
+            return counted if names == tuple(map(str, counted)) else names
+
+        actions, observations = map(values, spaces.actions), map(values, spaces.observations)
+        return cls(spaces.agents, tuple(actions), tuple(observations))
+
+    @property
+    def explored(self) -> bool:
+        return self.team_reward is not None
+
+    @cached_property
+    def action_lookups(self) -> list[Lookup]:
+        return [*map(Lookup, self.actions)]
+
+    @cached_property
+    def observation_lookups(self) -> list[Lookup]:
+        return [*map(Lookup, self.observations)]
+
+    def action(self, agent: int, index: int) -> Any:
+        if isinstance(action := self.actions[agent][index], Opaque):
+            raise DecPomdpError(
+                f"the action {action.text} was an object, of which a stored model keeps only the "
+                "name. Build the model from its rules again, or use indices"
+            )
+        return action.copy() if isinstance(action, np.ndarray) else action
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Values of local classes must not keep a model from being pickled."""
+        actions, observations = portable((self.actions, self.observations))
+        return vars(replace(self, actions=actions, observations=observations))

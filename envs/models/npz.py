@@ -1,0 +1,194 @@
+"""The file that holds any model: NumPy's arrays and a JSON header, described in docs/formats.md."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from decpomdp.core import limits
+from decpomdp.core.arrays import Flags, Floats
+from decpomdp.core.errors import DecPomdpError, flag, unknown
+from decpomdp.core.files import FilePath, parse_json, write_file
+from decpomdp.envs.models.conditions import Conditions
+from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.native import TEAM_REWARDS, Native
+from decpomdp.envs.models.summaries import further_arrays
+from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.validation import FLOAT_NOISE
+from decpomdp.envs.models.values import from_json, to_json
+
+FORMAT, VERSION = "decpomdp-model", 1
+MOST_BYTES = 32 * limits.ENTRIES + limits.FILE_BYTES  # unpacked: the largest table, and the rest
+COLUMN_TYPES = (np.int64, np.int32, np.int32, np.float64, np.float64)
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, MemoryError)
+
+Arrays = Mapping[str, np.ndarray]
+T = TypeVar("T")
+
+
+class Stored(NamedTuple):
+    """A Model's fields, but for its scene, which is code."""
+
+    names: Names
+    start: Floats
+    table: Table
+    discount: float
+    conditions: Conditions
+    native: Native | None
+    estimated: bool
+    horizon: int | None
+
+
+def write(path: FilePath, model: Stored) -> None:
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    header |= {
+        key: getattr(model.names, key) for key in ("agents", "states", "actions", "observations")
+    }
+    header |= {key: getattr(model, key) for key in ("discount", "estimated", "horizon")}
+    if native := model.native:
+        header["native"] = {"team_reward": native.team_reward, "turns": native.turns}
+        header["native"]["agents"] = [*map(to_json, native.agents)]
+        for kind in ("actions", "observations"):  # as text, in which 1.0 stays 1.0
+            values = [[*map(to_json, own)] for own in getattr(native, kind)]
+            header["native"][kind] = json.dumps(values)
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    arrays |= (
+        {"start": model.start}
+        | model.table._asdict()
+        | further_arrays(model.names, model.conditions)
+    )
+    data = io.BytesIO()
+    np.savez_compressed(data, **arrays)
+    write_file(path, data.getvalue())
+
+
+def is_npz(path: FilePath) -> bool:
+    """By its name, or else by its first bytes. Only a plain file can be read twice."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        return os.fspath(path).lower().endswith(".npz") or file.read(4) == b"PK\x03\x04"
+
+
+def read(path: FilePath, make: Callable[..., T]) -> T:
+    """`make` gets the fields of Stored by name."""
+    arrays = _unpacked(path)
+    text = arrays["header"].tobytes().decode(errors="replace") if "header" in arrays else "0"
+    header = parse_json(text, path, FORMAT, VERSION)
+    try:
+        return make(**_parsed(header, arrays)._asdict())
+    except KeyError as error:
+        raise DecPomdpError(f"{path}: damaged model file: {error} is missing") from None
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise DecPomdpError(f"{path}: damaged model file: {error}") from None
+
+
+def _unpacked(path: FilePath) -> Arrays:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.check_size("bytes", size, MOST_BYTES)
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), False)
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+    except (*DAMAGE, OSError, ValueError) as error:
+        raise DecPomdpError(f"{path}: damaged model file: {error}") from None
+
+
+def _parsed(header: dict[str, Any], arrays: Arrays) -> Stored:
+    """Kernels trust a model, so all is checked."""
+    spaces = header["actions"], header["observations"], header["agents"]
+    occurring = None
+    if "occurring" in arrays:
+        occurring = _array(arrays, "occurring", np.int64, len(arrays["occurring"]), len(spaces[0]))
+    names = Names.checked(header["states"], *spaces, occurring)
+    if occurring is not None:
+        inside = (occurring >= 0) & (occurring < names.observation_counts)
+        in_order = np.array_equal(occurring, np.unique(occurring, axis=0))
+        _require(inside.all() and in_order, "occurring is out of range or out of order")
+    states, start = len(names.states), _array(arrays, "start", np.float64, len(names.states))
+    _require((start >= 0).all() and abs(start.sum() - 1) < FLOAT_NOISE, "start is no distribution")
+    table = _table(arrays, "", names, names.joint_actions * states)
+    conditions = _conditions(arrays, names)
+    dead = np.flatnonzero(~conditions.live_rows(names))
+    only = table.first[dead]
+    stays = (table.first[dead + 1] == only + 1) & (table.next_state[only] == dead % states)
+    _require(stays.all() and not table.reward[only].any(), "a dead row leads on")
+    native = None if header.get("native") is None else _native(header["native"], names)
+    horizon = None if header["horizon"] is None else limits.check_horizon(header["horizon"])
+    estimated = flag("estimated", header["estimated"])
+    return Stored(names, start, table, header["discount"], conditions, native, estimated, horizon)
+
+
+def _table(arrays: Arrays, prefix: str, names: Names, rows: int) -> Table:
+    first = _array(arrays, f"{prefix}first", np.int64, rows + 1)
+    _require(first[0] == 0 and (first[1:] > first[:-1]).all(), f"{prefix}first does not rise")
+    limits.check_entries(int(first[-1]))
+    columns = zip(Table._fields[1:], COLUMN_TYPES[1:], strict=True)
+    table = Table._make(
+        [first, *(_array(arrays, prefix + name, kind, first[-1]) for name, kind in columns)]
+    )
+    states, seen = len(names.states), len(names.observation_parts())
+    for _, block in table.blocks():
+        key = (block.rows() * states + block.next_state) * seen + block.observation
+        total = np.add.reduceat(block.probability, block.first[:-1])
+        checks = {
+            "next_state": (block.next_state >= 0) & (block.next_state < states),
+            "observation": (block.observation >= 0) & (block.observation < seen),
+            "probability": (block.probability > 0).all() & (np.abs(total - 1) < FLOAT_NOISE),
+            "reward": np.abs(block.reward) <= limits.REWARD,
+        }
+        for name, passed in checks.items():
+            _require(passed.all(), f"{prefix}{name} is out of range")
+        _require((key[1:] >= key[:-1]).all(), "outcomes are out of order")
+    return table
+
+
+def _conditions(arrays: Arrays, names: Names) -> Conditions:
+    states, opening, terminal = len(names.states), None, None
+    allowed: tuple[Flags, ...] | None = None
+    if any(name.startswith("opening_") for name in arrays):
+        opening = _table(arrays, "opening_", names, states)
+        _require((opening.next_state == opening.rows()).all(), "an opening leaves its state")
+    if "terminal" in arrays:
+        terminal = _array(arrays, "terminal", np.bool_, states)
+    if any(name.startswith("allowed_") for name in arrays):
+        counts = enumerate(names.action_counts)
+        allowed = tuple(
+            _array(arrays, f"allowed_{own}", np.bool_, states, count) for own, count in counts
+        )
+        _require(all(own.any(axis=1).all() for own in allowed), "a state allows no action")
+    return Conditions(opening, terminal, allowed)
+
+
+def _native(given: dict[str, Any], names: Names) -> Native:
+    actions, observations = (
+        tuple(tuple(map(from_json, own)) for own in json.loads(given[kind]))
+        for kind in ("actions", "observations")
+    )
+    agents, team_reward = tuple(map(from_json, given["agents"])), given["team_reward"]
+    if team_reward not in (None, *TEAM_REWARDS):
+        raise unknown("team_reward", team_reward, TEAM_REWARDS)
+    sizes = len({*agents}), (*map(len, actions),), (*map(len, observations),)
+    fitting = len(names.agents), names.action_counts, names.observation_counts
+    _require(sizes == fitting, "its native values do not match its names")
+    return Native(agents, actions, observations, team_reward, flag("turns", given["turns"]))
+
+
+def _array(arrays: Arrays, name: str, kind: Any, *shape: int) -> Any:
+    array = arrays[name]
+    fits = array.shape == shape and np.can_cast(array.dtype, kind, "equiv")
+    _require(fits, f"{name} must be {np.dtype(kind)} with shape {tuple(map(int, shape))}")
+    return np.ascontiguousarray(array, kind)
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise DecPomdpError(otherwise)

@@ -1,0 +1,11 @@
+"""The penalty game (Claus and Boutilier, 1998).
+
+One step. There are two best joint actions, and agents who aim for different ones get `penalty`.
+"""
+
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.matrix_games import matrix_game
+
+
+def penalty(*, penalty: float = -100.0) -> Model:
+    return matrix_game([[10, 0, penalty], [0, 2, 0], [penalty, 0, 10]])

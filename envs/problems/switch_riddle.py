@@ -1,0 +1,58 @@
+"""The switch riddle (Foerster and others, 2016).
+
+Each day one of the `agents`, drawn at random, is in a room with a light, which at first is off. It
+may turn the light on or off, or tell the warden that all have been in the room. That ends the
+episode, for 1 if it is true and -1 if not. The paper's horizon is 4 n - 6 days for n agents.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from decpomdp.core.errors import whole_number
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.rules import Result
+
+ACTIONS = ("none", "on", "off", "tell")
+MOST_AGENTS = 6
+
+
+class Room(NamedTuple):
+    visitor: int
+    light: bool
+    been: frozenset[int]  # the visitor too
+
+
+def switch_riddle(*, agents: int = 3) -> Model:
+    team = range(whole_number("agents", agents, 1, MOST_AGENTS))
+
+    def views(room: Room) -> list[str]:
+        inside = "light-on" if room.light else "light-off"
+        return [inside if agent == room.visitor else "outside" for agent in team]
+
+    def outcomes(room: Room, actions: tuple[str, ...]) -> Iterator[Result]:
+        action = actions[room.visitor]
+        if action == "tell":
+            yield None, ["outside"] * agents, 1, 1 if len(room.been) == agents else -1
+            return
+        for visitor in team:
+            light = room.light if action == "none" else action == "on"
+            following = Room(visitor, light, room.been | {visitor})
+            yield following, views(following), 1 / agents, 0
+
+    return Model.from_rules(
+        {Room(visitor, False, frozenset([visitor])): 1 / agents for visitor in team},
+        outcomes,
+        actions=[ACTIONS] * agents,
+        observations=[("outside", "light-off", "light-on")] * agents,
+        first_observations=views,
+        terminal=lambda room: room is None,
+        legal=lambda room, agent: ACTIONS if agent == room.visitor else ["none"],
+        state_name=_name,
+    )
+
+
+def _name(room: Room | None) -> str:
+    if room is None:
+        return "over"
+    been = "".join(map(str, sorted(room.been)))
+    return f"visitor-{room.visitor}_light-{'on' if room.light else 'off'}_been-{been}"

@@ -1,0 +1,29 @@
+"""Plan for Level-Based Foraging, and check the plan there. It needs: pip install lbforaging
+
+python examples/plan_foraging.py [SIGHT]
+"""
+
+import sys
+
+from lbforaging.foraging import ForagingEnv
+
+import decpomdp
+
+
+def make_env():
+    """Two players of level 1 on 5 by 5 cells, who must load one food together."""
+    sight = int(sys.argv[1]) if sys.argv[1:] else 1
+    levels = {"min_player_level": 1, "max_player_level": 1, "min_food_level": 1, "max_food_level": None}
+    sizes = {"players": 2, "field_size": (5, 5), "max_num_food": 1, "max_episode_steps": 8}
+    return ForagingEnv(**levels, **sizes, sight=sight, force_coop=True)
+
+
+def state(env):
+    return env.field, [player.position for player in env.players]
+
+
+model = decpomdp.Model.from_env(make_env, horizon=8, state=state, team_reward="sum")
+solution = decpomdp.solve(model, horizon=8, time_limit=30, progress=True)
+found = decpomdp.evaluate(model, solution.policy, env=make_env())
+print(model, solution, sep="\n")
+print(f"In the env itself: {found.mean:.4f} ± {found.standard_error:.4f}")

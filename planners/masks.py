@@ -1,0 +1,60 @@
+"""Whether a policy keeps to a model's masks, and the random policy that does."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from decpomdp.core.arrays import Flags, Ints
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.conditions import first_symbols, forbidden
+from decpomdp.envs.models.model import Model
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import edge_chances, first_nodes
+from decpomdp.policies.graph import END, Graph
+
+
+def random_graph_of(model: Model, agent: int) -> Graph:
+    """Uniform over the allowed actions, with a node for each mask."""
+    shape = (len(model.observations[agent]) + 1, len(model.actions[agent]))
+    masks = np.ones(shape, bool) if model.masks is None else model.masks[agent]
+    distinct, node = np.unique(masks, axis=0, return_inverse=True)
+    (*edges, first), choices = node.ravel().tolist(), distinct.sum(axis=1)
+    return Graph(
+        np.append(0, choices.cumsum()),
+        distinct.nonzero()[1],
+        (1 / choices).repeat(choices),
+        np.tile(edges, (choices.sum(), 1)),
+        first if model.conditions.opening is None else tuple(edges),
+    )
+
+
+def check_allowed(model: Model, graphs: Sequence[Graph], horizon: int) -> None:
+    """Refuse a policy that can come to take a forbidden action. Most have no such edge at all."""
+    if model.masks is None:
+        return
+    state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
+    symbols, chances = symbols[model.conditions.going_on(model.names)[state]], None
+    for agent, (graph, masks) in enumerate(zip(graphs, model.masks, strict=True)):
+        faulty = np.logical_or.reduceat(~masks[:, graph.action], graph.first[:-1], axis=1)
+        check = partial(_check, model, agent, graph, faulty)
+        check(symbols[:, agent], first_nodes(graph, symbols[:, agent]))
+        edges = faulty[np.arange(len(masks) - 1), graph.next_node] & (graph.next_node != END)
+        if edges.any() and horizon > 1:
+            chances = chances or interruptible(partial(edge_chances, model, graphs, 0, horizon - 1))
+            choice, seen = np.nonzero(edges & (chances[agent][: len(edges), :-1] > 0))
+            check(seen, graph.next_node[choice, seen])
+
+
+def _check(
+    model: Model, agent: int, graph: Graph, faulty: Flags, symbols: Ints, nodes: Ints
+) -> None:
+    """`faulty` is [symbol, node]."""
+    assert model.masks is not None
+    for case in np.flatnonzero(faulty[symbols, nodes])[:1]:
+        mask, actions = (
+            model.masks[agent][symbols[case]],
+            graph.action[graph.choices_of(nodes[[case]])],
+        )
+        reason = forbidden(model.names, agent, symbols[case], actions[~mask[actions]][0], mask)
+        raise DecPomdpError(f"this policy can take a forbidden action: {reason}")

@@ -191,7 +191,7 @@ def _walk(
                 note_rule(notes, min(lower, bound), rule)  # the heuristic may be below the exit
             closed = max(closed, bound if beats(bound, floor) else min(bound, floor))
             depth -= 1
-        depth, bound = next_node(path, depth, rule)
+        depth, bound = next_node(path, stage.game, depth, rule)
     notes[UPPER] = max(min(notes[UPPER], closed), notes[LOWER])
 
 

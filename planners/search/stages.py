@@ -8,6 +8,7 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.indices import best_index, descending
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Occupancies
 from decpomdp.planners.search.context import Context, payoffs_from
@@ -87,19 +88,49 @@ def new_path(game: Game, rule: Ints, choices: int, scratch: Scratch) -> Path:
 
 
 @leaf
-def next_node(path: Path, depth: int, rule: Ints) -> tuple[int, float]:
+def next_node(path: Path, game: Game, depth: int, rule: Ints) -> tuple[int, float]:
     """Take the most promising action that waits at this depth, or else at the nearest one above.
 
     Returns the depth below it, and its bound. At the walk's end the depth is NONE.
     """
     while depth >= 0:
-        action = best_index(path.waiting[depth])
+        action = _most_telling(path.waiting[depth], game, rule, path.agent[depth], path.type[depth])
         bound, path.waiting[depth, action] = path.waiting[depth, action], -np.inf
         rule[path.agent[depth], path.type[depth]] = action if bound > -np.inf else NONE
         if bound > -np.inf:
             return depth + 1, min(bound, path.bound[depth])
         depth -= 1
     return NONE, 0.0
+
+
+@leaf
+def _most_telling(bounds: Floats, game: Game, rule: Ints, agent: int, own: int) -> int:
+    """Of the actions with the best bound, the first that best sets a type apart from its like.
+
+    The bounds tell the team everything soon, so they cannot see what an action would give away.
+    """
+    best = first = best_index(bounds)
+    fewest = NONE
+    for action in range(len(bounds) if bounds[first] > -np.inf else 0):
+        if fewest and action != first and not beats(bounds[first], bounds[action]):
+            fewest = _confusions(game, rule, agent, own, first) if fewest == NONE else fewest
+            confusions = _confusions(game, rule, agent, own, action) if fewest else 0
+            if confusions < fewest:
+                best, fewest = action, confusions
+    return best
+
+
+@leaf
+def _confusions(game: Game, rule: Ints, agent: int, own: int, action: int) -> int:
+    """How often a teammate, as it is in this type's first case, meets another with that action."""
+    example, count = 0, 0
+    while game.types[example, agent] != own:
+        example += 1
+    for types in game.types:
+        if types[agent] != own and rule[agent, types[agent]] == action:
+            for other in range(len(types)):
+                count += types[other] == game.types[example, other]
+    return count
 
 
 @kernel

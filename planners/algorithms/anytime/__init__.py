@@ -33,10 +33,11 @@ from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy
 
-WORK_A_STEP, FULL_STEPS = 1e8, 100  # the default budget: a few seconds for so many steps or more
+# The default budget: so much a step, or more for a table of over so many entries, within these ends.
+WORK_A_STEP, LARGE_TABLE, LEAST_WORK, MOST_WORK = 1e8, 40_000, 2e9, 1e10
 
 # Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The
-# first comes after this share of the default work and gets that share; each next, so many times it.
+# first comes after this share of the steps' work and gets that share; each next, so many times it.
 BOUND_AFTER, BOUND_WORK = 0.075, 0.02
 LATER, LONGER = 4, 3
 
@@ -51,9 +52,10 @@ def plan(
 ) -> None:
     if start is not None:
         offer_start(task, start)
-    work = effort * WORK_A_STEP * min(task.horizon, FULL_STEPS)
-    budget = task.budget.fork(work if task.budget.seconds == math.inf else math.inf)
-    improve(task, budget, width, threads, default_work=work)
+    work, size = min(WORK_A_STEP * task.horizon, MOST_WORK), len(task.tables.transitions.column)
+    whole = effort * min(max(work * max(size / LARGE_TABLE, 1), LEAST_WORK), MOST_WORK)
+    budget = task.budget.fork(whole if task.budget.seconds == math.inf else math.inf)
+    improve(task, budget, width, threads, default_work=effort * work)
 
 
 def improve(

@@ -160,7 +160,8 @@ class Rounds(Turns):
             if due.pop(agent, None) != text_of(self.env.observe(agent)):
                 raise DecPomdpError(
                     f"the env's metadata say is_parallelizable, but {agent} moves twice in a round "
-                    "or sees the others' moves. Set that to False, and a step will be one move"
+                    "or sees the others' moves. Use its parallel env; or set that to False, and a "
+                    "step will be one move"
                 )
             reward += self._move(actions)
         return self._next(reward)

@@ -56,7 +56,7 @@ class JointIndex(dict[tuple[Hashable, ...], int]):
         return self.setdefault(seen, len(self))
 
     def observations(self) -> list[Sequence[Hashable]]:
-        return self.listed or [list(own) or [None] for own in self.own]
+        return self.listed or [tuple(own) or (None,) for own in self.own]
 
     def finish(self, *tables: Table) -> Ints | None:
         """Give the tables their final numbers. Returns what Names is to list."""

@@ -33,7 +33,7 @@ from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy
 
-# The default budget: so much a step, or more for a table of over so many entries, within these ends.
+# The default budget: so much a step, more for a table of over so many entries, within these ends.
 WORK_A_STEP, LARGE_TABLE, LEAST_WORK, MOST_WORK = 1e8, 40_000, 2e9, 1e10
 
 # Upper bounds are sought at points that no time limit moves, so a longer one delays no proof. The

@@ -1,0 +1,27 @@
+"""Plan for PettingZoo's Pursuit, whose evader moves at random. It needs: pip install pygame-ce
+
+python examples/plan_pursuit.py
+"""
+
+import pettingzoo
+
+import decpomdp
+
+HORIZON = 6
+
+
+def make_env():
+    """Two pursuers on 4 by 4 cells, who must both step on the evader."""
+    sizes = {"x_size": 4, "y_size": 4, "n_pursuers": 2, "n_evaders": 1, "obs_range": 3}
+    return pettingzoo.make("parallel", "sisl/pursuit", **sizes, surround=False, max_cycles=HORIZON)
+
+
+def state(env):
+    world = env.unwrapped.env
+    return [agent.current_position() for agent in world.pursuers + world.evaders]
+
+
+model = decpomdp.Model.from_env(make_env, HORIZON, state)
+solution = decpomdp.solve(model, HORIZON, progress=True)
+found = decpomdp.evaluate(model, solution.policy, env=make_env(), episodes=3000)
+print(model, solution, decpomdp.evaluate(model, "random"), found, sep="\n")

@@ -11,8 +11,8 @@ HORIZON = 6
 
 
 def make_env():
-    """Two pursuers on 4 by 4 cells, who must both step on the evader."""
-    sizes = {"x_size": 4, "y_size": 4, "n_pursuers": 2, "n_evaders": 1, "obs_range": 3}
+    """Two pursuers on 3 by 3 cells, who must both step on the evader."""
+    sizes = {"x_size": 3, "y_size": 3, "n_pursuers": 2, "n_evaders": 1, "obs_range": 3}
     return pettingzoo.make("parallel", "sisl/pursuit", **sizes, surround=False, max_cycles=HORIZON)
 
 
@@ -21,7 +21,7 @@ def state(env):
     return [agent.current_position() for agent in world.pursuers + world.evaders]
 
 
-model = decpomdp.Model.from_env(make_env, HORIZON, state)
+model = decpomdp.Model.from_env(make_env, HORIZON, state, samples=100_000)
 solution = decpomdp.solve(model, HORIZON, progress=True)
 found = decpomdp.evaluate(model, solution.policy, env=make_env(), episodes=3000)
 print(model, solution, decpomdp.evaluate(model, "random"), found, sep="\n")

@@ -284,3 +284,8 @@ def test_native_controllers_need_their_model_and_its_observations():
         first.act("roar")
     with refused("need the model"):
         policy.controllers(native=True)
+
+
+def test_a_report_stops_drawing_where_all_episodes_have_ended(cli, tmp_path):
+    cli("report", "tiny_hanabi", "--horizon", 14, "--points", 1, "--planner", "baga")
+    assert "<h2>The policy of baga</h2>" in (tmp_path / "report.html").read_text()

@@ -33,12 +33,12 @@ def test_built_ins_equal_their_public_files(name, parameters, file):
     assert (ours.fingerprint, ours.discount) == (theirs.fingerprint, 1)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if keyword_defaults(PROBLEMS[name])])
 def test_every_probability_and_reward_parameter_matters(name):
     """A problem that has none is tried on its counts."""
     defaults = keyword_defaults(PROBLEMS[name])
     changes = {key: value / 2 for key, value in defaults.items() if isinstance(value, float)}
-    changes = changes or {key: value - 1 for key, value in defaults.items()}
+    changes = changes or {key: "A" if key == "game" else own - 1 for key, own in defaults.items()}
     fingerprints = {
         decpomdp.load(name, **{key: value}).fingerprint for key, value in changes.items()
     }

@@ -1,5 +1,8 @@
+import gymnasium
+import numpy as np
 import pytest
-from conftest import refused
+from conftest import built_in, refused
+from user_envs import Doors
 
 import decpomdp
 
@@ -48,3 +51,71 @@ def test_an_unclear_encoding_is_refused():
         decpomdp.evaluate("tiger", learner, 4)
     with refused("fits no one-hot encoding at horizon 5"):
         decpomdp.evaluate("tiger", learner, 5)
+
+
+def test_maskable_ppo_finds_the_masks_and_is_judged_with_them():
+    contrib, model = pytest.importorskip("sb3_contrib"), built_in("tiny_hanabi")
+    mates = decpomdp.solve(model, 2).policy.controllers()
+    env = decpomdp.agent_env(model, 2, agent=1, teammates=mates)
+    learner = contrib.MaskablePPO("MlpPolicy", env, n_steps=128, seed=0).learn(256)
+
+    def predicting(seen):
+        return learner.predict(seen, action_masks=model.masks[1][seen])[0]
+
+    exact = decpomdp.evaluate(model, [mates["agent_0"], learner], 2).exact
+    sampled = decpomdp.evaluate(model, [mates["agent_0"], predicting], 2, episodes=1000)
+    assert abs(sampled.mean - exact) < 4 * sampled.standard_error
+
+
+class Unmasked(Doors):
+    def action_space(self, agent):
+        return gymnasium.spaces.Discrete(2)
+
+    def observe(self, hint, sign):
+        return {"scout": np.float32([hint]), "walker": np.float32([sign])}
+
+    def step(self, actions):
+        return super().step({agent: 2 + own if self.time else 1 for agent, own in actions.items()})
+
+
+def test_a_learner_of_a_users_env_has_an_exact_value_in_its_model():
+    spaces = gymnasium.make("CartPole-v1").unwrapped
+    spaces.observation_space = gymnasium.spaces.Box(0, 3, (1,))
+    learner, model = (
+        sb3.PPO("MlpPolicy", spaces, seed=0),
+        decpomdp.Model.from_env(Unmasked, 3, samples=20_000),
+    )
+    found = decpomdp.evaluate(model, learner, env=Unmasked(), episodes=2000)
+    predicting = [lambda seen: learner.predict(seen, deterministic=True)[0]] * 2
+    options = {"observation": "native", "deterministic": True}
+    greedy = [decpomdp.evaluate(model, own, **options).exact for own in (learner, predicting)]
+    assert (found.mean, greedy[0]) == (
+        pytest.approx(found.exact, abs=0.05),
+        pytest.approx(greedy[1]),
+    )
+
+
+@pytest.mark.parametrize("processes", [0, 2])
+def test_supersuits_clones_differ_and_repeat_for_a_seed(processes):
+    supersuit = pytest.importorskip("supersuit")
+
+    def sounds(seed):
+        env = decpomdp.parallel_env("tiger", 50, observation="one_hot")
+        env.reset(seed=seed)
+        clones = supersuit.concat_vec_envs_v1(
+            supersuit.pettingzoo_env_to_vec_env_v1(env), 4, processes
+        )
+        clones.reset()
+        heard = np.array([clones.step(np.zeros(8, int))[0][::2, 0] for _ in range(40)])
+        clones.close()
+        return [tuple(own) for own in heard.T]
+
+    assert len({*sounds(1), *sounds(2)}) == 8
+    assert sounds(1) == sounds(1)
+
+
+def test_torchrl_keeps_to_the_masks():
+    libs = pytest.importorskip("torchrl.envs.libs.pettingzoo")
+    env = decpomdp.parallel_env("trade_comm", 4, observation="one_hot")
+    wrapped = libs.PettingZooWrapper(env, use_mask=True, categorical_actions=True)
+    assert [len(wrapped.rollout(9)) for _ in range(5)] == [4] * 5

@@ -28,6 +28,16 @@ METADATA = {"render_modes": RENDER_MODES, "render_fps": FRAMES_A_SECOND}
 Source = Simulated | FilePath
 
 
+class AllowedActions(spaces.Discrete):
+    """Unless it is told otherwise, it samples among the actions that are allowed just now."""
+
+    mask: NDArray[np.int8] | None = None
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        untold = mask is None and probability is None
+        return super().sample(self.mask if untold else mask, probability)
+
+
 class Episode:
     """See parallel_env for the arguments."""
 
@@ -55,7 +65,9 @@ class Episode:
         self.masks, self._can_end = model.simulator.masks, model.simulator.can_end
         self.encoding = Encoding(names, self.horizon, observation, history, own_actions)
         self.observation_spaces = [*map(self.encoding.space, range(len(names.agents)))]
-        self.action_spaces = [spaces.Discrete(count) for count in names.action_counts]
+        self.action_spaces: list[Any] = [
+            *map(AllowedActions if self.masks else spaces.Discrete, names.action_counts)
+        ]
         state_size = model.simulator.state_size + self.horizon + 1
         self.state_space = spaces.Box(0, 1, (state_size,), np.float32)
         self.start_symbols = tuple(map(np.int64, names.observation_counts))
@@ -77,6 +89,8 @@ class Episode:
         self.windows = self.encoding.windows()
         for window in self.windows:
             window.begin(self.seen[window.agent])
+        if self.masks:
+            self._tell_spaces()
         if self.render_mode == "human":
             self.render()
 
@@ -99,6 +113,8 @@ class Episode:
         self._weight *= simulator.discount
         for window in self.windows:
             window.push(chosen[window.agent], self.seen[window.agent])
+        if self.masks:
+            self._tell_spaces()
         self.time += 1
         # The horizon is part of the problem, so reaching it is no truncation.
         ended = self.time == self.horizon or (
@@ -155,6 +171,10 @@ class Episode:
     def require_start(self, method: str) -> None:
         if not self.started:
             raise DecPomdpError(f"{method}() was called before the first reset; call reset()")
+
+    def _tell_spaces(self) -> None:
+        for space, mask in zip(self.action_spaces, self.masks_after(self.seen), strict=True):
+            space.mask = mask
 
     def _check_masks(self, masks: Masks, chosen: tuple[int, ...]) -> None:
         for agent, (seen, action) in enumerate(zip(self.seen, chosen, strict=True)):

@@ -55,7 +55,8 @@ def _text(value: Any) -> str:
         return f"[{' '.join(map(_text, value))}]"
     if isinstance(value, Mapping):
         pairs = (f"{_text(key)}: {_text(own)}" for key, own in value.items())
-        return f"{{{', '.join(sorted(pairs))}}}"
+        telling = sorted(pairs, key=lambda pair: (pair.startswith("'action_mask'"), pair))
+        return f"{{{', '.join(telling)}}}"
     if isinstance(value, Set):
         return f"{{{' '.join(sorted(map(_text, value)))}}}"
     return _object(value)

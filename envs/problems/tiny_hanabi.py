@@ -31,6 +31,7 @@ def tiny_hanabi(*, game: str = "E") -> Model:
         raise unknown("game", game, PAYOFFS)
     words = PAYOFFS[game.upper()].split()
     cards, choices = round(len(words) ** 0.5), round(len(words[0]) ** 0.5)
+    faces = [f"card-{card}" for card in range(cards)]
     moves = [f"play-{choice}" for choice in range(choices)]
 
     def outcomes(history: History, actions: tuple[str, ...]) -> Iterator[Result]:
@@ -47,7 +48,8 @@ def tiny_hanabi(*, game: str = "E") -> Model:
         dict.fromkeys(product(range(cards), repeat=2), 1 / cards**2),
         outcomes,
         actions=[[*moves, WAIT]] * 2,
-        first_observations=lambda history: [f"card-{card}" for card in history],
+        observations=[[*faces, *moves, "nothing"]] * 2,  # alike, so that agents can share a network
+        first_observations=lambda history: [faces[card] for card in history],
         terminal=lambda history: not history,
         legal=lambda history, agent: moves if agent == len(history) - 2 else [WAIT],
         state_name=_name,

@@ -86,8 +86,11 @@ def _policy_sections(model: Model, row: Row, policy: Policy, seed: int) -> dict[
 
     steps, pages = min(row.horizon, SHOWN_STEPS), []
     for first in range(1, max(steps, 2), STEPS - 1):  # each window begins where the last one ends
-        pages.append(f'<div class="wide">{drawings.as_svg(outlines(policy, model, first))}</div>')
-        if sum(map(len, pages)) > DRAWN_LETTERS:
+        window = outlines(policy, model, first)
+        pages.append(f'<div class="wide">{drawings.as_svg(window)}</div>')
+        if len(window[0].layers) < STEPS:  # every episode has ended
+            first = steps
+        if first == steps or sum(map(len, pages)) > DRAWN_LETTERS:
             break
     frames = itertools.islice(episode_frames(model, policy, row.horizon, seed), steps + 1)
     return {

@@ -59,4 +59,6 @@ class Original:
         if allowed == () and self.native.turns:
             return None
         actions = np.arange(len(self.native.actions[agent]))
-        return controller.act(seen, actions >= 0 if not allowed else np.isin(actions, allowed))
+        return controller.act_within(
+            seen, actions >= 0 if not allowed else np.isin(actions, allowed)
+        )

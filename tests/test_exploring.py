@@ -26,7 +26,16 @@ def doors():
 
 @pytest.mark.parametrize(
     "kind",
-    ["Doors", "WithGlobalNoise", "WithHiddenNoise", "WithClosure", "WithViews", "WithMemory"],
+    [
+        "Doors",
+        "WithGlobalNoise",
+        "WithHiddenNoise",
+        "WithClosure",
+        "WithViews",
+        "WithSharedState",
+        "WithCoroutine",
+        "WithMemory",
+    ],
 )
 def test_the_plan_earns_its_value_however_the_env_is_written(kind):
     make, before = getattr(user_envs, kind), random.getstate()
@@ -135,8 +144,47 @@ def test_a_key_that_leaves_something_out_is_refused(make, key, message):
         explore(make, 3, key, samples=60_000)
 
 
+class Paid(Corridor):
+    """At its time limit it pays for one move in one place, and before that by a float32 score."""
+
+    def step(self, actions):
+        before = np.float32(0.1) * np.float32(self.time)
+        seen, _, won, cut, info = super().step(actions)
+        bonus = cut and self.place == 17 and actions[1].all() and actions[0]
+        return seen, np.float32(0.1) * np.float32(self.time) - before + 10 * bonus, won, cut, info
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_reward_at_the_time_limit_is_noticed_and_rounding_is_not(seed):
+    make = partial(Paid, length=40, limit=30)
+    assert not explore(make, 29, deterministic=True, seed=seed).estimated
+    with refused("key leaves something out.*earns 0.1 in one and 10.1 in the other"):
+        explore(make, 30, deterministic=True, seed=seed)
+
+
+def test_a_reset_that_always_takes_one_seed_gets_a_warning():
+    class Stuck(Doors):
+        def reset(self, seed=None, options=None):
+            return super().reset(42)
+
+    with pytest.warns(UserWarning, match="the same seed every time"):
+        explore(Stuck, 3)
+
+
+def test_a_mask_for_each_part_of_an_action_is_read_so():
+    class Masked(Corridor):
+        def observe(self):
+            return self.place, {"action_mask": (np.int8([1, 1]), np.int8([1, 0]))}
+
+    model = explore(Masked, 3)
+    second = decpomdp.solve(model, 3).policy.controllers(model, native=True)["agent_1"]
+    assert model.masks[1].tolist().count([True, False, True, False]) == 1
+    assert second.act(Masked().reset()[0][1]).tolist() == [1, 0]
+
+
 def test_an_env_of_turns_is_played_in_its_own_loop():
-    model = explore(Relay, 3)
+    with pytest.warns(UserWarning, match="9 knows how many moves it has waited"):
+        model = explore(Relay, 3)
     solution, env = decpomdp.solve(model, 3), Relay()
     controllers = solution.policy.controllers(model, native=True)
     assert (solution.value, [*controllers]) == (pytest.approx(1), [7, 9])
@@ -232,6 +280,11 @@ class Steering(Corridor):
     action_space = spaces.Tuple([spaces.Box(0, 1)])
 
 
+class Answering(Corridor):
+    def step(self, actions):
+        return self.observe(), self.length, False, False, {}
+
+
 class Secretive(Relay):
     def observe(self, agent):
         return 0
@@ -248,6 +301,8 @@ class Secretive(Relay):
             {},
             "has no state.., so from_env needs `state`",
         ),
+        (partial(Answering, None), {}, "the reward None, which is not one finite number"),
+        (partial(Answering, [0, -np.inf]), {}, "the reward -inf"),
         (Doors, {"team_reward": "max"}, "unknown team_reward"),
         (Doors, {"max_states": 4}, "more than max_states=4 states within 2 steps.*shorter horizon"),
         (Secretive, {}, "must follow from its latest observation"),

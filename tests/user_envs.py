@@ -72,7 +72,7 @@ class WithHiddenNoise(Doors):
 
 
 class WithClosure(Doors):
-    """A copy moves the original's clock."""
+    """A deep copy would move the original's clock."""
 
     def __init__(self):
         super().__init__()
@@ -80,7 +80,7 @@ class WithClosure(Doors):
 
 
 class WithViews(Doors):
-    """A copy's time no longer follows its clock."""
+    """A deep copy's time would no longer follow its clock."""
 
     def reset(self, seed=None, options=None):
         self.clock = np.zeros(2, int)
@@ -90,6 +90,28 @@ class WithViews(Doors):
     def advance(self):
         self.hand += 1
         self.time = int(self.clock[0])
+
+
+class WithSharedState(Doors):
+    """No copy is faithful, as its clock belongs to its class."""
+
+    def reset(self, seed=None, options=None):
+        type(self).clock = 0
+        return super().reset(seed)
+
+    def advance(self):
+        self.time = type(self).clock = self.clock + 1
+
+
+class WithCoroutine(WithHiddenNoise):
+    """It can be neither copied nor seeded."""
+
+    def reset(self, seed=None, options=None):
+        self.clock = (time for time in range(1, 9))
+        return super().reset(seed)
+
+    def advance(self):
+        self.time = next(self.clock)
 
 
 class WithMemory(Doors):

@@ -1,5 +1,7 @@
 """A user's env of any kind, stepped as a team: every agent hands in an action at every step."""
 
+import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -13,7 +15,7 @@ from pettingzoo import AECEnv
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import numbered_agents
-from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.envs.models.values import text_of
 
 Allowed = tuple[int, ...] | None  # an agent's actions by index: None for all, and () if it waits
@@ -61,7 +63,7 @@ class Driver:
         return Moment([acting.get(agent, NOTHING) for agent in self.agents], (*allowed,), reward)
 
     def _team_reward(self, rewards: Any) -> float:
-        own = [float(np.asarray(reward).item()) for reward in rewards]
+        own = [*map(_number, rewards)]
         shared = self.share < 1 and len(own) == len(self.agents) and min(own) == max(own)
         return own[0] if shared else self.share * sum(own)  # the first needs no rounding
 
@@ -88,9 +90,7 @@ class Joint(Driver):
 
     def step(self, actions: Sequence[Any]) -> Moment:
         seen, reward, terminated, truncated, info = _parts(self.env.step((*actions,)), "step", 5)
-        total = (
-            self._team_reward(reward) if np.size(reward) > 1 else float(np.asarray(reward).item())
-        )
+        total = self._team_reward(reward) if np.size(reward) > 1 else _number(reward)
         return self._seen(seen, info, bool(np.logical_or(terminated, truncated).all()), total)
 
     def _seen(self, seen: Any, info: Any, over: bool, reward: float) -> Moment:
@@ -145,7 +145,10 @@ class Turns(Driver):
     def _next(self, reward: float) -> Moment:
         live = self._live()
         acting = [self.env.agent_selection] if live and self.turns else live
-        return self._moment({a: self.env.observe(a) for a in acting}, self.env.infos, reward)
+        kept: Any = (
+            copy.deepcopy if len(acting) > 1 else copy.copy
+        )  # it may fill one buffer for all
+        return self._moment({a: kept(self.env.observe(a)) for a in acting}, self.env.infos, reward)
 
 
 class Rounds(Turns):
@@ -190,6 +193,13 @@ def _parts(result: Any, method: str, count: int) -> Any:
     return result
 
 
+def _number(reward: Any) -> float:
+    with contextlib.suppress(TypeError, ValueError):
+        if math.isfinite(number := float(np.asarray(reward).item())):
+            return number
+    raise DecPomdpError(f"the env gave the reward {reward!r:.80}, which is not one finite number")
+
+
 def _sizes(space: Any) -> list[int]:
     return [int(space.n)] if isinstance(space, spaces.Discrete) else [*space.nvec.ravel().tolist()]
 
@@ -217,10 +227,6 @@ def _allowed(mask: Any, agent: Any, space: Any) -> Allowed:
     """A mask that allows nothing leaves the first action, since the env must be given one."""
     if mask is None:
         return None
-    sizes, flags = _sizes(space), mask if isinstance(mask, np.ndarray) else np.hstack(mask)
-    if flags.size != sum(sizes):
+    if (allowed := combined_mask(mask, _sizes(space))) is None:
         raise DecPomdpError(f"the action mask of {agent}, {mask!r:.80}, does not fit {space}")
-    allowed = np.ones(1, bool)
-    for part in np.split(flags.ravel(), np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [flags]:
-        allowed = np.logical_and.outer(allowed, part).ravel()
     return None if allowed.all() else tuple(allowed.nonzero()[0].tolist()) or (0,)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -189,6 +190,8 @@ class Model(Immutable):
         )
         model = cls.from_rules(**found.rules)
         vars(model).update(native=found.native, estimated=found.estimated, horizon=int(horizon))
+        for message in found.warnings:
+            warnings.warn(message, stacklevel=2)
         return model
 
     @property

@@ -5,11 +5,12 @@ import numbers
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
+from decpomdp.core.arrays import Flags
 from decpomdp.core.copying import Immutable
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
@@ -18,6 +19,15 @@ from decpomdp.envs.models.values import Opaque, portable, text_of
 # What an agent of an explored env sees while it waits for its turn, and once its episode is over.
 NOTHING = Opaque("(nothing)")
 TEAM_REWARDS = ("mean", "sum")
+
+
+def combined_mask(mask: Any, sizes: Sequence[int]) -> Flags | None:
+    """For all combinations of an action's parts, from a mask for each. None if it does not fit."""
+    flags = np.ravel(mask if isinstance(mask, np.ndarray) else np.hstack(mask)) != 0
+    if len(flags) != sum(sizes):
+        return None
+    parts = np.split(flags, np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [flags]
+    return np.ravel(reduce(np.logical_and.outer, parts))
 
 
 class Lookup:

@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,9 +12,10 @@ from decpomdp.core.processes import MOST_PROCESSES, cores
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.checks import check
-from decpomdp.envs.models.exploring.prober import Method, Prober, StartOver
+from decpomdp.envs.models.exploring.prober import Prober, StartOver
 from decpomdp.envs.models.exploring.snapshots import global_generators_kept
 from decpomdp.envs.models.exploring.survey import Survey
+from decpomdp.envs.models.exploring.turns import told_by_waiting
 from decpomdp.envs.models.exploring.workers import Workers
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
 from decpomdp.envs.models.rules import Result, check_function
@@ -23,11 +23,29 @@ from decpomdp.envs.models.values import text_of
 
 MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than the model says
 
+BELIED = "the env is random in spite of deterministic=True, so the model is estimated"
+MANY_STARTS = "some {:.0%} of resets lead to starts that were never met; raise samples"
+SAME_NOISE = (
+    "the env's reset gives a generator the same seed every time, so its episodes share their "
+    "noise; in the model, the noise is fresh"
+)
+TIMING = (
+    "in the model, {} knows how many moves it has waited, which its own observations may not tell. "
+    "A plan can signal by that, and so earn more than any team that does not count the moves"
+)
+
+
+class Options(NamedTuple):
+    samples: int
+    processes: int
+    deterministic: bool
+
 
 class Findings(NamedTuple):
     rules: dict[str, Any]  # the arguments of Model.from_rules
     native: Native
     estimated: bool
+    warnings: list[str]
 
 
 def explore(
@@ -60,61 +78,48 @@ def explore(
     ):
         chart = Chart([*map(len, prober.actions)], horizon, max_states)
         limits.check_shape(1, chart.actions, ())
-        prober.method = Method(fresh=not prober.forgets(rng) and _fresh_ones_agree(prober, rng))
-        survey, as_charted = _survey(prober, chart, samples, count, rng, update)
-    chart = survey.chart
-    varied = survey.noisy or chart.starts.varies or any(own.varies for _, _, own in chart.rows())
-    _warn(survey, belied=deterministic and (varied or not as_charted))
-    return _findings(chart, prober, estimated=varied or not as_charted or not deterministic)
-
-
-def _fresh_ones_agree(prober: Prober, rng: random.Random) -> bool:
-    """Otherwise the reset has noise of its own, and new envs would not help."""
-
-    def first_reset(seed: int) -> Any:
-        prober.close()
-        prober.renew()
-        return prober.reset(seed)
-
-    return all(first_reset(seed) == first_reset(seed) for seed in rng.sample(range(2**20), 12))
+        prober.choose_method(rng)
+        options = Options(samples, count, deterministic)
+        survey, as_charted = _survey(prober, chart, options, rng, update)
+        random_steps = any(tally.varies for _, _, tally in survey.chart.rows())
+        same_noise = random_steps and prober.ignores_seeds()
+    sure = as_charted and not (random_steps or survey.noisy or survey.chart.starts.varies)
+    timing = prober.driver.turns and told_by_waiting(survey.chart)
+    doubts = {
+        BELIED: deterministic and not sure,
+        SAME_NOISE: same_noise,
+        MANY_STARTS.format(survey.unseen_starts): survey.unseen_starts > MANY_UNSEEN,
+        TIMING.format(timing and prober.driver.agents[timing[0]]): timing,
+    }
+    return _findings(
+        survey.chart, prober, not (deterministic and sure), [*filter(doubts.get, doubts)]
+    )
 
 
 def _survey(
-    prober: Prober, chart: Chart, samples: int, processes: int, rng: random.Random, update: Update
+    prober: Prober, chart: Chart, options: Options, rng: random.Random, update: Update
 ) -> tuple[Survey, bool]:
     """Also whether plain episodes went just as the chart has it."""
-    with contextlib.closing(Workers(prober, processes)) as workers:
+    with contextlib.closing(Workers(prober, options.processes)) as workers:
         try:
-            survey = Survey(chart, workers, samples, rng, update)
+            survey = Survey(chart, workers, options.samples, rng, update)
             survey.sample_starts()
             survey.expand()
             while True:
                 noisy = survey.noisy
                 survey.sample_steps()
-                as_charted = check(survey)
+                as_charted = check(survey, thorough=options.deterministic)
                 if survey.noisy == noisy:
                     return survey, as_charted
         except StartOver as error:
             (prober.method,) = error.args
-    prober.close()
     prober.renew()
     blank = Chart(chart.actions, chart.horizon, chart.max_states)
     blank.observations = chart.observations  # the prober reports each only once
-    return _survey(prober, blank, samples, processes, rng, update)
+    return _survey(prober, blank, options, rng, update)
 
 
-def _warn(survey: Survey, belied: bool) -> None:
-    if belied:
-        message = "the env is random in spite of deterministic=True, so the model is estimated"
-        warnings.warn(message, stacklevel=4)
-    if survey.unseen_starts > MANY_UNSEEN:
-        share = f"{survey.unseen_starts:.0%}"
-        warnings.warn(
-            f"some {share} of resets lead to starts never met; raise samples", stacklevel=4
-        )
-
-
-def _findings(chart: Chart, prober: Prober, estimated: bool) -> Findings:
+def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]) -> Findings:
     tallies = [chart.starts, *(tally for _, _, tally in chart.rows())]
     seen = zip(*{arrival.seen for tally in tallies for arrival in tally}, strict=True)
     texts = [sorted(set(own), key=lambda text: (len(text), text)) for own in seen]
@@ -153,7 +158,7 @@ def _findings(chart: Chart, prober: Prober, estimated: bool) -> Findings:
     native = Native(
         prober.driver.agents, prober.actions, values, prober.team_reward, prober.driver.turns
     )
-    return Findings(rules, native, estimated)
+    return Findings(rules, native, estimated, warnings)
 
 
 def _shares(counts: dict[Any, int]) -> dict[Any, float]:

@@ -35,6 +35,7 @@ class Chart:
         self.actions, self.horizon, self.max_states = actions, horizon, max_states
         self.starts, self.nodes = Tally(), dict[State, Node]()
         self.observations: dict[tuple[int, str], Any] = {}  # by agent and text
+        self.largest_reward = 0.0
 
     def allowed(self, state: State, agent: int) -> Sequence[int]:
         """One that waits has its first action."""
@@ -58,6 +59,7 @@ class Chart:
         own = node.rows.setdefault(joint, Tally()) if node and joint else self.starts
         own.drew |= tally.drew
         for arrival, count in tally.items():
+            self.largest_reward = max(self.largest_reward, abs(count.reward))
             own.add(arrival, count)
             self._meet(node, Leg(joint, count.seed, arrival.state))
 

@@ -5,11 +5,14 @@ follow it with more and with less straying. If a row is taken w times an episode
 error of about w / sqrt(n), and for a given total the sum is least where n grows as w ** (2 / 3).
 """
 
+from collections.abc import Iterator
+from random import Random
+
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, totals
-from decpomdp.envs.models.exploring.chart import Chart
-from decpomdp.envs.models.exploring.records import Joint, State
+from decpomdp.envs.models.exploring.chart import Chart, Node
+from decpomdp.envs.models.exploring.records import Joint, Leg, Route, State
 
 STRAYING = (0.1, 0.5, 1.0)  # the shares of random actions
 LONGEST = 100  # steps, after which visits are much as before
@@ -40,11 +43,11 @@ class Priorities:
         greedy = self.greedy[min(step, self.steps - 1)][first:]
         return [joint for joint, good in zip(node.rows, greedy, strict=False) if good]
 
-    def shares(self, total: float, random: np.ndarray) -> Ints:
-        """How many more trials each row gets. `random` says which may be."""
+    def shares(self, total: float, uncertain: np.ndarray) -> Ints:
+        """How many more trials each row gets. Only uncertain ones get any."""
         # The chance that two trials differ, or that one differs from all so far.
         spread = 1 - totals(self.row, self.chance**2, len(self.rows)) + 1 / self.trials
-        weight = random * (sum(map(self._visits, STRAYING)) * np.sqrt(spread)) ** (2 / 3)
+        weight = uncertain * (sum(map(self._visits, STRAYING)) * np.sqrt(spread)) ** (2 / 3)
         if not weight.any():
             return np.zeros(len(weight), np.int64)
         low, high = 0.0, (total + self.trials.sum()) / weight.sum()
@@ -53,6 +56,39 @@ class Priorities:
             lacking = np.maximum(level * weight - self.trials, 0)
             low, high = (level, high) if lacking.sum() < total else (low, level)
         return np.asarray(lacking.round(), np.int64)
+
+    def late_routes(self, most: int, rng: Random) -> list[Route]:
+        """Routes that take all steps but the last, to states that can be reached sooner too."""
+        nodes, source = [*self.chart.nodes.values()], self.owner[self.row]
+        starts = {
+            self.chart.nodes[own.state].number: count.seed
+            for own, count in self.chart.starts.items()
+        }
+        possible = [np.isin(np.arange(self.states), [*starts])]  # [step][state]
+        for _ in range(self.chart.horizon - 1):
+            possible.append(totals(self.following, possible[-1][source] * 1.0, self.states) > 0)
+        ends = [
+            own
+            for own in nodes
+            if possible[-1][own.number] and own.rows and own.depth + 1 < len(possible)
+        ]
+        order = np.argsort(self.following, kind="stable")
+        first = self.following[order].searchsorted(np.arange(self.states + 1))
+
+        def route_to(node: Node) -> Iterator[Leg]:
+            for earlier in reversed(possible[:-1]):
+                entries = order[first[node.number] : first[node.number + 1]]
+                (entry,) = rng.choices(entries, self.chance[entries] * earlier[source[entries]])
+                before, joint, tally = self.rows[self.row[entry]]
+                yield Leg(
+                    joint,
+                    next(own.seed for to, own in tally.items() if to.state == node.state),
+                    node.state,
+                )
+                node = before
+            yield Leg(None, starts[node.number], node.state)
+
+        return [(*route_to(node),)[::-1] for node in rng.sample(ends, min(most, len(ends)))]
 
     def _greedy(self) -> list[np.ndarray]:
         """[step][row] whether it is best."""

@@ -1,10 +1,12 @@
 """Trials in an env: go to a state by its route, and try joint actions there."""
 
+import copy
 import itertools
 import operator
 import random
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.drivers import Driver, Moment, driver_of
@@ -25,12 +27,17 @@ from decpomdp.envs.models.values import portable, text_of
 
 FIRST_TRIALS = 6  # of a step that may be random, however little it matters
 RETRIES = 50_000  # to meet a state again, where seeds do not bring it back
+FEW_RETRIES = 60  # where copies would do, and replays are only to confirm them
 RESETS_COMPARED = 60
 
 KEY_ADVICE = (
     "Let `state` return all that decides what happens next, such as hidden variables, a count of "
     "the steps if the env ends or changes with it, and noise that was drawn ahead"
 )
+
+
+T = TypeVar("T")
+Trials = Sequence[tuple[Joint | None, int]]  # how many of each; 0 for as many as it seems to need
 
 
 class Method(NamedTuple):
@@ -42,11 +49,13 @@ class StartOver(Exception):
     """With the method in its `args`, as the present one has proven wrong."""
 
 
+class _OutOfReach(Exception):
+    pass
+
+
 class Job(NamedTuple):
     route: Route  # empty to try the reset
-    trials: Sequence[
-        tuple[Joint | None, int]
-    ]  # how many of each; 0 for as many as it seems to need
+    trials: Trials
     seed: int
     noisy: bool  # whether the env has noise that no known generator explains
     copies: bool = True  # if the method allows them
@@ -65,55 +74,83 @@ class Prober:
         self.make_env, self.key, self.team_reward = make_env, key or _own_state, team_reward
         self.method, self._met, self._news = Method(), set[tuple[int, str]](), dict[Any, Any]()
         self._arrivals: dict[Arrival, Arrival] = {}  # one object for each, to keep reports small
-        self.renew()
+        self._begin()
         self.actions = self.driver.actions()
 
-    def renew(self) -> None:
-        self.driver = driver_of(self.make_env(), self.team_reward)
+    def _begin(self) -> None:
+        # Where noise cannot be seeded, `driver` may come to be a copy, until the next reset.
+        self.original = self.driver = driver_of(self.make_env(), self.team_reward)
         self.latest = Snapshot(self.driver)  # its generators are the driver's
 
-    def forgets(self, rng: random.Random) -> bool:
-        """Whether a seeded reset leads to one state, whatever came before."""
+    def renew(self, close: bool = True) -> None:
+        if close:
+            self.close()
+        self._begin()
+
+    def choose_method(self, rng: random.Random) -> None:
+        """New envs are for a reset that depends on the past, but not for one with hidden noise."""
+
+        def first_reset(seed: int) -> Arrival:
+            self.renew()
+            return self.reset(seed)
+
         seeds = [rng.randrange(SEEDS) for _ in range(RESETS_COMPARED)]
-        first = [self.reset(seed) for seed in seeds]
-        return all(
-            self.reset(seed) == self.reset(seed) == own
+        first = [*map(self.reset, seeds)]
+        if any(
+            own != self.reset(seed) or own != self.reset(seed)
             for seed, own in zip(seeds, first, strict=True)
-        )
+        ):
+            self.method = Method(
+                fresh=all(first_reset(own) == first_reset(own) for own in seeds[::5])
+            )
+
+    def ignores_seeds(self) -> bool:
+        """Whether a reset leaves some generator just where it did after another seed."""
+        positions = []
+        for seed in (1, 2):
+            self.reset(seed)
+            self.latest = Snapshot(self.driver)
+            positions.append([*map(position_of, self.latest.generators)])
+        return any(map(operator.eq, *positions))
 
     def run(self, job: Job) -> Report:
         rng = random.Random(job.seed)
-        tallies, doubt = self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
+        try:
+            tallies, doubt = (
+                self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
+            )
+        except _OutOfReach:
+            tallies, doubt = [Tally() for _ in job.trials], None
         news, self._news = self._news, {}
         return Report(tallies, doubt, news)
 
     def reset(self, seed: int) -> Arrival:
         seed_all(self.latest.generators, seed)
+        self.driver = self.original
         return self._arrival(self.driver, self.driver.reset(seed))
 
     def step(self, driver: Driver, joint: Joint) -> tuple[Arrival, float]:
-        actions = [*map(operator.getitem, self.actions, joint)]
-        moment = driver.step([getattr(own, "copy", lambda own=own: own)() for own in actions])
+        moment = driver.step([*map(copy.copy, map(operator.getitem, self.actions, joint))])
         return self._arrival(driver, moment), moment.reward
 
     def reach(self, route: Route, rng: random.Random, copies: bool) -> None:
         """Bring the driver to the route's last state."""
-        copies &= self.method.copies
-        for attempt in range(1 if copies else RETRIES):
+        for attempt in range(RETRIES if not self.method.copies else 1 if copies else FEW_RETRIES):
             if self.method.fresh:
-                self.close()
                 self.renew()
             if self._follow(route, rng, vary=attempt > 0):
                 return
-        if not (copies and self._follow_by_copies(route, rng)):
-            if copies:
-                raise StartOver(self.method._replace(copies=False))
+        if not self.method.copies:
             raise DecPomdpError(
                 f"the state {route[-1].state.key} cannot be met again. {KEY_ADVICE}"
             )
+        if not copies:
+            raise _OutOfReach
+        if not self._follow_by_copies(route, rng):
+            raise StartOver(self.method._replace(copies=False))
 
     def close(self) -> None:
-        getattr(self.driver.env, "close", lambda: None)()
+        getattr(self.original.env, "close", lambda: None)()
 
     def _follow(self, route: Route, rng: random.Random, vary: bool) -> bool:
         for joint, seed, state in route:
@@ -131,17 +168,20 @@ class Prober:
         """Try each step until it leads where it once did."""
         if not any(self._follow(route[:1], rng, vary=own > 0) for own in range(RETRIES)):
             return False
-        for joint, _, state in route[1:]:
+        for joint, seed, state in route[1:]:
             assert joint is not None
             self.latest = Snapshot(self.driver)
             for _ in range(RETRIES):
-                seed_all(self.latest.generators, rng.randrange(SEEDS))
-                copy, arrival, _ = self._step_copy(joint)
+                seed_all(self.latest.generators, seed)
+                arrived, arrival, _ = self._step_copy(joint)
                 if arrival.state == state:
-                    self.driver = copy
                     break
+                seed = rng.randrange(SEEDS)
             else:
                 return False
+            seed_all(self.latest.generators, seed)
+            if self.step(self.driver, joint)[0].state != state:
+                self.driver = arrived
         return True
 
     def _resets(self, job: Job, rng: random.Random) -> Tally:
@@ -149,11 +189,10 @@ class Prober:
         for trial in range(job.trials[0][1]):
             seed = rng.randrange(SEEDS)
             if self.method.fresh and (trial == 0 or not copies):
-                self.close()
                 self.renew()
             if self.method.fresh and copies:
                 seed_all(self.latest.generators, seed)
-                arrival = self._in_copy(lambda own, seed=seed: self._arrival(own, own.reset(seed)))
+                arrival = self._in_copy(partial(self._reset_copy, seed))
             else:
                 arrival = self.reset(seed)
             tally.add(arrival, Count(1, 0.0, 0.0, seed))
@@ -201,9 +240,8 @@ class Prober:
         rng: random.Random,
     ) -> Joint | None:
         """Repeat one trial in the original, which the copies must have left as it was."""
-        if copies and {self._key_of(self.driver), self._in_copy(self._key_of)} != {
-            job.route[-1].state.key
-        }:
+        key = job.route[-1].state.key
+        if copies and not self._key_of(self.driver) == self._in_copy(self._key_of) == key:
             raise StartOver(self.method._replace(copies=False))
         if job.noisy:
             return None
@@ -213,10 +251,13 @@ class Prober:
         again, earned = self.step(self.driver, joint)
         return None if again == arrival and same_reward(earned, reward) else joint
 
-    def _step_copy(self, joint: Joint) -> tuple[Driver, Arrival, float]:
-        return self._in_copy(lambda copy: (copy, *self.step(copy, joint)))  # type: ignore[no-any-return]
+    def _reset_copy(self, seed: int, own: Driver) -> Arrival:
+        return self._arrival(own, own.reset(seed))
 
-    def _in_copy(self, work: Callable[..., Any]) -> Any:
+    def _step_copy(self, joint: Joint) -> tuple[Driver, Arrival, float]:
+        return self._in_copy(lambda own: (own, *self.step(own, joint)))
+
+    def _in_copy(self, work: Callable[[Driver], T]) -> T:
         """If the fault is the env's own, it will come again without copies."""
         try:
             return work(self.latest.copy())
@@ -237,18 +278,25 @@ class Prober:
         return self._arrivals.setdefault(arrival, arrival)
 
     def episode(
-        self, route: Route, choose: Callable[[State, int], Joint], horizon: int, rng: random.Random
+        self, script: Route, choose: Callable[[State, int], Joint], horizon: int, rng: random.Random
     ) -> Iterator[tuple[Route, Joint | None, Arrival, float]]:
-        """Steps without copies, after a route or else a plain reset. Each comes with its route."""
-        if route:
-            self.reach(route, rng, copies=True)
-        else:
-            arrival = self.reset(seed := rng.randrange(SEEDS))
-            yield route, None, arrival, 0.0
-            route, self.latest = (Leg(None, seed, arrival.state),), Snapshot(self.driver)
-        while len(route) <= horizon and route[-1].state != END:
-            joint, seed = choose(route[-1].state, len(route) - 1), rng.randrange(SEEDS)
-            seed_all(self.latest.generators, seed)
+        """Steps without copies, each after its route. They keep to the script while it holds."""
+        if script and self.method.fresh:
+            self.renew()
+        arrival = self.reset(seed := script[0].seed if script else rng.randrange(SEEDS))
+        yield (), None, arrival, 0.0
+        route: Route = (Leg(None, seed, arrival.state),)
+        self.latest = Snapshot(self.driver)
+        while (step := len(route)) <= horizon and arrival.state != END:
+            scripted = (
+                script[step]
+                if step < len(script) and arrival.state == script[step - 1].state
+                else None
+            )
+            joint = (scripted and scripted.joint) or choose(arrival.state, step - 1)
+            seed_all(
+                self.latest.generators, seed := scripted.seed if scripted else rng.randrange(SEEDS)
+            )
             arrival, reward = self.step(self.driver, joint)
             yield route, joint, arrival, reward
             route = (*route, Leg(joint, seed, arrival.state))

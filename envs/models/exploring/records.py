@@ -9,7 +9,9 @@ from decpomdp.envs.models.drivers import Allowed
 
 SEEDS = 2**31  # any env takes a seed below this
 CERTAIN = 40  # chance passes a squared difference of so many variances less than once in 10**8
-SAME_REWARD = 1e-9  # a smaller share is rounding
+# Rewards are the same if they differ by less than these shares of themselves, or of the env's
+# largest. Many are the difference of two scores in float32.
+SAME_REWARD, SAME_OF_LARGEST = 1e-4, 1e-7
 
 Joint = tuple[int, ...]  # a joint action, as an index for each agent
 
@@ -67,7 +69,7 @@ class Tally(dict[Arrival, Count]):
     @property
     def varies(self) -> bool:
         whole = self.whole()
-        return len(self) > 1 or whole.scatter > (SAME_REWARD * whole.reward) ** 2
+        return len(self) > 1 or whole.scatter > (SAME_OF_LARGEST * whole.reward) ** 2
 
     def whole(self) -> Count:
         whole = Count(0, 0.0, 0.0, 0)
@@ -76,16 +78,18 @@ class Tally(dict[Arrival, Count]):
         return whole
 
 
-def same_reward(one: float, other: float) -> bool:
-    return abs(one - other) <= SAME_REWARD * abs(one)
+def same_reward(one: float, other: float, largest: float = 0.0) -> bool:
+    return abs(one - other) <= SAME_REWARD * abs(one) + SAME_OF_LARGEST * largest
 
 
-def difference(one: Tally, other: Tally, rewards_only: bool = False) -> str | None:
+def difference(one: Tally, other: Tally, largest: float, rewards_only: bool = False) -> str | None:
     """What two tallies of equal size say that chance cannot explain, if anything."""
+    if not (one and other):
+        return None
     ours, theirs = one.whole(), other.whole()
     variance = (ours.scatter + theirs.scatter) / ours.times**2
     gap = ours.reward - theirs.reward
-    if gap * gap > CERTAIN * variance and not same_reward(ours.reward, theirs.reward):
+    if gap * gap > CERTAIN * variance and not same_reward(ours.reward, theirs.reward, largest):
         return f"earns {ours.reward:.6g} in one and {theirs.reward:.6g} in the other"
     features = [Counter[str](), Counter[str]()]
     for counter, tally in zip(features, () if rewards_only else (one, other), strict=False):

@@ -3,6 +3,7 @@
 A snapshot is a pickle that never leaves its process, so it can refer to whatever need not or cannot
 be copied. Generators are among those: every copy draws on the original's, which we seed and watch.
 Objects are copied by their attributes, since an env built on EzPickle would be made anew instead.
+Unlike a deep copy, it also keeps closures and views of arrays tied to what they refer to.
 """
 
 import contextlib
@@ -12,7 +13,7 @@ import logging
 import pickle
 import random
 from collections.abc import Iterator, Sequence
-from types import FunctionType, ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,34 @@ def _set_attributes(target: object, state: Any) -> None:
         object.__setattr__(target, name, value)
 
 
+class _Code(Immutable):
+    """Makes a function again, around other cells."""
+
+    def __init__(self, function: FunctionType) -> None:
+        self.function = function
+
+    def __call__(self, *cells: CellType) -> FunctionType:
+        return FunctionType(self.function.__code__, self.function.__globals__, None, None, cells)
+
+
+def _fill_function(function: FunctionType, state: Any) -> None:
+    function.__defaults__, function.__kwdefaults__, function.__dict__ = state
+
+
+def _fill_cell(cell: CellType, contents: tuple[Any]) -> None:
+    (cell.cell_contents,) = contents
+
+
+def _as_view(array: np.ndarray) -> Any:
+    """None unless it is a view of an array that can change."""
+    base = array.base
+    if not isinstance(base, np.ndarray) or not base.flags.writeable or base.dtype.hasobject:
+        return None
+    offset = array.ctypes.data - base.ctypes.data
+    view = (np.ndarray, (array.shape, array.dtype, base, offset, array.strides))
+    return view if base.flags.forc and array.size else None
+
+
 class _Pickler(pickle.Pickler):
     def __init__(self, file: io.BytesIO, snapshot: Snapshot) -> None:
         super().__init__(file, 4)
@@ -65,14 +94,20 @@ class _Pickler(pickle.Pickler):
         kind: Any = type(thing)
         if thing is _shared:
             return NotImplemented
+        if kind is FunctionType and "<" in thing.__qualname__:  # a lambda, or made by a call
+            state = thing.__defaults__, thing.__kwdefaults__, vars(thing)
+            return _Code(thing), thing.__closure__ or (), state, None, None, _fill_function
+        if kind is CellType and thing != CellType():  # which is empty
+            return CellType, (), (thing.cell_contents,), None, None, _fill_cell
+        if kind is np.ndarray and (view := _as_view(thing)):
+            return view
         if issubclass(kind, SHARED + SHARED_BY_ENVS):
             return self._share(thing)
         if issubclass(kind, GENERATORS):
             self.snapshot.generators.append(getattr(thing, "bit_generator", thing))
             return self._share(thing)
         if kind.__new__ is object.__new__ and kind.__flags__ & TYPE_FLAGS == OF_PYTHON_CLASS:
-            state = object.__getstate__(thing)
-            return object.__new__, (kind,), state, None, None, _set_attributes
+            return object.__new__, (kind,), object.__getstate__(thing), None, None, _set_attributes
         try:
             reduced = thing.__reduce_ex__(4)
         except Exception:  # a lock, a file or a window

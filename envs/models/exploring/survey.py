@@ -1,19 +1,19 @@
 """Exploring: sample the reset, try every step a few times, and then more often where it matters."""
 
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from decpomdp.core.progress import Update
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.priorities import Priorities
-from decpomdp.envs.models.exploring.prober import FIRST_TRIALS, Job, Report, StartOver
+from decpomdp.envs.models.exploring.prober import FIRST_TRIALS, Job, Report, StartOver, Trials
 from decpomdp.envs.models.exploring.records import SEEDS, Joint, Route, Tally, difference
 from decpomdp.envs.models.exploring.workers import Workers
 
 JOB_TRIALS = 500  # at most, so that cores share the work evenly and Ctrl-C need not wait
-FIRST_RESETS, RESET_SHARE, UNSEEN = 500, 0.05, 0.001  # the last is the chance of a new start
+FIRST_RESETS, RESET_SHARE, UNSEEN = 3000, 0.05, 0.001  # the last is the chance of a new start
 ROUNDS = (0.1, 0.2, 0.3, 0.4)  # the shares of the samples; each round knows more than the last
 TRIALS_A_ROW = 5000  # on average at most, which leaves a probability an error of 0.007
 DUEL_TRIALS = 200  # on each side of a comparison
@@ -69,9 +69,19 @@ class Survey:
         jobs = [self._job(route, [(joint, DUEL_TRIALS)], copies) for route, joint in trials]
         return [report.tallies[0] for report in self._reports(jobs, "checks")]
 
-    def _record(
-        self, orders: Iterable[tuple[Node | None, Sequence[tuple[Joint | None, int]]]], what: str
-    ) -> None:
+    def once_each(self, routes: Sequence[Route]) -> Iterator[tuple[Route, Joint, Tally]]:
+        """A fresh trial of every joint action after each route."""
+        choices = [[*self.chart.choices(route[-1].state)] for route in routes]
+        jobs = [
+            self._job(route, [(joint, 1) for joint in own])
+            for route, own in zip(routes, choices, strict=True)
+        ]
+        for route, joints, report in zip(
+            routes, choices, self._reports(jobs, "checks"), strict=True
+        ):
+            yield from ((route, *own) for own in zip(joints, report.tallies, strict=True))
+
+    def _record(self, orders: Iterable[tuple[Node | None, Trials]], what: str) -> None:
         parts = [(node, part) for node, trials in orders for part in _cut_up(trials)]
         jobs = [self._job(node.route() if node else (), part) for node, part in parts]
         doubts = []
@@ -89,12 +99,10 @@ class Survey:
         self.noisy, method = True, self.workers.prober.method
         if method.copies:
             pairs = zip(self.tallies(doubts), self.tallies(doubts, copies=False), strict=True)
-            if any(difference(*pair) for pair in pairs):
+            if any(difference(*pair, self.chart.largest_reward) for pair in pairs):
                 raise StartOver(method._replace(copies=False))
 
-    def _job(
-        self, route: Route, trials: Sequence[tuple[Joint | None, int]], copies: bool = True
-    ) -> Job:
+    def _job(self, route: Route, trials: Trials, copies: bool = True) -> Job:
         return Job(route, trials, self.rng.randrange(SEEDS), self.noisy, copies)
 
     def _reports(self, jobs: Sequence[Job], what: str) -> Iterable[Report]:
@@ -106,7 +114,7 @@ class Survey:
             yield report
 
 
-def _cut_up(trials: Sequence[tuple[Joint | None, int]]) -> Iterable[list[tuple[Joint | None, int]]]:
+def _cut_up(trials: Trials) -> Iterable[list[tuple[Joint | None, int]]]:
     part, size = list[tuple[Joint | None, int]](), 0
     for joint, wanted in trials:
         for done in range(0, wanted or 1, JOB_TRIALS):

@@ -55,7 +55,7 @@ class Workers:
 def _begin(prober: Prober) -> None:
     end_with_parent()
     with contextlib.suppress(Exception):
-        prober.renew()  # an env may hold files or connections
+        prober.renew(close=False)  # the parent's env may hold files or connections
         _own.append(prober)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from decpomdp.core.arrays import Flags
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.policies.controller import Controller
 
 
@@ -40,14 +41,27 @@ class NativeController:
 
     def act(self, observation: Any = None, action_mask: Any = None) -> Any:
         """The mask is needed only for an unknown observation that does not hold its own."""
+        if action_mask is None and isinstance(observation, Mapping):
+            action_mask = observation.get("action_mask")
+        if action_mask is None or not self._native.explored:
+            return self.act_within(observation, None)
+        first, last = self._native.actions[self.agent][0], self._native.actions[self.agent][-1]
+        return self.act_within(
+            observation, combined_mask(action_mask, np.ravel(last - first + 1).tolist())
+        )
+
+    def act_within(self, observation: Any, allowed: Flags | None) -> Any:
+        """Where the env does what the model thinks it cannot, the first allowed action serves."""
         native = self._native
         while native.turns and self._step < self._clock.moves:
             self._choose(NOTHING)
         symbol, action = self._choose(observation)
         self._clock.moves = self._step
-        if native.explored:
-            action = self._allowed(action, symbol, observation, action_mask)
-        return native.action(self.agent, action)
+        if allowed is None and native.explored and self._masks is not None:
+            allowed = self._masks[symbol]
+        return native.action(
+            self.agent, action if allowed is None or allowed[action] else int(allowed.argmax())
+        )
 
     def _choose(self, observation: Any) -> tuple[int, int]:
         lookup = self._native.observation_lookups[self.agent]
@@ -64,16 +78,6 @@ class NativeController:
         action = self.inner.act(np.int64(symbol))
         self._step += 1
         return symbol, action
-
-    def _allowed(self, action: int, symbol: int, observation: Any, mask: Any) -> int:
-        """Where the env does what the model thinks it cannot, the first allowed action serves."""
-        if mask is None and isinstance(observation, Mapping):
-            mask = observation.get("action_mask")
-        if not isinstance(mask, np.ndarray | list) or len(mask) != len(
-            self._native.actions[self.agent]
-        ):
-            mask = None if self._masks is None else self._masks[symbol]
-        return action if mask is None or mask[action] else int(np.argmax(mask))
 
 
 def native_team(controllers: Sequence[Controller], model: Model) -> dict[Any, NativeController]:

@@ -79,7 +79,7 @@ def _cluster(agent: int, outline: Outline) -> Iterator[str]:
     colour = agent_colour(agent)
     title = _escaped(_title(outline))
     yield f'label=<<b>{title}</b>>; labeljust=l; fontcolor="{colour}"; peripheries=0;'
-    opening = {0: {0: Node("start", None, outline.starts)}} if outline.starts else {}
+    opening = {0: {0: Node("start", None, [*outline.starts])}} if outline.starts else {}
     for step, nodes in (opening | outline.layers).items():
         letters = max(len(line) for node in nodes.values() for line in _lines(node))
         heading = f"step {step}" if step else " "

@@ -38,7 +38,7 @@ class Outline(NamedTuple):
     agent: str
     layers: dict[int, dict[int, Node]]  # by step, counted from 1, and by node; the likeliest first
     horizon: float
-    starts: list[Edge]  # from the first observations, if there are any and the first step is shown
+    starts: Sequence[Edge] = ()  # from the first observations, if the first step is shown
 
 
 def outlines(
@@ -52,11 +52,11 @@ def outlines(
     chances: Sequence[Floats | None] = [None] * len(graphs)
     if model is not None:
         chances = interruptible(partial(edge_chances, model, graphs, begin, end))
-    found = [Outline(printable(name), {}, policy.horizon, []) for name in policy.agents]
+    found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
     for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
         assert graph.layers is not None
         if begin == 0 and not isinstance(graph.start, int):
-            outline.starts.extend(_starts(policy, model, agent, graph.start))
+            found[agent] = outline._replace(starts=_starts(policy, model, agent, graph.start))
         for step in range(begin, end):
             nodes = range(graph.layers[step], graph.layers[step + 1])
             following = nodes.stop if step + 1 < horizon else None

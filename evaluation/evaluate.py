@@ -104,11 +104,12 @@ def evaluate(
     the real env. `env=True` asks for the real env in any case, or pass an env of your own. If
     that is the one that the model was explored from, observations are by default native.
     """
-    if horizon is None and not isinstance(unwrapped(policy), Policy):
-        horizon = getattr(env, "horizon", getattr(model, "horizon", None))
+    lasts = getattr(model, "horizon", None)  # an env of ours may stand for the model
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
-    episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     original = Original(env, model) if is_original(env, model) else None
+    if horizon is None and not isinstance(unwrapped(policy), Policy):
+        horizon = lasts if original else getattr(env, "horizon", lasts)
+    episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model, policy, horizon, **options_in(env, model, options))
     tables, horizon = whole_tables(model), team.encoding.horizon
     if env is not None and not isinstance(env, bool) and not original:
@@ -131,17 +132,15 @@ def evaluate(
     episodes = episodes or default_episodes(horizon, ENV_STEPS)
     with _sampling(exact):
         returns, longest = roll_out(episode_of, model.discount, horizon, episodes, rng)
+    found = evaluation_of(model, exact, returns, team.memory())
     unknown = sum(own.unknown for own in natives if isinstance(own, NativeController))
-    found = replace(
-        evaluation_of(model, exact, returns, team.memory()), unknown_observations=unknown
-    )
     can_end = model.conditions.terminal is not None
     if longest < horizon and found.agrees is False and not can_end:  # or its rewards have ceased
         raise DecPomdpError(
             f"no episode of env lasted more than {longest} steps, but the horizon is {horizon}; "
             f"make it longer, or evaluate with horizon={longest}"
         )
-    return found
+    return replace(found, unknown_observations=unknown)
 
 
 def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any]:

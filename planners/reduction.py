@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Flags, Ints, offsets, row_blocks, spans, totals
+from decpomdp.core.arrays import Flags, Floats, Ints, offsets, row_blocks, spans, totals
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.assembly import Assembler
 from decpomdp.envs.models.conditions import first_symbols
@@ -67,12 +67,14 @@ class Reduction:
         if not self.lead:
             node = start if isinstance(start, int) else start[own.first]
             return Graph(first, action, probability, next_node, node)
-        root = (
+        root_edges = np.take(start, shown)
+        return Graph(
+            np.append(first, first[-1] + 1),
             np.append(action, 0),
             np.append(probability, 1),
-            np.vstack([next_node, np.take(start, shown)]),
+            np.vstack([next_node, root_edges]),
+            start=len(first) - 1,
         )
-        return Graph(np.append(first, first[-1] + 1), *root, start=len(first) - 1)
 
     def _restored(self, own: Translation, graph: Graph) -> Graph:
         """A node becomes one for each action that it can mean. Such a pair has a code."""
@@ -81,14 +83,11 @@ class Reduction:
         sees_first, every = own.first < observations, np.arange(observations)
 
         def code(node: Ints, symbol: Ints) -> Ints:
-            return np.where(
-                node == END, END, node * actions + own.meant[symbol, graph.action[node]]
-            )
+            action = own.meant[symbol, graph.action[node]]
+            return np.where(node == END, END, node * actions + action)
 
-        edges, symbols = (
-            code(graph.next_node[:, own.plain], every),
-            every if sees_first else every[-1:] + 1,
-        )
+        edges = code(graph.next_node[:, own.plain], every)
+        symbols = every if sees_first else np.array([own.first])
         starts = edges[0] if self.lead else code(np.zeros_like(symbols), symbols)
         codes = np.setdiff1d(np.append(starts, edges[graph.layers[self.lead] :]), [END])
         (node, action), start = np.divmod(codes, actions), codes.searchsorted(starts).tolist()
@@ -113,59 +112,87 @@ def reduction_of(model: Model) -> Reduction:
     return _made[model]
 
 
+class _Beginnings(NamedTuple):
+    state: Ints  # [case]
+    symbols: Ints  # [case, agent]
+    chance: Floats  # [case]
+
+
+class _Sights(NamedTuple):
+    """Joint observations in the plain model's numbers."""
+
+    by_outcome: Ints
+    by_beginning: Ints
+    ending: int
+
+
 def _reduce(model: Model) -> Reduction:
-    names, table, going_on = model.names, model.table, model.conditions.going_on(model.names)
-    state, symbols, chance = first_symbols(names, model.start, model.conditions.opening)
-    symbols[~going_on[state]] = symbols[going_on[state].argmax()]  # they tell of no decision
-    lead, can_end, live = (
-        int((symbols != symbols[0]).any()),
-        not going_on.all(),
-        np.flatnonzero(going_on),
-    )
+    """The plain states are those that go on, then the end, and then the one before the start."""
+    names, going_on = model.names, model.conditions.going_on(model.names)
+    first = _Beginnings(*first_symbols(names, model.start, model.conditions.opening))
+    acts = going_on[first.state]
+    first.symbols[~acts] = first.symbols[acts.argmax()]  # they would tell of no decision
+    lead, can_end = int((first.symbols != first.symbols[0]).any()), int(not going_on.all())
     if lead and model.discount < LEAST_DISCOUNT:
         raise DecPomdpError(
             f"with first observations, the discount must be at least {LEAST_DISCOUNT:g}. For the "
             "first step's reward alone, plan for horizon 1 with discount 1"
         )
-    used = (
-        model.conditions.live_rows(names).repeat(np.diff(table.first)) & going_on[table.next_state]
+    live = np.flatnonzero(going_on)
+    renamed, states = (
+        np.where(going_on, going_on.cumsum() - 1, len(live)),
+        len(live) + can_end + lead,
     )
-    joint = np.unique(table.observation[used])
-    parts = np.vstack([names.observation_parts()[joint], symbols[: lead * len(symbols)]])
+    agents, plain, sights = _observations(model, first, lead, can_end, states)
+
+    added = [len(model.table.first) - 1] * can_end + [len(model.table.first)] * lead
+    rows = _rows(model, agents, live)
+    rows = np.hstack([rows, np.tile(np.array(added, np.int64), (len(rows), 1))])
+    source = _with_end_and_opening(model.table, first, renamed, len(live), sights)
+    source.reward[:] /= model.discount**lead
+    start = np.eye(1, states, states - 1)[0] if lead else totals(renamed, model.start, states)
+    return Reduction(
+        Model(plain, start, _gathered(source, rows.ravel()), model.discount), lead, agents
+    )
+
+
+def _observations(
+    model: Model, first: _Beginnings, lead: int, can_end: int, states: int
+) -> tuple[list[Translation], Names, _Sights]:
+    """The plain model has only those that a decision can follow, and one for the end."""
+    names, table, going_on = model.names, model.table, model.conditions.going_on(model.names)
+    used = model.conditions.live_rows(names).repeat(np.diff(table.first))
+    used &= going_on[table.next_state]
+    joint, place = np.unique(table.observation[used], return_inverse=True)
+    parts = np.vstack([names.observation_parts()[joint], *[first.symbols] * lead])
     agents = [
-        _translation(model, own, parts[:, own], symbols[0, own]) for own in range(len(names.agents))
+        _translation(model, own, seen, first.symbols[0, own]) for own, seen in enumerate(parts.T)
     ]
+
     counts = [len(own.kept) + can_end for own in agents]
     parts = np.column_stack([own.plain[seen] for own, seen in zip(agents, parts.T, strict=True)])
     occurring, number = numbered(np.vstack([parts, *[np.subtract(counts, 1)] * can_end]), counts)
-    actions = [own.meant.shape[1] for own in agents]
-    plain = Names.checked(len(live) + can_end + lead, actions, counts, names.agents, occurring)
-
-    # The table's rows in the new numbers, then a row for the end and one for the opening.
-    renamed, ending = np.where(going_on, going_on.cumsum() - 1, len(live)), number[-1]
-    by_joint = np.full(len(names.observation_parts()), ending)
-    by_joint[joint] = number[: len(joint)]
-    opening = number[len(joint) :][: len(state)] if lead else ending
-    source = Table(
-        np.append(table.first, table.first[-1] + np.array([1, 1 + len(state)])),
-        np.concatenate([renamed[table.next_state], [len(live)], renamed[state]]),
-        np.concatenate(
-            [
-                np.where(used, by_joint[table.observation], ending),
-                [ending],
-                np.where(going_on[state], opening, ending),
-            ]
-        ),
-        np.concatenate([table.probability, [1], chance]),
-        np.concatenate([table.reward / model.discount**lead, np.zeros(1 + len(state))]),
+    sights = _Sights(
+        np.full(len(used), number[-1]), np.full(len(first.state), number[-1]), number[-1]
     )
-    further = [len(table.first) - 1] * can_end + [len(table.first)] * lead
-    rows = _rows(model, agents, live)
-    rows = np.hstack([rows, np.tile(np.array(further, np.int64), (len(rows), 1))])
-    size = len(plain.states)
-    start = np.eye(1, size, size - 1)[0] if lead else totals(renamed, model.start, size)
-    return Reduction(
-        Model(plain, start, _gathered(source, rows.ravel()), model.discount), lead, agents
+    sights.by_outcome[used] = number[place]
+    if lead:
+        acts = np.flatnonzero(going_on[first.state])
+        sights.by_beginning[acts] = number[len(joint) + acts]
+    actions = [own.meant.shape[1] for own in agents]
+    return agents, Names.checked(states, actions, counts, names.agents, occurring), sights
+
+
+def _with_end_and_opening(
+    table: Table, first: _Beginnings, renamed: Ints, end: int, sights: _Sights
+) -> Table:
+    """The table in the plain model's numbers, and two more rows."""
+    return Table(
+        np.append(table.first, table.first[-1] + np.array([1, 1 + len(first.state)])),
+        np.concatenate([renamed[table.next_state], [end], renamed[first.state]]),
+        np.concatenate([sights.by_outcome, [sights.ending], sights.by_beginning]),
+        np.concatenate([table.probability, [1], first.chance]),
+        np.concatenate([table.reward, np.zeros(1 + len(first.state))]),
     )
 
 
@@ -176,10 +203,8 @@ def _translation(model: Model, agent: int, seen: Ints, first: int) -> Translatio
         merged: Ints = np.arange(actions)
         masks = np.ones((symbols, actions), bool)
     else:
-        merged, masks = (
-            _merged(allowed[agent][model.conditions.going_on(names)]),
-            model.masks[agent],
-        )
+        merged = _merged(allowed[agent][model.conditions.going_on(names)])
+        masks = model.masks[agent]
     return Translation(merged, _meant(masks, merged), np.unique(seen), int(first))
 
 

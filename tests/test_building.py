@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import decpomdp
 from decpomdp import Model
 from decpomdp.core import arrays
-from decpomdp.envs.models import rules, simulator
+from decpomdp.envs.models import simulator, unfolding
 
 UNIFORM = """agents: 1\nstates: 300\nactions:\n4\nobservations:\n{}
 T: * :\nuniform\nO: * :\nuniform\nR: * : * : * : * : 1\n"""
@@ -23,7 +23,7 @@ T: * :\nuniform\nO: * :\nuniform\nR: * : * : * : * : 1\n"""
 @pytest.fixture
 def block_size(monkeypatch):
     def choose(size):
-        for module in (arrays, rules):
+        for module in (arrays, unfolding):
             monkeypatch.setattr(module, "BLOCK", size)
 
     return choose

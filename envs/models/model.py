@@ -23,11 +23,12 @@ from decpomdp.envs.models.dpomdp.writer import check_holds, model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position, split
 from decpomdp.envs.models.native import Native
-from decpomdp.envs.models.rules import Choices, Explorer, Outcomes, Rules, check_function
+from decpomdp.envs.models.rules import Choices, Outcomes, Rules, check_function
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
 from decpomdp.envs.models.summaries import fingerprint_of, further_arrays, mean_rewards
 from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.unfolding import Unfolder
 
 
 class Outcome(NamedTuple):
@@ -144,13 +145,13 @@ class Model(Immutable):
         check_function("state_name", state_name, "state")
         if scene is not None:
             check_function("scene", scene, "state", "actions")
-        explorer = Explorer(rules, actions, None if observations is None else listed, max_states)
-        explorer.explore(states, start)
-        names, chances, table, conditions = explorer.tabulate(
-            map(state_name, explorer.states), agents
+        unfolder = Unfolder(rules, actions, None if observations is None else listed, max_states)
+        unfolder.unfold(states, start)
+        names, chances, table, conditions = unfolder.tabulate(
+            map(state_name, unfolder.states), agents
         )
-        scene = scene and partial(_scene_at, scene, explorer.states)
-        native = Native(names.agents, (*explorer.actions,), (*explorer.joint_index.observations(),))
+        scene = scene and partial(_scene_at, scene, unfolder.states)
+        native = Native(names.agents, (*unfolder.actions,), (*unfolder.joint_index.observations(),))
         return cls(names, chances, table, discount, scene, conditions, native)
 
     @classmethod

@@ -12,10 +12,11 @@ from decpomdp.core.processes import MOST_PROCESSES, cores
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.checks import check
-from decpomdp.envs.models.exploring.prober import Prober, StartOver
+from decpomdp.envs.models.exploring.prober import Prober
 from decpomdp.envs.models.exploring.snapshots import global_generators_kept
 from decpomdp.envs.models.exploring.survey import Survey
 from decpomdp.envs.models.exploring.turns import told_by_waiting
+from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
 from decpomdp.envs.models.rules import Result, check_function
@@ -67,9 +68,8 @@ def explore(
     flag("deterministic", deterministic)
     horizon, samples = limits.check_horizon(horizon), whole_number("samples", samples)
     max_states = whole_number("max_states", max_states, 1, limits.STATES)
-    count = whole_number(
-        "processes", cores() if processes is None else processes, 1, MOST_PROCESSES
-    )
+    processes = cores() if processes is None else processes
+    whole_number("processes", processes, 1, MOST_PROCESSES)
     rng = random.Random(check_seed(seed))
     with (
         global_generators_kept(),
@@ -79,7 +79,7 @@ def explore(
         chart = Chart([*map(len, prober.actions)], horizon, max_states)
         limits.check_shape(1, chart.actions, ())
         prober.choose_method(rng)
-        options = Options(samples, count, deterministic)
+        options = Options(samples, int(processes), deterministic)
         survey, as_charted = _survey(prober, chart, options, rng, update)
         random_steps = any(tally.varies for _, _, tally in survey.chart.rows())
         same_noise = random_steps and prober.ignores_seeds()
@@ -91,9 +91,8 @@ def explore(
         MANY_STARTS.format(survey.unseen_starts): survey.unseen_starts > MANY_UNSEEN,
         TIMING.format(timing and prober.driver.agents[timing[0]]): timing,
     }
-    return _findings(
-        survey.chart, prober, not (deterministic and sure), [*filter(doubts.get, doubts)]
-    )
+    warnings = [message for message, holds in doubts.items() if holds]
+    return _findings(survey.chart, prober, not (deterministic and sure), warnings)
 
 
 def _survey(
@@ -136,6 +135,13 @@ def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]
         for arrival, count in tally.items():
             yield chart.nodes[arrival.state], arrival.seen, count.times / trials, count.reward
 
+    def legal(node: Node, agent: int) -> list[str]:
+        return [names[agent][own] for own in chart.allowed(node.state, agent)]
+
+    def state_name(node: Node) -> str:
+        """States with one key differ in their masks."""
+        return node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
+
     rules = {
         "start": _shares({node: sum(own.values()) for node, own in openings.items()}),
         "outcomes": outcomes,
@@ -143,13 +149,9 @@ def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]
         "observations": texts,
         "first_observations": lambda node: _shares(openings[node]),
         "terminal": lambda node: not node.rows,
-        "legal": lambda node, agent: [
-            names[agent][own] for own in chart.allowed(node.state, agent)
-        ],
+        "legal": legal,
         "agents": prober.driver.agents,
-        "state_name": lambda node: (
-            node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
-        ),
+        "state_name": state_name,
         "max_states": chart.max_states,
     }
     values = tuple(

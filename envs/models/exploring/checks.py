@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.exploring.priorities import Priorities
-from decpomdp.envs.models.exploring.prober import KEY_ADVICE, StartOver
 from decpomdp.envs.models.exploring.records import (
     Arrival,
     Joint,
@@ -20,6 +19,7 @@ from decpomdp.envs.models.exploring.records import (
     same_reward,
 )
 from decpomdp.envs.models.exploring.survey import DUEL_TRIALS, Survey
+from decpomdp.envs.models.exploring.walker import KEY_ADVICE, StartOver
 
 STEPS, FEWEST_EPISODES, MOST_EPISODES = 6000, 30, 1500
 DUELS, DUEL_SHARE = (16, 100), 0.1  # the fewest and the most; and in between, of the samples

@@ -1,56 +1,27 @@
-"""Trials in an env: go to a state by its route, and try joint actions there."""
+"""Jobs: trials of the reset, or of some joint actions in one state."""
 
-import copy
 import itertools
 import operator
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.drivers import Driver, Moment, driver_of
+from decpomdp.envs.models.drivers import Driver
 from decpomdp.envs.models.exploring.records import (
-    END,
     SEEDS,
     Arrival,
     Count,
     Joint,
-    Leg,
     Route,
-    State,
     Tally,
     same_reward,
 )
 from decpomdp.envs.models.exploring.snapshots import Snapshot, position_of, seed_all
-from decpomdp.envs.models.values import portable, text_of
+from decpomdp.envs.models.exploring.walker import OutOfReach, StartOver, Walker
 
 FIRST_TRIALS = 6  # of a step that may be random, however little it matters
-RETRIES = 50_000  # to meet a state again, where seeds do not bring it back
-FEW_RETRIES = 60  # where copies would do, and replays are only to confirm them
-RESETS_COMPARED = 60
-
-KEY_ADVICE = (
-    "Let `state` return all that decides what happens next, such as hidden variables, a count of "
-    "the steps if the env ends or changes with it, and noise that was drawn ahead"
-)
-
-
-T = TypeVar("T")
 Trials = Sequence[tuple[Joint | None, int]]  # how many of each; 0 for as many as it seems to need
-
-
-class Method(NamedTuple):
-    copies: bool = True  # or else each trial replays its route
-    fresh: bool = False  # whether each reset is an env's first, as later ones depend on the past
-
-
-class StartOver(Exception):
-    """With the method in its `args`, as the present one has proven wrong."""
-
-
-class _OutOfReach(Exception):
-    pass
 
 
 class Job(NamedTuple):
@@ -67,122 +38,17 @@ class Report(NamedTuple):
     observations: dict[tuple[int, str], Any]  # by agent and text: those that this prober first met
 
 
-class Prober:
-    def __init__(
-        self, make_env: Callable[[], Any], key: Callable[[Any], Any] | None, team_reward: str
-    ) -> None:
-        self.make_env, self.key, self.team_reward = make_env, key or _own_state, team_reward
-        self.method, self._met, self._news = Method(), set[tuple[int, str]](), dict[Any, Any]()
-        self._arrivals: dict[Arrival, Arrival] = {}  # one object for each, to keep reports small
-        self._begin()
-        self.actions = self.driver.actions()
-
-    def _begin(self) -> None:
-        # Where noise cannot be seeded, `driver` may come to be a copy, until the next reset.
-        self.original = self.driver = driver_of(self.make_env(), self.team_reward)
-        self.latest = Snapshot(self.driver)  # its generators are the driver's
-
-    def renew(self, close: bool = True) -> None:
-        if close:
-            self.close()
-        self._begin()
-
-    def choose_method(self, rng: random.Random) -> None:
-        """New envs are for a reset that depends on the past, but not for one with hidden noise."""
-
-        def first_reset(seed: int) -> Arrival:
-            self.renew()
-            return self.reset(seed)
-
-        seeds = [rng.randrange(SEEDS) for _ in range(RESETS_COMPARED)]
-        first = [*map(self.reset, seeds)]
-        if any(
-            own != self.reset(seed) or own != self.reset(seed)
-            for seed, own in zip(seeds, first, strict=True)
-        ):
-            self.method = Method(
-                fresh=all(first_reset(own) == first_reset(own) for own in seeds[::5])
-            )
-
-    def ignores_seeds(self) -> bool:
-        """Whether a reset leaves some generator just where it did after another seed."""
-        positions = []
-        for seed in (1, 2):
-            self.reset(seed)
-            self.latest = Snapshot(self.driver)
-            positions.append([*map(position_of, self.latest.generators)])
-        return any(map(operator.eq, *positions))
-
+class Prober(Walker):
     def run(self, job: Job) -> Report:
         rng = random.Random(job.seed)
         try:
             tallies, doubt = (
                 self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
             )
-        except _OutOfReach:
+        except OutOfReach:
             tallies, doubt = [Tally() for _ in job.trials], None
         news, self._news = self._news, {}
         return Report(tallies, doubt, news)
-
-    def reset(self, seed: int) -> Arrival:
-        seed_all(self.latest.generators, seed)
-        self.driver = self.original
-        return self._arrival(self.driver, self.driver.reset(seed))
-
-    def step(self, driver: Driver, joint: Joint) -> tuple[Arrival, float]:
-        moment = driver.step([*map(copy.copy, map(operator.getitem, self.actions, joint))])
-        return self._arrival(driver, moment), moment.reward
-
-    def reach(self, route: Route, rng: random.Random, copies: bool) -> None:
-        """Bring the driver to the route's last state."""
-        for attempt in range(RETRIES if not self.method.copies else 1 if copies else FEW_RETRIES):
-            if self.method.fresh:
-                self.renew()
-            if self._follow(route, rng, vary=attempt > 0):
-                return
-        if not self.method.copies:
-            raise DecPomdpError(
-                f"the state {route[-1].state.key} cannot be met again. {KEY_ADVICE}"
-            )
-        if not copies:
-            raise _OutOfReach
-        if not self._follow_by_copies(route, rng):
-            raise StartOver(self.method._replace(copies=False))
-
-    def close(self) -> None:
-        getattr(self.original.env, "close", lambda: None)()
-
-    def _follow(self, route: Route, rng: random.Random, vary: bool) -> bool:
-        for joint, seed, state in route:
-            seed = rng.randrange(SEEDS) if vary and rng.random() < 0.5 else seed
-            if joint is None:
-                arrival, self.latest = self.reset(seed), Snapshot(self.driver)
-            else:
-                seed_all(self.latest.generators, seed)
-                arrival = self.step(self.driver, joint)[0]
-            if arrival.state != state:
-                return False
-        return True
-
-    def _follow_by_copies(self, route: Route, rng: random.Random) -> bool:
-        """Try each step until it leads where it once did."""
-        if not any(self._follow(route[:1], rng, vary=own > 0) for own in range(RETRIES)):
-            return False
-        for joint, seed, state in route[1:]:
-            assert joint is not None
-            self.latest = Snapshot(self.driver)
-            for _ in range(RETRIES):
-                seed_all(self.latest.generators, seed)
-                arrived, arrival, _ = self._step_copy(joint)
-                if arrival.state == state:
-                    break
-                seed = rng.randrange(SEEDS)
-            else:
-                return False
-            seed_all(self.latest.generators, seed)
-            if self.step(self.driver, joint)[0].state != state:
-                self.driver = arrived
-        return True
 
     def _resets(self, job: Job, rng: random.Random) -> Tally:
         tally, copies = Tally(), self.method.copies
@@ -253,63 +119,3 @@ class Prober:
 
     def _reset_copy(self, seed: int, own: Driver) -> Arrival:
         return self._arrival(own, own.reset(seed))
-
-    def _step_copy(self, joint: Joint) -> tuple[Driver, Arrival, float]:
-        return self._in_copy(lambda own: (own, *self.step(own, joint)))
-
-    def _in_copy(self, work: Callable[[Driver], T]) -> T:
-        """If the fault is the env's own, it will come again without copies."""
-        try:
-            return work(self.latest.copy())
-        except Exception:
-            raise StartOver(self.method._replace(copies=False)) from None
-
-    def _key_of(self, driver: Driver) -> str:
-        return text_of(self.key(driver.env))
-
-    def _arrival(self, driver: Driver, moment: Moment) -> Arrival:
-        state = END if moment.over else State(self._key_of(driver), moment.allowed)
-        arrival = Arrival(state, tuple(map(text_of, moment.observations)))
-        if arrival not in self._arrivals:
-            for place, value in zip(enumerate(arrival.seen), moment.observations, strict=True):
-                if place not in self._met:
-                    self._met.add(place)
-                    self._news[place] = portable(value)
-        return self._arrivals.setdefault(arrival, arrival)
-
-    def episode(
-        self, script: Route, choose: Callable[[State, int], Joint], horizon: int, rng: random.Random
-    ) -> Iterator[tuple[Route, Joint | None, Arrival, float]]:
-        """Steps without copies, each after its route. They keep to the script while it holds."""
-        if script and self.method.fresh:
-            self.renew()
-        arrival = self.reset(seed := script[0].seed if script else rng.randrange(SEEDS))
-        yield (), None, arrival, 0.0
-        route: Route = (Leg(None, seed, arrival.state),)
-        self.latest = Snapshot(self.driver)
-        while (step := len(route)) <= horizon and arrival.state != END:
-            scripted = (
-                script[step]
-                if step < len(script) and arrival.state == script[step - 1].state
-                else None
-            )
-            joint = (scripted and scripted.joint) or choose(arrival.state, step - 1)
-            seed_all(
-                self.latest.generators, seed := scripted.seed if scripted else rng.randrange(SEEDS)
-            )
-            arrival, reward = self.step(self.driver, joint)
-            yield route, joint, arrival, reward
-            route = (*route, Leg(joint, seed, arrival.state))
-
-
-def _own_state(env: Any) -> Any:
-    for owner in (env, getattr(env, "unwrapped", env)):
-        try:
-            if (state := getattr(owner, "state", None)) is not None:
-                return state() if callable(state) else state
-        except NotImplementedError:
-            pass
-    raise DecPomdpError(
-        "this env has no state(), so from_env needs `state`: a function from the env to a key for "
-        "all that decides what happens next, such as lambda env: env.unwrapped.positions"
-    )

@@ -8,8 +8,9 @@ import numpy as np
 from decpomdp.core.progress import Update
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.priorities import Priorities
-from decpomdp.envs.models.exploring.prober import FIRST_TRIALS, Job, Report, StartOver, Trials
+from decpomdp.envs.models.exploring.prober import FIRST_TRIALS, Job, Report, Trials
 from decpomdp.envs.models.exploring.records import SEEDS, Joint, Route, Tally, difference
+from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
 
 JOB_TRIALS = 500  # at most, so that cores share the work evenly and Ctrl-C need not wait

@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -54,6 +55,9 @@ class Workers:
 
 def _begin(prober: Prober) -> None:
     end_with_parent()
+    for name in ("stdout", "stderr"):  # a progress bar stands in for them, and may have held a lock
+        stream = getattr(sys, name)
+        setattr(sys, name, getattr(stream, "rich_proxied_file", stream))
     with contextlib.suppress(Exception):
         prober.renew(close=False)  # the parent's env may hold files or connections
         _own.append(prober)

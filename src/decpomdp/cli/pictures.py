@@ -78,9 +78,10 @@ def replay(
     from decpomdp.envs.rendering import picture, text
     from decpomdp.reporting.replay import episode_frames
 
-    frames = episode_frames(
-        *model_and_policy(model, parameters, None, policy, horizon), horizon, seed
-    )
+    problem, loaded = model_and_policy(model, parameters, None, policy, horizon)
+    frames = episode_frames(problem, loaded, horizon, seed)
+    if problem.estimated:
+        note(f"The model is {ESTIMATED}.")
     if gif is None:
         for frame in frames:
             print(text.draw(frame))

@@ -12,15 +12,11 @@ import decpomdp
 
 def make_env():
     """Two players of level 1 on 5 by 5 cells, who must load one food together."""
-    sight = int(sys.argv[1]) if sys.argv[1:] else 1
-    levels = {
-        "min_player_level": 1,
-        "max_player_level": 1,
-        "min_food_level": 1,
-        "max_food_level": None,
-    }
-    sizes = {"players": 2, "field_size": (5, 5), "max_num_food": 1, "max_episode_steps": 8}
-    return ForagingEnv(**levels, **sizes, sight=sight, force_coop=True)
+    return ForagingEnv(
+        players=2, field_size=(5, 5), max_num_food=1, max_episode_steps=8, force_coop=True,
+        min_player_level=1, max_player_level=1, min_food_level=1, max_food_level=None,
+        sight=int(sys.argv[1]) if sys.argv[1:] else 1,
+    )  # fmt: skip
 
 
 def state(env):

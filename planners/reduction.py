@@ -132,38 +132,37 @@ def _reduce(model: Model) -> Reduction:
     first = _Beginnings(*first_symbols(names, model.start, model.conditions.opening))
     acts = going_on[first.state]
     first.symbols[~acts] = first.symbols[acts.argmax()]  # they would tell of no decision
-    lead, can_end = int((first.symbols != first.symbols[0]).any()), int(not going_on.all())
-    if lead and model.discount < LEAST_DISCOUNT:
+    lead = int((first.symbols != first.symbols[0]).any())
+    if lead and 0 < model.discount < LEAST_DISCOUNT:
         raise DecPomdpError(
-            f"with first observations, the discount must be at least {LEAST_DISCOUNT:g}. For the "
-            "first step's reward alone, plan for horizon 1 with discount 1"
+            f"with first observations, a discount is 0 or at least {LEAST_DISCOUNT:g}"
         )
+    one_step = bool(lead and not model.discount)  # nothing later counts, so all may end there
+    can_end, discount = int(one_step or not going_on.all()), 1.0 if one_step else model.discount
+    onward = model.conditions.live_rows(names).repeat(np.diff(model.table.first))  # [outcome]
+    onward &= going_on[model.table.next_state] & (not one_step)
     live = np.flatnonzero(going_on)
     renamed, states = (
         np.where(going_on, going_on.cumsum() - 1, len(live)),
         len(live) + can_end + lead,
     )
-    agents, plain, sights = _observations(model, first, lead, can_end, states)
+    agents, plain, sights = _observations(model, first, onward, lead, can_end, states)
 
     added = [len(model.table.first) - 1] * can_end + [len(model.table.first)] * lead
     rows = _rows(model, agents, live)
     rows = np.hstack([rows, np.tile(np.array(added, np.int64), (len(rows), 1))])
-    source = _with_end_and_opening(model.table, first, renamed, len(live), sights)
-    source.reward[:] /= model.discount**lead
+    source = _with_end_and_opening(model.table, first, onward, renamed, len(live), sights)
+    source.reward[:] /= discount**lead
     start = np.eye(1, states, states - 1)[0] if lead else totals(renamed, model.start, states)
-    return Reduction(
-        Model(plain, start, _gathered(source, rows.ravel()), model.discount), lead, agents
-    )
+    return Reduction(Model(plain, start, _gathered(source, rows.ravel()), discount), lead, agents)
 
 
 def _observations(
-    model: Model, first: _Beginnings, lead: int, can_end: int, states: int
+    model: Model, first: _Beginnings, onward: Flags, lead: int, can_end: int, states: int
 ) -> tuple[list[Translation], Names, _Sights]:
     """The plain model has only those that a decision can follow, and one for the end."""
     names, table, going_on = model.names, model.table, model.conditions.going_on(model.names)
-    used = model.conditions.live_rows(names).repeat(np.diff(table.first))
-    used &= going_on[table.next_state]
-    joint, place = np.unique(table.observation[used], return_inverse=True)
+    joint, place = np.unique(table.observation[onward], return_inverse=True)
     parts = np.vstack([names.observation_parts()[joint], *[first.symbols] * lead])
     agents = [
         _translation(model, own, seen, first.symbols[0, own]) for own, seen in enumerate(parts.T)
@@ -173,9 +172,9 @@ def _observations(
     parts = np.column_stack([own.plain[seen] for own, seen in zip(agents, parts.T, strict=True)])
     occurring, number = numbered(np.vstack([parts, *[np.subtract(counts, 1)] * can_end]), counts)
     sights = _Sights(
-        np.full(len(used), number[-1]), np.full(len(first.state), number[-1]), number[-1]
+        np.full(len(onward), number[-1]), np.full(len(first.state), number[-1]), number[-1]
     )
-    sights.by_outcome[used] = number[place]
+    sights.by_outcome[onward] = number[place]
     if lead:
         acts = np.flatnonzero(going_on[first.state])
         sights.by_beginning[acts] = number[len(joint) + acts]
@@ -184,12 +183,13 @@ def _observations(
 
 
 def _with_end_and_opening(
-    table: Table, first: _Beginnings, renamed: Ints, end: int, sights: _Sights
+    table: Table, first: _Beginnings, onward: Flags, renamed: Ints, end: int, sights: _Sights
 ) -> Table:
     """The table in the plain model's numbers, and two more rows."""
+    next_state = np.where(onward, renamed[table.next_state], end)
     return Table(
         np.append(table.first, table.first[-1] + np.array([1, 1 + len(first.state)])),
-        np.concatenate([renamed[table.next_state], [end], renamed[first.state]]),
+        np.concatenate([next_state, [end], renamed[first.state]]),
         np.concatenate([sights.by_outcome, [sights.ending], sights.by_beginning]),
         np.concatenate([table.probability, [1], first.chance]),
         np.concatenate([table.reward, np.zeros(1 + len(first.state))]),

@@ -213,6 +213,14 @@ def test_faulty_rules_are_named(options, message):
         Model.from_rules(**{"start": 0, "outcomes": walk, "actions": [["a", "b"]]} | options)
 
 
+@seeds
+def test_with_discount_0_only_the_first_step_counts(seed):
+    model = game(seed).model.with_discount(0)
+    found = decpomdp.solve(model, 3)
+    assert (found.value, found.optimal) == (pytest.approx(game(seed).optimum(1)), True)
+    assert decpomdp.evaluate(model, found, env=True, episodes=9).exact == pytest.approx(found.value)
+
+
 def test_episodes_that_begin_at_their_end_earn_nothing():
     for start, value in ((3, 0), ({2: 0.5, 3: 0.5}, 0.5)):
         for first in (None, lambda state: [state]):

@@ -236,26 +236,18 @@ class Model(Immutable):
 
         Nothing follows one that is forbidden. A terminal state stays as it is, for no reward.
         """
-        joint, state = (
-            self.names.joint_action_index(joint_action),
+        joint = self.names.joint_action_index(joint_action)
+        state, actions = (
             position("state", state, self.states),
+            split(joint, self.names.action_counts),
         )
-        allowed = zip(
-            self.conditions.allowed or (), split(joint, self.names.action_counts), strict=False
-        )
-        if not all(own[state, action] for own, action in allowed):
+        allowed = self.conditions.allowed
+        if allowed and not all(own[state, actions[agent]] for agent, own in enumerate(allowed)):
             return []
-        own = self.table.block(row := joint * len(self.states) + state, row + 1)
-        seen = self.names.joint_indices(own.observation)
-        return list(
-            map(
-                Outcome,
-                own.next_state.tolist(),
-                seen,
-                own.probability.tolist(),
-                own.reward.tolist(),
-            )
-        )
+        row = joint * len(self.states) + state
+        _, next_state, seen, probability, reward = self.table.block(row, row + 1)
+        columns = next_state.tolist(), self.names.joint_indices(seen), probability.tolist()
+        return list(map(Outcome, *columns, reward.tolist()))
 
     def transition_matrix(self, joint_action: JointAction) -> Sparse:
         """P(next state | state) as a sparse [state, next state] array."""

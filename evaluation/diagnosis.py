@@ -64,7 +64,7 @@ def solo_gains(
     start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
     for agent, name in enumerate(model.agents):
         steps = _own_problem(plain.model, graphs, agent, horizon + plain.lead)
-        gain = _response_value(steps, start, model.discount, rng) - exact[0]
+        gain = _response_value(steps, start, plain.model.discount, rng) - exact[0]
         gains[name] = gain if gain > rounding(exact[0]) else 0.0
     return gains
 

@@ -221,6 +221,13 @@ def test_with_discount_0_only_the_first_step_counts(seed):
     assert decpomdp.evaluate(model, found, env=True, episodes=9).exact == pytest.approx(found.value)
 
 
+@seeds
+def test_solo_gains_with_discount_0_are_those_of_the_first_step(seed):
+    model = game(seed).model
+    gains = decpomdp.solo_gains(model.with_discount(0), "random", 3)
+    assert gains == pytest.approx(decpomdp.solo_gains(model, "random", 1))
+
+
 def test_episodes_that_begin_at_their_end_earn_nothing():
     for start, value in ((3, 0), ({2: 0.5, 3: 0.5}, 0.5)):
         for first in (None, lambda state: [state]):

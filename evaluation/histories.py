@@ -23,9 +23,7 @@ def moves_of(model: Model, agent: int) -> Any:
     from scipy.sparse import csr_array
 
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
-    live = (
-        model.conditions.live_rows(names)[rows] & model.conditions.going_on(names)[table.next_state]
-    )
+    live = model.conditions.onward(names, table)
     joint_action, state = np.divmod(rows[live], states)
     source = np.unravel_index(joint_action, names.action_counts)[agent] * states + state
     target = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.drivers import driver_of
+from decpomdp.envs.models.drivers import SEEDS, driver_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.unwrapping import models_in
 from decpomdp.policies.controller import Controller
@@ -38,7 +38,7 @@ class Original:
 
     def play(self, controllers: Sequence[Controller], seed: int | None) -> Iterator[float]:
         """As episodes.play."""
-        moment = self.driver.reset(None if seed is None else seed % 2**31)
+        moment = self.driver.reset(None if seed is None else seed % SEEDS)
         for controller in controllers:
             controller.reset()
         yield 0.0

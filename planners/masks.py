@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from decpomdp.core.arrays import Flags, Ints
+from decpomdp.core.arrays import Flags, Ints, offsets
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols, forbidden
 from decpomdp.envs.models.model import Model
@@ -21,7 +21,7 @@ def random_graph_of(model: Model, agent: int) -> Graph:
     distinct, node = np.unique(masks, axis=0, return_inverse=True)
     (*edges, first), choices = node.ravel().tolist(), distinct.sum(axis=1)
     return Graph(
-        np.append(0, choices.cumsum()),
+        offsets(choices),
         distinct.nonzero()[1],
         (1 / choices).repeat(choices),
         np.tile(edges, (choices.sum(), 1)),

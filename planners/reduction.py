@@ -139,8 +139,7 @@ def _reduce(model: Model) -> Reduction:
         )
     one_step = bool(lead and not model.discount)  # nothing later counts, so all may end there
     can_end, discount = int(one_step or not going_on.all()), 1.0 if one_step else model.discount
-    onward = model.conditions.live_rows(names).repeat(np.diff(model.table.first))  # [outcome]
-    onward &= going_on[model.table.next_state] & (not one_step)
+    onward = model.conditions.onward(names, model.table) & (not one_step)
     live = np.flatnonzero(going_on)
     renamed, states = (
         np.where(going_on, going_on.cumsum() - 1, len(live)),

@@ -47,6 +47,11 @@ class Conditions(NamedTuple):
             live = (live[:, None] & own.T).reshape(-1, len(names.states))
         return live.ravel()
 
+    def onward(self, names: Names, table: Table) -> Flags:
+        """[outcome] whether it can happen, and a step follows it."""
+        live = self.live_rows(names).repeat(np.diff(table.first))
+        return np.asarray(live & self.going_on(names)[table.next_state])
+
 
 def first_symbols(names: Names, start: Floats, opening: Table | None) -> tuple[Ints, Ints, Floats]:
     """How an episode can begin: states, [case, agent] symbols, and probabilities."""

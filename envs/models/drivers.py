@@ -18,6 +18,7 @@ from decpomdp.envs.models.names import numbered_agents
 from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.envs.models.values import text_of
 
+SEEDS = 2**31  # any env takes a seed below this
 Allowed = tuple[int, ...] | None  # an agent's actions by index: None for all, and () if it waits
 
 

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from decpomdp.envs.models.drivers import Driver
+from decpomdp.envs.models.drivers import SEEDS, Driver
 from decpomdp.envs.models.exploring.records import (
-    SEEDS,
     Arrival,
     Count,
     Joint,

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from decpomdp.envs.models.drivers import Allowed
 
-SEEDS = 2**31  # any env takes a seed below this
 CERTAIN = 40  # chance passes a squared difference of so many variances less than once in 10**8
 # Rewards are the same if they differ by less than these shares of themselves, or of the env's
 # largest. Many are the difference of two scores in float32.

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from decpomdp.core.progress import Update
+from decpomdp.envs.models.drivers import SEEDS
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.priorities import Priorities
 from decpomdp.envs.models.exploring.prober import FIRST_TRIALS, Job, Report, Trials
-from decpomdp.envs.models.exploring.records import SEEDS, Joint, Route, Tally, difference
+from decpomdp.envs.models.exploring.records import Joint, Route, Tally, difference
 from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
 

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.drivers import Driver, Moment, driver_of
+from decpomdp.envs.models.drivers import SEEDS, Driver, Moment, driver_of
 from decpomdp.envs.models.exploring.records import (
     END,
-    SEEDS,
     Arrival,
     Joint,
     Leg,

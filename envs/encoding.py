@@ -44,14 +44,17 @@ class Encoding:
     def space(self, agent: int) -> spaces.Space[Any]:
         if not self.one_hot:
             return spaces.Discrete(self.names.observation_counts[agent] + 1)
-        return spaces.Box(0, 1, (self._time_offset(agent) + self.horizon + 1,), np.float32)
+        return spaces.Box(0, 1, (self.features(agent),), np.float32)
+
+    def features(self, agent: int) -> int:
+        return self._time_offset(agent) + self.horizon + 1
 
     def vectors(self, agent: int, seen: Ints, done: Ints, step: int | Ints) -> Vectors:
         """One vector for each row of seen and done, which are [episode, steps ago]."""
         symbols, actions = self.names.observation_counts[agent] + 1, self.names.action_counts[agent]
         time_offset, ago = self._time_offset(agent), np.arange(self.history)
         episode = np.arange(len(seen))
-        vectors = np.zeros((len(seen), time_offset + self.horizon + 1), dtype=np.float32)
+        vectors = np.zeros((len(seen), self.features(agent)), dtype=np.float32)
         vectors[episode[:, None], ago * symbols + seen] = 1
         if self.own_actions:
             slots = self.history * symbols + ago * actions + np.maximum(done, 0)

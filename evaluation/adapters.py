@@ -1,4 +1,4 @@
-"""Every kind of policy that users hand in, as a controller and a graph for each agent."""
+"""Every kind of policy that users hand in, as a controller and a machine for each agent."""
 
 import math
 import os
@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp.core.errors import DecPomdpError, flag, unknown
+from decpomdp.core.errors import DecPomdpError, flag, positive_number, unknown
 from decpomdp.core.limits import check_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation import sb3
-from decpomdp.evaluation.reactive import FiniteMemory, Reactive, ReactiveController
-from decpomdp.evaluation.unrolling import graph_of
+from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, Trained, rule_of
+from decpomdp.evaluation.agents.machine import GraphMachine, Machine, NoExactValue
+from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
+from decpomdp.evaluation.agents.replayed import Replayed
+from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
+from decpomdp.evaluation.libraries import sb3
 from decpomdp.planners.masks import check_allowed, random_graph_of
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest
@@ -27,7 +30,7 @@ RANDOM, NATIVE = "random", "native"
 
 class Adapter(NamedTuple):
     controller: Callable[[np.random.Generator], Controller]
-    graph: Callable[[], Graph | None]  # None where there is none, or it is too large
+    machine: Machine | None  # None if it may draw at random, and does not say how
     memory: int | None = None  # in observations, if it is known to be limited
 
 
@@ -35,15 +38,44 @@ class Team(NamedTuple):
     adapters: list[Adapter]
     encoding: Encoding
     model: Model
+    effort: float
 
-    def graphs(self) -> list[Graph] | None:
-        found = []
-        for adapter in self.adapters:
-            if (graph := adapter.graph()) is None:
-                return None
-            found.append(graph)
-        check_allowed(self.model, found, self.encoding.horizon)
+    @property
+    def horizon(self) -> int:
+        return self.encoding.horizon
+
+    def machines(self) -> list[Machine]:
+        for name, adapter in zip(self.model.agents, self.adapters, strict=True):
+            if adapter.machine is None:
+                raise NoExactValue(
+                    f"the policy of {name} may draw at random. If it does not, pass "
+                    "deterministic=True; if it does, give its probabilities as a FiniteMemory or "
+                    "a Recurrent"
+                )
+        return [adapter.machine for adapter in self.adapters if adapter.machine]
+
+    def batched(self) -> list[Machine] | None:
+        """The machines, if all of them take batches in their stride."""
+        quick = all(isinstance(own.machine, Reactive | GraphMachine) for own in self.adapters)
+        return self.machines() if quick else None
+
+    def recurrent(self) -> bool:
+        machines = [own.machine for own in self.adapters]
+        return any(isinstance(own, Reactive) and own.rule.memory for own in machines)
+
+    def graphs(self, steps: int | None = None) -> list[Graph]:
+        """For the first so many steps at least. Raises NoExactValue."""
+        steps = steps or self.horizon
+        found = [self._graph(agent, own, steps) for agent, own in enumerate(self.machines())]
+        check_allowed(self.model, found, steps)
         return found
+
+    def _graph(self, agent: int, machine: Machine, steps: int) -> Graph:
+        if isinstance(machine, GraphMachine):
+            return machine.graph
+        if isinstance(machine, Reactive) and not machine.rule.memory:
+            return window_graph_of(machine, steps, self.effort)
+        return graph_of(machine, self.model, agent, steps, self.effort)
 
     def controllers(self, rng: np.random.Generator) -> dict[str, Controller]:
         team = zip(self.encoding.names.agents, self.adapters, strict=True)
@@ -73,17 +105,19 @@ def team_of(
     observation: str = "index",
     history: int = 1,
     own_actions: bool = False,
+    effort: float = 1,
     **others: Any,
 ) -> Team:
     """See evaluate for what a policy and the options can be."""
     for option in others:
         raise unknown("option", option, keyword_defaults(team_of))
     flag("deterministic", deterministic)
+    effort = positive_number("effort", effort)
     policy = unwrapped(policy)
     if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
         policy = Policy.load(policy)
     parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
-    shortest = min(own.horizon if isinstance(own, Policy) else math.inf for own in parts)
+    shortest = min(own.horizon if isinstance(own, Policy | Trained) else math.inf for own in parts)
     horizon = int(shortest) if horizon is None and shortest < math.inf else horizon
     if (horizon := model.horizon if horizon is None else horizon) is None:
         raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
@@ -95,15 +129,16 @@ def team_of(
     )
     greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
     adapters = [
-        _adapt(own, model, agent, encoding, greedy[agent], native)
+        _adapt(own, model, agent, encoding, greedy[agent], native, effort)
         for agent, own in enumerate(parts)
     ]
-    return Team(adapters, encoding, model)
+    return Team(adapters, encoding, model, effort)
 
 
 def is_shared(policy: Any) -> bool:
     """Whether this one object can serve every agent."""
-    return isinstance(unwrapped(policy), Policy | FiniteMemory | str) or sb3.is_sb3(policy)
+    kinds = Policy | FiniteMemory | Recurrent | Trained | str
+    return isinstance(unwrapped(policy), kinds) or sb3.is_sb3(policy)
 
 
 def _by_agent(policy: Any, model: Model) -> list[Any]:
@@ -116,8 +151,8 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
         parts = list(policy)
     else:
         raise DecPomdpError(
-            f'expected a Policy, "random", a Stable-Baselines3 model, or a dict with a policy '
-            f"for each of {list(model.agents)}, not {policy!r:.80}"
+            f'expected a Policy, "random", a FiniteMemory, a Recurrent, a Stable-Baselines3 model, '
+            f"or a dict with a policy for each of {list(model.agents)}, not {policy!r:.80}"
         )
     with_memory = [id(own) for own in parts if hasattr(own, "reset")]
     if len(set(with_memory)) < len(with_memory):
@@ -128,8 +163,15 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
 
 
 def _adapt(
-    own: Any, model: Model, agent: int, encoding: Encoding, deterministic: bool, native: bool
+    own: Any,
+    model: Model,
+    agent: int,
+    encoding: Encoding,
+    deterministic: bool,
+    native: bool,
+    effort: float,
 ) -> Adapter:
+    actions = len(model.actions[agent])
     if isinstance(own, NativeController) and own.fingerprint == model.fingerprint:
         own = own.inner
     if isinstance(own, Policy):
@@ -140,32 +182,35 @@ def _adapt(
             )
         graph, memory = fit(own, model).graphs[agent], own.settings.get("history")
         graph = likeliest(graph) if deterministic else graph
-        return _of_graph(graph, own.horizon, memory if type(memory) is int else None)
+        return _of_graph(graph, actions, own.horizon, memory if type(memory) is int else None)
     if isinstance(own, str) and own == RANDOM:
-        return _of_graph(random_graph_of(model, agent), math.inf, 0)
-    if masked := sb3.is_sb3(own):
-        own = sb3.finite_memory(
-            own, encoding, agent, model.native_values.observations[agent] if native else None
-        )
-    if isinstance(own, FiniteMemory):
-        reactive = Reactive(own, model, agent, encoding.horizon, deterministic, masked)
-        return Adapter(partial(ReactiveController, reactive), reactive.graph, own.history)
+        return _of_graph(random_graph_of(model, agent), actions, math.inf, 0)
+    if sb3.is_sb3(own):
+        own = sb3.rule_of(own, model, agent, encoding, native, effort)
+    if isinstance(own, Trained):
+        own = own.rule(model, agent, encoding.horizon)
+    if isinstance(own, FiniteMemory | Recurrent):
+        own = rule_of(own, model.names, agent, encoding.horizon)
+    if isinstance(own, Rule):
+        reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
+        memory = None if own.memory else own.history
+        return Adapter(partial(ReactiveController, reactive), reactive, memory)
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
             f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
-            "controller with reset() and act(), a FiniteMemory or a Stable-Baselines3 model, "
-            f"not {own!r:.80}"
+            "controller with reset() and act(), a FiniteMemory, a Recurrent or a "
+            f"Stable-Baselines3 model, not {own!r:.80}"
         )
     controller = own if isinstance(own, Controller) else _Function(own)
     if native and not isinstance(own, GraphController):
         controller = IndexController(controller, model, agent)
     sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
-    tabulate = partial(graph_of, controller, model, agent, encoding)
-    return Adapter(lambda _: controller, tabulate if sure else lambda: None)
+    machine = Replayed(controller, agent, encoding, effort) if sure else None
+    return Adapter(lambda _: controller, machine)
 
 
-def _of_graph(graph: Graph, horizon: float, memory: int | None) -> Adapter:
-    return Adapter(partial(GraphController, graph, horizon), lambda: graph, memory)
+def _of_graph(graph: Graph, actions: int, horizon: float, memory: int | None) -> Adapter:
+    return Adapter(partial(GraphController, graph, horizon), GraphMachine(graph, actions), memory)
 
 
 class _Function:

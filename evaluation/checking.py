@@ -11,6 +11,7 @@ import numpy as np
 
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
+from decpomdp.evaluation.valuation import Valuation
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import Stopped
 from decpomdp.planners.kernels.types import Meter
@@ -66,7 +67,8 @@ class Check:
         seconds += budget.clock() if episodes else 0
         if returns is not None and len(returns) > 1:
             self.evaluation = replace(
-                evaluation_of(self.model, None, returns, None), exact=self.solution.value
+                evaluation_of(self.model, Valuation(None, None), returns, None),
+                exact=self.solution.value,
             )
         random = plain.reduced(
             [random_graph_of(self.model, own) for own in range(len(policy.graphs))]

@@ -5,25 +5,22 @@ iteration finds a good policy for it. Each of its vectors is the exact value of 
 the gain is there to be had, though more may be.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from decpomdp.core.arrays import Floats, Ints, spans, totals
-from decpomdp.core.errors import DecPomdpError, check_seed
+from decpomdp.core.arrays import Floats, Ints, joint_numbers, spans, totals
+from decpomdp.core.errors import check_seed
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import team_of
-from decpomdp.evaluation.evaluate import rounding
+from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.evaluation.valuation import rounding, valuation_of
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
-from decpomdp.planners.running import interruptible
-from decpomdp.planners.values.exact import exact_return
-from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph
 
 BELIEFS, ROUNDS = 96, 6  # a step; on small models these find 95% of the gain that there is
@@ -53,13 +50,10 @@ def solo_gains(
     """
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
     team = team_of(model, policy, horizon, **options)
-    graphs, horizon = team.graphs(), team.encoding.horizon
-    exact = graphs and interruptible(partial(exact_return, whole_tables(model), graphs, horizon))
-    if not graphs or not exact:
-        raise DecPomdpError(
-            "gains need a policy with an exact value: one with a declared memory, or a "
-            "deterministic one (pass deterministic=True), that is small enough to tabulate"
-        )
+    (exact, _, reason, graphs), horizon = valuation_of(team), team.horizon
+    if not exact:
+        raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
+    graphs = graphs or team.graphs()  # which says why there are none
     gains, plain = {}, reduction_of(model)
     start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
     for agent, name in enumerate(model.agents):
@@ -121,10 +115,7 @@ def _joint_choices(
 
 def _numbered(columns: list[Ints]) -> tuple[Ints, Ints]:
     """A number for each distinct row of the columns, and for each number one row that has it."""
-    number = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        key = number * (int(column.max()) + 2) + column  # a node may be END
-        _, example, number = np.unique(key, return_index=True, return_inverse=True)
+    _, example, number = np.unique(joint_numbers(columns), return_index=True, return_inverse=True)
     return number, example
 
 

@@ -14,13 +14,15 @@ from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import NATIVE, team_of
+from decpomdp.evaluation.adapters import NATIVE, Team, team_of
+from decpomdp.evaluation.batches import batched_returns, batched_steps
 from decpomdp.evaluation.episodes import as_parallel, env_for, play, roll_out
 from decpomdp.evaluation.originals import Original, is_original
+from decpomdp.evaluation.valuation import Valuation, rounding, valuation_of
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import Graph
 from decpomdp.policies.native import NativeController
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -28,7 +30,6 @@ EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
 FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
 AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
-ROUNDING, SMALL = 1e-9, 1e-3  # a value is uncertain by this share, and a smaller one as if so large
 NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
 
 
@@ -42,6 +43,8 @@ class Evaluation:
     memory: int | None  # how many observations the policy looks at, if it declares that
     estimated: bool = False  # `exact` then holds for a sampled model only, as do its episodes
     unknown_observations: int = 0  # that the episodes brought, and exploration never met
+    bracket: tuple[float, float] | None = None  # it certainly holds the value
+    reason: str | None = None  # why `exact` is None, and what would help
 
     @property
     def value(self) -> float:
@@ -91,18 +94,19 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a joint policy, in which each agent is given only its own observations.
 
-    The policy is a Policy, its file or its Solution, "random", a Stable-Baselines3 model or a
-    FiniteMemory, or a dict with one for each agent. There it may also be a callable or a
-    controller. The options are:
+    The policy is a Policy, its file or its Solution, "random", a Stable-Baselines3 model, a
+    FiniteMemory or a Recurrent, or a dict with one for each agent. There it may also be a callable
+    or a controller. The options are:
 
     - `observation`, `history`, `own_actions`: what callables and controllers are given, as in envs.
       With `observation="native"` they see and act as in the model's own rules or env.
     - `deterministic`: a promise that they do not draw at random, which lets them be unrolled for an
       exact value. A policy that gives probabilities then takes its likeliest action.
+    - `effort`: multiplies the limits on time and memory for an exact value or a bracket.
 
-    Episodes come from a compiled simulator where the policy can be tabulated, and otherwise from
-    the real env. `env=True` asks for the real env in any case, or pass an env of your own. If
-    that is the one that the model was explored from, observations are by default native.
+    Episodes come from the model's simulator, unless a controller has to be called step by step in
+    the real env. `env=True` asks for that env in any case, or pass an env of your own. If that is
+    the one that the model was explored from, observations are by default native.
     """
     lasts = getattr(model, "horizon", None)  # an env of ours may stand for the model
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
@@ -111,17 +115,14 @@ def evaluate(
         horizon = lasts if original else getattr(env, "horizon", lasts)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model, policy, horizon, **options_in(env, model, options))
-    tables, horizon = whole_tables(model), team.encoding.horizon
+    horizon = team.horizon
     if env is not None and not isinstance(env, bool) and not original:
         env = as_parallel(env, model, horizon)
-    graphs = team.graphs()
-    exact = interruptible(partial(exact_return, tables, graphs, horizon)) if graphs else None
-    if graphs and env in (None, False):
-        episodes = episodes or default_episodes(horizon)
-        with _sampling(exact):
-            sample = partial(sampled_returns, tables, graphs, horizon, episodes, rng)
-            returns = interruptible(sample)
-        return evaluation_of(model, exact, returns, team.memory())
+    known = valuation_of(team)
+    if env in (None, False) and (known.graphs or team.batched()):
+        with _sampling(known.exact):
+            returns = _simulated(team, known.graphs, episodes, rng)
+        return evaluation_of(model, known, returns, team.memory())
 
     natives = team.native_controllers(rng) if original else []
     if original:
@@ -130,9 +131,9 @@ def evaluate(
         env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
         episode_of = partial(play, env, team.controllers(rng))
     episodes = episodes or default_episodes(horizon, ENV_STEPS)
-    with _sampling(exact):
+    with _sampling(known.exact):
         returns, longest = roll_out(episode_of, model.discount, horizon, episodes, rng)
-    found = evaluation_of(model, exact, returns, team.memory())
+    found = evaluation_of(model, known, returns, team.memory())
     unknown = sum(own.unknown for own in natives if isinstance(own, NativeController))
     can_end = model.conditions.terminal is not None
     if longest < horizon and found.agrees is False and not can_end:  # or its rewards have ceased
@@ -141,6 +142,20 @@ def evaluate(
             f"make it longer, or evaluate with horizon={longest}"
         )
     return replace(found, unknown_observations=unknown)
+
+
+def _simulated(
+    team: Team, graphs: list[Graph] | None, episodes: int | None, rng: np.random.Generator
+) -> Floats:
+    """A recurrent agent is itself run where it can be, which also checks its graph."""
+    model, horizon, machines = team.model, team.horizon, team.batched()
+    if graphs and not (machines and team.recurrent()):
+        count = episodes or default_episodes(horizon)
+        return interruptible(
+            partial(sampled_returns, whole_tables(model), graphs, horizon, count, rng)
+        )
+    count = episodes or default_episodes(horizon, ENV_STEPS)
+    return batched_returns(model, batched_steps(model, team.machines(), horizon, count, rng), count)
 
 
 def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any]:
@@ -153,17 +168,12 @@ def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:
 
 
 def evaluation_of(
-    model: Model, exact: tuple[float, float] | None, returns: Floats, memory: int | None
+    model: Model, known: Valuation, returns: Floats, memory: int | None
 ) -> Evaluation:
     error = float(returns.std(ddof=1)) / math.sqrt(len(returns))
-    value, deviation = exact or (None, None)
-    return Evaluation(
-        value, deviation, float(returns.mean()), error, len(returns), memory, model.estimated
-    )
-
-
-def rounding(value: float) -> float:
-    return ROUNDING * max(abs(value), SMALL)
+    value, deviation = known.exact or (None, None)
+    found = Evaluation(value, deviation, float(returns.mean()), error, len(returns), memory)
+    return replace(found, estimated=model.estimated, bracket=known.bracket, reason=known.reason)
 
 
 def interval(mean: float, standard_error: float, samples: int) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from decpomdp.core.options import Check, Count, checked_options, keyword_default
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.reactive import FiniteMemory
+from decpomdp.evaluation.agents.declared import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
 from decpomdp.planners.kernels.indices import draw_outcome, pick
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf

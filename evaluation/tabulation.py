@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from decpomdp.core.errors import DecPomdpError, flag
+from decpomdp.core.errors import flag
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
@@ -26,9 +26,7 @@ def as_policy(
     counts, or with `stochastic` they are kept. Callables and controllers must be deterministic."""
     model, options["deterministic"] = as_model(model), True
     team = team_of(model, policy, horizon, flag("stochastic", stochastic), **options)
-    graphs, steps = team.graphs(), team.encoding.horizon
-    if graphs is None:
-        raise DecPomdpError("this policy has too many histories to be tabulated")
+    graphs, steps = team.graphs(), team.horizon
     settings = {} if team.memory() is None else {"history": team.memory()}
     if all(graph.deterministic for graph in graphs):
         tables, graphs = whole_tables(model), [unrolled(graph, steps) for graph in graphs]

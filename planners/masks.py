@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from decpomdp.core.arrays import Flags, Ints, offsets
+from decpomdp.core.arrays import Flags, Floats, Ints, offsets
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols, forbidden
 from decpomdp.envs.models.model import Model
@@ -56,5 +56,17 @@ def _check(
             model.masks[agent][symbols[case]],
             graph.action[graph.choices_of(nodes[[case]])],
         )
-        reason = forbidden(model.names, agent, symbols[case], actions[~mask[actions]][0], mask)
-        raise DecPomdpError(f"this policy can take a forbidden action: {reason}")
+        raise _refusal(model, agent, symbols[case], actions[~mask[actions]][0])
+
+
+def check_probabilities(model: Model, agent: int, symbols: Ints, probabilities: Floats) -> None:
+    """Refuse rows of action probabilities that do not keep to their symbols' masks."""
+    if model.masks is not None:
+        for row, action in np.argwhere((probabilities > 0) & ~model.masks[agent][symbols])[:1]:
+            raise _refusal(model, agent, symbols[row], action)
+
+
+def _refusal(model: Model, agent: int, symbol: int, action: int) -> DecPomdpError:
+    assert model.masks is not None
+    reason = forbidden(model.names, agent, symbol, action, model.masks[agent][symbol])
+    return DecPomdpError(f"this policy can take a forbidden action: {reason}")

@@ -135,7 +135,7 @@ def test_a_deterministic_controller_is_unrolled_up_to_the_limit():
 
 
 def test_past_the_limits_only_monte_carlo_is_left(monkeypatch):
-    monkeypatch.setattr("decpomdp.evaluation.unrolling.MOST_CALLS", 50)
+    monkeypatch.setattr("decpomdp.evaluation.agents.replayed.MOST_CALLS", 50)
     monkeypatch.setattr("decpomdp.planners.values.tables.MOST_ENTRIES", 16)
     assert (
         evaluate("tiger", [Counting(), Counting()], 9, deterministic=True, episodes=10).exact

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Flags
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.interfaces.episode import METADATA, Episode, EpisodeView, Source
+from decpomdp.envs.interfaces.epymarl import gymma_time_limit
 from decpomdp.envs.models.names import position
 from decpomdp.policies.controller import Controller, GraphController
 
@@ -81,6 +82,8 @@ class _EpisodeEnv(EpisodeView, gymnasium.Env[Any, Any]):
 
 class JointEnv(_EpisodeEnv):
     def __init__(self, model: Source, horizon: int | None = None, **options: Any) -> None:
+        if horizon is None and options.get("max_cycles") is None:
+            horizon = gymma_time_limit()
         super().__init__(Episode(model, horizon, **options))
         self.n_agents = len(self.episode.action_spaces)
         self.observation_space = spaces.Tuple(self.episode.observation_spaces)

@@ -1,4 +1,6 @@
 from .core.errors import DecPomdpError as DecPomdpError
+from .envs.interfaces.benchmarl import benchmarl_task as benchmarl_task
+from .envs.interfaces.epymarl import epymarl_env as epymarl_env
 from .envs.interfaces.gym import agent_env as agent_env
 from .envs.interfaces.gym import gym_env as gym_env
 from .envs.interfaces.parallel import aec_env as aec_env
@@ -6,6 +8,8 @@ from .envs.interfaces.parallel import parallel_env as parallel_env
 from .envs.interfaces.vector import vector_env as vector_env
 from .envs.models.model import Model as Model
 from .envs.problems.catalog import load as load
+from .evaluation.agents.declared import FiniteMemory as FiniteMemory
+from .evaluation.agents.declared import Recurrent as Recurrent
 from .evaluation.diagnosis import solo_gains as solo_gains
 from .evaluation.evaluate import Evaluation as Evaluation
 from .evaluation.evaluate import evaluate as evaluate
@@ -13,7 +17,8 @@ from .evaluation.experiments.comparison import Comparison as Comparison
 from .evaluation.experiments.comparison import compare as compare
 from .evaluation.experiments.sweeps import sweep as sweep
 from .evaluation.learners import learn as learn
-from .evaluation.reactive import FiniteMemory as FiniteMemory
+from .evaluation.libraries.epymarl import from_epymarl as from_epymarl
+from .evaluation.libraries.torchrl import from_torchrl as from_torchrl
 from .evaluation.tabulation import as_policy as as_policy
 from .planners.bounds.coverage import observation_coverage as observation_coverage
 from .planners.solving import Solution as Solution

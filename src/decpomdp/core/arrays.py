@@ -1,6 +1,6 @@
 """Names for the kinds of array, and operations on sparse ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,14 @@ def run_starts(*keys: NDArray[Any]) -> Ints:
     for key in keys:
         begins[1:] |= key[1:] != key[:-1]
     return np.flatnonzero(begins)
+
+
+def joint_numbers(columns: Sequence[Ints]) -> Ints:
+    """Numbers that are equal where the rows of these columns are. No entry may be below -1."""
+    number = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        size = int(column.max(initial=0)) + 2
+        if int(number.max(initial=0) + 1) * size >= 2**62:
+            number = np.unique(number, return_inverse=True)[1]
+        number = number * size + column + 1
+    return number

@@ -1,0 +1,1 @@
+"""One agent's policy as a machine, which follows many histories at once."""

@@ -1,0 +1,156 @@
+"""A Rule in one agent's place: as a machine, and as a controller."""
+
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.encoding import Encoding, Window, latest_symbol
+from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.agents.declared import Rule
+from decpomdp.evaluation.agents.histories import beginnings
+from decpomdp.evaluation.agents.machine import Machine, Memory, Minds, Unrepeatable
+from decpomdp.policies.policy_file import ROUNDING
+
+BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
+REMEMBERED = 100_000  # windows whose probabilities a controller keeps, some tens of MB
+TRIAL_ROWS, TRIAL_STEPS = 32, 3  # on which a rule must repeat itself
+NOISE = 1e-4  # between two answers: float32 sums depend on the size of the batch
+
+
+class Reactive(Machine):
+    """A mind's memory is the window as far as the next step needs it, and then the rule's own."""
+
+    def __init__(self, rule: Rule, model: Model, agent: int, horizon: int, greedy: bool) -> None:
+        self.rule, self.model, self.agent, self.greedy = rule, model, agent, greedy
+        self.masks = model.masks[agent] if rule.masked and model.masks else None
+        self.encoding = Encoding(model.names, horizon, "one_hot", rule.history, rule.own_actions)
+        self.actions, self.observations = len(model.actions[agent]), len(model.observations[agent])
+        self.heeds_actions, self.name = rule.own_actions, model.agents[agent]
+        self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
+        self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.mind_size) + 1
+
+    def begin(self, symbols: Ints) -> Minds:
+        window = Window(self.encoding, self.agent, len(symbols))
+        window.begin(symbols)
+        return self._minds(0, window.seen, window.done, self.first_memory(len(symbols)))
+
+    def advance(self, step: int, minds: Minds, actions: Ints, seen: Ints) -> Minds:
+        earlier, done, *memory = minds.memory
+        done = np.column_stack([actions if self.heeds_actions else np.full(len(seen), -1), done])
+        return self._minds(step, np.column_stack([seen, earlier]), done, tuple(memory))
+
+    def check(self) -> None:
+        """Rows are run again, in another order and other company, and one of them alone."""
+        rng, first = np.random.default_rng(0), beginnings(self.model, self.agent)[0]
+        window = Window(self.encoding, self.agent, TRIAL_ROWS)
+        window.begin(rng.choice(first, TRIAL_ROWS))
+        memory = self.first_memory(TRIAL_ROWS)
+        for step in range(min(self.encoding.horizon, TRIAL_STEPS) if memory else 0):
+            table, after = self._answers(step, window.seen, window.done, memory)
+            for rows in (np.arange(TRIAL_ROWS)[::-1], np.arange(1)):
+                part = tuple(own[rows] for own in memory)
+                again = self._answers(step, window.seen[rows], window.done[rows], part)
+                pairs = zip((table, *after), (again[0], *again[1]), strict=True)
+                if not all(np.allclose(a[rows], b, NOISE, NOISE, True) for a, b in pairs):
+                    raise Unrepeatable(
+                        f"the policy of {self.name} gave two answers for one history. Its step "
+                        "must not draw at random, keep anything outside its memory, or mix the "
+                        "rows of a batch; put a network in eval mode"
+                    )
+            window.push(table.argmax(axis=1), rng.integers(self.observations, size=TRIAL_ROWS))
+            memory = after
+
+    def first_memory(self, rows: int) -> Memory:
+        return tuple(own[None].repeat(rows, axis=0) for own in self.rule.memory)
+
+    def table(
+        self, step: int, seen: Ints, done: Ints, memory: Memory = ()
+    ) -> tuple[Floats, Memory]:
+        """Checked action probabilities and the rule's next memory, for each row."""
+        parts = [slice(begin, begin + self._batch) for begin in range(0, len(seen), self._batch)]
+        answers = [
+            self._answers(step, seen[rows], done[rows], tuple(own[rows] for own in memory))
+            for rows in parts
+        ]
+        table = np.concatenate([own for own, _ in answers])
+        memory = tuple(map(np.concatenate, zip(*(own for _, own in answers), strict=True)))
+        if self.masks is not None:
+            table = (table + np.finfo(float).tiny) * self.masks[seen[:, 0]]
+            table /= table.sum(axis=1, keepdims=True)
+        if self.greedy:
+            table = np.eye(self.actions)[table.argmax(axis=1)]
+        return table, memory
+
+    def _minds(self, step: int, seen: Ints, done: Ints, memory: Memory) -> Minds:
+        table, memory = self.table(step, seen, done, memory)
+        last = step + 1 == self.encoding.horizon
+        return Minds(table, () if last else (seen[:, :-1], done[:, :-1], *memory))
+
+    def _answers(self, step: int, seen: Ints, done: Ints, memory: Memory) -> tuple[Floats, Memory]:
+        """Copies go in and out, since a rule may write into its argument or reuse a buffer."""
+        given, after = self.rule.apply(step, seen, done, tuple(map(np.copy, memory)))
+        place = f"the policy of {self.name} at step {step}"
+        return self._checked(given, len(seen), place), _like(memory, after, place)
+
+    def _checked(self, given: Any, rows: int, place: str) -> Floats:
+        try:
+            table = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError, RuntimeError):  # the last from a tensor with gradients
+            table = np.zeros(0)
+        if table.shape != (rows, self.actions):
+            raise DecPomdpError(
+                f"{place} must give {self.actions} probabilities for each observation, "
+                f"not {given!r:.80}"
+            )
+        sums = table.sum(axis=1, keepdims=True)
+        faulty = ~((table >= 0).all(axis=1) & (np.abs(sums[:, 0] - 1) < ROUNDING))
+        if faulty.any():
+            raise DecPomdpError(
+                f"{place} gave {table[faulty][0].tolist()}, which is no distribution"
+            )
+        return np.asarray(table / sums)
+
+
+def _like(memory: Memory, given: Any, place: str) -> Memory:
+    try:
+        arrays = tuple(np.asarray(own).copy() for own in given)
+    except (TypeError, ValueError, RuntimeError):
+        arrays = ()
+    wanted, shapes = [own.shape for own in memory], [own.shape for own in arrays]
+    if wanted != shapes or any(own.dtype.kind not in "biuf" for own in arrays):
+        raise DecPomdpError(
+            f"{place} must return its memory as NumPy arrays of numbers, in the shapes that it "
+            f"was given: {wanted}, not {shapes or given!r:.80}"
+        )
+    return arrays
+
+
+class ReactiveController:
+    """Draws a Reactive's actions. It keeps its own window, so it works under any encoding."""
+
+    def __init__(self, policy: Reactive, rng: np.random.Generator) -> None:
+        self.policy, self.rng = policy, rng
+        self.known: dict[tuple[int, bytes, bytes], Floats] = {}  # cumulative probabilities
+        self.reset()
+
+    def reset(self) -> None:
+        self.window, self.action = Window(self.policy.encoding, self.policy.agent), -1
+        self.memory = self.policy.first_memory(1)
+
+    def act(self, observation: Any) -> int:
+        window = self.window
+        if self.action >= 0:
+            window.push(self.action, latest_symbol(observation, self.policy.observations))
+        elif self.policy.model.conditions.opening is not None:
+            window.begin(latest_symbol(observation, self.policy.observations))
+        step = window.step.item()
+        key = (step, window.seen.tobytes(), window.done.tobytes() * self.policy.heeds_actions)
+        if self.memory or key not in self.known:
+            if len(self.known) > REMEMBERED:
+                self.known.clear()
+            (chances,), self.memory = self.policy.table(step, window.seen, window.done, self.memory)
+            self.known[key] = chances[:-1].cumsum()
+        self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
+        return self.action

@@ -1,0 +1,69 @@
+"""The most that can be said for certain of a team's value."""
+
+import contextlib
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.evaluation import interleaving
+from decpomdp.evaluation.adapters import Team
+from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import exact_return
+from decpomdp.planners.values.tables import MOST_ENTRIES, whole_tables
+from decpomdp.policies.graph import Graph
+
+ROUNDING, SMALL = 1e-9, 1e-3  # a value is uncertain by this share, and a smaller one as if so large
+CROWDED = 1e9  # joint nodes of recurrent agents at one step: seldom do few enough of them occur
+TOO_WIDE = (
+    "the team reaches too many pairs of a state and a joint history at one step. A shorter "
+    "horizon, deterministic=True or more effort would help"
+)
+
+
+class Valuation(NamedTuple):
+    exact: tuple[float, float] | None  # the mean and the standard deviation
+    bracket: tuple[float, float] | None
+    reason: str | None = None  # why there is no exact value
+    graphs: list[Graph] | None = None  # those that hold whatever the teammates do
+
+
+def valuation_of(team: Team) -> Valuation:
+    graphs, reason = None, TOO_WIDE
+    try:
+        graphs = team.graphs()
+    except NoExactValue as error:
+        reason = str(error)
+    exact, bracket = None, None
+    if graphs and not (team.recurrent() and _joint_nodes(graphs) > CROWDED * team.effort):
+        exact = _followed(team, graphs)
+    if graphs and exact is None and interleaving.fits(team.model, team.horizon, team.effort):
+        exact = interleaving.interleaved_return(team.model, graphs, team.horizon)
+    if exact is None and (machines := team.batched()):
+        from decpomdp.evaluation.bracketing import bracket_of  # SciPy is slow to load
+
+        with contextlib.suppress(NoExactValue):
+            low, high, own = bracket_of(team.model, machines, team.horizon, team.effort)
+            exact, bracket = _followed(team, own) if own else None, _widened(low, high)
+    if exact is None:
+        return Valuation(None, bracket, reason, graphs)
+    return Valuation(exact, _widened(exact[0], exact[0]), None, graphs)
+
+
+def rounding(value: float) -> float:
+    return ROUNDING * max(abs(value), SMALL)
+
+
+def _widened(low: float, high: float) -> tuple[float, float]:
+    return low - rounding(low), high + rounding(high)
+
+
+def _joint_nodes(graphs: list[Graph]) -> int:
+    return math.prod(int(np.diff(own.layers).max()) for own in graphs if own.layers is not None)
+
+
+def _followed(team: Team, graphs: list[Graph]) -> tuple[float, float] | None:
+    tables = whole_tables(team.model)._replace(most_entries=int(MOST_ENTRIES * max(team.effort, 1)))
+    return interruptible(partial(exact_return, tables, graphs, team.horizon))

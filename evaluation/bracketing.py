@@ -25,7 +25,7 @@ from decpomdp.core.arrays import (
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.histories import beginnings, graph_from
-from decpomdp.evaluation.agents.machine import Links, Machine, Minds, joint_choices
+from decpomdp.evaluation.agents.machine import Links, Machine, Minds, fans_of, joint_choices
 from decpomdp.evaluation.agents.unrolling import MOST_EDGES
 from decpomdp.planners.kernels.types import Occupancy
 from decpomdp.planners.masks import check_probabilities
@@ -179,7 +179,7 @@ class _Walk:
 
     def entry_work(self, entries: Occupancy) -> float:
         outcomes = len(self.model.table.probability) / self.model.expected_rewards.size
-        return ENTRY_WORK + outcomes * float(self._fans(entries).mean())
+        return ENTRY_WORK + outcomes * float(fans_of(self._choices, [*entries.node.T]).mean())
 
     def arrivals(self, entries: Occupancy) -> Iterator[tuple[float, Occupancy]]:
         """In blocks: what they earn, and where they lead, with links for nodes."""
@@ -216,17 +216,9 @@ class _Walk:
             edges = np.zeros((len(own.action), count), np.int64)
             levels.append(Level(owners(own.first), own.action, own.probability, edges))
 
-    def _fans(self, entries: Occupancy) -> Ints:
-        """How many joint actions each can take."""
-        fans = [
-            np.diff(own.first)[node]
-            for own, node in zip(self._choices, entries.node.T, strict=True)
-        ]
-        return np.asarray(np.prod(fans, axis=0))
-
     def _cases(self, entries: Occupancy) -> Iterator[tuple[Ints, Any, Any]]:
         """Blocks of an entry, a row of the table that it can take, and the probability of both."""
-        model, fans = self.model, self._fans(entries)
+        model, fans = self.model, fans_of(self._choices, [*entries.node.T]).astype(np.int64)
         size = BLOCK * model.expected_rewards.size // len(model.table.probability) + 1
         dense = fans.mean() >= DENSE * len(model.expected_rewards)
         for begin, end in row_blocks(offsets(fans), size):
@@ -239,7 +231,7 @@ class _Walk:
                 rows = state[:, None] + np.arange(chance.shape[1]) * len(model.states)
                 yield np.arange(begin, end).repeat(chance.shape[1]), rows.ravel(), chance.ravel()
             else:
-                place, joint, chance = joint_choices(
+                place, _, joint, chance = joint_choices(
                     self._choices, [*nodes.T], model.names.action_counts
                 )
                 yield begin + place, joint * len(model.states) + state[place], chance * mass[place]

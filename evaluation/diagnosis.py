@@ -16,8 +16,8 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import team_of
-from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.evaluation.adapters import Team, team_of
+from decpomdp.evaluation.agents.machine import NoExactValue, fans_of, joint_choices
 from decpomdp.evaluation.valuation import rounding, valuation_of
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
@@ -48,8 +48,11 @@ def solo_gains(
 
     The policy and the options are as for evaluate. The policy must have an exact value.
     """
-    model, rng = as_model(model), np.random.default_rng(check_seed(seed))
-    team = team_of(model, policy, horizon, **options)
+    return gains_of(team_of(as_model(model), policy, horizon, **options), check_seed(seed))
+
+
+def gains_of(team: Team, seed: int) -> dict[str, float]:
+    model, rng = team.model, np.random.default_rng(seed)
     (exact, _, reason, graphs), horizon = valuation_of(team), team.horizon
     if not exact:
         raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
@@ -71,7 +74,8 @@ def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) ->
     nodes, steps, held = [np.full(len(state), graph.start) for graph in graphs], list[Step](), 0
     for _ in range(horizon):
         size = len(state)
-        situation, choices, joint, chance = _joint_choices(graphs, nodes, spaces.action_counts)
+        check_size(OUTCOMES, fans_of(graphs, nodes).sum(), MOST_OUTCOMES)
+        situation, choices, joint, chance = joint_choices(graphs, nodes, spaces.action_counts)
         row = joint * len(model.states) + state[situation]
         length = table.first[row + 1] - table.first[row]
         check_size(OUTCOMES, max(length.sum(), held / STEPS_HELD), MOST_OUTCOMES)
@@ -93,24 +97,6 @@ def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) ->
         state, nodes = table.next_state[outcome[example]], [own[example] for own in after]
         held += stacked.nnz + BELIEFS * len(state)
     return steps
-
-
-def _joint_choices(
-    graphs: list[Graph], nodes: list[Ints], actions: tuple[int, ...]
-) -> tuple[Ints, list[Ints], Ints, Floats]:
-    """All that the nodes can do: each case's situation, choices, joint action and probability."""
-    situation, choices = np.arange(len(nodes[0])), list[Ints]()
-    joint, chance = np.zeros_like(situation), np.ones(len(situation))
-    for graph, own, count in zip(graphs, nodes, actions, strict=True):
-        fan = graph.first[own[situation] + 1] - graph.first[own[situation]]
-        check_size(OUTCOMES, fan.sum(), MOST_OUTCOMES)
-        choices = [*(earlier.repeat(fan) for earlier in choices), graph.choices_of(own[situation])]
-        situation, joint = (
-            situation.repeat(fan),
-            joint.repeat(fan) * count + graph.action[choices[-1]],
-        )
-        chance = chance.repeat(fan) * graph.probability[choices[-1]]
-    return situation, choices, joint, chance
 
 
 def _numbered(columns: list[Ints]) -> tuple[Ints, Ints]:

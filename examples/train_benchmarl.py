@@ -44,7 +44,7 @@ def train(problem, horizon, steps, seed, folder):
     torch.set_num_threads(1)
     config = ExperimentConfig.get_from_yaml()
     config.max_n_frames, config.gamma, config.lr = steps, 1.0, 0.003
-    config.on_policy_collected_frames_per_batch, config.on_policy_n_envs_per_worker = BATCH, 10
+    config.on_policy_collected_frames_per_batch, config.on_policy_n_envs_per_worker = BATCH, 50
     config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = BATCH // 2, 5
     config.evaluation, config.create_json, config.loggers = False, False, []
     config.save_folder = str(folder)

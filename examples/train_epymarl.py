@@ -10,6 +10,7 @@ state. Each agent sees its latest observation and action, and remembers the rest
 
 import argparse
 import importlib.util
+import logging
 import runpy
 import sys
 import tempfile
@@ -49,6 +50,7 @@ def train(checkout, problem, horizon, steps, seed, folder, algorithm="qmix"):
     sys.argv = [str(main), f"--config={algorithm}", "--env-config=gymma", "--force", "with"]
     sys.argv += [f"{key}={value!r}" for key, value in settings.items()]
     config = runpy.run_path(str(main), run_name="__main__")["ex"].current_run.config
+    logging.getLogger().setLevel(logging.WARNING)  # it has left every library's debugging on
     saved = Path(folder).glob("models/*/*")
     return decpomdp.Checkpoints(
         {int(own.name): decpomdp.from_epymarl(own, config) for own in saved}

@@ -109,15 +109,22 @@ class Links(NamedTuple):
         return machine.advance(step, minds.take(way // self.actions), way % self.actions, seen)
 
 
+def fans_of(graphs: Sequence[Graph], nodes: Sequence[Ints]) -> Floats:
+    """How many joint actions each joint node can take."""
+    fans = [np.diff(graph.first)[own] for graph, own in zip(graphs, nodes, strict=True)]
+    return np.asarray(np.prod(fans, axis=0, dtype=float))
+
+
 def joint_choices(
     graphs: Sequence[Graph], nodes: Sequence[Ints], actions: Sequence[int]
-) -> tuple[Ints, Ints, Floats]:
-    """All that each joint node can do: each case's place, joint action and probability."""
-    place = np.arange(len(nodes[0]))
+) -> tuple[Ints, list[Ints], Ints, Floats]:
+    """All that each joint node can do: each case's place, choices, joint action and probability."""
+    place, choices = np.arange(len(nodes[0])), list[Ints]()
     joint, chance = np.zeros_like(place), np.ones(len(place))
     for graph, own, count in zip(graphs, nodes, actions, strict=True):
         node = own[place]
-        fan, choices = graph.first[node + 1] - graph.first[node], graph.choices_of(node)
-        place, joint = place.repeat(fan), joint.repeat(fan) * count + graph.action[choices]
-        chance = chance.repeat(fan) * graph.probability[choices]
-    return place, joint, chance
+        fan = graph.first[node + 1] - graph.first[node]
+        choices = [*(earlier.repeat(fan) for earlier in choices), graph.choices_of(node)]
+        place, joint = place.repeat(fan), joint.repeat(fan) * count + graph.action[choices[-1]]
+        chance = chance.repeat(fan) * graph.probability[choices[-1]]
+    return place, choices, joint, chance

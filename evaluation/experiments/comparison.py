@@ -22,17 +22,21 @@ from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import RANDOM, team_of
-from decpomdp.evaluation.diagnosis import solo_gains
-from decpomdp.evaluation.evaluate import MOST_EPISODES, evaluate, options_in
+from decpomdp.evaluation.evaluate import MOST_EPISODES, options_in
 from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bound, upper_bound
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
-from decpomdp.evaluation.experiments.teams import options_for, runs_of
+from decpomdp.evaluation.experiments.teams import Entrant, entrants_of
+from decpomdp.evaluation.experiments.trials import Judge
+from decpomdp.evaluation.valuation import rounding
+from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.reporting.loading import load_rows
 from decpomdp.reporting.rows import Row, Run
 from decpomdp.reporting.saving import save_rows
 from decpomdp.reporting.tables import as_text
 
 MOST_SEEDS = 10_000  # a larger count is more likely one seed, given where the count belongs
+SLACK = 0.005  # of a value that was published with three digits
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,18 @@ class Comparison:
     def __str__(self) -> str:
         return as_text(self.rows) if self.rows else "No rows."
 
-    def save(self, path: FilePath) -> None:
-        """Write a table (.csv, .json, .md, .tex) or a plot (.png, .svg, .pdf)."""
-        save_rows(self.rows, path)
+    def save(self, path: FilePath, *, paper: bool = False) -> None:
+        """Write a table (.csv, .json, .md, .tex) or a figure (.png, .svg, .pdf).
+
+        With `paper`, a .tex, .md or .csv table has a row for each method and a column for each
+        problem.
+        """
+        save_rows(self.rows, path, flag("paper", paper))
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Comparison":
+        """Read the rows that were saved as .json."""
+        return cls(load_rows(path))
 
 
 def compare(
@@ -66,6 +79,7 @@ def compare(
     seeds: int | Iterable[int] = (0,),
     episodes: int | None = None,
     reference: float | None = None,
+    best_known: float | bool | None = None,
     time_limit: float | None = None,
     diagnose: bool = False,
     problem: str | None = None,
@@ -75,11 +89,14 @@ def compare(
 ) -> Comparison:
     """Compare the random policy, your policies by name, and planners and learners over seeds.
 
-    A policy is anything that evaluate takes, with its `options`, or a list of such, one from each
-    training seed. A planner or learner is a name, or a dict of its "name" and options. `seeds` is
-    a list or a count. Scores run from 0 for random to 1 for the `reference` value, which is by
-    default the best row's. With `diagnose`, each row also says the most that one agent could gain
-    alone. `progress` is as in sweep, and counts rows.
+    A policy is anything that evaluate takes, with its `options`; or Checkpoints; or a plain number,
+    for a result made elsewhere; or a list of such, one from each training seed. A planner or
+    learner is a name, or a dict of its "name" and options. `seeds` is a list or a count.
+
+    Regret is the distance to the best known value. If no row is a planner's, the default planner
+    runs to find that, unless `best_known` gives it or is False. Scores run from 0 for random to 1
+    for the `reference` value, which is by default the best row's. With `diagnose`, each row also
+    says the most that one agent could gain alone. `progress` is as in sweep, and counts rows.
 
     A planner that finds no policy within its limits is left out, with a warning. Once a row is
     finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
@@ -92,67 +109,96 @@ def compare(
     )
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
-    flag("diagnose", diagnose)
+    known = None
+    if best_known is not None and not isinstance(best_known, bool):
+        known = real_number("best_known", best_known)
+    judge = Judge(model, horizon, episodes, flag("diagnose", diagnose), options)
     _check_options(model, horizon, options)
     limits = {"time_limit": time_limit, "memory_limit": memory_limit}
     limits = {key: positive_number(key, own) for key, own in limits.items() if own is not None}
     methods = methods_of("planner", planners, limits) + methods_of("learner", learners)
     for method in methods:
         method.check_start(model, horizon)
-    entries: list[tuple[str, Method | list[Run]]] = [(RANDOM, [Run(RANDOM)])]
-    entries += runs_of(policies, model, horizon, options)
+    entries: list[tuple[str, Method | list[Entrant]]] = [(RANDOM, [Entrant(Run(RANDOM))])]
+    entries += entrants_of(policies, model, horizon, options)
     entries += [(method.label, method) for method in methods]
     if len(dict(entries)) < len(entries):
         raise DecPomdpError(f"two rows have one name: {[name for name, _ in entries]}")
 
-    def trial(run: Run, seed: int) -> Trial:
-        own = options_for(run, options)
-        evaluation = evaluate(model, run.policy, horizon, episodes=episodes, seed=seed, **own)
-        gain = None
-        if diagnose and evaluation.exact is not None:
-            own = {key: own[key] for key in own if key != "env"}
-            gain = max(solo_gains(model, run.policy, horizon, **own).values())
-        return Trial(evaluation, run.seconds, gain)
-
     runs: dict[str, list[Run]] = {}
     trials: dict[str, list[Trial]] = {}
     missing: list[str] = []
+    yardstick: list[Run] = []  # of the planner that has no row
 
     def comparison(bound_of: Callable[[Model, int, list[Run]], float]) -> Comparison:
-        bound = bound_of(model, horizon, [run for own in runs.values() for run in own])
-        rows = rows_of((str(label), horizon, model.discount), trials, bound, reference)
+        bound = bound_of(
+            model, horizon, [run for own in (*runs.values(), yardstick) for run in own]
+        )
+        rows = rows_of((str(label), horizon, model.discount), trials, bound, reference, known)
         return Comparison(rows, runs, tuple(missing))
 
     try:
         with counter(progress, "rows") as tell:
             for done, (name, entry) in enumerate(entries, start=1):
-                if own := _runs(entry, model, horizon, seeds, missing):
-                    trials[name] = [trial(run, seed) for seed, run in enumerate(own, seeds[0])]
-                    runs |= {} if name == RANDOM else {name: own}
+                if own := _entrants(entry, model, horizon, seeds, missing):
+                    trials[name] = [
+                        judge.trial(name, one, seed) for seed, one in enumerate(own, seeds[0])
+                    ]
+                    if name != RANDOM and not isinstance(own[0].run.policy, float):
+                        runs[name] = [one.run for one in own]
                 tell(done, len(entries))
-            return comparison(upper_bound)
+            planned = any(one.planned for own in trials.values() for one in own)
+            if known is None and best_known is not False and not planned:
+                known, yardstick = _best_found(model, horizon, seeds[0], limits)
+            found = comparison(upper_bound)
     except KeyboardInterrupt as stop:
         stop.args = (comparison(quick_bound),) if trials else ()
         raise
+    _warn_of_the_impossible(found.rows, known)
+    return found
 
 
-def _runs(
-    entry: Method | list[Run], model: Model, horizon: int, seeds: list[int], missing: list[str]
-) -> list[Run]:
+def _entrants(
+    entry: Method | list[Entrant], model: Model, horizon: int, seeds: list[int], missing: list[str]
+) -> list[Entrant]:
     """A method's runs on the seeds that give a policy. A note on the others joins `missing`."""
     if not isinstance(entry, Method):
         return entry
-    runs, failures = [], {}
+    found, failures = [], {}
     for seed in seeds:
         try:
-            runs.append(entry.run(model, horizon, seed))
+            found.append(Entrant(entry.run(model, horizon, seed), entry.kind == "planner"))
         except NoPolicyError as error:
             failures[seed] = str(error)
     if failures:
-        lack = f"lacks the seeds {[*failures]}" if runs else "has no row"
+        lack = f"lacks the seeds {[*failures]}" if found else "has no row"
         missing.append(f"{entry.label} {lack} at horizon {horizon}: {failures.popitem()[1]}")
         warnings.warn(missing[-1], stacklevel=3)
-    return runs
+    return found
+
+
+def _best_found(
+    model: Model, horizon: int, seed: int, limits: Mapping[str, Any]
+) -> tuple[float | None, list[Run]]:
+    """The default planner's value and run."""
+    try:
+        found = uninterrupted(solve(model, horizon, seed=seed, **limits))
+    except DecPomdpError as error:
+        warnings.warn(f"there is no best known value at horizon {horizon}: {error}", stacklevel=3)
+        return None, []
+    return found.value, [Run(found.policy, found.seconds, found.upper_bound, found.optimal)]
+
+
+def _warn_of_the_impossible(rows: Sequence[Row], known: float | None) -> None:
+    bound = rows[0].upper_bound
+    claims = {row.name: row.value for row in rows if row.given} | {"best_known": known}
+    for name, value in claims.items():
+        if value is not None and value > bound + SLACK * abs(bound) + rounding(bound):
+            warnings.warn(
+                f"{name} is given as {value:g}, but no policy earns more than {bound:g}. It may "
+                "be noise, or for another horizon or discount, or a sum over the agents",
+                stacklevel=3,
+            )
 
 
 def _seeds(given: Any) -> list[int]:

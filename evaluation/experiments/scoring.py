@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import Evaluation, interval
-from decpomdp.reporting.rows import Row
+from decpomdp.evaluation.valuation import ROUNDING
+from decpomdp.reporting.rows import Point, Row
+
+GIVEN = "the value was given as a number"
+# Rounding leaves so much of a spread of returns, though never more than the second figure.
+NOISE, MOST_NOISE = 1e-12, 1e-9
 
 
 class Trial(NamedTuple):
@@ -16,6 +21,12 @@ class Trial(NamedTuple):
     evaluation: Evaluation
     seconds: float | None = None
     solo_gain: float | None = None
+    planned: bool = False  # by a planner, for this very problem
+    curve: tuple[Point, ...] = ()
+
+
+def given_as(value: float) -> Evaluation:
+    return Evaluation(None, None, value, 0.0, 0, None, reason=GIVEN)
 
 
 def rows_of(
@@ -23,28 +34,51 @@ def rows_of(
     trials: Mapping[str, Sequence[Trial]],
     upper_bound: float,
     reference: float | None = None,
+    known: float | None = None,  # a value that some policy has, beside those of the trials
 ) -> tuple[Row, ...]:
-    problem, horizon, discount = setting
+    (problem, horizon, discount), random = setting, trials[RANDOM][0].evaluation
+    noise = min(NOISE * max(abs(random.value), random.exact_deviation or 0), MOST_NOISE)
+
+    def minus(one: float, other: float = 0) -> float:
+        return 0.0 if math.isclose(one, other, rel_tol=ROUNDING, abs_tol=noise) else one - other
+
     values = {name: fmean(one.evaluation.value for one in own) for name, own in trials.items()}
     floor, top = values[RANDOM], max(values.values()) if reference is None else reference
-    coincide = math.isclose(top, floor, rel_tol=1e-9, abs_tol=1e-12)  # up to rounding
-    return tuple(
-        Row(
-            problem=problem,
-            horizon=horizon,
-            name=name,
-            discount=discount,
-            reference=top,
-            upper_bound=upper_bound,
-            score=None if coincide else (values[name] - floor) / (top - floor) + 0.0,
-            gap=max(upper_bound - values[name], 0.0),
-            seconds=_mean([one.seconds for one in own]),
-            solo_gain=_mean([one.solo_gain for one in own]),
-            **_over_episodes([one.evaluation for one in own]),
-            **_over_seeds([one.evaluation for one in own]),
+    best = _best_known([one for own in trials.values() for one in own], known)
+    rows = []
+    for name, own in trials.items():
+        value, each = values[name], [one.evaluation for one in own]
+        fields = _over_episodes(each) | _over_seeds(each) | {"upper_bound": upper_bound}
+        fields |= {"reference": top, "best_known": best}
+        fields |= {key: minus(own) for key, own in fields.items() if isinstance(own, float)}
+        rows.append(
+            Row(
+                problem=problem,
+                horizon=horizon,
+                name=name,
+                discount=discount,
+                score=minus(value, floor) / (top - floor) + 0.0 if minus(top, floor) else None,
+                gap=max(minus(upper_bound, value), 0.0),
+                regret=None if best is None else minus(best, value),
+                seconds=_mean([one.seconds for one in own]),
+                solo_gain=_mean([one.solo_gain for one in own]),
+                estimated=random.estimated,
+                values=tuple(minus(one.value) for one in each),
+                curves=tuple(one.curve for one in own if one.curve),
+                **fields,
+            )
         )
-        for name, own in trials.items()
-    )
+    return tuple(rows)
+
+
+def _best_known(trials: list[Trial], known: float | None) -> float | None:
+    """Only certain values count, and none unless a planner or the caller has had a say."""
+    if known is None and not any(one.planned for one in trials):
+        return None
+    each = [one.evaluation for one in trials]
+    certain = [one.bracket[0] if one.bracket and one.exact is None else one.exact for one in each]
+    certain += [point.value for one in trials for point in one.curve if point.exact]
+    return max((own for own in [known, *certain] if own is not None), default=None)
 
 
 def _mean(numbers: list[Any]) -> float | None:
@@ -55,17 +89,21 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
     """The mean over these very policies. Its error comes from the episodes alone."""
     mean, episodes = fmean(one.mean for one in each), sum(one.episodes for one in each)
     error = math.hypot(*(one.standard_error for one in each)) / len(each)
-    low, high = interval(mean, error, episodes)
+    low, high = interval(mean, error, episodes) if episodes else (None, None)
+    brackets = [one.bracket for one in each if one.bracket]
     verdicts = [one.agrees for one in each]
     return {
         "exact": _mean([one.exact for one in each]),
         "mean": mean,
-        "standard_error": error,
+        "standard_error": error if episodes else None,
         "low": low,
         "high": high,
         "agrees": None if None in verdicts else all(verdicts),
         "episodes": episodes,
-        "estimated": any(one.estimated for one in each),
+        "bracket": (*map(fmean, zip(*brackets, strict=True)),)
+        if len(brackets) == len(each)
+        else None,
+        "reason": next((one.reason for one in each if one.reason), None),
         "memory": each[0].memory if len({one.memory for one in each}) == 1 else None,
     }
 
@@ -76,6 +114,7 @@ def _over_seeds(each: list[Evaluation]) -> dict[str, Any]:
     if len(each) > 1:
         values = [one.value for one in each]
         noise = fmean(one.standard_error**2 if one.exact is None else 0.0 for one in each)
-        low, high = interval(fmean(values), math.sqrt(variance(values) / len(each)), len(each))
-        deviation = math.sqrt(max(variance(values) - noise, 0))
+        spread = 0 if math.isclose(min(values), max(values), rel_tol=NOISE) else variance(values)
+        low, high = interval(fmean(values), math.sqrt(spread / len(each)), len(each))
+        deviation = math.sqrt(max(spread - noise, 0))
     return {"seeds": len(each), "seed_low": low, "seed_high": high, "seed_deviation": deviation}

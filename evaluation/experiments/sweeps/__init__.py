@@ -25,7 +25,7 @@ from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
 from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 
-TABLES = ("summary.csv", "summary.md", "summary.tex")
+TABLES = ("summary.csv", "summary.json", "summary.md", "summary.tex")
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
         bounds = []
         for cell in group:
             if "error" not in (result := results[cell.key]):
-                trial = Trial(evaluation_of(result), result["seconds"])
+                planned = cell.method is not None and cell.method.kind == "planner"
+                trial = Trial(evaluation_of(result), result["seconds"], planned=planned)
                 trials.setdefault(cell.label, []).append(trial)
                 bounds.append(result["upper_bound"])
         if RANDOM in trials:

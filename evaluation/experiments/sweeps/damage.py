@@ -36,6 +36,10 @@ def check_result(result: Result, cell: Cell) -> None:
     if found.exact is not None:
         real_number("exact", found.exact)
         real_number("exact_deviation", found.exact_deviation, 0)
+    if found.bracket is not None:
+        if not isinstance(found.bracket, list | tuple) or len(found.bracket) != 2:
+            raise DecPomdpError("its bracket is no pair")
+        real_number("bracket", found.bracket[1], real_number("bracket", found.bracket[0]))
     if found.memory is not None:
         whole_number("memory", found.memory, 0)
     if cell.method or seconds is not None:

@@ -5,7 +5,9 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -17,41 +19,25 @@ from decpomdp.reporting.rows import Row, groups_of
 GREY, MARKERS = "#6b7280", "osD^v"
 DPI = 130  # small print stays sharp in a paper
 LONGEST = 48  # letters in a name, past which it would crowd out its panel
+TRUE_TYPE: Any = {"pdf.fonttype": 42}  # publishers refuse the Type 3 fonts of the default
 
 Points = Sequence[tuple[float, float]]
 
 
 def encoded(figure: Figure, suffix: str) -> bytes:
     data = io.BytesIO()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rc_context(TRUE_TYPE):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(data, format=suffix.lstrip("."), dpi=DPI)
     return data.getvalue()
 
 
-def standings(rows: Sequence[Row]) -> Figure:
-    """For each problem and horizon, every row on the way from random to the upper bound."""
-    groups = groups_of(rows)
-    figure = _panels(groups, 5.6, 1.3 + 0.3 * max(map(len, groups)))
-    for axes, group in zip(figure.axes, groups, strict=True):
-        for place, row in enumerate(group):
-            high = row.high if row.exact is None else row.value
-            error = max((high if row.seed_high is None else row.seed_high) - row.value, 0)
-            colour = COLOURS[0] if place else GREY
-            axes.hlines(place, group[0].value, row.value, colors=colour, alpha=0.25, linewidth=6)
-            axes.errorbar(row.value, place, xerr=error or None, fmt="o", color=colour, capsize=3)
-        axes.axvline(group[0].upper_bound, color=COLOURS[1], linestyle="--")
-        axes.set_yticks(range(len(group)), [_plain(row.name) for row in group])
-        axes.set_ylim(len(group) - 0.4, -0.6)
-        axes.set_xlabel("value (bars: 95% interval; dashed: upper bound)")
-    return figure
-
-
 def trade_offs(rows: Sequence[Row]) -> Figure:
     """For each problem and horizon, each method's value against the time that it took."""
     groups = groups_of(rows)
-    figure = _panels(groups, 8, max(3.8, 1.2 + 0.2 * max(map(len, groups))))
+    figure = _figure(8, max(3.8, 1.2 + 0.2 * max(map(len, groups))), len(groups))
     for axes, group in zip(figure.axes, groups, strict=True):
+        axes.set_title(title_of(group[0]), fontsize=11)
         timed = {row.name: [(row.seconds, row.value)] for row in group if row.seconds}
         _curves(axes, timed, group[0].upper_bound)
         axes.set(xscale="log", xlabel="seconds", ylabel="value")
@@ -87,7 +73,7 @@ def _curves(
         axes.plot(*zip(*bound, strict=True), color=GREY, linestyle="--")
     else:
         axes.axhline(bound, color=GREY, linestyle="--")
-    names = [*map(_plain, curves), "upper bound"]
+    names = [*map(plain, curves), "upper bound"]
     axes.legend(axes.lines, names, loc=(1.02, 0), frameon=False, fontsize=8)
 
 
@@ -101,15 +87,11 @@ def _figure(width: float, height: float, panels: int = 1) -> Figure:
     return figure
 
 
-def _panels(groups: list[list[Row]], width: float, height: float) -> Figure:
-    figure = _figure(width, height, len(groups))
-    for axes, (row, *_) in zip(figure.axes, groups, strict=True):
-        title = f"{_plain(row.problem)}, horizon {row.horizon}"
-        axes.set_title(title + "\n(values in an estimated model)" * row.estimated, fontsize=11)
-    return figure
+def title_of(row: Row) -> str:
+    return f"{plain(row.problem)}, {row.terms}" + "\n(values in an estimated model)" * row.estimated
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     """Matplotlib would read what stands between dollar signs as a formula."""
     text, half = printable(name), LONGEST // 2 - 2
     return (text if len(text) <= LONGEST else f"{text[:half]}...{text[-half:]}").replace("$", r"\$")

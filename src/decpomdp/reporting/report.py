@@ -14,7 +14,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting import drawings, plots, tables
+from decpomdp.reporting import drawings, plots, standings, tables
 from decpomdp.reporting.outline import STEPS, outlines
 from decpomdp.reporting.replay import episode_frames
 from decpomdp.reporting.rows import Row, Run, groups_of
@@ -60,7 +60,7 @@ def report(
     table = f'<div class="wide">{tables.as_html(own)}</div>'
     table += "".join(f"<p>{html.escape(printable(note))}</p>" for note in missing)
     sections = {
-        "Comparison": table + _figure(plots.standings(own), "values"),
+        "Comparison": table + _figure(standings.figure_of(own), "values"),
         "Value against horizon": _figure(plots.against_horizon(rows), "value against horizon"),
     }
     histories = {

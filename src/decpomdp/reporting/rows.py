@@ -5,6 +5,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 
+class Point(NamedTuple):
+    """Of a learning curve."""
+
+    step: float
+    value: float
+    exact: bool
+
+
 @dataclass(frozen=True)
 class Row:
     """One policy, or one method over several seeds. docs/evaluation.md explains each field."""
@@ -14,9 +22,9 @@ class Row:
     name: str
     exact: float | None
     mean: float
-    standard_error: float
-    low: float
-    high: float
+    standard_error: float | None
+    low: float | None
+    high: float | None
     agrees: bool | None
     episodes: int
     seeds: int
@@ -32,10 +40,25 @@ class Row:
     upper_bound: float
     discount: float
     estimated: bool = False
+    best_known: float | None = None
+    regret: float | None = None
+    bracket: tuple[float, float] | None = None
+    reason: str | None = None
+    values: tuple[float, ...] = ()  # of each seed
+    curves: tuple[tuple[Point, ...], ...] = ()  # of each seed that came with checkpoints
 
     @property
     def value(self) -> float:
         return self.mean if self.exact is None else self.exact
+
+    @property
+    def terms(self) -> str:
+        return f"horizon {self.horizon}" + f", discount {self.discount:g}" * (self.discount != 1)
+
+    @property
+    def given(self) -> bool:
+        """Whether it came as plain numbers, which nothing here has checked."""
+        return self.episodes == 0
 
 
 class Run(NamedTuple):
@@ -54,3 +77,31 @@ def groups_of(rows: Sequence[Row]) -> list[list[Row]]:
     for row in rows:
         groups.setdefault((row.problem, row.horizon, row.discount), []).append(row)
     return list(groups.values())
+
+
+class Setting(NamedTuple):
+    """One problem and horizon, perhaps from several comparisons."""
+
+    random: Row
+    methods: list[Row]
+    best_known: float | None
+    upper_bound: float
+
+
+def settings_of(rows: Sequence[Row]) -> list[Setting]:
+    """Rows of one name and horizon part ways if their random policies show that the models do."""
+    groups: dict[tuple[str, int, float, str], list[Row]] = {}
+    for group in groups_of(rows):
+        for row in group:
+            if row is group[0] or row.name == group[0].name:
+                key = (row.problem, row.horizon, row.discount, f"{row.exact or 0:.9g}")
+            groups.setdefault(key, []).append(row)
+    return [
+        Setting(
+            own[0],
+            [row for row in own if row.name != own[0].name],
+            max((row.best_known for row in own if row.best_known is not None), default=None),
+            min(row.upper_bound for row in own),
+        )
+        for own in groups.values()
+    ]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from decpomdp.core.errors import unknown
 from decpomdp.core.files import FilePath, check_writable, write_file
-from decpomdp.reporting import tables
+from decpomdp.reporting import paper_tables, tables
 from decpomdp.reporting.rows import Row
 
 TABLES = {
@@ -13,6 +13,11 @@ TABLES = {
     ".json": tables.as_json,
     ".md": tables.as_markdown,
     ".tex": tables.as_latex,
+}
+PAPER_TABLES = {
+    ".csv": paper_tables.as_csv,
+    ".md": paper_tables.as_markdown,
+    ".tex": paper_tables.as_latex,
 }
 PLOTS = (".png", ".svg", ".pdf")
 
@@ -26,11 +31,11 @@ def checked_suffix(path: FilePath, known: Sequence[str] = (*TABLES, *PLOTS)) -> 
     return suffix
 
 
-def save_rows(rows: Sequence[Row], path: FilePath) -> None:
+def save_rows(rows: Sequence[Row], path: FilePath, paper: bool = False) -> None:
     suffix = checked_suffix(path)
     if suffix in TABLES:
-        write_file(path, TABLES[suffix](rows))
+        write_file(path, (TABLES | PAPER_TABLES if paper else TABLES)[suffix](rows))
     else:
-        from decpomdp.reporting import plots  # Matplotlib is slow to load
+        from decpomdp.reporting import plots, standings  # Matplotlib is slow to load
 
-        write_file(path, plots.encoded(plots.standings(rows), suffix))
+        write_file(path, plots.encoded(standings.figure_of(rows), suffix))

@@ -5,6 +5,7 @@ import dataclasses
 import html
 import io
 import json
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from tabulate import tabulate
 from decpomdp.core.text import ESTIMATED, printable
 from decpomdp.reporting.rows import Row, groups_of
 
-TEXT_COLUMNS = ("problem", "policy")
+TEXT_COLUMNS = ("problem", "policy", "method")
 LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}",
@@ -29,20 +30,22 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def as_markdown(rows: Sequence[Row]) -> str:
-    def escaped(text: str) -> str:
-        return MARKDOWN.sub(r"\\\g<0>", html.escape(text, quote=False))
-
-    return f"{aligned(_cells(rows, escaped), 'pipe')}\n\n{escaped(' '.join(_notes(rows)))}\n"
+    notes = in_markdown(" ".join(_notes(rows)))
+    return f"{aligned(_cells(rows, in_markdown), 'pipe')}\n\n{notes}\n"
 
 
 def as_latex(rows: Sequence[Row]) -> str:
     """A tabular that needs no package."""
-
-    def escaped(text: str) -> str:
-        return re.sub(r"^-(?=\d)", "$-$", "".join(LATEX.get(letter, letter) for letter in text))
-
     comments = "".join(f"% {note}\n" for note in _notes(rows))
-    return f"{comments}{aligned(_cells(rows, escaped), 'latex_raw')}\n"
+    return f"{comments}{aligned(_cells(rows, in_latex), 'latex_raw')}\n"
+
+
+def in_markdown(text: str) -> str:
+    return MARKDOWN.sub(r"\\\g<0>", html.escape(text, quote=False))
+
+
+def in_latex(text: str) -> str:
+    return re.sub(r"^-(?=\d)", "$-$", "".join(LATEX.get(letter, letter) for letter in text))
 
 
 def as_html(rows: Sequence[Row]) -> str:
@@ -54,14 +57,15 @@ def as_json(rows: Sequence[Row]) -> str:
 
 
 def as_csv(rows: Sequence[Row]) -> str:
-    return records_as_csv(list(map(dataclasses.asdict, rows)))
+    records = [dataclasses.asdict(row) for row in rows]
+    return records_as_csv([{key: own[key] for key in own if key != "curves"} for own in records])
 
 
 def records_as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        text = json.dumps(value) if isinstance(value, dict) else value
+        text = json.dumps(value) if isinstance(value, dict | tuple) else value
         return re.sub(r"^(?=\s*[-=+@])", "'", printable(text)) if isinstance(text, str) else text
 
     file = io.StringIO()
@@ -87,7 +91,11 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
             "problem": row.problem * several,
             "horizon": str(row.horizon) * several,
             "policy": row.name,
+            "best known": _number(row.best_known),
+            "regret": _number(row.regret),
             "exact": _number(row.exact),
+            "bracket": _bracket(row),
+            "given": _number(row.value) * row.given,
             "over seeds": _within(row.value, row.seed_high),
             "sampled": _within(row.mean, row.high),
             "agree": {True: "yes", False: "NO", None: ""}[row.agrees],
@@ -111,6 +119,10 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     ]
     estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
     notes += [f"{problem} is {ESTIMATED}." for problem in estimated]
+    unsure = (row for row in rows if row.reason and not row.given)
+    notes += dict.fromkeys(
+        printable(f"{row.name} has no exact value: {row.reason}.") for row in unsure
+    )
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
     return [*notes, f"Intervals are 95%, over episodes (sampled){over_seeds}."]
@@ -121,6 +133,14 @@ def _number(value: float | None, decimals: int = 2) -> str:
         return ""
     fixed = value == 0 or 0.1**decimals <= abs(value) < 1e12
     return f"{value:z.{decimals}f}" if fixed else f"{value:.2g}"
+
+
+def _bracket(row: Row) -> str:
+    """Rounded outwards, so that it still holds."""
+    if row.exact is not None or row.bracket is None:
+        return ""
+    low, high = math.floor(100 * row.bracket[0]) / 100, math.ceil(100 * row.bracket[1]) / 100
+    return f"{low:z.2f} to {high:z.2f}"
 
 
 def _within(middle: float, high: float | None) -> str:

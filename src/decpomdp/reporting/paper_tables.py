@@ -1,0 +1,158 @@
+"""The table for a paper: a row for each method, and a column for each problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.text import ESTIMATED, printable
+from decpomdp.reporting.rows import Row, Setting, settings_of
+from decpomdp.reporting.tables import aligned, in_latex, in_markdown, records_as_csv
+
+BEST_KNOWN, BOUND = "best known", "upper bound"
+SAMPLED, GIVEN = "†", "‡"
+MARKS = {
+    SAMPLED: (r"^\dagger", "marks a mean of episodes"),
+    GIVEN: (r"^\ddagger", "marks numbers that were given"),
+}
+DIGITS, FEWEST_DECIMALS = 3, 2  # at least so many of a column's typical value are shown
+
+
+class Cell(NamedTuple):
+    value: str = ""
+    deviation: str = ""
+    mark: str = ""
+    best: bool = False
+
+
+class Table(NamedTuple):
+    heads: list[Row]  # one of each column
+    methods: list[tuple[str, list[Cell]]]
+    landmarks: list[tuple[str, list[Cell]]]
+    notes: list[str]
+
+
+def as_text(rows: Sequence[Row]) -> str:
+    table = _table(rows)
+    return "\n".join([aligned(_lines(table, str, "")), *table.notes])
+
+
+def as_markdown(rows: Sequence[Row]) -> str:
+    table = _table(rows)
+    notes = in_markdown(" ".join(table.notes))
+    return f"{aligned(_lines(table, in_markdown, '**'), 'pipe')}\n\n{notes}\n"
+
+
+def as_latex(rows: Sequence[Row]) -> str:
+    """A tabular for the booktabs package. The notes, for a caption, come as comments."""
+    table = _table(rows)
+
+    def line(name: str, cells: list[str]) -> str:
+        return " & ".join([in_latex(printable(name)), *cells]) + r" \\"
+
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}.",
+            *(f"% {note}" for note in table.notes),
+            rf"\begin{{tabular}}{{l{'r' * len(table.heads)}}}",
+            r"\toprule",
+            line("", [in_latex(printable(row.problem)) for row in table.heads]),
+            line("method", [row.terms + ", estimated" * row.estimated for row in table.heads]),
+            r"\midrule",
+            *(line(name, [*map(_formula, cells)]) for name, cells in table.methods),
+            *[r"\midrule"] * bool(table.methods),
+            *(line(name, [*map(_formula, cells)]) for name, cells in table.landmarks),
+            r"\bottomrule",
+            "\\end{tabular}\n",
+        ]
+    )
+
+
+def as_csv(rows: Sequence[Row]) -> str:
+    """Plain numbers, for a spreadsheet."""
+    table = _table(rows)
+    return records_as_csv(
+        [
+            {"method": name}
+            | {
+                _title(row): float(cell.value) if cell.value else None
+                for row, cell in zip(table.heads, cells, strict=True)
+            }
+            for name, cells in table.methods + table.landmarks
+        ]
+    )
+
+
+def _table(rows: Sequence[Row]) -> Table:
+    settings = settings_of(rows)
+    titles = [_title(own.random) for own in settings]
+    for title, setting in zip(titles, settings, strict=True):
+        if titles.count(title) > 1:
+            raise DecPomdpError(f"two models are called {title}; name each with problem=...")
+        names = [row.name for row in setting.methods]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise DecPomdpError(f"{title} has two rows called {twice[0]!r}, and one cell for them")
+    columns = [*map(_column, settings)]
+
+    def lines(part: int) -> list[tuple[str, list[Cell]]]:
+        names = dict.fromkeys(name for column in columns for name in column[part])
+        return [(name, [column[part].get(name, Cell()) for column in columns]) for name in names]
+
+    return Table([own.random for own in settings], lines(0), lines(1), _notes(rows))
+
+
+def _column(setting: Setting) -> tuple[dict[str, Cell], dict[str, Cell]]:
+    """The methods' cells, and those that they are measured against."""
+    sizes = [abs(row.value) for row in setting.methods] or [abs(setting.random.value)]
+    size = abs(setting.best_known or 0) or max(sizes) or 1
+    decimals = max(DIGITS - 1 - math.floor(math.log10(size)), FEWEST_DECIMALS)
+
+    def number(value: float) -> str:
+        return f"{value:z.{decimals}f}" if math.isfinite(value) else ""
+
+    def cell(row: Row, best: str = "") -> Cell:
+        deviation = "" if row.seed_deviation is None else number(row.seed_deviation)
+        return Cell(number(row.value), deviation, _mark(row), number(row.value) == best)
+
+    values = [row.value for row in setting.methods]
+    best = number(max(values)) if len(values) > 1 else ""
+    landmarks = {setting.random.name: cell(setting.random)}
+    if setting.best_known is not None:
+        landmarks[BEST_KNOWN] = Cell(number(setting.best_known))
+    landmarks[BOUND] = Cell(number(setting.upper_bound))
+    return {row.name: cell(row, best) for row in setting.methods}, landmarks
+
+
+def _mark(row: Row) -> str:
+    return GIVEN if row.given else SAMPLED * (row.exact is None)
+
+
+def _notes(rows: Sequence[Row]) -> list[str]:
+    marks = [f"{mark} {MARKS[mark][1]}" for mark in MARKS if mark in map(_mark, rows)]
+    notes = ["; ".join(["Values are exact" + " unless marked" * bool(marks), *marks]) + "."]
+    if seeds := sorted({row.seeds for row in rows} - {1}):
+        notes.append(f"± is the standard deviation over {' or '.join(map(str, seeds))} seeds.")
+    estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
+    return notes + [f"{problem} is {ESTIMATED}." for problem in estimated]
+
+
+def _title(row: Row) -> str:
+    return f"{row.problem}, {row.terms}"
+
+
+def _lines(table: Table, escaped: Callable[[str], str], bold: str) -> list[list[str]]:
+    def text(cell: Cell) -> str:
+        value = f"{bold}{cell.value}{bold}" if cell.best else cell.value
+        return value + f" ± {cell.deviation}" * bool(cell.deviation) + cell.mark
+
+    header = ["method", *(escaped(printable(_title(row))) for row in table.heads)]
+    body = table.methods + table.landmarks
+    return [header, *([escaped(printable(name)), *map(text, cells)] for name, cells in body)]
+
+
+def _formula(cell: Cell) -> str:
+    if not cell.value:
+        return "--"
+    value = rf"\mathbf{{{cell.value}}}" if cell.best else cell.value
+    deviation = rf" \pm {cell.deviation}" * bool(cell.deviation)
+    return f"${value}{deviation}{MARKS[cell.mark][0] if cell.mark else ''}$"

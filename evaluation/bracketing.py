@@ -16,6 +16,7 @@ from decpomdp.core.arrays import (
     Flags,
     Floats,
     Ints,
+    distinct_rows,
     joint_numbers,
     offsets,
     owners,
@@ -249,7 +250,7 @@ class _Walk:
             own.number(0, *pair) for own, *pair in zip(self.links, actions, seen.T, strict=True)
         ]
         columns = [table.next_state[onward], *links]
-        _, example, arrival = np.unique(joint_numbers(columns), True, True)
+        arrival, example = distinct_rows(columns)
         shape = (model.expected_rewards.size, len(example))
         moves = csr_array((table.probability[onward], (rows, arrival)), shape)
         return moves, np.column_stack([own[example] for own in columns])

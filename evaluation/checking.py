@@ -11,7 +11,7 @@ import numpy as np
 
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
-from decpomdp.evaluation.valuation import Valuation
+from decpomdp.evaluation.valuation import Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import Stopped
 from decpomdp.planners.kernels.types import Meter
@@ -66,10 +66,9 @@ class Check:
         returns = interruptible(play) if episodes else within(1 / 3, play)
         seconds += budget.clock() if episodes else 0
         if returns is not None and len(returns) > 1:
-            self.evaluation = replace(
-                evaluation_of(self.model, Valuation(None, None), returns, None),
-                exact=self.solution.value,
-            )
+            known = Valuation(None, around(self.solution.value))
+            found = evaluation_of(self.model, known, returns, None)
+            self.evaluation = replace(found, exact=self.solution.value)
         random = plain.reduced(
             [random_graph_of(self.model, own) for own in range(len(policy.graphs))]
         )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from decpomdp.core.arrays import Floats, Ints, joint_numbers, spans, totals
+from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import check_seed
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
@@ -83,7 +83,7 @@ def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) ->
         weight = actions * chance[case] * table.probability[outcome]
         seen, action = parts[table.observation[outcome]].T, choices[agent][case]
         after = [own.next_node[choices[who][case], seen[who]] for who, own in enumerate(graphs)]
-        following, example = _numbered([table.next_state[outcome], *after])
+        following, example = distinct_rows([table.next_state[outcome], *after])
 
         reward = totals(
             action * size + situation[case], weight * table.reward[outcome], actions * size
@@ -97,12 +97,6 @@ def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) ->
         state, nodes = table.next_state[outcome[example]], [own[example] for own in after]
         held += stacked.nnz + BELIEFS * len(state)
     return steps
-
-
-def _numbered(columns: list[Ints]) -> tuple[Ints, Ints]:
-    """A number for each distinct row of the columns, and for each number one row that has it."""
-    _, example, number = np.unique(joint_numbers(columns), return_index=True, return_inverse=True)
-    return number, example
 
 
 def _response_value(

@@ -46,18 +46,21 @@ def valuation_of(team: Team) -> Valuation:
 
         with contextlib.suppress(NoExactValue):
             low, high, own = bracket_of(team.model, machines, team.horizon, team.effort)
-            exact, bracket = _followed(team, own) if own else None, _widened(low, high)
+            exact, bracket = (
+                _followed(team, own) if own else None,
+                (around(low)[0], around(high)[1]),
+            )
     if exact is None:
         return Valuation(None, bracket, reason, graphs)
-    return Valuation(exact, _widened(exact[0], exact[0]), None, graphs)
+    return Valuation(exact, around(exact[0]), None, graphs)
 
 
 def rounding(value: float) -> float:
     return ROUNDING * max(abs(value), SMALL)
 
 
-def _widened(low: float, high: float) -> tuple[float, float]:
-    return low - rounding(low), high + rounding(high)
+def around(value: float) -> tuple[float, float]:
+    return value - rounding(value), value + rounding(value)
 
 
 def _joint_nodes(graphs: list[Graph]) -> int:

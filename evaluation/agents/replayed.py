@@ -20,9 +20,10 @@ class Replayed(Machine):
     ) -> None:
         self.controller, self.agent, self.encoding = controller, agent, encoding
         self.name, self.actions = encoding.names.agents[agent], encoding.names.action_counts[agent]
-        self.heeds_actions, self._calls_left = encoding.own_actions, MOST_CALLS * effort
+        self.heeds_actions, self.most_calls = encoding.own_actions, MOST_CALLS * effort
 
     def begin(self, symbols: Ints) -> Minds:
+        self._calls_left = self.most_calls
         nothing = np.zeros((len(symbols), 0), np.int64)
         return self._minds(symbols[:, None], nothing, nothing)
 

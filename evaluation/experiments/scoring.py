@@ -48,9 +48,11 @@ def rows_of(
     rows = []
     for name, own in trials.items():
         value, each = values[name], [one.evaluation for one in own]
-        fields = _over_episodes(each) | _over_seeds(each) | {"upper_bound": upper_bound}
+        fields: dict[str, Any] = (
+            _over_episodes(each) | _over_seeds(each) | {"upper_bound": upper_bound}
+        )
         fields |= {"reference": top, "best_known": best}
-        fields |= {key: minus(own) for key, own in fields.items() if isinstance(own, float)}
+        fields.update((key, minus(own)) for key, own in fields.items() if isinstance(own, float))
         rows.append(
             Row(
                 problem=problem,

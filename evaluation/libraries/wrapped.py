@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from decpomdp.core.arrays import Ints, joint_numbers
+from decpomdp.core.arrays import Ints, distinct_rows
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.evaluation.libraries.puppets import Script, Sight, Stage, random_script
 
@@ -47,8 +47,7 @@ class Wrapped:
 
     def show(self, step: int, seen: Ints, done: Ints) -> tuple[Any, Any]:
         """The observations and masks for these windows."""
-        numbers = joint_numbers([*seen.T, *(done.T + 1)])
-        _, examples, which = np.unique(numbers, return_index=True, return_inverse=True)
+        which, examples = distinct_rows([*seen.T, *done.T])
         windows = {self._key(step, seen[row], done[row]): row for row in examples}
         keys = [self._key(step, seen[row], done[row]) for row in examples]
         while missing := [row for key, row in windows.items() if key not in self._known]:

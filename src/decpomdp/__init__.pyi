@@ -10,6 +10,7 @@ from .envs.models.model import Model as Model
 from .envs.problems.catalog import load as load
 from .evaluation.agents.declared import FiniteMemory as FiniteMemory
 from .evaluation.agents.declared import Recurrent as Recurrent
+from .evaluation.analysis import analyse as analyse
 from .evaluation.diagnosis import solo_gains as solo_gains
 from .evaluation.evaluate import Evaluation as Evaluation
 from .evaluation.evaluate import evaluate as evaluate
@@ -20,6 +21,7 @@ from .evaluation.experiments.teams import Checkpoints as Checkpoints
 from .evaluation.learners import learn as learn
 from .evaluation.libraries.epymarl import from_epymarl as from_epymarl
 from .evaluation.libraries.torchrl import from_torchrl as from_torchrl
+from .evaluation.recording import record as record
 from .evaluation.tabulation import as_policy as as_policy
 from .planners.bounds.coverage import observation_coverage as observation_coverage
 from .planners.solving import Solution as Solution

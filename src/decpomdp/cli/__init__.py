@@ -23,7 +23,7 @@ app = typer.Typer(
 app.command("list")(models.list_all)
 for command in (
     models.info, models.export, planning.solve, planning.bound, planning.reproduce,
-    judging.evaluate, judging.compare, judging.sweep,
+    judging.evaluate, judging.record, judging.compare, judging.table, judging.sweep,
     pictures.show, pictures.replay, pictures.report,
 ):  # fmt: skip
     app.command()(command)

@@ -1,4 +1,4 @@
-"""A MODEL argument of the form package.module:function. Only the command line runs such code."""
+"""A MODEL or POLICY of the form package.module:function. Only the command line runs such code."""
 
 import functools
 import importlib
@@ -42,7 +42,23 @@ def env_from(name: str, settings: dict[str, Any]) -> Any:
     return made if is_env(made) else None
 
 
+def policy_from_function(name: str) -> Any:
+    """The name may also be that of the policy itself."""
+    return _function(name, {})() if callable(found := _named(name)) else found
+
+
 def _function(name: str, settings: dict[str, Any]) -> Callable[[], Any]:
+    found = _named(name)
+    try:
+        inspect.signature(found).bind(**settings)
+    except TypeError as error:
+        raise DecPomdpError(
+            f"{name}: {error}; a model's function gets its arguments from --set"
+        ) from None
+    return functools.partial(found, **settings)
+
+
+def _named(name: str) -> Any:
     """Modules are also found in the working directory, as with python -m."""
     module, _, path = name.partition(":")
     if os.getcwd() not in sys.path:
@@ -55,8 +71,4 @@ def _function(name: str, settings: dict[str, Any]) -> Callable[[], Any]:
     for part in path.split("."):
         if (found := getattr(found, part, None)) is None:
             raise DecPomdpError(f"{name}: {module} has no {path}")
-    try:
-        inspect.signature(found).bind(**settings)
-    except TypeError as error:
-        raise DecPomdpError(f"{name}: {error}; a function gets its arguments from --set") from None
-    return functools.partial(found, **settings)
+    return found

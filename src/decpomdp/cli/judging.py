@@ -11,8 +11,9 @@ from typer import Argument, Exit, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
-from decpomdp.cli.functions import env_from, names_a_function
+from decpomdp.cli.functions import env_from, names_a_function, policy_from_function
 from decpomdp.core.errors import DecPomdpError, whole_number
+from decpomdp.core.text import outwards
 from decpomdp.envs.models.model import Model
 
 if TYPE_CHECKING:
@@ -54,7 +55,12 @@ def evaluate(
             exact = (
                 f"{figure(record['exact'])} (standard deviation {record['exact_deviation']:.4g})"
             )
-        head = options.given(problem=title, exact=exact)
+        elif record.get("reason"):
+            exact = f"none, since {record['reason']}"
+        bracket = None
+        if record["exact"] is None and record["bracket"]:
+            bracket = "{} to {}".format(*outwards(record["bracket"], 4))
+        head = options.given(problem=title, exact=exact, bracket=bracket)
         show(record | {"discount": problem.discount}, as_json, head | lines)
 
     try:
@@ -96,14 +102,18 @@ def compare(
     reference: Annotated[
         float | None, Option(metavar="VALUE", help="What scores 1; by default the best row.")
     ] = None,
+    best_known: Annotated[
+        str | None,
+        Option(
+            metavar="VALUE", help='Or "false". By default anytime finds it, if no planner runs.'
+        ),
+    ] = None,
     time_limit: options.TimeLimit = None,
     diagnose: Diagnose = False,
     parameters: options.Parameters = None,
     discount: options.Discount = None,
-    output: Annotated[
-        list[str] | None,
-        Option(metavar="FILE", help="A .csv, .json, .md, .tex, .png, .svg or .pdf. Repeatable."),
-    ] = None,
+    output: options.Outputs = None,
+    paper: Annotated[bool, Option("--paper", help="Save tables as methods by problems.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Place policies between random and the best possible. With none named, anytime runs."""
@@ -118,6 +128,7 @@ def compare(
     problem = options.model_from(model, parameters, discount, horizon)
     given = contenders(problem, planners, learners, policies, ["anytime"])
     given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
+    given["best_known"] = best_known and options.value_of(best_known)
     with _counting("comparing", "rows", print_rows) as progress:
         comparison = decpomdp.compare(
             problem, horizon, **given, episodes=episodes, reference=reference,
@@ -125,7 +136,52 @@ def compare(
         )  # fmt: skip
     print_rows(comparison)
     for path in output or ():
-        comparison.save(path)
+        comparison.save(path, paper=paper)
+
+
+def table(
+    files: Annotated[
+        list[str],
+        Argument(metavar="FILE...", help="Comparisons as .json, and results to judge as .csv."),
+    ],
+    output: options.Outputs = None,
+    episodes: options.Episodes = None,
+    time_limit: options.TimeLimit = None,
+) -> None:
+    """Make a paper's table of methods by problems, and its figure."""
+    from decpomdp.evaluation.experiments.results import judged
+    from decpomdp.reporting import paper_tables, saving
+
+    for path in output or ():
+        saving.checked_suffix(path)
+    with working("judging"):
+        whole = judged(files, episodes=episodes, time_limit=time_limit)
+    print(paper_tables.as_text(whole.rows))
+    for path in output or ():
+        whole.save(path, paper=True)
+
+
+def record(
+    model: options.ModelName,
+    policy: options.PolicyName,
+    output: Annotated[str, Option(metavar="FILE", help="An .npz file.")],
+    horizon: options.OwnHorizon = None,
+    episodes: Annotated[int, Option(help="How many to play.")] = 1000,
+    seed: options.Seed = 0,
+    history: Annotated[
+        int | None, Option(help="Add one-hot vectors, with so many observations in each.")
+    ] = None,
+    parameters: options.Parameters = None,
+    discount: options.Discount = None,
+) -> None:
+    """Save a policy's episodes as arrays, for imitation and offline learning."""
+    problem, loaded = model_and_policy(model, parameters, discount, policy, horizon)
+    vectors: Any = {} if history is None else {"observation": "one_hot", "history": history}
+    with working("recording"):
+        decpomdp.record(
+            problem, loaded, horizon, episodes=episodes, seed=seed, output=output, **vectors
+        )
+    print(f"saved {output}")
 
 
 def sweep(
@@ -194,9 +250,8 @@ def model_and_policy(
     horizon: int | None,
 ) -> tuple[Model, Any]:
     """An env is explored as far as the policy goes, as it was when that was planned."""
-    loaded = (
-        None if policy == "random" or not names_a_function(model) else decpomdp.Policy.load(policy)
-    )
+    is_file = policy != "random" and not names_a_function(policy)
+    loaded = decpomdp.Policy.load(policy) if is_file and names_a_function(model) else None
     steps = loaded.horizon if loaded and loaded.horizon < math.inf else horizon
     problem = options.model_from(model, parameters, discount, steps)
     return problem, policy_from(policy, problem)
@@ -207,6 +262,8 @@ def policy_from(name: str, model: Model) -> Any:
 
     if name == "random":
         return name
+    if names_a_function(name):
+        return policy_from_function(name)
     policy = decpomdp.Policy.load(name)
     try:
         return fit(policy, model)

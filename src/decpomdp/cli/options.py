@@ -13,7 +13,8 @@ from decpomdp.envs.problems.catalog import load
 
 MODEL_HELP = "A built-in problem, a model file, or package.module:function for a model or an env."
 ModelName = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
-PolicyName = Annotated[str, Argument(metavar="POLICY", help='A policy file, or "random".')]
+POLICY_HELP = 'A policy file, "random", or package.module:function for anything that Python takes.'
+PolicyName = Annotated[str, Argument(metavar="POLICY", help=POLICY_HELP)]
 Parameters = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="A problem's or a function's parameter. Repeatable."),
@@ -35,7 +36,14 @@ Learners = Annotated[
     list[str] | None, Option("--learner", help='As in "iql" or "vdn history=3". Repeatable.')
 ]
 Policies = Annotated[
-    list[str] | None, Option("--policy", metavar="FILE", help="A policy file. Repeatable.")
+    list[str] | None,
+    Option(
+        "--policy", metavar="POLICY", help="A policy file, or package.module:function. Repeatable."
+    ),
+]
+Outputs = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="A .csv, .json, .md, .tex, .png, .svg or .pdf. Repeatable."),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
@@ -61,7 +69,7 @@ def key_values(pairs: Sequence[str] | None) -> dict[str, Any]:
         key, equals, text = pair.partition("=")
         if not equals:
             raise DecPomdpError(f"expected KEY=VALUE, not {pair!r}")
-        found[key.strip().replace("-", "_")] = _value(text.strip())
+        found[key.strip().replace("-", "_")] = value_of(text.strip())
     return found
 
 
@@ -74,7 +82,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
-def _value(text: str) -> Any:
+def value_of(text: str) -> Any:
     for parse in (int, float):
         try:
             return parse(text)

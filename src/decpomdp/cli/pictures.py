@@ -11,8 +11,9 @@ from typer import Argument, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import note, working
+from decpomdp.cli.functions import names_a_function, policy_from_function
 from decpomdp.cli.judging import contenders, model_and_policy
-from decpomdp.core.errors import real_number, unknown, whole_number
+from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.limits import check_horizon
 from decpomdp.core.text import ESTIMATED
@@ -23,7 +24,9 @@ MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
 
 
 def show(
-    policy: Annotated[str, Argument(metavar="POLICY", help="A policy file.")],
+    policy: Annotated[
+        str, Argument(metavar="POLICY", help="A policy file, or package.module:function.")
+    ],
     model: Annotated[
         str | None, Option(help="For the probabilities. A plain built-in is found by itself.")
     ] = None,
@@ -33,11 +36,13 @@ def show(
         str | None, Option("--format", help="text, dot or svg; by default as --output ends.")
     ] = None,
     output: Annotated[str | None, Option(metavar="FILE", help="A .txt, .dot or .svg file.")] = None,
+    horizon: Annotated[int | None, Option(help="For a function's policy that has none.")] = None,
     parameters: options.Parameters = None,
 ) -> None:
     """Draw some steps of a policy."""
+    from decpomdp.evaluation.adapters import team_of
     from decpomdp.reporting import drawings
-    from decpomdp.reporting.outline import outlines
+    from decpomdp.reporting.outline import outlines, outlines_of
     from decpomdp.reporting.saving import checked_suffix
 
     forms = {"text": drawings.as_text, "dot": drawings.as_dot, "svg": drawings.as_svg}
@@ -45,10 +50,16 @@ def show(
     form = form or (suffixes[checked_suffix(output, list(suffixes))] if output else "text")
     if form not in forms:
         raise unknown("format", form, forms)
-    loaded = decpomdp.Policy.load(policy)
-    problem = None
+    loaded = (
+        policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
+    )
+    tabulated, problem = isinstance(loaded, decpomdp.Policy), None
     if model is not None:
-        problem = options.model_from(model, parameters, horizon=loaded.horizon)
+        problem = options.model_from(
+            model, parameters, horizon=loaded.horizon if tabulated else horizon
+        )
+    elif not tabulated:
+        raise DecPomdpError(f"{policy} has to be unrolled in a model, so give --model")
     elif loaded.fingerprint:
         problem = with_fingerprint(loaded.fingerprint, loaded.spaces)
     if problem is None:
@@ -56,7 +67,10 @@ def show(
     elif problem.estimated:
         note(f"The model is {ESTIMATED}.")
     with working("drawing"):
-        drawing = forms[form](outlines(loaded, problem, first, steps))
+        if tabulated or problem is None:
+            drawing = forms[form](outlines(loaded, problem, first, steps))
+        else:
+            drawing = forms[form](outlines_of(team_of(problem, loaded, horizon), first, steps))
     if output:
         write_file(output, drawing)
     else:

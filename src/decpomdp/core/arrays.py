@@ -67,3 +67,9 @@ def joint_numbers(columns: Sequence[Ints]) -> Ints:
             number = np.unique(number, return_inverse=True)[1]
         number = number * size + column + 1
     return number
+
+
+def distinct_rows(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """A number for each distinct row of the columns, and for each number one row that has it."""
+    _, example, number = np.unique(joint_numbers(columns), return_index=True, return_inverse=True)
+    return number, example

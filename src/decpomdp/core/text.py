@@ -1,4 +1,7 @@
-"""Showing users' text as text."""
+"""Showing users' text as text, and bounds as bounds."""
+
+import math
+from collections.abc import Sequence
 
 ESTIMATED = "estimated from samples of an env; its figures hold for that model, not for the env"
 
@@ -6,3 +9,10 @@ ESTIMATED = "estimated from samples of an env; its figures hold for that model, 
 def printable(text: str) -> str:
     """The text with its control characters spelt out, so that a name cannot steer a terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def outwards(bracket: Sequence[float], decimals: int) -> tuple[str, str]:
+    """Its ends, rounded so that it still holds."""
+    scale = 10**decimals
+    low, high = math.floor(scale * bracket[0]) / scale, math.ceil(scale * bracket[1]) / scale
+    return f"{low:z.{decimals}f}", f"{high:z.{decimals}f}"

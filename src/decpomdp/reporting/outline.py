@@ -12,6 +12,7 @@ from decpomdp.core.limits import HORIZON
 from decpomdp.core.text import printable
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.adapters import Team
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import edge_chances
 from decpomdp.policies.graph import Graph, unrolled
@@ -67,6 +68,18 @@ def outlines(
         if not outline.layers:
             raise DecPomdpError(f"every episode has ended before step {first}")
     return found
+
+
+def outlines_of(team: Team, first: int = 1, steps: int = STEPS) -> list[Outline]:
+    """Of any kind of policy. It is unrolled no further than the drawing needs."""
+    model, end = (
+        team.model,
+        whole_number("the first step", first, 1, team.horizon) + whole_number("steps", steps),
+    )
+    end = min(end, team.horizon)
+    graphs = tuple(unrolled(graph, end) for graph in team.graphs(end))
+    found = outlines(Policy(model.spaces, graphs, end, model.fingerprint, {}), model, first, steps)
+    return [own._replace(horizon=team.horizon) for own in found]
 
 
 def percent(chance: float | None) -> str:

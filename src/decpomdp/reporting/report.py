@@ -5,7 +5,9 @@ import html
 import io
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from string import Template
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -13,9 +15,11 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
+from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.agents.machine import NoExactValue
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting import drawings, plots, standings, tables
-from decpomdp.reporting.outline import STEPS, outlines
+from decpomdp.reporting.outline import STEPS, outlines, outlines_of
 from decpomdp.reporting.replay import episode_frames
 from decpomdp.reporting.rows import Row, Run, groups_of
 
@@ -79,14 +83,22 @@ def report(
     return PAGE.substitute(title=title, sections=body)
 
 
-def _policy_sections(model: Model, row: Row, policy: Policy, seed: int) -> dict[str, str]:
+def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str, str]:
     def title(what: str, steps: int) -> str:
         cut = f" (the first {steps} steps)" if steps < row.horizon else ""
         return f"{what} of {printable(row.name)}{cut}"
 
+    outlines_from = partial(outlines, policy, model)
+    if not isinstance(policy, Policy):
+        outlines_from = partial(outlines_of, team_of(model, policy, row.horizon))
     steps, pages = min(row.horizon, SHOWN_STEPS), []
     for first in range(1, max(steps, 2), STEPS - 1):  # each window begins where the last one ends
-        window = outlines(policy, model, first)
+        try:
+            window = outlines_from(first)
+        except NoExactValue as error:
+            pages.append(f"<p>{html.escape(printable(str(error)))}</p>")
+            first -= STEPS - 1
+            break
         pages.append(f'<div class="wide">{drawings.as_svg(window)}</div>')
         if len(window[0].layers) < STEPS:  # every episode has ended
             first = steps

@@ -18,8 +18,11 @@ from decpomdp.reporting.rows import Row, Setting, settings_of
 
 Look = tuple[str, str]  # a marker and a colour
 
-LINES: dict[str, tuple[str, Any]]
-LINES = {"best known": ("black", "-"), "upper bound": ("black", "--"), "random": (GREY, ":")}
+LINES: dict[str, dict[str, Any]] = {  # the first two often coincide, and then both show
+    "best known": {"color": "#b6bcc6", "linewidth": 3},
+    "upper bound": {"color": "black", "linewidth": 1, "linestyle": "--"},
+    "random": {"color": GREY, "linewidth": 1, "linestyle": ":"},
+}
 REACH = 1.5  # a line may lie so many times the methods' range away; a farther one is only named
 MARGIN = 0.07  # of an axis, on either side
 WARM_UP = 0.25  # the share of a curve that may lie below the axis, since it begins near random
@@ -117,10 +120,8 @@ def _frame(axes: Axes, setting: Setting, values: Iterable[float], upright: bool)
     margin = MARGIN * (high - low if high - low > 1e-6 * abs(high) else abs(high) or 1)
     (axes.set_xlim if upright else axes.set_ylim)(low - margin, high + margin)
     for name, value in marks.items():
-        colour, style = LINES[name]
         if name in near:
-            draw, width = axes.axvline if upright else axes.axhline, 1.8 if style == "--" else 0.9
-            draw(value, color=colour, linestyle=style, linewidth=width, zorder=1)
+            (axes.axvline if upright else axes.axhline)(value, zorder=1, **LINES[name])
             continue
         text, above = f"{name}: {value:.4g}".replace("-", "\N{MINUS SIGN}"), value > high
         if upright:
@@ -143,7 +144,7 @@ def _legend(figure: Figure, settings: Sequence[Setting], curves: Mapping[str, Lo
         for name, (marker, colour) in curves.items()
     ]
     for name in (name for name in LINES if any(name in _landmarks(own) for own in settings)):
-        keys.append((name, Line2D([], [], color=LINES[name][0], linestyle=LINES[name][1])))
+        keys.append((name, Line2D([], [], **LINES[name])))
     if any(_interval(row, math.inf) for row in rows):
         keys.append(("95% interval", Line2D([], [], color=GREY, alpha=0.3, linewidth=7)))
     points = (point for row in rows for curve in row.curves for point in curve)

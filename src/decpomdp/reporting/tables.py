@@ -5,14 +5,13 @@ import dataclasses
 import html
 import io
 import json
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import ESTIMATED, printable
+from decpomdp.core.text import ESTIMATED, outwards, printable
 from decpomdp.reporting.rows import Row, groups_of
 
 TEXT_COLUMNS = ("problem", "policy", "method")
@@ -136,11 +135,7 @@ def _number(value: float | None, decimals: int = 2) -> str:
 
 
 def _bracket(row: Row) -> str:
-    """Rounded outwards, so that it still holds."""
-    if row.exact is not None or row.bracket is None:
-        return ""
-    low, high = math.floor(100 * row.bracket[0]) / 100, math.ceil(100 * row.bracket[1]) / 100
-    return f"{low:z.2f} to {high:z.2f}"
+    return " to ".join(outwards(row.bracket, 2)) if row.bracket and row.exact is None else ""
 
 
 def _within(middle: float, high: float | None) -> str:

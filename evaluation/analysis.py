@@ -68,7 +68,7 @@ class Analysis:
     def __init__(self, team: Team) -> None:
         self._model, self._most = team.model, MOST_NUMBERS * team.effort
         walk = Walk(team)
-        self._symbols, self._steps, self._moves = walk.symbols, [walk.step], list[Moves]()
+        self._opening, self._steps, self._moves = walk.opening, [walk.step], list[Moves]()
         for _ in range(team.horizon - 1):
             self._moves.append(walk.advance())
             self._steps.append(walk.step)
@@ -86,7 +86,7 @@ class Analysis:
         return Entries(own.state[rows], nodes, own.mass[rows], self._values[step][rows], table)
 
     def nodes(self, agent: int | str, step: int) -> Outlook:
-        """A Policy's nodes have the numbers that its file gives them."""
+        """A Policy's nodes are numbered in the order of its file; others' anew at each step."""
         agent, own = self._number(agent), self._steps[self._checked(step)]
         rows = np.flatnonzero(own.mass)
         distinct, which = np.unique(own.nodes[rows, agent], return_inverse=True)
@@ -96,14 +96,11 @@ class Analysis:
 
     def histories(self, agent: int | str, step: int) -> Outlook:
         """With the values that the agent's own critic should learn."""
-        agent, names, mass = self._number(agent), self._model.names, self._steps[0].mass
-        first, which = np.unique(self._symbols[:, agent], return_inverse=True)
-        weights = csr_array((mass, (which, np.arange(len(mass)))), (len(first), len(mass)))
-        seen, done, count = (
-            first[:, None],
-            np.zeros((len(first), 0), np.int64),
-            names.observation_counts[agent],
-        )
+        agent, (symbols, entry, mass) = self._number(agent), self._opening
+        first, which = np.unique(symbols[:, agent], return_inverse=True)
+        weights = csr_array((mass, (which, entry)), (len(first), len(self._steps[0].mass)))
+        seen, done = first[:, None], np.zeros((len(first), 0), np.int64)
+        count = len(self._model.observations[agent])
         for earlier in range(self._checked(step)):
             flow, size = self._flow(agent, earlier), len(self._steps[earlier + 1].mass)
             check_share(np.diff(flow.indptr)[weights.indices].sum() / self._most, earlier + 1)

@@ -36,6 +36,14 @@ class Moves(NamedTuple):
     following: Ints  # the next step's entry
 
 
+class Opening(NamedTuple):
+    """The ways in which an episode can begin."""
+
+    symbols: Ints  # [way, agent]
+    entry: Ints
+    mass: Floats
+
+
 class Walk:
     def __init__(self, team: Team) -> None:
         self.model, self.machines, self.most = (
@@ -53,12 +61,17 @@ class Walk:
         acting = model.conditions.going_on(names)[state]
         if not acting.any():
             raise DecPomdpError("every episode of this model ends before its first step")
-        self.symbols = symbols[acting]
-        firsts, nodes = zip(
-            *(np.unique(own, return_inverse=True) for own in self.symbols.T), strict=True
-        )
-        self.minds = [own.begin(seen) for own, seen in zip(self.machines, firsts, strict=True)]
-        self._arrive(state[acting], nodes, mass[acting], self.symbols)
+        state, symbols, mass = state[acting], symbols[acting], mass[acting]
+        self.minds, nodes = list[Minds](), list[Ints]()
+        for machine, seen in zip(self.machines, symbols.T, strict=True):
+            distinct, which = np.unique(seen, return_inverse=True)
+            minds, number = machine.begin(distinct).merged()
+            self.minds.append(minds)
+            nodes.append(number[which])
+        entry, example = distinct_rows([state, *nodes])
+        self.opening = Opening(symbols, entry, mass)
+        nodes, mass = [own[example] for own in nodes], totals(entry, mass, len(example))
+        self._arrive(state[example], nodes, mass, symbols[example])
 
     def advance(self) -> Moves:
         model, table, step = self.model, self.model.table, self.step

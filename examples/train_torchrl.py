@@ -1,73 +1,81 @@
-"""Train independent PPO with TorchRL, and evaluate the networks exactly.
+"""Train recurrent PPO with TorchRL, and value the networks exactly.
 
-pip install ".[torchrl]"
-python examples/train_torchrl.py
+    pip install ".[torchrl]"
+    python examples/train_torchrl.py
+
+Each agent sees its latest observation, and remembers the rest in a GRU.
 """
 
 import argparse
 
 import torch
 from tensordict.nn import InteractionType, TensorDictModule
-from torchrl.envs import PettingZooWrapper
+from torchrl.data import Composite, Unbounded
+from torchrl.envs import PettingZooWrapper, TensorDictPrimer, TransformedEnv
 from torchrl.modules import MultiAgentMLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 import decpomdp
 
-PROBLEM, HORIZON, HISTORY, BATCH = "grid_small", 5, 2, 500
+PROBLEM, HORIZON, BATCH, UNITS = "grid_small", 4, 500, 32
+SEEN, MEMORY, LOGITS, VALUE = (
+    ("agent", key) for key in ("observation", "memory", "logits", "value")
+)
+
+
+class Gru(torch.nn.Module):
+    """One for each agent."""
+
+    def __init__(self, agents, inputs, actions):
+        super().__init__()
+        self.cells = torch.nn.ModuleList(torch.nn.GRUCell(inputs, UNITS) for _ in range(agents))
+        self.heads = MultiAgentMLP(
+            UNITS, actions, agents, centralized=False, share_params=False, depth=0
+        )
+
+    def forward(self, seen, memory):
+        rows = seen.reshape(-1, *seen.shape[-2:]), memory.reshape(-1, *memory.shape[-2:])
+        after = [cell(rows[0][:, own], rows[1][:, own]) for own, cell in enumerate(self.cells)]
+        memory = torch.stack(after, dim=1).reshape(memory.shape)
+        return self.heads(memory), memory
 
 
 def train(batches):
-    env = decpomdp.parallel_env(PROBLEM, HORIZON, observation="one_hot", history=HISTORY)
+    env = decpomdp.parallel_env(PROBLEM, HORIZON, observation="one_hot")
     agents, inputs = len(env.possible_agents), env.observation_space("agent_0").shape[0]
-    actions = int(env.action_space("agent_0").n)
-    env = PettingZooWrapper(env, categorical_actions=True, seed=0)  # its one group is "agent"
+    network = Gru(agents, inputs, int(env.action_space("agent_0").n))
+    blank = Composite(agent=Composite(memory=Unbounded((agents, UNITS)), shape=(agents,)))
+    wrapped = PettingZooWrapper(env, categorical_actions=True, seed=0)  # its one group is "agent"
+    env = TransformedEnv(wrapped, TensorDictPrimer(blank))
 
-    def network(outputs):
-        return MultiAgentMLP(
-            inputs, outputs, agents, centralized=False, share_params=False, num_cells=[64]
-        )
-
-    logits, seen = network(actions), [("agent", "observation")]
     actor = ProbabilisticActor(
-        TensorDictModule(logits, seen, [("agent", "logits")]),
-        in_keys=[("agent", "logits")],
+        TensorDictModule(network, [SEEN, MEMORY], [LOGITS, ("next", *MEMORY)]),
+        in_keys=[LOGITS],
         out_keys=[env.action_key],
         distribution_class=torch.distributions.Categorical,
         default_interaction_type=InteractionType.RANDOM,
         return_log_prob=True,
     )
-    critic = TensorDictModule(network(1), seen, [("agent", "state_value")])
-    loss = ClipPPOLoss(actor, critic)
+    values = MultiAgentMLP(inputs, 1, agents, centralized=True, share_params=True, num_cells=[64])
+    loss = ClipPPOLoss(actor, TensorDictModule(values, [SEEN], [VALUE]))
     loss.set_keys(
         reward=env.reward_key,
         action=env.action_key,
-        value=("agent", "state_value"),
+        value=VALUE,
         done=("agent", "done"),
         terminated=("agent", "terminated"),
     )
     loss.make_value_estimator(ValueEstimators.GAE, gamma=1.0, lmbda=0.9)
-    optimiser = torch.optim.Adam(loss.parameters(), 5e-3)
+    optimiser = torch.optim.Adam(loss.parameters(), 1e-2)
     for _ in range(batches):
         with torch.no_grad():
             batch = loss.value_estimator(env.rollout(BATCH, actor, break_when_any_done=False))
-        for _ in range(8):
+        for _ in range(8):  # from the memories as they were stored, one step at a time
             terms = loss(batch)
             optimiser.zero_grad()
             (terms["loss_objective"] + terms["loss_critic"] + terms["loss_entropy"]).backward()
             optimiser.step()
-    return logits
-
-
-def declared(logits, agent):
-    """One agent's network, as a policy whose memory and probabilities are known."""
-
-    @torch.no_grad()
-    def probabilities(vectors):
-        same_for_all = torch.as_tensor(vectors)[:, None].expand(-1, logits.n_agents, -1)
-        return logits(same_for_all)[:, agent].softmax(-1).numpy()
-
-    return decpomdp.FiniteMemory(probabilities, history=HISTORY, one_hot=True)
+    return decpomdp.from_torchrl(actor, env)
 
 
 def main():
@@ -75,8 +83,7 @@ def main():
     parser.add_argument("--batches", type=int, default=40)
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    logits = train(parser.parse_args().batches)
-    team = {f"agent_{agent}": declared(logits, agent) for agent in range(logits.n_agents)}
+    team = train(parser.parse_args().batches)
     comparison = decpomdp.compare(PROBLEM, HORIZON, {"TorchRL PPO": team})
     print(comparison)
     if comparison.rows[1].score < 0.1:

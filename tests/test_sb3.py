@@ -45,10 +45,11 @@ def test_sampled_actions_agree_with_the_exact_value():
     )
 
 
-def test_an_unclear_encoding_is_refused():
+def test_an_unclear_encoding_is_refused(tmp_path):
     learner = untrained("PPO", observation="one_hot", history=2)
+    learner.save(tmp_path / "own")
     with refused("fits more than one"):
-        decpomdp.evaluate("tiger", learner, 4)
+        decpomdp.evaluate("tiger", sb3.PPO.load(tmp_path / "own"), 4)
     with refused("fits no one-hot encoding at horizon 5"):
         decpomdp.evaluate("tiger", learner, 5)
 

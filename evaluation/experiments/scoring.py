@@ -92,19 +92,21 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
     mean, episodes = fmean(one.mean for one in each), sum(one.episodes for one in each)
     error = math.hypot(*(one.standard_error for one in each)) / len(each)
     low, high = interval(mean, error, episodes) if episodes else (None, None)
-    brackets = [one.bracket for one in each if one.bracket]
+    exact, brackets = (
+        _mean([one.exact for one in each]),
+        [one.bracket for one in each if one.bracket],
+    )
+    bracketed = exact is None and len(brackets) == len(each)
     verdicts = [one.agrees for one in each]
     return {
-        "exact": _mean([one.exact for one in each]),
+        "exact": exact,
         "mean": mean,
         "standard_error": error if episodes else None,
         "low": low,
         "high": high,
         "agrees": None if None in verdicts else all(verdicts),
         "episodes": episodes,
-        "bracket": (*map(fmean, zip(*brackets, strict=True)),)
-        if len(brackets) == len(each)
-        else None,
+        "bracket": (*map(fmean, zip(*brackets, strict=True)),) if bracketed else None,
         "reason": next((one.reason for one in each if one.reason), None),
         "memory": each[0].memory if len({one.memory for one in each}) == 1 else None,
     }

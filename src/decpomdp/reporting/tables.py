@@ -93,7 +93,7 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
             "best known": _number(row.best_known),
             "regret": _number(row.regret),
             "exact": _number(row.exact),
-            "bracket": _bracket(row),
+            "bracket": " to ".join(outwards(row.bracket, 2)) if row.bracket else "",
             "given": _number(row.value) * row.given,
             "over seeds": _within(row.value, row.seed_high),
             "sampled": _within(row.mean, row.high),
@@ -132,10 +132,6 @@ def _number(value: float | None, decimals: int = 2) -> str:
         return ""
     fixed = value == 0 or 0.1**decimals <= abs(value) < 1e12
     return f"{value:z.{decimals}f}" if fixed else f"{value:.2g}"
-
-
-def _bracket(row: Row) -> str:
-    return " to ".join(outwards(row.bracket, 2)) if row.bracket and row.exact is None else ""
 
 
 def _within(middle: float, high: float | None) -> str:

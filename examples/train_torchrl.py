@@ -46,7 +46,7 @@ def train(batches):
     network = Gru(agents, inputs, int(env.action_space("agent_0").n))
     blank = Composite(agent=Composite(memory=Unbounded((agents, UNITS)), shape=(agents,)))
     wrapped = PettingZooWrapper(env, categorical_actions=True, seed=0)  # its one group is "agent"
-    env = TransformedEnv(wrapped, TensorDictPrimer(blank))
+    env = TransformedEnv(wrapped, TensorDictPrimer(blank, reset_key="_reset"))
 
     actor = ProbabilisticActor(
         TensorDictModule(network, [SEEN, MEMORY], [LOGITS, ("next", *MEMORY)]),

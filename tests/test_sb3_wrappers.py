@@ -204,7 +204,7 @@ def test_wrappers_that_change_the_problem_are_refused(wrapper, message):
 class Signs(Doors):
     """An env that is not ours, in which both agents have the same spaces."""
 
-    render_mode, metadata = None, {}
+    possible_agents, render_mode, metadata = ["scout", "walker"], None, {}
 
     def observation_space(self, agent):
         return gymnasium.spaces.Box(0, 3, (1,))

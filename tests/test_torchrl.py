@@ -13,7 +13,8 @@ nn = pytest.importorskip("tensordict.nn")
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 HORIZON = 3
-SEEN, LOGITS, ACTION = (("agent", key) for key in ("observation", "logits", "action"))
+SEEN, FEATURES = ("agent", "observation"), ("agent", "features")
+LOGITS, ACTION = ("agent", "logits"), ("agent", "action")
 
 
 def sharpen(policy):
@@ -70,23 +71,38 @@ def test_a_feedforward_policy_is_copied_as_it_stands():
         decpomdp.evaluate("broadcast", team)
 
 
-@pytest.mark.parametrize("kind", ["GRUModule", "LSTMModule"])
-def test_torchrls_recurrent_modules(kind):
+class InGroup(nn.TensorDictModuleBase):
+    """TorchRL's recurrent modules know no agents, so they are given the group as their batch."""
+
+    def __init__(self, module):
+        super().__init__()
+        self.module = module
+        self.in_keys = [("agent", key) for key in module.in_keys]
+        self.out_keys = [FEATURES, *(("next", "agent", key) for _, key in module.out_keys[1:])]
+
+    def forward(self, data):
+        group = data["agent"].clone()
+        group["is_init"] = data["is_init"].unsqueeze(-2).expand(*group.shape, 1)
+        group = self.module(group)
+        for outer, inner in zip(self.out_keys, self.module.out_keys, strict=True):
+            data[outer] = group[inner]
+        return data
+
+
+@pytest.mark.parametrize(("kind", "held"), [("GRUModule", "h"), ("LSTMModule", "hc")])
+def test_torchrls_recurrent_modules(kind, held):
     from torchrl.data import Composite, Unbounded
 
-    held = [("agent", key) for key in ("h", "c")[: 1 + (kind == "LSTMModule")]]
-    features, begins = ("agent", "features"), ("agent", "is_init")
     recurrent = getattr(modules, kind)(
         input_size=7,
         hidden_size=8,
-        in_keys=[SEEN, *held],
-        out_keys=[features, *(("next", *key) for key in held)],
+        in_keys=["observation", *held],
+        out_keys=["features", *(("next", key) for key in held)],
     )
-    blank = Composite({key[1]: Unbounded((2, 1, 8)) for key in held}, shape=(2,))
-    env = tiger_env(envs.InitTracker(), envs.TensorDictPrimer(Composite(agent=blank)))
-    print(env.reset(), begins)
-    policy = actor(recurrent, nn.TensorDictModule(torch.nn.Linear(8, 3), [features], [LOGITS]))
-    assert_earned("tiger", policy, env, "agent")
+    blank = Composite(agent=Composite({key: Unbounded((2, 1, 8)) for key in held}, shape=(2,)))
+    env = tiger_env(envs.InitTracker(), envs.TensorDictPrimer(blank, reset_key="_reset"))
+    head = nn.TensorDictModule(torch.nn.Linear(8, 3), [FEATURES], [LOGITS])
+    assert_earned("tiger", actor(InGroup(recurrent), head), env, "agent")
 
 
 def test_what_is_no_decentralised_policy_of_our_observations_is_refused():

@@ -89,9 +89,10 @@ def test_tigers_figures_by_hand():
     after_one = found.histories(0, 1)
     assert after_one.beliefs == close([[0.85, 0.15], [0.15, 0.85]])
     last = found.nodes("agent_1", 2)
-    nodes = json.loads((SAMPLES / "policy-v1.json").read_text())["agents"][1]["layers"]
-    nodes = [node for layer in nodes for node in layer]
-    assert [nodes[own]["action"] for own in last.node] == last.policy.argmax(axis=1).tolist()
+    stored = json.loads((SAMPLES / "policy-v1.json").read_text())["agents"][1]
+    actions = [stored["actions"][own] for layer in stored["layers"] for own in layer["action"]]
+    taken = [built_in("tiger").actions[1][own] for own in last.policy.argmax(axis=1)]
+    assert [actions[own] for own in last.node] == taken
     assert sorted(last.probability) == close([0.255, 0.3725, 0.3725])
     assert found.histories(0, 0).action_values.max() == pytest.approx(5.1908125)
 

@@ -1,21 +1,40 @@
 """Exact values, brackets and Monte Carlo for a stochastic GRU of 64 units, with random weights."""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 from common import best_time, run_parts, table, warm_up
 
 import decpomdp
 
-UNITS, SHARPNESS = 64, 4  # the second scales the logits
-CASES = [("tiger", 8), ("box_pushing", 5), ("box_pushing", 10), ("box_pushing", 20)]
+UNITS = 64
+DECIDED, DIFFUSE = 4, 1  # factors on the logits
+
+
+class Case(NamedTuple):
+    problem: str
+    horizon: int
+    sharpness: float = DECIDED
+    own_actions: bool = False
+
+
+CASES = [
+    Case("tiger", 8),
+    Case("tiger", 8, DIFFUSE, own_actions=True),
+    Case("box_pushing", 5, DIFFUSE, own_actions=True),
+    Case("box_pushing", 10),
+    Case("box_pushing", 10, DIFFUSE),
+    Case("box_pushing", 10, own_actions=True),
+    Case("box_pushing", 20),
+]
 
 
 class Gru:
-    def __init__(self, inputs, actions, seed):
+    def __init__(self, inputs, actions, sharpness, seed):
         rng = np.random.default_rng(seed)
         shapes = [(inputs, 3 * UNITS), (UNITS, 3 * UNITS), (UNITS, actions)]
-        scales = [1, UNITS**-0.5, SHARPNESS * UNITS**-0.5]
+        scales = [1, UNITS**-0.5, sharpness * UNITS**-0.5]
         self.into, self.loop, self.out = (
             rng.normal(0, scale, shape).astype(np.float32)
             for shape, scale in zip(shapes, scales, strict=True)
@@ -39,46 +58,43 @@ class Gru:
         return int(chances[0, :-1].cumsum().searchsorted(self.rng.random()))
 
 
-def team_of(problem, horizon, own_actions=False):
+def team_of(case):
     """The networks, and the same as Recurrent agents."""
-    env = decpomdp.parallel_env(problem, horizon, observation="one_hot", own_actions=own_actions)
-    networks = {
-        agent: Gru(env.observation_space(agent).shape[0], env.action_space(agent).n, seed)
-        for seed, agent in enumerate(env.possible_agents)
-    }
+    options = {"own_actions": case.own_actions}
+    env = decpomdp.parallel_env(case.problem, case.horizon, observation="one_hot", **options)
+    sizes = env.observation_space("agent_0").shape[0], env.action_space("agent_0").n
+    networks = [Gru(*sizes, case.sharpness, seed) for seed in range(2)]
     blank = np.zeros(UNITS, np.float32)
-    return networks, {
-        agent: decpomdp.Recurrent(own.step, blank, own_actions=own_actions)
-        for agent, own in networks.items()
-    }
+    return networks, [decpomdp.Recurrent(own.step, blank, **options) for own in networks]
 
 
 def values():
     """evaluate with its defaults. The width is a share of the distance from random to the best."""
-    row = table("problem", "horizon", "sees its actions", "value", "width", "sampled", "seconds")
-    for problem, horizon in CASES:
+    titles = ["sees its actions", "chance of its action", "value", "width", "sampled", "seconds"]
+    row = table("problem", "horizon", *titles)
+    for case in CASES:
+        problem, horizon, team = case.problem, case.horizon, team_of(case)[1]
         random = decpomdp.evaluate(problem, "random", horizon, episodes=2).exact
-        distance = decpomdp.solve(problem, horizon).value - random
-        for own_actions in (False, True):
-            team, began = team_of(problem, horizon, own_actions)[1], time.perf_counter()
-            found = decpomdp.evaluate(problem, team, horizon)
-            seconds, (low, high) = time.perf_counter() - began, found.bracket
-            certain = [f"{low:.2f} to {high:.2f}", f"{(high - low) / distance:.2%}"]
-            row(
-                problem,
-                horizon,
-                "yes" if own_actions else "no",
-                *(certain if found.exact is None else [f"{found.exact:.2f}", "exact"]),
-                f"{found.mean:.2f} ± {1.96 * found.standard_error:.2f}",
-                f"{seconds:.1f}",
-            )
+        distance, began = decpomdp.solve(problem, horizon).value - random, time.perf_counter()
+        found = decpomdp.evaluate(problem, team, horizon)
+        seconds, (low, high) = time.perf_counter() - began, found.bracket
+        bracket = [f"{low:.2f} to {high:.2f}", f"{(high - low) / distance:.2%}"]
+        row(
+            problem,
+            horizon,
+            "yes" if case.own_actions else "no",
+            f"{decpomdp.record(problem, team, horizon)['probabilities'].mean():.2f}",
+            *(bracket if found.exact is None else [f"{found.exact:.2f}", "exact"]),
+            f"{found.mean:.2f} ± {1.96 * found.standard_error:.2f}",
+            f"{seconds:.1f}",
+        )
 
 
 def sampling():
     """10,000 episodes, in batches and through act. The least effort leaves only the episodes."""
     row = table("problem", "horizon", "in batches, s", "through act, s", "ratio")
     for problem, horizon in (("tiger", 8), ("box_pushing", 10)):
-        model, (networks, team) = decpomdp.load(problem), team_of(problem, horizon)
+        model, (networks, team) = decpomdp.load(problem), team_of(Case(problem, horizon))
 
         def seconds(policy, repeats, model=model, horizon=horizon, **options):
             return best_time(lambda: decpomdp.evaluate(model, policy, horizon, **options), repeats)

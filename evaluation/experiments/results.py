@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from decpomdp.policies.policy import Policy
 
 NEEDED, OPTIONAL = ("problem", "horizon", "method"), ("discount", "seed", "step", "value", "policy")
 SEPARATORS = ",;\t"  # spreadsheets use the second where a comma is the decimal mark
+COMMENTS = r"\A(\s*#.*\n)+"  # before the titles; they are blanked, to keep the lines' numbers
 
 
 class Setting(NamedTuple):
@@ -91,7 +93,7 @@ def _policies(results: Results) -> dict[str, list[Any]]:
 
 def _lines(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """Each line's number, and its cells that are not empty. Other columns are passed over."""
-    text = read_text(path)
+    text = re.sub(COMMENTS, lambda found: "\n" * found[0].count("\n"), read_text(path))
     head = text.lstrip().partition("\n")[0]
     hinted = head.lower().startswith("sep=")  # a first line that Excel heeds
     separator = max(SEPARATORS, key=head.count)

@@ -15,7 +15,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Row:
-    """One policy, or one method over several seeds. docs/evaluation.md explains each field."""
+    """One policy, or one method over several seeds. docs/comparisons.md explains each field."""
 
     problem: str
     horizon: int

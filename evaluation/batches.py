@@ -87,15 +87,23 @@ class _Player:
     ) -> tuple[Ints, Floats]:
         """`running` picks from the episodes of the step before."""
         links = self.links.number(self.mind[running], self.action[running], seen) if time else seen
-        self.mind = np.arange(len(links))
-        if self.shares:
-            links, self.mind = np.unique(links, return_inverse=True)
-        if time:
-            self.minds = self.links.follow(self.machine, time, self.minds, links)
-        else:
-            self.minds = self.machine.begin(links)
+        try:
+            self._think(time, links)
+        except Unrepeatable:
+            self.shares = False
+            self._think(time, links)
         table = self.minds.probabilities[self.mind]
         check_probabilities(self.model, self.agent, seen, table)
         sums = table.cumsum(axis=1)
         self.action = (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
         return self.action, table[np.arange(len(table)), self.action]
+
+    def _think(self, time: int, links: Ints) -> None:
+        mind = np.arange(len(links))
+        if self.shares:
+            links, mind = np.unique(links, return_inverse=True)
+        if time:
+            self.minds = self.links.follow(self.machine, time, self.minds, links)
+        else:
+            self.minds = self.machine.begin(links)
+        self.mind = mind

@@ -137,6 +137,27 @@ def test_comparisons_of_one_problem_share_a_column_unless_their_models_differ(st
         paper_tables.as_text((study + other).rows)
 
 
+def test_the_papers_deviation_is_that_of_the_seeds_values_even_if_they_are_sampled():
+    rng = np.random.default_rng(0)
+    found = tiger({"m": [[lambda _: int(rng.integers(3))] * 2] * 3}, best_known=False)
+    assert f"± {np.std(found.rows[1].values, ddof=1):.2f}†" in paper_tables.as_text(found.rows)
+
+
+def test_added_comparisons_say_whose_score_has_which_reference():
+    whole = tiger({"a": 1}, best_known=False) + tiger({"b": np.float32(2)}, best_known=False)
+    assert "score 1 at 1.00 for random, a and at 2.00 for random, b" in str(whole)
+
+
+def test_a_list_of_results_may_spell_a_problem_a_seed_and_a_discount_in_two_ways(cli, tmp_path):
+    (tmp_path / "r.csv").write_text(
+        "problem,horizon,discount,method,seed,step,value\n"
+        "grid-small,2,,m,0,10,-5\ngrid_small,2,1,m,0.0,20,0.5\n"
+    )
+    cli("table", tmp_path / "r.csv", "--output", tmp_path / "r.json")
+    _, row = decpomdp.Comparison.load(tmp_path / "r.json").rows
+    assert (row.values, len(row.curves[0])) == ((0.5,), 2)
+
+
 def cancelling(scale):
     """Its best action earns nothing, up to rounding."""
 
@@ -234,6 +255,7 @@ def test_the_table_command_joins_saved_rows_numbers_and_policy_files(cli, tmp_pa
     ("text", "message"),
     [
         ("problem,method,value\n", "must name the columns"),
+        ("problem,horizon,method,steps,value\n", "call the column step"),
         ("problem,horizon,method,value\n", "there are no results"),
         ("problem,horizon,method,value\ntiger,3,a,high", "line 2: value must be a number"),
         ("problem,horizon,method,value\ntiger,3,a,4,5", "line 2: it has more cells"),

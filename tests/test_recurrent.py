@@ -124,6 +124,22 @@ def test_a_step_that_does_not_repeat_itself_gets_no_certain_figure(step):
     assert (found.exact, found.bracket, "two answers" in found.reason) == (None, None, True)
 
 
+@pytest.mark.parametrize("env", [False, True])
+@pytest.mark.parametrize(("first", "memory"), [(0, ()), (3, ()), (3, np.zeros(1))])
+def test_a_step_that_draws_its_own_actions_is_sampled_rightly(first, memory, env):
+    rng = np.random.default_rng(0)
+
+    def step(seen, memory):
+        drawing = seen[:, 3:].argmax(axis=1) >= first
+        return np.eye(3)[drawing * rng.integers(3, size=len(seen))], memory
+
+    agent = decpomdp.Recurrent(step, memory)
+    found = decpomdp.evaluate("tiger", agent, 4, episodes=600, env=env)
+    assert (found.exact, found.bracket, "two answers" in found.reason) == (None, None, True)
+    value = -2 * first + (4 - first) * decpomdp.evaluate("tiger", "random", 1).exact
+    assert abs(found.mean - value) < 4 * found.standard_error
+
+
 def test_a_callable_that_may_draw_says_what_would_help():
     found = decpomdp.evaluate("tiger", [lambda _: 0] * 2, 2, episodes=2)
     assert (found.exact, found.bracket, "deterministic=True" in found.reason) == (None, None, True)

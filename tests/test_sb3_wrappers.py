@@ -171,6 +171,15 @@ def test_a_model_without_masks_is_not_given_any():
         exact([mates, sb3.PPO("MlpPolicy", env)], model, 2)
 
 
+def test_a_normalising_wrapper_that_has_lost_its_statistics_is_refused(tmp_path):
+    def make():
+        wrapper = gymnasium.wrappers.NormalizeObservation
+        return alone("tiger", HORIZON, wrapper, observation="one_hot")[0]
+
+    with refused("has a new NormalizeObservation"):
+        exact(reloaded(trained(make()), tmp_path, make()))
+
+
 def test_gymnasiums_wrappers_count_too():
     wrappers = gymnasium.wrappers
 

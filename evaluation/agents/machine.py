@@ -58,7 +58,7 @@ class Machine(Protocol):
         """The minds at this step, from those of the step before."""
 
     def check(self) -> None:
-        """Raise Unrepeatable if its answers do not follow from the history alone."""
+        """Raise Unrepeatable if its answers are known not to follow from the history alone."""
         return
 
 

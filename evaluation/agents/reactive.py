@@ -1,5 +1,6 @@
 """A Rule in one agent's place: as a machine, and as a controller."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule
-from decpomdp.evaluation.agents.histories import beginnings
 from decpomdp.evaluation.agents.machine import Machine, Memory, Minds, Unrepeatable
 from decpomdp.policies.policy_file import ROUNDING
 
 BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
 REMEMBERED = 100_000  # windows whose probabilities a controller keeps, some tens of MB
-TRIAL_ROWS, TRIAL_STEPS = 32, 3  # on which a rule must repeat itself
+TRIAL_ROWS = 24  # on which a rule must repeat itself, at each step
 NOISE = 1e-4  # between two answers: float32 sums depend on the size of the batch
 
 
@@ -30,6 +30,7 @@ class Reactive(Machine):
         self.heeds_actions, self.name = rule.own_actions, model.agents[agent]
         self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
         self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.mind_size) + 1
+        self.repeatable, self._tried = True, set[int]()  # the steps
 
     def begin(self, symbols: Ints) -> Minds:
         window = Window(self.encoding, self.agent, len(symbols))
@@ -42,25 +43,12 @@ class Reactive(Machine):
         return self._minds(step, np.column_stack([seen, earlier]), done, tuple(memory))
 
     def check(self) -> None:
-        """Rows are run again, in another order and other company, and one of them alone."""
-        rng, first = np.random.default_rng(0), beginnings(self.model, self.agent)[0]
-        window = Window(self.encoding, self.agent, TRIAL_ROWS)
-        window.begin(rng.choice(first, TRIAL_ROWS))
-        memory = self.first_memory(TRIAL_ROWS)
-        for step in range(min(self.encoding.horizon, TRIAL_STEPS) if memory else 0):
-            table, after = self._answers(step, window.seen, window.done, memory)
-            for rows in (np.arange(TRIAL_ROWS)[::-1], np.arange(1)):
-                part = tuple(own[rows] for own in memory)
-                again = self._answers(step, window.seen[rows], window.done[rows], part)
-                pairs = zip((table, *after), (again[0], *again[1]), strict=True)
-                if not all(np.allclose(a[rows], b, NOISE, NOISE, True) for a, b in pairs):
-                    raise Unrepeatable(
-                        f"the policy of {self.name} gave two answers for one history. Its step "
-                        "must not draw at random, keep anything outside its memory, or mix the "
-                        "rows of a batch; put a network in eval mode"
-                    )
-            window.push(table.argmax(axis=1), rng.integers(self.observations, size=TRIAL_ROWS))
-            memory = after
+        if not self.repeatable:
+            raise Unrepeatable(
+                f"the policy of {self.name} gave two answers for one history. It must not draw at "
+                "random, keep anything outside its memory, or mix the rows of a batch; put a "
+                "network in eval mode"
+            )
 
     def first_memory(self, rows: int) -> Memory:
         return tuple(own[None].repeat(rows, axis=0) for own in self.rule.memory)
@@ -68,20 +56,38 @@ class Reactive(Machine):
     def table(
         self, step: int, seen: Ints, done: Ints, memory: Memory = ()
     ) -> tuple[Floats, Memory]:
-        """Checked action probabilities and the rule's next memory, for each row."""
+        """Checked action probabilities and the rule's next memory, for each row.
+
+        It raises Unrepeatable once, when it finds that out.
+        """
         parts = [slice(begin, begin + self._batch) for begin in range(0, len(seen), self._batch)]
         answers = [
             self._answers(step, seen[rows], done[rows], tuple(own[rows] for own in memory))
             for rows in parts
         ]
         table = np.concatenate([own for own, _ in answers])
-        memory = tuple(map(np.concatenate, zip(*(own for _, own in answers), strict=True)))
+        after = tuple(map(np.concatenate, zip(*(own for _, own in answers), strict=True)))
+        if self.repeatable and step not in self._tried:
+            self._tried.add(step)
+            self.repeatable = self._repeats(step, (seen, done, *memory), (table, *after))
+            self.check()
         if self.masks is not None:
             table = (table + np.finfo(float).tiny) * self.masks[seen[:, 0]]
             table /= table.sum(axis=1, keepdims=True)
         if self.greedy:
             table = np.eye(self.actions)[table.argmax(axis=1)]
-        return table, memory
+        return table, after
+
+    def _repeats(self, step: int, given: Memory, answers: Memory) -> bool:
+        """Rows are run again, in another order and other company, and one of them alone."""
+        some = np.linspace(len(given[0]) - 1, 0, TRIAL_ROWS).round().astype(int)
+        for rows in (some, some[:1]):
+            seen, done, *memory = (own[rows] for own in given)
+            table, after = self._answers(step, seen, done, tuple(memory))
+            pairs = zip(answers, (table, *after), strict=True)
+            if not all(np.allclose(one[rows], other, NOISE, NOISE, True) for one, other in pairs):
+                return False
+        return True
 
     def _minds(self, step: int, seen: Ints, done: Ints, memory: Memory) -> Minds:
         table, memory = self.table(step, seen, done, memory)
@@ -147,10 +153,14 @@ class ReactiveController:
             window.begin(latest_symbol(observation, self.policy.observations))
         step = window.step.item()
         key = (step, window.seen.tobytes(), window.done.tobytes() * self.policy.heeds_actions)
-        if self.memory or key not in self.known:
+        if self.memory or key not in self.known or not self.policy.repeatable:
             if len(self.known) > REMEMBERED:
                 self.known.clear()
-            (chances,), self.memory = self.policy.table(step, window.seen, window.done, self.memory)
+            ask = partial(self.policy.table, step, window.seen, window.done, self.memory)
+            try:
+                (chances,), self.memory = ask()
+            except Unrepeatable:
+                (chances,), self.memory = ask()
             self.known[key] = chances[:-1].cumsum()
         self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
         return self.action

@@ -57,6 +57,7 @@ def graph_of(machine: Machine, model: Model, agent: int, horizon: int, effort: f
 
 def window_graph_of(policy: Reactive, horizon: int, effort: float) -> Graph:
     """For a rule with no memory but its window: a node for each step and content of that."""
+    policy.check()
     model, agent, history = policy.model, policy.agent, policy.rule.history
     first, observations = beginnings(model, agent)[0], policy.observations
     window = Window(policy.encoding, agent, len(first))

@@ -191,7 +191,7 @@ def _best_found(
 
 def _warn_of_the_impossible(rows: Sequence[Row], known: float | None) -> None:
     bound = rows[0].upper_bound
-    claims = {row.name: row.value for row in rows if row.given} | {"best_known": known}
+    claims = {row.name: max(row.values) for row in rows if row.given} | {"best_known": known}
     for name, value in claims.items():
         if value is not None and value > bound + SLACK * abs(bound) + rounding(bound):
             warnings.warn(

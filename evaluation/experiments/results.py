@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import FilePath, read_text
-from decpomdp.envs.problems.catalog import load
+from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.teams import Checkpoints
 from decpomdp.policies.policy import Policy
@@ -22,7 +22,7 @@ COMMENTS = r"\A(\s*#.*\n)+"  # before the titles; they are blanked, to keep the 
 class Setting(NamedTuple):
     problem: str
     horizon: int
-    discount: float | None
+    discount: float
 
 
 Results = dict[str, dict[Any, dict[float | None, Any]]]  # by method, seed and step
@@ -46,17 +46,24 @@ def judged(paths: Sequence[FilePath], **options: Any) -> Comparison:
 def _arguments(path: Path) -> list[dict[str, Any]]:
     """Those of compare, for each problem and horizon. Files are looked for beside this one."""
     found: dict[Setting, tuple[Any, Results]] = {}
+    models: dict[tuple[str, float | None], Any] = {}
     for line, cells in _lines(path):
         try:
             if lacking := [key for key in NEEDED if key not in cells]:
                 raise DecPomdpError(f"it has no {lacking[0]}")
             horizon = _number(cells, "horizon") or 0.0
             horizon = whole_number("horizon", int(horizon) if horizon.is_integer() else horizon)
-            setting = Setting(cells["problem"], horizon, _number(cells, "discount"))
-            if setting not in found:
-                beside = path.parent / setting.problem
-                source = beside if beside.is_file() else setting.problem
-                found[setting] = load(source, discount=setting.discount), {}
+            name, discount = cells["problem"], _number(cells, "discount")
+            if (name, discount) not in models:
+                beside = path.parent / name
+                models[name, discount] = load(
+                    beside if beside.is_file() else name, discount=discount
+                )
+            model = models[name, discount]
+            setting = Setting(
+                name.replace("-", "_") if built_in(name) else name, horizon, model.discount
+            )
+            found.setdefault(setting, (model, {}))
             _enter(found[setting][1], cells, line, path.parent)
         except DecPomdpError as error:
             raise DecPomdpError(f"{path}, line {line}: {error}") from None
@@ -76,6 +83,7 @@ def _enter(results: Results, cells: dict[str, str], line: int, folder: Path) -> 
         raise DecPomdpError("it must have a value or a policy file, and not both")
     step = _number(cells, "step")
     seed = cells.get("seed", line if step is None else None)  # else each line is a seed of its own
+    seed = re.sub(r"^(\d+)\.0*$", r"\1", seed) if isinstance(seed, str) else seed
     run = results.setdefault(cells["method"], {}).setdefault(seed, {})
     if run and (step in run or step is None or None in run):
         raise DecPomdpError("it repeats a method and seed, without a step that tells them apart")
@@ -111,6 +119,9 @@ def _lines(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             f"{path}: its first line must name the columns {', '.join(NEEDED)}, and value or "
             f"policy, each once; not {titles!s:.120}"
         )
+    for key in OPTIONAL:
+        if key not in titles and f"{key}s" in titles:
+            raise DecPomdpError(f"{path}: call the column {key}, not {key}s; or else remove it")
     for line, cells in lines:
         if any(cells[len(titles) :]):
             raise DecPomdpError(f"{path}, line {line}: it has more cells than the first line")

@@ -30,7 +30,7 @@ CLEAR = {
 }
 RECIPE = (
     "Load it with its wrappers around an env of ours, in one process: "
-    "load(path, env=wrapped), after VecNormalize.load if it had that"
+    "load(path, env=wrapped, force_reset=False), after VecNormalize.load if it had that"
 )
 
 
@@ -239,14 +239,14 @@ def _check_native(learner: Any, model: Model, place: str) -> None:
 
 def _check_normalising(learner: Any, place: str) -> None:
     normaliser = learner.get_vec_normalize_env()
-    if learner.num_timesteps and _normalises(learner):
-        statistics = normaliser.obs_rms
-        if any(
-            own.count < 1
-            for own in (statistics.values() if isinstance(statistics, dict) else [statistics])
-        ):
+    for layer in layers_of(learner.get_env()) if learner.num_timesteps else ():
+        kept = getattr(layer, "__dict__", {})
+        statistics = kept.get("obs_rms", {}) if kept.get("norm_obs", True) else {}
+        parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+        if any(getattr(own, "count", 1) < 1 for own in parts):
             raise DecPomdpError(
-                f"{place} has a new VecNormalize, without the statistics of its training. {RECIPE}"
+                f"{place} has a new {type(layer).__name__}, without the statistics of its "
+                f"training. {RECIPE}"
             )
     if normaliser is None and learner._last_obs is None and learner._last_original_obs is not None:
         if hasattr(learner, "rollout_buffer"):  # the others keep that with or without

@@ -15,6 +15,7 @@ from decpomdp.evaluation.agents.reactive import NOISE
 
 TRIAL_STEPS, TRIAL_EPISODES = 12, 4  # in which the policy must act as it is read here
 TRIAL_ROWS = 16
+LEAK = 1e-3  # a mask that only lowers logits leaves forbidden actions less than this
 
 
 def from_torchrl(policy: Any, env: Any) -> Trained:
@@ -64,7 +65,9 @@ class _Team(Trained):
         def apply(step: int, seen: Ints, done: Ints, memory: Memory) -> tuple[Floats, Memory]:
             vectors = encoding.vectors(agent, seen, done, step)
             allowed = True if masks is None else masks[seen[:, 0]]
-            return own.answer(own.inputs(step, vectors, allowed, memory))
+            table, memory = own.answer(own.inputs(step, vectors, allowed, memory))
+            kept = (table * allowed).sum(axis=1, keepdims=True)
+            return np.divide(table * allowed, kept, out=table.copy(), where=kept > 1 - LEAK), memory
 
         return Rule(apply, encoding.history, encoding.own_actions, own.memory)
 

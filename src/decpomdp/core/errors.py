@@ -37,6 +37,7 @@ def real_number(
 ) -> float:
     """Return value as a finite float, or say why it will not do."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    value = getattr(value, "item", lambda: value)() if real else value
     if not real or not abs(value) < sys.float_info.max:
         raise DecPomdpError(f"{name} must be a finite number, not {value!r}")
     number = float(value)

@@ -1,6 +1,7 @@
 """The table for a paper: a row for each method, and a column for each problem."""
 
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -111,7 +112,8 @@ def _column(setting: Setting) -> tuple[dict[str, Cell], dict[str, Cell]]:
         return f"{value:z.{decimals}f}" if math.isfinite(value) else ""
 
     def cell(row: Row, best: str = "") -> Cell:
-        deviation = "" if row.seed_deviation is None else number(row.seed_deviation)
+        spread = statistics.stdev(row.values) if len(row.values) > 1 else row.seed_deviation
+        deviation = "" if spread is None else number(spread)
         return Cell(number(row.value), deviation, _mark(row), number(row.value) == best)
 
     values = [row.value for row in setting.methods]

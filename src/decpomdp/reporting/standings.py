@@ -26,6 +26,7 @@ LINES: dict[str, dict[str, Any]] = {  # the first two often coincide, and then b
 REACH = 1.5  # a line may lie so many times the methods' range away; a farther one is only named
 MARGIN = 0.07  # of an axis, on either side
 WARM_UP = 0.25  # the share of a curve that may lie below the axis, since it begins near random
+OVERHANG = 0.02  # runs of one length end an episode or a batch apart
 ACROSS, WIDTH, CURVES_HEIGHT = 3, 3.3, 2.4  # panels; and inches
 LETTER = 0.075  # inches of a method's name
 BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
@@ -83,15 +84,19 @@ def _interval(row: Row, bound: float) -> tuple[float, float] | None:
 
 
 def _curves(axes: Axes, setting: Setting, looks: Mapping[str, Look]) -> None:
-    """A thin line for each seed, and a thick one for their mean where all have begun."""
+    """A thin line for each seed, and a thick one for their mean where all are known."""
     late = list[float]()
     for row in (row for row in setting.methods if row.curves):
         (marker, colour), curves = looks[row.name], [np.array(own).T for own in row.curves]
         for steps, values, _ in curves:
-            axes.plot(steps, values, color=colour, alpha=0.35, linewidth=0.8)
-            late += values[steps >= WARM_UP * steps[-1]].tolist()
+            axes.plot(steps, values, ".-", color=colour, alpha=0.35, linewidth=0.8, markersize=2)
+            late += [*values[steps >= WARM_UP * steps[-1]], *values[-2:]]
         shared = max(curves, key=lambda own: own.shape[1])[0]
-        mean = np.mean([np.interp(shared, own[0], own[1], left=np.nan) for own in curves], axis=0)
+        ends = [(own[0, 0], own[0, -1] * (1 + OVERHANG)) for own in curves]
+        shared = shared[
+            np.all([(first <= shared) & (shared <= last) for first, last in ends], axis=0)
+        ]
+        mean = np.mean([np.interp(shared, own[0], own[1]) for own in curves], axis=0)
         face = colour if all(own[2].all() for own in curves) else "white"
         often = len(shared) // 12 + 1
         axes.plot(

@@ -113,8 +113,9 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
 def _notes(rows: Sequence[Row]) -> list[str]:
     notes = [
         f"{printable(row.problem)}, horizon {row.horizon}, discount {row.discount:g}: upper bound "
-        f"{_number(row.upper_bound)}, score 1 at {_number(row.reference)}."
-        for *_, row in groups_of(rows)
+        f"{_number(min(own.upper_bound for own in group))}, score 1 at {_references(group)}."
+        for group in groups_of(rows)
+        for row in group[:1]
     ]
     estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
     notes += [f"{problem} is {ESTIMATED}." for problem in estimated]
@@ -125,6 +126,15 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
     return [*notes, f"Intervals are 95%, over episodes (sampled){over_seeds}."]
+
+
+def _references(group: Sequence[Row]) -> str:
+    """Comparisons that were added up may each have had their own."""
+    names: dict[str, list[str]] = {}
+    for row in group:
+        names.setdefault(_number(row.reference), []).append(printable(row.name))
+    several = len(names) > 1
+    return " and at ".join(own + f" for {', '.join(names[own])}" * several for own in names)
 
 
 def _number(value: float | None, decimals: int = 2) -> str:

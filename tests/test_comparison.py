@@ -9,7 +9,7 @@ from conftest import SAMPLES, refused
 
 import decpomdp
 from decpomdp.core.errors import NoPolicyError
-from decpomdp.evaluation.experiments import comparison, methods, table1
+from decpomdp.evaluation.experiments import methods, table1
 from decpomdp.reporting import drawings, tables
 from decpomdp.reporting.outline import Edge, Node, Outline, outlines
 
@@ -108,7 +108,7 @@ def test_plain_meanings_need_no_correcting():
     ],
 )
 def test_a_mistake_is_refused_before_any_work(arguments, message, monkeypatch):
-    monkeypatch.delattr(comparison, "evaluate")
+    monkeypatch.delattr("decpomdp.evaluation.experiments.trials.evaluate")
     with refused(message):
         decpomdp.compare("tiger", **{"horizon": 3} | arguments)
 

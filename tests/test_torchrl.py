@@ -152,7 +152,7 @@ def test_benchmarls_policies(problem, horizon, algorithm, model, tmp_path):
     assert_earned(problem, again.policy, again.test_env, group, horizon, algorithm == "Qmix")
 
 
-def test_a_mask_that_only_lowers_logits_counts_as_a_mask(tmp_path):
+def test_benchmarls_mask_that_only_lowers_logits_counts_as_a_mask(tmp_path):
     run = experiment("tiny_hanabi", 2, "Masac", "Mlp", tmp_path)
     found = decpomdp.evaluate("tiny_hanabi", decpomdp.from_torchrl(run.policy, run.test_env))
     assert found.agrees

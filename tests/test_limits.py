@@ -158,7 +158,7 @@ def test_ctrl_c_while_the_policy_is_put_together_does_not_lose_it(monkeypatch):
 @pytest.mark.parametrize(
     ("phase", "printed"),
     [
-        ("decpomdp.evaluation.evaluate.exact_return", set()),
+        ("decpomdp.evaluation.valuation.exact_return", set()),
         ("decpomdp.evaluation.evaluate.sampled_returns", {"exact"}),
         ("decpomdp.solo_gains", {"exact", "Monte Carlo"}),
     ],
@@ -239,5 +239,5 @@ def test_the_check_of_a_solution_is_whole_where_there_is_time(cli):
     arguments = "solve tiger --horizon 3 --time-limit 100 --episodes 500 --json"
     found = json.loads(cli(*arguments.split()))
     expected = decpomdp.evaluate("tiger", decpomdp.solve("tiger", 3, "maa"), episodes=500)
-    assert found["evaluation"] == pytest.approx(vars(expected))
+    assert found["evaluation"] == {key: pytest.approx(own) for key, own in vars(expected).items()}
     assert found["random"] == pytest.approx(decpomdp.evaluate("tiger", "random", 3).exact)

@@ -81,7 +81,7 @@ WRAPPERS = {
 def test_a_wrapped_model_has_the_value_that_it_earns(name, tmp_path):
     learner = trained(team_env(**WRAPPERS[name]))
     value, env = exact(learner), team_env(**WRAPPERS[name])
-    with refused("load\\(path, env=wrapped\\)"):
+    with refused("load\\(path, env=wrapped, force_reset=False\\)"):
         exact(reloaded(learner, tmp_path))
     if normaliser := learner.get_vec_normalize_env():
         with refused("a new VecNormalize"):

@@ -3,9 +3,10 @@
 An agent with O observations has O + 1 symbols. The last is the start symbol, which stands for
 "nothing yet". A one-hot vector holds, in this order: the last `history` symbols, latest first; if
 `own_actions`, the agent's last `history` actions, all zeros before the start; and the time step,
-from 0 to the horizon.
+from 0 to the horizon, unless that is infinite.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,7 @@ MAX_HISTORY = 10_000  # each step of history widens every vector
 @dataclass(frozen=True)
 class Encoding:
     names: Spaces
-    horizon: int
+    horizon: float
     observation: str = "index"
     history: int = 1
     own_actions: bool = False
@@ -41,13 +42,18 @@ class Encoding:
     def one_hot(self) -> bool:
         return self.observation == "one_hot"
 
+    @property
+    def times(self) -> int:
+        """The places for the time step."""
+        return 0 if self.horizon == math.inf else int(self.horizon) + 1
+
     def space(self, agent: int) -> spaces.Space[Any]:
         if not self.one_hot:
             return spaces.Discrete(self.names.observation_counts[agent] + 1)
         return spaces.Box(0, 1, (self.features(agent),), np.float32)
 
     def features(self, agent: int) -> int:
-        return self._time_offset(agent) + self.horizon + 1
+        return self._time_offset(agent) + self.times
 
     def vectors(self, agent: int, seen: Ints, done: Ints, step: int | Ints) -> Vectors:
         """One vector for each row of seen and done, which are [episode, steps ago]."""
@@ -59,7 +65,8 @@ class Encoding:
         if self.own_actions:
             slots = self.history * symbols + ago * actions + np.maximum(done, 0)
             vectors[episode[:, None], slots] = done != NO_ACTION
-        vectors[episode, time_offset + step] = 1
+        if self.times:
+            vectors[episode, time_offset + step] = 1
         return vectors
 
     def windows(self, episodes: int = 1) -> "list[Window]":

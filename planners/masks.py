@@ -1,5 +1,6 @@
 """Whether a policy keeps to a model's masks, and the random policy that does."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,7 +10,9 @@ from decpomdp.core.arrays import Flags, Floats, Ints, offsets
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols, forbidden
 from decpomdp.envs.models.model import Model
+from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.endless import edge_shares
 from decpomdp.planners.values.exact import edge_chances, first_nodes
 from decpomdp.policies.graph import END, Graph
 
@@ -29,7 +32,7 @@ def random_graph_of(model: Model, agent: int) -> Graph:
     )
 
 
-def check_allowed(model: Model, graphs: Sequence[Graph], horizon: int) -> None:
+def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None:
     """Refuse a policy that can come to take a forbidden action. Most have no such edge at all."""
     if model.masks is None:
         return
@@ -41,9 +44,15 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: int) -> None:
         check(symbols[:, agent], first_nodes(graph, symbols[:, agent]))
         edges = faulty[np.arange(len(masks) - 1), graph.next_node] & (graph.next_node != END)
         if edges.any() and horizon > 1:
-            chances = chances or interruptible(partial(edge_chances, model, graphs, 0, horizon - 1))
+            chances = chances or interruptible(partial(_edge_use, model, graphs, horizon))
             choice, seen = np.nonzero(edges & (chances[agent][: len(edges), :-1] > 0))
             check(seen, graph.next_node[choice, seen])
+
+
+def _edge_use(model: Model, graphs: Sequence[Graph], horizon: float, meter: Meter) -> list[Floats]:
+    if horizon == math.inf:
+        return edge_shares(model, graphs, 0.5, meter)  # any discount tells which are taken
+    return edge_chances(model, graphs, 0, int(horizon) - 1, meter)
 
 
 def _check(

@@ -25,7 +25,8 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.observations import numbered
 from decpomdp.envs.models.table import Table
-from decpomdp.policies.graph import END, Graph
+from decpomdp.policies.graph import END, Graph, controller
+from decpomdp.policies.smallest import smallest
 
 LEAST_DISCOUNT = 1e-50  # rewards are divided by it, to make up for the step before the first
 
@@ -51,6 +52,7 @@ class Reduction:
     model: Model  # the plain one
     lead: int = 0  # its steps before the first
     agents: Sequence[Translation] = ()  # none if the model was plain already
+    one_step: bool = False  # it ends after the first step, as the discount is 0
 
     def reduced(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
         """For the plain model. They must take no forbidden action."""
@@ -59,6 +61,41 @@ class Reduction:
     def restored(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
         """From layered deterministic graphs for the plain model."""
         return (*map(self._restored, self.agents, graphs),) if self.agents else (*graphs,)
+
+    def restored_controllers(
+        self, graphs: Sequence[Graph], taken: Sequence[Flags]
+    ) -> tuple[Graph, ...]:
+        """From deterministic graphs for the plain model, with only the nodes that are needed.
+
+        `taken` is [agent][node, observation]: the edges that can be taken.
+        """
+        if not self.agents:
+            return (*map(smallest, graphs, taken),)
+        return tuple(smallest(*own) for own in map(self._controller, self.agents, graphs, taken))
+
+    def steady(self) -> Flags | None:
+        """[plain joint action] whether it means the same whatever the agents have seen."""
+        joint = np.ones(1, bool)
+        for own in self.agents:
+            meant = own.meant[np.append(own.kept, own.first)]
+            joint = np.outer(joint, (meant == meant[0]).all(axis=0)).ravel()
+        return joint if self.agents and joint.any() else None
+
+    def _controller(self, own: Translation, graph: Graph, taken: Flags) -> tuple[Graph, Flags]:
+        """A node becomes one for each action that it can mean."""
+        observations, symbols = len(own.meant) - 1, np.arange(len(own.meant) - 1)
+        meanings = np.arange(graph.nodes)[:, None] * len(own.merged) + own.meant[:, graph.action].T
+        codes, number = np.unique(meanings, return_inverse=True)
+        (node, action), number = np.divmod(codes, len(own.merged)), number.reshape(meanings.shape)
+        edges, taken = number[graph.next_node[:, own.plain], symbols], taken[:, own.plain]
+        taken &= np.isin(symbols, own.kept)
+        if self.lead:
+            first, possible = edges[graph.start], taken[graph.start]
+        else:
+            first, possible = np.full(observations, number[graph.start, own.first]), symbols >= 0
+        first = np.where(possible, first, first[possible.argmax()])
+        start = tuple(first.tolist()) if own.first < observations else int(first[0])
+        return controller(action, edges[node], start), taken[node] | self.one_step
 
     def _reduced(self, agent: int, graph: Graph) -> Graph:
         own, (first, action, probability, next_node, start, _) = self.agents[agent], graph
@@ -138,7 +175,7 @@ def _reduce(model: Model) -> Reduction:
             f"with first observations, a discount is 0 or at least {LEAST_DISCOUNT:g}"
         )
     one_step = bool(lead and not model.discount)  # nothing later counts, so all may end there
-    can_end, discount = int(one_step or not going_on.all()), 1.0 if one_step else model.discount
+    can_end, discount = int(one_step or not going_on.all()), 0.5 if one_step else model.discount
     onward = model.conditions.onward(names, model.table) & (not one_step)
     live = np.flatnonzero(going_on)
     renamed, states = (
@@ -153,7 +190,9 @@ def _reduce(model: Model) -> Reduction:
     source = _with_end_and_opening(model.table, first, onward, renamed, len(live), sights)
     source.reward[:] /= discount**lead
     start = np.eye(1, states, states - 1)[0] if lead else totals(renamed, model.start, states)
-    return Reduction(Model(plain, start, _gathered(source, rows.ravel()), discount), lead, agents)
+    return Reduction(
+        Model(plain, start, _gathered(source, rows.ravel()), discount), lead, agents, one_step
+    )
 
 
 def _observations(

@@ -15,7 +15,7 @@ from decpomdp.core.errors import (
     unknown,
 )
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_horizon
+from decpomdp.core.limits import check_any_horizon, is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.model import Model
@@ -24,11 +24,14 @@ from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mb
 from decpomdp.planners.algorithms.anytime.starts import fitted_start
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
+from decpomdp.planners.endless import EndlessTask
+from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.graphs import graphs_of
-from decpomdp.planners.incumbent import Incumbent
-from decpomdp.planners.reduction import reduction_of
+from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.reduction import Reduction, reduction_of
 from decpomdp.planners.running import run
 from decpomdp.planners.task import Task, plain_bound
+from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
@@ -41,6 +44,7 @@ PLANNERS: dict[str, Callable[..., None]] = {
     "jesp": jesp.plan,
     "baga": baga.plan,
 }
+ENDLESS = ("anytime",)  # the planners that take an EndlessTask
 CONDENSING = ("anytime", "maa")  # the others see every observation, as in their papers
 
 MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
@@ -61,6 +65,7 @@ class Status(NamedTuple):
 
 
 Progress = Callable[[Status], None]
+Found = Incumbent | Frontier
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Solution:
     details: Mapping[str, Any]  # what only this planner reports
     estimated: bool = False  # the value and the bound then hold for a sampled model only
     value_error: float = 0.0  # the standard error of a value that was itself sampled
+    sizes: tuple[tuple[int, float], ...] = ()  # at an infinite horizon: (nodes, the best value)
 
     @property
     def gap(self) -> float:
@@ -102,7 +108,7 @@ Result = TypeVar("Result", Solution, Bound)
 
 def solve(
     model: Model | FilePath,
-    horizon: int,
+    horizon: float,
     planner: str = "anytime",
     *,
     seed: int = 0,
@@ -114,66 +120,79 @@ def solve(
 ) -> Solution:
     """Plan a joint policy. `options` are the planner's own; docs/planners.md lists them.
 
+    At a horizon of math.inf it is a controller with cycles, of at most `max_nodes` nodes an agent.
+
     Planning ends at the time limit in seconds, at the memory limit in GB, at the target value, or
     on Ctrl-C, with the best policy so far. Without a time limit, one seed gives one result.
     `progress` is called often with the share of work done, the best value and the upper bound;
     True draws a bar on a terminal.
     """
     given = {key: unwrapped(value) for key, value in options.items()}
+    check_endless(planner, horizon, given)
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, seed = as_model(model), check_seed(seed)
-    horizon, plain = check_horizon(horizon, problem.horizon), reduction_of(problem)
-    steps = horizon + plain.lead
-    budget = budget_for(problem, time_limit, memory_limit)
-    found = Incumbent(budget, math.inf if target is None else real_number("target", target))
-    found.upper_bound = plain_bound(problem, horizon)
+    horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
+    plain, budget = reduction_of(problem), budget_for(problem, time_limit, memory_limit)
+    goal = math.inf if target is None else real_number("target", target)
+    found = _nothing_found(problem, horizon, budget, goal)
     settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
     settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
     settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
     settings = {key: _plain(value) for key, value in settings.items()}
-    if plain.model is not problem and isinstance(options.get("start"), Policy):
+    if isinstance(options.get("start"), Policy):
         start = plain.reduced(fitted_start(options["start"], problem, horizon).graphs)
-        options["start"] = Policy(plain.model.spaces, start, steps)
+        options["start"] = Policy(plain.model.spaces, start, horizon + plain.lead)
 
     def work() -> None:
-        task = Task(plain.model, steps, seed, budget, found, condense=planner in CONDENSING)
+        task = _task(plain, horizon, seed, found, condense=planner in CONDENSING)
         brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
-        task.tighten(min(shallow_bounds(task.raised, task.mdp_values, steps, brief)[0].values()))
+        found.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
         PLANNERS[planner](task, **options)
 
     shortage = _run(planner, found, work, progress)
     found = replace(found)  # work that was left behind must not change the result
-    if found.best is None:
+    if (best := found.best) is None:
         if budget.interrupted:
             raise KeyboardInterrupt
-        limit = f"memory limit of {memory_limit:g} GB: {shortage}"
-        limit = limit if shortage else f"time limit of {time_limit} s"
+        limit = f"time limit of {time_limit} s"
+        if shortage:
+            limit = f"memory limit of {memory_limit:g} GB: {shortage}"
+        elif not budget.reason:
+            limit = (
+                f"limit of max_nodes={options.get('max_nodes')}, as agents must heed their masks"
+            )
         raise NoPolicyError(f"{planner} found no policy within the {limit}")
     policy = None
     while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
         try:
-            graphs = plain.restored(graphs_of(plain.model.spaces, found.best.policy))
-            policy = Policy(problem.spaces, graphs, horizon, problem.fingerprint, settings)
+            policy = Policy(
+                problem.spaces, _graphs(plain, best), horizon, problem.fingerprint, settings
+            )
         except KeyboardInterrupt:
             budget.halt("interrupted")
-    stopped = "optimal" if found.proven and not budget.interrupted else _stopped(budget)
+    proven, sizes = found.proven, tuple[tuple[int, float], ...]()
+    if isinstance(found, Frontier) and isinstance(best, Entry):
+        proven = found.upper_bound <= found.floor(best)
+        sizes = tuple((own.size, own.value) for own in found.entries)
+    stopped = "optimal" if proven and not budget.interrupted else _stopped(budget)
     return Solution(
         policy,
-        found.value,
-        found.value if found.proven else found.upper_bound,
-        found.proven and not problem.estimated,
+        best.value,
+        best.value if proven else found.upper_bound,
+        proven and not problem.estimated,
         budget.clock(),
         settings,
         "finished" if stopped == "optimal" and problem.estimated else stopped,
         tuple(found.history),
         dict(found.details),
         problem.estimated,
+        sizes=sizes,
     )
 
 
 def bound(
     model: Model | FilePath,
-    horizon: int,
+    horizon: float,
     *,
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
@@ -185,17 +204,18 @@ def bound(
     Without a time limit it does up to `effort` times a fixed amount of work, about ten seconds'.
     """
     problem = as_model(model)
-    horizon, plain = check_horizon(horizon, problem.horizon), reduction_of(problem)
+    horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
     fixed = positive_number("effort", effort) * BOUND_WORK
     budget = budget_for(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
-    found, parts = Incumbent(budget, upper_bound=plain_bound(problem, horizon)), dict[str, float]()
+    found, parts = _nothing_found(problem, horizon, budget), dict[str, float]()
+    plain = reduction_of(problem)
 
     def work() -> None:
-        task = Task(plain.model, horizon + plain.lead, 0, budget, found, condense=True)
+        task = _task(plain, horizon, 0, found, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        for kind, value in deep_bounds(task.raised, task.mdp_values, task.horizon, early):
+        for kind, value in deep_bounds(*task.to_bound, early):
             parts[kind] = min(parts.get(kind, math.inf), value)
-            task.tighten(value)
+            found.tighten(value)
 
     _run("bound", found, work, progress)
     return Bound(
@@ -222,6 +242,19 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return checked_options(planner, PLANNERS[planner], given)
 
 
+def check_endless(planner: str, horizon: float, options: Mapping[str, Any]) -> None:
+    """Refuse what is only for finite horizons at an infinite one, and the other way round."""
+    if not is_infinite(horizon):
+        if planner in ENDLESS and options.get("max_nodes") is not None:
+            raise DecPomdpError(
+                "max_nodes is for an infinite horizon. At a finite one, width limits a step's nodes"
+            )
+    elif isinstance(planner, str) and planner in PLANNERS.keys() - ENDLESS:
+        raise DecPomdpError(
+            f"{planner} needs a finite horizon. For an infinite one, use {' or '.join(ENDLESS)}"
+        )
+
+
 def budget_for(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
     tables = sum(own.table.nbytes for own in {model, reduction_of(model).model})
@@ -240,7 +273,24 @@ def shown_on(update: Update) -> Progress:
     return show
 
 
-def _run(title: str, found: Incumbent, work: Callable[[], None], progress: Any) -> str | None:
+def _nothing_found(model: Model, horizon: float, budget: Budget, target: float = math.inf) -> Found:
+    kind = Frontier if horizon == math.inf else Incumbent
+    return kind(budget, target, upper_bound=plain_bound(model, horizon))
+
+
+def _task(plain: Reduction, horizon: float, seed: int, found: Found, condense: bool) -> Task:
+    if isinstance(found, Frontier):
+        return EndlessTask(plain, seed, found)
+    return Task(plain.model, int(horizon) + plain.lead, seed, found.budget, found, condense)
+
+
+def _graphs(plain: Reduction, best: Candidate | Entry) -> tuple[Graph, ...]:
+    if isinstance(best, Entry):
+        return best.graphs
+    return plain.restored(graphs_of(plain.model.spaces, best.policy))
+
+
+def _run(title: str, found: Found, work: Callable[[], None], progress: Any) -> str | None:
     """Returns what ran out of memory, if anything."""
     if not (callable(progress) or progress in (None, True, False)):
         raise DecPomdpError(f"progress must be True or a function, not {progress!r:.80}")

@@ -1,7 +1,8 @@
 """What a planner is given: the problem, a Budget, and an Incumbent for what it finds."""
 
+import math
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,14 @@ SPLIT_WORK, MERGE_WORK = 5, 5  # for an outcome, the second for each agent; as m
 SPLIT_BYTES, OUTCOME_BYTES = 12, 24  # for an outcome: the most that splitting takes; in a table
 ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
 FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
+
+
+class Bounded(NamedTuple):
+    """What upper bounds are computed from."""
+
+    tables: Tables  # with raised rewards
+    mdp: Floats  # [steps to go, state]
+    horizon: float
 
 
 class Task:
@@ -62,6 +71,10 @@ class Task:
     @cached_property
     def mdp_values(self) -> Floats:
         return first_mdp_values(self.raised, self.horizon, self.budget)
+
+    @cached_property
+    def to_bound(self) -> Bounded:
+        return Bounded(self.raised, self.mdp_values, self.horizon)
 
     def entries_a_step(self, share: float) -> int:
         """How many entries of each step's occupancy fit into a share of the memory."""
@@ -147,12 +160,13 @@ def entries_within(budget: Budget, model: Model) -> int:
     return int(min(budget.memory / (4 * 8 * (len(model.agents) + 4)), 2 ** (HASH_BITS - 1)))
 
 
-def plain_bound(model: Model, horizon: int) -> float:
+def plain_bound(model: Model, horizon: float) -> float:
     """The best reward at every step, and the most that rounding can have taken from its mean."""
     discount, best = model.discount, float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.table.reward.max()))
-    steps = horizon if discount == 1 else float((discount ** np.arange(horizon)).sum())
-    return best * steps
+    if horizon == math.inf:
+        return (best + abs(best) * ROUNDING / (1 - discount)) / (1 - discount)
+    return best * (horizon if discount == 1 else float((discount ** np.arange(horizon)).sum()))
 
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:

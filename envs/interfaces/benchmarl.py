@@ -11,7 +11,7 @@ from decpomdp.envs.interfaces.episode import Source
 from decpomdp.envs.interfaces.parallel import TeamEnv, parallel_env
 
 
-def benchmarl_task(model: Source, horizon: int, **options: Any) -> Any:
+def benchmarl_task(model: Source, horizon: float, **options: Any) -> Any:
     """A task for BenchMARL's Experiment, whose critics and mixers get the true state.
 
     The options are those of parallel_env, but observations are one-hot. Agents with equal spaces

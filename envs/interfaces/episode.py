@@ -1,5 +1,6 @@
 """One running episode of a model. Every env that steps one episode at a time is a view of it."""
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from decpomdp.core.arrays import Flags, Ints, Vectors
 from decpomdp.core.copying import BranchingGenerator
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_horizon
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.conditions import Masks, forbidden
 from decpomdp.envs.models.simulator import Simulated, States
@@ -44,7 +45,7 @@ class Episode:
     def __init__(
         self,
         model: Source,
-        horizon: int | None = None,
+        horizon: float | None = None,
         *,
         observation: str = "index",
         history: int = 1,
@@ -56,19 +57,21 @@ class Episode:
         self.render_mode, self.screen = render_mode, Screen(render_mode)
         cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles)
         horizon = cycles if horizon is None else horizon
-        check_horizon(DEFAULT_HORIZON if horizon is None else horizon)  # before the long part
+        # This comes before the long part.
+        if horizon is not None and check_any_horizon(horizon) == math.inf and cycles is None:
+            raise DecPomdpError("at an infinite horizon, give max_cycles to truncate the episodes")
         if parameters or not isinstance(model, Simulated):
             model = as_model(model, **parameters)
         self.model, names, longest = model, model.spaces, model.simulator.horizon
-        self.horizon = check_horizon(horizon or longest or DEFAULT_HORIZON, longest)
-        self.max_cycles = cycles or self.horizon
+        self.horizon = check_any_horizon(horizon or longest or DEFAULT_HORIZON, longest)
+        self.max_cycles = cycles or int(self.horizon)
         self.masks, self._can_end = model.simulator.masks, model.simulator.can_end
         self.encoding = Encoding(names, self.horizon, observation, history, own_actions)
         self.observation_spaces = [*map(self.encoding.space, range(len(names.agents)))]
         self.action_spaces: list[Any] = [
             *map(AllowedActions if self.masks else spaces.Discrete, names.action_counts)
         ]
-        state_size = model.simulator.state_size + self.horizon + 1
+        state_size = model.simulator.state_size + self.encoding.times
         self.state_space = spaces.Box(0, 1, (state_size,), np.float32)
         self.start_symbols = tuple(map(np.int64, names.observation_counts))
         self.rng: np.random.Generator | None = None
@@ -144,7 +147,8 @@ class Episode:
         simulator = self.model.simulator
         vectors = np.zeros((len(states), *self.state_space.shape), np.float32)
         vectors[:, : simulator.state_size] = simulator.state_vectors(states)
-        vectors[np.arange(len(states)), simulator.state_size + time] = 1
+        if self.encoding.times:
+            vectors[np.arange(len(states)), simulator.state_size + time] = 1
         return vectors
 
     def frame(self) -> Frame:
@@ -157,7 +161,7 @@ class Episode:
         ]
         reports = [*map("{}, {}".format, done, sights)] or sights
         state, scene = self.model.simulator.describe(self.state, done)
-        clock = f"step {self.time} of {self.horizon}"
+        clock = f"step {self.time}" + f" of {self.horizon}" * (self.horizon < math.inf)
         heading = f"{clock}, reward {self.reward:.6g}, return {self.total:.6g}"
         lines = [f"{agent}: {report}" for agent, report in zip(names.agents, reports, strict=True)]
         return Frame(scene, heading, f"state {state}", lines)

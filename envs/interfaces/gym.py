@@ -22,7 +22,7 @@ Step = tuple[Any, float, bool, bool, dict[str, Any]]
 _engaged: "weakref.WeakValueDictionary[int, AgentEnv]" = weakref.WeakValueDictionary()
 
 
-def gym_env(model: Source, horizon: int | None = None, **options: Any) -> "JointEnv":
+def gym_env(model: Source, horizon: float | None = None, **options: Any) -> "JointEnv":
     """The team as one Gymnasium env with Tuple spaces and a scalar reward.
 
     The options are those of parallel_env.
@@ -32,7 +32,7 @@ def gym_env(model: Source, horizon: int | None = None, **options: Any) -> "Joint
 
 def agent_env(
     model: Source,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     agent: str | int,
     teammates: Mapping[str, Controller],
@@ -81,7 +81,7 @@ class _EpisodeEnv(EpisodeView, gymnasium.Env[Any, Any]):
 
 
 class JointEnv(_EpisodeEnv):
-    def __init__(self, model: Source, horizon: int | None = None, **options: Any) -> None:
+    def __init__(self, model: Source, horizon: float | None = None, **options: Any) -> None:
         if horizon is None and options.get("max_cycles") is None:
             horizon = gymma_time_limit()
         super().__init__(Episode(model, horizon, **options))

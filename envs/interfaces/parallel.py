@@ -14,7 +14,7 @@ from decpomdp.envs.interfaces.episode import METADATA, Episode, EpisodeView, Sou
 ByAgent = dict[str, Any]
 
 
-def parallel_env(model: Source, horizon: int | None = None, **options: Any) -> "TeamEnv":
+def parallel_env(model: Source, horizon: float | None = None, **options: Any) -> "TeamEnv":
     """A PettingZoo parallel env for a model, a built-in problem's name or a file.
 
     Every agent receives the team's reward. The last step terminates, and so does a terminal state.
@@ -23,13 +23,14 @@ def parallel_env(model: Source, horizon: int | None = None, **options: Any) -> "
     - `observation`: "index", or "one_hot" for float32 vectors that hold the time step, the last
       `history` observations and, with `own_actions=True`, the agent's last `history` actions.
     - `max_cycles`: truncate after this many steps. It is the horizon if none is given (else 10).
+      A horizon of math.inf needs it, and then no vector holds the time step.
     - `render_mode`: "ansi", "rgb_array" or "human".
     - a built-in problem's own parameters.
     """
     return TeamEnv(Episode(model, horizon, **options))
 
 
-def aec_env(model: Source, horizon: int | None = None, **options: Any) -> AECEnv[str, Any, Any]:
+def aec_env(model: Source, horizon: float | None = None, **options: Any) -> AECEnv[str, Any, Any]:
     """The same as parallel_env, with the agents taking turns to hand in their actions."""
     parallel = parallel_env(model, horizon, **options)
     env: Any = parallel_to_aec(parallel)

@@ -19,7 +19,7 @@ Some = slice | Ints  # of the episodes
 
 def vector_env(
     model: Source,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     num_envs: int,
     max_episode_steps: int | None = None,

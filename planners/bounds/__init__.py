@@ -17,8 +17,10 @@ from decpomdp.planners.bounds.lifting import lift
 from decpomdp.planners.bounds.pomdp import Pomdp, informed_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.values.endless import steps_until
 
 SHALLOW_STEPS, DEEP_STEPS = 1000, 120  # tables go this far; their rhythm shows by then
+LAST_WEIGHT = 1e-2  # or, at an infinite horizon, a little past where the discount leaves this
 SHORT = 12  # up to this horizon, one search may well solve the whole problem
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
@@ -29,7 +31,7 @@ POINTS_MEMORY = 0.2  # the share for the POMDP, and again for the lifted tables
 
 
 def shallow_bounds(
-    tables: Tables, mdp: Floats, horizon: int, budget: Budget
+    tables: Tables, mdp: Floats, horizon: float, budget: Budget
 ) -> tuple[dict[str, float], Floats]:
     """The bounds of the MDP and of r = 2, and the table that gave the second."""
     table = mdp[: SHALLOW_STEPS + 1].copy()
@@ -49,7 +51,7 @@ def shallow_bounds(
 
 
 def deep_bounds(
-    tables: Tables, mdp: Floats, horizon: int, budget: Budget
+    tables: Tables, mdp: Floats, horizon: float, budget: Budget
 ) -> Iterator[tuple[str, float]]:
     """Each bound with its kind, as it is found."""
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
@@ -57,12 +59,15 @@ def deep_bounds(
     yield from _kind("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
     if horizon < min(len(table), SHORT + 1):
         first = budget.share(FIRST_SEARCH_SHARE)
-        yield from _kind("reveal", revealing.from_start(tables, table, horizon, first))
+        yield from _kind("reveal", revealing.from_start(tables, table, int(horizon), first))
 
-    pomdp = Pomdp(tables, horizon, min(horizon, DEEP_STEPS))
+    steps = int(min(horizon, DEEP_STEPS))
+    if horizon == math.inf:
+        steps = min(steps, SHORT + steps_until(tables.discount, LAST_WEIGHT))
+    pomdp = Pomdp(tables, horizon, steps)
     yield from _kind("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
     budget.reserve(STATE_BYTES * len(tables.start), "deeper bounds")
-    plain = Deepener(tables, table[: DEEP_STEPS + 1], horizon)
+    plain = Deepener(tables, table[: steps + 1], horizon)
     lifted = lift(pomdp, plain, _for_points(budget, LIFTING_SHARE))
     yield from _race(pomdp, [plain, lifted] if lifted else [plain], budget)
 
@@ -76,7 +81,7 @@ def _race(pomdp: Pomdp, deepeners: list[Deepener], budget: Budget) -> Iterator[t
     best, *others = sorted(deepeners, key=lambda deepener: deepener.bound)
     if pomdp.promise < best.bound:
         yield from _kind("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
-    steps = min(pomdp.horizon, SHALLOW_STEPS)
+    steps = int(min(pomdp.horizon, SHALLOW_STEPS))
     yield from _kind("pomdp", pomdp.longer(steps, _for_points(budget, POMDP_SHARE)))
     yield "reveal", best.deepen(searching.share(TABLE_SHARE))
     for other in others:  # searches in plain tables merge more histories, and may get to the end

@@ -33,7 +33,7 @@ AVOIDED = 1e-3  # the weight of all states that the optimistic policy avoids: it
 
 
 class Deepener:
-    def __init__(self, tables: Tables, table: Floats, horizon: int, deepest: int = 2) -> None:
+    def __init__(self, tables: Tables, table: Floats, horizon: float, deepest: int = 2) -> None:
         self.tables, self.table, self.horizon = tables, table, horizon
         self.deepest, self.bound = deepest, math.inf  # the most rows that one rests on; the best
         self._cost = np.full((len(tables.start), DEEPEST + 2), np.inf)  # [state, r] seen or guessed
@@ -57,8 +57,11 @@ class Deepener:
 
     def from_start(self, budget: Budget) -> Iterator[float]:
         """The bounds of ever deeper searches from the start, if the table goes that far."""
-        if self.horizon < len(self.table):
-            yield from revealing.from_start(self.tables, self.table, self.horizon, budget)
+        if self.horizon == math.inf:
+            row = revealing.last_row(self.tables, self.table, math.inf, self.deepest)
+            yield from revealing.from_start_for_ever(self.tables, row, budget)
+        elif self.horizon < len(self.table):
+            yield from revealing.from_start(self.tables, self.table, int(self.horizon), budget)
 
     def _visits(self, budget: Budget) -> Floats:
         """The share of its steps that the optimistic policy spends in each state."""

@@ -57,7 +57,7 @@ class Pomdp:
     It goes over so many steps, and extrapolates from there to the horizon.
     """
 
-    def __init__(self, tables: Tables, horizon: int, steps: int) -> None:
+    def __init__(self, tables: Tables, horizon: float, steps: int) -> None:
         self.tables, self.horizon, self.steps = tables, horizon, steps
         self.points = BeliefPoints(tables)
         self._history: list[float] = []  # the best bound after each round
@@ -216,13 +216,13 @@ def _packed(mixtures: Sequence[Mixture]) -> Mixtures:
     return Mixtures(first, np.concatenate(points), np.concatenate(weights))
 
 
-def informed_bound(tables: Tables, horizon: int, budget: Budget) -> Iterator[float]:
+def informed_bound(tables: Tables, horizon: float, budget: Budget) -> Iterator[float]:
     """The fast informed bound, if it is affordable. It needs no points, and is far looser."""
     sums = len(tables.probability) * len(tables.reward)
     work = horizon * (revealing.CALL_WORK + sums + GAME_WORK * tables.reward.size)
-    if work <= budget.left and 2 * tables.reward.nbytes <= budget.memory:
+    if work < budget.left and 2 * tables.reward.nbytes <= budget.memory:
         values = Values(tables.actions, tables.reward.T.copy())
-        for _ in range(horizon - 1):
+        for _ in range(int(horizon) - 1):
             budget.check()
             values = informed_backup(tables, values)
         budget.spend(work)

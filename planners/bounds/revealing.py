@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, geometric_sum
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.backward import action_values, best_values
 from decpomdp.planners.kernels.game_bounds import reveal_after_two
@@ -71,21 +71,39 @@ def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> I
         yield searches.bound(start_of(tables), horizon, depth, budget, budget)
 
 
-def at_start(tables: Tables, table: Floats, horizon: int, depth: int) -> float:
-    """The bound for the whole horizon, from a table in which each row rests on `depth` before it.
+def from_start_for_ever(tables: Tables, row: Floats, budget: Budget) -> Iterator[float]:
+    """The same at an infinite horizon, where one row of bounds serves all steps."""
+    searches = Searches(tables, np.tile(row, (LONGEST_PERIOD + 1, 1)))
+    for depth in range(1, LONGEST_PERIOD + 1):
+        if budget.exhausted:
+            return
+        yield searches.bound(start_of(tables), depth, depth, budget, budget)
 
-    If the table ends early, it is extrapolated. Suppose that its last `depth` rows are at most c
-    above those p earlier. Every backup is monotone and passes a constant through, so each further
-    row is then at most c above the one p earlier, too.
+
+def at_start(tables: Tables, table: Floats, horizon: float, depth: int) -> float:
+    """The bound for the whole horizon. Each row of the table rests on `depth` before it."""
+    return float(tables.start @ last_row(tables, table, horizon, depth))
+
+
+def last_row(tables: Tables, table: Floats, horizon: float, depth: int) -> Floats:
+    """If the table ends before the horizon, it is extrapolated.
+
+    Every backup is monotone, and passes a constant through with its discount. So suppose that each
+    of the last `depth` rows, k, is at most c discount^k above the one p earlier. Then so is each
+    further row, if it is made as the one p earlier was.
     """
-    known = len(table) - 1
+    known, discount = len(table) - 1, tables.discount
     if known >= horizon:
-        return float(tables.start @ table[horizon])
-    rest = (tables.discount ** np.arange(known, horizon)).sum()
-    bounds = [tables.start @ table[known] + rest * tables.reward.max()]
+        return np.asarray(table[int(horizon)])
+    row = (
+        table[known]
+        + discount**known * geometric_sum(discount, horizon - known) * tables.reward.max()
+    )
     for period in range(1, min(LONGEST_PERIOD, known + 1 - depth) + 1):
-        rise = (table[-depth:] - table[-depth - period : -period]).max()
-        rise = rise if tables.discount == 1 else max(rise, 0.0)
-        periods = math.ceil((horizon - known) / period)
-        bounds.append(tables.start @ table[horizon - periods * period] + periods * rise)
-    return float(min(bounds))
+        rises = (table[-depth:] - table[-depth - period : -period]).max(axis=1)
+        rise = (rises * discount ** np.arange(depth)[::-1]).max()  # c discount^known
+        back = 0 if horizon == math.inf else int(known - horizon) % period
+        periods = (horizon - known + back) / period
+        rise *= discount ** (period - back) * geometric_sum(discount**period, periods)
+        row = np.minimum(row, table[known - back] + rise)
+    return np.asarray(row)

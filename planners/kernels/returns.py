@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.choices import first_choices, next_choices, probability_of
 from decpomdp.planners.kernels.forward import (
     Tally,
     discounted,
@@ -84,9 +85,9 @@ def _take_step(
     for entry in range(len(present.occupancy.mass)):
         state, nodes = present.occupancy.state[entry], present.occupancy.node[entry]
         own_mass, own_lead = present.occupancy.mass[entry], present.lead[entry]
-        more = _first_choices(graphs, nodes, choices)
+        more = first_choices(graphs, nodes, choices)
         while more and not (is_full(tally) or meter.stop[0]):
-            chance = _probability(graphs, choices)
+            chance = probability_of(graphs, choices)
             joint_action = joint_action_at(tables, graphs.choices, choices)
             for outcome in outcomes_of(tables, joint_action, state):
                 share = chance * tables.probability[outcome]
@@ -96,7 +97,7 @@ def _take_step(
                 arrival = flow(tables, graphs.choices, choices, outcome, mass, tally)
                 if arrival != NONE:
                     lead[unsigned(arrival)] += ahead + mass * reward
-            more = _next_choices(graphs, nodes, choices)
+            more = next_choices(graphs, nodes, choices)
     return mean, square
 
 
@@ -105,40 +106,14 @@ def add_edge_chances(tables: Tables, graphs: Graphs, occupancy: Occupancy, chanc
     """Add to chances[agent, choice, observation] how likely each edge is to be taken next."""
     choices = ints(heap(), len(chances))
     for entry in range(len(occupancy.mass)):
-        more = _first_choices(graphs, occupancy.node[entry], choices)
+        more = first_choices(graphs, occupancy.node[entry], choices)
         while more:
-            mass = occupancy.mass[entry] * _probability(graphs, choices)
+            mass = occupancy.mass[entry] * probability_of(graphs, choices)
             joint_action = joint_action_at(tables, graphs.choices, choices)
             for outcome in outcomes_of(tables, joint_action, occupancy.state[entry]):
                 for agent, seen in enumerate(tables.parts[tables.observation[outcome]]):
                     chances[agent, choices[agent], seen] += mass * tables.probability[outcome]
-            more = _next_choices(graphs, occupancy.node[entry], choices)
-
-
-@leaf
-def _first_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
-    for agent in range(len(nodes)):
-        choices[agent] = graphs.first[agent, nodes[agent]]
-    return True
-
-
-@leaf
-def _next_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
-    """Count on through the nodes' joint choices, as an odometer does. False after the last."""
-    for agent in range(len(nodes)):
-        choices[agent] += 1
-        if choices[agent] < graphs.first[agent, nodes[agent] + 1]:
-            return True
-        choices[agent] = graphs.first[agent, nodes[agent]]
-    return False
-
-
-@leaf
-def _probability(graphs: Graphs, choices: Ints) -> float:
-    chance = 1.0
-    for agent in range(len(choices)):
-        chance *= graphs.probability[agent, choices[agent]]
-    return chance
+            more = next_choices(graphs, occupancy.node[entry], choices)
 
 
 @kernel

@@ -99,6 +99,19 @@ class Graphs(NamedTuple):
     choices: Layer  # each choice's action and edges, as if it were a node
 
 
+@by_reference
+class Process(NamedTuple):
+    """A POMDP, or with one action a Markov chain. A row is situation * actions + action."""
+
+    first: Ints  # [row + 1] where each row's entries begin
+    arrival: NDArray[np.uint32]  # [entry] the next situation
+    observation: NDArray[np.uint32]  # [entry]
+    probability: Floats  # [entry]
+    reward: Floats  # [situation, action] the mean
+    start: Floats  # [situation] for the first few, which are those that an episode can begin in
+    discount: float
+
+
 class Values(NamedTuple):
     """The expected return from a layer on."""
 

@@ -68,7 +68,7 @@ def edge_chances(
 
     One more column is for the steps that lead to a terminal state.
     """
-    tables = _with_ending(model)
+    tables = with_ending(model)
     joint, occupancy = packed(tables, graphs)
     joint.choices.next_node[np.arange(len(graphs)), :, tables.observations] = NONE
     chances = np.zeros(joint.choices.next_node.shape)
@@ -80,7 +80,7 @@ def edge_chances(
     return [own[:, : count + 1] for own, count in zip(chances, tables.observations, strict=True)]
 
 
-def _with_ending(model: Model) -> Tables:
+def with_ending(model: Model) -> Tables:
     """The tables with one more observation, which all agents get at a terminal state."""
     tables, terminal = whole_tables(model), model.conditions.terminal
     if terminal is not None:

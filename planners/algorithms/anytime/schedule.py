@@ -11,12 +11,15 @@ import numpy as np
 
 from decpomdp.planners.algorithms.anytime import moves, widths
 from decpomdp.planners.algorithms.anytime.cycles import SETTLING, repeat
+from decpomdp.planners.algorithms.anytime.folding.long_horizons import unrolled_fold
 from decpomdp.planners.algorithms.anytime.ladder import LONG, SHORT, Ladder, rungs
 from decpomdp.planners.algorithms.anytime.moves import Job
 from decpomdp.planners.algorithms.anytime.odds import Record
+from decpomdp.planners.algorithms.anytime.starts import blind_policy, seed
 from decpomdp.planners.algorithms.anytime.windows import solve_window
+from decpomdp.planners.algorithms.anytime.workers import Step
 from decpomdp.planners.budget import Budget, Stopped
-from decpomdp.planners.graphs import narrowed
+from decpomdp.planners.graphs import narrowed, tidied
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -35,7 +38,7 @@ FIRST_GUESS, LEARNING_RATE = 1e5, 0.1  # of the work of one layer, which jobs th
 # The odds of the moves, before the model has had its say (odds.py). Fresh starts need many passes,
 # and a window changes few steps, so past AFRESH steps their odds fall with the horizon's square.
 REFINE, POLISH, SPLICE, RESEED, WINDOW, REPEAT = 1.5, 1.0, 2.0, 1.5, 1.5, 2.0
-TILE, LONG_TILE, RESTART, SHORT_RESTART, AFRESH = 1.0, 6.0, 0.4, 2.0, 40
+TILE, LONG_TILE, FOLD, RESTART, SHORT_RESTART, AFRESH = 1.0, 6.0, 2.0, 0.4, 2.0, 40
 
 Move = Callable[[Job], Candidate]
 
@@ -71,7 +74,11 @@ class Schedule:
         done = self.budget.spent + self.ordered >= self.budget.work
         return not (self.budget.reason or (done and self.jobs[self.task.horizon] >= TARGET_JOBS))
 
-    def next_order(self) -> Order:
+    def next_step(self) -> Step:
+        order = self._next_order()
+        return order.carry_out, partial(self._merge, order)
+
+    def _next_order(self) -> Order:
         first = not self.jobs
         horizon = self.task.horizon if first else self._neediest()
         move, refines = self._choose(horizon, first)
@@ -89,7 +96,10 @@ class Schedule:
             self.refining.add(horizon)
         return order
 
-    def merge(self, order: Order, found: Candidate | None) -> None:
+    def _merge(self, order: Order, found: Candidate | None) -> None:
+        task = self.task
+        if found and found.value > task.incumbent.value and order.job.horizon == task.horizon:
+            task.incumbent.keep(Candidate(tidied(task.tables, found.policy), found.value))
         horizon, work = order.job.horizon, order.job.budget.spent if found else order.estimate
         before = self.ladder.value(horizon)
         if found:
@@ -155,9 +165,25 @@ class Schedule:
         if horizon > 2 * SHORT and (shorter := self.ladder.shorter(horizon)):
             odds = LONG_TILE if horizon > LONG else TILE
             options.append((odds, partial(moves.tile, parents=shorter), False))
+            options.append(
+                (FOLD * (horizon > LONG), partial(unrolled_fold, parents=shorter), False)
+            )
         if parents := self.ladder.parents(horizon):
             options.append((SPLICE, partial(moves.splice, parents=parents), False))
         odds = SHORT_RESTART if horizon <= SHORT else RESTART
         options.append((REPEAT * (horizon >= 2 * SETTLING) * afresh, repeat, False))
         options.append((RESEED * afresh, moves.reseed, False))
         return [*options, (odds * afresh, moves.restart, False)]
+
+
+def seeded(task: Task, budget: Budget, width: int | None) -> Schedule:
+    """A schedule whose ladder has a first policy for the task's horizon."""
+    schedule, first = Schedule(task, budget, width), blind_policy(task)
+    schedule.spend(0.0)  # so that the work is reported even if the seed is the last of it
+    with contextlib.suppress(MemoryError):  # jobs may get by with less
+        seed(task, min(widths.widest(task, budget, width), moves.SEED_TREES))
+    task.reserve(widths.job_bytes(task, 1), "the search")
+    best = task.incumbent.best or first
+    fits = widths.job_bytes(task, int(best.policy.width.max())) <= budget.memory  # a start may not
+    schedule.ladder.offer(task.horizon, best if fits else first)
+    return schedule

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from decpomdp.core.arrays import Flags
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import split
@@ -32,7 +33,7 @@ def check_start(name: str, start: object) -> None:
         )
 
 
-def fitted_start(start: Policy, model: Model, horizon: int) -> Policy:
+def fitted_start(start: Policy, model: Model, horizon: float) -> Policy:
     if start.horizon not in (horizon, math.inf):
         raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
     fitted = fit(start, model)
@@ -48,20 +49,26 @@ def offer_start(task: Task, start: Policy) -> None:
 
 
 def blind_policy(task: Task) -> Candidate:
-    """The best joint action to repeat for ever. So there is a policy, however soon we stop."""
+    """So there is a policy, however soon we stop."""
+    task.reserve(COPIES * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy")
+    policy = blank_graph(task.tables, task.horizon, 1)
+    policy.action[:, :, 0] = blind_actions(task)
+    return Candidate(policy, task.offer(policy).value)
+
+
+def blind_actions(task: Task, among: Flags | None = None) -> tuple[int, ...]:
+    """The best joint action to repeat for ever, of all or of those that are flagged."""
     tables, meter = task.tables, task.budget.meter
-    task.reserve(COPIES * graph_bytes(tables, task.horizon, 1), "even the smallest policy")
     nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
-    steps, best = min(BLIND_STEPS, len(task.mdp_values) - 1), 0
+    steps, worth = min(BLIND_STEPS, len(task.mdp_values) - 1), np.zeros(len(tables.reward))
     if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:
         each = blank_graph(tables, steps, len(nodes))
         each.width[:], each.action[:], each.next_node[:] = tables.actions, nodes, nodes[:, None]
         nothing = Values(tables.actions, np.zeros(tables.reward.T.shape))
         values = values_through(tables, each, nothing, 0, meter)
-        best = int(np.argmax(tables.start[: len(values.table)] @ values.table))
-    policy = blank_graph(tables, task.horizon, 1)
-    policy.action[:, :, 0] = split(best, tables.actions.tolist())
-    return Candidate(policy, task.offer(policy).value)
+        worth = tables.start[: len(values.table)] @ values.table
+    best = int(np.argmax(worth if among is None else np.where(among, worth, -np.inf)))
+    return split(best, tables.actions.tolist())
 
 
 def seed(task: Task, trees: int) -> None:

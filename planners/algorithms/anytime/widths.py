@@ -28,13 +28,18 @@ def job_bytes(task: Task, width: int) -> float:
     return COPIES * (values + graph_bytes(tables, task.horizon, width))
 
 
+def layer_work(task: Task, width: int) -> float:
+    tables = task.tables
+    rows = len(tables.start) + POINT_BACKUPS * len(tables.reward)
+    return tables.row_work * rows * math.pow(width, len(tables.actions))
+
+
 def widest(task: Task, budget: Budget, wanted: int | None) -> int:
     """The most nodes within the memory limit, and unless a width is wanted at a bearable cost."""
-    tables, bearable = task.tables, LAYER_WORK * max(1, budget.spent / WIDEN_AFTER)
-    work = tables.row_work * (len(tables.start) + POINT_BACKUPS * len(tables.reward))
+    bearable = LAYER_WORK * max(1, budget.spent / WIDEN_AFTER)
 
     def fits(width: int) -> bool:
-        cheap = width <= SEED_TREES or work * width ** len(tables.actions) <= bearable
+        cheap = width <= SEED_TREES or layer_work(task, width) <= bearable
         return bool(wanted or cheap) and job_bytes(task, width) <= budget.memory
 
     return next(filter(fits, range(wanted or WIDEST, 1, -1)), 1)

@@ -1,5 +1,6 @@
 """Names for the kinds of array, and operations on sparse ones."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -73,3 +74,10 @@ def distinct_rows(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
     """A number for each distinct row of the columns, and for each number one row that has it."""
     _, example, number = np.unique(joint_numbers(columns), return_index=True, return_inverse=True)
     return number, example
+
+
+def geometric_sum(ratio: float, terms: float) -> float:
+    """Of a series that begins with 1."""
+    if ratio in (0, 1):
+        return terms if ratio else 1.0
+    return -math.expm1(terms * math.log(ratio)) / (1 - ratio)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from decpomdp.core.errors import DecPomdpError, whole_number
 
 FILE_BYTES = 512 * 2**20  # also after unpacking; the reader holds the text in memory
@@ -13,11 +15,14 @@ JOINT_CHOICES = 1_000_000  # joint actions; also joint observations. Each is lis
 ENTRIES = 50_000_000  # outcomes in a model's table, which then takes 1.2 GB
 REWARD = 1e100  # keeps sums, and sums of squares, finite at any horizon
 HORIZON = 1_000_000  # a policy has a layer, and a one-hot vector an entry, for each step
+DISCOUNT_GAP = 1e-9  # from 1, at an infinite horizon: values are then right to six digits
 POLICY_EDGES = 250_000_000  # a gigabyte of 32-bit node numbers
 
 
 def check_horizon(horizon: object, explored: int | None = None) -> int:
     """`explored` is the model's own horizon, if it has one."""
+    if is_infinite(horizon):
+        raise DecPomdpError("this needs a finite horizon, not inf; give a number of steps")
     steps = whole_number("horizon", horizon, 1, HORIZON)
     if explored is not None and steps > explored:
         raise DecPomdpError(
@@ -25,6 +30,37 @@ def check_horizon(horizon: object, explored: int | None = None) -> int:
             f"Explore that again with horizon={steps}"
         )
     return steps
+
+
+def is_infinite(horizon: object) -> bool:
+    return isinstance(horizon, float | np.floating) and bool(horizon == math.inf)
+
+
+def check_any_horizon(horizon: object, explored: int | None = None, discount: float = 0.0) -> float:
+    """A whole number, or math.inf. Give the discount where values are wanted."""
+    if isinstance(horizon, str) and horizon.lower().startswith("inf"):
+        raise DecPomdpError(
+            f"an infinite horizon is math.inf, or inf without quotes; not {horizon!r}"
+        )
+    if not is_infinite(horizon):
+        return check_horizon(horizon, explored)
+    if explored is not None:
+        raise DecPomdpError(
+            f"this model knows only the first {explored} steps of its env, so it has no infinite "
+            "horizon. Build it from rules or arrays for that"
+        )
+    if discount == 1:
+        raise DecPomdpError(
+            "an infinite horizon needs a discount below 1, and this model's is 1. Pass one, as in "
+            "load(..., discount=0.9), model.with_discount(0.9) or --discount 0.9; or give a finite "
+            "horizon"
+        )
+    if discount > 1 - DISCOUNT_GAP:
+        raise DecPomdpError(
+            f"with a discount of {discount!r}, the rounding of the probabilities would decide the "
+            f"value of an infinite horizon. Keep it at least {DISCOUNT_GAP:g} below 1"
+        )
+    return math.inf
 
 
 def check_size(what: str, size: float, limit: int) -> None:

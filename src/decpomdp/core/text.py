@@ -16,3 +16,8 @@ def outwards(bracket: Sequence[float], decimals: int) -> tuple[str, str]:
     scale = 10**decimals
     low, high = math.floor(scale * bracket[0]) / scale, math.ceil(scale * bracket[1]) / scale
     return f"{low:z.{decimals}f}", f"{high:z.{decimals}f}"
+
+
+def horizon_in_json(horizon: float) -> float | None:
+    """JSON has no infinity."""
+    return None if horizon == math.inf else horizon

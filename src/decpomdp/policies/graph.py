@@ -26,6 +26,10 @@ class Graph(NamedTuple):
     def deterministic(self) -> bool:
         return len(self.action) == len(self.first) - 1
 
+    @property
+    def nodes(self) -> int:
+        return len(self.first) - 1
+
     def choices_of(self, nodes: Ints) -> Ints:
         return spans(self.first[nodes], self.first[nodes + 1] - self.first[nodes])
 
@@ -52,11 +56,14 @@ def from_levels(levels: Sequence[Level], order: Ints | None = None) -> Graph:
     return _linked(graph, widths[order])
 
 
+def controller(action: Ints, next_node: Ints, start: int | tuple[int, ...] = 0) -> Graph:
+    """A deterministic graph, whose edges may lead anywhere."""
+    return Graph(np.arange(len(action) + 1), action, np.ones(len(action)), next_node, start)
+
+
 def layered(widths: Ints, action: Ints, next_node: Ints) -> Graph:
     """A deterministic graph from its layers end to end, whose edges count from the next layer."""
-    return _linked(
-        Graph(np.arange(len(action) + 1), action, np.ones(len(action)), next_node), widths
-    )
+    return _linked(controller(action, next_node), widths)
 
 
 def _linked(graph: Graph, widths: Ints) -> Graph:
@@ -102,8 +109,8 @@ def likeliest(graph: Graph) -> Graph:
     """Each node with its likeliest action alone."""
     owner = np.repeat(np.arange(len(graph.first) - 1), np.diff(graph.first))
     best = np.lexsort((graph.action, -graph.probability, owner))[graph.first[:-1]]
-    sure = (np.arange(len(best) + 1), graph.action[best], np.ones(len(best)), graph.next_node[best])
-    return Graph(*sure, graph.start, graph.layers)
+    sure = controller(graph.action[best], graph.next_node[best], graph.start)
+    return sure._replace(layers=graph.layers)
 
 
 def check_graph(graph: Graph, actions: int, observations: int, horizon: float) -> None:

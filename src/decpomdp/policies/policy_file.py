@@ -11,6 +11,7 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, probability, whole_number
 from decpomdp.core.files import FilePath, read_json
+from decpomdp.core.text import horizon_in_json
 from decpomdp.envs.models.names import Spaces, labels, numbered_agents
 from decpomdp.policies.graph import END, Graph, layered, unrolled, widest
 
@@ -26,7 +27,7 @@ def text(spaces: Spaces, graphs: Sequence[Graph], horizon: float, notes: dict[st
     """In version 1 if that can hold the policy, with one line for each layer or node."""
     plain = horizon < math.inf and all(_fits_version_1(own, int(horizon)) for own in graphs)
     head: dict[str, Any] = {"format": FORMAT, "version": 1 if plain else 2}
-    head |= {"horizon": horizon if horizon < math.inf else None} | notes
+    head |= {"horizon": horizon_in_json(horizon)} | notes
     agents = []
     for agent, graph in enumerate(graphs):
         own: dict[str, Any] = {"name": spaces.agents[agent], "actions": spaces.actions[agent]}

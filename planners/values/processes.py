@@ -1,0 +1,113 @@
+"""The Markov chain of a team that runs for ever, and one agent's own problem beside the others."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import distinct_rows, offsets, spans, totals
+from decpomdp.envs.models.assembly import Assembler
+from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.table import Table
+from decpomdp.planners.budget import OutOfRoom, Stopped
+from decpomdp.planners.kernels.forward import Tally
+from decpomdp.planners.kernels.situations import Workspace, expand
+from decpomdp.planners.kernels.types import NONE, Graphs, Meter, Occupancy, Process, Tables
+from decpomdp.planners.values.exact import packed
+from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import Graph, controller
+
+FIRST_SITUATIONS, GROWTH = 2**14, 4  # of the room, until all fit
+ENTRIES_A_SITUATION = 4  # on average: so many take the memory that tables.most_entries allows one
+CALL_WORK = 2e5  # Python's part
+
+
+class Expansion(NamedTuple):
+    process: Process
+    graphs: Graphs
+    tally: Tally
+
+    @property
+    def situations(self) -> Occupancy:
+        """Their mass means nothing."""
+        return Occupancy._make(part[: len(self.process.reward)] for part in self.tally.entries)
+
+
+def expansion_of(
+    tables: Tables, graphs: Sequence[Graph], meter: Meter, free: int = NONE
+) -> Expansion:
+    """Raises OutOfRoom past tables.most_entries, and Stopped."""
+    graphs, actions = [*graphs], 1 if free == NONE else int(tables.actions[free])
+    cells = len(tables.start) * math.prod(
+        len(graph.first) - 1 for agent, graph in enumerate(graphs) if agent != free
+    )
+    if free != NONE:
+        edges = np.zeros((actions, tables.observations[free]), np.int64)
+        graphs[free] = controller(np.arange(actions), edges)
+    joint, start = packed(tables, graphs)
+    number, example = distinct_rows([start.state, *start.node.T])
+    start = Occupancy(
+        start.state[example], start.node[example], totals(number, start.mass, len(example))
+    )
+    room, most = min(cells, max(FIRST_SITUATIONS, len(example))), tables.most_entries
+    entries = int(room * actions * tables.mean_outcomes) + 1
+    while True:
+        room, entries = min(room, cells, most), min(entries, ENTRIES_A_SITUATION * most)
+        if room < len(example):
+            break
+        tally, process, space = _blank(start, room, actions, entries, tables.discount)
+        meter.spent[0] += CALL_WORK + room
+        if expand(tables, joint, free, tally, process, space, meter):
+            if meter.stop[0]:
+                raise Stopped
+            return Expansion(_trimmed(process, int(tally.used[0])), joint, tally)
+        crowded = tally.used[0] > room
+        if room == most if crowded else entries == ENTRIES_A_SITUATION * most:
+            break
+        room, entries = room * GROWTH**crowded, entries * GROWTH
+    raise OutOfRoom("a controller reaches too many combinations of states and nodes")
+
+
+def own_model(model: Model, graphs: Sequence[Graph], agent: int, meter: Meter) -> Model:
+    """An agent's own problem in a plain model, as a model with one agent."""
+    process = expansion_of(whole_tables(model), graphs, meter, agent).process
+    (states, actions), assembler = process.reward.shape, Assembler()
+    for action in range(actions):
+        first, last = process.first[action:-1:actions], process.first[action + 1 :: actions]
+        own, reward = spans(first, last - first), process.reward[:, action].repeat(last - first)
+        columns = (process.arrival[own], process.observation[own], process.probability[own], reward)
+        assembler.add(Table(offsets(last - first), *columns), np.arange(states))
+    names = Names.checked(states, [actions], [len(model.observations[agent])], None)
+    start = np.pad(process.start, (0, states - len(process.start)))
+    return Model(names, start, assembler.table(), model.discount)
+
+
+def _blank(
+    start: Occupancy, room: int, actions: int, entries: int, discount: float
+) -> tuple[Tally, Process, Workspace]:
+    """Memory that is never touched costs nothing."""
+    (count, agents), spare = start.node.shape, room + 1
+    situations = Occupancy(
+        np.zeros(spare, np.int64), np.zeros((spare, agents), np.int64), np.zeros(spare)
+    )
+    situations.state[:count], situations.node[:count] = start.state, start.node
+    process = Process(
+        first=np.zeros(spare * actions + 1, np.int64),
+        arrival=np.empty(entries, np.uint32),
+        observation=np.empty(entries, np.uint32),
+        probability=np.empty(entries),
+        reward=np.zeros((spare, actions)),
+        start=start.mass,
+        discount=discount,
+    )
+    space = Workspace._make(np.zeros(size, np.int64) for size in (agents, agents, spare, entries))
+    return Tally(situations, np.zeros(2 * spare, np.int64), np.array([count])), process, space
+
+
+def _trimmed(process: Process, situations: int) -> Process:
+    first = process.first[: situations * process.reward.shape[1] + 1]
+    columns = ("arrival", "observation", "probability")
+    entries = {name: getattr(process, name)[: first[-1]] for name in columns}
+    return process._replace(first=first, reward=process.reward[:situations], **entries)

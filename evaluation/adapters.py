@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, flag, positive_number, unknown
-from decpomdp.core.limits import check_horizon
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
@@ -18,6 +18,7 @@ from decpomdp.evaluation.agents.machine import GraphMachine, Machine, NoExactVal
 from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
 from decpomdp.evaluation.agents.replayed import Replayed
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
+from decpomdp.evaluation.cutting import EXACT, cut_of
 from decpomdp.evaluation.libraries import sb3
 from decpomdp.planners.masks import check_allowed, random_graph_of
 from decpomdp.policies.controller import Controller, GraphController
@@ -41,8 +42,19 @@ class Team(NamedTuple):
     effort: float
 
     @property
-    def horizon(self) -> int:
+    def horizon(self) -> float:
         return self.encoding.horizon
+
+    @property
+    def steps(self) -> int:
+        """The horizon, or as much of an infinite one as matters."""
+        return cut_of(self.model, EXACT).steps if self.horizon == math.inf else int(self.horizon)
+
+    @property
+    def endless(self) -> bool:
+        """Whether the horizon is infinite, and each agent has a graph for all of it."""
+        graphs = all(isinstance(own.machine, GraphMachine) for own in self.adapters)
+        return graphs and self.horizon == math.inf
 
     def machines(self) -> list[Machine]:
         for name, adapter in zip(self.model.agents, self.adapters, strict=True):
@@ -65,14 +77,15 @@ class Team(NamedTuple):
 
     def graphs(self, steps: int | None = None) -> list[Graph]:
         """For the first so many steps at least. Raises NoExactValue."""
-        steps = steps or self.horizon
-        found = [self._graph(agent, own, steps) for agent, own in enumerate(self.machines())]
-        check_allowed(self.model, found, steps)
+        team = enumerate(self.machines())
+        found = [self._graph(agent, own, steps) for agent, own in team]
+        check_allowed(self.model, found, steps or (math.inf if self.endless else self.steps))
         return found
 
-    def _graph(self, agent: int, machine: Machine, steps: int) -> Graph:
+    def _graph(self, agent: int, machine: Machine, steps: int | None) -> Graph:
         if isinstance(machine, GraphMachine):
             return machine.graph
+        steps = steps or self.steps
         if isinstance(machine, Reactive) and not machine.rule.memory:
             return window_graph_of(machine, steps, self.effort)
         return graph_of(machine, self.model, agent, steps, self.effort)
@@ -97,7 +110,7 @@ class Team(NamedTuple):
 def team_of(
     model: Model,
     policy: Any,
-    horizon: int | None,
+    horizon: float | None,
     keep_probabilities: bool = False,
     /,
     *,
@@ -117,13 +130,10 @@ def team_of(
     if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
         policy = Policy.load(policy)
     parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
-    shortest = min(own.horizon if isinstance(own, Policy | Trained) else math.inf for own in parts)
-    horizon = int(shortest) if horizon is None and shortest < math.inf else horizon
-    if (horizon := model.horizon if horizon is None else horizon) is None:
-        raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
+    horizon = _own_horizon(parts, model) if horizon is None else horizon
     if observation not in (*KINDS, NATIVE):
         raise unknown("kind of observation", observation, (*KINDS, NATIVE))
-    native, steps = observation == NATIVE, check_horizon(horizon, model.horizon)
+    native, steps = observation == NATIVE, check_any_horizon(horizon, model.horizon)
     encoding = Encoding(
         model.names, steps, "index" if native else observation, history, own_actions
     )
@@ -133,6 +143,15 @@ def team_of(
         for agent, own in enumerate(parts)
     ]
     return Team(adapters, encoding, model, effort)
+
+
+def _own_horizon(parts: list[Any], model: Model) -> float:
+    known = [own.horizon for own in parts if isinstance(own, Policy | Trained)]
+    if min(known, default=math.inf) == math.inf and model.horizon:
+        return model.horizon
+    if not known:
+        raise DecPomdpError("this kind of policy has no horizon of its own, so one must be given")
+    return min(known)
 
 
 def is_shared(policy: Any) -> bool:

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, totals
 from decpomdp.core.errors import unknown, whole_number
 from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
@@ -69,7 +70,7 @@ class Analysis:
         self._model, self._most = team.model, MOST_NUMBERS * team.effort
         walk = Walk(team)
         self._opening, self._steps, self._moves = walk.opening, [walk.step], list[Moves]()
-        for _ in range(team.horizon - 1):
+        for _ in range(check_horizon(team.horizon) - 1):
             self._moves.append(walk.advance())
             self._steps.append(walk.step)
         self._action_values, self._values = self._backed_up()

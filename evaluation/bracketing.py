@@ -17,6 +17,7 @@ from decpomdp.core.arrays import (
     Floats,
     Ints,
     distinct_rows,
+    geometric_sum,
     joint_numbers,
     offsets,
     owners,
@@ -56,12 +57,13 @@ def bracket_of(model: Model, machines: Sequence[Machine], horizon: int, effort: 
         if (left := horizon - step - 1) == 0:
             earned.append(model.discount**step * walk.reward(entries))
             break
-        room = min((work - walk.spent) / left / walk.entry_work(entries), MOST_ENTRIES * effort)
+        share = 1 / geometric_sum(model.discount, left)  # of the weight that is still to come
+        room = min(share * (work - walk.spent) / walk.entry_work(entries), MOST_ENTRIES * effort)
         sieve = _Sieve(best[left] - worst[left], max(int(room), 1))
         for reward, arrivals in walk.arrivals(entries):
             earned.append(model.discount**step * reward)
             sieve.add(arrivals)
-        entries = sieve.kept([(work - walk.spent) / left / own for own in walk.mind_work])
+        entries = sieve.kept([share * (work - walk.spent) / own for own in walk.mind_work])
         lost += model.discount ** (step + 1) * (sieve.dropped @ np.c_[worst[left], best[left]])
         walk.levels = None if sieve.dropped.any() else walk.levels
         if not len(entries.mass):

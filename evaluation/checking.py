@@ -10,16 +10,18 @@ from typing import TypeVar
 import numpy as np
 
 from decpomdp.envs.models.model import Model
+from decpomdp.evaluation.cutting import cut_of
 from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
 from decpomdp.evaluation.valuation import Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
-from decpomdp.planners.budget import Stopped
+from decpomdp.planners.budget import OutOfRoom, Stopped
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import Solution, budget_for
 from decpomdp.planners.task import entries_within
+from decpomdp.planners.values.endless import Chain, endless_return
 from decpomdp.planners.values.exact import exact_mean, exact_return
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import MOST_ENTRIES, trimmed_so_far, whole_tables
@@ -45,14 +47,16 @@ class Check:
         seconds = max(TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_SECONDS)
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
-        tables, horizon = whole_tables(self.model)._replace(most_entries=most), int(policy.horizon)
+        tables = whole_tables(self.model)._replace(most_entries=most)
+        cut = cut_of(self.model) if policy.horizon == math.inf else None
+        horizon = cut.steps if cut else int(policy.horizon)
         plain = reduction_of(self.model)
         smallest = trimmed_so_far.get(plain.model) or whole_tables(plain.model)
         smallest, steps = smallest._replace(most_entries=most), horizon + plain.lead
 
         def within(share: float, work: Callable[[Meter], T]) -> T | None:
             """A share of the time that is left, so that the later parts get some too."""
-            with contextlib.suppress(Stopped):
+            with contextlib.suppress(Stopped, OutOfRoom):
                 return interruptible(work, share * max(seconds - budget.clock(), 0))
             return None
 
@@ -67,12 +71,16 @@ class Check:
         seconds += budget.clock() if episodes else 0
         if returns is not None and len(returns) > 1:
             known = Valuation(None, around(self.solution.value))
-            found = evaluation_of(self.model, known, returns, None)
+            found = evaluation_of(self.model, known, returns, None, cut)
             self.evaluation = replace(found, exact=self.solution.value)
         random = plain.reduced(
             [random_graph_of(self.model, own) for own in range(len(policy.graphs))]
         )
-        self.random = within(1 / 2, partial(exact_mean, smallest, random, steps))
-        exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
+        if cut:
+            self.random = within(1 / 2, lambda meter: Chain(smallest, random, meter).value)
+            exact = within(1, partial(endless_return, tables, policy.graphs))
+        else:
+            self.random = within(1 / 2, partial(exact_mean, smallest, random, steps))
+            exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
         if self.evaluation and exact:
             self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])

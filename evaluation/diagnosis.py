@@ -2,9 +2,12 @@
 
 With the others fixed, an agent faces a POMDP whose state includes their nodes. Point-based value
 iteration finds a good policy for it. Each of its vectors is the exact value of a real policy, so
-the gain is there to be had, though more may be.
+the gain is there to be had, though more may be. Beside controllers that run for ever, the POMDP is
+the same at every step, and the default planner takes it as a model with one agent.
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +22,19 @@ from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.agents.machine import NoExactValue, fans_of, joint_choices
 from decpomdp.evaluation.valuation import rounding, valuation_of
+from decpomdp.planners.budget import OutOfRoom
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.planners.values.processes import own_model
 from decpomdp.policies.graph import Graph
+from decpomdp.policies.policy import Policy
 
 BELIEFS, ROUNDS = 96, 6  # a step; on small models these find 95% of the gain that there is
 EXPLORATION = 0.4  # the most that one belief's episode strays from the latest policy
 MOST_OUTCOMES, STEPS_HELD = 20_000_000, 10  # at one step, and so many times that in all: 2 GB
+EFFORT = 0.1  # of the planner: about a second for each agent
 OUTCOMES = "outcomes in one agent's own problem"
 
 
@@ -39,7 +48,7 @@ class Step(NamedTuple):
 def solo_gains(
     model: Model | FilePath,
     policy: Any,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     seed: int = 0,
     **options: Any,
@@ -53,17 +62,30 @@ def solo_gains(
 
 def gains_of(team: Team, seed: int) -> dict[str, float]:
     model, rng = team.model, np.random.default_rng(seed)
-    (exact, _, reason, graphs), horizon = valuation_of(team), team.horizon
+    (exact, _, reason, graphs), horizon = valuation_of(team), team.steps
     if not exact:
         raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
     graphs = graphs or team.graphs()  # which says why there are none
     gains, plain = {}, reduction_of(model)
     start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
     for agent, name in enumerate(model.agents):
-        steps = _own_problem(plain.model, graphs, agent, horizon + plain.lead)
-        gain = _response_value(steps, start, plain.model.discount, rng) - exact[0]
+        if team.endless:
+            value = _endless_value(plain.model, graphs, agent, seed)
+        else:
+            steps = _own_problem(plain.model, graphs, agent, horizon + plain.lead)
+            value = _response_value(steps, start, plain.model.discount, rng)
+        gain = value - exact[0]
         gains[name] = gain if gain > rounding(exact[0]) else 0.0
     return gains
+
+
+def _endless_value(model: Model, graphs: list[Graph], agent: int, seed: int) -> float:
+    try:
+        own = interruptible(partial(own_model, model, graphs, agent))
+    except OutOfRoom as error:
+        raise NoExactValue(f"no gain of {model.agents[agent]} can be found: {error}") from None
+    start = Policy(own.spaces, (graphs[agent],), math.inf) if graphs[agent].deterministic else None
+    return uninterrupted(solve(own, math.inf, seed=seed, start=start, effort=EFFORT)).value
 
 
 def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) -> list[Step]:

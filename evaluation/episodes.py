@@ -1,7 +1,8 @@
 """Episodes of controllers in a real env."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import gymnasium
@@ -10,7 +11,7 @@ from numpy.random import Generator
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import aec_to_parallel_wrapper
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.interfaces.parallel import TeamEnv, parallel_env
@@ -19,9 +20,9 @@ from decpomdp.envs.models.names import numbered_agents
 from decpomdp.policies.controller import Controller
 
 
-def env_for(model: Model, encoding: Encoding) -> TeamEnv:
+def env_for(model: Model, encoding: Encoding, steps: int) -> TeamEnv:
     options = {key: getattr(encoding, key) for key in ("observation", "history", "own_actions")}
-    return parallel_env(model, encoding.horizon, **options)
+    return parallel_env(model, encoding.horizon, max_cycles=steps, **options)
 
 
 class _Parallel:
@@ -37,15 +38,17 @@ class _Parallel:
     def step(self, actions: dict[str, int]) -> tuple[dict[str, Any], ...]:
         observations, reward, terminated, truncated, _ = self.env.step(tuple(actions.values()))
         self.agents = () if np.all(terminated) or np.all(truncated) else self.agents
-        results = observations, np.broadcast_to(np.asarray(reward), len(actions))
+        each = (np.broadcast_to(np.asarray(own), len(actions)) for own in (reward, terminated))
+        results = observations, *each
         return tuple(dict(zip(actions, own, strict=True)) for own in results)
 
 
-def as_parallel(env: Any, model: Model, horizon: int) -> Any:
-    """A user's env for the whole team, whose episodes must last as long as the horizon."""
+def as_parallel(env: Any, model: Model, horizon: float) -> Any:
+    """A user's env for the whole team, whose episodes must last as long as a finite horizon."""
     inner = getattr(env, "unwrapped", env)
     own = getattr(getattr(inner, "env", inner), "episode", inner)
-    lengths = [getattr(own, name, None) for name in ("horizon", "max_cycles")]
+    limits = ["horizon"] + ["max_cycles"] * (horizon < math.inf)
+    lengths = [getattr(own, name, None) for name in limits]
     if short := [length for length in lengths if isinstance(length, int) and length < horizon]:
         raise DecPomdpError(
             f"env ends after {min(short)} steps, but the horizon is {horizon}; make it with "
@@ -67,17 +70,25 @@ def as_parallel(env: Any, model: Model, horizon: int) -> Any:
 
 
 def play(
-    env: ParallelEnv[str, Any, Any], controllers: Mapping[str, Controller], seed: int | None
+    env: ParallelEnv[str, Any, Any],
+    controllers: Mapping[str, Controller],
+    seed: int | None,
+    rest: bool = False,
 ) -> Iterator[float]:
-    """Start an episode, yielding 0, and then yield the team's reward after each step."""
+    """Start an episode, yielding 0, and then yield the team's reward after each step.
+
+    With `rest`, an episode that terminates goes on with rewards of 0, as one that is cut does not.
+    """
     observations, _ = env.reset(seed=seed)
     for controller in controllers.values():
         controller.reset()
     yield 0.0
     while env.agents:
         actions = {agent: controllers[agent].act(observations[agent]) for agent in env.agents}
-        observations, rewards, *_ = env.step(actions)
+        observations, rewards, terminations, *_ = env.step(actions)
         yield next(iter(rewards.values()))  # every agent receives it, and it counts once
+        if rest and all(terminations.values()):
+            yield from repeat(0.0)
 
 
 def roll_out(
@@ -86,12 +97,12 @@ def roll_out(
     horizon: int,
     episodes: int,
     rng: Generator,
-) -> tuple[Floats, int]:
-    """The returns up to the horizon, and the most steps that an episode had. See play."""
-    returns, longest = np.zeros(episodes), 0
+) -> tuple[Floats, Ints]:
+    """Each episode's return up to the horizon, and its steps. See play."""
+    returns, lengths = np.zeros(episodes), np.zeros(episodes, np.int64)
+    weights = discount ** np.arange(horizon)
     for episode in range(episodes):
         steps = episode_of(None if episode else int(rng.integers(2**63)))
-        rewards = list(islice(steps, 1, horizon + 1))
-        returns[episode] = sum(discount**step * reward for step, reward in enumerate(rewards))
-        longest = max(longest, len(rewards))
-    return returns, longest
+        rewards = np.fromiter(islice(steps, 1, horizon + 1), float)
+        returns[episode], lengths[episode] = weights[: len(rewards)] @ rewards, len(rewards)
+    return returns, lengths

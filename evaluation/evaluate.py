@@ -16,6 +16,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import NATIVE, Team, team_of
 from decpomdp.evaluation.batches import batched_returns, batched_steps
+from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
 from decpomdp.evaluation.episodes import as_parallel, env_for, play, roll_out
 from decpomdp.evaluation.originals import Original, is_original
 from decpomdp.evaluation.valuation import Valuation, rounding, valuation_of
@@ -45,6 +46,8 @@ class Evaluation:
     unknown_observations: int = 0  # that the episodes brought, and exploration never met
     bracket: tuple[float, float] | None = None  # it certainly holds the value
     reason: str | None = None  # why `exact` is None, and what would help
+    cut: int | None = None  # the steps after which episodes of an infinite horizon were cut
+    cut_error: float = 0.0  # the most that this can change their mean
 
     @property
     def value(self) -> float:
@@ -54,16 +57,17 @@ class Evaluation:
     @property
     def interval(self) -> tuple[float, float]:
         """A 95% confidence interval for the value, from the episodes alone."""
-        return interval(self.mean, self.standard_error, self.episodes)
+        return interval(self.mean, self.standard_error, self.episodes, self.cut_error)
 
     @property
     def agrees(self) -> bool | None:
-        """Whether the mean is within 4 standard errors of the exact value, plus rounding."""
+        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error."""
         if self.exact is None or self.exact_deviation is None:
             return None
         # Episodes that all missed a rare event understate the error, so the exact one counts too.
         error = max(self.standard_error, self.exact_deviation / math.sqrt(self.episodes))
-        return abs(self.mean - self.exact) <= AGREEMENT * error + rounding(self.exact)
+        slack = self.cut_error + rounding(self.exact)
+        return abs(self.mean - self.exact) <= AGREEMENT * error + slack
 
 
 class SamplingInterrupted(KeyboardInterrupt):
@@ -85,7 +89,7 @@ def _sampling(exact: tuple[float, float] | None) -> Iterator[None]:
 def evaluate(
     model: Model | FilePath,
     policy: Any,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     episodes: int | None = None,
     seed: int = 0,
@@ -107,6 +111,9 @@ def evaluate(
     Episodes come from the model's simulator, unless a controller has to be called step by step in
     the real env. `env=True` asks for that env in any case, or pass an env of your own. If that is
     the one that the model was explored from, observations are by default native.
+
+    At a horizon of math.inf, episodes are cut where the discount leaves next to nothing, or where
+    the env truncates them.
     """
     lasts = getattr(model, "horizon", None)  # an env of ours may stand for the model
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
@@ -115,40 +122,47 @@ def evaluate(
         horizon = lasts if original else getattr(env, "horizon", lasts)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model, policy, horizon, **options_in(env, model, options))
-    horizon = team.horizon
-    if env is not None and not isinstance(env, bool) and not original:
-        env = as_parallel(env, model, horizon)
+    cut = cut_of(model) if team.horizon == math.inf else None
+    steps = cut.steps if cut else team.steps
+    users_env = env is not None and not isinstance(env, bool)
+    if users_env and not original:
+        env = as_parallel(env, model, team.horizon)
     known = valuation_of(team)
     if env in (None, False) and (known.graphs or team.batched()):
         with _sampling(known.exact):
-            returns = _simulated(team, known.graphs, episodes, rng)
-        return evaluation_of(model, known, returns, team.memory())
+            returns = _simulated(team, known.graphs, steps, episodes, rng)
+        return evaluation_of(model, known, returns, team.memory(), cut)
 
+    can_end = model.conditions.terminal is not None
     natives = team.native_controllers(rng) if original else []
     if original:
         episode_of = partial(original.play, natives)
     else:
-        env = env_for(model, team.encoding) if env is None or isinstance(env, bool) else env
-        episode_of = partial(play, env, team.controllers(rng))
-    episodes = episodes or default_episodes(horizon, ENV_STEPS)
+        env = env if users_env else env_for(model, team.encoding, steps)
+        episode_of = partial(play, env, team.controllers(rng), rest=bool(cut) and can_end)
+    episodes = episodes or default_episodes(steps, ENV_STEPS)
     with _sampling(known.exact):
-        returns, longest = roll_out(episode_of, model.discount, horizon, episodes, rng)
-    found = evaluation_of(model, known, returns, team.memory())
+        returns, lengths = roll_out(episode_of, model.discount, steps, episodes, rng)
+    cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
+    found = evaluation_of(model, known, returns, team.memory(), cut)
     unknown = sum(own.unknown for own in natives if isinstance(own, NativeController))
-    can_end = model.conditions.terminal is not None
-    if longest < horizon and found.agrees is False and not can_end:  # or its rewards have ceased
+    if longest < steps and found.agrees is False and not (can_end or cut):  # or rewards have ceased
         raise DecPomdpError(
-            f"no episode of env lasted more than {longest} steps, but the horizon is {horizon}; "
+            f"no episode of env lasted more than {longest} steps, but the horizon is {steps}; "
             f"make it longer, or evaluate with horizon={longest}"
         )
     return replace(found, unknown_observations=unknown)
 
 
 def _simulated(
-    team: Team, graphs: list[Graph] | None, episodes: int | None, rng: np.random.Generator
+    team: Team,
+    graphs: list[Graph] | None,
+    horizon: int,
+    episodes: int | None,
+    rng: np.random.Generator,
 ) -> Floats:
     """A recurrent agent is itself run where it can be, which also checks its graph."""
-    model, horizon, machines = team.model, team.horizon, team.batched()
+    model, machines = team.model, team.batched()
     if graphs and not (machines and team.recurrent()):
         count = episodes or default_episodes(horizon)
         return interruptible(
@@ -168,20 +182,23 @@ def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:
 
 
 def evaluation_of(
-    model: Model, known: Valuation, returns: Floats, memory: int | None
+    model: Model, known: Valuation, returns: Floats, memory: int | None, cut: Cut | None = None
 ) -> Evaluation:
     error = float(returns.std(ddof=1)) / math.sqrt(len(returns))
     value, deviation = known.exact or (None, None)
     found = Evaluation(value, deviation, float(returns.mean()), error, len(returns), memory)
+    found = replace(found, cut=cut.steps, cut_error=cut.error) if cut else found
     return replace(found, estimated=model.estimated, bracket=known.bracket, reason=known.reason)
 
 
-def interval(mean: float, standard_error: float, samples: int) -> tuple[float, float]:
-    """Student's 95% interval."""
+def interval(
+    mean: float, standard_error: float, samples: int, bias: float = 0.0
+) -> tuple[float, float]:
+    """Student's 95% interval, widened by the most that the mean can be biased."""
     if samples >= NORMAL_FROM:
         width = 1.96 * standard_error
     else:
         from scipy.special import stdtrit
 
         width = float(stdtrit(samples - 1, 0.975)) * standard_error
-    return mean - width, mean + width
+    return mean - width - bias, mean + width + bias

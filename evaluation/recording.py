@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from decpomdp.core.errors import check_seed, unknown, whole_number
 from decpomdp.core.files import FilePath, check_writable, write_file
-from decpomdp.core.limits import check_size
+from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
@@ -27,7 +27,7 @@ Arrays = dict[str, NDArray[Any]]
 def record(
     model: Model | FilePath,
     policy: Any,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     episodes: int = 1000,
     seed: int = 0,
@@ -41,13 +41,14 @@ def record(
     """
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
     team, episodes = team_of(model, policy, horizon, **options), whole_number("episodes", episodes)
+    check_horizon(team.horizon)
     if output is not None:
         if (suffix := Path(output).suffix.lower()) != ".npz":
             raise unknown(f"suffix of {output}:", suffix, [".npz"])
         check_writable(output)
     arrays = _blank(team, episodes)
     if machines := team.batched():
-        played = batched_steps(model, machines, team.horizon, episodes, rng)
+        played = batched_steps(model, machines, team.steps, episodes, rng)
     else:
         played = _one_by_one(team, episodes, rng)
     for steps in played:
@@ -64,7 +65,7 @@ def record(
 
 
 def _blank(team: Team, episodes: int) -> Arrays:
-    steps, agents = team.horizon, len(team.adapters)
+    steps, agents = team.steps, len(team.adapters)
     width = 4 + _widest(team) + max(team.model.names.action_counts) * bool(team.model.masks)
     check_size("numbers to record", episodes * (steps + 1) * agents * width, MOST_NUMBERS)
     return {
@@ -90,7 +91,7 @@ def _enter(arrays: Arrays, steps: Steps) -> None:
 
 def _one_by_one(team: Team, episodes: int, rng: np.random.Generator) -> Iterator[Steps]:
     """For controllers, which tell no probabilities. Each part is a number instead of an array."""
-    env, controllers = env_for(team.model, team.encoding), team.controllers(rng)
+    env, controllers = env_for(team.model, team.encoding, team.steps), team.controllers(rng)
     now, chances = env.episode, [np.nan] * len(controllers)
     for episode in range(episodes):
         rewards = play(env, controllers, None if episode else int(rng.integers(2**63)))
@@ -115,7 +116,7 @@ def _what_follows(team: Team, arrays: Arrays) -> Arrays:
     for window in team.encoding.windows(len(seen)):
         own = np.maximum(seen[:, :, window.agent], 0)
         window.begin(own[:, 0])
-        for time in range(team.horizon + 1):
+        for time in range(team.steps + 1):
             if time:
                 window.push(actions[:, time - 1, window.agent], own[:, time])
             vectors = window.vectors()

@@ -1,8 +1,9 @@
 """A learned policy as a Policy, which can be saved, drawn and improved."""
 
+import math
 from typing import Any
 
-from decpomdp.core.errors import flag
+from decpomdp.core.errors import DecPomdpError, flag
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
@@ -17,7 +18,7 @@ from decpomdp.policies.policy import Policy
 def as_policy(
     model: Model | FilePath,
     policy: Any,
-    horizon: int | None = None,
+    horizon: float | None = None,
     *,
     stochastic: bool = False,
     **options: Any,
@@ -26,8 +27,12 @@ def as_policy(
     counts, or with `stochastic` they are kept. Callables and controllers must be deterministic."""
     model, options["deterministic"] = as_model(model), True
     team = team_of(model, policy, horizon, flag("stochastic", stochastic), **options)
-    graphs, steps = team.graphs(), team.horizon
     settings = {} if team.memory() is None else {"history": team.memory()}
+    if team.endless:
+        return Policy(model.spaces, tuple(team.graphs()), math.inf, model.fingerprint, settings)
+    if team.horizon == math.inf:
+        raise DecPomdpError("this kind of policy is tabulated step by step; give a finite horizon")
+    graphs, steps = team.graphs(), team.steps
     if all(graph.deterministic for graph in graphs):
         tables, graphs = whole_tables(model), [unrolled(graph, steps) for graph in graphs]
         layers = layers_of(tables, graphs, steps)

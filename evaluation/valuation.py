@@ -10,7 +10,10 @@ import numpy as np
 from decpomdp.evaluation import interleaving
 from decpomdp.evaluation.adapters import Team
 from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.evaluation.cutting import cut_after
+from decpomdp.planners.kernels.types import Tables
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.endless import endless_return
 from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.tables import MOST_ENTRIES, whole_tables
 from decpomdp.policies.graph import Graph
@@ -20,6 +23,10 @@ CROWDED = 1e9  # joint nodes of recurrent agents at one step: seldom do few enou
 TOO_WIDE = (
     "the team reaches too many pairs of a state and a joint history at one step. A shorter "
     "horizon, deterministic=True or more effort would help"
+)
+TOO_LATE = (
+    "with this discount, rewards still matter after the most steps that can be followed. A Policy "
+    "with cycles needs no steps"
 )
 
 
@@ -31,6 +38,23 @@ class Valuation(NamedTuple):
 
 
 def valuation_of(team: Team) -> Valuation:
+    """At an infinite horizon, what has no cycles is followed until the rest is rounding."""
+    if team.horizon < math.inf:
+        return _over_steps(team)
+    cut = cut_after(team.model, team.steps)
+    if team.endless:
+        graphs = team.graphs()
+        if exact := interruptible(partial(endless_return, _tables(team), graphs)):
+            return Valuation(exact, around(exact[0]), None, graphs)
+    found = _over_steps(team)
+    if found.bracket:
+        found = found._replace(bracket=(found.bracket[0] - cut.error, found.bracket[1] + cut.error))
+    if found.exact and cut.error > rounding(found.exact[0]):
+        found = found._replace(exact=None, reason=TOO_LATE)
+    return found
+
+
+def _over_steps(team: Team) -> Valuation:
     graphs, reason = None, TOO_WIDE
     try:
         graphs = team.graphs()
@@ -39,13 +63,13 @@ def valuation_of(team: Team) -> Valuation:
     exact, bracket = None, None
     if graphs and not (team.recurrent() and _joint_nodes(graphs) > CROWDED * team.effort):
         exact = _followed(team, graphs)
-    if graphs and exact is None and interleaving.fits(team.model, team.horizon, team.effort):
-        exact = interleaving.interleaved_return(team.model, graphs, team.horizon)
+    if graphs and exact is None and interleaving.fits(team.model, team.steps, team.effort):
+        exact = interleaving.interleaved_return(team.model, graphs, team.steps)
     if exact is None and (machines := team.batched()):
         from decpomdp.evaluation.bracketing import bracket_of  # SciPy is slow to load
 
         with contextlib.suppress(NoExactValue):
-            low, high, own = bracket_of(team.model, machines, team.horizon, team.effort)
+            low, high, own = bracket_of(team.model, machines, team.steps, team.effort)
             exact, bracket = (
                 _followed(team, own) if own else None,
                 (around(low)[0], around(high)[1]),
@@ -68,5 +92,8 @@ def _joint_nodes(graphs: list[Graph]) -> int:
 
 
 def _followed(team: Team, graphs: list[Graph]) -> tuple[float, float] | None:
-    tables = whole_tables(team.model)._replace(most_entries=int(MOST_ENTRIES * max(team.effort, 1)))
-    return interruptible(partial(exact_return, tables, graphs, team.horizon))
+    return interruptible(partial(exact_return, _tables(team), graphs, team.steps))
+
+
+def _tables(team: Team) -> Tables:
+    return whole_tables(team.model)._replace(most_entries=int(MOST_ENTRIES * max(team.effort, 1)))

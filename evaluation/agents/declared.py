@@ -65,20 +65,20 @@ class Rule(NamedTuple):
 class Trained(ABC):
     """A whole team that another library trained."""
 
-    horizon: int
+    horizon: float
 
     @abstractmethod
-    def rule(self, model: Model, agent: int, horizon: int) -> Rule: ...
+    def rule(self, model: Model, agent: int, horizon: float) -> Rule: ...
 
-    def check_horizon(self, horizon: int) -> None:
-        if horizon != self.horizon:
+    def check_horizon(self, horizon: float) -> None:
+        if self.horizon not in (horizon, np.inf):
             raise DecPomdpError(
                 f"this team was trained at horizon {self.horizon}, which is part of its one-hot "
                 f"observations, so it has no value at horizon {horizon}"
             )
 
 
-def rule_of(policy: FiniteMemory | Recurrent, names: Spaces, agent: int, horizon: int) -> Rule:
+def rule_of(policy: FiniteMemory | Recurrent, names: Spaces, agent: int, horizon: float) -> Rule:
     encoding = Encoding(names, horizon, "one_hot", policy.history, policy.own_actions)
     if isinstance(policy, Recurrent):
         return _recurrent(policy, encoding, agent)

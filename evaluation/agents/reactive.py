@@ -22,7 +22,7 @@ NOISE = 1e-4  # between two answers: float32 sums depend on the size of the batc
 class Reactive(Machine):
     """A mind's memory is the window as far as the next step needs it, and then the rule's own."""
 
-    def __init__(self, rule: Rule, model: Model, agent: int, horizon: int, greedy: bool) -> None:
+    def __init__(self, rule: Rule, model: Model, agent: int, horizon: float, greedy: bool) -> None:
         self.rule, self.model, self.agent, self.greedy = rule, model, agent, greedy
         self.masks = model.masks[agent] if rule.masked and model.masks else None
         self.encoding = Encoding(model.names, horizon, "one_hot", rule.history, rule.own_actions)

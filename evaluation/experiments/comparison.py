@@ -17,7 +17,7 @@ from decpomdp.core.errors import (
     whole_number,
 )
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_horizon
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
@@ -71,7 +71,7 @@ class Comparison:
 
 def compare(
     model: Model | FilePath,
-    horizon: int,
+    horizon: float,
     policies: Any = None,
     *,
     planners: Sequence[str | Mapping[str, Any]] = ("anytime",),
@@ -103,10 +103,8 @@ def compare(
     """
     label = problem or (os.fspath(model) if isinstance(model, str | os.PathLike) else "model")
     model, seeds = as_model(model), _seeds(seeds)
-    horizon, options = (
-        check_horizon(horizon, model.horizon),
-        options_in(options.get("env"), model, options),
-    )
+    horizon = check_any_horizon(horizon, model.horizon, model.discount)
+    options = options_in(options.get("env"), model, options)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
     known = None
@@ -118,7 +116,7 @@ def compare(
     limits = {key: positive_number(key, own) for key, own in limits.items() if own is not None}
     methods = methods_of("planner", planners, limits) + methods_of("learner", learners)
     for method in methods:
-        method.check_start(model, horizon)
+        method.check(model, horizon)
     entries: list[tuple[str, Method | list[Entrant]]] = [(RANDOM, [Entrant(Run(RANDOM))])]
     entries += entrants_of(policies, model, horizon, options)
     entries += [(method.label, method) for method in methods]
@@ -130,7 +128,7 @@ def compare(
     missing: list[str] = []
     yardstick: list[Run] = []  # of the planner that has no row
 
-    def comparison(bound_of: Callable[[Model, int, list[Run]], float]) -> Comparison:
+    def comparison(bound_of: Callable[[Model, float, list[Run]], float]) -> Comparison:
         bound = bound_of(
             model, horizon, [run for own in (*runs.values(), yardstick) for run in own]
         )
@@ -159,7 +157,11 @@ def compare(
 
 
 def _entrants(
-    entry: Method | list[Entrant], model: Model, horizon: int, seeds: list[int], missing: list[str]
+    entry: Method | list[Entrant],
+    model: Model,
+    horizon: float,
+    seeds: list[int],
+    missing: list[str],
 ) -> list[Entrant]:
     """A method's runs on the seeds that give a policy. A note on the others joins `missing`."""
     if not isinstance(entry, Method):
@@ -178,7 +180,7 @@ def _entrants(
 
 
 def _best_found(
-    model: Model, horizon: int, seed: int, limits: Mapping[str, Any]
+    model: Model, horizon: float, seed: int, limits: Mapping[str, Any]
 ) -> tuple[float | None, list[Run]]:
     """The default planner's value and run."""
     try:
@@ -209,7 +211,7 @@ def _seeds(given: Any) -> list[int]:
     return seeds
 
 
-def _check_options(model: Model, horizon: int, options: dict[str, Any]) -> None:
+def _check_options(model: Model, horizon: float, options: dict[str, Any]) -> None:
     if "seed" in options:
         raise DecPomdpError("compare takes seeds: a list such as seeds=[7], or a count")
     known = [*keyword_defaults(compare), *keyword_defaults(team_of), "env"]

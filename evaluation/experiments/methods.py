@@ -1,6 +1,7 @@
 """Planners and learners under one roof, as comparisons and sweeps run them."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from decpomdp.planners.kernels.compiling import stopwatch
 from decpomdp.planners.solving import (
     PLANNERS,
     bound,
+    check_endless,
     planner_options,
     solve,
     uninterrupted,
@@ -32,20 +34,35 @@ class Method(NamedTuple):
     settings: dict[str, Any]  # all of them, defaults too
     label: str  # the name, with the settings that were given
 
-    def check_start(self, model: Model, horizon: int) -> None:
+    def check_horizon(self, horizon: float) -> None:
+        """Refuse a horizon that it cannot plan or learn for."""
+        if self.kind == "planner":
+            check_endless(self.name, horizon, self.settings)
+        elif horizon == math.inf:
+            raise DecPomdpError(f"the learner {self.name} needs a finite horizon")
+
+    def check(self, model: Model, horizon: float) -> None:
+        self.check_horizon(horizon)
         if self.settings.get("start") is not None:
             fitted_start(self.settings["start"], model, horizon)
 
-    def run(self, model: Model, horizon: int, seed: int, **overrides: Any) -> Run:
+    def run(self, model: Model, horizon: float, seed: int, **overrides: Any) -> Run:
         if self.kind == "learner":
             clock = stopwatch()
-            return Run(learn(model, horizon, self.name, seed=seed, **self.settings), clock())
+            return Run(learn(model, int(horizon), self.name, seed=seed, **self.settings), clock())
         settings = self.settings | overrides
         found = uninterrupted(solve(model, horizon, self.name, seed=seed, **settings))
-        return Run(found.policy, found.seconds, found.upper_bound, found.optimal, found.history)
+        return Run(
+            found.policy,
+            found.seconds,
+            found.upper_bound,
+            found.optimal,
+            found.history,
+            found.sizes,
+        )
 
 
-def upper_bound(model: Model, horizon: int, runs: Sequence[Run] = ()) -> float:
+def upper_bound(model: Model, horizon: float, runs: Sequence[Run] = ()) -> float:
     """The lowest of the runs' bounds, and of a new one unless a run is optimal."""
     known = [run.upper_bound for run in runs if run.upper_bound is not None]
     if not any(run.optimal for run in runs):
@@ -53,7 +70,7 @@ def upper_bound(model: Model, horizon: int, runs: Sequence[Run] = ()) -> float:
     return min(known)
 
 
-def quick_bound(model: Model, horizon: int, runs: Sequence[Run]) -> float:
+def quick_bound(model: Model, horizon: float, runs: Sequence[Run]) -> float:
     """The lowest of the runs' bounds, and of the best reward at every step."""
     known = [run.upper_bound for run in runs if run.upper_bound is not None]
     return min([plain_bound(model, horizon), *known])

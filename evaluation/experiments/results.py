@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import FilePath, read_text
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.teams import Checkpoints
@@ -21,7 +23,7 @@ COMMENTS = r"\A(\s*#.*\n)+"  # before the titles; they are blanked, to keep the 
 
 class Setting(NamedTuple):
     problem: str
-    horizon: int
+    horizon: float
     discount: float
 
 
@@ -51,8 +53,7 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
         try:
             if lacking := [key for key in NEEDED if key not in cells]:
                 raise DecPomdpError(f"it has no {lacking[0]}")
-            horizon = _number(cells, "horizon") or 0.0
-            horizon = whole_number("horizon", int(horizon) if horizon.is_integer() else horizon)
+            horizon = _horizon(cells)
             name, discount = cells["problem"], _number(cells, "discount")
             if (name, discount) not in models:
                 beside = path.parent / name
@@ -60,6 +61,7 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
                     beside if beside.is_file() else name, discount=discount
                 )
             model = models[name, discount]
+            check_any_horizon(horizon, model.horizon, model.discount)
             setting = Setting(
                 name.replace("-", "_") if built_in(name) else name, horizon, model.discount
             )
@@ -129,6 +131,13 @@ def _lines(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
         for key in found.keys() & {"value", "discount"} if separator == ";" else ():
             found[key] = found[key].replace(",", ".")
         yield line, found
+
+
+def _horizon(cells: dict[str, str]) -> float:
+    if cells["horizon"].lower() in ("inf", "infinity", "\N{INFINITY}"):
+        return math.inf
+    steps = _number(cells, "horizon") or 0.0
+    return whole_number("horizon", int(steps) if steps.is_integer() else steps)
 
 
 def _number(cells: dict[str, str], key: str) -> float | None:

@@ -30,7 +30,7 @@ def given_as(value: float) -> Evaluation:
 
 
 def rows_of(
-    setting: tuple[str, int, float],  # the problem, the horizon and the discount
+    setting: tuple[str, float, float],  # the problem, the horizon and the discount
     trials: Mapping[str, Sequence[Trial]],
     upper_bound: float,
     reference: float | None = None,
@@ -52,7 +52,11 @@ def rows_of(
             _over_episodes(each) | _over_seeds(each) | {"upper_bound": upper_bound}
         )
         fields |= {"reference": top, "best_known": best}
-        fields.update((key, minus(own)) for key, own in fields.items() if isinstance(own, float))
+        fields.update(
+            (key, minus(own))
+            for key, own in fields.items()
+            if isinstance(own, float) and key != "cut_error"
+        )
         rows.append(
             Row(
                 problem=problem,
@@ -91,7 +95,8 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
     """The mean over these very policies. Its error comes from the episodes alone."""
     mean, episodes = fmean(one.mean for one in each), sum(one.episodes for one in each)
     error = math.hypot(*(one.standard_error for one in each)) / len(each)
-    low, high = interval(mean, error, episodes) if episodes else (None, None)
+    cut_error = fmean(one.cut_error for one in each)
+    low, high = interval(mean, error, episodes, cut_error) if episodes else (None, None)
     exact, brackets = (
         _mean([one.exact for one in each]),
         [one.bracket for one in each if one.bracket],
@@ -106,6 +111,8 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
         "high": high,
         "agrees": None if None in verdicts else all(verdicts),
         "episodes": episodes,
+        "cut": min((one.cut for one in each if one.cut), default=None),
+        "cut_error": cut_error if any(one.cut for one in each) else None,
         "bracket": (*map(fmean, zip(*brackets, strict=True)),) if bracketed else None,
         "reason": next((one.reason for one in each if one.reason), None),
         "memory": each[0].memory if len({one.memory for one in each}) == 1 else None,

@@ -41,7 +41,7 @@ class Entrant(NamedTuple):
 
 
 def entrants_of(
-    policies: Any, model: Model, horizon: int, options: Mapping[str, Any]
+    policies: Any, model: Model, horizon: float, options: Mapping[str, Any]
 ) -> list[tuple[str, list[Entrant]]]:
     """Each name with its seeds. Every policy is checked against the model."""
     found, options = [], {key: options[key] for key in options if key != "env"}
@@ -97,7 +97,7 @@ def _is_number(given: Any) -> bool:
     return isinstance(given, numbers.Real)
 
 
-def _entrant(given: Any, model: Model, horizon: int, options: dict[str, Any]) -> Entrant:
+def _entrant(given: Any, model: Model, horizon: float, options: dict[str, Any]) -> Entrant:
     if isinstance(given, Checkpoints):
         saved = []
         for step in sorted(given.by_step):
@@ -114,7 +114,7 @@ def _entrant(given: Any, model: Model, horizon: int, options: dict[str, Any]) ->
     return Entrant(Run(policy, given.seconds), planned)  # a fingerprint is too coarse for its bound
 
 
-def _checked(team: Any, model: Model, horizon: int, options: dict[str, Any]) -> Any:
+def _checked(team: Any, model: Model, horizon: float, options: dict[str, Any]) -> Any:
     if _is_number(team):
         return real_number("a value", team)
     if isinstance(team, str | os.PathLike) and team != RANDOM:

@@ -16,7 +16,7 @@ from decpomdp.reporting.rows import Point
 
 class Judge(NamedTuple):
     model: Model
-    horizon: int
+    horizon: float
     episodes: int | None
     diagnose: bool
     options: dict[str, Any]

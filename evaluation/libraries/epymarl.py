@@ -81,7 +81,7 @@ class _Team(Trained):
             key: given[key] for key in given.keys() & {"observation", "history", "own_actions"}
         }
 
-    def rule(self, model: Model, agent: int, horizon: int) -> Rule:
+    def rule(self, model: Model, agent: int, horizon: float) -> Rule:
         encoding, settings = Encoding(model.names, horizon, **self.options), self.settings
         if encoding.one_hot:
             self.check_horizon(horizon)

@@ -90,18 +90,24 @@ def _in_its_env(
             f"{place} is for an agent with {count} observations, "
             f"not {len(model.observations[agent])}"
         )
-    if own.one_hot and own.horizon != claimed.horizon:
+    if own.one_hot and own.times and own.horizon != claimed.horizon:
         raise DecPomdpError(
             f"{place} fits no one-hot encoding at horizon {claimed.horizon}: its env has horizon "
             f"{own.horizon}, which is part of its observations"
         )
-    if own.one_hot and claimed.one_hot and own != replace(claimed, names=own.names):
+    if (
+        own.one_hot
+        and claimed.one_hot
+        and own != replace(claimed, names=own.names, horizon=own.horizon)
+    ):
         raise DecPomdpError(
             f"{place} has an env with history={own.history} and own_actions={own.own_actions}, "
             "so it fits no other one-hot encoding"
         )
     if _normalises(learner) or not all(map(_is_clear, stage.layers)):
-        wrapped = Wrapped(stage, claimed.horizon, masked, effort, place)
+        if not claimed.times:
+            raise DecPomdpError(f"{place} has wrappers, which are followed at finite horizons only")
+        wrapped = Wrapped(stage, int(claimed.horizon), masked, effort, place)
         return View(wrapped.show, wrapped.history, wrapped.own_actions)
     if learner._last_obs is not None and not _gives(own, seat, learner._last_obs):
         raise DecPomdpError(f"{place} last saw observations that its env does not give. {RECIPE}")
@@ -120,7 +126,7 @@ def _plain(encoding: Encoding, agent: int, masks: Any) -> View:
 def _encoding_of(learner: Any, claimed: Encoding, agent: int, place: str) -> Encoding:
     """The one that fits its observation space and its last observations."""
     names, horizon, space = claimed.names, claimed.horizon, learner.observation_space
-    symbols, size = names.observation_counts[agent] + 1, np.prod(space.shape or 0) - horizon - 1
+    symbols, size = names.observation_counts[agent] + 1, np.prod(space.shape or 0) - claimed.times
     slots = {False: symbols, True: symbols + names.action_counts[agent]}
     possible = [claimed]
     if not claimed.one_hot:
@@ -160,8 +166,11 @@ def _gives(encoding: Encoding, agent: int, observations: Any) -> bool:
         return True
     vectors, history = np.asarray(observations), encoding.history
     start, actions = encoding.names.observation_counts[agent], encoding.names.action_counts[agent]
-    symbols, taken, time = np.split(vectors, [history * (start + 1), -encoding.horizon - 1], axis=1)
-    seen, step = symbols.reshape(len(vectors), history, -1).argmax(axis=2), time.argmax(axis=1)
+    ends = [history * (start + 1), vectors.shape[1] - encoding.times]
+    symbols, taken, time = np.split(vectors, ends, axis=1)
+    seen = symbols.reshape(len(vectors), history, -1).argmax(axis=2)
+    filled = np.count_nonzero(taken if taken.size else seen != start, axis=1)
+    step = time.argmax(axis=1) if time.size else filled
     since = step[:, None] - np.arange(history)  # the step at which each place was filled
     done = taken.reshape(len(vectors), history, actions).argmax(axis=2) if taken.size else seen
     again = encoding.vectors(

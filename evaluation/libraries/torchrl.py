@@ -50,7 +50,7 @@ class _Team(Trained):
         for _ in range(TRIAL_EPISODES):
             self._check_episode(policy, env, inner)
 
-    def rule(self, model: Model, agent: int, horizon: int) -> Rule:
+    def rule(self, model: Model, agent: int, horizon: float) -> Rule:
         self.check_horizon(horizon)
         names, encoding = self.encoding.names, self.encoding
         sizes = [(own.action_counts, own.observation_counts) for own in (names, model.names)]

@@ -1,4 +1,4 @@
-"""Finite-horizon Dec-POMDPs: benchmark envs, planners and exact evaluation.
+"""Dec-POMDPs: benchmark envs, planners and exact evaluation.
 
 Importing this registers the envs, as "decpomdp/NAME-v0", with PettingZoo and Gymnasium.
 """

@@ -29,5 +29,6 @@ from .planners.solving import bound as bound
 from .planners.solving import solve as solve
 from .policies.controller import Controller as Controller
 from .policies.policy import Policy as Policy
+from .reporting.saving import plot_sizes as plot_sizes
 
 __version__: str

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.text import horizon_in_json
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.evaluation.adapters import RANDOM
@@ -26,7 +27,7 @@ class Cell:
     model: Model
     problem: str  # its label
     digest: str
-    horizon: int
+    horizon: float
     method: Method | None  # None for the baseline: the random policy and an upper bound
     seed: int
     episodes: int | None
@@ -41,7 +42,7 @@ class Cell:
         name, settings = (self.method.name, self.method.settings) if self.method else (RANDOM, {})
         return {
             "model": self.digest,
-            "horizon": self.horizon,
+            "horizon": horizon_in_json(self.horizon),
             "planner": name,
             "seed": self.seed,
             "episodes": self.episodes,

@@ -40,6 +40,9 @@ def check_result(result: Result, cell: Cell) -> None:
         if not isinstance(found.bracket, list | tuple) or len(found.bracket) != 2:
             raise DecPomdpError("its bracket is no pair")
         real_number("bracket", found.bracket[1], real_number("bracket", found.bracket[0]))
+    if cell.horizon == math.inf or found.cut is not None:
+        whole_number("cut", found.cut)
+    real_number("cut_error", found.cut_error, 0)
     if found.memory is not None:
         whole_number("memory", found.memory, 0)
     if cell.method or seconds is not None:

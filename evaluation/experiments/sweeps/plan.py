@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import os
 import tomllib
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, check_seed, positive_number, unknown, whole_number
 from decpomdp.core.files import FilePath, read_text
-from decpomdp.core.limits import check_horizon, check_size
+from decpomdp.core.limits import check_any_horizon, check_size
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.evaluate import MOST_EPISODES
@@ -51,7 +52,9 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
             raise DecPomdpError(f"{key!r} must list at least one")
     methods = {method.label: method for method in listed}.values()
     problems = {label_of(*problem): problem for problem in variants("problem", given["problems"])}
-    horizons = dict.fromkeys(map(check_horizon, given["horizons"]))
+    horizons = dict.fromkeys(map(check_any_horizon, given["horizons"]))
+    for method, horizon in itertools.product(methods, horizons):
+        method.check_horizon(horizon)
     seeds = dict.fromkeys(map(check_seed, given["seeds"]))
     if (episodes := given.get("episodes")) is not None:
         whole_number("episodes", episodes, 2, MOST_EPISODES)
@@ -60,9 +63,14 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
     cells, runs = [], [(None, 0), *itertools.product(methods, seeds)]
     for label, (name, parameters) in problems.items():
         model = _model(name, {"discount": given.get("discount")} | parameters, folder)
+        if math.inf in horizons and model.discount == 1:
+            raise DecPomdpError(
+                f"an infinite horizon needs a discount below 1, and that of {label} is 1. Pass "
+                "one, as in discount = 0.9"
+            )
         tables = digest(model)
-        for horizon, (method, seed) in itertools.product(horizons, runs):
-            cells.append(Cell(model, label, tables, horizon, method, seed, episodes))
+        for horizon, (own, seed) in itertools.product(horizons, runs):
+            cells.append(Cell(model, label, tables, horizon, own, seed, episodes))
     return cells
 
 

@@ -13,7 +13,7 @@ from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
 from decpomdp.cli.functions import env_from, names_a_function, policy_from_function
 from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.core.text import outwards
+from decpomdp.core.text import horizon_in_json, outwards
 from decpomdp.envs.models.model import Model
 
 if TYPE_CHECKING:
@@ -208,7 +208,8 @@ def sweep(
             note("failed: {problem}, horizon {horizon}, {name}, seed {seed}: {error}".format(**row))
         note(f"Ran {found.computed} cells. The results are in {output}.")
         if as_json:
-            show({"rows": found.rows, "computed": found.computed, "older": found.older}, True, {})
+            rows = [row | {"horizon": horizon_in_json(row["horizon"])} for row in found.rows]
+            show({"rows": rows, "computed": found.computed, "older": found.older}, True, {})
         elif found.comparison.rows:
             print(found.comparison)
 
@@ -239,7 +240,9 @@ def _counting(
 def sampled(found: "Evaluation") -> str:
     verdict = {True: "; agrees", False: "; DISAGREES with the exact value", None: ""}[found.agrees]
     margin = found.interval[1] - found.mean
-    return f"{found.mean:z.6g} ± {margin:.3g} (95%, {found.episodes:,} episodes{verdict})"
+    cut = f", cut after {found.cut or 0:,} steps, which can change it by {found.cut_error:.2g}"
+    episodes = f"{found.episodes:,} episodes" + cut * bool(found.cut)
+    return f"{found.mean:z.6g} ± {margin:.3g} (95%, {episodes}{verdict})"
 
 
 def model_and_policy(
@@ -247,7 +250,7 @@ def model_and_policy(
     parameters: Sequence[str] | None,
     discount: float | None,
     policy: str,
-    horizon: int | None,
+    horizon: float | None,
 ) -> tuple[Model, Any]:
     """An env is explored as far as the policy goes, as it was when that was planned."""
     is_file = policy != "random" and not names_a_function(policy)

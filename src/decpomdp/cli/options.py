@@ -1,15 +1,27 @@
 """The arguments and options that commands share."""
 
 import json
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from decpomdp.cli.functions import model_from_function, names_a_function
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.limits import is_infinite
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import load
+
+
+def _horizon(description: str) -> Any:
+    def parse(text: str) -> float:
+        if type(steps := value_of(text)) is not int and not is_infinite(steps):
+            raise BadParameter(f"{text!r} is neither a whole number nor inf.")
+        return int(steps) if steps < math.inf else math.inf
+
+    return Option(parser=parse, metavar="STEPS", help=description)
+
 
 MODEL_HELP = "A built-in problem, a model file, or package.module:function for a model or an env."
 ModelName = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
@@ -19,8 +31,10 @@ Parameters = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="A problem's or a function's parameter. Repeatable."),
 ]
-Horizon = Annotated[int, Option(help="The number of steps.")]
-OwnHorizon = Annotated[int | None, Option(help="The number of steps; by default the policy's.")]
+Horizon = Annotated[float, _horizon("The number of steps, or inf.")]
+OwnHorizon = Annotated[
+    float | None, _horizon("The number of steps, or inf; by default the policy's.")
+]
 Depth = Annotated[int | None, Option("--horizon", help="The steps to explore, if MODEL is an env.")]
 Discount = Annotated[float | None, Option(help="Replaces the model's discount.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]

@@ -6,7 +6,7 @@ import math
 import operator
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import decpomdp
 from decpomdp.cli import options
@@ -15,7 +15,7 @@ from decpomdp.cli.functions import names_a_function, policy_from_function
 from decpomdp.cli.judging import contenders, model_and_policy
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import check_writable, write_file
-from decpomdp.core.limits import check_horizon
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.text import ESTIMATED
 from decpomdp.envs.problems.catalog import with_fingerprint
 
@@ -24,6 +24,7 @@ MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
 
 
 def show(
+    context: Context,
     policy: Annotated[
         str, Argument(metavar="POLICY", help="A policy file, or package.module:function.")
     ],
@@ -39,17 +40,16 @@ def show(
     horizon: Annotated[int | None, Option(help="For a function's policy that has none.")] = None,
     parameters: options.Parameters = None,
 ) -> None:
-    """Draw some steps of a policy."""
+    """Draw some steps of a policy. One with cycles is drawn whole, unless steps are named."""
     from decpomdp.evaluation.adapters import team_of
-    from decpomdp.reporting import drawings
+    from decpomdp.reporting import drawings, machines
     from decpomdp.reporting.outline import outlines, outlines_of
     from decpomdp.reporting.saving import checked_suffix
 
-    forms = {"text": drawings.as_text, "dot": drawings.as_dot, "svg": drawings.as_svg}
     suffixes = {".txt": "text", ".dot": "dot", ".svg": "svg"}
     form = form or (suffixes[checked_suffix(output, list(suffixes))] if output else "text")
-    if form not in forms:
-        raise unknown("format", form, forms)
+    if form not in suffixes.values():
+        raise unknown("format", form, [*suffixes.values()])
     loaded = (
         policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
     )
@@ -66,11 +66,16 @@ def show(
         note("Give --model to see probabilities, and to hide what cannot happen.")
     elif problem.estimated:
         note(f"The model is {ESTIMATED}.")
+    sources = {getattr(context.get_parameter_source(own), "name", "") for own in ("first", "steps")}
+    whole = tabulated and loaded.horizon == math.inf and sources == {"DEFAULT"}
+    draw = getattr(machines if whole else drawings, f"as_{form}")
     with working("drawing"):
-        if tabulated or problem is None:
-            drawing = forms[form](outlines(loaded, problem, first, steps))
+        if whole:
+            drawing = draw(machines.machines_of(loaded, problem))
+        elif tabulated or problem is None:
+            drawing = draw(outlines(loaded, problem, first, steps))
         else:
-            drawing = forms[form](outlines_of(team_of(problem, loaded, horizon), first, steps))
+            drawing = draw(outlines_of(team_of(problem, loaded, horizon), first, steps))
     if output:
         write_file(output, drawing)
     else:
@@ -88,7 +93,7 @@ def replay(
     fps: Annotated[float, Option(help="Frames a second of the GIF.")] = 2.0,
     parameters: options.Parameters = None,
 ) -> None:
-    """Play one episode, as text or as a GIF."""
+    """Play one episode, as text or as a GIF. Of an infinite horizon, it plays 50 steps."""
     from decpomdp.envs.rendering import picture, text
     from decpomdp.reporting.replay import episode_frames
 
@@ -126,11 +131,15 @@ def report(
     check_writable(output)
     problem = options.model_from(model, parameters, discount, horizon)
     files = [name for name in policies or () if name != "random"]
-    given = contenders(problem, planners, learners, files, ["imbdp", "anytime"])
+    given = contenders(
+        problem, planners, learners, files, ["imbdp"] * (horizon < math.inf) + ["anytime"]
+    )
     given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
-    check_horizon(horizon)
+    check_any_horizon(horizon)
     whole_number("points", points, 1, MOST_POINTS)
-    horizons = {math.ceil(horizon * point / points) for point in range(1, points + 1)}
+    horizons = {horizon}
+    if horizon < math.inf:
+        horizons = {math.ceil(horizon * point / points) for point in range(1, points + 1)}
     comparisons = list[decpomdp.Comparison]()
     try:
         with working("report") as update:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,8 +12,9 @@ import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
 from decpomdp.cli.judging import sampled
-from decpomdp.core.errors import whole_number
+from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import check_writable
+from decpomdp.core.text import horizon_in_json
 
 if TYPE_CHECKING:
     from decpomdp.planners.bounds.coverage import Coverage
@@ -29,6 +31,9 @@ def solve(
     max_trees: Annotated[int | None, Option(help="For mbdp, imbdp and pbdp.")] = None,
     max_obs: Annotated[int | None, Option(help="For imbdp.")] = None,
     recursion: Annotated[int | None, Option(help="Further passes of mbdp and imbdp.")] = None,
+    max_nodes: Annotated[
+        int | None, Option(help="Of each agent's controller, at an infinite horizon.")
+    ] = None,
     start: Annotated[
         str | None, Option(metavar="FILE", help="A policy for anytime to improve.")
     ] = None,
@@ -39,6 +44,9 @@ def solve(
     discount: options.Discount = None,
     episodes: options.Episodes = None,
     output: Annotated[str | None, Option(metavar="FILE", help="Save the policy as JSON.")] = None,
+    plot: Annotated[
+        str | None, Option(metavar="FILE", help="Draw the best value of each controller size.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Plan a policy. Ctrl-C stops early and keeps the best so far."""
@@ -46,13 +54,18 @@ def solve(
     from decpomdp.evaluation.checking import Check
     from decpomdp.evaluation.evaluate import MOST_EPISODES
     from decpomdp.planners.solving import planner_options, shown_on
+    from decpomdp.reporting.saving import PLOTS, checked_suffix
 
     if output is not None:
         check_writable(output)
+    if plot is not None:
+        checked_suffix(plot, PLOTS)
+        if horizon < math.inf:
+            raise DecPomdpError("--plot draws the sizes of controllers, and needs --horizon inf")
     if episodes is not None:
         whole_number("episodes", episodes, 2, MOST_EPISODES)
     settings = options.key_values(option) | options.given(
-        max_trees=max_trees, max_obs=max_obs, recursion=recursion
+        max_trees=max_trees, max_obs=max_obs, recursion=recursion, max_nodes=max_nodes
     )
     settings = planner_options(
         planner, settings | options.given(start=start and decpomdp.Policy.load(start))
@@ -70,10 +83,13 @@ def solve(
                     note(f"Value {figure(solution.value)}. Saving; Ctrl-C again skips that.")
                 solution.policy.save(output)
                 saved = output
+            if plot is not None:
+                decpomdp.plot_sizes(solution, plot)
             if solution.stopped != "interrupted":
                 check.run(episodes, sample=not as_json or episodes is not None)
     record = {key: value for key, value in vars(solution).items() if key != "policy"}
-    record |= {"gap": solution.gap, "discount": problem.discount, "horizon": horizon}
+    record |= {"gap": solution.gap, "discount": problem.discount}
+    record["horizon"] = horizon_in_json(horizon)
     lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
     lines |= _solution_lines(solution)
     if planner == "imbdp":
@@ -97,11 +113,15 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
     proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
     kind = "in the estimated model" if solution.estimated else "exact"
-    return {
+    lines = {
         "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
         "value": f"{figure(value)} ({kind})",
         "upper bound": f"{figure(solution.upper_bound)} ({proof})",
     }
+    if solution.sizes:
+        lines["nodes"] = ", ".join(str(graph.nodes) for graph in solution.policy.graphs)
+        lines["best by size"] = ", ".join(f"{size}: {own:z.6g}" for size, own in solution.sizes)
+    return lines
 
 
 def bound(

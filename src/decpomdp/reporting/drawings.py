@@ -37,9 +37,13 @@ def as_dot(outlines: Sequence[Outline]) -> str:
 
 
 def as_svg(outlines: Sequence[Outline]) -> str:
+    return rendered(as_dot(outlines))
+
+
+def rendered(dot: str) -> str:
     """In a process of its own, Graphviz can be interrupted, and its remarks on fonts are hidden."""
     command = [sys.executable, "-P", "-c", RENDER]
-    drawn = subprocess.run(command, input=as_dot(outlines), capture_output=True, encoding="utf-8")
+    drawn = subprocess.run(command, input=dot, capture_output=True, encoding="utf-8")
     if drawn.returncode:
         raise DecPomdpError(f"Graphviz failed; try the format dot: {drawn.stderr[-200:].strip()}")
     svg = drawn.stdout[drawn.stdout.index("<svg") :]
@@ -53,7 +57,7 @@ def _tree(outline: Outline) -> Iterator[str]:
     roots = reversed(outline.layers[first].items())
     stack: list[tuple[int, int | None, str, str]]
     stack = [(first, number, f"{percent(node.chance)} ".lstrip(), "") for number, node in roots]
-    stack = [(first, own.target, f"{_label(own)}: ", "") for own in outline.starts[::-1]] or stack
+    stack = [(first, own.target, f"{label_of(own)}: ", "") for own in outline.starts[::-1]] or stack
     shown = set()
     while stack:
         step, number, lead, indent = stack.pop()
@@ -69,7 +73,7 @@ def _tree(outline: Outline) -> Iterator[str]:
         else:
             for place, edge in enumerate(reversed(node.edges)):
                 branch, below = ("├─ ", "│  ") if place else ("└─ ", "   ")
-                lead = f"{indent}{branch}{_label(edge)}: "
+                lead = f"{indent}{branch}{label_of(edge)}: "
                 stack.append((step + 1, edge.target, lead, indent + below))
         shown.add((step, number))
         yield line
@@ -77,7 +81,7 @@ def _tree(outline: Outline) -> Iterator[str]:
 
 def _cluster(agent: int, outline: Outline) -> Iterator[str]:
     colour = agent_colour(agent)
-    title = _escaped(_title(outline))
+    title = escaped(_title(outline))
     yield f'label=<<b>{title}</b>>; labeljust=l; fontcolor="{colour}"; peripheries=0;'
     opening = {0: {0: Node("start", None, [*outline.starts])}} if outline.starts else {}
     for step, nodes in (opening | outline.layers).items():
@@ -103,15 +107,19 @@ def _cluster(agent: int, outline: Outline) -> Iterator[str]:
 
 def _box(node: Node, colour: str, letters: int) -> str:
     """A node's attributes: a table, in which each row is a port for an edge."""
-    action, *edges = map(_escaped, _lines(node))
+    action, *edges = map(escaped, _lines(node))
     cells = [f'bgcolor="{colour}"><font color="white"><b>{action}</b></font>']
     cells += [f">{edge}" for edge in edges]
     cell = f'<td align="left" width="{LETTER * letters + 5:.0f}" height="13"'
     rows = "".join(f'<tr>{cell} port="{row}" {own}</td></tr>' for row, own in enumerate(cells))
     table = f'<table color="{colour}" cellborder="0" cellspacing="0">{rows}</table>'
-    tooltip = _escaped("; ".join([node.action, *map(_label, node.edges)]))
-    tooltip = tooltip.replace("\\", "\\\\")  # Graphviz unescapes a tooltip twice
-    return f'label=<{table}>, tooltip="{tooltip}"'
+    whole = "; ".join([node.action, *map(label_of, node.edges)])
+    return f"label=<{table}>, {tooltip(whole)}"
+
+
+def tooltip(text: str) -> str:
+    """Graphviz unescapes it twice."""
+    return 'tooltip="' + escaped(text).replace("\\", "\\\\") + '"'
 
 
 def _title(outline: Outline) -> str:
@@ -119,16 +127,19 @@ def _title(outline: Outline) -> str:
     return f"{outline.agent}, steps {first} to {last} of {outline.horizon}"
 
 
-def _label(edge: Edge) -> str:
+def label_of(edge: Edge) -> str:
     return edge.observations + ("" if edge.chance is None else f" ({percent(edge.chance)})")
 
 
 def _lines(node: Node) -> Iterator[str]:
     edges = [(edge.observations, edge.chance) for edge in node.edges]
     for name, chance in [(node.action, node.chance), *edges]:
-        short = name if len(name) <= LONGEST else name[: LONGEST - 3] + "..."
-        yield f"{short} {percent(chance)}".rstrip() or " "
+        yield f"{shortened(name)} {percent(chance)}".rstrip() or " "
 
 
-def _escaped(text: str) -> str:
+def shortened(name: str) -> str:
+    return name if len(name) <= LONGEST else name[: LONGEST - 3] + "..."
+
+
+def escaped(text: str) -> str:
     return html.escape(text[:MOST_LETTERS]).replace("\\", "\\\\")

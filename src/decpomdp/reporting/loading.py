@@ -31,7 +31,7 @@ def load_rows(path: FilePath) -> tuple[Row, ...]:
 
 
 def _row(record: Any, place: str) -> Row:
-    kinds, found = get_type_hints(Row), {}
+    kinds, found = get_type_hints(Row) | {"horizon": int | None}, {}
     for field in dataclasses.fields(Row):
         if not isinstance(record, dict) or field.name not in record:
             if field.default is dataclasses.MISSING:
@@ -44,6 +44,7 @@ def _row(record: Any, place: str) -> Row:
             )
         except (ValueError, OverflowError):
             raise DecPomdpError(f'{place}: "{field.name}" cannot be {given!r:.60}') from None
+    found["horizon"] = math.inf if found["horizon"] is None else found["horizon"]
     return Row(**found)
 
 

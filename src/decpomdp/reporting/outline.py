@@ -57,11 +57,13 @@ def outlines(
     for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
         assert graph.layers is not None
         if begin == 0 and not isinstance(graph.start, int):
-            found[agent] = outline._replace(starts=_starts(policy, model, agent, graph.start))
+            found[agent] = outline._replace(starts=starts_of(policy, model, agent, graph.start))
         for step in range(begin, end):
             nodes = range(graph.layers[step], graph.layers[step + 1])
             following = nodes.stop if step + 1 < horizon else None
-            drawn = [_node(policy, agent, graph, node, following, chances[agent]) for node in nodes]
+            drawn = [
+                node_of(policy, agent, graph, node, following, chances[agent]) for node in nodes
+            ]
             ranked = sorted(enumerate(drawn), key=lambda item: -(item[1].chance or 0))
             if layer := {number: node for number, node in ranked if node.chance != 0}:
                 outline.layers[step + 1] = layer
@@ -72,11 +74,8 @@ def outlines(
 
 def outlines_of(team: Team, first: int = 1, steps: int = STEPS) -> list[Outline]:
     """Of any kind of policy. It is unrolled no further than the drawing needs."""
-    model, end = (
-        team.model,
-        whole_number("the first step", first, 1, team.horizon) + whole_number("steps", steps),
-    )
-    end = min(end, team.horizon)
+    model, last = team.model, int(min(team.horizon, HORIZON))
+    end = min(whole_number("the first step", first, 1, last) + whole_number("steps", steps), last)
     graphs = tuple(unrolled(graph, end) for graph in team.graphs(end))
     found = outlines(Policy(model.spaces, graphs, end, model.fingerprint, {}), model, first, steps)
     return [own._replace(horizon=team.horizon) for own in found]
@@ -88,7 +87,7 @@ def percent(chance: float | None) -> str:
     return "<0.1%" if chance < 0.001 else f"{chance:.1%}" if chance < 0.1 else f"{chance:.0%}"
 
 
-def _node(
+def node_of(
     policy: Policy,
     agent: int,
     graph: Graph,
@@ -102,12 +101,12 @@ def _node(
     names, several = [*map(printable, policy.observations[agent])], len(choices) > 1
     for choice, action in zip(choices, actions, strict=True):
         own, lead = None if chances is None else chances[choice], f"{action}, then " * several
-        if following:
+        if following is not None:
             onward = _edges(
                 names, graph.next_node[choice] - following, None if own is None else own[:-1]
             )
             edges += [edge._replace(observations=lead + edge.observations) for edge in onward]
-        if following and own is not None and own[-1]:
+        if following is not None and own is not None and own[-1]:
             edges.append(Edge(f"{lead}the end", None, float(own[-1])))
     if several:
         actions = [
@@ -120,7 +119,9 @@ def _node(
     )
 
 
-def _starts(policy: Policy, model: Model | None, agent: int, nodes: tuple[int, ...]) -> list[Edge]:
+def starts_of(
+    policy: Policy, model: Model | None, agent: int, nodes: tuple[int, ...]
+) -> list[Edge]:
     chances = None
     if model is not None:
         _, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)

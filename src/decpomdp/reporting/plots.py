@@ -19,6 +19,7 @@ from decpomdp.reporting.rows import Row, groups_of
 GREY, MARKERS = "#6b7280", "osD^v"
 DPI = 130  # small print stays sharp in a paper
 LONGEST = 48  # letters in a name, past which it would crowd out its panel
+LABEL_WIDTH = 0.13  # of a value beside its point, as a share of the axis
 TRUE_TYPE: Any = {"pdf.fonttype": 42}  # publishers refuse the Type 3 fonts of the default
 
 Points = Sequence[tuple[float, float]]
@@ -48,6 +49,24 @@ def against_time(histories: Mapping[str, Points], upper_bound: float) -> Figure:
     figure = _figure(7.5, 3.6)
     _curves(figure.axes[0], histories, upper_bound, "steps-post")
     figure.axes[0].set(xscale="log", xlabel="seconds", ylabel="best value so far")
+    return figure
+
+
+def against_size(sizes: Mapping[str, Points], upper_bound: float) -> Figure:
+    """Each point is labelled, as the last gains are often too small to see."""
+    figure = _figure(7.5, 3.6)
+    axes, largest = figure.axes[0], max(points[-1][0] for points in sizes.values())
+    _curves(axes, sizes, upper_bound, "steps-post")
+    axes.set(xlabel="nodes an agent", ylabel="best value found", xlim=(0, 1.1 * largest + 1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.margins(y=0.15)
+    taken = 0.0
+    for size, value in max(sizes.values(), key=lambda points: points[-1][1])[::-1]:
+        if not taken or taken - size > LABEL_WIDTH * largest:
+            axes.annotate(
+                f"{value:.6g}", (size, value), (3, -12), textcoords="offset points", size=8
+            )
+            taken = size
     return figure
 
 

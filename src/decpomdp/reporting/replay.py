@@ -1,5 +1,6 @@
 """The frames of one episode."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,10 +13,13 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
 from decpomdp.evaluation.episodes import play
 
+ENDLESS_STEPS = 50  # that are played of an infinite horizon
 
-def episode_frames(model: Model, policy: Any, horizon: int | None, seed: int) -> Iterator[Frame]:
+
+def episode_frames(model: Model, policy: Any, horizon: float | None, seed: int) -> Iterator[Frame]:
     """The start, and then a frame after each step."""
     team = team_of(model, policy, horizon)
-    env = parallel_env(model, team.encoding.horizon)
+    cycles = ENDLESS_STEPS if team.horizon == math.inf else None
+    env = parallel_env(model, team.horizon, max_cycles=cycles)
     controllers = team.controllers(np.random.default_rng([check_seed(seed), 1]))
     return (env.episode.frame() for _ in play(env, controllers, seed))

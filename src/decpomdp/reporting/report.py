@@ -4,6 +4,7 @@ import base64
 import html
 import io
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from string import Template
@@ -18,9 +19,9 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
 from decpomdp.evaluation.agents.machine import NoExactValue
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting import drawings, plots, standings, tables
+from decpomdp.reporting import drawings, machines, plots, standings, tables
 from decpomdp.reporting.outline import STEPS, outlines, outlines_of
-from decpomdp.reporting.replay import episode_frames
+from decpomdp.reporting.replay import ENDLESS_STEPS, episode_frames
 from decpomdp.reporting.rows import Row, Run, groups_of
 
 SHOWN_STEPS = 120  # of the policy and of the episode, which keeps the page to a few megabytes
@@ -63,10 +64,13 @@ def report(
     own = groups_of(rows)[0]
     table = f'<div class="wide">{tables.as_html(own)}</div>'
     table += "".join(f"<p>{html.escape(printable(note))}</p>" for note in missing)
-    sections = {
-        "Comparison": table + _figure(standings.figure_of(own), "values"),
-        "Value against horizon": _figure(plots.against_horizon(rows), "value against horizon"),
-    }
+    sections = {"Comparison": table + _figure(standings.figure_of(own), "values")}
+    if own[0].horizon < math.inf:
+        figure = plots.against_horizon(rows)
+        sections["Value against horizon"] = _figure(figure, "value against horizon")
+    if sizes := {name: run.sizes for name, run in runs.items() if run.sizes}:
+        figure = plots.against_size(sizes, own[0].upper_bound)
+        sections["Value against size"] = _figure(figure, "value against size")
     histories = {
         name: [*run.history, (run.seconds, run.history[-1][1])]
         for name, run in runs.items()
@@ -88,10 +92,22 @@ def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str
         cut = f" (the first {steps} steps)" if steps < row.horizon else ""
         return f"{what} of {printable(row.name)}{cut}"
 
-    outlines_from = partial(outlines, policy, model)
+    steps = ENDLESS_STEPS if row.horizon == math.inf else min(int(row.horizon), SHOWN_STEPS)
+    if isinstance(policy, Policy) and row.horizon == math.inf:
+        drawn = machines.as_svg(machines.machines_of(policy, model))
+        drawing = {f"The controllers of {printable(row.name)}": f'<div class="wide">{drawn}</div>'}
+    else:
+        pages, shown = _windows(model, policy, row.horizon, steps)
+        drawing = {title("The policy", shown): _stepper(pages, "steps shown")}
+    frames = itertools.islice(episode_frames(model, policy, row.horizon, seed), steps + 1)
+    return drawing | {title("An episode", steps): _stepper([*map(_moment, frames)], "step")}
+
+
+def _windows(model: Model, policy: Any, horizon: float, steps: int) -> tuple[list[str], int]:
+    """Drawings of up to so many steps, and how many they show."""
+    outlines_from, pages = partial(outlines, policy, model), []
     if not isinstance(policy, Policy):
-        outlines_from = partial(outlines_of, team_of(model, policy, row.horizon))
-    steps, pages = min(row.horizon, SHOWN_STEPS), []
+        outlines_from = partial(outlines_of, team_of(model, policy, horizon))
     for first in range(1, max(steps, 2), STEPS - 1):  # each window begins where the last one ends
         try:
             window = outlines_from(first)
@@ -104,11 +120,7 @@ def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str
             first = steps
         if first == steps or sum(map(len, pages)) > DRAWN_LETTERS:
             break
-    frames = itertools.islice(episode_frames(model, policy, row.horizon, seed), steps + 1)
-    return {
-        title("The policy", first + STEPS - 1): _stepper(pages, "steps shown"),
-        title("An episode", steps): _stepper([*map(_moment, frames)], "step"),
-    }
+    return pages, first + STEPS - 1
 
 
 def _image(data: bytes, kind: str, description: str) -> str:

@@ -18,7 +18,7 @@ class Row:
     """One policy, or one method over several seeds. docs/comparisons.md explains each field."""
 
     problem: str
-    horizon: int
+    horizon: float  # a whole number, or math.inf
     name: str
     exact: float | None
     mean: float
@@ -46,6 +46,8 @@ class Row:
     reason: str | None = None
     values: tuple[float, ...] = ()  # of each seed
     curves: tuple[tuple[Point, ...], ...] = ()  # of each seed that came with checkpoints
+    cut: int | None = None
+    cut_error: float | None = None
 
     @property
     def value(self) -> float:
@@ -69,11 +71,12 @@ class Run(NamedTuple):
     upper_bound: float | None = None
     optimal: bool = False
     history: Sequence[tuple[float, float]] = ()
+    sizes: Sequence[tuple[int, float]] = ()
 
 
 def groups_of(rows: Sequence[Row]) -> list[list[Row]]:
     """The rows of each problem and horizon, of which the random policy's is the first."""
-    groups: dict[tuple[str, int, float], list[Row]] = {}
+    groups: dict[tuple[str, float, float], list[Row]] = {}
     for row in rows:
         groups.setdefault((row.problem, row.horizon, row.discount), []).append(row)
     return list(groups.values())
@@ -90,7 +93,7 @@ class Setting(NamedTuple):
 
 def settings_of(rows: Sequence[Row]) -> list[Setting]:
     """Rows of one name and horizon part ways if their random policies show that the models do."""
-    groups: dict[tuple[str, int, float, str], list[Row]] = {}
+    groups: dict[tuple[str, float, float, str], list[Row]] = {}
     for group in groups_of(rows):
         for row in group:
             if row is group[0] or row.name == group[0].name:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from decpomdp.core.errors import unknown
+from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.core.files import FilePath, check_writable, write_file
+from decpomdp.planners.solving import Solution
 from decpomdp.reporting import paper_tables, tables
 from decpomdp.reporting.rows import Row
 
@@ -39,3 +40,15 @@ def save_rows(rows: Sequence[Row], path: FilePath, paper: bool = False) -> None:
         from decpomdp.reporting import plots, standings  # Matplotlib is slow to load
 
         write_file(path, plots.encoded(standings.figure_of(rows), suffix))
+
+
+def plot_sizes(solution: Solution, path: FilePath) -> None:
+    """Draw the best value at each size of an infinite horizon's controller: .png, .svg or .pdf."""
+    from decpomdp.reporting import plots
+
+    if not isinstance(solution, Solution) or not solution.sizes:
+        raise DecPomdpError(
+            f"only a Solution for an infinite horizon has sizes, not {solution!r:.80}"
+        )
+    suffix, sizes = checked_suffix(path, PLOTS), {solution.settings["planner"]: solution.sizes}
+    write_file(path, plots.encoded(plots.against_size(sizes, solution.upper_bound), suffix))

@@ -11,7 +11,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import ESTIMATED, outwards, printable
+from decpomdp.core.text import ESTIMATED, horizon_in_json, outwards, printable
 from decpomdp.reporting.rows import Row, groups_of
 
 TEXT_COLUMNS = ("problem", "policy", "method")
@@ -52,7 +52,8 @@ def as_html(rows: Sequence[Row]) -> str:
 
 
 def as_json(rows: Sequence[Row]) -> str:
-    return json.dumps({"rows": list(map(dataclasses.asdict, rows))}, indent=1) + "\n"
+    records = [dataclasses.asdict(row) | {"horizon": horizon_in_json(row.horizon)} for row in rows]
+    return json.dumps({"rows": records}, indent=1) + "\n"
 
 
 def as_csv(rows: Sequence[Row]) -> str:
@@ -123,6 +124,12 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     notes += dict.fromkeys(
         printable(f"{row.name} has no exact value: {row.reason}.") for row in unsure
     )
+    if cut := [row for row in rows if row.cut]:
+        steps = " or ".join(f"{own:,}" for own in sorted({row.cut or 0 for row in cut}))
+        error = max(row.cut_error or 0 for row in cut)
+        notes.append(
+            f"Episodes were cut after {steps} steps, which can change a mean by {error:.2g}."
+        )
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
     return [*notes, f"Intervals are 95%, over episodes (sampled){over_seeds}."]

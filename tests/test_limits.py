@@ -82,13 +82,13 @@ def test_work_that_does_not_stop_is_left_behind(monkeypatch):
 
 def test_a_longer_limit_moves_no_search_for_a_bound(monkeypatch):
     def first_search(**limit):
-        def record(task, budget, value):
+        def record(bounder, budget, value):
             granted.append(budget.work)
             budget.halt("target")
             return np.inf
 
         granted = []
-        monkeypatch.setattr(anytime, "_best_bound", record)
+        monkeypatch.setattr(anytime.Bounder, "_best_bound", record)
         work = decpomdp.solve(built_in("tiger"), 20, threads=1, **limit).details["work"]
         return granted[0], work < anytime.WORK_A_STEP * 20
 

@@ -202,7 +202,7 @@ def test_version_2_holds_a_stochastic_controller_that_runs_for_ever(tmp_path):
     assert decpomdp.evaluate("tiger", policy, 7).agrees
     assert decpomdp.evaluate("tiger", policy, 7, env=True, episodes=2000).agrees
     assert value("tiger", decpomdp.as_policy("tiger", policy, 7)) == -14  # its likeliest: listen
-    with refused("no horizon of its own"):
+    with refused("needs a discount below 1"):
         value("tiger", policy)
     with refused("start must be a deterministic Policy"):
         decpomdp.solve("tiger", 3, start=policy)
@@ -228,7 +228,7 @@ def test_a_stochastic_policy_is_tabulated_saved_and_drawn(tmp_path, cli):
     drawn = cli("show", "own.json")
     assert "listen (70%) or open-right (30%) [1.0]" in drawn
     assert "open-right, then hear-left (15%)" in drawn
-    assert "steps 1 to 6 of inf" in cli("show", CYCLIC, "--model", "tiger")
+    assert "steps 1 to 6 of inf" in cli("show", CYCLIC, "--model", "tiger", "--first", 1)
 
 
 def test_version_1_is_written_wherever_it_can_hold_the_policy(tmp_path):

@@ -121,6 +121,16 @@ def test_another_horizon_is_refused_even_where_the_sizes_fit(horizon, tmp_path):
             exact(own, horizon=horizon)
 
 
+@pytest.mark.parametrize("options", [{}, {"history": 2, "own_actions": True}], ids=str)
+def test_a_model_from_an_env_without_a_horizon(options, tmp_path):
+    learner = trained(team_env(horizon=np.inf, max_cycles=HORIZON, **options))
+    assert_earned(exact(learner), learner, team_env(horizon=np.inf, max_cycles=HORIZON, **options))
+    model = built_in("tiger", discount=0.5)
+    for own in (learner, reloaded(learner, tmp_path)):
+        found = exact(own, model, np.inf, observation="one_hot", **options)
+        assert found == pytest.approx(exact(learner, model, 60))
+
+
 def test_index_observations_serve_any_horizon():
     learner = trained(team_env(observation="index"))
     assert_earned(exact(learner, horizon=6), learner, team_env(horizon=6, observation="index"))

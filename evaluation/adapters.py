@@ -135,7 +135,7 @@ def team_of(
         raise unknown("kind of observation", observation, (*KINDS, NATIVE))
     native, steps = observation == NATIVE, check_any_horizon(horizon, model.horizon)
     encoding = Encoding(
-        model.names, steps, "index" if native else observation, history, own_actions
+        model.spaces, steps, "index" if native else observation, history, own_actions
     )
     greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
     adapters = [
@@ -209,7 +209,7 @@ def _adapt(
     if isinstance(own, Trained):
         own = own.rule(model, agent, encoding.horizon)
     if isinstance(own, FiniteMemory | Recurrent):
-        own = rule_of(own, model.names, agent, encoding.horizon)
+        own = rule_of(own, model.spaces, agent, encoding.horizon)
     if isinstance(own, Rule):
         reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
         memory = None if own.memory else own.history

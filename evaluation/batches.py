@@ -51,7 +51,7 @@ def _batch(
     simulator = model.simulator
     state = simulator.first_states(len(episode), rng)
     seen = simulator.first_observations(state, rng) or [
-        np.full(len(episode), symbol) for symbol in model.names.observation_counts
+        np.full(len(episode), symbol) for symbol in model.spaces.observation_counts
     ]
     for time in range(horizon):
         running = np.flatnonzero(~simulator.terminal(state))

@@ -2,29 +2,35 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.cutting import cut_of
 from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
-from decpomdp.evaluation.valuation import Valuation, around
+from decpomdp.evaluation.valuation import NO_END, TOO_FAR, Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import OutOfRoom, Stopped
+from decpomdp.planners.factored import mean_and_error
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.solving import Solution, budget_for
+from decpomdp.planners.solution import Solution
+from decpomdp.planners.solving import budget_for
 from decpomdp.planners.task import entries_within
 from decpomdp.planners.values.endless import Chain, endless_return
 from decpomdp.planners.values.exact import exact_mean, exact_return
+from decpomdp.planners.values.factored.sampled import Player
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import MOST_ENTRIES, trimmed_so_far, whole_tables
+from decpomdp.policies.graph import Graph
 
 TIME_SHARE, LEAST_SECONDS = 0.1, 1.0  # past a time limit: enough for all but the longest policies
 
@@ -38,13 +44,19 @@ class Check:
     model: Model
     solution: Solution
     evaluation: Evaluation | None = None
-    random: float | None = None  # the random policy's exact value
+    random: float | None = None  # the random policy's value
+    random_error: float | None = None  # its standard error, if it was sampled
     coverage: Coverage | None = None  # for imbdp
 
     def run(self, episodes: int | None, sample: bool) -> None:
         """Episodes that were asked for are all played, however long that takes."""
         settings, policy = self.solution.settings, self.solution.policy
         seconds = max(TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_SECONDS)
+        if isinstance(self.model, FactoredModel) and self.model.entries_to_flatten:
+            if sample:
+                self._on_factors(self.model, episodes, seconds)
+            return
+        self.model = self.model.flatten()
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
         tables = whole_tables(self.model)._replace(most_entries=most)
@@ -65,7 +77,8 @@ class Check:
             self.coverage = within(1 / 2, lambda _: cover())
         if not sample:
             return
-        count, rng = episodes or default_episodes(horizon), np.random.default_rng(settings["seed"])
+        count = episodes or default_episodes(self.model, horizon)
+        rng = np.random.default_rng(settings["seed"])
         play = partial(sampled_returns, tables, policy.graphs, horizon, count, rng)
         returns = interruptible(play) if episodes else within(1 / 3, play)
         seconds += budget.clock() if episodes else 0
@@ -84,3 +97,25 @@ class Check:
             exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
         if self.evaluation and exact:
             self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])
+
+    def _on_factors(self, model: FactoredModel, episodes: int | None, seconds: float) -> None:
+        solution = self.solution
+        cut = cut_of(model) if solution.policy.horizon == math.inf else None
+        horizon = cut.steps if cut else int(solution.policy.horizon)
+        rng = np.random.default_rng([solution.settings["seed"], 1])
+
+        def returns(graphs: Sequence[Graph], asked: int | None) -> Floats:
+            player = Player(model.network, graphs, horizon, model.discount)
+            play = partial(player.returns, asked or default_episodes(model, horizon), rng)
+            with contextlib.suppress(Stopped):
+                return interruptible(play, math.inf if asked else seconds / 2)
+            return np.zeros(0)
+
+        if len(own := returns(solution.policy.graphs, episodes)) > 1:
+            exact = None if solution.estimated else (solution.value, None)
+            reason = NO_END if cut else TOO_FAR
+            known = Valuation(exact, exact and around(solution.value), None if exact else reason)
+            self.evaluation = evaluation_of(model, known, own, None, cut)
+        random = [random_graph_of(model, agent) for agent in range(len(model.agents))]
+        if len(own := returns(random, None)) > 1:
+            self.random, self.random_error = mean_and_error(own)

@@ -20,7 +20,7 @@ class Cut(NamedTuple):
 
 def cut_after(model: Model, steps: int | Ints) -> Cut:
     """Of episodes with steps of their own, it has the fewest, and the error of their mean."""
-    largest, weight = np.abs(model.expected_rewards).max(), np.mean(model.discount**steps)
+    largest, weight = model.largest_reward(), np.mean(model.discount**steps)
     return Cut(int(np.min(steps)), float(weight * largest / (1 - model.discount)))
 
 

@@ -3,9 +3,11 @@
 With the others fixed, an agent faces a POMDP whose state includes their nodes. Point-based value
 iteration finds a good policy for it. Each of its vectors is the exact value of a real policy, so
 the gain is there to be had, though more may be. Beside controllers that run for ever, the POMDP is
-the same at every step, and the default planner takes it as a model with one agent.
+the same at every step, and the default planner takes it as a model with one agent. Without
+a table, contraction gives the best response itself, or else it is sampled.
 """
 
+import contextlib
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,16 +19,21 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import check_seed
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
+from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.factored.network import Network
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.agents.machine import NoExactValue, fans_of, joint_choices
-from decpomdp.evaluation.valuation import rounding, valuation_of
+from decpomdp.evaluation.valuation import NO_END, TOO_FAR, rounding, valuation_of
+from decpomdp.planners.algorithms.anytime.factored.responses import MOST_STEPS, sampled_gains
 from decpomdp.planners.budget import OutOfRoom
 from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
+from decpomdp.planners.values.factored.cones import TooCostly
+from decpomdp.planners.values.factored.exact import RESPONSE_WORK, cheap_work, response_gains
 from decpomdp.planners.values.processes import own_model
 from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy
@@ -45,6 +52,11 @@ class Step(NamedTuple):
     moves: list[list[Any]]  # [action][observation] sparse [situation, next situation]
 
 
+class SampledGains(dict[str, float]):
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} (sampled)"
+
+
 def solo_gains(
     model: Model | FilePath,
     policy: Any,
@@ -55,18 +67,21 @@ def solo_gains(
 ) -> dict[str, float]:
     """For each agent, how much the team's value can rise at least if that agent alone changes.
 
-    The policy and the options are as for evaluate. The policy must have an exact value.
+    The policy and the options are as for evaluate. The policy must have an exact value, except
+    in a large factored model. There the gains may be sampled, and then print with a note.
     """
     return gains_of(team_of(as_model(model), policy, horizon, **options), check_seed(seed))
 
 
 def gains_of(team: Team, seed: int) -> dict[str, float]:
     model, rng = team.model, np.random.default_rng(seed)
+    if network := factors_of(model):
+        return _on_factors(team, network, rng)
     (exact, _, reason, graphs), horizon = valuation_of(team), team.steps
     if not exact:
         raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
     graphs = graphs or team.graphs()  # which says why there are none
-    gains, plain = {}, reduction_of(model)
+    gains, plain = {}, reduction_of(model.flatten())
     start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
     for agent, name in enumerate(model.agents):
         if team.endless:
@@ -77,6 +92,23 @@ def gains_of(team: Team, seed: int) -> dict[str, float]:
         gain = value - exact[0]
         gains[name] = gain if gain > rounding(exact[0]) else 0.0
     return gains
+
+
+def _on_factors(team: Team, network: Network, rng: np.random.Generator) -> dict[str, float]:
+    model, work = team.model, team.effort * cheap_work(network)
+    problem = network, team.graphs(), team.steps, model.discount
+    if team.horizon == math.inf:
+        raise NoExactValue(f"no gains can be found: {NO_END}")
+    budget = budget_for(None, None, MEMORY_LIMIT).part(RESPONSE_WORK * work)
+    with contextlib.suppress(TooCostly):
+        gains, least = response_gains(*problem, budget), rounding(model.largest_reward())
+        return dict(zip(model.agents, (own * (own > least) + 0.0 for own in gains), strict=True))
+    if sampled := sampled_gains(*problem, rng, budget):
+        return SampledGains(zip(model.agents, sampled, strict=True))
+    raise NoExactValue(
+        f"no gains can be found: {TOO_FAR}. They can be sampled only over {MOST_STEPS} steps or "
+        "fewer, for agents that are deterministic and heed just their last few observations"
+    )
 
 
 def _endless_value(model: Model, graphs: list[Graph], agent: int, seed: int) -> float:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import NATIVE, Team, team_of
@@ -20,7 +21,9 @@ from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
 from decpomdp.evaluation.episodes import as_parallel, env_for, play, roll_out
 from decpomdp.evaluation.originals import Original, is_original
 from decpomdp.evaluation.valuation import Valuation, rounding, valuation_of
+from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.factored.sampled import Player
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph
@@ -29,6 +32,7 @@ from decpomdp.policies.policy import Policy, unwrapped
 
 EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
+TEAM = 3  # agents of a factored model take about as long to step as a table does
 FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
 AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
 NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
@@ -37,7 +41,7 @@ NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and Sc
 @dataclass(frozen=True)
 class Evaluation:
     exact: float | None  # None where the policy cannot be tabulated
-    exact_deviation: float | None  # the standard deviation of the return
+    exact_deviation: float | None  # the standard deviation of the return, if there is a table
     mean: float
     standard_error: float
     episodes: int
@@ -61,23 +65,28 @@ class Evaluation:
 
     @property
     def agrees(self) -> bool | None:
-        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error."""
-        if self.exact is None or self.exact_deviation is None:
+        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error.
+
+        Without the exact deviation, a rare event may be to blame if it is not, and so this is None.
+        """
+        if self.exact is None:
             return None
         # Episodes that all missed a rare event understate the error, so the exact one counts too.
-        error = max(self.standard_error, self.exact_deviation / math.sqrt(self.episodes))
+        error = max(self.standard_error, (self.exact_deviation or 0) / math.sqrt(self.episodes))
         slack = self.cut_error + rounding(self.exact)
-        return abs(self.mean - self.exact) <= AGREEMENT * error + slack
+        if abs(self.mean - self.exact) <= AGREEMENT * error + slack:
+            return True
+        return None if self.exact_deviation is None else False
 
 
 class SamplingInterrupted(KeyboardInterrupt):
     """Ctrl-C came during the episodes."""
 
-    exact: tuple[float, float] | None = None  # the value and its standard deviation, if known
+    exact: tuple[float, float | None] | None = None  # as in a Valuation
 
 
 @contextlib.contextmanager
-def _sampling(exact: tuple[float, float] | None) -> Iterator[None]:
+def _sampling(exact: tuple[float, float | None] | None) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
@@ -140,7 +149,7 @@ def evaluate(
     else:
         env = env if users_env else env_for(model, team.encoding, steps)
         episode_of = partial(play, env, team.controllers(rng), rest=bool(cut) and can_end)
-    episodes = episodes or default_episodes(steps, ENV_STEPS)
+    episodes = episodes or default_episodes(model, steps, ENV_STEPS)
     with _sampling(known.exact):
         returns, lengths = roll_out(episode_of, model.discount, steps, episodes, rng)
     cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
@@ -164,12 +173,23 @@ def _simulated(
     """A recurrent agent is itself run where it can be, which also checks its graph."""
     model, machines = team.model, team.batched()
     if graphs and not (machines and team.recurrent()):
-        count = episodes or default_episodes(horizon)
-        return interruptible(
-            partial(sampled_returns, whole_tables(model), graphs, horizon, count, rng)
-        )
-    count = episodes or default_episodes(horizon, ENV_STEPS)
+        count = episodes or default_episodes(model, horizon)
+        return interruptible(partial(returns_of, model, graphs, horizon, count, rng))
+    count = episodes or default_episodes(model, horizon, ENV_STEPS)
     return batched_returns(model, batched_steps(model, team.machines(), horizon, count, rng), count)
+
+
+def returns_of(
+    model: Model,
+    graphs: Sequence[Graph],
+    horizon: int,
+    episodes: int,
+    rng: np.random.Generator,
+    meter: Meter,
+) -> Floats:
+    if network := factors_of(model):
+        return Player(network, graphs, horizon, model.discount).returns(episodes, rng, meter)
+    return sampled_returns(whole_tables(model), graphs, horizon, episodes, rng, meter)
 
 
 def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any]:
@@ -177,8 +197,9 @@ def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any
     return ({"observation": NATIVE} if is_original(env, model) else {}) | options
 
 
-def default_episodes(horizon: int, steps: int = COMPILED_STEPS) -> int:
-    return min(max(steps // horizon, FEWEST_EPISODES), EPISODES)
+def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:
+    teams = 1 if model.tabular else math.ceil(len(model.agents) / TEAM)
+    return min(max(steps // horizon // teams, FEWEST_EPISODES), EPISODES)
 
 
 def evaluation_of(

@@ -18,15 +18,18 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.core.options import Check, Count, checked_options, keyword_defaults
 from decpomdp.envs.models.conditions import first_symbols
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.agents.declared import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
 from decpomdp.planners.kernels.indices import draw_outcome, pick
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf
+from decpomdp.planners.kernels.networks import Wiring, begin_episode, take_step
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.factored.sampled import wiring_of
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.policy import Policy
 
@@ -45,7 +48,7 @@ class Training(NamedTuple):
     learning_rate: float
     exploration: float
     allowed: Flags  # [agent, digit, action]; a digit is 1 + an observation, or 0 for none yet
-    going_on: Flags  # [state]
+    discount: float
 
 
 class Trajectory(NamedTuple):
@@ -70,19 +73,24 @@ def learn(
     learner_options(learner, given | {"learning_rate": learning_rate, "exploration": exploration})
     model, history = as_model(model), int(history)
     horizon = check_horizon(horizon, model.horizon)
-    tables, spaces, rng = whole_tables(model), model.spaces, np.random.default_rng(check_seed(seed))
-    rates = float(learning_rate), float(exploration)
-    symbols, limits = (
-        tables.most_observations + 1,
-        (_allowed(model), model.conditions.going_on(model.names)),
+    spaces, rng = model.spaces, np.random.default_rng(check_seed(seed))
+    rates, symbols = (float(learning_rate), float(exploration)), max(spaces.observation_counts) + 1
+    training = Training(
+        learner == "vdn", symbols, int(training_episodes), *rates, _allowed(model), model.discount
     )
-    training = Training(learner == "vdn", symbols, int(training_episodes), *rates, *limits)
-    state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
-    start = Occupancy(state, (first + 1) % (tables.observations + 1), chance)  # nodes are digits
     shape = (len(model.agents), horizon, training.symbols**history, max(spaces.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_ENTRIES)
     values = np.zeros(shape)
-    interruptible(partial(_train, tables, start, values, training, rng))
+    if network := factors_of(model):
+        train = partial(_train_on_factors, wiring_of(network, model.discount))
+    else:
+        tables, going_on = whole_tables(model), model.conditions.going_on(model.names)
+        state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
+        start = Occupancy(
+            state, (first + 1) % (tables.observations + 1), chance
+        )  # nodes are digits
+        train = partial(_train, tables, start, going_on)
+    interruptible(partial(train, values, training, rng))
 
     def greedy(agent: int) -> FiniteMemory:
         def probabilities(step: int, observations: tuple[int, ...]) -> Any:
@@ -111,7 +119,7 @@ def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _allowed(model: Model) -> Flags:
-    actions, observations = model.names.action_counts, model.names.observation_counts
+    actions, observations = model.spaces.action_counts, model.spaces.observation_counts
     allowed = np.zeros((len(actions), max(observations) + 1, max(actions)), bool)
     for agent, own in enumerate(allowed):
         masks = np.roll(model.masks[agent], 1, axis=0) if model.masks else True
@@ -123,6 +131,7 @@ def _allowed(model: Model) -> Flags:
 def _train(
     tables: Tables,
     start: Occupancy,
+    going_on: Flags,
     values: Floats,
     training: Training,
     rng: Generator,
@@ -135,18 +144,41 @@ def _train(
     for episode in range(training.episodes):
         if meter.stop[0]:
             break
-        epsilon = max(1 - episode / (EXPLORING * training.episodes), training.exploration)
+        epsilon = _epsilon(training, episode)
         entry = pick(start.mass, 0, len(start.mass), rng.random())
         for agent in range(agents):
             window[0, agent] = start.node[entry, agent]
-        steps = _play(tables, values, training, start.state[entry], epsilon, played, rng)
+        steps = _play(tables, going_on, values, training, start.state[entry], epsilon, played, rng)
         for step in range(steps - 1, -1, -1):
-            _update(tables, values, training, played, step, step + 1 < steps, errors)
+            _update(values, training, played, step, step + 1 < steps, errors)
+
+
+@kernel
+def _train_on_factors(
+    wiring: Wiring, values: Floats, training: Training, rng: Generator, meter: Meter
+) -> None:
+    (agents, horizon, _, _), lasting = values.shape, heap()
+    window, action = ints(lasting, horizon + 1, agents), ints(lasting, horizon, agents)
+    played, errors = Trajectory(window, action, floats(lasting, horizon)), floats(lasting, agents)
+    slots = ints(lasting, 2 * (wiring.variables + agents))
+    for episode in range(training.episodes):
+        if meter.stop[0]:
+            break
+        begin_episode(wiring, slots, rng)
+        for step in range(horizon):
+            _choose(values, training, played, step, _epsilon(training, episode), rng)
+            for agent in range(agents):
+                slots[wiring.variables + agent] = action[step, agent]
+            played.reward[step] = take_step(wiring, slots, rng)
+            _remember(values, training, played, step, slots[-agents:])
+        for step in range(horizon - 1, -1, -1):
+            _update(values, training, played, step, step + 1 < horizon, errors)
 
 
 @leaf
 def _play(
     tables: Tables,
+    going_on: Flags,
     values: Floats,
     training: Training,
     state: int,
@@ -155,23 +187,49 @@ def _play(
     rng: Generator,
 ) -> int:
     """Returns how many steps the episode has."""
-    symbols = training.symbols
     for step in range(len(played.reward)):
-        window, action, joint_action = played.window[step], played.action[step], 0
+        _choose(values, training, played, step, epsilon, rng)
+        joint_action = 0
         for agent, count in enumerate(tables.actions):
-            allowed = training.allowed[agent, window[agent] % symbols]
-            if rng.random() < epsilon:
-                action[agent] = _any_of(allowed, rng.random())
-            else:
-                action[agent] = _best_of(allowed, values[agent, step, window[agent]])
-            joint_action = joint_action * count + action[agent]
+            joint_action = joint_action * count + played.action[step, agent]
         outcome = draw_outcome(tables, joint_action, state, rng.random())
         state, played.reward[step] = tables.next_state[outcome], tables.outcome_reward[outcome]
-        for agent, seen in enumerate(tables.parts[tables.observation[outcome]]):
-            played.window[step + 1, agent] = (window[agent] * symbols + seen + 1) % values.shape[2]
-        if not training.going_on[state]:
+        _remember(values, training, played, step, tables.parts[tables.observation[outcome]])
+        if not going_on[state]:
             return step + 1
     return len(played.reward)
+
+
+@inlined
+def _epsilon(training: Training, episode: int) -> float:
+    return max(1 - episode / (EXPLORING * training.episodes), training.exploration)
+
+
+@inlined
+def _choose(
+    values: Floats,
+    training: Training,
+    played: Trajectory,
+    step: int,
+    epsilon: float,
+    rng: Generator,
+) -> None:
+    for agent, window in enumerate(played.window[step]):
+        allowed = training.allowed[agent, window % training.symbols]
+        if rng.random() < epsilon:
+            played.action[step, agent] = _any_of(allowed, rng.random())
+        else:
+            played.action[step, agent] = _best_of(allowed, values[agent, step, window])
+
+
+@inlined
+def _remember(
+    values: Floats, training: Training, played: Trajectory, step: int, seen: Ints
+) -> None:
+    for agent, window in enumerate(played.window[step]):
+        played.window[step + 1, agent] = (
+            window * training.symbols + seen[agent] + 1
+        ) % values.shape[2]
 
 
 @inlined
@@ -197,7 +255,6 @@ def _best_of(allowed: Flags, values: Floats) -> int:
 
 @inlined
 def _update(
-    tables: Tables,
     values: Floats,
     training: Training,
     played: Trajectory,
@@ -219,7 +276,7 @@ def _update(
                 values[agent, step + 1, following],
                 training.allowed[agent, following % training.symbols],
             )
-            errors[agent] += tables.discount * onward[_best_of(allowed, onward)]
+            errors[agent] += training.discount * onward[_best_of(allowed, onward)]
         total += errors[agent]
     for agent, error in enumerate(errors):
         change = (reward + total) / len(errors) if training.shared else reward + error

@@ -27,7 +27,7 @@ class Original:
         sizes = tuple(map(len, driver.actions()))
         if (driver.agents, sizes, driver.turns) != (
             native.agents,
-            model.names.action_counts,
+            model.spaces.action_counts,
             native.turns,
         ):
             raise DecPomdpError(

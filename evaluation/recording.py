@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from decpomdp.core.errors import check_seed, unknown, whole_number
 from decpomdp.core.files import FilePath, check_writable, write_file
 from decpomdp.core.limits import check_horizon, check_size
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
@@ -40,6 +41,7 @@ def record(
     are among the arrays.
     """
     model, rng = as_model(model), np.random.default_rng(check_seed(seed))
+    model = model.flatten() if model.tabular else model  # so that its states have numbers
     team, episodes = team_of(model, policy, horizon, **options), whole_number("episodes", episodes)
     check_horizon(team.horizon)
     if output is not None:
@@ -66,11 +68,13 @@ def record(
 
 def _blank(team: Team, episodes: int) -> Arrays:
     steps, agents = team.steps, len(team.adapters)
-    width = 4 + _widest(team) + max(team.model.names.action_counts) * bool(team.model.masks)
-    check_size("numbers to record", episodes * (steps + 1) * agents * width, MOST_NUMBERS)
+    width = 4 + _widest(team) + max(team.model.spaces.action_counts) * bool(team.model.masks)
+    variables = [len(network.variables)] if (network := factors_of(team.model)) else []
+    numbers = episodes * (steps + 1) * (agents * width + sum(variables))
+    check_size("numbers to record", numbers, MOST_NUMBERS)
     return {
         "lengths": np.zeros(episodes, np.int32),
-        "states": np.full((episodes, steps + 1), PADDING, np.int32),
+        "states": np.full((episodes, steps + 1, *variables), PADDING, np.int32),
         "observations": np.full((episodes, steps + 1, agents), PADDING, np.int32),
         "actions": np.full((episodes, steps, agents), PADDING, np.int32),
         "probabilities": np.zeros((episodes, steps, agents)),
@@ -108,7 +112,7 @@ def _what_follows(team: Team, arrays: Arrays) -> Arrays:
     model, found = team.model, Arrays()
     seen, actions = arrays["observations"], arrays["actions"]
     if model.masks:
-        found["allowed"] = np.zeros((*seen.shape, max(model.names.action_counts)), bool)
+        found["allowed"] = np.zeros((*seen.shape, max(model.spaces.action_counts)), bool)
         for agent, masks in enumerate(model.masks):
             found["allowed"][:, :, agent, : masks.shape[1]] = masks[seen[:, :, agent]]
     if team.encoding.one_hot:

@@ -33,7 +33,7 @@ def as_policy(
     if team.horizon == math.inf:
         raise DecPomdpError("this kind of policy is tabulated step by step; give a finite horizon")
     graphs, steps = team.graphs(), team.steps
-    if all(graph.deterministic for graph in graphs):
+    if model.tabular and all(graph.deterministic for graph in graphs):
         tables, graphs = whole_tables(model), [unrolled(graph, steps) for graph in graphs]
         layers = layers_of(tables, graphs, steps)
         tidy = graphs_of(model.spaces, interruptible(lambda _: tidied(tables, layers)))

@@ -7,14 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.factored.network import Network
 from decpomdp.evaluation import interleaving
 from decpomdp.evaluation.adapters import Team
 from decpomdp.evaluation.agents.machine import NoExactValue
 from decpomdp.evaluation.cutting import cut_after
+from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.endless import endless_return
 from decpomdp.planners.values.exact import exact_return
+from decpomdp.planners.values.factored.cones import TooCostly
+from decpomdp.planners.values.factored.exact import cheap_work, exact_value
 from decpomdp.planners.values.tables import MOST_ENTRIES, whole_tables
 from decpomdp.policies.graph import Graph
 
@@ -24,6 +29,11 @@ TOO_WIDE = (
     "the team reaches too many pairs of a state and a joint history at one step. A shorter "
     "horizon, deterministic=True or more effort would help"
 )
+TOO_FAR = (
+    "over so many steps, a reward depends on too much of the factored model to sum it all out. A "
+    "shorter horizon or more effort would help"
+)
+NO_END = "a factored model without a table has exact values only at finite horizons"
 TOO_LATE = (
     "with this discount, rewards still matter after the most steps that can be followed. A Policy "
     "with cycles needs no steps"
@@ -31,7 +41,7 @@ TOO_LATE = (
 
 
 class Valuation(NamedTuple):
-    exact: tuple[float, float] | None  # the mean and the standard deviation
+    exact: tuple[float, float | None] | None  # the mean and, with a table, the standard deviation
     bracket: tuple[float, float] | None
     reason: str | None = None  # why there is no exact value
     graphs: list[Graph] | None = None  # those that hold whatever the teammates do
@@ -39,6 +49,8 @@ class Valuation(NamedTuple):
 
 def valuation_of(team: Team) -> Valuation:
     """At an infinite horizon, what has no cycles is followed until the rest is rounding."""
+    if network := factors_of(team.model):
+        return _contracted(team, network)
     if team.horizon < math.inf:
         return _over_steps(team)
     cut = cut_after(team.model, team.steps)
@@ -52,6 +64,19 @@ def valuation_of(team: Team) -> Valuation:
     if found.exact and cut.error > rounding(found.exact[0]):
         found = found._replace(exact=None, reason=TOO_LATE)
     return found
+
+
+def _contracted(team: Team, network: Network) -> Valuation:
+    try:
+        graphs = team.graphs()
+    except NoExactValue as error:
+        return Valuation(None, None, str(error))
+    with contextlib.suppress(TooCostly):
+        if team.horizon < math.inf:
+            budget = Budget().part(team.effort * cheap_work(network))
+            value = exact_value(network, graphs, team.steps, team.model.discount, budget)
+            return Valuation((value, None), around(value), None, graphs)
+    return Valuation(None, None, TOO_FAR if team.horizon < math.inf else NO_END, graphs)
 
 
 def _over_steps(team: Team) -> Valuation:

@@ -74,7 +74,7 @@ class Budget:
     @property
     def used(self) -> float:
         """The share of the work or of the time that is gone."""
-        return max(self.spent / self.work, self.clock() / self.seconds)
+        return max(self.spent / self.work if self.work > 0 else 1, self.clock() / self.seconds)
 
     @property
     def exhausted(self) -> bool:

@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from decpomdp.core.errors import (
     DecPomdpError,
@@ -18,18 +19,22 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon, is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.progress import Update, progress_bar
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.anytime.starts import fitted_start
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
+from decpomdp.planners.bounds.factored import all_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
 from decpomdp.planners.endless import EndlessTask
+from decpomdp.planners.factored import FactoredTask, is_worth_flattening
 from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.reduction import Reduction, reduction_of
 from decpomdp.planners.running import run
+from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Task, plain_bound
 from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy, unwrapped
@@ -45,6 +50,7 @@ PLANNERS: dict[str, Callable[..., None]] = {
     "baga": baga.plan,
 }
 ENDLESS = ("anytime",)  # the planners that take an EndlessTask
+FACTORED = ("anytime",)  # and those that take a FactoredTask
 CONDENSING = ("anytime", "maa")  # the others see every observation, as in their papers
 
 MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
@@ -55,54 +61,7 @@ FIRST_RESULT = 0.25  # seconds that even a shorter time limit leaves for a first
 BOUND_WORK = 1e10  # by bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
 
-
-class Status(NamedTuple):
-    """What a progress callback receives."""
-
-    done: float  # the share of the work, from 0 to 1
-    value: float  # -inf until there is a policy
-    upper_bound: float
-
-
-Progress = Callable[[Status], None]
-Found = Incumbent | Frontier
-
-
-@dataclass(frozen=True)
-class Solution:
-    policy: Policy
-    value: float  # the policy's exact value
-    upper_bound: float  # no policy earns more
-    optimal: bool  # proven, up to rounding
-    seconds: float  # without compiling
-    settings: Mapping[str, Any]
-    stopped: str  # finished, optimal, target, time limit, memory limit or interrupted
-    history: tuple[tuple[float, float], ...]  # (seconds, value) at each improvement
-    details: Mapping[str, Any]  # what only this planner reports
-    estimated: bool = False  # the value and the bound then hold for a sampled model only
-    value_error: float = 0.0  # the standard error of a value that was itself sampled
-    sizes: tuple[tuple[int, float], ...] = ()  # at an infinite horizon: (nodes, the best value)
-
-    @property
-    def gap(self) -> float:
-        """How much better than this policy the best one can be."""
-        return self.upper_bound - self.value
-
-    def __repr__(self) -> str:
-        proof = "optimal" if self.optimal else f"upper bound {self.upper_bound:.8g}"
-        where = " in an estimated model" * self.estimated
-        return f"<Solution: value {self.value:.8g}, {proof}{where}, {self.seconds:.2f} s>"
-
-
-@dataclass(frozen=True)
-class Bound:
-    upper_bound: float
-    parts: Mapping[str, float]  # by kind: mdp, pomdp and reveal, as far as there was time
-    seconds: float
-    stopped: str
-    estimated: bool = False  # it then holds for a sampled model only
-
-
+Found = Incumbent | Frontier | FactoredTask
 Result = TypeVar("Result", Solution, Bound)
 
 
@@ -132,15 +91,23 @@ def solve(
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, seed = as_model(model), check_seed(seed)
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
-    plain, budget = reduction_of(problem), budget_for(problem, time_limit, memory_limit)
+    budget = budget_for(None, time_limit, memory_limit)
     goal = math.inf if target is None else real_number("target", target)
-    found = _nothing_found(problem, horizon, budget, goal)
     settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
     settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
     settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
     settings = {key: _plain(value) for key, value in settings.items()}
     if isinstance(options.get("start"), Policy):
-        start = plain.reduced(fitted_start(options["start"], problem, horizon).graphs)
+        options["start"] = fitted_start(options["start"], problem, horizon)
+    if factors := _as_factors(problem, planner, options.get("flatten"), budget):
+        task = FactoredTask.of(factors, horizon, seed, budget, goal)
+        shortage = _run(planner, task, lambda: PLANNERS[planner](task, **options), progress)
+        return _factored_solution(factors, replace(task), settings, shortage)
+    problem = problem.flatten()
+    plain, budget.memory = reduction_of(problem), budget_for(problem, None, memory_limit).memory
+    found = _nothing_found(problem, horizon, budget, goal)
+    if isinstance(options.get("start"), Policy):
+        start = plain.reduced(options["start"].graphs)
         options["start"] = Policy(plain.model.spaces, start, horizon + plain.lead)
 
     def work() -> None:
@@ -152,16 +119,7 @@ def solve(
     shortage = _run(planner, found, work, progress)
     found = replace(found)  # work that was left behind must not change the result
     if (best := found.best) is None:
-        if budget.interrupted:
-            raise KeyboardInterrupt
-        limit = f"time limit of {time_limit} s"
-        if shortage:
-            limit = f"memory limit of {memory_limit:g} GB: {shortage}"
-        elif not budget.reason:
-            limit = (
-                f"limit of max_nodes={options.get('max_nodes')}, as agents must heed their masks"
-            )
-        raise NoPolicyError(f"{planner} found no policy within the {limit}")
+        raise _no_policy(budget, settings, shortage)
     policy = None
     while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
         try:
@@ -206,14 +164,23 @@ def bound(
     problem = as_model(model)
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
     fixed = positive_number("effort", effort) * BOUND_WORK
-    budget = budget_for(problem, time_limit, memory_limit).part(math.inf if time_limit else fixed)
-    found, parts = _nothing_found(problem, horizon, budget), dict[str, float]()
-    plain = reduction_of(problem)
+    budget = budget_for(None, time_limit, memory_limit).part(math.inf if time_limit else fixed)
+    parts: dict[str, float] = {}
+    if factors := _as_factors(problem, FACTORED[0], None, budget):
+        found: Found = FactoredTask.of(factors, horizon, 0, budget)
+    else:
+        problem = problem.flatten()
+        budget.memory = budget_for(problem, None, memory_limit).memory
+        found = _nothing_found(problem, horizon, budget)
 
     def work() -> None:
-        task = _task(plain, horizon, 0, found, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        for kind, value in deep_bounds(*task.to_bound, early):
+        if isinstance(found, FactoredTask):
+            bounds = all_bounds(found.network, horizon, found.discount, early)
+        else:
+            task = _task(reduction_of(problem), horizon, 0, found, condense=True)
+            bounds = deep_bounds(*task.to_bound, early)
+        for kind, value in bounds:
             parts[kind] = min(parts.get(kind, math.inf), value)
             found.tighten(value)
 
@@ -255,9 +222,10 @@ def check_endless(planner: str, horizon: float, options: Mapping[str, Any]) -> N
         )
 
 
-def budget_for(model: Model, time_limit: float | None, memory_limit: float) -> Budget:
+def budget_for(model: Model | None, time_limit: float | None, memory_limit: float) -> Budget:
+    """The model's tables, if it is given, take their part of the memory."""
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
-    tables = sum(own.table.nbytes for own in {model, reduction_of(model).model})
+    tables = sum(own.table.nbytes for own in {model, reduction_of(model).model}) if model else 0
     free = limit - INTERPRETER_BYTES - tables
     seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
@@ -273,12 +241,70 @@ def shown_on(update: Update) -> Progress:
     return show
 
 
-def _nothing_found(model: Model, horizon: float, budget: Budget, target: float = math.inf) -> Found:
+def _as_factors(
+    model: Model, planner: str, flatten: bool | None, budget: Budget
+) -> FactoredModel | None:
+    """The model, if it is to stay factored. Where it must be flattened and cannot, this says so."""
+    if not isinstance(model, FactoredModel):
+        if flatten is False:
+            raise DecPomdpError("flatten=False needs a FactoredModel, and this model is a table")
+        return None
+    wanted = is_worth_flattening(model, budget) if flatten is None else flatten
+    if planner in FACTORED and not wanted:
+        return model
+    try:
+        model.flatten()
+    except DecPomdpError as error:
+        what = "flatten=True" if flatten else planner
+        raise DecPomdpError(f"{what}: {error}. The default planner needs no table") from None
+    return None
+
+
+def _factored_solution(
+    model: FactoredModel, task: FactoredTask, settings: dict[str, Any], shortage: str | None
+) -> Solution:
+    task.conclude_in_haste()
+    if (best := task.best) is None:
+        raise _no_policy(task.budget, settings, shortage)
+    if doubt := task.doubt():
+        warnings.warn(doubt, stacklevel=3)
+    fingerprint = None if 0 < model.entries_to_flatten < math.inf else model.fingerprint
+    return Solution(
+        Policy(model.spaces, tuple(best.graphs), task.horizon, fingerprint, settings),
+        best.value,
+        best.value if task.proven else task.upper_bound,
+        task.proven,
+        task.budget.clock(),
+        settings,
+        "optimal" if task.proven and not task.budget.interrupted else _stopped(task.budget),
+        tuple(task.history),
+        {"episodes": best.episodes} if best.episodes else {},
+        best.episodes > 0,
+        best.error,
+    )
+
+
+def _no_policy(budget: Budget, settings: Mapping[str, Any], shortage: str | None) -> BaseException:
+    if budget.interrupted:
+        return KeyboardInterrupt()
+    limit = f"time limit of {settings['time_limit']} s"
+    if shortage:
+        limit = f"memory limit of {settings['memory_limit']:g} GB: {shortage}"
+    elif not budget.reason:
+        limit = f"limit of max_nodes={settings.get('max_nodes')}, as agents must heed their masks"
+    return NoPolicyError(f"{settings['planner']} found no policy within the {limit}")
+
+
+def _nothing_found(
+    model: Model, horizon: float, budget: Budget, target: float = math.inf
+) -> Incumbent | Frontier:
     kind = Frontier if horizon == math.inf else Incumbent
     return kind(budget, target, upper_bound=plain_bound(model, horizon))
 
 
-def _task(plain: Reduction, horizon: float, seed: int, found: Found, condense: bool) -> Task:
+def _task(
+    plain: Reduction, horizon: float, seed: int, found: Incumbent | Frontier, condense: bool
+) -> Task:
     if isinstance(found, Frontier):
         return EndlessTask(plain, seed, found)
     return Task(plain.model, int(horizon) + plain.lead, seed, found.budget, found, condense)

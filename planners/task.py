@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import SECOND, Budget
+from decpomdp.planners.factored import largest_sum
 from decpomdp.planners.graphs import heeds_noise, tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.indices import HASH_BITS
@@ -162,6 +164,8 @@ def entries_within(budget: Budget, model: Model) -> int:
 
 def plain_bound(model: Model, horizon: float) -> float:
     """The best reward at every step, and the most that rounding can have taken from its mean."""
+    if network := factors_of(model):
+        return largest_sum(network, horizon, model.discount)
     discount, best = model.discount, float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.table.reward.max()))
     if horizon == math.inf:

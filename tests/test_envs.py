@@ -46,7 +46,8 @@ endless = pytest.mark.parametrize(
 @pytest.fixture(scope="module")
 def pair(name, model):
     """The model with two agents. With more, no outcome is frequent enough to be counted."""
-    return model if len(model.agents) == 2 else decpomdp.load(name, agents=2)
+    fewer = {"rows": 1} if name == "sensor_grid" else {"agents": 2}
+    return (model if len(model.agents) == 2 else decpomdp.load(name, **fewer)).flatten()
 
 
 @both_encodings

@@ -9,7 +9,7 @@ import decpomdp
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models.rules import coin, independent
 from decpomdp.envs.problems import PROBLEMS, maintenance
-from decpomdp.envs.problems.catalog import SLOW, with_fingerprint
+from decpomdp.envs.problems.catalog import with_fingerprint
 
 
 @needs_public_files
@@ -64,8 +64,8 @@ def test_lines_of_agents_have_the_optima_that_madp_lists(name, agents, horizon, 
 @pytest.mark.parametrize(
     ("name", "parameters", "message"),
     [
-        ("fire_fighting_graph", {"agents": 6}, "at most 5: .* limit of 50,000,000 entries"),
-        ("aloha", {"agents": 10**9}, "at most 5: .* limit of 50,000,000 entries"),
+        ("aloha", {"agents": 10**9}, "agents must be at most"),
+        ("sensor_grid", {"rows": 1, "columns": 1}, "needs two sensors at least"),
         ("aloha", {"agents": 0}, "agents must be at least 1"),
         ("maintenance", {"k": 5}, "k must be at most 4"),
     ],
@@ -131,7 +131,7 @@ def maintenance_rules(conditions, actions):
         ("maintenance", maintenance_rules, [(0.6, 0.4, 0)] * 2),
     ],
 )
-def test_components_multiply_out_to_the_plain_rules(name, rules, start, monkeypatch):
+def test_factors_multiply_out_to_the_plain_rules(name, rules, start, monkeypatch):
     monkeypatch.setattr(maintenance, "COMPONENTS", maintenance.COMPONENTS[:2])
     model = decpomdp.load(name)
     plain = decpomdp.Model.from_rules(
@@ -166,12 +166,21 @@ def test_replacing_and_inspecting():
     assert found["worn_worn_failed_failed", seen] == pytest.approx((chance, -cost))
 
 
-def test_a_slow_built_in_is_built_only_for_a_policy_of_its_sizes(monkeypatch):
-    for name in SLOW:
-        model = built_in(name)
-        assert with_fingerprint(model.fingerprint, model.spaces).names == model.names
-        monkeypatch.setitem(PROBLEMS, name, lambda: pytest.fail("it was built"))
+def test_a_built_in_is_flattened_only_for_a_policy_of_its_sizes(monkeypatch):
+    model = built_in("aloha")
+    assert with_fingerprint(model.fingerprint, model.spaces).names == model.names
+    monkeypatch.setattr(decpomdp.FactoredModel, "flatten", lambda _: pytest.fail("flattened"))
     assert with_fingerprint("of no built-in", built_in("tiger").spaces) is None
+
+
+def test_two_sensors_track_a_target_together():
+    model = decpomdp.load("sensor_grid", rows=1, columns=2)
+    both = model.outcomes("target", ("east", "west"))
+    assert {own.reward for own in both} == {8}
+    assert both[-1].probability == pytest.approx(0.8 * 0.9 * 0.9)
+    alone = model.outcomes("target", ("east", "off"))
+    assert {(own.reward, own.observation % 2) for own in alone} == {(-1, 0)}
+    assert {own.reward for own in model.outcomes("empty", ("east", "west"))} == {-2}
 
 
 def test_three_tigers_share_the_loss():

@@ -13,9 +13,10 @@ from decpomdp.core.arrays import Flags, Ints, Vectors
 from decpomdp.core.copying import BranchingGenerator
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_any_horizon
+from decpomdp.core.limits import AGENTS, check_any_horizon
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.conditions import Masks, forbidden
+from decpomdp.envs.models.names import tally
 from decpomdp.envs.models.simulator import Simulated, States
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import ModelEnv
@@ -164,6 +165,8 @@ class Episode:
         clock = f"step {self.time}" + f" of {self.horizon}" * (self.horizon < math.inf)
         heading = f"{clock}, reward {self.reward:.6g}, return {self.total:.6g}"
         lines = [f"{agent}: {report}" for agent, report in zip(names.agents, reports, strict=True)]
+        if len(lines) > AGENTS:
+            lines = [f"actions {tally(done) or 'are yet to come'}", tally(sights)]
         return Frame(scene, heading, f"state {state}", lines)
 
     def render(self) -> Any:
@@ -190,7 +193,7 @@ class Episode:
         if len(actions) != (team := len(names.agents)):
             raise DecPomdpError(f"expected actions for {team} agents, not {actions!r:.80}")
         chosen = tuple(map(checked_action, names.agents, actions, names.action_counts))
-        if len(self._valid) < REMEMBERED:
+        if len(self._valid) < REMEMBERED and team <= AGENTS:
             self._valid.add(chosen)
         return chosen
 

@@ -65,7 +65,7 @@ class Model(Immutable):
     masks: Masks | None = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        discount, means = _checked_discount(self.discount), mean_rewards(self.table)
+        discount, means = checked_discount(self.discount), mean_rewards(self.table)
         vars(self).update(
             discount=discount,
             expected_rewards=means.reshape(-1, len(self.states)),
@@ -87,7 +87,7 @@ class Model(Immutable):
         states: Labels | None = None,
         agents: Sequence[str] | None = None,
         discount: float = 1.0,
-    ) -> Self:
+    ) -> "Model":
         """Build a model from dense arrays, where a is a joint action and o a joint observation.
 
         The shapes are transitions[a, s, s'], observation_probabilities[a, s', o], start[s], and
@@ -99,7 +99,7 @@ class Model(Immutable):
         actions, observations, agents = by_agent(actions, observations, agents)
         names = Names.checked(states, actions, observations, agents)
         parts = tabulate_arrays(names, start, transitions, observation_probabilities, rewards)
-        return cls(names, *parts, discount)
+        return Model(names, *parts, discount)
 
     @classmethod
     def from_rules(
@@ -118,7 +118,7 @@ class Model(Immutable):
         state_name: Callable[[Any], str] | None = str,
         max_states: int = limits.EXPLORED_STATES,
         scene: Draw | None = None,
-    ) -> Self:
+    ) -> "Model":
         """Build a model from its rules, with every state that can be reached from the start.
 
         `start` is a state, which is anything hashable, or a dict of states' probabilities.
@@ -140,7 +140,7 @@ class Model(Immutable):
         rules = Rules(outcomes, first_observations, terminal, legal)
         # Refuse what we can before the long part.
         Names.checked(1, actions, listed, agents, occurring=np.zeros((1, len(actions)), np.int64))
-        _checked_discount(discount)
+        checked_discount(discount)
         rules.check()
         check_function("state_name", state_name, "state")
         if scene is not None:
@@ -152,7 +152,7 @@ class Model(Immutable):
         )
         scene = scene and partial(_scene_at, scene, unfolder.states)
         native = Native(names.agents, (*unfolder.actions,), (*unfolder.joint_index.observations(),))
-        return cls(names, chances, table, discount, scene, conditions, native)
+        return Model(names, chances, table, discount, scene, conditions, native)
 
     @classmethod
     def from_env(
@@ -167,7 +167,7 @@ class Model(Immutable):
         samples: int = 400_000,
         max_states: int = limits.EXPLORED_STATES,
         processes: int | None = None,
-    ) -> Self:
+    ) -> "Model":
         """Build a model of an env's first steps, by trying every joint action in every state.
 
         `make_env()` returns a PettingZoo parallel or AEC env, or a Gymnasium env with Tuple spaces.
@@ -206,11 +206,11 @@ class Model(Immutable):
 
     @cached_property
     def native_values(self) -> Native:
-        return self.native or Native.of_names(self.names)
+        return self.native or Native.of_names(self.spaces)
 
     @property
     def agents(self) -> tuple[str, ...]:
-        return self.names.agents
+        return self.spaces.agents
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -219,16 +219,28 @@ class Model(Immutable):
     @property
     def actions(self) -> tuple[tuple[str, ...], ...]:
         """Each agent's action names."""
-        return self.names.actions
+        return self.spaces.actions
 
     @property
     def observations(self) -> tuple[tuple[str, ...], ...]:
         """Each agent's observation names."""
-        return self.names.observations
+        return self.spaces.observations
+
+    @property
+    def tabular(self) -> bool:
+        """Whether it has a table. A large factored model has none."""
+        return True
+
+    def flatten(self) -> "Model":
+        return self
+
+    def largest_reward(self) -> float:
+        """No step's expected reward is further from 0."""
+        return float(np.abs(self.expected_rewards).max())
 
     def with_discount(self, discount: float) -> Self:
         model = copy.copy(self)
-        vars(model)["discount"] = _checked_discount(discount)
+        vars(model)["discount"] = checked_discount(discount)
         return model
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
@@ -305,7 +317,7 @@ class Model(Immutable):
         return Matrices(self.names, self.table, self.conditions)
 
 
-def _checked_discount(discount: object) -> float:
+def checked_discount(discount: object) -> float:
     return real_number("discount", discount, 0, 1)
 
 

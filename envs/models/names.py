@@ -77,6 +77,11 @@ def numbered_agents(count: int) -> tuple[str, ...]:
     return tuple(f"agent_{agent}" for agent in range(count))
 
 
+def tally(names: Iterable[str]) -> str:
+    """How many there are of each, for a crowd that is too large to list."""
+    return ", ".join(f"{name}: {count}" for name, count in sorted(Counter(names).items()))
+
+
 def split(joint: int, counts: Sequence[int]) -> tuple[int, ...]:
     """Each agent's part of a joint index, in which the last agent varies fastest."""
     return tuple(map(int, np.unravel_index(joint, counts)))

@@ -29,6 +29,7 @@ DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, Runtime
 
 Arrays = Mapping[str, np.ndarray]
 T = TypeVar("T")
+Reader = tuple[int, Callable[[dict[str, Any], Arrays], T]]  # the newest version; what builds it
 
 
 class Stored(NamedTuple):
@@ -56,14 +57,13 @@ def write(path: FilePath, model: Stored) -> None:
         for kind in ("actions", "observations"):  # as text, in which 1.0 stays 1.0
             values = [[*map(to_json, own)] for own in getattr(native, kind)]
             header["native"][kind] = json.dumps(values)
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    arrays |= (
-        {"start": model.start}
-        | model.table._asdict()
-        | further_arrays(model.names, model.conditions)
-    )
-    data = io.BytesIO()
-    np.savez_compressed(data, **arrays)
+    further = further_arrays(model.names, model.conditions)
+    pack(path, header, {"start": model.start} | model.table._asdict() | further)
+
+
+def pack(path: FilePath, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    data, text = io.BytesIO(), np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez_compressed(data, header=text, **arrays)
     write_file(path, data.getvalue())
 
 
@@ -75,17 +75,22 @@ def is_npz(path: FilePath) -> bool:
         return os.fspath(path).lower().endswith(".npz") or file.read(4) == b"PK\x03\x04"
 
 
-def read(path: FilePath, make: Callable[..., T]) -> T:
-    """`make` gets the fields of Stored by name."""
+def read(path: FilePath, readers: Mapping[str, Reader[T]]) -> T:
+    """The readers are by format."""
     arrays = _unpacked(path)
     text = arrays["header"].tobytes().decode(errors="replace") if "header" in arrays else "0"
-    header = parse_json(text, path, FORMAT, VERSION)
+    header = parse_json(text, path, {kind: newest for kind, (newest, _) in readers.items()})
     try:
-        return make(**_parsed(header, arrays)._asdict())
+        return readers[header["format"]][1](header, arrays)
     except KeyError as error:
         raise DecPomdpError(f"{path}: damaged model file: {error} is missing") from None
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise DecPomdpError(f"{path}: damaged model file: {error}") from None
+
+
+def built(header: dict[str, Any], arrays: Arrays, make: Callable[..., T]) -> T:
+    """`make` gets the fields of Stored by name."""
+    return make(**_parsed(header, arrays)._asdict())
 
 
 def _unpacked(path: FilePath) -> Arrays:

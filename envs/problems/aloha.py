@@ -7,50 +7,48 @@ pays 1 for each packet that is left. An island hears whether none, one or more o
 neighbours sent, rightly with probability 0.9.
 """
 
-from decpomdp.envs.models.model import Model
+from functools import partial
+from typing import Any
+
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.components import (
-    Actions,
-    Chances,
-    Levels,
-    check_team,
-    from_components,
-)
+from decpomdp.envs.problems.factors import Actions, Levels, around, factor, team_of
 
 ACTIONS = ("send", "idle")
 OBSERVATIONS = ("silence", "one", "collision")
 CAPACITY, ARRIVAL = 2, 0.6
 HEARING = ((0.9, 0.05, 0.05), (0.05, 0.9, 0.05), (0.05, 0.05, 0.9))  # [senders, observation]
-MOST_AGENTS = 5
+BACKLOGS = range(CAPACITY + 1)
 
 
-def aloha(*, agents: int = 3) -> Model:
-    check_team(agents, MOST_AGENTS)
+def aloha(*, agents: int = 3) -> FactoredModel:
+    team = team_of(agents)
+    queues = {agent: f"backlog_{island}" for island, agent in enumerate(team)}
+    near = {
+        agent: dict.fromkeys(around(team, island), ACTIONS) for island, agent in enumerate(team)
+    }
 
-    def changes(backlogs: Levels, actions: Actions) -> Chances:
-        return [
-            _next_backlog(backlog, actions[island] == "send" and _senders(actions, island) == 1)
-            for island, backlog in enumerate(backlogs)
-        ]
+    def change(agent: str, given: dict[str, Any]) -> list[float]:
+        return _next_backlog(given[queues[agent]], given[agent] == "send" and _senders(given) == 1)
 
-    def views(backlogs: Levels, actions: Actions) -> Chances:
-        return [HEARING[min(_senders(actions, island), 2)] for island in range(agents)]
+    def hearing(given: dict[str, Any]) -> tuple[float, ...]:
+        return HEARING[min(_senders(given), 2)]
 
-    return from_components(
-        [[1.0] + [0.0] * CAPACITY] * agents,
-        changes,
-        views,
-        actions=[ACTIONS] * agents,
-        observations=[OBSERVATIONS] * agents,
-        cost_of_arriving=sum,
-        state_name=lambda backlogs: "b" + "".join(map(str, backlogs)),
+    return FactoredModel(
+        start={queue: {f"b{own}": own == 0 for own in BACKLOGS} for queue in queues.values()},
+        actions=dict.fromkeys(team, ACTIONS),
+        transitions={
+            queue: factor({queue: BACKLOGS, **near[agent]}, partial(change, agent))
+            for agent, queue in queues.items()
+        },
+        observations={agent: (*factor(near[agent], hearing), OBSERVATIONS) for agent in team},
+        rewards=[([f"{queue}'"], [-own for own in BACKLOGS]) for queue in queues.values()],
         scene=scene,
     )
 
 
-def _senders(actions: Actions, island: int) -> int:
-    """How many of this island and its neighbours send."""
-    return actions[max(island - 1, 0) : island + 2].count("send")
+def _senders(given: dict[str, Any]) -> int:
+    return [*given.values()].count("send")
 
 
 def _next_backlog(backlog: int, sent: bool) -> list[float]:

@@ -1,6 +1,7 @@
 """Finding a model by its name or its path."""
 
 import os
+from functools import partial
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
@@ -8,13 +9,17 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.models import npz
 from decpomdp.envs.models.dpomdp.reader import read_model
+from decpomdp.envs.models.factored import storage
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.unwrapping import is_env, model_of
 
-# The action and observation counts of the built-ins that are too slow to build on a guess.
-SLOW = {"maintenance": ((3, 3, 3, 3), (3, 3, 3, 3))}
+NPZ_READERS: dict[str, npz.Reader[Model]] = {
+    npz.FORMAT: (npz.VERSION, partial(npz.built, make=Model)),
+    storage.FORMAT: (storage.VERSION, partial(storage.built, make=FactoredModel)),
+}
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
@@ -34,7 +39,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
             f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
         )
     elif npz.is_npz(source):
-        model = npz.read(source, Model)
+        model = npz.read(source, NPZ_READERS)
     else:
         model = Model(*read_model(source))
     return model if discount is None else model.with_discount(discount)
@@ -65,9 +70,13 @@ def built_in(source: FilePath) -> str | None:
 
 def with_fingerprint(fingerprint: str, spaces: Spaces) -> Model | None:
     """The built-in that has this fingerprint and these sizes with its default parameters."""
-    sizes = (spaces.action_counts, spaces.observation_counts)
-    models = (load(name) for name in PROBLEMS if SLOW.get(name, sizes) == sizes)
-    return next((model for model in models if model.fingerprint == fingerprint), None)
+
+    def sizes(own: Spaces) -> tuple[tuple[int, ...], ...]:
+        return own.action_counts, own.observation_counts
+
+    # The sizes come first, since a factored model is slow to flatten.
+    fitting = (own for own in map(load, PROBLEMS) if sizes(own.spaces) == sizes(spaces))
+    return next((model for model in fitting if model.fingerprint == fingerprint), None)
 
 
 def _build(name: str, parameters: dict[str, Any]) -> Model:

@@ -6,58 +6,62 @@ parameters.
 """
 
 from functools import cache
+from typing import Any
 
-from decpomdp.envs.models.model import Model
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems import fires
-from decpomdp.envs.problems.components import (
-    Actions,
-    Chances,
-    Levels,
-    check_team,
-    from_components,
-)
+from decpomdp.envs.problems.factors import Actions, Levels, around, factor, team_of
 
 ACTIONS = ("left", "right")
 RULES = fires.FireRules()
-MOST_AGENTS = 5
+LEVELS = range(RULES.levels)
 
 
-def fire_fighting_graph(*, agents: int = 3) -> Model:
-    check_team(agents, MOST_AGENTS)
-
-    @cache
-    def burn(level: int, neighbour_burns: bool, fighters: int) -> list[float]:
-        chances = [0.0] * RULES.levels
-        for next_level, chance in RULES.burn(level, neighbour_burns, fighters):
-            chances[next_level] += chance
-        return chances
-
-    def changes(levels: Levels, actions: Actions) -> Chances:
-        visited = _visited(actions)
-        return [
-            burn(level, fires.neighbour_burns(levels, house), visited.count(house))
-            for house, level in enumerate(levels)
-        ]
-
-    def views(levels: Levels, actions: Actions) -> Chances:
-        flames = (fires.sees_flames(levels[house]) for house in _visited(actions))
-        return [(chance, 1 - chance) for chance in flames]
-
-    return from_components(
-        [[1 / RULES.levels] * RULES.levels] * (agents + 1),
-        changes,
-        views,
-        actions=[ACTIONS] * agents,
-        observations=[fires.OBSERVATIONS] * agents,
-        cost_of_arriving=sum,
-        state_name=lambda levels: "_".join(f"f{level}" for level in levels),
+def fire_fighting_graph(*, agents: int = 3) -> FactoredModel:
+    team = team_of(agents)
+    houses = [f"house_{house}" for house in range(agents + 1)]
+    transitions = {
+        name: (
+            [*around(houses, house), *team[max(house - 1, 0) : house + 1]],
+            _burning(house > 0, house < agents),
+        )
+        for house, name in enumerate(houses)
+    }
+    _, sights = factor({"left": LEVELS, "right": LEVELS, "action": ACTIONS}, _sight)
+    return FactoredModel(
+        start={name: {f"f{level}": 1 / RULES.levels for level in LEVELS} for name in houses},
+        actions=dict.fromkeys(team, ACTIONS),
+        transitions=transitions,
+        observations={
+            name: ([f"{houses[agent]}'", f"{houses[agent + 1]}'", name], sights, fires.OBSERVATIONS)
+            for agent, name in enumerate(team)
+        },
+        rewards=[([f"{name}'"], [-level for level in LEVELS]) for name in houses],
         scene=scene,
     )
 
 
-def _visited(actions: Actions) -> list[int]:
-    return [agent + (action == "right") for agent, action in enumerate(actions)]
+@cache
+def _burning(has_left: bool, has_right: bool) -> Floats:
+    """[the house and its neighbours from left to right..., its agents likewise..., next level]"""
+
+    def burn(given: dict[str, Any]) -> list[float]:
+        fighters = (given.get("left agent") == "right") + (given.get("right agent") == "left")
+        threatened, chances = bool(given.get("left") or given.get("right")), [0.0] * RULES.levels
+        for level, chance in RULES.burn(given["house"], threatened, fighters):
+            chances[level] += chance
+        return chances
+
+    houses = ["left"] * has_left + ["house"] + ["right"] * has_right
+    team = ["left agent"] * has_left + ["right agent"] * has_right
+    return factor({**dict.fromkeys(houses, LEVELS), **dict.fromkeys(team, ACTIONS)}, burn)[1]
+
+
+def _sight(given: dict[str, Any]) -> tuple[float, float]:
+    flames = fires.sees_flames(given[given["action"]])
+    return flames, 1 - flames
 
 
 def scene(levels: Levels, actions: Actions) -> Scene:

@@ -7,19 +7,18 @@ condition at random. A step costs its actions, 4 if anyone acts, and 750 if fewe
 components work as it begins. The discount is 0.8.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.components import Actions, Chances, Levels, from_components
+from decpomdp.envs.problems.factors import Actions, Levels, factor, team_of
 
 ACTIONS = ("nothing", "replace", "inspect")
 CONDITIONS = ("good", "worn", "failed")
-FAILED = CONDITIONS.index("failed")
 START = (0.6, 0.4, 0.0)
 CALL_OUT_COST, DOWN_COST, DISCOUNT = 4.0, 750.0, 0.8
 
@@ -58,32 +57,27 @@ COMPONENTS = (
 )
 
 
-def maintenance(*, k: int = 2) -> Model:
-    agents = len(COMPONENTS)
-    whole_number("k", k, 1, agents)
-    changes = [{action: own.changes(action).tolist() for action in ACTIONS} for own in COMPONENTS]
-    views = [{action: own.views(action).tolist() for action in ACTIONS} for own in COMPONENTS]
+def maintenance(*, k: int = 2) -> FactoredModel:
+    team = team_of(len(COMPONENTS))
+    whole_number("k", k, 1, len(team))
+    parts = [f"component_{index}" for index in range(len(team))]
+    transitions, observations, rewards = {}, {}, list[tuple[list[str], Any]]()
+    for agent, part, own in zip(team, parts, COMPONENTS, strict=True):
+        transitions[part] = ([agent, part], [*map(own.changes, ACTIONS)])
+        observations[agent] = ([agent, f"{part}'"], [*map(own.views, ACTIONS)], CONDITIONS)
+        rewards.append(([agent], [-own.cost(action) for action in ACTIONS]))
 
-    def rows_of(tables: list[dict[str, Chances]], conditions: Levels, actions: Actions) -> Chances:
-        return [tables[agent][actions[agent]][conditions[agent]] for agent in range(agents)]
+    def call_out(actions: dict[str, str]) -> float:
+        return -CALL_OUT_COST * any(own != "nothing" for own in actions.values())
 
-    def cost(conditions: Levels, actions: Actions) -> float:
-        work = sum(map(Component.cost, COMPONENTS, actions))
-        called_out = any(action != "nothing" for action in actions)
-        down = agents - conditions.count(FAILED) < k
-        return work + CALL_OUT_COST * called_out + DOWN_COST * down
+    def outage(conditions: dict[str, str]) -> float:
+        return -DOWN_COST * (sum(own != "failed" for own in conditions.values()) < k)
 
-    return from_components(
-        [START] * agents,
-        lambda conditions, actions: rows_of(changes, conditions, actions),
-        lambda conditions, actions: rows_of(views, conditions, actions),
-        actions=[ACTIONS] * agents,
-        observations=[CONDITIONS] * agents,
-        cost_of_acting=cost,
-        state_name=lambda conditions: "_".join(CONDITIONS[own] for own in conditions),
-        scene=scene,
-        discount=DISCOUNT,
-    )
+    rewards.append(factor(dict.fromkeys(team, ACTIONS), call_out))
+    rewards.append(factor(dict.fromkeys(parts, CONDITIONS), outage))
+    start = {part: dict(zip(CONDITIONS, START, strict=True)) for part in parts}
+    actions = dict.fromkeys(team, ACTIONS)
+    return FactoredModel(start, actions, transitions, observations, rewards, DISCOUNT, scene=scene)
 
 
 def scene(conditions: Levels, actions: Actions) -> Scene:

@@ -15,7 +15,7 @@ from decpomdp.envs.rendering.sprites import INK, WHITE, agent_colour, shapes
 
 MARGIN, LINE, FONT, NARROWEST = 12, 20, 14, 368  # pixels; the narrowest still holds a heading
 CELL, SMALLEST_CELL, BOARD = 80, 16, 960  # pixels; cells shrink so that a board fits a screen
-LABEL = 36  # hundredths of a cell: two digits fit in an agent
+LABEL = 36  # hundredths of a cell: two digits fit in an agent, and more shrink
 CROWD = 1.4  # agents in one cell have this many widths between them, so they overlap a little
 LETTERS = 120  # a longer line is cut first, as fitting it letter by letter is slow
 OVERSAMPLE = 3  # Pillow does not smooth the edges of shapes
@@ -70,7 +70,7 @@ def draw_scene(scene: Scene) -> Image.Image:
         for kind, colour, outline, text in shapes(sprite):
             points = [corner[index % 2] + unit * value for index, value in enumerate(outline)]
             if kind == "text":
-                font = _font(max(1, round(LABEL * unit)))
+                font = _font(max(1, round(LABEL * unit * min(1, 2.4 / len(text)))))
                 pen.text((points[0], points[1]), text, colour, font, anchor="mm")
             else:
                 getattr(pen, kind)(points, colour)

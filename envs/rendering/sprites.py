@@ -9,6 +9,7 @@ from decpomdp.envs.models.scene import Sprite
 AGENT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d00")
 INK, WHITE, ORANGE = "#22272e", "#ffffff", "#f39c2b"
 GEAR_COLOURS = ("#2ea44f", ORANGE, "#e23b1e")  # good, worn, failed
+SHADES = ("#ffffff", "#ffd98a", "#f59b7a", "#b9a3e3", "#9fd3c7", "#a8c7f0")  # by index, in turn
 NOSES = {
     "N": (50, 2, 32, 28, 68, 28), "E": (98, 50, 72, 32, 72, 68),
     "S": (50, 98, 32, 72, 68, 72), "W": (2, 50, 28, 32, 28, 68),
@@ -77,6 +78,11 @@ _FIXED = {
         polygon("#b8952e", 16, 28, 84, 28, 50, 56),
     ],
     "rock": [polygon("#8d7f73", 6, 94, 12, 74, 30, 64, 46, 76, 50, 94)],
+    "target": [
+        oval("#e23b1e", 18, 18, 82, 82),
+        oval(WHITE, 29, 29, 71, 71),
+        oval("#e23b1e", 40, 40, 60, 60),
+    ],
     "drill site": [
         oval("#d8a184", 6, 6, 94, 94),
         oval("#a85f3c", 16, 16, 84, 84),
@@ -101,6 +107,11 @@ def shapes(sprite: Sprite) -> list[Shape]:
         bars = [box(colour, 17 + 22 * bar, 37, 35 + 22 * bar, 63) for bar in range(3)]
         case = [box(INK, 10, 30, 86, 70), box(INK, 86, 42, 93, 58)]
         return case + bars[: sprite.number]
+    if sprite.kind in ("value", "action"):
+        shade, label = SHADES[sprite.number % len(SHADES)], str(sprite.number)
+        diamond = polygon(shade, 50, 6, 94, 50, 50, 94, 6, 50)
+        tile = box(shade, 8, 8, 92, 92) if sprite.kind == "value" else diamond
+        return [tile, Shape("text", INK, (50, 50), label)]
     if sprite.kind == "gear":
         return _gear(min(sprite.number, 2))
     return _FIXED[sprite.kind]

@@ -9,7 +9,7 @@ ARROWS = {"N": "^", "E": ">", "S": "v", "W": "<", "": ""}
 SYMBOLS = {
     "wall": "#", "goal": "G", "box": "b", "large box": "B", "door": "door", "tiger": "tiger",
     "treasure": "$", "house": "H", "fire": "*", "message": "@", "battery": "=", "rock": "o",
-    "drill site": "X",
+    "drill site": "X", "target": "T",
 }  # fmt: skip
 GEARS = ("good", "worn", "fail")
 
@@ -31,6 +31,8 @@ def _grid(scene: Scene) -> list[str]:
 def _symbol(sprite: Sprite) -> str:
     if sprite.kind == "agent":
         return f"{sprite.number}{ARROWS[sprite.facing]}"
+    if sprite.kind in ("value", "action"):
+        return f"[{sprite.number}]" if sprite.kind == "value" else f"a{sprite.number}"
     if sprite.kind == "gear":
         return GEARS[min(sprite.number, 2)]
     return SYMBOLS[sprite.kind] * max(sprite.number, 1)

@@ -1,4 +1,7 @@
-"""What one agent can come to see, whatever its teammates do."""
+"""What one agent can come to see, whatever its teammates do.
+
+A model without a table counts as one state, in which the agent can see all that its action allows.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +10,19 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints
 from decpomdp.envs.models.conditions import first_symbols
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.policies.graph import Graph, Level, from_levels
 
 
+def state_count(model: Model) -> int:
+    return len(model.states) if model.tabular else 1
+
+
 def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
     """The symbols that it can begin with; and pairs of such a symbol's place and a state."""
+    if not model.tabular:
+        return np.array([len(model.observations[agent])]), np.zeros(1, int), np.zeros(1, int)
     state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
     distinct, place = np.unique(symbols[:, agent], return_inverse=True)
     return distinct, place, state
@@ -22,6 +32,10 @@ def moves_of(model: Model, agent: int) -> Any:
     """Which [action, state] can lead to which [observation, next state] with a step to follow."""
     from scipy.sparse import csr_array
 
+    if network := factors_of(model):
+        (parents, chances), own = network.observations[agent], network.action_slots[agent]
+        possible = chances.any(tuple(axis for axis, slot in enumerate(parents) if slot != own))
+        return csr_array(possible | np.zeros((network.sizes[own], 1), bool))
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
     live = model.conditions.onward(names, table)
     joint_action, state = np.divmod(rows[live], states)
@@ -37,7 +51,7 @@ def sequels_of(model: Model, agent: int) -> Any:
     """Which [action, latest symbol] can be followed by which observation."""
     from scipy.sparse import csr_array, vstack
 
-    states, observations = len(model.states), len(model.observations[agent])
+    states, observations = state_count(model), len(model.observations[agent])
     (source, target), (first, place, start) = (
         moves_of(model, agent).nonzero(),
         beginnings(model, agent),

@@ -25,7 +25,7 @@ class Reactive(Machine):
     def __init__(self, rule: Rule, model: Model, agent: int, horizon: float, greedy: bool) -> None:
         self.rule, self.model, self.agent, self.greedy = rule, model, agent, greedy
         self.masks = model.masks[agent] if rule.masked and model.masks else None
-        self.encoding = Encoding(model.names, horizon, "one_hot", rule.history, rule.own_actions)
+        self.encoding = Encoding(model.spaces, horizon, "one_hot", rule.history, rule.own_actions)
         self.actions, self.observations = len(model.actions[agent]), len(model.observations[agent])
         self.heeds_actions, self.name = rule.own_actions, model.agents[agent]
         self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)

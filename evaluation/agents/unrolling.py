@@ -9,7 +9,13 @@ import numpy as np
 from decpomdp.core.arrays import owners
 from decpomdp.envs.encoding import Window
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.agents.histories import beginnings, graph_from, moves_of, sequels_of
+from decpomdp.evaluation.agents.histories import (
+    beginnings,
+    graph_from,
+    moves_of,
+    sequels_of,
+    state_count,
+)
 from decpomdp.evaluation.agents.machine import Links, Machine, NoExactValue
 from decpomdp.evaluation.agents.reactive import Reactive
 from decpomdp.policies.graph import Graph, Level
@@ -23,7 +29,7 @@ def graph_of(machine: Machine, model: Model, agent: int, horizon: int, effort: f
     from scipy.sparse import csr_array
 
     machine.check()
-    states, observations = len(model.states), len(model.observations[agent])
+    states, observations = state_count(model), len(model.observations[agent])
     moves = moves_of(model, agent)
     links = Links.of(machine, len(model.actions[agent]), observations)
     first, node, state = beginnings(model, agent)
@@ -63,7 +69,7 @@ def window_graph_of(policy: Reactive, horizon: int, effort: float) -> Graph:
     window = Window(policy.encoding, agent, len(first))
     window.begin(first)
     # Elsewhere most memories cannot occur, and there may be no answer for those.
-    dense = model.conditions.plain and model.names.occurring is None
+    dense = model.conditions.plain and not (model.tabular and model.names.occurring is not None)
     sequels = None if dense else sequels_of(model, agent)
     seen, done, size, levels = window.seen, window.done, 0, list[Level]()
     for step in range(horizon):

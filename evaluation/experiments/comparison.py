@@ -182,13 +182,14 @@ def _entrants(
 def _best_found(
     model: Model, horizon: float, seed: int, limits: Mapping[str, Any]
 ) -> tuple[float | None, list[Run]]:
-    """The default planner's value and run."""
+    """The default planner's value, unless that was sampled, and its run."""
     try:
         found = uninterrupted(solve(model, horizon, seed=seed, **limits))
     except DecPomdpError as error:
         warnings.warn(f"there is no best known value at horizon {horizon}: {error}", stacklevel=3)
         return None, []
-    return found.value, [Run(found.policy, found.seconds, found.upper_bound, found.optimal)]
+    value = None if "episodes" in found.details else found.value
+    return value, [Run(found.policy, found.seconds, found.upper_bound, found.optimal)]
 
 
 def _warn_of_the_impossible(rows: Sequence[Row], known: float | None) -> None:

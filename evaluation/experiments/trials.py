@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.diagnosis import gains_of
+from decpomdp.evaluation.diagnosis import SampledGains, gains_of
 from decpomdp.evaluation.evaluate import Evaluation, evaluate
 from decpomdp.evaluation.experiments.scoring import Trial, given_as
 from decpomdp.evaluation.experiments.teams import Entrant, options_for
@@ -45,10 +45,13 @@ class Judge(NamedTuple):
 
     def _gain(self, name: str, policy: Any) -> float | None:
         try:
-            return max(gains_of(self._team(policy), 0).values())
+            gains = gains_of(self._team(policy), 0)
         except DecPomdpError as error:
             warnings.warn(f"{name} has no solo gain: {error}", stacklevel=2)
             return None
+        if isinstance(gains, SampledGains):
+            warnings.warn(f"the solo gain of {name} is sampled", stacklevel=2)
+        return max(gains.values())
 
     def _team(self, policy: Any) -> Team:
         options = {key: own for key, own in self.options.items() if key != "env"}

@@ -82,14 +82,14 @@ class _Team(Trained):
         }
 
     def rule(self, model: Model, agent: int, horizon: float) -> Rule:
-        encoding, settings = Encoding(model.names, horizon, **self.options), self.settings
+        encoding, settings = Encoding(model.spaces, horizon, **self.options), self.settings
         if encoding.one_hot:
             self.check_horizon(horizon)
         prefix = f"agents.{agent}." if settings["agent"] == "rnn_ns" else ""
         network = _Network(self.path, self.weights, prefix)
         inputs = partial(_inputs, settings, encoding, agent)
         blank = np.zeros((1, encoding.history), np.int64)
-        wanted = inputs(0, blank, blank).shape[1], max(model.names.action_counts)
+        wanted = inputs(0, blank, blank).shape[1], max(model.spaces.action_counts)
         if network.sizes != wanted:
             raise DecPomdpError(
                 f"{self.path} has {network.sizes[0]} inputs and {network.sizes[1]} actions, but "

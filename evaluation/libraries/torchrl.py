@@ -53,7 +53,7 @@ class _Team(Trained):
     def rule(self, model: Model, agent: int, horizon: float) -> Rule:
         self.check_horizon(horizon)
         names, encoding = self.encoding.names, self.encoding
-        sizes = [(own.action_counts, own.observation_counts) for own in (names, model.names)]
+        sizes = [(own.action_counts, own.observation_counts) for own in (names, model.spaces)]
         if sizes[0] != sizes[1]:
             raise DecPomdpError(
                 f"this TorchRL policy is for agents with {sizes[0][0]} actions and {sizes[0][1]} "

@@ -6,6 +6,7 @@ from .envs.interfaces.gym import gym_env as gym_env
 from .envs.interfaces.parallel import aec_env as aec_env
 from .envs.interfaces.parallel import parallel_env as parallel_env
 from .envs.interfaces.vector import vector_env as vector_env
+from .envs.models.factored.model import FactoredModel as FactoredModel
 from .envs.models.model import Model as Model
 from .envs.problems.catalog import load as load
 from .evaluation.agents.declared import FiniteMemory as FiniteMemory
@@ -24,7 +25,7 @@ from .evaluation.libraries.torchrl import from_torchrl as from_torchrl
 from .evaluation.recording import record as record
 from .evaluation.tabulation import as_policy as as_policy
 from .planners.bounds.coverage import observation_coverage as observation_coverage
-from .planners.solving import Solution as Solution
+from .planners.solution import Solution as Solution
 from .planners.solving import bound as bound
 from .planners.solving import solve as solve
 from .policies.controller import Controller as Controller

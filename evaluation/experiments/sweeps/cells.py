@@ -10,6 +10,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.text import horizon_in_json
+from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.evaluation.adapters import RANDOM
@@ -65,6 +66,9 @@ def digest(model: Model) -> str:
     """Unlike the fingerprint, this covers the names, the discount and every bit of the tables."""
     names = [model.agents, model.actions, model.observations, model.discount]
     found = hashlib.sha256(json.dumps(names).encode())
+    if network := factors_of(model):
+        found.update(network.digest.encode())
+        return found.hexdigest()
     for array in (model.start, *model.table):
         found.update(np.ascontiguousarray(array, "<f8").tobytes())
     for name, array in further_arrays(model.names, model.conditions).items():

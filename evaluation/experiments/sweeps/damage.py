@@ -35,7 +35,8 @@ def check_result(result: Result, cell: Cell) -> None:
     real_number("standard_error", found.standard_error, 0)
     if found.exact is not None:
         real_number("exact", found.exact)
-        real_number("exact_deviation", found.exact_deviation, 0)
+        if cell.model.tabular or found.exact_deviation is not None:
+            real_number("exact_deviation", found.exact_deviation, 0)
     if found.bracket is not None:
         if not isinstance(found.bracket, list | tuple) or len(found.bracket) != 2:
             raise DecPomdpError("its bracket is no pair")

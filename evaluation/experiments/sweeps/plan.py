@@ -11,6 +11,7 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError, check_seed, positive_number, unknown, whole_number
 from decpomdp.core.files import FilePath, read_text
 from decpomdp.core.limits import check_any_horizon, check_size
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.evaluate import MOST_EPISODES
@@ -80,4 +81,5 @@ def _model(name: str, parameters: dict[str, Any], folder: Path) -> Model:
         parameters["map"] = str(folder / parameters["map"])
     like_a_name = name.replace("-", "_").isidentifier()
     is_file = not built_in(name) and (os.path.exists(folder / name) or not like_a_name)
-    return dataclasses.replace(load(folder / name if is_file else name, **parameters), scene=None)
+    model = load(folder / name if is_file else name, **parameters)
+    return model if isinstance(model, FactoredModel) else dataclasses.replace(model, scene=None)

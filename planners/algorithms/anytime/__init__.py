@@ -3,17 +3,17 @@
 The search keeps the best policy for each of a ladder of horizons (ladder.py). A job makes one new
 policy for one of them (moves.py), and the schedule decides which job is next (schedule.py). Beside
 the jobs, the exact search solves as many of the horizons as it can (proofs.py). For an
-infinite horizon, see endless.py.
+infinite horizon, see endless.py, and for a model that stays factored, factored/.
 """
 
 import math
 from collections.abc import Iterator
 from typing import Annotated
 
-from decpomdp.core.errors import positive_number, whole_number
+from decpomdp.core.errors import DecPomdpError, flag, positive_number, whole_number
 from decpomdp.core.options import Check
 from decpomdp.core.processes import cores
-from decpomdp.planners.algorithms.anytime import endless
+from decpomdp.planners.algorithms.anytime import endless, factored
 from decpomdp.planners.algorithms.anytime.bounding import Bounder
 from decpomdp.planners.algorithms.anytime.proofs import Climber
 from decpomdp.planners.algorithms.anytime.schedule import Schedule, seeded
@@ -21,6 +21,7 @@ from decpomdp.planners.algorithms.anytime.starts import check_start, offer_start
 from decpomdp.planners.algorithms.anytime.workers import Step, work_through
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.endless import EndlessTask
+from decpomdp.planners.factored import FactoredTask
 from decpomdp.planners.task import Task
 from decpomdp.policies.policy import Policy
 
@@ -31,14 +32,21 @@ BOUND_WORK = 0.02  # the share of the steps' work that the first look for an upp
 
 
 def plan(
-    task: Task,
+    task: Task | FactoredTask,
     *,
     start: Annotated[Policy | None, Check(check_start)] = None,
     max_nodes: Annotated[int | None, Check(whole_number)] = None,
     width: Annotated[int | None, Check(whole_number, 1, 1000)] = None,
     effort: Annotated[float, Check(positive_number)] = 1.0,
     threads: Annotated[int | None, Check(whole_number, 1, 1024)] = None,
+    flatten: Annotated[bool | None, Check(flag)] = None,
 ) -> None:
+    """`flatten` has had its say by now, in which kind of task this is."""
+    if isinstance(task, FactoredTask):
+        if max_nodes is not None:
+            raise DecPomdpError("max_nodes needs a table. On factors, width limits the nodes")
+        factored.plan(task, start.graphs if start else None, width, effort, threads or cores())
+        return
     if isinstance(task, EndlessTask):
         endless.plan(task, start, max_nodes, width, effort, threads)
         return

@@ -2,9 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, as_completed, wait
 from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 from decpomdp.planners.budget import Budget
@@ -13,6 +14,11 @@ from decpomdp.planners.running import in_background
 AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
 
 Step = tuple[Callable[[], Any], Callable[[Any], None]]  # what a thread does; what takes its result
+
+
+def work_on(steps: Iterable[Step], budget: Budget, threads: int) -> None:
+    """For jobs that do not wait for each other's results."""
+    work_through(chain(steps, repeat(None)), budget, threads)
 
 
 def work_through(steps: Iterator[Step | None], budget: Budget, threads: int) -> None:

@@ -19,7 +19,8 @@ def show(record: Mapping[str, Any], as_json: bool, lines: Mapping[str, object]) 
     if as_json:
         print(json.dumps(record))
         return
-    lines = {**lines, "note": f"the model is {ESTIMATED}"} if record.get("estimated") else lines
+    if record.get("estimated") and "episodes" not in record.get("details", ()):  # not just a value
+        lines = {**lines, "note": f"the model is {ESTIMATED}"}
     width = max(map(len, lines))
     for label, text in lines.items():
         print(printable(f"{label:<{width}}  {text}"))

@@ -39,6 +39,7 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Give a policy's exact value and a Monte Carlo estimate."""
+    from decpomdp.evaluation.diagnosis import SampledGains
     from decpomdp.evaluation.evaluate import SamplingInterrupted
 
     problem, loaded = model_and_policy(model, parameters, discount, policy, horizon)
@@ -52,9 +53,9 @@ def evaluate(
         title = f"{model}, horizon {steps}, discount {problem.discount:g}"
         exact = None
         if record["exact"] is not None:
-            exact = (
-                f"{figure(record['exact'])} (standard deviation {record['exact_deviation']:.4g})"
-            )
+            exact = figure(record["exact"])
+            if record["exact_deviation"] is not None:
+                exact += f" (standard deviation {record['exact_deviation']:.4g})"
         elif record.get("reason"):
             exact = f"none, since {record['reason']}"
         bracket = None
@@ -85,8 +86,11 @@ def evaluate(
         if "exact" in record:
             print_findings()
         raise
-    for agent, gain in record.get("solo_gains", {}).items():
-        lines[f"{agent} alone"] = f"could gain at least {figure(gain)}"
+    if isinstance(gains := record.get("solo_gains", {}), SampledGains):
+        record["solo_gains_sampled"] = True
+    for agent, gain in gains.items():
+        mark = " (sampled)" * isinstance(gains, SampledGains)
+        lines[f"{agent} alone"] = f"could gain at least {figure(gain)}{mark}"
     print_findings()
 
 

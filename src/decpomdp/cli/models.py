@@ -8,7 +8,9 @@ from typer import Argument
 from decpomdp.cli import options
 from decpomdp.cli.console import show
 from decpomdp.core.files import check_writable
+from decpomdp.core.limits import AGENTS
 from decpomdp.core.options import keyword_defaults, summary
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.box_maps import LADDER
 
@@ -51,17 +53,24 @@ def info(
 ) -> None:
     """Show a model's sizes and names."""
     found = options.model_from(model, parameters, discount, horizon)
-    sizes: dict[str, Any] = {
-        "agents": len(found.agents),
-        "states": len(found.states),
-        "entries": len(found.table.reward),
-    }
+    sizes: dict[str, Any] = {"agents": len(found.agents)}
+    if isinstance(found, FactoredModel):
+        sizes |= {"variables": len(found.variables), "rewards": len(found.network.rewards)}
+    if found.tabular:
+        sizes |= {"states": len(found.states), "entries": len(found.table.reward)}
     sizes |= {"discount": found.discount, "fingerprint": found.fingerprint}
-    counts = {"actions": found.names.action_counts, "observations": found.names.observation_counts}
+    counts = {
+        "actions": found.spaces.action_counts,
+        "observations": found.spaces.observation_counts,
+    }
     lines = {"model": model, **sizes}
     for kind, by_agent in (("actions", found.actions), ("observations", found.observations)):
+        teams: dict[Any, list[str]] = {}  # in a crowd, agents that are alike share a line
         for agent, names in zip(found.agents, by_agent, strict=True):
-            lines[f"{kind} of {agent}"] = (
+            teams.setdefault((names, len(found.agents) <= AGENTS and agent), []).append(agent)
+        for (names, _), (agent, *others) in teams.items():
+            more = f" and {len(others)} more" * bool(others)
+            lines[f"{kind} of {agent}{more}"] = (
                 f"{len(names)}: {' '.join(names[:12])}{' ...' * (len(names) > 12)}"
             )
     opening, terminal, allowed = (own is not None for own in found.conditions)

@@ -131,9 +131,8 @@ def report(
     check_writable(output)
     problem = options.model_from(model, parameters, discount, horizon)
     files = [name for name in policies or () if name != "random"]
-    given = contenders(
-        problem, planners, learners, files, ["imbdp"] * (horizon < math.inf) + ["anytime"]
-    )
+    usual = ["imbdp"] * (horizon < math.inf and problem.tabular) + ["anytime"]
+    given = contenders(problem, planners, learners, files, usual)
     given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
     check_any_horizon(horizon)
     whole_number("points", points, 1, MOST_POINTS)

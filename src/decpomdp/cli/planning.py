@@ -100,22 +100,31 @@ def solve(
         record |= {"evaluation": found and dataclasses.asdict(found), "random": check.random}
         lines["Monte Carlo"] = sampled(found) if found else skipped
         lines["random policy"] = (
-            skipped if check.random is None else f"{figure(check.random)} (exact)"
+            skipped if check.random is None else _marked(check.random, check.random_error)
         )
+        record |= options.given(random_error=check.random_error)
     show(record, as_json, lines | options.given(saved=saved))
     if saved != output:
         note(f"Interrupted before {output} was written.")
         raise KeyboardInterrupt
 
 
+def _marked(value: float, error: float | None) -> str:
+    return (
+        f"{figure(value)} ({'exact' if error is None else f'sampled, standard error {error:.2g}'})"
+    )
+
+
 def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     value, gap = solution.value, solution.gap
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
     proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
-    kind = "in the estimated model" if solution.estimated else "exact"
+    shown = _marked(value, solution.value_error if "episodes" in solution.details else None)
+    if solution.estimated and "episodes" not in solution.details:
+        shown = f"{figure(value)} (in the estimated model)"
     lines = {
         "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
-        "value": f"{figure(value)} ({kind})",
+        "value": shown,
         "upper bound": f"{figure(solution.upper_bound)} ({proof})",
     }
     if solution.sizes:
@@ -144,6 +153,8 @@ def bound(
         "mdp": "underlying MDP",
         "pomdp": "centralised POMDP",
         "reveal": "state revealed at times",
+        "local": "each factor on its own",
+        "opening": "first steps solved",
     }
     lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
     lines |= {

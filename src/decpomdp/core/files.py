@@ -44,17 +44,18 @@ def read_text(path: FilePath) -> str:
 
 def read_json(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     """A JSON file of ours, which names its format and a version that we can read."""
-    return parse_json(read_text(path), path, kind, newest)
+    return parse_json(read_text(path), path, {kind: newest})
 
 
-def parse_json(text: str, path: FilePath, kind: str, newest: int) -> dict[str, Any]:
+def parse_json(text: str, path: FilePath, formats: dict[str, int]) -> dict[str, Any]:
+    """`formats` gives the newest version of each that will do, the usual one first."""
     try:
         document = json.loads(text, parse_float=_whole_if_possible)
     except (ValueError, RecursionError) as error:
         raise DecPomdpError(f"{path}: not valid JSON ({error})") from None
-    if not isinstance(document, dict) or document.get("format") != kind:
-        raise DecPomdpError(f'{path}: not a file with "format": "{kind}"')
-    version = document.get("version")
+    if not isinstance(document, dict) or document.get("format") not in [*formats]:
+        raise DecPomdpError(f'{path}: not a file with "format": "{next(iter(formats))}"')
+    version, newest = document.get("version"), formats[document["format"]]
     if type(version) is not int or version < 1:
         raise DecPomdpError(f'{path}: its "version" must be a whole number, not {version!r:.20}')
     if version > newest:

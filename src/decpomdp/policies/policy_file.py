@@ -90,7 +90,7 @@ def _parse(document: dict[str, Any]) -> tuple[Spaces, tuple[Graph, ...], float]:
     endless = document["version"] > 1 and document.get("horizon", 0) is None
     horizon = math.inf if endless else limits.check_horizon(document.get("horizon"))
     agents = _list(document, "agents", "the policy")
-    limits.check_size("agents", len(agents), limits.AGENTS)
+    limits.check_size("agents", len(agents), limits.FACTORED_AGENTS)
     names, actions, observations, graphs = [], [], [], []
     for agent, (own, name) in enumerate(zip(agents, numbered_agents(len(agents)), strict=True)):
         place = f"agents[{agent}]"

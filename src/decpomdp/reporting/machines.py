@@ -48,7 +48,7 @@ class Machine(NamedTuple):
 def machines_of(policy: Policy, model: Model | None) -> list[Machine]:
     shares: Sequence[Floats | None] = [None] * len(policy.graphs)
     weights = ""
-    if model is not None:
+    if model is not None and model.tabular:
         policy, discount = fit(policy, model), _discount(policy, model)
         weights = f"; shares of the steps at discount {discount:g}"
         try:

@@ -51,7 +51,7 @@ def outlines(
     end = min(begin + whole_number("steps", steps), horizon)
     graphs = [unrolled(graph, min(end + 1, horizon)) for graph in policy.graphs]
     chances: Sequence[Floats | None] = [None] * len(graphs)
-    if model is not None:
+    if model is not None and model.tabular:
         chances = interruptible(partial(edge_chances, model, graphs, begin, end))
     found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
     for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.core.files import FilePath, check_writable, write_file
-from decpomdp.planners.solving import Solution
+from decpomdp.planners.solution import Solution
 from decpomdp.reporting import paper_tables, tables
 from decpomdp.reporting.rows import Row
 

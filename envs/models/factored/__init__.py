@@ -1,0 +1,1 @@
+"""Models that are given by small factors, and so may have hundreds of agents."""

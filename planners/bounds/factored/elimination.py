@@ -1,0 +1,141 @@
+"""The maximum of a sum of small tables, by eliminating one variable at a time.
+
+Where a variable's tables would make too large a one, they are split into groups, and each group
+picks its own value for it. The result is then an upper bound (Dechter and Rish, 2003). Moving
+terms between the groups until they rank the values alike tightens that (Ihler and others, 2012).
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.maxima import best_in_middle
+from decpomdp.planners.kernels.rounding import ROUNDING
+
+ENTRY_WORK, TABLE_WORK = 5, 5e4  # for an entry of a group's table, and for each member; as measured
+
+Scope = tuple[int, ...]  # variables in rising order, one for each axis
+
+
+class Group(NamedTuple):
+    scope: Scope
+    members: list[int]  # tables: first the given ones, and then one for each group
+
+
+class Schedule(NamedTuple):
+    scopes: list[Scope]  # of all tables
+    buckets: list[tuple[int, list[Group]]]  # each variable in its turn, the largest group first
+    work: float
+    bytes: float  # that remember the choices
+
+    @property
+    def exact(self) -> bool:
+        return all(len(groups) == 1 for _, groups in self.buckets)
+
+
+def schedule_for(given: Sequence[Scope], sizes: Sequence[int], most: int) -> Schedule:
+    """The next variable is the one that makes the smallest table. Groups have at most so many
+    entries, or as many as their largest member."""
+    scopes, holders = [*given], defaultdict[int, set[int]](set)
+    for table, scope in enumerate(scopes):
+        for variable in scope:
+            holders[variable].add(table)
+
+    def entries(scope: Iterable[int]) -> int:
+        return math.prod(map(sizes.__getitem__, scope))
+
+    def cost(variable: int) -> int:
+        return entries(set[int]().union(*(scopes[own] for own in holders[variable])))
+
+    costs = {variable: cost(variable) for variable in holders}
+    queue, buckets, work, size = sorted((own, key) for key, own in costs.items()), [], 0.0, 0.0
+    while queue:
+        own, variable = heapq.heappop(queue)
+        if costs.get(variable) != own:
+            continue
+        del costs[variable]
+        groups = list[Group]()
+        for table in sorted(holders.pop(variable), key=lambda own: (-entries(scopes[own]), own)):
+            for place, (scope, members) in enumerate(groups):
+                if entries(union := {*scope, *scopes[table]}) <= max(most, entries(scope)):
+                    groups[place] = Group(tuple(sorted(union)), [*members, table])
+                    break
+            else:
+                groups.append(Group(scopes[table], [table]))
+        for scope, members in groups:
+            scopes.append(tuple(own for own in scope if own != variable))
+            for other in scopes[-1]:
+                holders[other] = holders[other] - {*members} | {len(scopes) - 1}
+            work += ENTRY_WORK * entries(scope) * min(len(groups), 2) + TABLE_WORK * len(members)
+        size += entries(groups[0].scope) / sizes[variable]
+        buckets.append((variable, groups))
+        for other in {own for group in groups for own in group.scope} - {variable}:
+            costs[other] = cost(other)
+            heapq.heappush(queue, (costs[other], other))
+    return Schedule(scopes, buckets, work, size)
+
+
+def maximise(
+    schedule: Schedule, table_of: Callable[[int], Floats], budget: Budget
+) -> tuple[float, dict[int, int]]:
+    """An upper bound, and values of the variables that reach it if the schedule is exact."""
+    scopes, made, rounding = schedule.scopes, dict[int, Floats](), 0.0
+    given = number = len(scopes) - sum(len(groups) for _, groups in schedule.buckets)
+    choices: list[tuple[int, Scope, Ints]] = []
+
+    def take(table: int) -> tuple[Scope, Floats]:
+        return scopes[table], table_of(table) if table < given else made.pop(table)
+
+    for variable, groups in schedule.buckets:
+        budget.check()
+        tables = [reduce(_added, map(take, reversed(group.members)))[1] for group in groups]
+        if len(groups) > 1:
+            rounding += ROUNDING * sum(max(own.max(), -own.min()) for own in tables)
+            tables = _matched([group.scope for group in groups], tables)
+        for group, table in zip(groups, tables, strict=True):
+            made[number], choice = _best_along(table, group.scope.index(variable))
+            if group is groups[0]:
+                choices.append((variable, scopes[number], choice))
+            number += 1
+    values: dict[int, int] = {}
+    for variable, scope, choice in reversed(choices):
+        values[variable] = int(choice[tuple(values[own] for own in scope)])
+    constants = [float(take(table)[1]) for table, scope in enumerate(scopes) if not scope]
+    return math.fsum(constants) + rounding, values
+
+
+def _spread(table: Floats, scope: Scope, wider: Scope) -> Floats:
+    lengths = dict(zip(scope, table.shape, strict=True))
+    return table.reshape([lengths.get(own, 1) for own in wider])
+
+
+def _added(one: tuple[Scope, Floats], other: tuple[Scope, Floats]) -> tuple[Scope, Floats]:
+    scope = tuple(sorted({*one[0], *other[0]}))
+    return scope, _spread(one[1], one[0], scope) + _spread(other[1], other[0], scope)
+
+
+def _matched(scopes: list[Scope], tables: list[Floats]) -> list[Floats]:
+    """Tables with the same sum, whose maxima agree for each value of the variables they share."""
+    shared, tops = tuple(sorted(set(scopes[0]).intersection(*scopes))), []
+    for scope, table in zip(scopes, tables, strict=True):
+        order = sorted(range(len(scope)), key=lambda axis: scope[axis] not in shared)
+        moved = table.transpose(order)
+        tops.append(moved.reshape(*moved.shape[: len(shared)], -1).max(axis=-1))
+    mean = np.mean(tops, axis=0)
+    each = zip(scopes, tables, tops, strict=True)
+    return [table + _spread(mean - top, shared, scope) for scope, table, top in each]
+
+
+def _best_along(table: Floats, axis: int) -> tuple[Floats, Ints]:
+    shape, length = table.shape[:axis] + table.shape[axis + 1 :], table.shape[axis]
+    slices = np.ascontiguousarray(table).reshape(math.prod(shape[:axis]), length, -1)
+    best, choice = np.empty(slices.shape[::2]), np.empty(slices.shape[::2], np.int32)
+    best_in_middle(slices, best, choice)
+    return best.reshape(shape), choice.astype(np.min_scalar_type(length)).reshape(shape)

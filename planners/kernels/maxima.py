@@ -1,0 +1,17 @@
+"""The maximum along one axis, which NumPy is slow to find if that axis is short."""
+
+from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.jit import leaf
+
+
+@leaf
+def best_in_middle(table: Floats, best: Floats, choice: Ints) -> None:
+    """From [before, value, after] to the best entries and their values, both [before, after]."""
+    for before in range(len(table)):
+        top, chosen = best[before], choice[before]
+        for value in range(table.shape[1]):
+            row = table[before, value]
+            for after in range(len(row)):
+                better = value == 0 or row[after] > top[after]
+                top[after] = row[after] if better else top[after]
+                chosen[after] = value if better else chosen[after]

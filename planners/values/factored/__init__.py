@@ -1,0 +1,1 @@
+"""Values in factored models, without any joint state: exact by contraction, or sampled."""

@@ -1,0 +1,52 @@
+"""A network's rewards, in the forms that bounds and searches want."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.network import Factor, Network
+
+MOST_ENTRIES = 4096  # of an expected reward: a larger table would fall out of the cache
+
+
+class Interner(dict[tuple[tuple[int, ...], bytes], Floats]):
+    """Gives equal tables as one object."""
+
+    def __call__(self, table: Floats) -> Floats:
+        return self.setdefault((table.shape, table.tobytes()), table)
+
+
+def raised(rewards: Iterable[Factor], margin: float) -> list[Factor]:
+    """See kernels/rounding.py."""
+    return [Factor(parents, table + margin * np.abs(table)) for parents, table in rewards]
+
+
+def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
+    """Rewards with the same expectation, in which new values are summed out where that is cheap.
+
+    Those with equal parents become one.
+    """
+    summed, interned = dict[tuple[int, ...], Floats](), Interner()
+    for parents, table in rewards:
+        summed[parents] = summed[parents] + table if parents in summed else table
+    rank = {network.next_slots[variable]: place for place, variable in enumerate(network.order)}
+    found = []
+    for parents, table in summed.items():
+        while new := [own for own in parents if own in rank]:
+            slot = max(new, key=rank.__getitem__)  # no other parent depends on it
+            causes, chances = network.drawn[slot]
+            every = [*dict.fromkeys((*parents, *causes))]
+            kept = tuple(own for own in every if own != slot)
+            if (
+                len(every) > 32
+                or np.prod([network.sizes[own] for own in kept], dtype=float) > MOST_ENTRIES
+            ):
+                break
+            axes = [[*map(every.index, own)] for own in (parents, (*causes, slot), kept)]
+            operands: Any = table, axes[0], chances, axes[1], axes[2]
+            parents, table = kept, np.einsum(*operands)
+        if np.any(table):
+            found.append(Factor(parents, interned(np.array(table, order="C"))))
+    return found

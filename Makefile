@@ -7,7 +7,7 @@ run: $(VENV)/.installed
 	$(VENV)/bin/decpomdp solve box-pushing --horizon 100
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 LOWEST = $(abspath $(VENV))-lowest

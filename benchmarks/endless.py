@@ -1,12 +1,14 @@
 """Controllers for an infinite horizon.
 
-    python benchmarks/endless.py [values] [families] [paynt] [OPTIONS]
+    python benchmarks/endless.py [values] [families] [paynt] [sarsop] [OPTIONS]
 
 The part paynt needs --paynt, a Python that has the package paynt. The two sides take turns.
+The part sarsop needs --sarsop, the program pomdpsol of github.com/AdaCompNUS/sarsop, and --files.
 """
 
 import argparse
 import math
+import re
 import subprocess
 import tempfile
 import time
@@ -119,11 +121,41 @@ def _theirs(file: Path, options: argparse.Namespace) -> History:
     return [(float(when), float(value)) for _, when, value in lines if float(when) <= limit]
 
 
+def sarsop(options: argparse.Namespace) -> None:
+    """one agent and one thread: each side's value and bound, for the file and for our export"""
+    if not options.sarsop:
+        print("Skipped without --sarsop.")
+        return
+    row = table(
+        "file", "states", "ours", "nodes", "our bound", "SARSOP", "its bound", "on our export"
+    )
+    for file in options.files:
+        model = decpomdp.load(file)
+        found = decpomdp.solve(model, math.inf, time_limit=options.seconds, threads=1)
+        with tempfile.TemporaryDirectory() as folder:
+            model.save(export := Path(folder, "export.pomdp"))
+            theirs, again = (_sarsop(own, folder, options) for own in (file, export))
+        ours = found.value, found.upper_bound
+        lows, highs = zip(ours, theirs, again, strict=True)
+        assert max(lows) <= min(highs) + 1e-4, "one side's value is above another's bound"
+        low, *bounds = (f"{own:.4f}" for own in (*ours, *theirs))
+        nodes, again = found.policy.graphs[0].nodes, f"{again[0]:.4f} to {again[1]:.4f}"
+        row(file.stem, len(model.states), low, nodes, *bounds, again)
+
+
+def _sarsop(file: Path, folder: str, options: argparse.Namespace) -> tuple[float, float]:
+    command = [options.sarsop, file, f"--timeout={options.seconds}", "--precision=0.00001"]
+    command.append(f"--output={folder}/policy")
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    *_, (low, high) = re.findall(r"(?m)^ *[\d.]+ +\d+ +\d+ +(\S+) +(\S+) +\S+ +\d+ +\d+", printed)
+    return float(low), float(high)
+
+
 def _time_to(history: History, goal: float, share: float = CLOSE) -> float:
     return next((when for when, value in history if value >= goal - share * abs(goal)), math.inf)
 
 
-PARTS = {"values": values, "families": families, "paynt": paynt}
+PARTS = {"values": values, "families": families, "paynt": paynt, "sarsop": sarsop}
 
 
 def main() -> None:
@@ -131,11 +163,13 @@ def main() -> None:
     add = parser.add_argument
     add("parts", nargs="*", help="by default all")
     add("--problems", nargs="+", default=PROBLEMS, help="by default seven")
-    add("--seconds", type=seconds, default=30.0, help="for values and paynt (%(default)s)")
+    add("--seconds", type=seconds, default=30.0, help="for each run (%(default)s)")
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES, help="by default all")
     add("--seeds", type=seeds, default="100-101", help="of the families (%(default)s)")
     add("--discounts", nargs="+", type=float, default=[0.9, 0.99], help="likewise (%(default)s)")
     add("--paynt", metavar="PYTHON")
+    add("--sarsop", metavar="PROGRAM")
+    add("--files", nargs="+", type=Path, default=[], help=".pomdp files, for sarsop")
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}, not {unknown.pop()}")

@@ -2,11 +2,7 @@
 
 from common import measured, run_parts, table, warm_up
 
-BEST_KNOWN = {  # of maintenance, by horizon, for k from 1 to 4
-    5: (-4.914, -48.434, -157.305, -466.129),
-    20: (-51.100, -141.254, -307.274, -746.142),
-}
-NEAR = 1e-3  # the share of the best known value within which a run has reached it
+NEAR = 1e-3  # the share of its last value within which a run has reached that
 
 FROM_ARRAYS = """
 import numpy as np
@@ -23,42 +19,31 @@ model = decpomdp.Model.from_arrays(*given, **sizes)
 """
 SOLVE = """
 found = decpomdp.solve(model, {horizon}, time_limit={limit})
-goal = {goal} or found.value
+goal = found.value
 near = [when for when, value in found.history if value >= goal - {near} * abs(goal)]
-print(found.value, found.upper_bound, min(near, default="nan"), found.seconds)
+print(found.value, found.upper_bound, min(near), found.seconds)
 """
 COLUMNS = ("value", "upper bound", "seconds to within 0.1%", "seconds", "peak MB")
 
 
-def solved(making, horizon, limit, goal=None):
-    """The cells of COLUMNS. Without a goal, the time is that to come near the run's own value."""
-    words, peak = measured(
-        making + SOLVE.format(horizon=horizon, limit=limit, goal=goal, near=NEAR)
-    )
+def solved(making, horizon, limit):
+    """The cells of COLUMNS."""
+    words, peak = measured(making + SOLVE.format(horizon=horizon, limit=limit, near=NEAR))
     value, bound, near, seconds = map(float, words)
     return f"{value:.3f}", f"{bound:.2f}", f"{near:.1f}", f"{seconds:.1f}", f"{peak:.0f}"
 
 
-def against_best_known(horizon, limit, rebuilding=""):
-    row = table("k", "best known", *COLUMNS)
-    for k, best in enumerate(BEST_KNOWN[horizon], 1):
-        making = f"model = decpomdp.load('maintenance', k={k})" + rebuilding
-        row(k, f"{best:.3f}", *solved(making, horizon, limit, best))
-
-
-def short():
-    """maintenance at horizon 5, with no time limit"""
-    against_best_known(5, None)
-
-
-def long():
-    """maintenance at horizon 20, with a limit of 30 s"""
-    against_best_known(20, 30)
+def maintenance():
+    """maintenance at horizon 5 with no time limit, and at 20 with one of 30 s"""
+    row = table("k", "horizon", *COLUMNS)
+    for horizon, limit in ((5, None), (20, 30)):
+        for k in range(1, 5):
+            row(k, horizon, *solved(f"model = decpomdp.load('maintenance', k={k})", horizon, limit))
 
 
 def arrays():
-    """the same, for a model that Model.from_arrays has built"""
-    against_best_known(20, 30, FROM_ARRAYS)
+    """k = 2 at horizon 20, for a model that Model.from_arrays has built"""
+    table(*COLUMNS)(*solved("model = decpomdp.load('maintenance')" + FROM_ARRAYS, 20, 30))
 
 
 def chains():
@@ -71,4 +56,4 @@ def chains():
 
 if __name__ == "__main__":
     warm_up()
-    run_parts(short, long, arrays, chains)
+    run_parts(maintenance, arrays, chains)

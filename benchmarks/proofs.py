@@ -1,4 +1,4 @@
-"""How long maa takes to prove an optimum, and how tight the bounds get in a minute."""
+"""How long maa takes to prove an optimum, and how far the classic planners reach."""
 
 from common import run_parts, table, warm_up
 
@@ -15,17 +15,15 @@ PROOFS = {
     "box_pushing": (6,),
 }
 FURTHER = {"tiger": (12,), "grid_small": (7,)}
-BOUNDS = {
-    "tiger": 100,
-    "broadcast": 100,
-    "recycling": 100,
-    "grid_small": 100,
-    "grid_corners": 100,
-    "box_pushing": 100,
-    "mars": 100,
-    "fire_fighting": 100,
-    "maintenance": 20,
-}
+REACH = [  # planner, problem, horizon, options
+    ("dp", "broadcast", 4, {}),
+    ("dp", "tiger", 3, {}),
+    ("pbdp", "tiger", 3, {"exact": True}),
+    ("pbdp", "broadcast", 30, {}),
+    ("jesp", "tiger", 7, {}),
+    ("jesp", "box_pushing", 4, {}),
+    ("baga", "box_pushing", 1000, {}),
+]
 
 
 def prove(cases, limit):
@@ -47,18 +45,15 @@ def further():
     prove(FURTHER, 300)
 
 
-def bounds():
-    """bound with a limit of a minute, beside the value that anytime finds in 10 s"""
-    row = table("problem", "horizon", "MDP", "POMDP", "r up to 2", "in a minute", "value", "gap")
-    for name, horizon in BOUNDS.items():
-        found = decpomdp.bound(name, horizon, time_limit=60)
-        shallow = decpomdp.solve(name, horizon, "baga").upper_bound
-        value = decpomdp.solve(name, horizon, time_limit=10).value
-        figures = (found.parts["mdp"], found.parts["pomdp"], shallow, found.upper_bound, value)
-        gap = (found.upper_bound - value) / abs(value)
-        row(name, horizon, *(f"{figure:.2f}" for figure in figures), f"{gap:.2%}")
+def reach():
+    """the classic planners, with a limit of a minute"""
+    row = table("planner", "problem", "horizon", "value", "optimal", "seconds")
+    for planner, name, horizon, options in REACH:
+        found = decpomdp.solve(name, horizon, planner, time_limit=60, **options)
+        label, proven = ", ".join([planner, *options]), "yes" if found.optimal else ""
+        row(label, name, horizon, f"{found.value:.4f}", proven, f"{found.seconds:.2f}")
 
 
 if __name__ == "__main__":
     warm_up()
-    run_parts(optima, further, bounds)
+    run_parts(optima, further, reach)

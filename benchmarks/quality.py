@@ -1,105 +1,80 @@
-"""The anytime planner against reference values and against imbdp.
+"""The anytime planner against known optima, upper bounds and imbdp.
 
-    python benchmarks/quality.py VALUES.csv MODELS_FOLDER [PART ...]
+    python benchmarks/quality.py [PART ...] [MODELS_FOLDER]
 
-VALUES.csv has the columns problem, horizon, value and status (optimal or attained). The folder
-holds .dpomdp files, at any depth.
+The folder holds .dpomdp files, at any depth, for the part against_imbdp.
 """
 
-import csv
 import statistics
 import sys
 import warnings
+from itertools import groupby
 from pathlib import Path
 
 from common import dense_model, measured, run_parts, table, warm_up
+from optima import OPTIMA
 
 import decpomdp
 from decpomdp.envs.problems.box_maps import LADDER
 
 SEEDS = (0, 1, 2)
+BENCHMARKS = (
+    "tiger",
+    "broadcast",
+    "recycling",
+    "grid_small",
+    "grid_corners",
+    "box_pushing",
+    "mars",
+)
 
 
-def references(horizon=None):
-    rows = csv.DictReader(Path(sys.argv[1]).read_text().splitlines())
-    return [row for row in rows if horizon in (None, int(row["horizon"]))]
+def optima():
+    """three seeds, with up to 30 s each, stopping at the optimum to the digits given"""
+    row = table("problem", "horizons", "runs", "reached", "median seconds", "slowest", "worst miss")
+    for problem, known in groupby(OPTIMA, lambda own: own.problem):
+        horizons, seconds, misses = [], [], []
+        for own in known:
+            model, target = decpomdp.load(problem, **own.parameters), own.value - own.precision
+            for seed in SEEDS:
+                found = decpomdp.solve(model, own.horizon, seed=seed, time_limit=30, target=target)
+                assert found.value <= own.value + own.precision, own
+                if found.value >= target:
+                    seconds.append(found.seconds)
+                else:
+                    misses.append((own.value - found.value) / abs(own.value))
+            horizons.append(own.horizon)
+        span, runs = f"{min(horizons)} to {max(horizons)}", len(seconds) + len(misses)
+        times = (f"{pick(seconds):.2f}" for pick in (statistics.median, max))
+        row(problem, span, runs, len(seconds), *times, f"{max(misses):.4%}" if misses else "")
 
 
-def excess(value, reference):
-    return f"{100 * (value - float(reference)) / abs(float(reference)):+z.3f}%"
-
-
-def minute():
-    """up to 60 s a seed, stopping at the reference to the digits given"""
-    row = table(
-        "problem", "horizon", "reference", "status", "median", "worst seed", "median seconds"
-    )
-    for given in references():
-        model, horizon = decpomdp.load(given["problem"]), int(given["horizon"])
-        digits = len(given["value"].partition(".")[2])
-        target = float(given["value"]) - 0.5 * 10.0 ** -(digits if digits > 2 else 6)
-        if given["status"] != "optimal" or horizon > 100:  # here 0.02% is near enough
-            target -= 1e-4 * abs(target)
-        runs = [
-            decpomdp.solve(model, horizon, seed=seed, time_limit=60, target=target)
-            for seed in SEEDS
-        ]
-        values, seconds = (
-            sorted(run.value for run in runs),
-            statistics.median(run.seconds for run in runs),
-        )
-        worst = excess(values[0], given["value"])
-        row(
-            given["problem"],
-            horizon,
-            given["value"],
-            given["status"],
-            f"{values[1]:.6f}",
-            worst,
-            f"{seconds:.2f}",
-        )
-
-
-def five_seconds():
-    """horizon 100 with a limit of 5 s, against the reference"""
-    row = table("problem", *(f"seed {seed}" for seed in SEEDS), "longest, s")
-    for given in references(100):
-        runs = [decpomdp.solve(given["problem"], 100, seed=seed, time_limit=5) for seed in SEEDS]
-        longest = max(run.seconds for run in runs)
-        row(
-            given["problem"], *(excess(run.value, given["value"]) for run in runs), f"{longest:.2f}"
-        )
+def hundred_steps():
+    """the worst of three seeds in 5 s, beside imbdp and the bounds after a minute"""
+    row = table("problem", "imbdp", "anytime", "upper bound", "gap", "POMDP bound", "MDP bound")
+    for name in BENCHMARKS:
+        value = min(decpomdp.solve(name, 100, seed=seed, time_limit=5).value for seed in SEEDS)
+        found = decpomdp.bound(name, 100, time_limit=60)
+        values = decpomdp.solve(name, 100, "imbdp").value, value, found.upper_bound
+        gap = f"{(found.upper_bound - value) / abs(value):.2%}"
+        plainer = (f"{found.parts[own]:.2f}" for own in ("pomdp", "mdp"))
+        row(name, *(f"{own:.2f}" for own in values), gap, *plainer)
 
 
 def long_horizon():
-    """horizon 10,000 with a limit of 40 s: value a step, against the reference at horizon 100"""
-    row = table("problem", "value a step", "against horizon 100", "seconds", "peak MB")
-    for given in references(100):
-        if given["problem"] in ("tiger", "recycling", "box_pushing", "mars"):
-            code = f"s = decpomdp.solve('{given['problem']}', 10_000, time_limit=40)"
-            words, peak = measured(code + "\nprint(s.value, s.seconds)")
-            value, seconds = map(float, words)
-            row(
-                given["problem"],
-                f"{value / 1e4:.4f}",
-                excess(value / 100, given["value"]),
-                f"{seconds:.0f}",
-                f"{peak:.0f}",
-            )
-
-
-def records():
-    """Mars with more work. Each value repeats with its command"""
-    row = table("horizon", "reference", "value", "seconds", "command")
-    for given in references():
-        if given["problem"] == "mars" and (horizon := int(given["horizon"])) >= 20:
-            found = decpomdp.solve("mars", horizon, effort=8)
-            command = f"`decpomdp solve mars --horizon {horizon} --option effort=8`"
-            row(horizon, given["value"], f"{found.value:.4f}", f"{found.seconds:.0f}", command)
+    """horizon 10,000 with a limit of 20 s"""
+    row = table("problem", "value", "upper bound", "gap", "seconds", "peak MB")
+    for name in ("tiger", "recycling", "box_pushing", "mars"):
+        code = f"s = decpomdp.solve('{name}', 10_000, time_limit=20)"
+        words, peak = measured(code + "\nprint(s.value, s.upper_bound, s.seconds)")
+        value, bound, seconds = map(float, words)
+        gap = f"{(bound - value) / abs(value):.1%}"
+        row(name, f"{value:.1f}", f"{bound:.1f}", gap, f"{seconds:.0f}", f"{peak:.0f}")
 
 
 def models():
-    for file in sorted(Path(sys.argv[2]).rglob("*.dpomdp*")):
+    folders = filter(Path.is_dir, map(Path, sys.argv[1:]))
+    for file in sorted(own for folder in folders for own in folder.rglob("*.dpomdp*")):
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield file.name.partition(".dpomdp")[0], decpomdp.load(file)
@@ -117,18 +92,18 @@ def models():
 
 def against_imbdp():
     """horizon 30, both with a limit of 4 s"""
-    row = table("model", "imbdp", "anytime", "no worse", "seconds")
+    row, gains = table("model", "imbdp", "anytime", "seconds"), []
     for name, model in models():
         decpomdp.solve(model, 1, "baga")  # or the first planner would prepare the tables for both
         ours, theirs = (
             decpomdp.solve(model, 30, planner, time_limit=4) for planner in ("anytime", "imbdp")
         )
-        no_worse = "yes" if ours.value >= theirs.value - 1e-9 else "NO"
-        row(name, f"{theirs.value:.3f}", f"{ours.value:.3f}", no_worse, f"{ours.seconds:.2f}")
+        gains.append(round(ours.value - theirs.value, 6))
+        row(name, f"{theirs.value:.3f}", f"{ours.value:.3f}", f"{ours.seconds:.2f}")
+    better, worse = sum(own > 0 for own in gains), sum(own < 0 for own in gains)
+    print(f"\nOf {len(gains)}, anytime is better on {better} and worse on {worse}.")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 3:
-        sys.exit(__doc__)
     warm_up()
-    run_parts(minute, five_seconds, records, long_horizon, against_imbdp)
+    run_parts(optima, hundred_steps, long_horizon, against_imbdp)

@@ -1,4 +1,5 @@
 import os
+import runpy
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 PUBLIC = Path(os.environ.get("DECPOMDP_MODELS", ROOT.parent / "shared" / "models"))
 SAMPLES = ROOT / "tests" / "samples"
 CASE_FILES = ROOT / "tests" / "cases"
+OPTIMA = runpy.run_path(str(ROOT / "benchmarks" / "optima.py"))["OPTIMA"]
 
 needs_public_files = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public model files are absent; see docs/development.md"
@@ -28,6 +30,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def optimum(problem, horizon, **parameters):
+    """The known one, to its last digit."""
+    (own,) = (own for own in OPTIMA if own[:3] == (problem, parameters, horizon))
+    return pytest.approx(own.value, abs=own.precision)
 
 
 def refused(message):

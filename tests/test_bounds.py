@@ -1,9 +1,8 @@
-import csv
 import itertools
 
 import numpy as np
 import pytest
-from conftest import PUBLIC, built_in
+from conftest import OPTIMA, built_in
 from references import CASES, plain_mdp_value, random_model, solved_case
 
 import decpomdp
@@ -14,7 +13,14 @@ from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import first_mdp_values, plain_bound, prepare
 from decpomdp.planners.values.tables import start_of
 
-VALUES = PUBLIC.parent / "values.csv"
+ATTAINED = {  # by the default planner at horizons 20, 50 and 100, rounded down
+    "tiger": (32.9805, 84.8886, 170.9087),
+    "recycling": (62.6331, 154.9408, 308.7869),
+    "grid_small": (14.9199, 40.4983, 83.2401),
+    "grid_corners": (14.3663, 44.3515, 94.3515),
+    "box_pushing": (475.1339, 1209.8081, 2433.51),
+    "mars": (52.4684, 130.7722, 260.2679),
+}
 
 
 @pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -63,15 +69,16 @@ def test_extrapolation_loses_little():
     assert 90_492 < parts["reveal"] < 92_000
 
 
-@pytest.mark.skipif(
-    not VALUES.exists(), reason="the reference values are absent; see docs/development.md"
-)
-def test_no_bound_is_below_a_reference_value():
-    for row in csv.DictReader(VALUES.read_text().splitlines()):
-        found = decpomdp.bound(built_in(row["problem"]), int(row["horizon"]), effort=0.03)
-        assert found.upper_bound >= float(row["value"]) - 10.0 ** -len(
-            row["value"].partition(".")[2]
-        ), row
+def test_no_bound_is_below_a_known_optimum():
+    for own in OPTIMA:
+        found = decpomdp.bound(built_in(own.problem, **own.parameters), own.horizon, effort=0.03)
+        assert found.upper_bound >= own.value - own.precision, own
+
+
+@pytest.mark.parametrize("name", ATTAINED)
+def test_no_bound_is_below_a_value_that_was_attained(name):
+    for horizon, value in zip((20, 50, 100), ATTAINED[name], strict=True):
+        assert decpomdp.bound(built_in(name), horizon, effort=0.03).upper_bound >= value
 
 
 def plain_epsilon(model, horizon, max_obs):

@@ -98,7 +98,8 @@ def test_every_block_size_gives_the_bits_that_stored_files_know(source, size, bl
     block_size(size)
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = SOURCES[source]()
-    said = [str(warning.message).partition(": ")[2] for warning in caught]
+    messages = [str(warning.message) for warning in caught]
+    said = [message.partition(": ")[2] for message in messages if "MADP" not in message]
     assert [digest(model)[:12], model.fingerprint[:12], *said] == PINNED[source]
     assert all(warning.filename == __file__ for warning in caught)
 

@@ -191,6 +191,18 @@ def test_names_stay_text_in_tables(odd):
     assert "\x1b" not in str(odd)
 
 
+@pytest.mark.parametrize("paper", [False, True])
+def test_latex_says_what_other_scripts_need(paper, tmp_path):
+    first = {}
+    for name in ("Zoë ± 1", "Ζωή 学"):
+        found = decpomdp.compare("tiger", 3, {name: BEST}, planners=[], best_known=False)
+        found.save(tmp_path / "table.tex", paper=paper)
+        first[name] = (tmp_path / "table.tex").read_text("utf-8").splitlines()[0]
+    assert "fontspec" not in first["Zoë ± 1"]
+    assert first["Ζωή 学"].startswith("% Needs XeLaTeX or LuaLaTeX")
+    assert first["Ζωή 学"].endswith(" ".join("Ζωή学"))
+
+
 BEGINNINGS = {"png": b"\x89PNG", "svg": b"<?xml", "pdf": b"%PDF", "md": b"| prob", "tex": b"% a_b"}
 
 

@@ -16,7 +16,7 @@ from decpomdp.envs.models.dpomdp import reader
 
 
 def parse_model(text):
-    return decpomdp.Model(*reader.parse_model(text))
+    return decpomdp.Model(*reader.parse_model([text]))
 
 
 TEXT = (SAMPLES / "corridor.dpomdp").read_text()
@@ -151,6 +151,7 @@ def test_rounded_rows_get_one_warning():
             TEXT.replace("0.1 0.2 0.7", "0.333 0.333 0.333")
             .replace("0.25 0.75", "0.25 0.749", 1)
             .replace("O: go *", "O: go push")
+            .replace(": -1", ": 0")
         )
     assert len(caught) == 1
     assert model.transition_matrix(0)[1, 1] == pytest.approx(1 / 3)

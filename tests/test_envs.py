@@ -267,14 +267,20 @@ def test_a_simulator_with_no_table_makes_every_env(encoding):
 
 def test_one_episode_draws_what_a_batch_draws(model):
     choices = np.random.default_rng(0)
-    states = choices.integers(len(model.states), size=500)
+    if isinstance(model, decpomdp.FactoredModel):
+        states = model.simulator.first_states(500, choices)
+    else:
+        states = choices.integers(len(model.states), size=500)
     actions = [choices.integers(count, size=500) for count in model.spaces.action_counts]
     after, seen, rewards = model.simulator.step(states, actions, np.random.default_rng(1))
     rng = np.random.default_rng(1)
-    assert list(zip(after, zip(*seen, strict=True), rewards, strict=True)) == [
-        model.simulator.step_one(state, tuple(chosen), rng)
-        for state, *chosen in zip(states, *actions, strict=True)
-    ]
+    np.testing.assert_equal(
+        list(zip(after, zip(*seen, strict=True), rewards, strict=True)),
+        [
+            model.simulator.step_one(state, tuple(chosen), rng)
+            for state, *chosen in zip(states, *actions, strict=True)
+        ],
+    )
 
 
 def wrapper(**inner):

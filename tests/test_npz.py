@@ -103,6 +103,13 @@ def test_other_archives_and_cut_files_are_refused(tmp_path):
             decpomdp.load(path)
 
 
+def test_an_array_whose_header_is_no_python_is_refused(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "model.npz", "w") as archive:
+        archive.writestr("header.npy", b"\x93NUMPY\x01\x00\x0a\x00{'descr':\n")
+    with refused("damaged model file"):
+        decpomdp.load(path)
+
+
 @given(strategies.data())
 def test_no_index_out_of_range_reaches_a_kernel(tmp_path, data):
     arrays = dict(np.load(SAMPLE))

@@ -2,13 +2,17 @@ import os
 import subprocess
 import sys
 import tomllib
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
-from conftest import ROOT
+from conftest import CASE_FILES, ROOT
 
 import decpomdp
+from decpomdp.core import processes
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.problems import PROBLEMS
+from decpomdp.evaluation.experiments.sweeps import workers
 from decpomdp.planners.solving import PLANNERS
 
 
@@ -22,6 +26,26 @@ def test_making_an_env_imports_nothing_heavy():
     code = "import sys, decpomdp; decpomdp.parallel_env('mars').reset(); "
     code += "print({'numba', 'matplotlib', 'scipy'} & set(sys.modules))"
     assert python(code) == "set()"
+
+
+def test_output_survives_a_console_without_the_names_letters(tmp_path):
+    text = (CASE_FILES / "pump.pomdp").read_text().replace("renew", "更新")
+    (tmp_path / "pump.pomdp").write_text(text, "utf-8")
+    code = "from decpomdp.cli import main; main(['info', 'pump.pomdp'])"
+    printed = python(code, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert r"\u66f4\u65b0" in printed
+
+
+@pytest.mark.parametrize(("platform", "most"), [("win32", 61), ("linux", 100)])
+def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, monkeypatch):
+    def wait(pipes):
+        raise InterruptedError(len(pipes))
+
+    monkeypatch.setattr(processes, "sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr(workers, "_start", lambda _: Mock())
+    monkeypatch.setattr(workers, "wait", wait)
+    with pytest.raises(InterruptedError, match=f"^{most}$"):
+        next(workers.locally([None] * 200, 100))
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from conftest import built_in, refused
+from conftest import built_in, optimum, refused
 from references import (
     CASES,
     all_trees,
@@ -156,22 +156,22 @@ def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "horizon", "value"),
+    ("name", "horizon"),
     [
-        ("tiger", 6, 10.381625),
-        ("tiger", 9, 15.572438),
-        ("broadcast", 25, 22.881523),
-        ("recycling", 10, 31.863889),
-        ("grid_small", 4, 2.241577),
-        ("fire_fighting", 4, -6.578834),
-        ("mars", 6, 18.623165),
-        ("mars", 8, 22.478798),
-        ("box_pushing", 3, 66.081),
+        ("tiger", 6),
+        ("tiger", 9),
+        ("broadcast", 25),
+        ("recycling", 10),
+        ("grid_small", 4),
+        ("fire_fighting", 4),
+        ("mars", 6),
+        ("mars", 8),
+        ("box_pushing", 3),
     ],
 )
-def test_maa_proves_published_optima(name, horizon, value):
+def test_maa_proves_known_optima(name, horizon):
     solution = decpomdp.solve(built_in(name), horizon, "maa")
-    assert (solution.optimal, solution.value) == (True, pytest.approx(value, abs=1e-6))
+    assert (solution.optimal, solution.value) == (True, optimum(name, horizon))
 
 
 def test_table_1():

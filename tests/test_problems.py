@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from conftest import PUBLIC, built_in, needs_public_files, refused
+from conftest import PUBLIC, built_in, needs_public_files, optimum, refused
 from references import assert_same_tables
 
 import decpomdp
@@ -38,7 +38,10 @@ def test_every_probability_and_reward_parameter_matters(name):
     """A problem that has none is tried on its counts."""
     defaults = keyword_defaults(PROBLEMS[name])
     changes = {key: value / 2 for key, value in defaults.items() if isinstance(value, float)}
-    changes = changes or {key: "A" if key == "game" else own - 1 for key, own in defaults.items()}
+    changes = changes or {  # down and up in turn, as a grid of 1 by 2 is one of 2 by 1
+        key: "A" if key == "game" else own - (-1) ** place
+        for place, (key, own) in enumerate(defaults.items())
+    }
     fingerprints = {
         decpomdp.load(name, **{key: value}).fingerprint for key, value in changes.items()
     }
@@ -46,19 +49,18 @@ def test_every_probability_and_reward_parameter_matters(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "agents", "horizon", "optimum"),
+    ("name", "agents", "horizon"),
     [
-        ("fire_fighting_graph", 2, 2, -4.394252),
-        ("fire_fighting_graph", 2, 4, -6.626555),
-        ("fire_fighting_graph", 3, 3, -6.654551),
-        ("aloha", 2, 5, -6.34944),
-        ("aloha", 3, 5, -7.08192),
+        ("fire_fighting_graph", 2, 2),
+        ("fire_fighting_graph", 2, 4),
+        ("fire_fighting_graph", 3, 3),
+        ("aloha", 2, 5),
+        ("aloha", 3, 5),
     ],
 )
-def test_lines_of_agents_have_the_optima_that_madp_lists(name, agents, horizon, optimum):
+def test_lines_of_agents_have_the_optima_that_madp_lists(name, agents, horizon):
     solution = decpomdp.solve(built_in(name, agents=agents), horizon, "maa")
-    assert solution.optimal
-    assert solution.value == pytest.approx(optimum, abs=1e-6)
+    assert (solution.optimal, solution.value) == (True, optimum(name, horizon, agents=agents))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models import npz
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
 from decpomdp.envs.models.conditions import Conditions, Masks, masks_of
+from decpomdp.envs.models.dpomdp.foreign import name_of
 from decpomdp.envs.models.dpomdp.writer import check_holds, model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position, split
@@ -275,15 +276,15 @@ class Model(Immutable):
         return self._matrices.by_joint_index(matrix)
 
     def save(self, path: FilePath) -> None:
-        """Write an .npz file, which holds any model. Under any other name write a .dpomdp file,
-        compressed if the name ends in .gz."""
+        """Write an .npz file, which holds any model, or a .pomdp file of a model with one agent.
+        Anything else is written as a .dpomdp file. Text is compressed if the name ends in .gz."""
         if os.fspath(path).lower().endswith(".npz"):
             npz.write(path, npz.Stored._make(getattr(self, name) for name in npz.Stored._fields))
             return
         check_holds(self.names, self.conditions, explored=self.horizon is not None)
-        lines = model_lines(
-            Matrices(self.names, self.table, self.conditions), self.start, self.discount
-        )
+        pomdp = len(self.agents) == 1 and name_of(path).endswith(".pomdp")
+        matrices = Matrices(self.names, self.table, self.conditions)
+        lines = model_lines(matrices, self.start, self.discount, pomdp)
         write_file(path, (line + "\n" for line in lines))
 
     def __getstate__(self) -> dict[str, Any]:

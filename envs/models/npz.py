@@ -4,7 +4,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +12,8 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.arrays import Flags, Floats
 from decpomdp.core.errors import DecPomdpError, flag, unknown
-from decpomdp.core.files import FilePath, parse_json, write_file
+from decpomdp.core.files import FilePath, write_file
+from decpomdp.core.reading import parse_json
 from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
@@ -25,7 +25,6 @@ from decpomdp.envs.models.values import from_json, to_json
 FORMAT, VERSION = "decpomdp-model", 1
 MOST_BYTES = 32 * limits.ENTRIES + limits.FILE_BYTES  # unpacked: the largest table, and the rest
 COLUMN_TYPES = (np.int64, np.int32, np.int32, np.float64, np.float64)
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, MemoryError)
 
 Arrays = Mapping[str, np.ndarray]
 T = TypeVar("T")
@@ -103,7 +102,7 @@ def _unpacked(path: FilePath) -> Arrays:
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
-    except (*DAMAGE, OSError, ValueError) as error:
+    except Exception as error:  # zipfile and NumPy's header parser raise a dozen kinds
         raise DecPomdpError(f"{path}: damaged model file: {error}") from None
 
 

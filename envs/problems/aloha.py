@@ -1,10 +1,6 @@
 """Aloha (Oliehoek, Whiteson and Spaan, 2013).
 
-The `agents` are islands in a line, each with a backlog of up to two packets, at first none. A send
-succeeds, and takes a packet off, if no neighbour sends; one from an empty queue still jams. Then a
-packet arrives with probability 0.6, except after a successful send from an empty queue. The team
-pays 1 for each packet that is left. An island hears whether none, one or more of itself and its
-neighbours sent, rightly with probability 0.9.
+Its rules are in docs/problems.md#aloha.
 """
 
 from functools import partial

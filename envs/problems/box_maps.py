@@ -4,7 +4,7 @@ import os
 from typing import NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, unknown
-from decpomdp.core.files import read_text
+from decpomdp.core.reading import read_text
 from decpomdp.envs.problems.grid import Cell, Cells
 
 FACINGS = {"^": "N", ">": "E", "v": "S", "<": "W"}

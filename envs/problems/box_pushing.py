@@ -1,14 +1,6 @@
 """Cooperative box pushing (Seuken and Zilberstein, 2007), as its public file has it.
 
-Two agents stand in a row of four cells and cannot pass each other. North of the outer cells are
-small boxes; north of the inner two is a large one, which needs both agents. One push takes a box to
-the goal, and one step later everything is back at the start. An action succeeds with probability
-`success`, and an agent sees what is in front of it. Reward follows the attempt, not its success:
-each agent pays `step_cost`, and `bump_cost` for a move that is blocked or aims at the same cell as
-the other's; a push earns `small_reward` or `large_reward`.
-
-One row of the file departs from these rules, and is kept so that values compare with published
-ones: from s2E4W, when both move and only the first succeeds, the second ends up facing south.
+Its rules are in docs/problems.md#box_pushing.
 """
 
 import itertools

@@ -1,11 +1,6 @@
 """Box pushing on any map, after the text of Seuken and Zilberstein (2007).
 
-Actions and observations are those of box_pushing, but boxes really move and reward follows what
-happens. An action succeeds with probability `success`. A move is blocked by a wall, by a box that
-will not move and by a cell that held an agent when the step began, and moves that claim one cell
-all fail. Each agent pays `step_cost`, and `bump_cost` when blocked. A box moves only into free
-cells; a large one only when both of its halves are pushed the same way in one step. A box that
-reaches a goal cell pays `small_reward` or `large_reward`, and the next state is the start.
+Its rules are in docs/problems.md#box_pushing_grid.
 """
 
 from collections import Counter

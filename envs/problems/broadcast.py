@@ -1,13 +1,6 @@
 """The multi-access broadcast channel (Hansen, Bernstein and Zilberstein, 2004).
 
-Each agent has a buffer for one message, full at the start. A message that is sent alone earns
-`reward`; two or more sends collide. Then an empty buffer fills, with probability `first_arrival`
-for the first agent and `other_arrival` for the rest. Each agent hears whether there was a
-collision, rightly with probability `accuracy`.
-
-With `rules="file"`, as in the public file, any two sends collide and every sender's buffer empties.
-With `rules="paper"`, which gives the figures of Seuken and Zilberstein (2007), a send from an empty
-buffer does nothing and colliding messages stay in their buffers.
+Its rules are in docs/problems.md#broadcast.
 """
 
 import itertools

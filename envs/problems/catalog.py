@@ -23,7 +23,8 @@ NPZ_READERS: dict[str, npz.Reader[Model]] = {
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
-    """A built-in problem with the given parameters, or the model in a .dpomdp or .npz file.
+    """A built-in problem with the given parameters, or the model in a .dpomdp, .pomdp or .npz
+    file.
 
     `discount` replaces the model's own.
     """

@@ -1,19 +1,6 @@
 """Fire fighting (Oliehoek, Spaan and Vlassis, 2008).
 
-A row of `houses` burns, each at one of `levels` fire levels, at random to begin with. Each step
-every agent goes to a house. Two or more put its fire out. One lowers it a level: for certain, or
-with probability `fight` if a neighbour burns. With nobody there it rises a level with probability
-`spread` if a neighbour burns, and otherwise with probability `growth` if it burns itself. An agent
-sees flames at its house with probability 0.2, 0.5 or 0.8, at level 0, 1 or above. The team pays
-`burn_cost` for each level that is left.
-
-The public files, for two agents, also keep in the state where the agents stand, though nothing
-depends on it. Larger teams leave that out, as it would multiply the states many times.
-
-Each public file departs from these rules, and that is kept for its size and its probabilities
-unless `as_file` is false. The one with three houses rounds transitions to two decimals. In the one
-with four, the second agent fights where it goes but then stands, and looks, one house further on;
-past the last house it sees no fire.
+Its rules are in docs/problems.md#fire_fighting.
 """
 
 import itertools

@@ -1,8 +1,6 @@
 """Fire fighting on a line (Oliehoek, Spaan, Whiteson and Vlassis, 2008).
 
-The `agents` stand between houses, one more than they are, and each goes to the house on its left or
-on its right. Fires start, spread, are seen and are paid for as in `fire_fighting`, with its default
-parameters.
+Its rules are in docs/problems.md#fire_fighting_graph.
 """
 
 from functools import cache

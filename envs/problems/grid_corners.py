@@ -1,9 +1,6 @@
 """Meeting in the corners of a 3 x 3 grid (Amato, Dibangoye and Zilberstein, 2009).
 
-Two agents start at the top right and the bottom left. They earn `reward` for each step that begins
-with both in the top left corner, or both in the bottom right one. A move succeeds with probability
-`success`; otherwise the agent makes one of the other moves or stays. Staying never fails. Each
-agent sees its own cell.
+Its rules are in docs/problems.md#grid_corners.
 """
 
 from decpomdp.envs.models.model import Model

@@ -1,8 +1,6 @@
 """Meeting in a 2 x 2 grid (Bernstein, Hansen and Zilberstein, 2005), with two observations.
 
-Two agents start in opposite corners and earn `reward` for each step that ends with both in one
-cell. A move succeeds with probability `success`; otherwise the agent makes one of the other moves
-or stays. Staying never fails. An agent sees only whether it is in the left or the right column.
+Its rules are in docs/problems.md#grid_small.
 """
 
 from decpomdp.envs.models.model import Model

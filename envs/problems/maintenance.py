@@ -1,10 +1,6 @@
 """k-out-of-4 maintenance (Bhustali, Morato, Papakonstantinou and Andriotis, 2026).
 
-Each of four agents tends a component, which is good, worn or failed, and starts good with
-probability 0.6 or else worn. In a step it may wear by one level. Replacing it first makes it good,
-though not always. Inspecting gives a noisy view of it after the step, and the other actions show a
-condition at random. A step costs its actions, 4 if anyone acts, and 750 if fewer than `k`
-components work as it begins. The discount is 0.8.
+Its rules are in docs/problems.md#maintenance.
 """
 
 from typing import Any, NamedTuple

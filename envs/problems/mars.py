@@ -1,14 +1,6 @@
 """Mars rovers (Amato and Zilberstein, 2009).
 
-Two rovers explore four sites in a 2 x 2 grid. A move costs `move_cost` and succeeds with
-probability `success`. Any work finishes a site, and work at a finished one costs `waste_cost`.
-Sampling alone earns `sample_reward` and drilling alone loses `ruin_cost`. Two rovers who drill one
-of the two sites on the diagonal together earn `drill_reward`. Two who sample one site earn the
-reward once, less `waste_cost` on the diagonal; other joint work earns nothing. A rover sees its
-site and whether that is finished. Finishing the last site puts everything back at the start.
-
-The public file departs from these rules when the rovers work at different sites, and that is kept:
-both are paid as if they did the first rover's job, and drilling two fresh sites costs nothing.
+Its rules are in docs/problems.md#mars.
 """
 
 import itertools

@@ -1,13 +1,6 @@
 """Recycling robots (Amato, Bernstein and Zilberstein, 2007).
 
-Two robots each see their own battery, high or low. A robot can recharge, fetch a small can for
-`small_reward`, or go for the large can, which pays `large_reward` if both do. Work drains a high
-battery to low with probability `small_drain` or `large_drain`, and runs a low one flat with
-probability `small_flat` or `large_flat`. A flat robot is rescued and recharged for `rescue_cost`,
-and that step's cans are lost. As in the public file, a step pays its expected reward.
-
-The file's action names depart from its tables, and are kept: `searchbig` recharges, and
-`waitandrecharge` goes for the large can.
+Its rules are in docs/problems.md#recycling.
 """
 
 import itertools

@@ -1,10 +1,6 @@
 """A grid of sensors (after Nair, Varakantham, Tambe and Yokoo, 2005).
 
-Sensors stand in `rows` and `columns`, with an area between each two neighbours. A target enters an
-empty area with probability 0.05 and stays with probability 0.8, whatever the sensors do, and one
-area in five holds one at first. A sensor is off, or pays 1 to scan one of its areas. If both of an
-area's sensors scan it while it holds a target, the team earns 10. After the step, a scan reports a
-target with probability 0.9 if the area holds one, and 0.1 if not.
+Its rules are in docs/problems.md#sensor_grid.
 """
 
 from functools import partial

@@ -1,8 +1,6 @@
 """The switch riddle (Foerster and others, 2016).
 
-Each day one of the `agents`, drawn at random, is in a room with a light, which at first is off. It
-may turn the light on or off, or tell the warden that all have been in the room. That ends the
-episode, for 1 if it is true and -1 if not. The paper's horizon is 4 n - 6 days for n agents.
+Its rules are in docs/problems.md#small-games.
 """
 
 from collections.abc import Iterator

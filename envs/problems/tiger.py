@@ -1,10 +1,6 @@
 """The decentralised tiger (Nair, Tambe, Yokoo, Pynadath and Marsella, 2003).
 
-A tiger waits behind one of two doors and a treasure behind the other. While everyone listens, each
-agent hears the tiger's side, rightly with probability `accuracy`. Each listener costs
-`listen_cost`. If anyone opens the tiger's door, the team loses `tiger_cost` divided by the number
-who do; otherwise each opener earns `treasure`. Any opening hides the tiger anew and makes all
-observations noise.
+Its rules are in docs/problems.md#tiger.
 """
 
 from collections.abc import Iterator

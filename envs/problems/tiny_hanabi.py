@@ -1,7 +1,6 @@
 """The Tiny Hanabi suite (Sokota and others, 2021), with a `game` from A to F.
 
-Each agent is dealt a card that only it sees. The first acts, the second sees that and acts, and the
-payoff depends on both cards and both actions. So the first action both earns and tells.
+Its rules are in docs/problems.md#small-games.
 """
 
 from collections.abc import Iterator

@@ -1,8 +1,6 @@
 """Trade Comm (Sokota and others, 2021), as in OpenSpiel.
 
-Each agent is dealt one of so many `items`, which only it sees. In turn, each says one of as many
-words, which both hear. Then in turn each asks in private to give one item for another. The team
-earns 1 if both offer what they have for what the other has. The words mean nothing beforehand.
+Its rules are in docs/problems.md#small-games.
 """
 
 from collections.abc import Iterator

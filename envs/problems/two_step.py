@@ -1,6 +1,6 @@
 """The two-step game of QMIX (Rashid and others, 2018).
 
-The first agent's first action picks one of two matrix games, which both agents then see and play.
+Its rules are in docs/problems.md#small-games.
 """
 
 from collections.abc import Iterator

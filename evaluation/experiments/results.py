@@ -3,14 +3,16 @@
 import csv
 import io
 import math
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
-from decpomdp.core.files import FilePath, read_text
+from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
+from decpomdp.core.reading import read_text
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.teams import Checkpoints
@@ -58,7 +60,7 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
             if (name, discount) not in models:
                 beside = path.parent / name
                 models[name, discount] = load(
-                    beside if beside.is_file() else name, discount=discount
+                    beside if os.path.isfile(beside) else name, discount=discount
                 )
             model = models[name, discount]
             check_any_horizon(horizon, model.horizon, model.discount)

@@ -11,7 +11,8 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError, unknown
-from decpomdp.core.files import FilePath, read_text
+from decpomdp.core.files import FilePath
+from decpomdp.core.reading import read_text
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule, Trained

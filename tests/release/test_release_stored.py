@@ -94,7 +94,7 @@ def test_an_exported_model_is_read(file, name):
 def test_rounded_rows_get_one_warning():
     with pytest.warns(UserWarning) as caught:
         decpomdp.load(STORED / "models" / "rounded.dpomdp")
-    assert len(caught) == 1
+    assert len([warning for warning in caught if "MADP" not in str(warning.message)]) == 1
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about rounded rows, or cells that are older

@@ -1,1 +1,1 @@
-"""The .dpomdp text format of the MADP toolbox."""
+"""Model files in text: .dpomdp of the MADP toolbox, and Cassandra's .pomdp, from which it grew."""

@@ -3,16 +3,24 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
-from decpomdp.envs.models.dpomdp.syntax import LineError, Statement, is_count, number, words
+from decpomdp.envs.models.dpomdp.syntax import (
+    COMMENT,
+    LineError,
+    Statement,
+    is_count,
+    number,
+    words,
+)
 from decpomdp.envs.models.names import Names, labels, numbered_agents
 
-REQUIRED = ("agents", "states", "actions", "observations")
+REQUIRED = ("states", "actions", "observations")
 _DECIMAL = re.compile(r"-*(\d+\.?\d*|\.\d+)")
 
 
@@ -28,9 +36,25 @@ class Lookup(dict[str, int]):
             raise unknown(self.kind, word, self)
         return whole_number(f"the index of the {self.kind}", int(word), 0, len(self) - 1)
 
+    def knows(self, word: str) -> bool:
+        return word in self or (is_count(word) and int(word) < len(self))
 
-def read_header(statements: list[Statement]) -> tuple[Names, Floats, float, float]:
-    """The names, the start, the discount, and the rewards' sign: -1 where they are costs."""
+
+class Header(NamedTuple):
+    names: Names
+    start: Floats
+    has_start: bool
+    discount: float
+    sign: float  # of the rewards: -1 where they are costs
+
+
+def is_complete(statements: list[Statement], stream: bool) -> bool:
+    """Whether they name all that the tables speak of."""
+    return {*REQUIRED, *["agents"] * (not stream)} <= {own.keyword for own in statements}
+
+
+def read_header(statements: list[Statement], stream: bool) -> Header:
+    """A stream of tokens is a .pomdp file, which has one agent."""
     sections: dict[str, Statement] = {}
     for statement in statements:
         name = statement.keyword.split()[0]
@@ -43,13 +67,15 @@ def read_header(statements: list[Statement]) -> tuple[Names, Floats, float, floa
     if missing := [f"'{name}:'" for name in REQUIRED if name not in sections]:
         raise DecPomdpError(f"missing section: {', '.join(missing)}")
 
-    with _reading(sections["agents"]) as data:
-        team = _declared("agents", data, limits.AGENTS)
-        agents = numbered_agents(len(team)) if isinstance(team, range) else team
+    agents: Sequence[object] = numbered_agents(1)
+    if "agents" in sections:
+        with _reading(sections["agents"]) as data:
+            team = _declared("agents", data, limits.AGENTS)
+            agents = numbered_agents(len(team)) if isinstance(team, range) else team
     with _reading(sections["states"]) as data:
         states = _declared("states", data, limits.STATES)
-    actions = _by_agent(sections["actions"], len(agents))
-    observations = _by_agent(sections["observations"], len(agents))
+    actions = _by_agent(sections["actions"], len(agents), stream)
+    observations = _by_agent(sections["observations"], len(agents), stream)
     limits.check_shape(len(states), [*map(len, actions)], [*map(len, observations)])
     names = Names.checked(states, actions, observations, agents)
 
@@ -66,7 +92,7 @@ def read_header(statements: list[Statement]) -> tuple[Names, Floats, float, floa
             if kind not in ("reward", "cost"):
                 raise unknown("kind of values", " ".join(data), ["reward", "cost"])
             sign = -1.0 if kind == "cost" else 1.0
-    return names, start, discount, sign
+    return Header(names, start, "start" in sections, discount, sign)
 
 
 @contextlib.contextmanager
@@ -88,9 +114,15 @@ def _declared(what: str, data: list[str], limit: int) -> Sequence[object]:
     return range(int(data[0])) if counted else labels(what, data)
 
 
-def _by_agent(statement: Statement, agents: int) -> list[Sequence[object]]:
-    what = statement.keyword
-    lines = [words(text) for text in (*statement.fields, *statement.below) if text.strip()]
+def _by_agent(statement: Statement, agents: int, stream: bool) -> list[Sequence[object]]:
+    what, text = statement.keyword, "\n".join([*statement.fields, *statement.below, ""])
+
+    def lists(joint: str) -> list[list[str]]:
+        return [*filter(None, map(words, text.replace(f"{COMMENT}\n", joint).split("\n")))]
+
+    lines = [statement.data()] if stream else lists("\n")
+    if len(lines) > agents == len(lists(" ")):  # for MADP, a line goes on after a comment
+        lines = lists(" ")
     with _reading(statement):
         if len(lines) != agents:
             raise DecPomdpError(

@@ -33,7 +33,7 @@ class Patterns:
         self.cells.append(cell)
         self.values.append(value)
 
-    def set_many(self, mask: int, cells: Ints, values: Floats) -> None:
+    def set_many(self, mask: int | Ints, cells: Ints, values: Floats) -> None:
         limits.check_entries(len(self.cells) + len(cells))
         self.masks.frombytes(np.full(len(cells), mask, dtype=np.int64).tobytes())
         self.cells.frombytes(cells.astype(np.int64).tobytes())
@@ -55,24 +55,34 @@ class Patterns:
             found.append(cells)
         cells = np.concatenate(found)
         found.clear()
-        cells.sort()
-        cells = cells[run_starts(cells)]
+        cells = _distinct(cells)
         for block in slices(len(cells)):
-            values = self.look_up(cells[block])
+            values = self.values_of(self.covering(cells[block])[0])
             yield cells[block][values != 0], values[values != 0]
 
-    def look_up(self, cells: Ints) -> Floats:
-        """The final value of each cell: 0 where no pattern covers it. Set no pattern after this."""
-        latest = np.full(len(cells), -1)
+    def covering(self, cells: Ints, both: bool = False) -> tuple[Ints, Ints]:
+        """Each cell's latest pattern, and with `both` the one before; -1 where there is none.
+
+        Set no pattern after this.
+        """
+        latest = before = np.full(len(cells), -1)
         for mask, patterns, own_cells in self._by_mask:
             keys = cells
             for size, stride in self._wild(mask):
                 keys = keys - cells // stride % size * stride
-            match = np.searchsorted(own_cells, keys, side="right") - 1
-            latest = np.maximum(latest, np.where(own_cells[match] == keys, patterns[match], -1))
-        values = np.zeros(len(cells))
-        values[latest >= 0] = np.asarray(self.values)[latest[latest >= 0]]
-        return values
+            after = np.searchsorted(own_cells, keys, side="right")
+            for match in (after - 1, after - 2)[: 1 + both]:
+                found = (match >= 0) & (own_cells.take(match, mode="clip") == keys)
+                number = np.where(found, patterns.take(match, mode="clip"), -1)
+                before = np.maximum(before, np.minimum(latest, number)) if both else before
+                latest = np.maximum(latest, number)
+        return latest, before
+
+    def values_of(self, patterns: Ints) -> Floats:
+        """0 for none."""
+        if not self.values:
+            return np.zeros(len(patterns))
+        return np.where(patterns >= 0, np.asarray(self.values)[patterns], 0.0)
 
     @cached_property
     def _by_mask(self) -> list[tuple[int, Ints, Ints]]:
@@ -91,4 +101,10 @@ class Patterns:
     def _nonzero_patterns(self) -> list[tuple[int, Ints]]:
         nonzero = np.asarray(self.values) != 0
         masks, cells = np.asarray(self.masks)[nonzero], np.asarray(self.cells)[nonzero]
-        return [(mask, np.unique(cells[masks == mask])) for mask in np.unique(masks).tolist()]
+        return [(mask, _distinct(cells[masks == mask])) for mask in np.unique(masks).tolist()]
+
+
+def _distinct(cells: Ints) -> Ints:
+    """Sorts them in place. For millions of cells, np.unique takes many times as long."""
+    cells.sort()
+    return cells[run_starts(cells)]

@@ -1,167 +1,121 @@
-"""Reading a .dpomdp file: its T:, O: and R: statements, and the model that they add up to."""
+"""Reading a .dpomdp or .pomdp file, in one pass and without holding its text."""
 
-import math
-from collections.abc import Sequence
-from functools import cache
-
-import numpy as np
+import re
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats, Ints
-from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.core.files import FilePath, read_text
-from decpomdp.envs.models.dpomdp.header import Lookup, read_header
+from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.files import FilePath
+from decpomdp.core.reading import UnreadableError, text_blocks
+from decpomdp.envs.models.dpomdp.cutting import Stretch, pieces
+from decpomdp.envs.models.dpomdp.entering import Tables
+from decpomdp.envs.models.dpomdp.foreign import name_of, refuse_foreign
+from decpomdp.envs.models.dpomdp.header import Header, is_complete, read_header
 from decpomdp.envs.models.dpomdp.patterns import Patterns
-from decpomdp.envs.models.dpomdp.syntax import (
-    TABLES,
-    LineError,
-    Statement,
-    is_count,
-    number,
-    statements,
-    words,
-)
+from decpomdp.envs.models.dpomdp.rewards import Rewards
+from decpomdp.envs.models.dpomdp.syntax import TABLES, LineError, Statement
 from decpomdp.envs.models.joining import Entries, joined
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
-from decpomdp.envs.models.validation import ROUNDING, Validator
+from decpomdp.envs.models.validation import Validator
 
 Parts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
+_AGENTS = re.compile(r"""(?m)^[^\S\n]*["']?agents["']?[^\S\n]*:""")
+
 
 def read_model(path: FilePath) -> Parts:
-    text = read_text(path)
+    blocks = text_blocks(path)
+    first = "".join(islice(blocks, 2))  # the last line may be a block of its own
+    refuse_foreign(path, first)
     try:
-        return parse_model(text)
+        return parse_model(chain([first], blocks), name_of(path))
+    except UnreadableError:
+        raise
     except DecPomdpError as error:
         mark = "," if isinstance(error, LineError) else ":"
         raise DecPomdpError(f"{path}{mark} {error}") from None
 
 
-def parse_model(text: str) -> Parts:
-    # Two passes, since header sections may stand anywhere and the tables need all of them.
-    header = [found for found in statements(text) if found.keyword not in TABLES]
-    names, start, discount, sign = read_header(header)
-    tables = read_tables(names, text)
+def parse_model(blocks: Iterable[str], name: str = "") -> Parts:
+    """From blocks of whole lines. Only the file's name can tell a game from a team problem."""
+    blocks, stream = _with_format(iter(blocks))
+    try:
+        header, patterns, early = _read(pieces(blocks, stream), stream, name.endswith("posg"))
+    except LineError as error:
+        if stream and not name.endswith(".pomdp"):
+            error.args = (f"{error}. With no 'agents:' line, this is read as a .pomdp file",)
+        raise
+    if name.endswith(".zsposg") and any(patterns["R"].values):
+        raise DecPomdpError(
+            "this is a zero-sum game, in which one agent wins what the other loses. It has no team "
+            "reward, which a Dec-POMDP needs"
+        )
     for keyword in "TO":
-        size = tables[keyword].expanded_size()
+        size = patterns[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
-    states, validator = len(names.states), Validator(names, start)
-    rows, width = names.joint_actions * states, names.joint_observations
-    transitions = Entries.of(tables.pop("T").nonzero(), rows, states)
-    observations = Entries.of(tables.pop("O").nonzero(), rows, width)
-
-    def reward(row: Ints, next_state: Ints, observation: Ints) -> Floats:
-        return sign * tables["R"].look_up((row * states + next_state) * width + observation)
-
-    return names, validator.start, joined(validator, transitions, observations, reward), discount
-
-
-class _Field:
-    """What may stand between two colons: a state, a joint action or a joint observation."""
-
-    def __init__(self, kind: str, parts: Sequence[Lookup]) -> None:
-        self.kind, self.parts = kind, parts
-        self.shape = [len(part) for part in parts]
-        self.size, self.axes = math.prod(self.shape), len(parts)
-        self.read = cache(self._read)  # large files repeat the same few texts
-
-    def _read(self, text: str) -> tuple[int, int]:
-        """The mask of wild axes and the index."""
-        found = words(text)
-        if found == ["*"]:
-            return 2**self.axes - 1, 0
-        if len(found) == 1 < self.axes and is_count(found[0]):
-            return 0, whole_number(f"the index of the {self.kind}", int(found[0]), 0, self.size - 1)
-        if len(found) != self.axes:
-            raise DecPomdpError(f"{' '.join(found)!r:.80} stands where a {self.kind} belongs")
-        mask = index = 0
-        for word, part in zip(found, self.parts, strict=True):
-            mask = 2 * mask + (word == "*")
-            index = index * len(part) + (0 if word == "*" else part[word])
-        return mask, index
+    names, validator = header.names, Validator(header.names, header.start)
+    rows = names.joint_actions * len(names.states)
+    transitions = Entries.of(patterns.pop("T").nonzero(), rows, len(names.states))
+    observations = Entries.of(patterns.pop("O").nonzero(), rows, names.joint_observations)
+    rewards = Rewards(patterns["R"], header, like_madp=not stream)
+    table = joined(validator, transitions, observations, rewards)
+    if difference := rewards.difference_with(early):
+        warnings.warn(difference, stacklevel=4)  # the line that called load
+    return names, validator.start, table, header.discount
 
 
-def read_tables(names: Names, text: str) -> dict[str, Patterns]:
-    state = _Field("state", [Lookup("state", names.states)])
-    action = _Field("joint action", [Lookup("action", own) for own in names.actions])
-    seen = _Field("joint observation", [Lookup("observation", own) for own in names.observations])
-    layouts = {
-        "T": [action, state, state],
-        "O": [action, state, seen],
-        "R": [action, state, state, seen],
-    }
-    tables = {
-        keyword: Patterns([size for field in layout for size in field.shape])
-        for keyword, layout in layouts.items()
-    }
-    for statement in statements(text):
-        if statement.keyword not in TABLES:
+def _with_format(blocks: Iterator[str]) -> tuple[Iterator[str], bool]:
+    """The same blocks, and whether they are a .pomdp file, which has no 'agents:' line."""
+    held, stream = deque[str](), True
+    while stream and (block := next(blocks, None)) is not None:
+        held.append(block)
+        stream = "agents" not in (lower := block.lower()) or not _AGENTS.search(lower)
+    return chain((held.popleft() for _ in range(len(held))), blocks), stream
+
+
+def _read(
+    found: Iterable[Statement | Stretch], stream: bool, game: bool
+) -> tuple[Header, dict[str, Patterns], int]:
+    """Also how many rewards come before the first transition.
+
+    Header sections may stand anywhere, so a table's statements wait until they have what they need.
+    """
+    sections, waiting = list[Statement](), list[Statement | Stretch]()
+    tables, known, early = None, 0, 0
+
+    def enter(tables: Tables, piece: Statement | Stretch) -> None:
+        nonlocal early
+        tables.enter(piece)
+        if not tables.patterns["T"].values:
+            early = len(tables.patterns["R"].values)
+
+    for piece in found:
+        if isinstance(piece, Statement) and piece.keyword not in TABLES:
+            sections.append(piece)
             continue
-        try:
-            _apply(statement, layouts[statement.keyword], tables[statement.keyword])
-        except DecPomdpError as error:
-            raise LineError(statement.line, error) from None
-    return tables
+        if not (tables or waiting) and is_complete(sections, stream):
+            header, known = read_header(sections, stream), len(sections)
+            tables = Tables(header, stream, game)
+        if tables and not waiting and (header.has_start or not _may_reset(piece)):
+            enter(tables, piece)
+        else:
+            waiting.append(piece)
+    if not tables or len(sections) > known:
+        header = read_header(sections, stream)
+    tables = tables or Tables(header, stream, game)
+    tables.start = header.start
+    for piece in waiting:
+        enter(tables, piece)
+    tables.one_agent.check()
+    return header, tables.patterns, early
 
 
-def _apply(statement: Statement, layout: list[_Field], table: Patterns) -> None:
-    """Enter one statement: the fields that it gives, then a value or a block for the rest."""
-    keyword = statement.keyword
-    given, data = _given_and_data(statement, layout)
-    mask = cell = 0
-    for field, text in zip(layout, given, strict=False):
-        wild, index = field.read(text)
-        mask, cell = mask << field.axes | wild, cell * field.size + index
-
-    rest = layout[len(given) :]
-    if not rest and len(data) == 1:
-        table.set(mask, cell, _value(keyword, data[0]))
-        return
-    size, axes = math.prod(field.size for field in rest), sum(field.axes for field in rest)
-    mask, cell, whole_block = mask << axes, cell * size, mask << axes | 2**axes - 1
-    word = data[0].lower() if len(data) == 1 else None
-    if keyword == "R" and word:  # one reward, whatever the remaining fields
-        table.set(whole_block, cell, number(word))
-    elif word == "uniform" and rest:
-        table.set(whole_block, cell, 1 / rest[-1].size)
-    elif word == "identity" and len(rest) == 2 and rest[0].size == rest[1].size:
-        table.set(whole_block, cell, 0.0)
-        side = rest[0].size
-        table.set_many(mask, cell + np.arange(side) * (side + 1), np.ones(side))
-    elif len(data) == size:
-        values = np.array([_value(keyword, word) for word in data])
-        table.set(whole_block, cell, 0.0)
-        table.set_many(mask, cell + np.flatnonzero(values), values[values != 0])
-    else:
-        shape = " x ".join(str(field.size) for field in rest) or "1"
-        raise DecPomdpError(
-            f"this '{keyword}:' needs {shape} number{'s' * (size > 1)}, "
-            f"but has {len(data)}: {' '.join(data[:8])!r:.80}"
-        )
-
-
-def _given_and_data(statement: Statement, layout: list[_Field]) -> tuple[list[str], list[str]]:
-    *given, last = statement.fields
-    if statement.below and last.strip() and len(given) < len(layout):
-        # `T: actions` may leave out its last colon, but a block may also begin on the first line.
-        rest = layout[len(given) :]
-        if not given or len(statement.data()) != math.prod(field.size for field in rest):
-            statement = statement._replace(fields=[*given, last, ""])
-            given.append(last)
-    if statement.keyword == "R" and len(given) == len(layout) + 1:
-        raise DecPomdpError(
-            "this gives each agent a reward of its own, but in a Dec-POMDP the agents share one"
-        )
-    if not 1 <= len(given) <= len(layout):
-        form = " : ".join(field.kind for field in layout)
-        raise DecPomdpError(f"expected '{statement.keyword}: {form} : number'")
-    return given, statement.data()
-
-
-def _value(keyword: str, word: str) -> float:
-    value = number(word)
-    if keyword != "R" and not 0 <= value <= 1 + ROUNDING:
-        raise DecPomdpError(f"a probability must lie between 0 and 1, not {word}")
-    return value
+def _may_reset(piece: Statement | Stretch) -> bool:
+    texts = [piece.text] if isinstance(piece, Stretch) else [piece.fields[-1], *piece.below[-1:]]
+    return any("reset" in text.lower() for text in texts)

@@ -1,20 +1,18 @@
-"""Cutting a .dpomdp file into statements: a keyword, fields between colons, and lines below."""
+"""The smallest parts of a file: words, numbers, and the fields between colons."""
 
-import io
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from decpomdp.core.errors import DecPomdpError, unknown
+from decpomdp.core.errors import DecPomdpError
 
 HEADER = (
     "agents", "discount", "values", "states", "start", "start include", "start exclude",
     "actions", "observations",
 )  # fmt: skip
 TABLES = ("T", "O", "R")
+BY_AGENT, COMMENT = ("actions", "observations"), " #"  # in these, a line that had one ends in that
 
 _MAX_DIGITS = 100  # int() refuses very long numbers
-_KEYWORDS = {keyword.lower(): keyword for keyword in HEADER + TABLES}
 _QUOTED = r""""[^"]*"|(?<![^\s:])'[^']*'(?![^\s:#])"""  # an apostrophe inside a name is no quote
 _FIELD = re.compile(rf"((?:{_QUOTED}|[^:#\n])*+)(:?)")
 _WORD = re.compile(rf"{_QUOTED}|\S+")
@@ -37,26 +35,18 @@ class Statement(NamedTuple):
         """The words after the last colon, on this line and below."""
         return [word for text in (self.fields[-1], *self.below) for word in words(text)]
 
+    def first_word(self) -> str:
+        """Of the data, with its quotes."""
+        found = _WORD.search(" ".join([self.fields[-1], *self.below[:1]]))
+        return found[0] if found else ""
 
-def statements(text: str) -> Iterator[Statement]:
-    current = None
-    for number, line in enumerate(io.StringIO(text), start=1):
-        if '"' in line or "'" in line:
-            head, *fields = _split_around_quotes(line)
-        else:
-            head, *fields = line.partition("#")[0].split(":")
-        if fields:
-            if current:
-                yield current
-            keyword = _KEYWORDS.get(head.lower()) or _keyword(head, number)
-            current = Statement(number, keyword, fields, [])
-        elif head.strip():
-            if not current:
-                cause = f"expected a section such as 'agents:', not {head.strip()!r:.60}"
-                raise LineError(number, cause)
-            current.below.append(head)
-    if current:
-        yield current
+
+def fields_of(line: str) -> list[str]:
+    """Without its comment."""
+    if '"' not in line and "'" not in line:
+        return line.partition("#")[0].split(":")
+    fields, colons = zip(*_FIELD.findall(line), strict=True)
+    return list(fields[: colons.index("") + 1])
 
 
 def words(text: str) -> list[str]:
@@ -79,15 +69,3 @@ def number(word: str) -> float:
         hint = " (the decimal mark is a point, and spaces separate numbers)" if "," in word else ""
         raise DecPomdpError(f"expected a finite number, not {word!r:.60}{hint}")
     return value
-
-
-def _split_around_quotes(line: str) -> list[str]:
-    fields, colons = zip(*_FIELD.findall(line), strict=True)
-    return list(fields[: colons.index("") + 1])
-
-
-def _keyword(head: str, line: int) -> str:
-    plain = " ".join(re.sub("[_-]", " ", " ".join(words(head))).lower().split())
-    if plain not in _KEYWORDS:
-        raise LineError(line, unknown("section", head.strip(), HEADER + TABLES))
-    return _KEYWORDS[plain]

@@ -1,9 +1,10 @@
-"""Writing a .dpomdp file in the strict syntax that the MADP toolbox reads."""
+"""Writing a .dpomdp file in the strict syntax that MADP reads, or a .pomdp file in Cassandra's."""
 
 import itertools
 import operator
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from decpomdp.envs.models.matrices import Matrices
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 
-_RESERVED = re.compile("uniform|identity", re.IGNORECASE)
+_RESERVED = re.compile("(?i:uniform|identity)|(agents|discount|actions|observations|[TOR])$")
+_POMDP_KEYWORDS = ("values", "states", "reward", "cost", "start", "include", "exclude", "reset")
 
 
 def check_holds(names: Names, conditions: Conditions, explored: bool) -> None:
@@ -27,24 +29,31 @@ def check_holds(names: Names, conditions: Conditions, explored: bool) -> None:
         "so many joint observations": names.joint_observations > limits.JOINT_CHOICES,
     }
     if found := [what for what, needed in lacking.items() if needed]:
-        raise DecPomdpError(f"a .dpomdp file cannot hold {found[0]}; save this model as .npz")
+        raise DecPomdpError(
+            f"a .dpomdp or .pomdp file cannot hold {found[0]}; save this model as .npz"
+        )
 
 
-def model_lines(matrices: Matrices, start: Floats, discount: float) -> Iterator[str]:
+def model_lines(matrices: Matrices, start: Floats, discount: float, pomdp: bool) -> Iterator[str]:
+    """With `pomdp`, the model has one agent."""
     names, table = matrices.names, matrices.table
-    states = _identifiers(names.states, "s")
-    actions = [_identifiers(own, "a") for own in names.actions]
-    observations = [_identifiers(own, "o") for own in names.observations]
-    yield f"agents: {len(names.agents)}"
-    yield f"discount: {discount!r}"
+    named = partial(identifiers, reserved=_POMDP_KEYWORDS if pomdp else ())
+    states = named(names.states, "s")
+    actions = [named(own, "a") for own in names.actions]
+    observations = [named(own, "o") for own in names.observations]
+    colon, figure = (" ", _positional) if pomdp else (" : ", repr)
+    first = ["start:", " ".join(map(figure, start.tolist()))]
+    yield from [] if pomdp else [f"agents: {len(names.agents)}"]
+    yield f"discount: {figure(discount)}"
     yield "values: reward"
     yield f"states: {_declaration(states)}"
-    yield "start:"
-    yield " ".join(map(repr, start.tolist()))
-    yield "actions:"
-    yield from map(_declaration, actions)
-    yield "observations:"
-    yield from map(_declaration, observations)
+    choices = ["actions:", *map(_declaration, actions)]
+    choices += ["observations:", *map(_declaration, observations)]
+    yield from choices + first if pomdp else first + choices
+    if len(names.agents) == 1 and not pomdp:  # MADP takes a lone action only by its number
+        actions, observations = (
+            [[*map(str, range(len(own)))]] for (own,) in (actions, observations)
+        )
 
     joint_actions = [" ".join(parts) for parts in itertools.product(*actions)]
     joint_observations = [
@@ -57,13 +66,15 @@ def model_lines(matrices: Matrices, start: Floats, discount: float) -> Iterator[
             matrix = matrix_of(joint).tocoo()
             chances = np.minimum(matrix.data, 1.0).tolist()
             for row, column, chance in zip(matrix.row, matrix.col, chances, strict=True):
-                yield f"{keyword}: {action} : {states[row]} : {columns[column]} : {chance!r}"
-    yield from _rewards(table, states, joint_actions, joint_observations)
+                fields = f"{action} : {states[row]} : {columns[column]}"
+                yield f"{keyword}: {fields}{colon}{figure(chance)}"
+    for fields, amount in _rewards(table, states, joint_actions, joint_observations):
+        yield f"R: {fields}{colon}{figure(amount)}"
 
 
 def _rewards(
     table: Table, states: list[str], actions: list[str], observations: list[str]
-) -> Iterator[str]:
+) -> Iterator[tuple[str, float]]:
     """Rewards by state, by next state or by observation: the first that the whole model allows.
 
     Outcomes that differ in nothing but their reward share their mean, which keeps every value.
@@ -78,7 +89,7 @@ def _rewards(
             action, state = divmod(row[entry], len(states))
             arrival = states[block.next_state[entry]] if depth > 1 else "*"
             seen = observations[block.observation[entry]] if depth > 2 else "*"
-            yield f"R: {actions[action]} : {states[state]} : {arrival} : {seen} : {amount!r}"
+            yield f"{actions[action]} : {states[state]} : {arrival} : {seen}", amount
 
 
 def _depth(block: Table) -> int:
@@ -92,14 +103,16 @@ def _groups(block: Table, depth: int) -> tuple[Ints, Flags]:
     return begins, lowest == np.maximum.reduceat(block.reward, begins)
 
 
-def _identifiers(names: Sequence[str], prefix: str) -> list[str]:
+def identifiers(names: Sequence[str], prefix: str, reserved: Sequence[str] = ()) -> list[str]:
     """Distinct names of a letter and then letters, digits, - and _. Plain indices stay."""
     if all(name == str(index) for index, name in enumerate(names)):
         return list(names)
     plain = [re.sub("[^A-Za-z0-9_-]+", "_", name) for name in names]
     plain = [new if new == old else new.strip("_") for new, old in zip(plain, names, strict=True)]
     plain = [
-        name if name[:1].isalpha() and not _RESERVED.match(name) else f"{prefix}_{name}"
+        name
+        if name[:1].isalpha() and not _RESERVED.match(name) and name not in reserved
+        else f"{prefix}_{name}"
         for name in plain
     ]
     if len(set(plain)) < len(plain):
@@ -109,3 +122,9 @@ def _identifiers(names: Sequence[str], prefix: str) -> list[str]:
 
 def _declaration(names: list[str]) -> str:
     return str(len(names)) if names[0] == "0" else " ".join(names)
+
+
+def _positional(value: float) -> str:
+    """Not every reader of .pomdp files takes an exponent."""
+    text = repr(value)
+    return np.format_float_positional(value, trim="0") if "e" in text else text

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, check_seed, positive_number, unknown, whole_number
-from decpomdp.core.files import FilePath, read_text
+from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon, check_size
+from decpomdp.core.reading import read_text
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import built_in, load

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, NewerFormatError
-from decpomdp.core.files import check_writable, read_json, read_text, write_file
+from decpomdp.core.files import check_writable, write_file
+from decpomdp.core.reading import read_json, read_text
 from decpomdp.core.version import __version__
 from decpomdp.evaluation.experiments.sweeps import damage
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result

@@ -14,7 +14,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.processes import end_with_parent
+from decpomdp.core.processes import end_with_parent, usable
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Outcome, compute, failure
 from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
@@ -32,7 +32,7 @@ def locally(cells: list[Cell], processes: int) -> Finished:
     held: dict[Any, Cell] = {}
     try:
         while waiting or held:
-            while waiting and len(held) < processes:
+            while waiting and len(held) < usable(processes):
                 held[_start(workers)] = waiting.pop()
             ready: list[Any] = wait(held)
             for pipe in ready:

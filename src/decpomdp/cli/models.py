@@ -84,7 +84,7 @@ def info(
 def export(
     model: options.ModelName,
     file: Annotated[
-        str, Argument(metavar="FILE", help="A .dpomdp file, which may end in .gz, or an .npz file.")
+        str, Argument(metavar="FILE", help="An .npz, .dpomdp or .pomdp file. Text may end in .gz.")
     ],
     parameters: options.Parameters = None,
     discount: options.Discount = None,

@@ -7,7 +7,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 
-FILE_BYTES = 512 * 2**20  # also after unpacking; the reader holds the text in memory
+FILE_BYTES = 512 * 2**20  # also after unpacking; most readers hold the text in memory
 AGENTS = 16  # a table grows by a factor of four or more with each agent
 FACTORED_AGENTS = 100_000  # each has a few factors and a graph, which are Python objects
 STATES = 2_000_000  # each has a name, which is a Python string

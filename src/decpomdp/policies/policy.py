@@ -14,9 +14,9 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.policies import policy_file
+from decpomdp.policies import policy_file, printed
 from decpomdp.policies.controller import GraphController
-from decpomdp.policies.graph import Graph, check_graph
+from decpomdp.policies.graph import END, Graph, check_graph
 from decpomdp.policies.native import native_team
 
 
@@ -92,6 +92,7 @@ class Policy:
 
     @staticmethod
     def load(path: FilePath) -> Policy:
+        """A file of ours, or the output of one of MADP's planners."""
         return policy_file.read(path, Policy)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,6 +118,8 @@ def policy_text(policy: Policy) -> str:
 
 def fit(policy: Policy, model: Model) -> Policy:
     """The policy in the model's own numbering. A single start serves every first observation."""
+    if policy.settings == printed.SETTINGS and len(policy.agents) == len(model.agents):
+        policy = _completed(policy, model.spaces)
     single = [isinstance(graph.start, int) for graph in policy.graphs]
     if model.conditions.opening is None:
         if not all(single):
@@ -132,6 +135,22 @@ def fit(policy: Policy, model: Model) -> Policy:
         )
         policy = replace(policy, graphs=tuple(graphs))
     return _renumbered(policy, model)
+
+
+def _completed(policy: Policy, spaces: Spaces) -> Policy:
+    """A printed policy with the model's names, and with the actions that it never takes."""
+    actions, observations, graphs = [], [], []
+    for agent, graph in enumerate(policy.graphs):
+        choices, sights = spaces.actions[agent], spaces.observations[agent]
+        taken = printed.in_our_words(policy.actions[agent], choices, "a")
+        actions.append((*taken, *(own for own in choices if own not in taken)))
+        seen = printed.in_our_words(policy.observations[agent], sights, "o")
+        if policy.horizon == 1:
+            seen, graph = [*sights], graph._replace(next_node=np.full((1, len(sights)), END))
+        observations.append(tuple(seen))
+        graphs.append(graph)
+    whole = Spaces(spaces.agents, tuple(actions), tuple(observations))
+    return replace(policy, spaces=whole, graphs=tuple(graphs), settings={})
 
 
 def _renumbered(policy: Policy, model: Model) -> Policy:

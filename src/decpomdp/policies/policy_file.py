@@ -1,5 +1,6 @@
 """The policy file: JSON, described in docs/formats.md. Version 1 has layers, and 2 any graph."""
 
+import contextlib
 import json
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +11,12 @@ import numpy as np
 
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, probability, whole_number
-from decpomdp.core.files import FilePath, read_json
+from decpomdp.core.files import FilePath
+from decpomdp.core.reading import parse_json, read_text
 from decpomdp.core.text import horizon_in_json
+from decpomdp.envs.models.dpomdp.foreign import refuse_foreign
 from decpomdp.envs.models.names import Spaces, labels, numbered_agents
+from decpomdp.policies import printed
 from decpomdp.policies.graph import END, Graph, layered, unrolled, widest
 
 FORMAT, VERSION = "decpomdp-policy", 2
@@ -74,14 +78,26 @@ def _node_lines(graph: Graph, actions: int) -> Iterator[str]:
 
 def read(path: FilePath, make: Callable[..., T]) -> T:
     """`make` gets the spaces, the graphs, the horizon, the fingerprint and the settings."""
-    document = read_json(path, FORMAT, VERSION)
+    if printed.is_printed(content := read_text(path)):
+        with _about(path):
+            return make(*printed.parse(content), None, printed.SETTINGS)
+    if not content.lstrip().startswith("{"):
+        refuse_foreign(path, content)
+    document = parse_json(content, path, {FORMAT: VERSION})
+    del content  # it can be large
     fingerprint, settings = document.get("fingerprint"), document.get("settings")
-    try:
+    with _about(path):
         return make(
             *_parse(document),
             fingerprint if isinstance(fingerprint, str) else None,
             settings if isinstance(settings, dict) else {},
         )
+
+
+@contextlib.contextmanager
+def _about(path: FilePath) -> Iterator[None]:
+    try:
+        yield
     except DecPomdpError as error:
         raise DecPomdpError(f"{path}: {error}") from None
 

@@ -7,7 +7,8 @@ import types
 from typing import Any, get_args, get_origin, get_type_hints
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath, read_text
+from decpomdp.core.files import FilePath
+from decpomdp.core.reading import read_text
 from decpomdp.reporting.rows import Point, Row
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.text import ESTIMATED, printable
 from decpomdp.reporting.rows import Row, Setting, settings_of
-from decpomdp.reporting.tables import aligned, in_latex, in_markdown, records_as_csv
+from decpomdp.reporting.tables import aligned, in_latex, in_markdown, records_as_csv, with_needs
 
 BEST_KNOWN, BOUND = "best known", "upper bound"
 SAMPLED, GIVEN = "†", "‡"
@@ -51,7 +51,7 @@ def as_latex(rows: Sequence[Row]) -> str:
     def line(name: str, cells: list[str]) -> str:
         return " & ".join([in_latex(printable(name)), *cells]) + r" \\"
 
-    return "\n".join(
+    text = "\n".join(
         [
             r"% Needs \usepackage{booktabs}.",
             *(f"% {note}" for note in table.notes),
@@ -67,6 +67,7 @@ def as_latex(rows: Sequence[Row]) -> str:
             "\\end{tabular}\n",
         ]
     )
+    return with_needs(text)
 
 
 def as_csv(rows: Sequence[Row]) -> str:

@@ -21,6 +21,7 @@ LATEX = {
     "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$",
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
 }  # fmt: skip
+BEYOND_PDFLATEX = re.compile("[^\\x00-\\x7fÀ-ÏÑ-ÖØ-Ýß-ïñ-öø-ýÿ]")
 MARKDOWN = re.compile(r"[\\`*\[\]|~$!@#]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)")  # may begin markup
 
 
@@ -34,9 +35,20 @@ def as_markdown(rows: Sequence[Row]) -> str:
 
 
 def as_latex(rows: Sequence[Row]) -> str:
-    """A tabular that needs no package."""
+    """A tabular that needs no package, unless its first line says so."""
     comments = "".join(f"% {note}\n" for note in _notes(rows))
-    return f"{comments}{aligned(_cells(rows, in_latex), 'latex_raw')}\n"
+    return with_needs(f"{comments}{aligned(_cells(rows, in_latex), 'latex_raw')}\n")
+
+
+def with_needs(latex: str) -> str:
+    """pdfLaTeX knows only some Latin letters."""
+    typeset = re.sub("(?m)^%.*", "", latex)
+    if not (foreign := [*dict.fromkeys(BEYOND_PDFLATEX.findall(typeset))]):
+        return latex
+    return (
+        "% Needs XeLaTeX or LuaLaTeX, with \\usepackage{fontspec} and a \\setmainfont that has "
+        f"these letters: {' '.join(foreign)}\n{latex}"
+    )
 
 
 def in_markdown(text: str) -> str:

@@ -1,0 +1,118 @@
+"""Fuzz a reader with atheris. A file must be read, or refused with a DecPomdpError.
+
+    python tests/fuzzing.py READER [libFuzzer's flags]
+
+It runs for ten minutes within 2 GB, and leaves any failing input in the working directory.
+"""
+
+import contextlib
+import io
+import shutil
+import sys
+import tempfile
+import warnings
+import zipfile
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["decpomdp"], exclude=["decpomdp.planners"]):
+    import decpomdp
+    from decpomdp.core import limits
+    from decpomdp.envs.problems.box_maps import load_map
+    from decpomdp.evaluation.experiments import results
+    from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
+    from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
+
+TESTS = Path(__file__).parent
+SWEEP = TESTS / "samples" / "sweep-v1"
+CELLS = read_sweep(SWEEP / "sweep.toml")
+BETWEEN = b"\n--\n"  # the members of an archive, which are mutated unpacked
+RESULTS = b"problem;horizon;method;seed;step;value\ntiger;4;a;0;10;3,1\ntiger;4;a;0;20;4\n"
+
+
+def samples(*patterns):
+    return [path.read_bytes() for own in patterns for path in sorted(TESTS.glob(own))]
+
+
+def unpacked(data):
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return BETWEEN.join(own.encode() + b"\n" + archive.read(own) for own in archive.namelist())
+
+
+def archive(path):
+    members = path.read_bytes().split(BETWEEN)
+    with zipfile.ZipFile(path, "w") as packed:
+        for member in members:
+            name, _, content = member.partition(b"\n")
+            packed.writestr(
+                name[:99].decode("latin-1") + ".npy" * (b".npy" not in name[:99]), content
+            )
+    model(path)
+
+
+def model(path):
+    """What was read must also be whole enough to play."""
+    env = decpomdp.parallel_env(decpomdp.load(path), 1)
+    env.reset(seed=0)
+    env.step({agent: env.action_space(agent).sample() for agent in env.agents})
+
+
+def policy(path):
+    for controller in decpomdp.Policy.load(path).controllers().values():
+        controller.reset()
+    decpomdp.Policy.load(path).controllers("tiger")
+
+
+def cell(path):
+    folder = path.parent / "sweep"
+    if not folder.exists():
+        shutil.copytree(SWEEP, folder)
+    for own in CELLS:
+        shutil.copy(path, folder / "cells" / f"{own.key}.json")
+    stored = Store(folder, CELLS).results
+    return [row_of(own, stored[own.key]) for own in CELLS if own.key in stored]
+
+
+def table(path):
+    """A saved comparison, or a list of results."""
+    is_json = path.read_bytes().startswith(b"{")
+    return str(decpomdp.Comparison.load(path)) if is_json else results._arguments(path)
+
+
+READERS = {
+    "dpomdp": (model, samples("samples/*.dpomdp", "cases/o*.dpomdp", "cases/*posg")),
+    "pomdp": (model, samples("cases/*.pomdp")),
+    "npz": (archive, [*map(unpacked, samples("samples/*model*.npz"))]),
+    "policy": (policy, samples("samples/policy*.json", "cases/*policy*.txt")),
+    "table": (table, [RESULTS, *samples("samples/comparison*.json")]),
+    "sweep": (read_sweep, samples("samples/*/sweep.toml", "../examples/*.toml")),
+    "cell": (cell, samples("samples/*/cells/*.json")),
+    "map": (lambda path: load_map(str(path)), [b"GGGGG\nb.BB.\n.....\n>...<\n#...#\n"]),
+}
+
+
+def main():
+    name, *flags = sys.argv[1:] or [""]
+    if name not in READERS:
+        sys.exit(f"{__doc__}\nThe readers are {', '.join(READERS)}.")
+    read, seeds = READERS[name]
+    limits.ENTRIES, limits.STATES = 20_000, 1000  # large models are legal, and slow
+    warnings.simplefilter("ignore", UserWarning)
+    folder = Path(tempfile.mkdtemp())
+    (folder / "corpus").mkdir()
+    for number, seed in enumerate(seeds):
+        (folder / "corpus" / str(number)).write_bytes(seed)
+
+    def attempt(data):
+        (folder / "input").write_bytes(data)
+        with contextlib.suppress(decpomdp.DecPomdpError):
+            read(folder / "input")
+
+    defaults = ["-max_total_time=600", "-rss_limit_mb=2048", "-timeout=60"]
+    atheris.Setup([sys.argv[0], str(folder / "corpus"), *defaults, *flags], attempt)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

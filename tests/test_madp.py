@@ -1,0 +1,121 @@
+"""What the MADP toolbox reads, and what it prints."""
+
+import re
+
+import pytest
+from conftest import CASE_FILES, built_in, refused
+from references import assert_same_tables, random_model
+from test_pomdp import parse, random_value
+
+import decpomdp
+
+OVERLAPPING = (CASE_FILES / "overlapping-rewards.dpomdp").read_text()
+SHORT, LONG = ((CASE_FILES / f"tiger-policy{own}.txt").read_text() for own in ("", "-long"))
+
+
+def test_rewards_that_madp_would_add_get_one_warning():
+    with pytest.warns(UserWarning, match="10 overrides one of -1.*MADP adds.*get 9") as caught:
+        assert random_value(decpomdp.load(CASE_FILES / "overlapping-rewards.dpomdp")) == 22.5
+    assert (len(caught), caught[0].filename) == (1, __file__)
+
+
+@pytest.mark.parametrize(
+    ("rewards", "differ"),
+    [
+        ("R: * : * : home : * : 1\nR: * : * : home : * : 2", True),
+        ("R: * : * : * : * : 1\nR: * : * : home :\n0", True),
+        ("R: * : * : home : * : 1\nR: * : * : out : * : 2", False),
+        ("R: * : * : home : * : 1\nR: * : out : * : * : 2", False),
+        ("R: * : * : * : * : 0\nR: * : * : home : * : 2", False),
+    ],
+)
+def test_only_a_real_difference_is_warned_of(rewards, differ, recwarn):
+    parse(OVERLAPPING[: OVERLAPPING.index("R: *")] + rewards)
+    assert len(recwarn) == differ
+
+
+def test_madp_loses_a_reward_that_stands_before_the_transitions():
+    text = OVERLAPPING[: OVERLAPPING.index("R: *")].replace("T:", "R: * : * : home : * : 1\nT:")
+    with pytest.warns(UserWarning, match="We count it, and MADP would not"):
+        parse(text)
+
+
+def test_wildcards_need_no_space_and_lists_go_on_after_a_comment(tmp_path):
+    built_in("tiger").save(tmp_path / "tiger.dpomdp")
+    text = (
+        tmp_path / "tiger.dpomdp"
+    ).read_text() + "R: * * : * : * : * * : 1\nR: listen * : * : * : * : 2"
+    packed = (
+        text.replace("* *", "**")
+        .replace("listen *", "listen*")
+        .replace("T: listen", "T: listen # and\n")
+    )
+    assert_same_tables(parse(packed.replace("listen open", "listen # or\n open", 1)), parse(text))
+
+
+def test_exports_avoid_what_madp_rejects(tmp_path):
+    model = decpomdp.load(CASE_FILES / "reserved-names.dpomdp")
+    model.save(path := tmp_path / "model.dpomdp")
+    assert_same_tables(again := decpomdp.load(path), model)
+    assert again.states + again.actions[0] == ("s_T", "s_R", "a_O", "a_discount")
+    decpomdp.load(CASE_FILES / "pump.pomdp").save(path)
+    assert "T: 1 : worn : worn : 1.0" in path.read_text()
+    assert decpomdp.load(path).actions == (("run", "check", "renew"),)
+
+
+def loaded(text, tmp_path):
+    (tmp_path / "printed").write_text(text)
+    return decpomdp.Policy.load(tmp_path / "printed")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SHORT,
+        LONG,
+        f"GMAA Planner initialized\n\nvalue=5.19081\n{LONG}Summary of timing results:\n{SHORT}",
+        SHORT.replace("hear-left", "o00:HearLeft").replace("listen", "a00:Listen"),
+    ],
+)
+def test_a_printed_policy_has_its_value_also_once_saved(text, tmp_path):
+    (policy := loaded(text, tmp_path)).save(tmp_path / "policy.json")
+    for own in (policy, decpomdp.Policy.load(tmp_path / "policy.json")):
+        assert decpomdp.evaluate("tiger", own, episodes=2).exact == pytest.approx(5.190812)
+
+
+def test_a_printed_policy_need_not_name_everything(tmp_path):
+    text = "Policy for agent 0:\n() --> listen\nPolicy for agent 1:\n() --> open-left\n"
+    assert decpomdp.evaluate("tiger", loaded(text, tmp_path), episodes=2).exact == -46
+    model = random_model(0, (3,), (2,))
+    policy = loaded("Policy for agent 0:\n() --> a2\n(o1) --> a0\n(o0) --> a2\n", tmp_path)
+    (controller,) = policy.controllers(model).values()
+    assert [controller.act(2), controller.act(1)] == [2, 0]
+    with refused("for another model: its actions"):
+        loaded(SHORT.replace("listen", "wait"), tmp_path).controllers("tiger")
+
+
+def test_of_several_printed_policies_the_last_is_read(tmp_path):
+    with pytest.warns(UserWarning, match="of 2 printed policies, the last"):
+        policy = loaded(SHORT + re.sub("open-.*", "listen", SHORT), tmp_path)
+    assert decpomdp.evaluate("tiger", policy, episodes=2).exact == pytest.approx(-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SHORT[: SHORT.rindex("(")], r"agent 1 has no action for \(hear-right,hear-right\)"),
+        (SHORT.replace("agent 1", "agent 2"), "line 9: agent 2 is out of turn"),
+        (SHORT + "() --> open-left", "line 17: this history has an action already"),
+        ("Policy for agent 0:\n1 2 3", "expected lines such as"),
+    ],
+)
+def test_a_faulty_printed_policy_is_refused(text, message, tmp_path):
+    with refused(message):
+        loaded(text, tmp_path)
+
+
+def test_the_commands_take_a_printed_policy(cli):
+    path = CASE_FILES / "tiger-policy-long.txt"
+    assert "5.1908" in cli("evaluate", "tiger", path)
+    assert "open-right" in cli("show", path)
+    assert "5.1908" in cli("solve", "tiger", "--horizon", 3, "--start", path)

@@ -1,0 +1,173 @@
+"""Cassandra's format, and the kinds of file that are near to ours."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+from conftest import CASE_FILES, SAMPLES, built_in, refused
+from hypothesis import given
+from hypothesis import strategies as st
+from pomdp_files import assert_reads_as
+from references import assert_same_tables, random_model
+
+import decpomdp
+from decpomdp.core import reading
+from decpomdp.envs.models.dpomdp import cutting, entering, reader
+
+PUMP = (CASE_FILES / "pump.pomdp").read_text()
+BARE = re.sub("#.*", "", PUMP)
+
+
+def parse(text, name=""):
+    return decpomdp.Model(*reader.parse_model([text], name))
+
+
+def random_value(model):
+    return decpomdp.evaluate(model.with_discount(1), "random", 5, episodes=2).exact
+
+
+def test_the_sample_means_what_it_says():
+    model = decpomdp.load(CASE_FILES / "pump.pomdp")
+    assert random_value(model) == pytest.approx(-20.856349, abs=1e-6)
+    assert_reads_as(model, PUMP)
+
+
+SPELLINGS = {
+    "one line": " ".join(BARE.split()),
+    "a token a line": "\n".join(BARE.split()),
+    "no spaces": re.sub(" *: *", ":", PUMP),
+    "exclude": PUMP.replace("include: sound worn", "exclude: broken"),
+    "probabilities": PUMP.replace("start include: sound worn", "start: .5 5e-1 0"),
+    "start last": PUMP.replace("start include: sound worn", "") + "start include: 0 1",
+    "keywords as names": PUMP.replace("run", "R").replace("worn", "T").replace("loud", "O"),
+    "colons": re.sub(r"(?m)^(R.*: \S+|O.*(?:quiet|loud)) (\S+)$", r"\1 : \2", PUMP),
+    "quotes": re.sub("sound|check|reset", r'"\g<0>"', PUMP),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings_give_one_model(spelling):
+    assert_same_tables(parse(SPELLINGS[spelling]), parse(PUMP))
+
+
+def test_the_format_is_told_by_content(tmp_path):
+    (tmp_path / "pump.dpomdp").write_text(PUMP)
+    built_in("tiger").save(tmp_path / "tiger.pomdp")
+    assert len(decpomdp.load(tmp_path / "pump.dpomdp").agents) == 1
+    assert_same_tables(decpomdp.load(tmp_path / "tiger.pomdp"), built_in("tiger"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0 0 1\n", "0 1\n", "line 9: this 'T:' needs 3 x 3 numbers, but has 8"),
+        ("worn : loud", "worn : lout", "line 22: unknown observation 'lout'"),
+        ("values", "value", "line 3: unknown section 'value'"),
+        ("T : check", "T check", "line 9: this 'T:' needs"),
+        ("observations : quiet loud", "", "missing section: 'observations:'"),
+        (
+            "discount :",
+            "pump\ndiscount :",
+            "line 2: expected a section such as 'states:', not 'pump'",
+        ),
+        ("quiet 0.25", "quiet : 0.25", "line 27: '0 1' has two readings: 1 for the observation 0"),
+        ("sound : * : 0 1", "sound : * :\n0 1", "line 27: '0 1' has two readings"),
+    ],
+)
+def test_a_faulty_file_is_told_where(old, new, message):
+    with refused(message):
+        parse(PUMP.replace(old, new))
+
+
+def test_a_file_that_lacks_its_agents_is_told_how_it_is_read():
+    with refused("With no 'agents:' line, this is read as a .pomdp file"):
+        parse((SAMPLES / "corridor.dpomdp").read_text().replace("agents: 2", ""))
+
+
+def test_a_cell_under_a_header_with_agents_has_two_readings():
+    with refused("line 14: '0 7' has two readings: 7 for the observation 0, or a row"):
+        decpomdp.load(path := CASE_FILES / "one-agent-cells.dpomdp")
+    assert random_value(parse(path.read_text().replace("0 7", "0 : 7"))) == 35
+    assert random_value(parse(path.read_text().replace(" 0 7", "\n3 7"))) == 15
+
+
+names = st.sampled_from(["T", "R", "reset", "start", "states", "a b", "7", "uniform", "left", "é"])
+
+
+@given(
+    st.integers(0, 99),
+    st.integers(1, 3),
+    st.integers(1, 3),
+    st.lists(names, min_size=3, max_size=3, unique=True),
+)
+def test_a_written_file_is_plain_and_gives_the_same_model(
+    tmp_path_factory, seed, actions, observations, states
+):
+    model = random_model(seed, (actions,), (observations,))
+    model = dataclasses.replace(model, names=dataclasses.replace(model.names, states=tuple(states)))
+    model.save(path := tmp_path_factory.mktemp("models") / "model.POMDP")
+    assert_same_tables(decpomdp.load(path), model)
+    assert_reads_as(model, path.read_text())
+    assert not re.search(r"agents|\de-", path.read_text())
+
+
+@pytest.mark.parametrize("name", ["big.pomdp", "big.dpomdp"])
+def test_runs_of_lines_read_as_single_lines_do(name, tmp_path, monkeypatch):
+    model = random_model(
+        0, (3,) if name == "big.pomdp" else (2, 2), (3,) if name == "big.pomdp" else (2, 2), 9
+    )
+    model.save(tmp_path / name)
+    lines = (tmp_path / name).read_text().splitlines()
+    lines += [line.replace(": 3 :", ": * :") for line in lines[-40:]]  # which override others
+    text, taken = "\n".join(lines), []
+    enter_cells = entering.Tables._enter_cells
+    monkeypatch.setattr(
+        entering.Tables, "_enter_cells", lambda *own: taken.append(enter_cells(*own)) or taken[-1]
+    )
+    monkeypatch.setattr(reader.Rewards, "difference_with", lambda *_: None)
+    quick = parse(text)
+    assert len(taken) >= 3
+    assert all(taken)
+    for fault in ("nan", "1_0", "2", "0.5 :", "0,5"):
+        with refused("line 61: "):
+            parse("\n".join([*lines[:60], f"{lines[60].rsplit(None, 1)[0]} {fault}", *lines[61:]]))
+    monkeypatch.setattr(cutting, "_RUN", re.compile("(?!)"))
+    assert all(map(np.array_equal, quick.table, parse(text).table))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "latin-1"])
+def test_blocks_may_end_anywhere(encoding, tmp_path, monkeypatch):
+    text = PUMP.replace("worn", "usé")
+    (tmp_path / "pump").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    monkeypatch.setattr(reading, "_CHUNK", 7)
+    assert reading.read_text(tmp_path / "pump") == text
+    assert_same_tables(decpomdp.load(tmp_path / "pump"), parse(PUMP))
+
+
+def test_games_are_refused_unless_all_earn_the_same():
+    with refused("duel.zsposg: this is a zero-sum game"):
+        decpomdp.load(CASE_FILES / "duel.zsposg")
+    with refused("line 16: this gives each agent a reward of its own"):
+        decpomdp.load(path := CASE_FILES / "two-rewards.posg")
+    for equal in ("4 4", "* : 4 : 4"):
+        model = parse(re.sub("-3 5|5 -3", equal, path.read_text()), "team.posg")
+        assert model.expected_rewards[:, 0].tolist() == [0, 4, 4, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("tiger.pomdpx", "", "a POMDPX file. Instead, use the problem's .pomdp file"),
+        ("tiger.xml", "<?xml version='1.0'?>\n<pomdpx version='0.1'>", "a POMDPX file"),
+        ("tiger.PGMX.gz", "", "a ProbModelXML file"),
+        ("sensors.txt", "TimeHorizon=3\nNumOfAgents=4", "a networked Dec-POMDP"),
+        ("tiger.pg", "0 1  4 4", "a policy graph of pomdp-solve"),
+        ("corridors.toi-dpomdp.agent0", PUMP, "one part of a toi-dpomdp set"),
+    ],
+)
+def test_other_formats_are_named(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text)
+    for load in (decpomdp.load, decpomdp.Policy.load):
+        with refused(f"we do not read {message}"):
+            load(tmp_path / name)

@@ -7,7 +7,6 @@ The part madp needs a folder with the programs GMAA and DICEPS of github.com/MAD
 
 import argparse
 import itertools
-import re
 import subprocess
 import time
 from pathlib import Path
@@ -26,7 +25,7 @@ found = decpomdp.solve(model, {horizon}, seed={seed})
 print(found.value, found.value_error, found.upper_bound, found.seconds)"""
 
 PEERS = {
-    "FSPC": "GMAA --GMAA=FSPC --BGIP_Solver=AM -Q QMDP --sparse",
+    "FSPC": "GMAA --GMAA=FSPC --BGIP_Solver=AM -Q QMDP --sparse --cache-flat-models",
     "DICEPS": "DICEPS --CE-restarts=1 --sparse",
 }
 
@@ -112,7 +111,7 @@ def envs(options: argparse.Namespace) -> None:
         )
         one.reset(seed=0)
         many.reset(seed=0)
-        moves = (one, dict.fromkeys(one.agents, 0), 1), (many, np.zeros((256, agents), int), 256)
+        moves = (one, dict.fromkeys(one.agents, 0), 1), (many, np.zeros((agents, 256), int), 256)
         each = [
             best_time(lambda e=env, a=actions: e.step(a)) / count for env, actions, count in moves
         ]
@@ -122,16 +121,20 @@ def envs(options: argparse.Namespace) -> None:
 def peer_run(
     options: argparse.Namespace, peer: str, agents: int, horizon: int
 ) -> tuple[float, float] | None:
-    """Its value and seconds, on its own built-in problem. None if it does not finish."""
+    """Its value on its own built-in problem, and the seconds until it prints that.
+
+    None if it prints none in time. The simulations that it goes on to run do not count.
+    """
     program, *flags = PEERS[peer].split()
     command = [options.madp / program, "FFG", f"--agents={agents}", f"--horizon={horizon}", *flags]
     began = time.perf_counter()
-    try:
-        done = subprocess.run([*command, "--dry-run"], capture_output=True, timeout=options.seconds)
-    except subprocess.TimeoutExpired:
-        return None
-    values = re.findall(rb"^value=(\S+)", done.stdout, re.MULTILINE)
-    return (max(map(float, values)), time.perf_counter() - began) if values else None
+    limited = ["timeout", str(options.seconds), *command, "--dry-run"]
+    with subprocess.Popen(limited, stdout=subprocess.PIPE, text=True) as running:
+        for printed in running.stdout:
+            if printed.startswith("value="):
+                running.terminate()
+                return float(printed.removeprefix("value=")), time.perf_counter() - began
+    return None
 
 
 def madp(options: argparse.Namespace) -> None:

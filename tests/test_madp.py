@@ -75,6 +75,7 @@ def loaded(text, tmp_path):
         LONG,
         f"GMAA Planner initialized\n\nvalue=5.19081\n{LONG}Summary of timing results:\n{SHORT}",
         SHORT.replace("hear-left", "o00:HearLeft").replace("listen", "a00:Listen"),
+        LONG.replace(" ", "\N{NO-BREAK SPACE}"),
     ],
 )
 def test_a_printed_policy_has_its_value_also_once_saved(text, tmp_path):

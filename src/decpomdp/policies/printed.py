@@ -24,14 +24,14 @@ from decpomdp.policies.graph import Graph, layered
 SETTINGS = {"printed by": "MADP"}
 UNSEEN = "anything"  # the observation of a policy that ends before it has one
 
-_HEADING = re.compile(r"Policy for agent (\d{1,9})\b.*")
-_RULE = re.compile(r"(?:\((.*)\)|Oempty,(.*)) *--> *(\S.*)")
+_HEADING = re.compile(r"Policy\s+for\s+agent\s+(\d{1,9})\b")
+_RULE = re.compile(r"(?:\((.*)\)|Oempty,(.*))\s*-->\s*(\S.*)")
 
 Rules = dict[tuple[str, ...], str]
 
 
 def is_printed(text: str) -> bool:
-    return not text.lstrip().startswith("{") and "Policy for agent" in text
+    return not text.lstrip().startswith("{") and _HEADING.search(text) is not None
 
 
 def parse(text: str) -> tuple[Spaces, tuple[Graph, ...], int]:

@@ -35,6 +35,13 @@ def samples(*patterns):
     return [path.read_bytes() for own in patterns for path in sorted(TESTS.glob(own))]
 
 
+def exported(source, name):
+    """It has runs of like lines, which are read in another way."""
+    with tempfile.TemporaryDirectory() as folder:
+        decpomdp.load(source).save(path := Path(folder, name))
+        return path.read_bytes()
+
+
 def unpacked(data):
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         return BETWEEN.join(own.encode() + b"\n" + archive.read(own) for own in archive.namelist())
@@ -81,8 +88,17 @@ def table(path):
 
 
 READERS = {
-    "dpomdp": (model, samples("samples/*.dpomdp", "cases/o*.dpomdp", "cases/*posg")),
-    "pomdp": (model, samples("cases/*.pomdp")),
+    "dpomdp": (
+        model,
+        [
+            exported("recycling", "a.dpomdp"),
+            *samples("samples/*.dpomdp", "cases/o*.dpomdp", "cases/*posg"),
+        ],
+    ),
+    "pomdp": (
+        model,
+        [exported(TESTS / "cases" / "pump.pomdp", "a.pomdp"), *samples("cases/*.pomdp")],
+    ),
     "npz": (archive, [*map(unpacked, samples("samples/*model*.npz"))]),
     "policy": (policy, samples("samples/policy*.json", "cases/*policy*.txt")),
     "table": (table, [RESULTS, *samples("samples/comparison*.json")]),

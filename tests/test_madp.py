@@ -76,6 +76,7 @@ def loaded(text, tmp_path):
         f"GMAA Planner initialized\n\nvalue=5.19081\n{LONG}Summary of timing results:\n{SHORT}",
         SHORT.replace("hear-left", "o00:HearLeft").replace("listen", "a00:Listen"),
         LONG.replace(" ", "\N{NO-BREAK SPACE}"),
+        "{run 1}\n" + SHORT.replace("(hear-left,hear-left)", "# then\n(hear-left,hear-left)"),
     ],
 )
 def test_a_printed_policy_has_its_value_also_once_saved(text, tmp_path):
@@ -95,6 +96,14 @@ def test_a_printed_policy_need_not_name_everything(tmp_path):
         loaded(SHORT.replace("listen", "wait"), tmp_path).controllers("tiger")
 
 
+def test_an_exported_name_is_no_other_actions_own(tmp_path):
+    model = parse('states: 1 actions: "x y" x_y x_y_0 observations: 1 T: * uniform O: * uniform')
+    model.save(tmp_path / "model.dpomdp")
+    for index, name in enumerate(decpomdp.load(tmp_path / "model.dpomdp").actions[0]):
+        policy = loaded(f"Policy for agent 0:\n() --> {name}", tmp_path)
+        assert policy.controllers(model)["agent_0"].act(1) == index
+
+
 def test_of_several_printed_policies_the_last_is_read(tmp_path):
     with pytest.warns(UserWarning, match="of 2 printed policies, the last"):
         policy = loaded(SHORT + re.sub("open-.*", "listen", SHORT), tmp_path)
@@ -107,6 +116,8 @@ def test_of_several_printed_policies_the_last_is_read(tmp_path):
         (SHORT[: SHORT.rindex("(")], r"agent 1 has no action for \(hear-right,hear-right\)"),
         (SHORT.replace("agent 1", "agent 2"), "line 9: agent 2 is out of turn"),
         (SHORT + "() --> open-left", "line 17: this history has an action already"),
+        (SHORT.replace("(hear-left) ", "then\n(hear-left) "), "line 4: line 3 cuts this rule off"),
+        (SHORT.replace("t) -->", "t) ->"), r"line 3: expected '\(observations\) --> action'"),
         ("Policy for agent 0:\n1 2 3", "expected lines such as"),
     ],
 )

@@ -36,6 +36,15 @@ def test_output_survives_a_console_without_the_names_letters(tmp_path):
     assert r"\u66f4\u65b0" in printed
 
 
+@pytest.mark.parametrize(("form", "part"), [("text", "`- b: "), ("svg", "更é"), ("dot", "更é")])
+def test_drawings_survive_such_a_console(form, part, tmp_path):
+    rules = "Policy for agent 0:\n() --> 更é\n(a) --> left\n(b) --> right"
+    (tmp_path / "policy").write_text(rules, "utf-8")
+    command = [sys.executable, "-m", "decpomdp", "show", tmp_path / "policy", "--format", form]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert part in printed.decode("cp1252" if form == "text" else "utf-8")
+
+
 @pytest.mark.parametrize(("platform", "most"), [("win32", 61), ("linux", 100)])
 def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, monkeypatch):
     def wait(pipes):

@@ -42,6 +42,10 @@ SPELLINGS = {
     "start last": PUMP.replace("start include: sound worn", "") + "start include: 0 1",
     "keywords as names": PUMP.replace("run", "R").replace("worn", "T").replace("loud", "O"),
     "colons": re.sub(r"(?m)^(R.*: \S+|O.*(?:quiet|loud)) (\S+)$", r"\1 : \2", PUMP),
+    "stars at numbers": re.sub(r"\* +(?=[-\d])", "*", PUMP),
+    "states like numbers": PUMP.replace("start include: sound worn", "start: 0.5 0.5 0.0")
+    .replace("sound", "0.0")
+    .replace("worn", "0.5"),
     "quotes": re.sub("sound|check|reset", r'"\g<0>"', PUMP),
 }
 
@@ -64,6 +68,9 @@ def test_the_format_is_told_by_content(tmp_path):
         ("0 0 1\n", "0 1\n", "line 9: this 'T:' needs 3 x 3 numbers, but has 8"),
         ("worn : loud", "worn : lout", "line 22: unknown observation 'lout'"),
         ("values", "value", "line 3: unknown section 'value'"),
+        ("start include: sound worn", "start uniform", "'start' lacks its colon"),
+        ("start include: sound worn", "start:", "the 'start:' section is empty"),
+        ("run check renew", "\n3\n3", "'actions:' has a count for each of 2 agents"),
         ("T : check", "T check", "line 9: this 'T:' needs"),
         ("observations : quiet loud", "", "missing section: 'observations:'"),
         (
@@ -90,6 +97,21 @@ def test_a_cell_under_a_header_with_agents_has_two_readings():
         decpomdp.load(path := CASE_FILES / "one-agent-cells.dpomdp")
     assert random_value(parse(path.read_text().replace("0 7", "0 : 7"))) == 35
     assert random_value(parse(path.read_text().replace(" 0 7", "\n3 7"))) == 15
+
+
+def test_a_sign_may_stand_apart_unless_it_is_a_name():
+    text = "states: 1 actions: 1 observations: {} T: 0 uniform O: 0 uniform R: 0 : 0 : 0 : {} 3"
+    assert parse(text.format("1", "* -")).expected_rewards == -3
+    assert parse(text.format("+ -", "-")).expected_rewards == 1.5
+
+
+def test_a_team_may_leave_out_the_last_colon_where_that_has_one_reading():
+    text = "agents: 2\nstates: 2\nactions:\n1\n1\nobservations:\n2\n1\n"
+    text += "T: * :\nidentity\nO: * :\nuniform\n"
+    assert_same_tables(parse(text + "T: * : 1 : 1\n1.0"), parse(text))
+    for line in ("T: * : 0 : 0\n1.0", "R: * : 0 : 0 : 1\n5"):
+        with refused("line 13: .* has two readings"):
+            parse(text + line)
 
 
 names = st.sampled_from(["T", "R", "reset", "start", "states", "a b", "7", "uniform", "left", "é"])
@@ -136,7 +158,9 @@ def test_runs_of_lines_read_as_single_lines_do(name, tmp_path, monkeypatch):
     assert all(map(np.array_equal, quick.table, parse(text).table))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "latin-1"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "utf-32-le", "utf-32-be", "latin-1"]
+)
 def test_blocks_may_end_anywhere(encoding, tmp_path, monkeypatch):
     text = PUMP.replace("worn", "usé")
     (tmp_path / "pump").write_bytes(text.replace("\n", "\r\n").encode(encoding))
@@ -171,3 +195,11 @@ def test_other_formats_are_named(name, text, message, tmp_path):
     for load in (decpomdp.load, decpomdp.Policy.load):
         with refused(f"we do not read {message}"):
             load(tmp_path / name)
+
+
+def test_only_what_we_would_read_is_written(tmp_path):
+    for name in ("tiger.pomdpx", "tiger.pg.gz", "tiger.zsposg"):
+        with refused("we do not write that format"):
+            built_in("tiger").save(tmp_path / name)
+    built_in("tiger").save(path := tmp_path / "part.toi-dpomdp.dpomdp")
+    assert_same_tables(decpomdp.load(path), built_in("tiger"))

@@ -19,7 +19,7 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models import npz
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
 from decpomdp.envs.models.conditions import Conditions, Masks, masks_of
-from decpomdp.envs.models.dpomdp.foreign import name_of
+from decpomdp.envs.models.dpomdp.foreign import check_writable, name_of
 from decpomdp.envs.models.dpomdp.writer import check_holds, model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position, split
@@ -281,6 +281,7 @@ class Model(Immutable):
         if os.fspath(path).lower().endswith(".npz"):
             npz.write(path, npz.Stored._make(getattr(self, name) for name in npz.Stored._fields))
             return
+        check_writable(path)
         check_holds(self.names, self.conditions, explored=self.horizon is not None)
         pomdp = len(self.agents) == 1 and name_of(path).endswith(".pomdp")
         matrices = Matrices(self.names, self.table, self.conditions)

@@ -6,11 +6,20 @@ from collections.abc import Sequence
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.envs.models.dpomdp.header import Lookup
-from decpomdp.envs.models.dpomdp.syntax import LineError, Statement, is_count, words
-from decpomdp.envs.models.validation import ROUNDING
+from decpomdp.envs.models.dpomdp.syntax import (
+    LineError,
+    Statement,
+    adds_up_to,
+    is_count,
+    is_number,
+    words,
+)
 
 BLOCKS = ("uniform", "identity", "reset")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GLUED_STAR, _LOOSE_SIGN = (
+    re.compile(r"^\s*\*(?=[-+.\d])"),
+    re.compile(r"(?<!\S)([-+])\s+(?=[.\d])"),
+)
 
 Reading = tuple[list[str], list[str]]  # the fields that are given, and the data for the rest
 
@@ -29,6 +38,13 @@ class Field(dict[str, int]):
     def __missing__(self, text: str) -> int:
         mask, index = self._read(words(text))
         return self.setdefault(text, index << self.axes | mask)
+
+    def fits(self, text: str) -> bool:
+        try:
+            self[text]
+        except DecPomdpError:
+            return False
+        return True
 
     def _read(self, found: list[str]) -> tuple[int, int]:
         if found == ["*"]:
@@ -53,10 +69,17 @@ def size_of(fields: Sequence[Field]) -> int:
 def team_reading(statement: Statement, layout: list[Field]) -> Reading:
     """`T: actions` may leave out its last colon, but a block may also begin on the first line."""
     (*given, last), data = statement.fields, statement.data()
-    room = statement.below and last.strip() and len(given) < len(layout)
-    if room and (not given or len(data) != size_of(layout[len(given) :])):
-        return [*given, last], data[len(words(last)) :]
-    return given, data
+    rest = layout[len(given) :]
+    if not (statement.below and last.strip() and rest):
+        return given, data
+    as_cell = [*given, last], data[len(words(last)) :]
+    if not given or len(data) != size_of(rest):
+        return as_cell
+    if len(as_cell[1]) != size_of(rest[1:]) or not rest[0].fits(last):
+        return given, data
+    if all(map(is_number, data)) and (statement.keyword == "R" or _may_be_a_row(data)):
+        raise _doubt(rest[0].kind, " ".join(words(last)), as_cell[1])
+    return as_cell
 
 
 class OneAgent:
@@ -71,8 +94,9 @@ class OneAgent:
         self._doubts: dict[bool, LineError] = {}  # by whether the line looks like a row
 
     def reading(self, statement: Statement, layout: list[Field]) -> Reading:
+        rest = layout[len(statement.fields) - 1 :]
+        statement = _respaced(statement, rest)
         (*given, last), data, keyword = statement.fields, statement.data(), statement.keyword
-        rest = layout[len(given) :]
         as_row, as_cell = (given, data), ([*given, statement.first_word()], data[1:])
         row_fits = bool(given) and _fills(keyword, data, rest)
         cell_fits = bool(rest) and _fills(keyword, data[1:], rest[1:])
@@ -85,7 +109,8 @@ class OneAgent:
         own_line = not last.strip() and len(statement.below) == 1
         if keyword != "R" and not own_line and not _may_be_a_row(data):
             return as_cell
-        self._doubts.setdefault(own_line, _doubt(statement, rest[0].kind, data))
+        doubt = _doubt(rest[0].kind, data[0], data[1:])
+        self._doubts.setdefault(own_line, LineError(statement.line, doubt))
         return as_row if own_line else as_cell
 
     def check(self) -> None:
@@ -93,23 +118,32 @@ class OneAgent:
             raise doubt
 
 
+def _respaced(statement: Statement, rest: list[Field]) -> Statement:
+    """For Cassandra a star and a sign are tokens of their own, as in `*-1` and `* - 1`."""
+    names = rest[0].parts[0] if rest else ()
+    text = "\n".join([statement.fields[-1], *statement.below])
+    if (star := _GLUED_STAR.match(text)) and text.split()[0] not in names:
+        text = f"{star[0]} {text[star.end() :]}"
+    text = _LOOSE_SIGN.sub(lambda sign: sign[0] if sign[1] in names else sign[1], text)
+    last, *below = text.split("\n")
+    return statement._replace(fields=[*statement.fields[:-1], last], below=below)
+
+
 def _fills(keyword: str, data: list[str], rest: list[Field]) -> bool:
     if len(data) == 1 and data[0].lower() in BLOCKS:
         return bool(rest)
     enough = len(data) == size_of(rest) or (keyword == "R" and len(data) == 1)
-    return enough and _NUMBER.fullmatch(data[0]) is not None
+    return enough and is_number(data[0])
 
 
 def _may_be_a_row(data: list[str]) -> bool:
-    total = sum(float(own) if _NUMBER.fullmatch(own) else math.inf for own in data)
-    return total == 0 or abs(total - 1) <= ROUNDING
+    return adds_up_to(1, data) or adds_up_to(0, data)
 
 
-def _doubt(statement: Statement, kind: str, data: list[str]) -> LineError:
-    first, others, kind = data[0], " ".join(data[1:]), kind.removeprefix("joint ")
-    return LineError(
-        statement.line,
+def _doubt(kind: str, first: str, numbers: list[str]) -> DecPomdpError:
+    others, kind = " ".join(numbers), kind.removeprefix("joint ")
+    return DecPomdpError(
         f"'{first} {others}' has two readings: {others} for the {kind} {first}, or a row with a "
         f"number for each {kind}. For the first, write '{first} : {others}'. For the row, give "
-        "each of its numbers in that way",
+        "each of its numbers in that way"
     )

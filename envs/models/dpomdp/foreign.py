@@ -20,7 +20,7 @@ _KINDS = (
         "load the .pomdp file beside it, and solve that at an infinite horizon for a controller",
     ),
     (
-        r"\.toi-dpomdp(\.\w+)?$",
+        r"\.toi-dpomdp(\.(?!d?pomdp$)\w+)?$",
         None,
         "one part of a toi-dpomdp set, whose other files hold its teammates and shared rewards",
         f"{_FACTORS}. To load one agent's part alone, copy it to a name that ends in .dpomdp",
@@ -39,3 +39,10 @@ def refuse_foreign(path: FilePath, text: str) -> None:
     for ending, mark, what, advice in _KINDS:
         if re.search(ending, name_of(path)) or (mark and re.search(mark, plain)):
             raise DecPomdpError(f"{path}: we do not read {what}. Instead, {advice}")
+
+
+def check_writable(path: FilePath) -> None:
+    """What we write under such a name, we would refuse to read."""
+    endings = [r"\.zsposg$", *(kind[0] for kind in _KINDS)]
+    if any(re.search(ending, name_of(path)) for ending in endings):
+        raise DecPomdpError(f"{path}: we do not write that format, but .dpomdp, .pomdp and .npz")

@@ -11,9 +11,13 @@ from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.envs.models.dpomdp.syntax import (
+    BY_AGENT,
     COMMENT,
+    HEADER,
+    TABLES,
     LineError,
     Statement,
+    adds_up_to,
     is_count,
     number,
     words,
@@ -21,6 +25,7 @@ from decpomdp.envs.models.dpomdp.syntax import (
 from decpomdp.envs.models.names import Names, labels, numbered_agents
 
 REQUIRED = ("states", "actions", "observations")
+_LOST_COLON = re.compile(rf"\s*({'|'.join(HEADER)})\s+(uniform|rewards?|costs?|[\d.]+)(?!\S)")
 _DECIMAL = re.compile(r"-*(\d+\.?\d*|\.\d+)")
 
 
@@ -61,8 +66,7 @@ def read_header(statements: list[Statement], stream: bool) -> Header:
         if name in sections:
             cause = f"a second '{name}:' section; the first is on line {sections[name].line}"
             raise LineError(statement.line, cause)
-        if len(statement.fields) > 1:
-            raise LineError(statement.line, f"one colon too many in the '{name}:' section")
+        _check_colons(statement, stream)
         sections[name] = statement
     if missing := [f"'{name}:'" for name in REQUIRED if name not in sections]:
         raise DecPomdpError(f"missing section: {', '.join(missing)}")
@@ -95,6 +99,19 @@ def read_header(statements: list[Statement], stream: bool) -> Header:
     return Header(names, start, "start" in sections, discount, sign)
 
 
+def _check_colons(statement: Statement, stream: bool) -> None:
+    name, (first, *further) = statement.keyword, statement.fields
+    if further and first.strip() in HEADER + TABLES:  # in a stream, the next section has begun
+        raise LineError(statement.line, f"the '{name}:' section is empty")
+    if further:
+        raise LineError(statement.line, f"one colon too many in the '{name}:' section")
+    if stream or name not in BY_AGENT:
+        for line in statement.below[not first.strip() :]:
+            if found := _LOST_COLON.match(line):
+                cause = f"'{found[1]}' lacks its colon, and so is part of the '{name}:' section"
+                raise LineError(statement.line, cause)
+
+
 @contextlib.contextmanager
 def _reading(statement: Statement) -> Iterator[list[str]]:
     try:
@@ -103,9 +120,14 @@ def _reading(statement: Statement) -> Iterator[list[str]]:
         raise LineError(statement.line, error) from None
 
 
+def _is_lone_count(data: list[str]) -> bool:
+    """A lone 0 cannot be a count, so it is a name."""
+    return len(data) == 1 and is_count(data[0]) and int(data[0]) > 0
+
+
 def _declared(what: str, data: list[str], limit: int) -> Sequence[object]:
-    """Names, or the indices below a count. A lone 0 cannot be a count, so it is a name."""
-    counted = len(data) == 1 and is_count(data[0]) and int(data[0]) > 0
+    """Names, or the indices below a count."""
+    counted = _is_lone_count(data)
     limits.check_size(what, int(data[0]) if counted else len(data), limit)
     if "*" in data:
         raise DecPomdpError(f"'*' stands for all {what}, so it cannot name one")
@@ -124,6 +146,8 @@ def _by_agent(statement: Statement, agents: int, stream: bool) -> list[Sequence[
     if len(lines) > agents == len(lists(" ")):  # for MADP, a line goes on after a comment
         lines = lists(" ")
     with _reading(statement):
+        if stream and len(counts := lists("\n")) > 1 and all(map(_is_lone_count, counts)):
+            raise DecPomdpError(f"'{what}:' has a count for each of {len(counts)} agents")
         if len(lines) != agents:
             raise DecPomdpError(
                 f"'{what}:' needs one line for each of {agents} agents, not {len(lines)}"
@@ -136,7 +160,7 @@ def _start(keyword: str, data: list[str], state: Lookup) -> Floats:
         if [word.lower() for word in data] == ["uniform"]:
             return np.full(len(state), 1 / len(state))
         named = any(word in state and not is_count(word) for word in data)
-        if len(data) == len(state) and not named and data != ["0"]:
+        if len(data) == len(state) and (not named or adds_up_to(1, data)) and data != ["0"]:
             return np.array([number(word) for word in data])
         if len(data) != 1 and not named:
             raise DecPomdpError(f"'start:' needs {len(state)} probabilities, not {len(data)}")

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.validation import ROUNDING
 
 HEADER = (
     "agents", "discount", "values", "states", "start", "start include", "start exclude",
@@ -15,6 +16,7 @@ BY_AGENT, COMMENT = ("actions", "observations"), " #"  # in these, a line that h
 _MAX_DIGITS = 100  # int() refuses very long numbers
 _QUOTED = r""""[^"]*"|(?<![^\s:])'[^']*'(?![^\s:#])"""  # an apostrophe inside a name is no quote
 _FIELD = re.compile(rf"((?:{_QUOTED}|[^:#\n])*+)(:?)")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORD = re.compile(rf"{_QUOTED}|\S+")
 
 
@@ -58,6 +60,14 @@ def words(text: str) -> list[str]:
 
 def is_count(word: str) -> bool:
     return word.isascii() and word.isdigit() and len(word) < _MAX_DIGITS
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+def adds_up_to(total: float, data: list[str]) -> bool:
+    return all(map(is_number, data)) and abs(sum(map(float, data)) - total) <= ROUNDING * total
 
 
 def number(word: str) -> float:

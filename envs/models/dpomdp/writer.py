@@ -115,8 +115,11 @@ def identifiers(names: Sequence[str], prefix: str, reserved: Sequence[str] = ())
         else f"{prefix}_{name}"
         for name in plain
     ]
-    if len(set(plain)) < len(plain):
-        return [f"{name}_{index}" for index, name in enumerate(plain)]
+    # Nor may one be another's own name, or a printed policy would have two readings.
+    while len(set(plain)) < len(plain) or set(names).intersection(
+        new for new, old in zip(plain, names, strict=True) if new != old
+    ):
+        plain = [f"{name}_{index}" for index, name in enumerate(plain)]
     return plain
 
 

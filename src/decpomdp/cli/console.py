@@ -9,6 +9,8 @@ from typing import Any
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.core.text import ESTIMATED, printable
 
+_BRANCHES = "├└│─"
+
 
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
@@ -24,6 +26,15 @@ def show(record: Mapping[str, Any], as_json: bool, lines: Mapping[str, object]) 
     width = max(map(len, lines))
     for label, text in lines.items():
         print(printable(f"{label:<{width}}  {text}"))
+
+
+def print_drawing(drawing: str, form: str) -> None:
+    """SVG and dot are in UTF-8, whatever the console's encoding. Text makes do with that."""
+    if form != "text":
+        getattr(sys.stdout, "reconfigure", dict)(encoding="utf-8")
+    elif not _BRANCHES.encode(sys.stdout.encoding or "utf-8", "ignore"):
+        drawing = drawing.translate(str.maketrans(_BRANCHES, "+`|-"))
+    print(drawing, end="")
 
 
 def figure(value: float) -> str:

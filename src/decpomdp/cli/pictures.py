@@ -10,7 +10,7 @@ from typer import Argument, Context, Option
 
 import decpomdp
 from decpomdp.cli import options
-from decpomdp.cli.console import note, working
+from decpomdp.cli.console import note, print_drawing, working
 from decpomdp.cli.functions import names_a_function, policy_from_function
 from decpomdp.cli.judging import contenders, model_and_policy
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
@@ -79,7 +79,7 @@ def show(
     if output:
         write_file(output, drawing)
     else:
-        print(drawing, end="")
+        print_drawing(drawing, form)
 
 
 def replay(

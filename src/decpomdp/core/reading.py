@@ -110,7 +110,8 @@ def _decoded(chunks: Iterator[bytes]) -> Iterator[str]:
     first = next(chunks, b"")
     encoding = next((name for mark, name in _MARKS if first.startswith(mark)), None)
     if not encoding and 0 in first[:2]:  # no mark, but every format we read begins with ASCII
-        encoding = "utf-16-be" if first[0] == 0 else "utf-16-le"
+        bits = 32 if first[:4].count(0) == 3 else 16
+        encoding = f"utf-{bits}-be" if first[0] == 0 else f"utf-{bits}-le"
     if encoding:
         yield from codecs.iterdecode(chain([first], chunks), encoding)
         return

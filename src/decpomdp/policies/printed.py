@@ -26,12 +26,15 @@ UNSEEN = "anything"  # the observation of a policy that ends before it has one
 
 _HEADING = re.compile(r"Policy\s+for\s+agent\s+(\d{1,9})\b")
 _RULE = re.compile(r"(?:\((.*)\)|Oempty,(.*))\s*-->\s*(\S.*)")
+_LIKE_A_RULE = re.compile(r"(?m)^[^\S\n]*(\(|Oempty).*[>→]")  # no line of JSON begins so
 
 Rules = dict[tuple[str, ...], str]
 
 
 def is_printed(text: str) -> bool:
-    return not text.lstrip().startswith("{") and _HEADING.search(text) is not None
+    if not _HEADING.search(text):
+        return False
+    return not text.lstrip().startswith("{") or _LIKE_A_RULE.search(text) is not None
 
 
 def parse(text: str) -> tuple[Spaces, tuple[Graph, ...], int]:
@@ -55,7 +58,7 @@ def parse(text: str) -> tuple[Spaces, tuple[Graph, ...], int]:
 
 
 def _teams(text: str) -> list[list[Rules]]:
-    teams, rules = list[list[Rules]](), None
+    teams, rules, interruption = list[list[Rules]](), None, 0
     for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
         if heading := _HEADING.search(line):
             if int(heading[1]) == 0:
@@ -63,12 +66,21 @@ def _teams(text: str) -> list[list[Rules]]:
             if not teams or int(heading[1]) != len(teams[-1]):
                 raise DecPomdpError(f"line {number}: agent {heading[1]} is out of turn")
             teams[-1].append(rules := Rules())
-        elif rules is not None and (rule := _RULE.fullmatch(line)):
+            interruption = 0
+        elif rules is None or not line or line.startswith("#"):
+            continue
+        elif rule := _RULE.fullmatch(line):
+            if interruption:
+                raise DecPomdpError(
+                    f"line {number}: line {interruption} cuts this rule off from its agent"
+                )
             history = tuple(filter(None, map(str.strip, (rule[1] or rule[2] or "").split(","))))
             if rules.setdefault(history, rule[3]) != rule[3]:
                 raise DecPomdpError(f"line {number}: this history has an action already")
-        elif line:
-            rules = None
+        elif not interruption:
+            if _LIKE_A_RULE.match(line):
+                raise DecPomdpError(f"line {number}: expected '(observations) --> action'")
+            interruption = number
     return teams
 
 

@@ -52,6 +52,7 @@ def archive(path):
     with zipfile.ZipFile(path, "w") as packed:
         for member in members:
             name, _, content = member.partition(b"\n")
+            name = name.replace(b"\0", b"")  # zipfile would cut it there
             packed.writestr(
                 name[:99].decode("latin-1") + ".npy" * (b".npy" not in name[:99]), content
             )

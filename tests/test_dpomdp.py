@@ -145,6 +145,11 @@ def test_costs_are_negative_rewards():
     ).all()
 
 
+def test_a_row_rounded_to_six_decimals_is_not_said_to_sum_to_1():
+    with pytest.warns(UserWarning, match="sum to 1.000002"):
+        parse_model(TEXT.replace("0.1 0.2 0.7", "0.166667 0.166667 0.666668"))
+
+
 def test_rounded_rows_get_one_warning():
     with pytest.warns(UserWarning, match="sum to 0.999.*1 more") as caught:
         model = parse_model(

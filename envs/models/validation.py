@@ -58,7 +58,7 @@ class Validator:
         if abs(total - 1) > ROUNDING:
             raise DecPomdpError(f"the start probabilities sum to {total:.6g}, not 1")
         if abs(total - 1) > FLOAT_NOISE:
-            self.rounded.append((f"the start probabilities sum to {total:.6g}", 1))
+            self.rounded.append((f"the start probabilities sum to {total:.8g}", 1))
         self.start: Floats = start / total
 
     def check(
@@ -95,7 +95,7 @@ class Validator:
             found = f"{about(row[off[0]])} sum to {total[off[0]]:.6g}"
             raise DecPomdpError(f"{found}, not 1{_more(len(off))}")
         if len(row):
-            self.rounded.append((f"{about(row[0])} sum to {total[0]:.6g}", len(row)))
+            self.rounded.append((f"{about(row[0])} sum to {total[0]:.8g}", len(row)))
 
     def warn(self, stacklevel: int) -> None:
         if self.rounded:

@@ -129,7 +129,7 @@ class _Checker:
         total = table.sum(axis=-1, keepdims=True)
         if (off := np.abs(total - 1)).max() > FLOAT_NOISE:
             row = np.unravel_index(off.argmax(), off.shape)
-            about = f"{self._place(what, parents, row)} sums to {total[row]:.6g}"
+            about = f"{self._place(what, parents, row)} sums to {total[row]:.8g}"
             if off[row] > ROUNDING:
                 raise DecPomdpError(f"{about}, not 1")
             self.rounded.append(about)

@@ -28,6 +28,12 @@ def test_making_an_env_imports_nothing_heavy():
     assert python(code) == "set()"
 
 
+def test_planning_on_a_table_imports_nothing_that_it_does_not_use():
+    code = "import sys, decpomdp; decpomdp.solve('tiger', 3); "
+    code += "print({'matplotlib', 'scipy.optimize', 'scipy.sparse'} & set(sys.modules))"
+    assert python(code) == "set()"
+
+
 def test_output_survives_a_console_without_the_names_letters(tmp_path):
     text = (CASE_FILES / "pump.pomdp").read_text().replace("renew", "更新")
     (tmp_path / "pump.pomdp").write_text(text, "utf-8")

@@ -13,8 +13,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.sparse import csr_array
 
 from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners
 from decpomdp.envs.models.factored.network import Factor, Network
@@ -126,6 +124,8 @@ class Market:
 
     def lower_prices(self, budget: Budget) -> None:
         """Look for prices with a lower bound, as long as the budget lasts."""
+        from scipy.optimize import minimize  # slow to load, and tables do not need it
+
         _, now, later, weights = map(np.array, zip(*self.stages, strict=True))
         links = self.now.nnz + self.before.nnz
         work = len(weights) * (ENTRY_WORK * len(self.rewards) + LINK_WORK * links)
@@ -202,6 +202,8 @@ def _blocks(network: Network, rewards: Sequence[Factor]) -> list[Factor]:
 
 def _matrix(rows: list[Ints], columns: list[Ints], values: Any, shape: tuple[int, int]) -> Any:
     """Without values, they are ones."""
+    from scipy.sparse import csr_array
+
     row, column = (np.concatenate([np.zeros(0, np.int64), *own]) for own in (rows, columns))
     return csr_array(
         (np.concatenate(values) if values else np.ones(len(row)), (row, column)), shape

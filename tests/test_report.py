@@ -1,3 +1,4 @@
+import itertools
 import os
 import re
 import shutil
@@ -6,7 +7,7 @@ import subprocess
 import pytest
 from conftest import SAMPLES
 
-from decpomdp.reporting import report
+from decpomdp.reporting import plots, report
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = """--headless --disable-gpu --no-first-run --disable-background-networking
@@ -55,3 +56,15 @@ def test_the_report_works_in_a_browser(page, tmp_path):
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert "<title>2|true|step 2 of 8" in shown.stdout
     assert "CONSOLE" not in shown.stderr
+
+
+@pytest.mark.parametrize("last", [0.37, 1.5, 2.5, 300])
+def test_the_labels_of_a_time_axis_do_not_overlap(last):
+    figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3)
+    plots.encoded(figure, "png")
+    axes = figure.axes[0]
+    low, high = axes.get_xlim()
+    labels = [own for own in axes.get_xticklabels(which="both") if own.get_text()]
+    boxes = [own.get_window_extent() for own in labels if low <= own.get_position()[0] <= high]
+    assert boxes
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))

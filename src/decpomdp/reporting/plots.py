@@ -41,15 +41,21 @@ def trade_offs(rows: Sequence[Row]) -> Figure:
         axes.set_title(title_of(group[0]), fontsize=11)
         timed = {row.name: [(row.seconds, row.value)] for row in group if row.seconds}
         _curves(axes, timed, group[0].upper_bound)
-        axes.set(xscale="log", xlabel="seconds", ylabel="value")
+        axes.set(xscale=_time_scale(timed), xlabel="seconds", ylabel="value")
     return figure
 
 
 def against_time(histories: Mapping[str, Points], upper_bound: float) -> Figure:
     figure = _figure(7.5, 3.6)
     _curves(figure.axes[0], histories, upper_bound, "steps-post")
-    figure.axes[0].set(xscale="log", xlabel="seconds", ylabel="best value so far")
+    figure.axes[0].set(xscale=_time_scale(histories), xlabel="seconds", ylabel="best value so far")
     return figure
+
+
+def _time_scale(curves: Mapping[str, Points]) -> str:
+    """Within one power of ten, the labels of a logarithmic axis run into each other."""
+    times = [when for points in curves.values() for when, _ in points]
+    return "log" if times and max(times) > 10 * min(times) else "linear"
 
 
 def against_size(sizes: Mapping[str, Points], upper_bound: float) -> Figure:

@@ -58,7 +58,7 @@ def test_the_report_works_in_a_browser(page, tmp_path):
     assert "CONSOLE" not in shown.stderr
 
 
-@pytest.mark.parametrize("last", [0.37, 1.5, 2.5, 300])
+@pytest.mark.parametrize("last", [0.37, 2.5, 23, 300])
 def test_the_labels_of_a_time_axis_do_not_overlap(last):
     figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3)
     plots.encoded(figure, "png")

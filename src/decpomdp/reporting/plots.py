@@ -53,9 +53,9 @@ def against_time(histories: Mapping[str, Points], upper_bound: float) -> Figure:
 
 
 def _time_scale(curves: Mapping[str, Points]) -> str:
-    """Within one power of ten, the labels of a logarithmic axis run into each other."""
+    """Within two powers of ten, the labels of a logarithmic axis run into each other."""
     times = [when for points in curves.values() for when, _ in points]
-    return "log" if times and max(times) > 10 * min(times) else "linear"
+    return "log" if times and max(times) > 100 * min(times) else "linear"
 
 
 def against_size(sizes: Mapping[str, Points], upper_bound: float) -> Figure:

@@ -31,7 +31,7 @@ def round_trip():
     """each built-in as an env and back, with default samples; the plan's value in the original"""
     row = table("problem", "horizon", "states", "seconds", "error", "best", "plan", "shortfall")
     for name in PROBLEMS:
-        true, horizon = decpomdp.load(name), HORIZONS.get(name, 4)
+        true, horizon = decpomdp.load(name).flatten(), HORIZONS.get(name, 4)
         began, size = time.perf_counter(), len(true.states)
         model = decpomdp.Model.from_env(
             partial(decpomdp.parallel_env, true, horizon),

@@ -157,7 +157,9 @@ def values(options: argparse.Namespace) -> None:
                 row(name, horizon, peer, "no answer", "", "", "")
                 continue
             target = best.value - PRINTED * abs(best.value)
-            found = uninterrupted(decpomdp.solve(name, horizon, time_limit=limit, target=target))
+            found = uninterrupted(
+                decpomdp.solve(name, horizon, time_limit=limit, target=target, threads=1)
+            )
             ours = next((moment for moment, value in found.history if value >= target), None)
             row(name, horizon, peer, best.value, *side_by_side(ours, best.seconds, limit))
 

@@ -68,7 +68,7 @@ def long_horizon():
         code = f"s = decpomdp.solve('{name}', 10_000, time_limit=20)"
         words, peak = measured(code + "\nprint(s.value, s.upper_bound, s.seconds)")
         value, bound, seconds = map(float, words)
-        gap = f"{(bound - value) / abs(value):.1%}"
+        gap = f"{(bound - value) / abs(value):.2%}"
         row(name, f"{value:.1f}", f"{bound:.1f}", gap, f"{seconds:.0f}", f"{peak:.0f}")
 
 

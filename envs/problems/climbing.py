@@ -1,6 +1,6 @@
 """The climbing game (Claus and Boutilier, 1998).
 
-One step. The best joint action lies between two heavy losses, which scare learners away from it.
+Its rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

@@ -1,6 +1,6 @@
 """The penalty game (Claus and Boutilier, 1998).
 
-One step. There are two best joint actions, and agents who aim for different ones get `penalty`.
+Its rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

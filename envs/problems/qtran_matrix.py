@@ -1,6 +1,6 @@
 """The matrix game of QTRAN (Son and others, 2019).
 
-One step. No monotonic mix of the agents' own values has its best joint action on top.
+Its rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

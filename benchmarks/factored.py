@@ -8,12 +8,14 @@ The part madp needs a folder with the programs GMAA and DICEPS of github.com/MAD
 import argparse
 import itertools
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 from common import best_time, measured, seconds, table, warm_up
 from networks import SHAPES, network
+from peers import TIMED_OUT
 from proving_ground import seeds
 
 import decpomdp
@@ -127,13 +129,17 @@ def peer_run(
     """
     program, *flags = PEERS[peer].split()
     command = [options.madp / program, "FFG", f"--agents={agents}", f"--horizon={horizon}", *flags]
+    command.append("--extinguishProb=1")  # MADP leaves it uninitialised, and then fails at random
     began = time.perf_counter()
     limited = ["timeout", str(options.seconds), *command, "--dry-run"]
+    printed = ""
     with subprocess.Popen(limited, stdout=subprocess.PIPE, text=True) as running:
         for printed in running.stdout:
             if printed.startswith("value="):
                 running.terminate()
                 return float(printed.removeprefix("value=")), time.perf_counter() - began
+    if running.returncode != TIMED_OUT:
+        print(f"{peer} failed with {agents} agents: {printed.strip()}", file=sys.stderr)
     return None
 
 

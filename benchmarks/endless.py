@@ -1,6 +1,6 @@
 """Controllers for an infinite horizon.
 
-    python benchmarks/endless.py [values] [families] [paynt] [sarsop] [OPTIONS]
+    python benchmarks/endless.py [values] [effort] [families] [paynt] [sarsop] [OPTIONS]
 
 The part paynt needs --paynt, a Python that has the package paynt. The two sides take turns.
 The part sarsop needs --sarsop, the program pomdpsol of github.com/AdaCompNUS/sarsop, and --files.
@@ -61,6 +61,15 @@ def values(options: argparse.Namespace) -> None:
             f"{near:.1f} s",
             by_size,
         )
+
+
+def effort(options: argparse.Namespace) -> None:
+    """at discount 0.9 with no time limit, also on two large tables"""
+    row = table("problem", "value", "upper bound", "seconds")
+    large = {"maintenance": {}, "box_pushing_grid": {"map": "large"}}
+    for name, parameters in ({own: {} for own in options.problems} | large).items():
+        found = decpomdp.solve(decpomdp.load(name, discount=DISCOUNT, **parameters), math.inf)
+        row(name, f"{found.value:.5f}", f"{found.upper_bound:.4f}", f"{found.seconds:.1f}")
 
 
 def families(options: argparse.Namespace) -> None:
@@ -155,7 +164,7 @@ def _time_to(history: History, goal: float, share: float = CLOSE) -> float:
     return next((when for when, value in history if value >= goal - share * abs(goal)), math.inf)
 
 
-PARTS = {"values": values, "families": families, "paynt": paynt, "sarsop": sarsop}
+PARTS = {own.__name__: own for own in (values, effort, families, paynt, sarsop)}
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 """Factored models, with up to a thousand agents.
 
-    python benchmarks/factored.py [line] [scale] [small] [crowds] [envs] [madp] [--madp FOLDER]
+    python benchmarks/factored.py [line] [scale] [overrun] [small] [crowds] [envs] [madp] [OPTIONS]
 
 The part madp needs a folder with the programs GMAA and DICEPS of github.com/MADPToolbox/MADP.
 """
 
 import argparse
 import itertools
+import math
 import subprocess
 import sys
 import time
@@ -58,6 +59,15 @@ def scale(options: argparse.Namespace) -> None:
         few, many = fires(100, horizon), fires(1000, horizon)
         each = f"{few[0] / 101:.4f}", f"{many[0] / 1001:.4f}"
         row(horizon, marked(*many[:2]), *each, *(f"{many[at] / few[at]:.1f}" for at in (3, 4)))
+
+
+def overrun(options: argparse.Namespace) -> None:
+    """100 agents for ever, with a limit of one second, which the fewest episodes can pass"""
+    row = table("discount", "value", "seconds")
+    for discount in (0.9, 0.99, 0.999, 0.9999):
+        model = decpomdp.load("fire_fighting_graph", agents=100, discount=discount)
+        found = decpomdp.solve(model, math.inf, time_limit=1)
+        row(discount, marked(found.value, found.value_error), f"{found.seconds:.1f}")
 
 
 def small(options: argparse.Namespace) -> None:
@@ -160,7 +170,7 @@ def madp(options: argparse.Namespace) -> None:
             row(peer, horizon, agents, last[0], f"{last[1]:.1f}", *ours)
 
 
-PARTS = {own.__name__: own for own in (line, scale, small, crowds, envs, madp)}
+PARTS = {own.__name__: own for own in (line, scale, overrun, small, crowds, envs, madp)}
 
 
 def main() -> None:

@@ -2,6 +2,11 @@
 
 from common import measured, run_parts, table, warm_up
 
+import decpomdp
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.incumbent import Incumbent
+from decpomdp.planners.task import Task
+
 NEAR = 1e-3  # the share of its last value within which a run has reached that
 
 FROM_ARRAYS = """
@@ -46,6 +51,14 @@ def arrays():
     table(*COLUMNS)(*solved("model = decpomdp.load('maintenance')" + FROM_ARRAYS, 20, 30))
 
 
+def condensing():
+    """the entries of maintenance's table, before and after it is condensed"""
+    model, budget = decpomdp.load("maintenance").flatten(), Budget(memory=4e9)
+    tables = Task(model, 5, 0, budget, Incumbent(budget), condense=True).tables
+    entries = len(tables.transitions.column) + len(tables.sightings.column)
+    table("outcomes", "entries")(f"{len(model.table.reward):,}", f"{entries:,}")
+
+
 def chains():
     """fire_fighting_graph and aloha at horizon 10, with a limit of 10 s"""
     row = table("problem", "agents", *COLUMNS)
@@ -56,4 +69,4 @@ def chains():
 
 if __name__ == "__main__":
     warm_up()
-    run_parts(maintenance, arrays, chains)
+    run_parts(maintenance, arrays, condensing, chains)

@@ -1,5 +1,6 @@
 """Exact values, brackets and Monte Carlo for a stochastic GRU of 64 units, with random weights."""
 
+import itertools
 import time
 from typing import NamedTuple
 
@@ -103,6 +104,26 @@ def sampling():
         row(problem, horizon, f"{batched:.2f}", f"{plain:.1f}", f"{plain / batched:.0f}")
 
 
+def memory():
+    """tiger at horizon 4: the best of all policies that heed only the latest observation"""
+    model, horizon = decpomdp.load("tiger"), 4
+    moves, sights = (
+        np.array([matrix(action).toarray() for action in range(9)])
+        for matrix in (model.transition_matrix, model.observation_matrix)
+    )
+    own = list(itertools.product(range(3), repeat=2))  # an action for each observation
+    rules = np.array([np.add.outer(3 * np.array(one), two).ravel() for one in own for two in own])
+    occupancy, earned = np.outer([1, 0, 0, 0], model.start)[None], np.zeros(1)
+    for step in range(horizon):  # axes: policy, rule, joint observation o or n, state s or t
+        gains = np.einsum("pos,ros->pr", occupancy, model.expected_rewards[rules])
+        earned = (earned[:, None] + gains).ravel()
+        if step < horizon - 1:
+            occupancy = np.einsum("pos,rost,rotn->prnt", occupancy, moves[rules], sights[rules])
+            occupancy = occupancy.reshape(len(earned), 4, 2)
+    optimum = decpomdp.solve(model, horizon, "maa").value
+    table("the latest observation", "all of them")(f"{earned.max():.2f}", f"{optimum:.2f}")
+
+
 if __name__ == "__main__":
     warm_up()
-    run_parts(values, sampling)
+    run_parts(values, sampling, memory)

@@ -63,6 +63,7 @@ def test_flattening_equals_the_plain_product(seed):
         ({"actions": {"lamp": 2}}, "names both a variable and an agent"),
         ({"start": {"lamp'": [1, 0]}}, "does not end in a prime"),
         ({"start": {"lamp": [0.5, 0.6]}}, "the start of lamp sums to 1.1"),
+        ({"start": {"lamp": np.float32([0.5, 0.6])}}, "the start of lamp sums to 1.1, not 1"),
         ({"discount": 2}, "discount must be"),
     ],
 )

@@ -129,10 +129,10 @@ class _Checker:
         total = table.sum(axis=-1, keepdims=True)
         if (off := np.abs(total - 1)).max() > FLOAT_NOISE:
             row = np.unravel_index(off.argmax(), off.shape)
-            about = f"{self._place(what, parents, row)} sums to {total[row]:.8g}"
+            place = self._place(what, parents, row)
             if off[row] > ROUNDING:
-                raise DecPomdpError(f"{about}, not 1")
-            self.rounded.append(about)
+                raise DecPomdpError(f"{place} sums to {total[row]:.6g}, not 1")
+            self.rounded.append(f"{place} sums to {total[row]:.8g}")
         return self._factor(parents, table / np.where(off > LAST_BITS, total, 1))
 
     def reward(self, what: str, given: Any) -> Factor:

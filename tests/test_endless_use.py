@@ -237,6 +237,16 @@ def test_a_drawing_shows_first_observations_and_the_end():
     assert ">end<" in machines.as_svg(found)
 
 
+@pytest.mark.parametrize(
+    ("names", "label"),
+    [(("0", "1", "2"), "<0, 1>"), (("quiet", "alarm", "x"), "<quiet<br/>alarm>")],
+)
+def test_only_short_observations_share_a_line_on_an_edge(names, label):
+    spaces = Spaces(("agent",), (("stay", "go"),), (names,))
+    policy = Policy(spaces, (controller(np.arange(2), np.array([[1, 1, 0], [0, 0, 0]])),), INF)
+    assert f"label={label}" in machines.as_dot(machines.machines_of(policy, None))
+
+
 def test_names_stay_text_in_a_drawing():
     names = ("<b>&", '"]; \\N', "a\\")
     spaces = Spaces(("<i>",), (names,), (names,))

@@ -28,6 +28,7 @@ from decpomdp.reporting.outline import Edge, Node, node_of, percent, starts_of
 
 DISCOUNT = 0.99  # that weighs the steps, if neither the model nor the policy names one
 NAMES = 4  # of observations on one edge; a tooltip has them all
+ONE_LINE = 10  # characters; a stack of short names reads like the labels of several edges
 TIDY_EDGES = 300  # with labels, more take many seconds to untangle
 STYLE = f"""graph [rankdir=LR, ranksep=0.35, nodesep=0.3, pad=0.1, fontname=monospace, fontsize=11];
 node [shape=box, style="rounded,filled", fontname=monospace, fontsize=10, fontcolor=white];
@@ -143,8 +144,9 @@ def _cluster(agent: int, machine: Machine) -> Iterator[str]:
 
 
 def _stacked(edge: Edge) -> str:
-    """One observation a line."""
-    names = edge.observations.split(", ")
+    """One observation a line, unless all fit into one."""
+    text = edge.observations
+    names = [text] if len(text) <= ONE_LINE else text.split(", ")
     if len(names) > NAMES:
         names = [*names[: NAMES - 1], f"and {len(names) - NAMES + 1} more"]
     sure = math.isclose(edge.chance or 0, 1)

@@ -54,9 +54,10 @@ class Tables:
     def _enter_cells(self, run: Stretch) -> bool:
         """A run at once, column by column, if each line gives one number for one pattern."""
         layout, lines = self.layouts[run.keyword], run.text.count("\n")
-        fields = f"\n{run.text[:-1]}".replace("\n", ":\n").split(":")[1:]
+        # A line end takes each later keyword's place, and so shows whether the columns line up.
+        fields = run.text.replace(f"\n{run.keyword}", ":\n").split(":")
         width, odd = divmod(len(fields), lines)
-        if odd or "".join(fields[::width]).count("\n") != lines:
+        if odd or "".join(fields[::width]).count("\n") != lines - 1:
             return False
         *columns, numbers = (fields[column::width] for column in range(1, width))
         colon = len(columns) == len(layout)

@@ -35,7 +35,9 @@ def text_blocks(path: FilePath) -> Iterator[str]:
     """The same in blocks of whole lines."""
     try:
         for number, block in enumerate(_whole_lines(_decoded(_chunks(path)), "\n")):
-            text = block.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+            text = block.removesuffix("\x1a")
+            if "\r" in text:  # one character is far quicker to look for than two
+                text = text.replace("\r\n", "\n").replace("\r", "\n")
             yield text if number else text.lstrip("\ufeff")
     except FileNotFoundError:
         raise UnreadableError(f"{path}: no such file") from None

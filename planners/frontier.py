@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.incumbent import CANCELLING, SLACK
+from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, margin_for
 from decpomdp.policies.graph import Graph
 
 NEAR = 1e-4  # without a limit on the size, a smaller team is worth this share of the value
+PROOF_MARGIN = margin_for(
+    LONGEST_SEARCH
+)  # a discount near 1 raises bounds more, but widens no proof
 
 
 class Entry(NamedTuple):
@@ -58,7 +62,8 @@ class Frontier:
         if not self.entries:
             return -math.inf
         _, value, surplus = entry or self.entries[-1]
-        return value + SLACK * min(surplus, CANCELLING * self.margin * max(abs(value), 1.0))
+        surplus = min(surplus, CANCELLING * self.margin * max(abs(value), 1.0))
+        return value + SLACK * surplus * PROOF_MARGIN / max(self.margin, PROOF_MARGIN)
 
     def wants(self, size: int, value: float) -> bool:
         """Whether a team of this size and value would be kept. A gain by rounding is none."""

@@ -158,6 +158,18 @@ def test_a_discount_near_1():
     assert found.value <= found.upper_bound < 1.1 * found.value
 
 
+@pytest.mark.parametrize("rest", [1e-8, 2e-9])
+def test_a_discount_near_1_widens_no_proof(rest):
+    def outcomes(state, actions):
+        """It takes two nodes to earn the little more at every step."""
+        yield 1 - state, (0,), 1, 1 + 1e-6 * (actions[0] == state)
+
+    model = Model.from_rules(0, outcomes, actions=[2], discount=1 - rest)
+    found = decpomdp.solve(model, INF, max_nodes=1, effort=QUICK)
+    assert not found.optimal
+    assert found.value < (1 + 1e-6) / (1 - model.discount) <= found.upper_bound
+
+
 def test_a_start_is_never_lost_and_a_large_one_is_folded():
     best = decpomdp.solve(TIGER, INF, target=13.448)
     assert best.stopped == "target"

@@ -91,6 +91,15 @@ def test_a_policy_fits_an_export_and_no_other_model(tmp_path):
         value("broadcast", Policy.load(SAMPLE))
 
 
+def test_an_export_that_renames_the_agents_does_not_swap_them(tmp_path):
+    def outcomes(state, actions):
+        yield state, (0, 0), 1, actions[0] - actions[1]
+
+    model = decpomdp.Model.from_rules(0, outcomes, actions=[2, 2], agents=["agent_1", "agent_0"])
+    model.save(export := tmp_path / "export.dpomdp")
+    assert decpomdp.evaluate(export, decpomdp.solve(model, 3, "mbdp")).exact == 3
+
+
 def test_controllers_name_their_misuse():
     controller = Policy.load(SAMPLE).controllers()["agent_0"]
     with refused("begins with the start symbol"):

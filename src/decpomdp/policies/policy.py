@@ -12,7 +12,7 @@ from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, check_seed, flag
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.names import Spaces
+from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.policies import policy_file, printed
 from decpomdp.policies.controller import GraphController
@@ -163,7 +163,8 @@ def _renumbered(policy: Policy, model: Model) -> Policy:
     ):
         return policy
     order = list(range(len(ours.agents)))
-    if sorted(ours.agents) == sorted(theirs.agents):
+    shuffled = ours.agents != theirs.agents and sorted(ours.agents) == sorted(theirs.agents)
+    if shuffled and not _is_export(model, policy):
         order = [ours.agents.index(name) for name in theirs.agents]
     if not (mismatch := _mismatch(ours, theirs, order)):
         graphs = (_renamed(policy, own, theirs, agent) for agent, own in enumerate(order))
@@ -172,6 +173,12 @@ def _renumbered(policy: Policy, model: Model) -> Policy:
     if policy.fingerprint != model.fingerprint or len(sizes) > 1:
         raise DecPomdpError(f"this policy is for another model: {mismatch}")
     return replace(policy, spaces=theirs)
+
+
+def _is_export(model: Model, policy: Policy) -> bool:
+    """Whether this is the policy's own table, from a file that left out the agents' names."""
+    unnamed = model.agents == numbered_agents(len(model.agents))
+    return unnamed and policy.fingerprint == model.fingerprint
 
 
 def _mismatch(ours: Spaces, theirs: Spaces, order: list[int]) -> str | None:

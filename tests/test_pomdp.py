@@ -57,9 +57,14 @@ def test_spellings_give_one_model(spelling):
 
 def test_the_format_is_told_by_content(tmp_path):
     (tmp_path / "pump.dpomdp").write_text(PUMP)
-    built_in("tiger").save(tmp_path / "tiger.pomdp")
     assert len(decpomdp.load(tmp_path / "pump.dpomdp").agents) == 1
-    assert_same_tables(decpomdp.load(tmp_path / "tiger.pomdp"), built_in("tiger"))
+
+
+@pytest.mark.parametrize("name", ["tiger.pomdp", "tiger.POMDP.gz", "tiger.npz.gz"])
+def test_a_name_of_another_format_gets_a_warning_and_still_loads(name, tmp_path):
+    with pytest.warns(UserWarning, match=f"{name} is written in the .dpomdp format, since"):
+        built_in("tiger").save(tmp_path / name)
+    assert_same_tables(decpomdp.load(tmp_path / name), built_in("tiger"))
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from decpomdp.core.files import FilePath, write_file
 from decpomdp.envs.models import npz
 from decpomdp.envs.models.arrays import floats, tabulate_arrays
 from decpomdp.envs.models.conditions import Conditions, Masks, masks_of
-from decpomdp.envs.models.dpomdp.foreign import check_writable, name_of
+from decpomdp.envs.models.dpomdp.foreign import check_writable, name_of, warn_of_misnaming
 from decpomdp.envs.models.dpomdp.writer import check_holds, model_lines
 from decpomdp.envs.models.matrices import Matrices, Sparse
 from decpomdp.envs.models.names import JointAction, Labels, Names, Spaces, by_agent, position, split
@@ -284,6 +284,8 @@ class Model(Immutable):
         check_writable(path)
         check_holds(self.names, self.conditions, explored=self.horizon is not None)
         pomdp = len(self.agents) == 1 and name_of(path).endswith(".pomdp")
+        if not pomdp:
+            warn_of_misnaming(path)
         matrices = Matrices(self.names, self.table, self.conditions)
         lines = model_lines(matrices, self.start, self.discount, pomdp)
         write_file(path, (line + "\n" for line in lines))
@@ -311,7 +313,7 @@ class Model(Immutable):
         return (
             f"<Model: {len(self.agents)} agents, {len(self.states)} states, "
             f"actions {self.names.action_counts}, observations {self.names.observation_counts}, "
-            f"discount {self.discount:g}{', estimated' * self.estimated}>"
+            f"discount {self.discount:.10g}{', estimated' * self.estimated}>"
         )
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.files import FilePath
@@ -26,6 +27,7 @@ _KINDS = (
         f"{_FACTORS}. To load one agent's part alone, copy it to a name that ends in .dpomdp",
     ),
 )
+_MISNOMERS = {".pomdp": "a .pomdp file has one agent", ".npz": "an .npz file takes no .gz"}
 _LOOK = 5000  # characters
 
 
@@ -46,3 +48,9 @@ def check_writable(path: FilePath) -> None:
     endings = [r"\.zsposg$", *(kind[0] for kind in _KINDS)]
     if any(re.search(ending, name_of(path)) for ending in endings):
         raise DecPomdpError(f"{path}: we do not write that format, but .dpomdp, .pomdp and .npz")
+
+
+def warn_of_misnaming(path: FilePath) -> None:
+    """For a .dpomdp file whose name promises another of our formats."""
+    if reason := _MISNOMERS.get(os.path.splitext(name_of(path))[1]):
+        warnings.warn(f"{path} is written in the .dpomdp format, since {reason}", stacklevel=3)

@@ -19,7 +19,7 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon, is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.progress import Update, progress_bar
-from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.envs.models.factored.model import FactoredModel, cheap_fingerprint
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
@@ -268,9 +268,8 @@ def _factored_solution(
         raise _no_policy(task.budget, settings, shortage)
     if doubt := task.doubt():
         warnings.warn(doubt, stacklevel=3)
-    fingerprint = None if 0 < model.entries_to_flatten < math.inf else model.fingerprint
     return Solution(
-        Policy(model.spaces, tuple(best.graphs), task.horizon, fingerprint, settings),
+        Policy(model.spaces, tuple(best.graphs), task.horizon, cheap_fingerprint(model), settings),
         best.value,
         best.value if task.proven else task.upper_bound,
         task.proven,

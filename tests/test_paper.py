@@ -137,6 +137,23 @@ def test_comparisons_of_one_problem_share_a_column_unless_their_models_differ(st
         paper_tables.as_text((study + other).rows)
 
 
+@pytest.mark.parametrize(("planners", "marked"), [([], True), (["maa"], False)])
+def test_models_that_differ_only_in_what_agents_hear_share_no_bound(planners, marked):
+    """Their random policies earn the same. Rows without a fingerprint are told by their values."""
+    keen = decpomdp.load("tiger", accuracy=0.99)
+    other = decpomdp.compare(keen, 3, {"other": LISTEN}, planners=planners, problem="tiger").rows
+    rows = tiger({"listen": LISTEN}).rows
+    rows += tuple(own if marked else dataclasses.replace(own, fingerprint=None) for own in other)
+    assert re.findall(r"upper bound ([\d.]+)", tables.as_text(rows)) == ["5.19", "15.54"]
+    with refused("two models are called tiger"):
+        paper_tables.as_text(rows)
+
+
+def test_rows_without_a_fingerprint_join_those_of_their_model():
+    older = (dataclasses.replace(own, fingerprint=None) for own in tiger({"older": BEST}).rows)
+    assert paper_tables.as_text((*older, *tiger({"newer": BEST}).rows)).count("tiger") == 1
+
+
 def test_the_papers_deviation_is_that_of_the_seeds_values_even_if_they_are_sampled():
     rng = np.random.default_rng(0)
     found = tiger({"m": [[lambda _: int(rng.integers(3))] * 2] * 3}, best_known=False)

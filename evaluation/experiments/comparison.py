@@ -132,7 +132,7 @@ def compare(
         bound = bound_of(
             model, horizon, [run for own in (*runs.values(), yardstick) for run in own]
         )
-        rows = rows_of((str(label), horizon, model.discount), trials, bound, reference, known)
+        rows = rows_of((str(label), horizon, model), trials, bound, reference, known)
         return Comparison(rows, runs, tuple(missing))
 
     try:

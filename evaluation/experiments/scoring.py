@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, variance
 from typing import Any, NamedTuple
 
+from decpomdp.envs.models.factored.model import cheap_fingerprint
+from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import Evaluation, interval
 from decpomdp.evaluation.valuation import ROUNDING
@@ -30,13 +32,13 @@ def given_as(value: float) -> Evaluation:
 
 
 def rows_of(
-    setting: tuple[str, float, float],  # the problem, the horizon and the discount
+    setting: tuple[str, float, Model],  # the problem's name, the horizon and the model
     trials: Mapping[str, Sequence[Trial]],
     upper_bound: float,
     reference: float | None = None,
     known: float | None = None,  # a value that some policy has, beside those of the trials
 ) -> tuple[Row, ...]:
-    (problem, horizon, discount), random = setting, trials[RANDOM][0].evaluation
+    (problem, horizon, model), random = setting, trials[RANDOM][0].evaluation
     noise = min(NOISE * max(abs(random.value), random.exact_deviation or 0), MOST_NOISE)
 
     def minus(one: float, other: float = 0) -> float:
@@ -62,7 +64,8 @@ def rows_of(
                 problem=problem,
                 horizon=horizon,
                 name=name,
-                discount=discount,
+                discount=model.discount,
+                fingerprint=cheap_fingerprint(model),
                 score=minus(value, floor) / (top - floor) + 0.0 if minus(top, floor) else None,
                 gap=max(minus(upper_bound, value), 0.0),
                 regret=None if best is None else minus(best, value),

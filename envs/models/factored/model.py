@@ -149,13 +149,19 @@ class FactoredModel(Model):
     def __repr__(self) -> str:
         return (
             f"<FactoredModel: {len(self.agents)} agents, {len(self.variables)} variables, "
-            f"{len(self.network.rewards)} rewards, discount {self.discount:g}>"
+            f"{len(self.network.rewards)} rewards, discount {self.discount:.10g}>"
         )
 
 
 def factors_of(model: Model) -> Network | None:
     """The network of a model that has no table, and else None."""
     return model.network if isinstance(model, FactoredModel) and not model.tabular else None
+
+
+def cheap_fingerprint(model: Model) -> str | None:
+    """None where a table would have to be built for it."""
+    unbuilt = isinstance(model, FactoredModel) and model.tabular and model.entries_to_flatten
+    return None if unbuilt else model.fingerprint
 
 
 def _scene_at(scene: Draw, sizes: tuple[int, ...], state: int, actions: tuple[str, ...]) -> Scene:

@@ -112,7 +112,7 @@ def _summary(cells: list[Cell], store: Store, computed: int) -> Sweep:
 
 def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
     rows: list[Row] = []
-    for setting, group in groupby(cells, attrgetter("problem", "horizon", "model.discount")):
+    for _, group in groupby(cells, attrgetter("problem", "horizon", "model.discount")):
         trials: dict[str, list[Trial]] = {}
         bounds = []
         for cell in group:
@@ -122,6 +122,7 @@ def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
                 trials.setdefault(cell.label, []).append(trial)
                 bounds.append(result["upper_bound"])
         if RANDOM in trials:
+            setting = cell.problem, cell.horizon, cell.model
             rows += rows_of(setting, trials, min(own for own in bounds if own is not None))
     return Comparison(tuple(rows))
 

@@ -50,7 +50,7 @@ def evaluate(
 
     def print_findings() -> None:
         steps = horizon or getattr(loaded, "horizon", problem.horizon)
-        title = f"{model}, horizon {steps}, discount {problem.discount:g}"
+        title = f"{model}, horizon {steps}, discount {problem.discount:.10g}"
         exact = None
         if record["exact"] is not None:
             exact = figure(record["exact"])

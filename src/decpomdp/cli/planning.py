@@ -90,7 +90,7 @@ def solve(
     record = {key: value for key, value in vars(solution).items() if key != "policy"}
     record |= {"gap": solution.gap, "discount": problem.discount}
     record["horizon"] = horizon_in_json(horizon)
-    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
+    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:.10g}"}
     lines |= _solution_lines(solution)
     if planner == "imbdp":
         record["coverage"] = check.coverage and check.coverage._asdict()
@@ -156,7 +156,7 @@ def bound(
         "local": "each factor on its own",
         "opening": "first steps solved",
     }
-    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:g}"}
+    lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:.10g}"}
     lines |= {
         title: f"at most {figure(found.parts[kind])}"
         for kind, title in titles.items()

@@ -51,7 +51,7 @@ def machines_of(policy: Policy, model: Model | None) -> list[Machine]:
     weights = ""
     if model is not None and model.tabular:
         policy, discount = fit(policy, model), _discount(policy, model)
-        weights = f"; shares of the steps at discount {discount:g}"
+        weights = f"; shares of the steps at discount {discount:.10g}"
         try:
             shares = interruptible(partial(edge_shares, model, policy.graphs, discount))
         except OutOfRoom as error:

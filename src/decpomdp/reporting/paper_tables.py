@@ -90,7 +90,10 @@ def _table(rows: Sequence[Row]) -> Table:
     titles = [_title(own.random) for own in settings]
     for title, setting in zip(titles, settings, strict=True):
         if titles.count(title) > 1:
-            raise DecPomdpError(f"two models are called {title}; name each with problem=...")
+            raise DecPomdpError(
+                f"two models are called {title}; name each with problem=..., or change the "
+                '"problem" of its rows in a saved comparison'
+            )
         names = [row.name for row in setting.methods]
         if twice := [name for name in names if names.count(name) > 1]:
             raise DecPomdpError(f"{title} has two rows called {twice[0]!r}, and one cell for them")

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
+
+SLACK = 1e-6  # an exact value that passes a bound by a larger share belongs to another model
 
 
 class Point(NamedTuple):
@@ -48,6 +51,7 @@ class Row:
     curves: tuple[tuple[Point, ...], ...] = ()  # of each seed that came with checkpoints
     cut: int | None = None
     cut_error: float | None = None
+    fingerprint: str | None = None  # of the model
 
     @property
     def value(self) -> float:
@@ -55,7 +59,8 @@ class Row:
 
     @property
     def terms(self) -> str:
-        return f"horizon {self.horizon}" + f", discount {self.discount:g}" * (self.discount != 1)
+        discount = f", discount {self.discount:.10g}" * (self.discount != 1)
+        return f"horizon {self.horizon}{discount}"
 
     @property
     def given(self) -> bool:
@@ -75,11 +80,35 @@ class Run(NamedTuple):
 
 
 def groups_of(rows: Sequence[Row]) -> list[list[Row]]:
-    """The rows of each problem and horizon, of which the random policy's is the first."""
-    groups: dict[tuple[str, float, float], list[Row]] = {}
+    """The rows of each model and horizon, of which the random policy's is the first."""
+    named: dict[tuple[str, float, float], list[Row]] = {}
     for row in rows:
-        groups.setdefault((row.problem, row.horizon, row.discount), []).append(row)
-    return list(groups.values())
+        named.setdefault((row.problem, row.horizon, row.discount), []).append(row)
+    return [group for own in named.values() for group in _by_model(own)]
+
+
+def _by_model(rows: list[Row]) -> list[list[Row]]:
+    """Comparisons that were added up may give one name to several models."""
+    begins = [place for place, row in enumerate(rows) if row.name == rows[0].name]
+    groups: list[list[Row]] = []
+    for begin, end in pairwise([*begins, len(rows)]):
+        comparison = rows[begin:end]
+        if same := next((own for own in groups if _may_share_a_model(own, comparison)), None):
+            same += comparison
+        else:
+            groups.append(comparison)
+    return groups
+
+
+def _may_share_a_model(one: list[Row], other: list[Row]) -> bool:
+    """A row may lack a fingerprint, so the values have a say too."""
+    rows = one + other
+    bound = min(row.upper_bound for row in rows)
+    return (
+        len({row.fingerprint for row in rows} - {None}) <= 1
+        and f"{one[0].exact or 0:.9g}" == f"{other[0].exact or 0:.9g}"
+        and all(row.exact is None or row.exact <= bound + SLACK * (abs(bound) + 1) for row in rows)
+    )
 
 
 class Setting(NamedTuple):
@@ -92,13 +121,6 @@ class Setting(NamedTuple):
 
 
 def settings_of(rows: Sequence[Row]) -> list[Setting]:
-    """Rows of one name and horizon part ways if their random policies show that the models do."""
-    groups: dict[tuple[str, float, float, str], list[Row]] = {}
-    for group in groups_of(rows):
-        for row in group:
-            if row is group[0] or row.name == group[0].name:
-                key = (row.problem, row.horizon, row.discount, f"{row.exact or 0:.9g}")
-            groups.setdefault(key, []).append(row)
     return [
         Setting(
             own[0],
@@ -106,5 +128,5 @@ def settings_of(rows: Sequence[Row]) -> list[Setting]:
             max((row.best_known for row in own if row.best_known is not None), default=None),
             min(row.upper_bound for row in own),
         )
-        for own in groups.values()
+        for own in groups_of(rows)
     ]

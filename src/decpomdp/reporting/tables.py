@@ -125,8 +125,9 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
 
 def _notes(rows: Sequence[Row]) -> list[str]:
     notes = [
-        f"{printable(row.problem)}, horizon {row.horizon}, discount {row.discount:g}: upper bound "
-        f"{_number(min(own.upper_bound for own in group))}, score 1 at {_references(group)}."
+        f"{printable(row.problem)}, horizon {row.horizon}, discount {row.discount:.10g}: "
+        f"upper bound {_number(min(own.upper_bound for own in group))}, "
+        f"score 1 at {_references(group)}."
         for group in groups_of(rows)
         for row in group[:1]
     ]

@@ -10,9 +10,8 @@ from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, margin_for
 from decpomdp.policies.graph import Graph
 
 NEAR = 1e-4  # without a limit on the size, a smaller team is worth this share of the value
-PROOF_MARGIN = margin_for(
-    LONGEST_SEARCH
-)  # a discount near 1 raises bounds more, but widens no proof
+# A discount near 1 raises bounds by more than this, but widens no proof.
+PROOF_MARGIN = margin_for(LONGEST_SEARCH)
 
 
 class Entry(NamedTuple):

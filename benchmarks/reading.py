@@ -1,6 +1,7 @@
 """Reading grows in proportion to a file's entries, and what is too large is refused at once."""
 
 import gzip
+import random
 import tempfile
 from pathlib import Path
 
@@ -30,6 +31,13 @@ HUGE = {
 }
 
 
+def by_turns(text):
+    """The same export with its tables' lines shuffled, since some writers mix them."""
+    lines = text.splitlines(keepends=True)
+    kept = 1 + next(place for place, line in enumerate(lines) if line.startswith("T:"))
+    return "".join(lines[:kept] + random.Random(0).sample(lines[kept:], len(lines) - kept))
+
+
 def files():
     """exports of fire fighting, and files past the limits under a cap of 2 GB"""
     row = table("file", "MB", "entries", "seconds", "peak MB")
@@ -49,6 +57,9 @@ def files():
         for houses, levels in ((4, 3), (4, 5), (5, 3), (6, 2)):
             decpomdp.load("fire_fighting", houses=houses, levels=levels).save(file)
             read(f"{houses} houses, {levels} levels", -1)
+        decpomdp.load("fire_fighting", houses=4, levels=3).save(file)
+        file.write_text(by_turns(file.read_text()))
+        read("4 houses, 3 levels, by turns", -1)
         for name, content in HUGE.items():
             file.write_bytes(content)
             read(name, 2**31)

@@ -58,7 +58,7 @@ def plain_pomdp(text):
     moves, sights = (tables[own] / tables[own].sum(axis=-1, keepdims=True) for own in "TO")
     sign = -1 if header["values"] == ["cost"] else 1
     rewards = sign * np.einsum("ast,ato,asto->as", moves, sights, tables["R"])
-    return start, moves, sights, rewards, float(header["discount"][0])
+    return start, moves, sights, rewards, float(header.get("discount", [1])[0])
 
 
 def assert_reads_as(model, text):

@@ -1,7 +1,9 @@
 """Cassandra's format, and the kinds of file that are near to ours."""
 
 import dataclasses
+import random
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -139,19 +141,30 @@ def test_a_written_file_is_plain_and_gives_the_same_model(
     assert not re.search(r"agents|\de-", path.read_text())
 
 
+@pytest.fixture
+def taken(monkeypatch):
+    """For each run that is read, whether that was done at once."""
+    found, enter_run = [], entering.Tables._enter_run
+    monkeypatch.setattr(
+        entering.Tables, "_enter_run", lambda *own: found.append(enter_run(*own)) or found[-1]
+    )
+    return found
+
+
+def find_no_runs(monkeypatch):
+    for patterns in ("_RUNS", "_PLAIN_RUNS"):
+        monkeypatch.setattr(cutting, patterns, ())
+
+
 @pytest.mark.parametrize("name", ["big.pomdp", "big.dpomdp"])
-def test_runs_of_lines_read_as_single_lines_do(name, tmp_path, monkeypatch):
+def test_runs_of_lines_read_as_single_lines_do(name, taken, tmp_path, monkeypatch):
     model = random_model(
         0, (3,) if name == "big.pomdp" else (2, 2), (3,) if name == "big.pomdp" else (2, 2), 9
     )
     model.save(tmp_path / name)
     lines = (tmp_path / name).read_text().splitlines()
     lines += [line.replace(": 3 :", ": * :") for line in lines[-40:]]  # which override others
-    text, taken = "\n".join(lines), []
-    enter_cells = entering.Tables._enter_cells
-    monkeypatch.setattr(
-        entering.Tables, "_enter_cells", lambda *own: taken.append(enter_cells(*own)) or taken[-1]
-    )
+    text = "\n".join(lines)
     monkeypatch.setattr(reader.Rewards, "difference_with", lambda *_: None)
     quick = parse(text)
     assert len(taken) >= 3
@@ -159,8 +172,61 @@ def test_runs_of_lines_read_as_single_lines_do(name, tmp_path, monkeypatch):
     for fault in ("nan", "1_0", "2", "0.5 :", "0,5"):
         with refused("line 61: "):
             parse("\n".join([*lines[:60], f"{lines[60].rsplit(None, 1)[0]} {fault}", *lines[61:]]))
-    monkeypatch.setattr(cutting, "_RUN", re.compile("(?!)"))
+    find_no_runs(monkeypatch)
     assert all(map(np.array_equal, quick.table, parse(text).table))
+
+
+def test_a_run_with_colons_casts_doubt_on_a_run_without():
+    moves, sights = (
+        "".join(line.format(state) for state in range(20))
+        for line in ("T: 0 : {} : 0 : 1\n", "O: 0 : {} : 0 1\n")
+    )
+    with refused("line 22: '0 1' has two readings"):
+        parse(f"states: 20 actions: 1 observations: 2\n{moves}{sights}R: * : * : * : * 1")
+
+
+def by_turns(seed):
+    """A file that goes through the states, with all tables' lines for each. It may have a fault."""
+    rng = random.Random(seed)
+    agents, states, seen = rng.choice([0, 0, 1, 2]), rng.randint(2, 6), rng.randint(1, 3)
+    names = rng.choice([range(seen), "xyz"[:seen]])
+    each = max(agents, 1)
+    colon = " :" * (agents == 2 or rng.random() < 0.3)
+    header = f"agents: {agents}\n" * bool(agents) + f"states: {states}\nactions:\n" + "4\n" * each
+    header += "observations:\n" + f"{' '.join(names) if names[0] else seen}\n" + "1\n" * (each - 1)
+    lines = []
+    for action, state in np.ndindex(4**each, states):
+        place, share = f"{action} : {state} :", rng.choice([0, 0.25, 1])
+        own = [f"R: {place} {rng.choice('*01')} : *{colon} {rng.randint(-2, 2)}"]
+        own.append(f"T: {place} {rng.randrange(states)}{colon} 1")
+        for name, chance in zip(names, [share, 1 - share, 0] if seen > 1 else [1], strict=False):
+            own.append(f"O: {place} {name}{' 0' * (each - 1)}{colon} {chance}")
+        lines += rng.sample(own, len(own)) + [""] * rng.randrange(2)
+        if rng.random() < 0.1:
+            lines.append(rng.choice(["# a comment", f"R: {place} * : 0{colon} 3"]))
+    odd = ["O: 0 : 0 : 0 1", "O: 0 : 0 :\n1 0", "R: 0 : 0 : 5", "R: 1:0:0:*:1 R: 1:0:*:*:2", "T: 9"]
+    lines.insert(rng.randrange(len(lines)), rng.choice(odd + [""] * 5))
+    return header + "\n".join(lines)
+
+
+def reading_of(text):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            table = parse(text).table
+        except decpomdp.DecPomdpError as error:
+            return str(error)
+    return [own.tolist() for own in table], [str(own.message) for own in caught]
+
+
+def test_tables_by_turns_read_as_single_lines_do(taken, monkeypatch):
+    """With the same warnings, and the same errors."""
+    texts = [*map(by_turns, range(300))]
+    quick = [*map(reading_of, texts)]
+    assert sum(taken) > 100
+    assert sum(isinstance(own, tuple) for own in quick) > 100
+    find_no_runs(monkeypatch)
+    assert quick == [*map(reading_of, texts)]
 
 
 @pytest.mark.parametrize(

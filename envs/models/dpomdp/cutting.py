@@ -1,12 +1,12 @@
 """Cutting a file into statements.
 
 In a .dpomdp file each statement begins a line. A .pomdp file is a stream of tokens, in which line
-ends count for nothing. A large file of either kind is mostly *runs* of like lines. Those stay
-uncut.
+ends count for nothing. A large file of either kind is mostly *runs* of lines that are each a whole
+statement. Those stay uncut.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -23,11 +23,15 @@ from decpomdp.envs.models.dpomdp.syntax import (
 )
 
 _KEYWORDS = {keyword.lower(): keyword for keyword in HEADER + TABLES}
-# Sixteen lines or more of one table, with no comment, no quote and nothing below. Where a block has
-# no such mark, the simpler pattern will do, which is four times as fast.
+# Sixteen lines or more, with no comment, no quote and nothing below: of one table, or else of
+# several by turns. Where a block has no such mark, simpler patterns will do, and take a quarter of
+# the time. A mixed run is kept short, since one odd line has all of it read slowly.
 _MARKS = "#\"'"
-_RUN, _PLAIN_RUN = (
-    re.compile(rf"(?m)^([TOR]) *:{rest}*+\n(?:\1 *:{rest}*+\n(?=[TOR] *:)){{15,}}")
+_RUNS, _PLAIN_RUNS = (
+    (
+        re.compile(rf"(?m)^([TOR]) *:{rest}*+\n(?:\1 *:{rest}*+\n(?=[TOR] *:)){{15,}}"),
+        re.compile(rf"(?m)^(?:[TOR] *:{rest}*+\n++(?=[TOR] *:)){{16,4000}}"),
+    )
     for rest in (rf"[^\n{_MARKS}]", ".")
 )
 
@@ -37,12 +41,19 @@ Lines = Iterable[tuple[int, str]]
 class Stretch(NamedTuple):
     line: int
     text: str  # whole lines
-    keyword: str = ""  # that of all its lines, if it is a run
+    keywords: str = ""  # those that its lines may have, if it is a run
+
+    def by_keyword(self) -> dict[str, str]:
+        """A run's lines for each table that has some."""
+        if len(self.keywords) == 1:
+            return {self.keywords: self.text}
+        lines = {own: re.findall(rf"\n({own}.*)", f"\n{self.text}") for own in self.keywords}
+        return {keyword: "\n".join(own) + "\n" for keyword, own in lines.items() if own}
 
 
 def pieces(blocks: Iterable[str], stream: bool) -> Iterator[Statement | Stretch]:
     """Statements and runs, from blocks of whole lines."""
-    for is_run, group in groupby(_stretches(blocks), lambda own: bool(own.keyword)):
+    for is_run, group in groupby(_stretches(blocks), lambda own: bool(own.keywords)):
         if is_run:
             yield from group
         else:
@@ -61,14 +72,23 @@ def _lines(text: str) -> list[str]:
 def _stretches(blocks: Iterable[str]) -> Iterator[Stretch]:
     line = 1
     for block in blocks:
-        cuts, end = [], 0
         marked = any(mark in block for mark in _MARKS)
-        for run in (_RUN if marked else _PLAIN_RUN).finditer(block):
-            cuts += [(block[end : run.start()], ""), (run[0], run[1])]
-            end = run.end()
-        for text, keyword in (*cuts, (block[end:], "")):
-            yield Stretch(line, text, keyword)
+        for text, keywords in _cut(block, _RUNS if marked else _PLAIN_RUNS):
+            yield Stretch(line, text, keywords)
             line += text.count("\n")
+
+
+def _cut(text: str, patterns: Sequence[re.Pattern[str]]) -> Iterator[tuple[str, str]]:
+    """Later patterns look for runs between those of earlier ones."""
+    if not patterns:
+        yield text, ""
+        return
+    end = 0
+    for run in patterns[0].finditer(text):
+        yield from _cut(text[end : run.start()], patterns[1:])
+        yield run[0], "".join(run.groups() or TABLES)
+        end = run.end()
+    yield from _cut(text[end:], patterns[1:])
 
 
 def _by_lines(lines: Lines) -> Iterator[Statement]:

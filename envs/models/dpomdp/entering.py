@@ -1,11 +1,10 @@
 """Entering T:, O: and R: statements into their tables."""
 
-import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.dpomdp.cutting import Stretch, statements
 from decpomdp.envs.models.dpomdp.fields import Field, OneAgent, Reading, size_of, team_reading
@@ -13,6 +12,15 @@ from decpomdp.envs.models.dpomdp.header import Header, Lookup
 from decpomdp.envs.models.dpomdp.patterns import Patterns
 from decpomdp.envs.models.dpomdp.syntax import LineError, Statement, number, words
 from decpomdp.envs.models.validation import ROUNDING
+
+
+class _Cells(NamedTuple):
+    """Of one table, from a run."""
+
+    masks: Ints
+    cells: Ints
+    values: Floats
+    colon: bool  # whether one stands before the numbers
 
 
 class Tables:
@@ -35,6 +43,7 @@ class Tables:
             for keyword, layout in self.layouts.items()
         }
         self.agents, self.one_agent = len(names.agents), OneAgent(colons=not stream)
+        self.early = 0  # how many rewards come before the first transition
 
     def enter(self, piece: Statement | Stretch) -> None:
         if isinstance(piece, Statement):
@@ -42,40 +51,53 @@ class Tables:
                 self._enter_statement(piece)
             except DecPomdpError as error:
                 raise LineError(piece.line, error) from None
-            return
-        with contextlib.suppress(ValueError):  # statement by statement, a fault is found by line
-            if self._enter_cells(piece):
-                return
-        for statement in statements([piece], self.stream):
-            if statement.keyword not in self.layouts:
-                raise LineError(statement.line, f"put '{statement.keyword}:' before the tables")
-            self.enter(statement)
+        elif not self._enter_run(piece):
+            for statement in statements([piece], self.stream):
+                if statement.keyword not in self.layouts:
+                    raise LineError(statement.line, f"put '{statement.keyword}:' before the tables")
+                self.enter(statement)
+        if not self.patterns["T"].values:
+            self.early = len(self.patterns["R"].values)
 
-    def _enter_cells(self, run: Stretch) -> bool:
-        """A run at once, column by column, if each line gives one number for one pattern."""
-        layout, lines = self.layouts[run.keyword], run.text.count("\n")
+    def _enter_run(self, run: Stretch) -> bool:
+        """All at once, if each line gives one number for one pattern, and otherwise nothing."""
+        texts = run.by_keyword()
+        if "T" in texts and "R" in texts and not self.patterns["T"].values:
+            return False  # it matters which comes first
+        try:
+            found = {keyword: self._cells(keyword, text) for keyword, text in texts.items()}
+        except ValueError:  # statement by statement, a fault is found by line
+            return False
+        for keyword, (masks, cells, values, colon) in found.items():
+            self.patterns[keyword].set_many(masks, cells, values)
+            self.one_agent.colons |= colon
+        return True
+
+    def _cells(self, keyword: str, text: str) -> _Cells:
+        """One table's lines, column by column."""
+        layout, lines = self.layouts[keyword], text.count("\n")
         # A line end takes each later keyword's place, and so shows whether the columns line up.
-        fields = run.text.replace(f"\n{run.keyword}", ":\n").split(":")
+        fields = text.replace(f"\n{keyword}", ":\n").split(":")
         width, odd = divmod(len(fields), lines)
         if odd or "".join(fields[::width]).count("\n") != lines - 1:
-            return False
+            raise ValueError("the lines differ in form")
         *columns, numbers = (fields[column::width] for column in range(1, width))
         colon = len(columns) == len(layout)
-        if self.agents == 1 and len(columns) + 1 == len(layout) and layout[-1].size > 2:
+        if self.agents == 1 and len(columns) + 1 == len(layout):
+            if layout[-1].size == 2 and self.one_agent.may_doubt(keyword, numbers):
+                raise ValueError("a line may be a row")
             last, numbers = map(list, zip(*map(str.split, numbers), strict=True))
             columns.append(last)
         values = np.fromiter(map(float, numbers), np.float64, lines)
-        low, high = (-np.inf, np.inf) if run.keyword == "R" else (0, 1 + ROUNDING)
+        low, high = (-np.inf, np.inf) if keyword == "R" else (0, 1 + ROUNDING)
         proper = np.isfinite(values) & (low <= values) & (values <= high)
         if len(columns) != len(layout) or not proper.all() or "_" in "".join(numbers):
-            return False
+            raise ValueError("a line does not give one proper number")
         codes = [
             np.fromiter(map(own.__getitem__, texts), np.int64, lines)
             for own, texts in zip(layout, columns, strict=True)
         ]
-        self.patterns[run.keyword].set_many(*_pattern(layout, codes), values)
-        self.one_agent.colons |= colon
-        return True
+        return _Cells(*_pattern(layout, codes), values, colon)
 
     def _enter_statement(self, statement: Statement) -> None:
         """The fields that it gives, then a value or a block for the rest."""

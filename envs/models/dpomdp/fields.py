@@ -113,6 +113,13 @@ class OneAgent:
         self._doubts.setdefault(own_line, LineError(statement.line, doubt))
         return as_row if own_line else as_cell
 
+    def may_doubt(self, keyword: str, ends: list[str]) -> bool:
+        """Whether lines that end in these pairs of words could raise the first such doubt."""
+        pairs = () if False in self._doubts else map(str.split, set(ends))
+        return any(
+            all(map(is_number, own)) if keyword == "R" else _may_be_a_row(own) for own in pairs
+        )
+
     def check(self) -> None:
         if doubt := self._doubts.get(not self.colons):
             raise doubt

@@ -87,14 +87,7 @@ def _read(
     Header sections may stand anywhere, so a table's statements wait until they have what they need.
     """
     sections, waiting = list[Statement](), list[Statement | Stretch]()
-    tables, known, early = None, 0, 0
-
-    def enter(tables: Tables, piece: Statement | Stretch) -> None:
-        nonlocal early
-        tables.enter(piece)
-        if not tables.patterns["T"].values:
-            early = len(tables.patterns["R"].values)
-
+    tables, known = None, 0
     for piece in found:
         if isinstance(piece, Statement) and piece.keyword not in TABLES:
             sections.append(piece)
@@ -103,7 +96,7 @@ def _read(
             header, known = read_header(sections, stream), len(sections)
             tables = Tables(header, stream, game)
         if tables and not waiting and (header.has_start or not _may_reset(piece)):
-            enter(tables, piece)
+            tables.enter(piece)
         else:
             waiting.append(piece)
     if not tables or len(sections) > known:
@@ -111,9 +104,9 @@ def _read(
     tables = tables or Tables(header, stream, game)
     tables.start = header.start
     for piece in waiting:
-        enter(tables, piece)
+        tables.enter(piece)
     tables.one_agent.check()
-    return header, tables.patterns, early
+    return header, tables.patterns, tables.early
 
 
 def _may_reset(piece: Statement | Stretch) -> bool:

@@ -7,6 +7,7 @@ It runs for ten minutes within 2 GB, and leaves any failing input in the working
 
 import contextlib
 import io
+import random
 import shutil
 import sys
 import tempfile
@@ -35,11 +36,14 @@ def samples(*patterns):
     return [path.read_bytes() for own in patterns for path in sorted(TESTS.glob(own))]
 
 
-def exported(source, name):
-    """It has runs of like lines, which are read in another way."""
+def exports(source, name):
+    """Runs of like lines are read in another way, and so are the tables' lines taken by turns."""
     with tempfile.TemporaryDirectory() as folder:
         decpomdp.load(source).save(path := Path(folder, name))
-        return path.read_bytes()
+        lines = path.read_bytes().splitlines(keepends=True)
+    kept = next(place for place, line in enumerate(lines) if line.startswith(b"T:"))
+    mixed = lines[:kept] + random.Random(0).sample(lines[kept:], len(lines) - kept)
+    return b"".join(lines), b"".join(mixed)
 
 
 def unpacked(data):
@@ -92,13 +96,13 @@ READERS = {
     "dpomdp": (
         model,
         [
-            exported("recycling", "a.dpomdp"),
+            *exports("recycling", "a.dpomdp"),
             *samples("samples/*.dpomdp", "cases/o*.dpomdp", "cases/*posg"),
         ],
     ),
     "pomdp": (
         model,
-        [exported(TESTS / "cases" / "pump.pomdp", "a.pomdp"), *samples("cases/*.pomdp")],
+        [*exports(TESTS / "cases" / "pump.pomdp", "a.pomdp"), *samples("cases/*.pomdp")],
     ),
     "npz": (archive, [*map(unpacked, samples("samples/*model*.npz"))]),
     "policy": (policy, samples("samples/policy*.json", "cases/*policy*.txt")),

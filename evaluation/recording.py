@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp.core.errors import check_seed, unknown, whole_number
-from decpomdp.core.files import FilePath, check_writable, write_file
+from decpomdp.core.files import FilePath, will_write, write_file
 from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
@@ -40,14 +40,14 @@ def record(
     The policy and the options are as for evaluate. With `observation="one_hot"`, the env's vectors
     are among the arrays.
     """
-    model, rng = as_model(model), np.random.default_rng(check_seed(seed))
-    model = model.flatten() if model.tabular else model  # so that its states have numbers
-    team, episodes = team_of(model, policy, horizon, **options), whole_number("episodes", episodes)
+    rng, episodes = np.random.default_rng(check_seed(seed)), whole_number("episodes", episodes)
+    if output is not None and (suffix := Path(output).suffix.lower()) != ".npz":
+        raise unknown(f"suffix of {output}:", suffix, [".npz"])
+    with will_write(output):
+        model = as_model(model)
+        model = model.flatten() if model.tabular else model  # so that its states have numbers
+        team = team_of(model, policy, horizon, **options)
     check_horizon(team.horizon)
-    if output is not None:
-        if (suffix := Path(output).suffix.lower()) != ".npz":
-            raise unknown(f"suffix of {output}:", suffix, [".npz"])
-        check_writable(output)
     arrays = _blank(team, episodes)
     if machines := team.batched():
         played = batched_steps(model, machines, team.steps, episodes, rng)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp.core.arrays import Ints
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
 from decpomdp.planners.kernels.tidy import tidy
 from decpomdp.planners.kernels.types import Layer, Layers, Tables
@@ -27,6 +28,36 @@ def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Genera
     policy.action[:] = rng.integers(tables.actions[:, None], size=(steps, *policy.action.shape[1:]))
     policy.next_node[:] = rng.integers(width, size=(steps, *policy.next_node.shape[1:]))
     return _cleared(tables, policy)
+
+
+def checked_layers(tables: Tables, policy: object, horizon: int) -> Layers:
+    """A planner's policy as kernels take it. They trust every index, so each is checked here."""
+    if not isinstance(policy, Layers) or any(
+        np.asarray(part).dtype.kind not in "iu" for part in policy
+    ):
+        raise DecPomdpError(f"a planner must offer Layers of whole numbers, not {policy!r:.80}")
+    width, action, next_node = (np.ascontiguousarray(part, np.int64) for part in policy)
+    shape = (horizon, len(tables.actions), *action.shape[-1:], tables.most_observations)
+    given, wanted = (width.shape, action.shape, next_node.shape), (shape[:2], shape[:3], shape)
+    if given != wanted:
+        raise DecPomdpError(
+            f"the offered policy's width, action and next_node have the shapes {given}, but "
+            f"task.horizon and task.tables ask for {wanted}"
+        )
+    in_use = np.arange(action.shape[2]) < width[:, :, None]  # [step, agent, node]
+    can_occur = np.arange(tables.most_observations) < tables.observations[:, None, None]
+    following = np.vstack([width[1:], np.full_like(width[:1], action.shape[2])])
+    faults = {
+        "a width below 1 or beyond its room": (width < 1) | (width > action.shape[2]),
+        "an action out of range": in_use & ((action < 0) | (action >= tables.actions[:, None])),
+        "an edge to no node": (in_use[..., None] & can_occur)
+        & ((next_node < 0) | (next_node >= following[:, :, None, None])),
+    }
+    for fault, places in faults.items():
+        if places.any():
+            step, agent, *_ = np.argwhere(places)[0]
+            raise DecPomdpError(f"the offered policy has {fault}, at step {step} of agent {agent}")
+    return Layers(width, action, next_node)
 
 
 def graph_bytes(tables: Tables, horizon: int, room: int) -> int:

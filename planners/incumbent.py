@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Layers
 
@@ -62,6 +63,11 @@ class Incumbent:
 
     def tighten(self, bound: float) -> None:
         self.upper_bound = min(self.upper_bound, bound)
+        if self.best and self.upper_bound < self.value - SLACK * self._most_surplus():
+            raise DecPomdpError(
+                f"the planner gave {self.upper_bound:.10g} as an upper bound, but one of its "
+                f"policies earns {self.value:.10g}"
+            )
         if self.proven:
             self.budget.halt("optimal")
 

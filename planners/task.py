@@ -11,7 +11,7 @@ from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.factored import largest_sum
-from decpomdp.planners.graphs import heeds_noise, tidied
+from decpomdp.planners.graphs import checked_layers, heeds_noise, tidied
 from decpomdp.planners.incumbent import Candidate, Incumbent
 from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.mdp import mdp_values
@@ -86,6 +86,7 @@ class Task:
 
     def offer(self, policy: Layers, most: int = 0, **details: Any) -> ForwardPass:
         """Evaluate a policy exactly. If it is the best so far, keep it and the details about it."""
+        policy = checked_layers(self.tables, policy, self.horizon)
         forward = follow(self.tables, policy, self.budget.meter, most)
         if forward.value > self.incumbent.value:
             self.incumbent.details |= details
@@ -111,6 +112,7 @@ class Task:
 
     def prove(self, policy: Layers) -> None:
         """Offer the policy that earns most in the raised tables, and so bounds all others."""
+        policy = checked_layers(self.tables, policy, self.horizon)
         self.incumbent.settle(Candidate(policy, self.offer(policy).value))
 
 

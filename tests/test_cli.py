@@ -96,7 +96,7 @@ def test_replay(cli):
             "solve mars --horizon 9 --planner dp --memory-limit 0.01 --output kept.json",
             "memory limit of 0.01 GB",
         ),
-        ("export missing.dpomdp kept.json", "missing.dpomdp: no such file"),
+        ("export missing.dpomdp kept.npz", "missing.dpomdp: no such file"),
         ("info kept.json", "kept.json, line 1"),
         ("evaluate broadcast POLICY", "policy-v1.json: this policy is for another model"),
         ("evaluate tiger POLICY --horizon 4", "ends after 3 steps"),

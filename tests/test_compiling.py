@@ -67,6 +67,16 @@ def test_a_change_to_anything_in_a_kernel_compiles_it_anew(toy):
         assert python(CALL, toy) == f"compiled {result}"
 
 
+@pytest.mark.parametrize("cached", [False, True])
+def test_an_update_under_a_running_process_does_not_mix_old_and_new_kernels(toy, cached):
+    updated = FILES["inner.py"].replace("* number", "+ number")
+    update = f"import toy.outer, pathlib; pathlib.Path('toy/inner.py').write_text({updated!r})"
+    if cached:
+        python(CALL, toy)
+    assert python(update + CALL, toy) == "uncached 6"
+    assert python(CALL, toy) == "compiled 5"
+
+
 def test_a_damaged_cache_is_rebuilt(toy):
     python(CALL, toy)
     (file,) = (toy / "cache").rglob("*.nbc")

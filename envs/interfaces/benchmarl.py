@@ -29,7 +29,9 @@ def _task_class() -> Any:
     try:
         from benchmarl.environments.pettingzoo.common import PettingZooClass
     except ImportError as error:
-        raise DecPomdpError(f"benchmarl_task needs the benchmarl extra ({error})") from None
+        raise DecPomdpError(
+            f"benchmarl_task needs the benchmarl extra, and for that Python 3.13 or older ({error})"
+        ) from None
 
     class DecPomdpTask(PettingZooClass):  # type: ignore[misc]
         def get_env_fun(

@@ -139,6 +139,12 @@ class Episode:
             return tuple(np.ones((*np.shape(own), count), np.int8) for own, count in pairs)
         return tuple(own[at].astype(np.int8) for own, at in zip(self.masks, seen, strict=True))
 
+    def check_action(self, agent: int, given: Any) -> None:
+        names, seen = self.model.spaces, self.seen[agent]
+        action = checked_action(names.agents[agent], given, names.action_counts[agent])
+        if self.masks and not self.masks[agent][seen, action]:
+            raise DecPomdpError(self.refusal(agent, seen, action))
+
     def refusal(self, agent: int, seen: Any, action: int) -> str:
         assert self.masks is not None
         return forbidden(self.model.spaces, agent, seen, action, self.masks[agent][seen])

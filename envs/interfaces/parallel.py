@@ -6,7 +6,8 @@ from typing import Any
 
 from gymnasium import spaces
 from pettingzoo import AECEnv, ParallelEnv
-from pettingzoo.utils.conversions import parallel_to_aec
+from pettingzoo.utils.conversions import parallel_to_aec_wrapper
+from pettingzoo.utils.wrappers import OrderEnforcingWrapper
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.envs.interfaces.episode import METADATA, Episode, EpisodeView, Source
@@ -33,9 +34,20 @@ def parallel_env(model: Source, horizon: float | None = None, **options: Any) ->
 def aec_env(model: Source, horizon: float | None = None, **options: Any) -> AECEnv[str, Any, Any]:
     """The same as parallel_env, with the agents taking turns to hand in their actions."""
     parallel = parallel_env(model, horizon, **options)
-    env: Any = parallel_to_aec(parallel)
+    env: Any = OrderEnforcingWrapper(InTurns(parallel))
     env.model, env.horizon = parallel.model, parallel.horizon
     return env  # type: ignore[no-any-return]
+
+
+class InTurns(parallel_to_aec_wrapper[str, Any, Any]):
+    """Checks each action as it is handed in, so that a refused one can be replaced."""
+
+    env: "TeamEnv"
+
+    def step(self, action: Any) -> None:
+        if self.env.episode.running:
+            self.env.episode.check_action(self.possible_agents.index(self.agent_selection), action)
+        super().step(action)
 
 
 class TeamEnv(EpisodeView, ParallelEnv[str, Any, Any]):

@@ -10,11 +10,13 @@ from gymnasium.vector.utils import batch_space
 
 from decpomdp.core.arrays import Flags, Floats, Ints, Vectors
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
+from decpomdp.core.limits import check_size
 from decpomdp.envs.encoding import ALL
 from decpomdp.envs.interfaces.episode import Episode, Source, checked_action
 from decpomdp.envs.problems.unwrapping import ModelEnv
 
 Some = slice | Ints  # of the episodes
+MOST_AGENTS = 100_000_000  # over all episodes. Their spaces and observations then take gigabytes
 
 
 def vector_env(
@@ -49,6 +51,7 @@ class BatchEnv(ModelEnv, VectorEnv[Any, Any, Any]):
 
     def __init__(self, like: Episode, num_envs: int, max_episode_steps: int | None = None) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
+        check_size("agents in all envs", num_envs * len(like.action_spaces), MOST_AGENTS)
         if like.render_mode:
             raise DecPomdpError("the vector env does not render; use gym_env or parallel_env")
         self.model, self.horizon, self._like = like.model, like.horizon, like

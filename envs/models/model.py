@@ -60,6 +60,7 @@ class Model(Immutable):
     native: Native | None = None  # None if the names are all that there is
     estimated: bool = False
     horizon: int | None = None
+    name: str | None = None  # of the built-in problem or the file, for tables
     # These are worked out now, so that no planner's time limit is spent on them.
     expected_rewards: Floats = dataclasses.field(init=False)
     fingerprint: str = dataclasses.field(init=False)
@@ -240,9 +241,14 @@ class Model(Immutable):
         return float(np.abs(self.expected_rewards).max())
 
     def with_discount(self, discount: float) -> Self:
-        model = copy.copy(self)
-        vars(model)["discount"] = checked_discount(discount)
-        return model
+        return self._with(discount=checked_discount(discount))
+
+    def named(self, name: str) -> Self:
+        return self._with(name=name)
+
+    def without_scene(self) -> Self:
+        """The same as plain data, which can go to another process whatever function drew it."""
+        return self._with(scene=None)
 
     def outcomes(self, state: int | str, joint_action: JointAction) -> list[Outcome]:
         """Everything that can follow. A joint action is an index, or one action for each agent.
@@ -297,6 +303,11 @@ class Model(Immutable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._freeze()  # NumPy's copies are writeable
+
+    def _with(self, **fields: Any) -> Self:
+        model = copy.copy(self)
+        vars(model).update(fields)
+        return model
 
     def _freeze(self) -> None:
         further = further_arrays(self.names, self.conditions).values()

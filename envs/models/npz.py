@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.arrays import Flags, Floats
 from decpomdp.core.errors import DecPomdpError, flag, unknown
-from decpomdp.core.files import FilePath, write_file
+from decpomdp.core.files import FilePath, check_input, write_file
 from decpomdp.core.reading import parse_json
 from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.names import Names
@@ -42,6 +42,7 @@ class Stored(NamedTuple):
     native: Native | None
     estimated: bool
     horizon: int | None
+    name: str | None = None  # which `read` returns apart, as every format has it
 
 
 def write(path: FilePath, model: Stored) -> None:
@@ -49,7 +50,7 @@ def write(path: FilePath, model: Stored) -> None:
     header |= {
         key: getattr(model.names, key) for key in ("agents", "states", "actions", "observations")
     }
-    header |= {key: getattr(model, key) for key in ("discount", "estimated", "horizon")}
+    header |= {key: getattr(model, key) for key in ("discount", "estimated", "horizon", "name")}
     if native := model.native:
         header["native"] = {"team_reward": native.team_reward, "turns": native.turns}
         header["native"]["agents"] = [*map(to_json, native.agents)]
@@ -74,13 +75,15 @@ def is_npz(path: FilePath) -> bool:
         return os.fspath(path).lower().endswith(".npz") or file.read(4) == b"PK\x03\x04"
 
 
-def read(path: FilePath, readers: Mapping[str, Reader[T]]) -> T:
-    """The readers are by format."""
+def read(path: FilePath, readers: Mapping[str, Reader[T]]) -> tuple[T, str | None]:
+    """The model, and its name if it has one. The readers are by format."""
+    check_input(path)
     arrays = _unpacked(path)
     text = arrays["header"].tobytes().decode(errors="replace") if "header" in arrays else "0"
     header = parse_json(text, path, {kind: newest for kind, (newest, _) in readers.items()})
     try:
-        return readers[header["format"]][1](header, arrays)
+        _require(isinstance(header.get("name"), str | None), "its name is no text")
+        return readers[header["format"]][1](header, arrays), header.get("name")
     except KeyError as error:
         raise DecPomdpError(f"{path}: damaged model file: {error} is missing") from None
     except (TypeError, ValueError, OverflowError, RecursionError) as error:

@@ -6,7 +6,7 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.core.files import FilePath
-from decpomdp.core.options import keyword_defaults
+from decpomdp.core.options import keyword_defaults, label_of
 from decpomdp.envs.models import npz
 from decpomdp.envs.models.dpomdp.reader import read_model
 from decpomdp.envs.models.factored import storage
@@ -31,8 +31,9 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     if not isinstance(source, str | os.PathLike):
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
     bare_word = isinstance(source, str) and source.replace("-", "_").isidentifier()
-    if name := built_in(source):
-        model = _build(name, parameters)
+    if problem := built_in(source):
+        name: str | None = label_of(problem, parameters)
+        model = _build(problem, parameters)
     elif bare_word and not os.path.exists(source):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:
@@ -40,9 +41,10 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
             f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
         )
     elif npz.is_npz(source):
-        model = npz.read(source, NPZ_READERS)
+        model, name = npz.read(source, NPZ_READERS)
     else:
-        model = Model(*read_model(source))
+        model, name = Model(*read_model(source)), None
+    model = model.named(name or os.path.basename(source))
     return model if discount is None else model.with_discount(discount)
 
 

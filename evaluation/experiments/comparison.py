@@ -1,5 +1,6 @@
 """Policies side by side, placed between the random policy and the best possible."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -101,8 +102,9 @@ def compare(
     A planner that finds no policy within its limits is left out, with a warning. Once a row is
     finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
     """
-    label = problem or (os.fspath(model) if isinstance(model, str | os.PathLike) else "model")
-    model, seeds = as_model(model), _seeds(seeds)
+    source = os.fspath(model) if isinstance(model, str | os.PathLike) else None
+    seeds, model = _seeds(seeds), as_model(model)
+    label = problem or source or model.name or "model"
     horizon = check_any_horizon(horizon, model.horizon, model.discount)
     options = options_in(options.get("env"), model, options)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
@@ -207,9 +209,10 @@ def _warn_of_the_impossible(rows: Sequence[Row], known: float | None) -> None:
 def _seeds(given: Any) -> list[int]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         given = range(whole_number("seeds, a count or a list,", given, 1, MOST_SEEDS))
-    if not (seeds := [*dict.fromkeys(map(check_seed, given))]):
-        raise DecPomdpError("seeds must list at least one")
-    return seeds
+    listed = [*itertools.islice(given, MOST_SEEDS + 1)]
+    if not 1 <= len(listed) <= MOST_SEEDS:
+        raise DecPomdpError(f"seeds must list at least one, and at most {MOST_SEEDS:,}")
+    return [*dict.fromkeys(map(check_seed, listed))]
 
 
 def _check_options(model: Model, horizon: float, options: dict[str, Any]) -> None:

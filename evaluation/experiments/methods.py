@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, positive_number, real_number
+from decpomdp.core.limits import check_size
+from decpomdp.core.options import label_of
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
 from decpomdp.planners.algorithms.anytime.starts import fitted_start
@@ -25,6 +27,7 @@ from decpomdp.reporting.rows import Run
 # What every planner takes beside its own options, with the check of each
 LIMITS: dict[str, Callable[[str, Any], float]]
 LIMITS = {"time_limit": positive_number, "memory_limit": positive_number, "target": real_number}
+MOST_VARIANTS = 100_000  # of one planner, learner or problem
 BOUND_EFFORT = 0.2  # about two seconds, so that the bound does not outlast a quick planner
 
 
@@ -96,13 +99,11 @@ def variants(kind: str, entries: Any) -> list[tuple[str, dict[str, Any]]]:
         ]
         if not all(choices):
             raise DecPomdpError(f"a setting of the {kind} {name} is an empty list")
+        sizes = (len(values[: MOST_VARIANTS + 1]) for values in choices)
+        check_size(f"settings of the {kind} {name}", math.prod(sizes), MOST_VARIANTS)
         for values in itertools.product(*choices):
             found.append((name, dict(zip(table, values, strict=True))))
     return found
-
-
-def label_of(name: str, settings: Mapping[str, Any]) -> str:
-    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
 
 
 def _method(kind: str, name: str, given: dict[str, Any], limits: Mapping[str, Any]) -> Method:

@@ -3,6 +3,9 @@
 Numba's own files notice a change to a kernel's module, but not to the kernels that it calls or the
 named tuples that it takes, and a damaged one is fatal. Ours begin with a digest of their content
 and of all the source that went into it. If that does not match, the kernel is compiled anew.
+
+A source file that has changed since the package was imported may not be what this process runs.
+Kernels that rest on such a file are neither loaded nor stored.
 """
 
 import contextlib
@@ -10,6 +13,7 @@ import hashlib
 import inspect
 import pickle
 import sys
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -17,6 +21,8 @@ from typing import Any
 
 import numba
 from numba.core import serialize
+
+from decpomdp.core import version
 
 DIGEST_BYTES = 32
 
@@ -26,12 +32,13 @@ on_miss: list[Callable[[bool], None]] = []
 
 def attach_cache(dispatcher: Any) -> Any:
     try:
+        stamp = _stamp(dispatcher.py_func.__module__) + _stamp("decpomdp.planners.kernels.jit")
         dispatcher.enable_caching()
-    except (RuntimeError, OSError):  # there is no folder to write to, so each process compiles
+    except (RuntimeError, OSError):  # there is no folder to write to, or the source has changed
         _missed(writable=False)
     else:
         dispatcher._cache._cache_file = _Files(
-            Path(dispatcher._cache.cache_path), dispatcher.py_func
+            Path(dispatcher._cache.cache_path), dispatcher.py_func, stamp
         )
         dispatcher._cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
     return dispatcher
@@ -46,12 +53,9 @@ class _Files:
     """One file for each signature. It is written in place, so that a kill leaves no temporary
     file: the digest shows up one that is half written."""
 
-    def __init__(self, folder: Path, function: Any) -> None:
-        self.folder, self.name = (
-            folder,
-            f"{Path(inspect.getfile(function)).stem}.{function.__name__}",
-        )
-        self.stamp = _stamp(function.__module__) + _stamp("decpomdp.planners.kernels.jit")
+    def __init__(self, folder: Path, function: Any, stamp: bytes) -> None:
+        self.folder, self.stamp = folder, stamp
+        self.name = f"{Path(inspect.getfile(function)).stem}.{function.__name__}"
 
     def load(self, key: Any) -> Any:
         if (found := self._read(key)) is None and on_miss:
@@ -95,7 +99,16 @@ def _stamp(module: str) -> bytes:
     numbers = {name: own for name, own in members.items() if isinstance(own, int | float)}
     homes = {str(getattr(own, "__module__", module)) for own in members.values()} - {module}
     stamps = [_stamp(home) for home in sorted(homes) if home.startswith(package)]
-    return _hash(Path(members["__file__"]).read_bytes(), repr(numbers).encode(), *stamps)
+    return _hash(_source(Path(members["__file__"])), repr(numbers).encode(), *stamps)
+
+
+def _source(path: Path) -> bytes:
+    """The file as it was imported. A time in the future comes from another machine's clock."""
+    source, status = path.read_bytes(), path.stat()
+    times = status.st_mtime, status.st_ctime
+    if any(version.IMPORTED_AT < changed <= time.time() for changed in times):
+        raise OSError(f"{path} has changed since it was imported")
+    return source
 
 
 def _hash(*parts: bytes) -> bytes:

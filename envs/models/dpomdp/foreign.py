@@ -5,7 +5,7 @@ import re
 import warnings
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath
+from decpomdp.core.files import FilePath, check_name
 
 _FACTORS = "write its factors as a FactoredModel"
 
@@ -45,6 +45,7 @@ def refuse_foreign(path: FilePath, text: str) -> None:
 
 def check_writable(path: FilePath) -> None:
     """What we write under such a name, we would refuse to read."""
+    check_name(path, "model")
     endings = [r"\.zsposg$", *(kind[0] for kind in _KINDS)]
     if any(re.search(ending, name_of(path)) for ending in endings):
         raise DecPomdpError(f"{path}: we do not write that format, but .dpomdp, .pomdp and .npz")

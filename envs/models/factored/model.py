@@ -113,10 +113,13 @@ class FactoredModel(Model):
             vars(model)["_flat"] = self._flat.with_discount(discount)
         return model
 
+    def without_scene(self) -> Self:
+        return self._with(_scene=None)
+
     def save(self, path: FilePath) -> None:
         """Write the factors to an .npz file. Any other name gets the table, as a .dpomdp file."""
         if os.fspath(path).lower().endswith(".npz"):
-            storage.write(path, self.network, self.discount)
+            storage.write(path, self.network, self.discount, self.name)
         else:
             self.flatten().save(path)
 
@@ -137,10 +140,10 @@ class FactoredModel(Model):
             )
         sizes = tuple(map(len, self.network.values))
         scene = self._scene and partial(_scene_at, self._scene, sizes)
-        return Model(*flattened(self.network, self._entries), self.discount, scene)
+        return Model(*flattened(self.network, self._entries), self.discount, scene, name=self.name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("network", "discount", "_scene")}
+        return {key: getattr(self, key) for key in ("network", "discount", "_scene", "name")}
 
     def _freeze(self) -> None:
         for table in (*self.network.start, *(own.table for own in self.network.factors)):

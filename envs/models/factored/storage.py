@@ -13,7 +13,7 @@ FORMAT, VERSION = "decpomdp-factored-model", 1
 T = TypeVar("T")
 
 
-def write(path: FilePath, network: Network, discount: float) -> None:
+def write(path: FilePath, network: Network, discount: float, name: str | None) -> None:
     keys, arrays, spaces = dict[int, str](), dict[str, Any](), network.spaces
 
     def stored(factor: Factor) -> dict[str, Any]:
@@ -28,13 +28,14 @@ def write(path: FilePath, network: Network, discount: float) -> None:
         spaces.agents, spaces.actions, spaces.observations, network.observations, strict=True
     )
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "discount": discount}
+    header["name"] = name
     header["variables"] = [
-        {"name": name, "values": values, "start": start.tolist()} | stored(factor)
-        for name, values, start, factor in variables
+        {"name": variable, "values": values, "start": start.tolist()} | stored(factor)
+        for variable, values, start, factor in variables
     ]
     header["agents"] = [
-        {"name": name, "actions": actions, "observations": observations} | stored(factor)
-        for name, actions, observations, factor in agents
+        {"name": agent, "actions": actions, "observations": observations} | stored(factor)
+        for agent, actions, observations, factor in agents
     ]
     header["rewards"] = [*map(stored, network.rewards)]
     npz.pack(path, header, arrays)

@@ -1,6 +1,5 @@
 """The sweep file: TOML, described in docs/sweeps.md."""
 
-import dataclasses
 import itertools
 import math
 import os
@@ -11,12 +10,13 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError, check_seed, positive_number, unknown, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon, check_size
+from decpomdp.core.options import label_of
 from decpomdp.core.reading import read_text
-from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import built_in, load
+from decpomdp.envs.problems.functions import model_from_function, names_a_function
 from decpomdp.evaluation.evaluate import MOST_EPISODES
-from decpomdp.evaluation.experiments.methods import label_of, methods_of, variants
+from decpomdp.evaluation.experiments.methods import methods_of, variants
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, digest
 
 LISTS = ("problems", "horizons", "planners", "learners", "seeds")
@@ -64,23 +64,28 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
 
     cells, runs = [], [(None, 0), *itertools.product(methods, seeds)]
     for label, (name, parameters) in problems.items():
-        model = _model(name, {"discount": given.get("discount")} | parameters, folder)
+        model = _model(
+            name, {"discount": given.get("discount")} | parameters, max(horizons), folder
+        )
         if math.inf in horizons and model.discount == 1:
             raise DecPomdpError(
                 f"an infinite horizon needs a discount below 1, and that of {label} is 1. Pass "
                 "one, as in discount = 0.9"
             )
+        check_any_horizon(max(horizons), model.horizon)
         tables = digest(model)
         for horizon, (own, seed) in itertools.product(horizons, runs):
             cells.append(Cell(model, label, tables, horizon, own, seed, episodes))
     return cells
 
 
-def _model(name: str, parameters: dict[str, Any], folder: Path) -> Model:
-    """Files are found from the sweep file's folder. Without its scene a model is plain data."""
+def _model(name: str, parameters: dict[str, Any], horizon: float, folder: Path) -> Model:
+    """Files and modules are found from the sweep file's folder, and an env is explored up to the
+    horizon. Without its scene a model is plain data."""
+    if names_a_function(name):
+        return model_from_function(name, parameters, horizon, folder)[0].without_scene()
     if isinstance(parameters.get("map"), str) and os.path.isfile(folder / parameters["map"]):
         parameters["map"] = str(folder / parameters["map"])
     like_a_name = name.replace("-", "_").isidentifier()
     is_file = not built_in(name) and (os.path.exists(folder / name) or not like_a_name)
-    model = load(folder / name if is_file else name, **parameters)
-    return model if isinstance(model, FactoredModel) else dataclasses.replace(model, scene=None)
+    return load(folder / name if is_file else name, **parameters).without_scene()

@@ -6,7 +6,7 @@ import multiprocessing
 import pickle
 import sys
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
@@ -21,6 +21,7 @@ from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
 
 CONNECT_SECONDS = 5  # Dask's own 30 are a long wait for a mistyped address
 DIED = DecPomdpError("its process died; in a script, is sweep() under a __main__ guard?")
+KILLED_WORKERS = DecPomdpError("every worker died that ran it alone; does it need more memory?")
 
 Finished = Generator[tuple[Cell, Outcome], None, None]
 
@@ -75,7 +76,11 @@ def _serve(pipe: Connection) -> None:
 
 
 def on_dask(cells: list[Cell], address: str) -> Finished:
-    """Models travel as tables, so workers need no files. Dask reruns what a dead worker held."""
+    """Models travel as tables, so workers need no files.
+
+    Dask reruns what a dead worker held, and after a few deaths blames all of it. Those cells then
+    run one at a time, so that only one that kills its worker fails.
+    """
     try:
         dask: Any = importlib.import_module("distributed")
         client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
@@ -86,17 +91,32 @@ def on_dask(cells: list[Cell], address: str) -> Finished:
     with client:
         if not client.nthreads():
             warnings.warn(f"the scheduler at {address} has no workers yet; waiting", stacklevel=2)
-        # As bytes, since Dask would take tuples and dataclasses apart in search of futures.
-        models, futures = {}, {}
-        for cell in cells:
-            if cell.digest not in models:
-                models[cell.digest] = client.submit(pickle.loads, pickle.dumps(cell.model))
-            rest = pickle.dumps(dataclasses.replace(cell, model=None))  # type: ignore[arg-type]
-            futures[client.submit(_compute_on, models[cell.digest], rest, pure=False)] = cell
-        for future in dask.as_completed(futures, loop=client.loop):
-            if future.status == "cancelled":
-                raise DecPomdpError(f"lost the scheduler at {address}; finished cells are stored")
-            fault = future.exception()
+        suspects = []
+        for cell, outcome in _submitted(dask, client, cells):
+            if outcome is None:
+                suspects.append(cell)
+            else:
+                yield cell, outcome
+        for suspect in suspects:
+            ((_, outcome),) = _submitted(dask, client, [suspect])
+            yield suspect, outcome or failure(KILLED_WORKERS)
+
+
+def _submitted(dask: Any, client: Any, cells: list[Cell]) -> Iterator[tuple[Cell, Outcome | None]]:
+    """The outcome is None where Dask gave up because workers died."""
+    # As bytes, since Dask would take tuples and dataclasses apart in search of futures.
+    models, futures = {}, {}
+    for cell in cells:
+        if cell.digest not in models:
+            models[cell.digest] = client.submit(pickle.loads, pickle.dumps(cell.model), pure=False)
+        rest = pickle.dumps(dataclasses.replace(cell, model=None))  # type: ignore[arg-type]
+        futures[client.submit(_compute_on, models[cell.digest], rest, pure=False)] = cell
+    for future in dask.as_completed(futures, loop=client.loop):
+        if future.status == "cancelled":
+            raise DecPomdpError("lost the Dask scheduler; finished cells are stored")
+        if isinstance(fault := future.exception(), dask.KilledWorker):
+            yield futures.pop(future), None
+        else:
             yield futures.pop(future), failure(fault) if fault else future.result()
 
 

@@ -11,10 +11,11 @@ from typer import Argument, Exit, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
-from decpomdp.cli.functions import env_from, names_a_function, policy_from_function
 from decpomdp.core.errors import DecPomdpError, whole_number
+from decpomdp.core.files import will_write
 from decpomdp.core.text import horizon_in_json, outwards
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
 if TYPE_CHECKING:
     from decpomdp.evaluation.evaluate import Evaluation
@@ -42,11 +43,8 @@ def evaluate(
     from decpomdp.evaluation.diagnosis import SampledGains
     from decpomdp.evaluation.evaluate import SamplingInterrupted
 
-    problem, loaded = model_and_policy(model, parameters, discount, policy, horizon)
+    problem, loaded, users_env = model_and_policy(model, parameters, discount, policy, horizon)
     record, lines = dict[str, Any](estimated=problem.estimated), dict[str, str]()
-    own_env = (
-        env_from(model, options.key_values(parameters)) if env and names_a_function(model) else None
-    )
 
     def print_findings() -> None:
         steps = horizon or getattr(loaded, "horizon", problem.horizon)
@@ -72,7 +70,7 @@ def evaluate(
                 horizon,
                 episodes=episodes,
                 seed=seed,
-                env=env if own_env is None else own_env,
+                env=users_env if env and users_env is not None else env,
             )
             lines["Monte Carlo"], agreement = sampled(found), {"agrees": found.agrees}
             record |= dataclasses.asdict(found) | agreement | {"interval": found.interval}
@@ -129,14 +127,16 @@ def compare(
 
     for path in output or ():
         saving.checked_suffix(path)
-    problem = options.model_from(model, parameters, discount, horizon)
-    given = contenders(problem, planners, learners, policies, ["anytime"])
+    with will_write(*output or ()):
+        problem = options.model_from(model, parameters, discount, horizon)
+        given = contenders(problem, planners, learners, policies, ["anytime"])
+    given["problem"] = options.label_from(model, parameters)
     given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
     given["best_known"] = best_known and options.value_of(best_known)
     with _counting("comparing", "rows", print_rows) as progress:
         comparison = decpomdp.compare(
             problem, horizon, **given, episodes=episodes, reference=reference,
-            time_limit=time_limit, diagnose=diagnose, problem=model, progress=progress,
+            time_limit=time_limit, diagnose=diagnose, progress=progress,
         )  # fmt: skip
     print_rows(comparison)
     for path in output or ():
@@ -158,7 +158,7 @@ def table(
 
     for path in output or ():
         saving.checked_suffix(path)
-    with working("judging"):
+    with will_write(*output or ()), working("judging"):
         whole = judged(files, episodes=episodes, time_limit=time_limit)
     print(paper_tables.as_text(whole.rows))
     for path in output or ():
@@ -179,7 +179,8 @@ def record(
     discount: options.Discount = None,
 ) -> None:
     """Save a policy's episodes as arrays, for imitation and offline learning."""
-    problem, loaded = model_and_policy(model, parameters, discount, policy, horizon)
+    with will_write(output):
+        problem, loaded, _ = model_and_policy(model, parameters, discount, policy, horizon)
     vectors: Any = {} if history is None else {"observation": "one_hot", "history": history}
     with working("recording"):
         decpomdp.record(
@@ -255,27 +256,35 @@ def model_and_policy(
     discount: float | None,
     policy: str,
     horizon: float | None,
-) -> tuple[Model, Any]:
-    """An env is explored as far as the policy goes, as it was when that was planned."""
+) -> tuple[Model, Any, Any]:
+    """Also the env that MODEL returned, if any. It is explored as far as the policy goes, as it
+    was when that was planned."""
     is_file = policy != "random" and not names_a_function(policy)
-    loaded = decpomdp.Policy.load(policy) if is_file and names_a_function(model) else None
+    loaded = decpomdp.Policy.load(policy) if is_file else None
     steps = loaded.horizon if loaded and loaded.horizon < math.inf else horizon
-    problem = options.model_from(model, parameters, discount, steps)
-    return problem, policy_from(policy, problem)
+    problem, env = options.model_and_env(model, parameters, discount, steps)
+    return (
+        problem,
+        _fitted(loaded, policy, problem) if loaded else policy_from(policy, problem),
+        env,
+    )
 
 
 def policy_from(name: str, model: Model) -> Any:
-    from decpomdp.policies.policy import fit
-
     if name == "random":
         return name
     if names_a_function(name):
         return policy_from_function(name)
-    policy = decpomdp.Policy.load(name)
+    return _fitted(decpomdp.Policy.load(name), name, model)
+
+
+def _fitted(policy: "decpomdp.Policy", file: str, model: Model) -> "decpomdp.Policy":
+    from decpomdp.policies.policy import fit
+
     try:
         return fit(policy, model)
     except DecPomdpError as error:
-        raise DecPomdpError(f"{name}: {error}") from None
+        raise DecPomdpError(f"{file}: {error}") from None
 
 
 def contenders(

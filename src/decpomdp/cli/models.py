@@ -7,7 +7,7 @@ from typer import Argument
 
 from decpomdp.cli import options
 from decpomdp.cli.console import show
-from decpomdp.core.files import check_writable
+from decpomdp.core.files import check_name, will_write
 from decpomdp.core.limits import AGENTS
 from decpomdp.core.options import keyword_defaults, summary
 from decpomdp.envs.models.factored.model import FactoredModel
@@ -92,6 +92,7 @@ def export(
     as_json: options.Json = False,
 ) -> None:
     """Write a model to a file."""
-    check_writable(file)
-    options.model_from(model, parameters, discount, horizon).save(file)
+    check_name(file, "model")
+    with will_write(file):
+        options.model_from(model, parameters, discount, horizon).save(file)
     show({"file": file}, as_json, {"saved": file})

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from decpomdp.cli.functions import model_from_function, names_a_function
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.limits import is_infinite
+from decpomdp.core.options import label_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import load
+from decpomdp.envs.problems.functions import model_from_function, names_a_function
 
 
 def _horizon(description: str) -> Any:
@@ -69,12 +70,21 @@ def model_from(
     horizon: float | None = None,
 ) -> Model:
     """An env is explored for so many steps."""
+    return model_and_env(name, parameters, discount, horizon)[0]
+
+
+def model_and_env(
+    name: str, parameters: Sequence[str] | None, discount: float | None, horizon: float | None
+) -> tuple[Model, Any]:
+    """The env is None unless the name is that of a function which returns one."""
     settings = key_values(parameters) | given(discount=discount)
-    if not names_a_function(name):
-        return load(name, **settings)
-    discount = settings.pop("discount", None)
-    model = model_from_function(name, settings, horizon)
-    return model if discount is None else model.with_discount(discount)
+    if names_a_function(name):
+        return model_from_function(name, settings, horizon)
+    return load(name, **settings), None
+
+
+def label_from(name: str, parameters: Sequence[str] | None) -> str:
+    return label_of(name, key_values(parameters))
 
 
 def key_values(pairs: Sequence[str] | None) -> dict[str, Any]:

@@ -4,20 +4,21 @@ import functools
 import itertools
 import math
 import operator
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import note, print_drawing, working
-from decpomdp.cli.functions import names_a_function, policy_from_function
 from decpomdp.cli.judging import contenders, model_and_policy
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
-from decpomdp.core.files import check_writable, write_file
+from decpomdp.core.files import check_name, will_write, write_file
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.text import ESTIMATED
+from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import with_fingerprint
+from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
 GIF_STEPS = 500  # every frame is held in memory until the file is written
 MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
@@ -50,18 +51,11 @@ def show(
     form = form or (suffixes[checked_suffix(output, list(suffixes))] if output else "text")
     if form not in suffixes.values():
         raise unknown("format", form, [*suffixes.values()])
-    loaded = (
-        policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
-    )
-    tabulated, problem = isinstance(loaded, decpomdp.Policy), None
-    if model is not None:
-        problem = options.model_from(
-            model, parameters, horizon=loaded.horizon if tabulated else horizon
-        )
-    elif not tabulated:
-        raise DecPomdpError(f"{policy} has to be unrolled in a model, so give --model")
-    elif loaded.fingerprint:
-        problem = with_fingerprint(loaded.fingerprint, loaded.spaces)
+    if output:
+        check_name(output, "drawing")
+    with will_write(output):
+        loaded, problem = _policy_and_model(policy, model, parameters, horizon)
+    tabulated = isinstance(loaded, decpomdp.Policy)
     if problem is None:
         note("Give --model to see probabilities, and to hide what cannot happen.")
     elif problem.estimated:
@@ -82,6 +76,23 @@ def show(
         print_drawing(drawing, form)
 
 
+def _policy_and_model(
+    policy: str, model: str | None, parameters: list[str] | None, horizon: int | None
+) -> tuple[Any, Model | None]:
+    loaded = (
+        policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
+    )
+    tabulated = isinstance(loaded, decpomdp.Policy)
+    if model is not None:
+        steps = loaded.horizon if tabulated else horizon
+        return loaded, options.model_from(model, parameters, horizon=steps)
+    if not tabulated:
+        raise DecPomdpError(f"{policy} has to be unrolled in a model, so give --model")
+    return loaded, with_fingerprint(
+        loaded.fingerprint, loaded.spaces
+    ) if loaded.fingerprint else None
+
+
 def replay(
     model: options.ModelName,
     policy: options.PolicyName,
@@ -97,7 +108,10 @@ def replay(
     from decpomdp.envs.rendering import picture, text
     from decpomdp.reporting.replay import episode_frames
 
-    problem, loaded = model_and_policy(model, parameters, None, policy, horizon)
+    if gif is not None:
+        check_name(gif, "animation")
+    with will_write(gif):
+        problem, loaded, _ = model_and_policy(model, parameters, None, policy, horizon)
     frames = episode_frames(problem, loaded, horizon, seed)
     if problem.estimated:
         note(f"The model is {ESTIMATED}.")
@@ -105,7 +119,6 @@ def replay(
         for frame in frames:
             print(text.draw(frame))
         return
-    check_writable(gif)
     picture.save_gif(itertools.islice(frames, GIF_STEPS + 1), gif, real_number("fps", fps, 0.1, 50))
     if next(frames, None):
         note(f"The GIF ends after {GIF_STEPS} steps.")
@@ -128,12 +141,14 @@ def report(
     """Write one self-contained HTML page. With no policy named, imbdp and anytime run."""
     from decpomdp.reporting import report as page
 
-    check_writable(output)
-    problem = options.model_from(model, parameters, discount, horizon)
-    files = [name for name in policies or () if name != "random"]
-    usual = ["imbdp"] * (horizon < math.inf and problem.tabular) + ["anytime"]
-    given = contenders(problem, planners, learners, files, usual)
-    given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit, "problem": model}
+    check_name(output, "page")
+    with will_write(output):
+        problem = options.model_from(model, parameters, discount, horizon)
+        usual = ["imbdp"] * (horizon < math.inf and problem.tabular) + ["anytime"]
+        files = [name for name in policies or () if name != "random"]
+        given = contenders(problem, planners, learners, files, usual)
+    given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit}
+    given["problem"] = options.label_from(model, parameters)
     check_any_horizon(horizon)
     whole_number("points", points, 1, MOST_POINTS)
     horizons = {horizon}

@@ -13,7 +13,7 @@ from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
 from decpomdp.cli.judging import sampled
 from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.core.files import check_writable
+from decpomdp.core.files import check_input, check_name, will_write
 from decpomdp.core.text import horizon_in_json
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def solve(
     from decpomdp.reporting.saving import PLOTS, checked_suffix
 
     if output is not None:
-        check_writable(output)
+        check_name(output, "policy")
     if plot is not None:
         checked_suffix(plot, PLOTS)
         if horizon < math.inf:
@@ -71,7 +71,10 @@ def solve(
         planner, settings | options.given(start=start and decpomdp.Policy.load(start))
     )
     settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
-    problem = options.model_from(model, parameters, discount, horizon)
+    with will_write(output, plot):
+        if start and (settings["start"].horizon != horizon or settings["max_nodes"]):
+            check_input(start)  # otherwise the output may replace it, as it is no worse
+        problem = options.model_from(model, parameters, discount, horizon)
     with working(planner) as update, precompile.helpers(planner):
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings

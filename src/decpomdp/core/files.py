@@ -1,4 +1,4 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all, and never over a command's own input."""
 
 import contextlib
 import os
@@ -6,6 +6,7 @@ import secrets
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from decpomdp.core.errors import DecPomdpError
@@ -13,6 +14,53 @@ from decpomdp.core.errors import DecPomdpError
 FilePath = str | os.PathLike[str]
 
 _GZIP_LEVEL = 6  # gzip's own default; 9 is several times slower for a few percent
+
+# The suffixes that promise some kind of content. Any other name will do for anything.
+SUFFIXES = {
+    "model": (".dpomdp", ".pomdp", ".npz"),
+    "policy": (".json",),
+    "page": (".html", ".htm"),
+    "animation": (".gif",),
+    "drawing": (".svg", ".dot"),
+    "other": (".csv", ".tsv", ".md", ".tex", ".png", ".jpg", ".pdf", ".toml", ".py"),
+}
+
+_outputs: ContextVar[tuple[FilePath, ...]] = ContextVar("outputs", default=())
+
+
+@contextlib.contextmanager
+def will_write(*paths: FilePath | None) -> Iterator[None]:
+    """Around the reading of a command's inputs: refuse any that one of its outputs would replace.
+
+    It also fails at once, before long work, if one of those cannot be written.
+    """
+    outputs = [path for path in paths if path is not None]
+    for path in outputs:
+        check_writable(path)
+    token = _outputs.set((*_outputs.get(), *outputs))
+    try:
+        yield
+    finally:
+        _outputs.reset(token)
+
+
+def check_input(path: FilePath) -> None:
+    """Every reader calls this, for will_write."""
+    for output in _outputs.get():
+        if os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
+            raise DecPomdpError(
+                f"{path} is an input, and writing {output} would replace it; choose another name "
+                "for the output"
+            )
+
+
+def check_name(path: FilePath, kind: str) -> None:
+    """Refuse a name that promises something other than this kind of content."""
+    suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+    if any(suffix in suffixes for other, suffixes in SUFFIXES.items() if other != kind):
+        raise DecPomdpError(
+            f"{path}: this {kind} is no {suffix} file; let it end in {' or '.join(SUFFIXES[kind])}"
+        )
 
 
 def write_file(path: FilePath, content: str | bytes | Iterable[str]) -> None:

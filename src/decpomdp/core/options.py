@@ -18,6 +18,10 @@ def summary(function: Callable[..., Any]) -> str:
     return (inspect.getdoc(inspect.getmodule(function)) or "").partition("\n")[0]
 
 
+def label_of(name: str, settings: Mapping[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
 class Check:
     """How to check an option, as in `Annotated[int, Check(whole_number, 0)]`."""
 

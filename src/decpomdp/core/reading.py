@@ -11,7 +11,7 @@ from typing import Any, AnyStr
 
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, NewerFormatError
-from decpomdp.core.files import FilePath
+from decpomdp.core.files import FilePath, check_input
 
 _CHUNK = 2**20  # bytes read at a time: few calls, and little memory
 _MARKS = (
@@ -81,6 +81,7 @@ def _whole_if_possible(text: str) -> float:
 def _chunks(path: FilePath) -> Iterator[bytes]:
     if "\0" in str(path):
         raise FileNotFoundError
+    check_input(path)
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         zipped = file.peek(2).startswith(b"\x1f\x8b")

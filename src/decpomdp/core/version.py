@@ -1,3 +1,6 @@
-"""The package's version. pyproject.toml reads it from here."""
+"""The package's version, which pyproject.toml reads from here, and when it was imported."""
 
-__version__ = "0.2.0"
+import time
+
+__version__ = "0.3.0"
+IMPORTED_AT = time.time()  # this module comes first, so all others were read later

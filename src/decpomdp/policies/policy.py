@@ -10,7 +10,7 @@ import numpy as np
 
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, check_seed, flag
-from decpomdp.core.files import FilePath, write_file
+from decpomdp.core.files import FilePath, check_name, write_file
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.problems.catalog import as_model
@@ -88,6 +88,7 @@ class Policy:
 
     def save(self, path: FilePath) -> None:
         """Write a JSON file, compressed if the name ends in .gz."""
+        check_name(path, "policy")
         write_file(path, policy_text(self))
 
     @staticmethod

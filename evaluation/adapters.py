@@ -14,13 +14,14 @@ from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, Trained, rule_of
-from decpomdp.evaluation.agents.machine import GraphMachine, Machine, NoExactValue
 from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
 from decpomdp.evaluation.agents.replayed import Replayed
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
 from decpomdp.evaluation.cutting import EXACT, cut_of
 from decpomdp.evaluation.libraries import sb3
-from decpomdp.planners.masks import check_allowed, random_graph_of
+from decpomdp.evaluation.outside import is_original
+from decpomdp.planners.values.machines import GraphMachine, Machine, NoExactValue
+from decpomdp.planners.values.masks import check_allowed, random_graph_of, within_masks
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest
 from decpomdp.policies.native import IndexController, NativeController, native_team
@@ -33,6 +34,8 @@ class Adapter(NamedTuple):
     controller: Callable[[np.random.Generator], Controller]
     machine: Machine | None  # None if it may draw at random, and does not say how
     memory: int | None = None  # in observations, if it is known to be limited
+    native: bool = False  # whether it takes the observations of the model's own rules or env
+    made_greedy: bool = False  # whether it is the likeliest actions of a stochastic Policy
 
 
 class Team(NamedTuple):
@@ -53,8 +56,7 @@ class Team(NamedTuple):
     @property
     def endless(self) -> bool:
         """Whether the horizon is infinite, and each agent has a graph for all of it."""
-        graphs = all(isinstance(own.machine, GraphMachine) for own in self.adapters)
-        return graphs and self.horizon == math.inf
+        return self.tabulated and self.horizon == math.inf
 
     def machines(self) -> list[Machine]:
         for name, adapter in zip(self.model.agents, self.adapters, strict=True):
@@ -71,9 +73,33 @@ class Team(NamedTuple):
         quick = all(isinstance(own.machine, Reactive | GraphMachine) for own in self.adapters)
         return self.machines() if quick else None
 
+    def players(self, rng: np.random.Generator | None) -> list[Machine] | None:
+        """The batched machines for episodes. With `rng`, a library's agent draws its own
+        actions."""
+        team = self.batched()
+        return team and [each.player(rng) if isinstance(each, Reactive) else each for each in team]
+
+    def reactives(self) -> list[Reactive]:
+        return [each.machine for each in self.adapters if isinstance(each.machine, Reactive)]
+
     def recurrent(self) -> bool:
-        machines = [own.machine for own in self.adapters]
-        return any(isinstance(own, Reactive) and own.rule.memory for own in machines)
+        return any(reactive.rule.memory for reactive in self.reactives())
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether it came as graphs, so that no code of the user's is part of it."""
+        return all(isinstance(adapter.machine, GraphMachine) for adapter in self.adapters)
+
+    @property
+    def native(self) -> bool:
+        return any(adapter.native for adapter in self.adapters)
+
+    @property
+    def made_greedy(self) -> bool:
+        """Whether `deterministic` has changed it, as far as it has been asked for its actions."""
+        return any(adapter.made_greedy for adapter in self.adapters) or any(
+            reactive.findings.made_greedy for reactive in self.reactives()
+        )
 
     def graphs(self, steps: int | None = None) -> list[Graph]:
         """For the first so many steps at least. Raises NoExactValue."""
@@ -115,10 +141,11 @@ def team_of(
     /,
     *,
     deterministic: bool = False,
-    observation: str = "index",
+    observation: str | None = None,
     history: int = 1,
     own_actions: bool = False,
     effort: float = 1,
+    env: Any = None,
     **others: Any,
 ) -> Team:
     """See evaluate for what a policy and the options can be."""
@@ -131,6 +158,9 @@ def team_of(
         policy = Policy.load(policy)
     parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
     horizon = _own_horizon(parts, model) if horizon is None else horizon
+    stated = observation
+    if observation is None:  # in a user's env, a learner gets what that env gives
+        observation = NATIVE if is_original(env, model) else "index"
     if observation not in (*KINDS, NATIVE):
         raise unknown("kind of observation", observation, (*KINDS, NATIVE))
     native, steps = observation == NATIVE, check_any_horizon(horizon, model.horizon)
@@ -139,7 +169,7 @@ def team_of(
     )
     greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
     adapters = [
-        _adapt(own, model, agent, encoding, greedy[agent], native, effort)
+        _adapt(own, model, agent, encoding, greedy[agent], native, stated, effort)
         for agent, own in enumerate(parts)
     ]
     return Team(adapters, encoding, model, effort)
@@ -188,8 +218,10 @@ def _adapt(
     encoding: Encoding,
     deterministic: bool,
     native: bool,
+    stated: str | None,
     effort: float,
 ) -> Adapter:
+    """`stated` is the kind of observation, if the caller has named one."""
     actions = len(model.actions[agent])
     if isinstance(own, NativeController) and own.fingerprint == model.fingerprint:
         own = own.inner
@@ -200,12 +232,16 @@ def _adapt(
                 f"{encoding.horizon} is too long"
             )
         graph, memory = fit(own, model).graphs[agent], own.settings.get("history")
+        made_greedy = deterministic and not graph.deterministic
         graph = likeliest(graph) if deterministic else graph
-        return _of_graph(graph, actions, own.horizon, memory if type(memory) is int else None)
+        if model.trials:  # held-out trials bring what the policy has not foreseen
+            graph = within_masks(model, agent, graph)
+        adapter = _of_graph(graph, actions, own.horizon, memory if type(memory) is int else None)
+        return adapter._replace(made_greedy=made_greedy)
     if isinstance(own, str) and own == RANDOM:
         return _of_graph(random_graph_of(model, agent), actions, math.inf, 0)
-    if sb3.is_sb3(own):
-        own = sb3.rule_of(own, model, agent, encoding, native, effort)
+    if from_sb3 := sb3.is_sb3(own):
+        own = sb3.rule_of(own, model, agent, encoding, native, stated, effort)
     if isinstance(own, Trained):
         own = own.rule(model, agent, encoding.horizon)
     if isinstance(own, FiniteMemory | Recurrent):
@@ -213,7 +249,7 @@ def _adapt(
     if isinstance(own, Rule):
         reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
         memory = None if own.memory else own.history
-        return Adapter(partial(ReactiveController, reactive), reactive, memory)
+        return Adapter(partial(ReactiveController, reactive), reactive, memory, native and from_sb3)
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
             f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
@@ -225,7 +261,7 @@ def _adapt(
         controller = IndexController(controller, model, agent)
     sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
     machine = Replayed(controller, agent, encoding, effort) if sure else None
-    return Adapter(lambda _: controller, machine)
+    return Adapter(lambda _: controller, machine, native=isinstance(controller, IndexController))
 
 
 def _of_graph(graph: Graph, actions: int, horizon: float, memory: int | None) -> Adapter:

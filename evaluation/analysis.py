@@ -24,6 +24,7 @@ from decpomdp.evaluation.deviations import (
     joint_policy,
     live_actions,
 )
+from decpomdp.evaluation.witness import check_by_episodes
 
 
 class Entries(NamedTuple):
@@ -53,7 +54,10 @@ def analyse(
     model: Model | FilePath, policy: Any, horizon: int | None = None, **options: Any
 ) -> "Analysis":
     """The policy and the options are as for evaluate, and a callable must be deterministic."""
-    return Analysis(team_of(as_model(model), policy, horizon, **options))
+    team = team_of(as_model(model), policy, horizon, **options)
+    analysis = Analysis(team)
+    check_by_episodes(team, None)
+    return analysis
 
 
 class Analysis:
@@ -64,11 +68,12 @@ class Analysis:
     """
 
     value: float
+    estimated: bool  # whether the model is, so that these values hold for it and not for its env
     states: Floats  # [step, state] the probability of acting there
 
     def __init__(self, team: Team) -> None:
         self._model, self._most = team.model, MOST_NUMBERS * team.effort
-        walk = Walk(team)
+        walk, self.estimated = Walk(team), team.model.estimated
         self._opening, self._steps, self._moves = walk.opening, [walk.step], list[Moves]()
         for _ in range(check_horizon(team.horizon) - 1):
             self._moves.append(walk.advance())

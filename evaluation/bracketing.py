@@ -27,10 +27,11 @@ from decpomdp.core.arrays import (
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.histories import beginnings, graph_from
-from decpomdp.evaluation.agents.machine import Links, Machine, Minds, fans_of, joint_choices
 from decpomdp.evaluation.agents.unrolling import MOST_EDGES
 from decpomdp.planners.kernels.types import Occupancy
-from decpomdp.planners.masks import check_probabilities
+from decpomdp.planners.values.errors import extreme_values
+from decpomdp.planners.values.machines import Links, Machine, Minds, fans_of, joint_choices
+from decpomdp.planners.values.masks import check_probabilities
 from decpomdp.policies.graph import Graph, Level
 
 WORK = 200_000_000  # outcomes followed in all, which takes some seconds
@@ -71,24 +72,6 @@ def bracket_of(model: Model, machines: Sequence[Machine], horizon: int, effort: 
         entries = walk.advance(step + 1, entries)
     low, high = math.fsum(earned) + lost
     return Bracket(float(low), float(high), walk.graphs(horizon))
-
-
-def extreme_values(model: Model, horizon: int) -> tuple[Floats, Floats]:
-    """[steps to go, state] the least and the most that allowed actions can earn in the mean."""
-    table, shape = model.table, model.expected_rewards.shape
-    moves = csr_array(
-        (table.probability, table.next_state, table.first), (math.prod(shape), shape[1])
-    )
-    live = model.conditions.live_rows(model.names).reshape(shape)
-    live |= ~model.conditions.going_on(model.names)
-    worst, best = np.zeros((2, horizon, shape[1]))
-    for values, extreme, neutral in ((worst, np.min, np.inf), (best, np.max, -np.inf)):
-        for steps in range(1, horizon):
-            future = model.discount * (moves @ values[steps - 1]).reshape(shape)
-            values[steps] = extreme(
-                np.where(live, model.expected_rewards + future, neutral), axis=0
-            )
-    return worst, best
 
 
 class _Sieve:

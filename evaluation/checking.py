@@ -12,22 +12,28 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.cutting import cut_of
-from decpomdp.evaluation.evaluate import Evaluation, default_episodes, evaluation_of
+from decpomdp.evaluation.cutting import Cut, cut_of
+from decpomdp.evaluation.evaluate import (
+    Evaluation,
+    default_episodes,
+    evaluation_of,
+    with_model_error,
+)
 from decpomdp.evaluation.valuation import NO_END, TOO_FAR, Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import OutOfRoom, Stopped
-from decpomdp.planners.factored import mean_and_error
 from decpomdp.planners.kernels.types import Meter
-from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solution import Solution
 from decpomdp.planners.solving import budget_for
 from decpomdp.planners.task import entries_within
 from decpomdp.planners.values.endless import Chain, endless_return
+from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.exact import exact_mean, exact_return
 from decpomdp.planners.values.factored.sampled import Player
+from decpomdp.planners.values.held_out import estimate_in_env
+from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import MOST_ENTRIES, trimmed_so_far, whole_tables
 from decpomdp.policies.graph import Graph
@@ -56,7 +62,7 @@ class Check:
             if sample:
                 self._on_factors(self.model, episodes, seconds)
             return
-        self.model = self.model.flatten()
+        estimated, self.model = self.model, self.model.flatten().for_values
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
         tables = whole_tables(self.model)._replace(most_entries=most)
@@ -83,20 +89,24 @@ class Check:
         returns = interruptible(play) if episodes else within(1 / 3, play)
         seconds += budget.clock() if episodes else 0
         if returns is not None and len(returns) > 1:
-            known = Valuation(None, around(self.solution.value))
-            found = evaluation_of(self.model, known, returns, None, cut)
-            self.evaluation = replace(found, exact=self.solution.value)
-        random = plain.reduced(
-            [random_graph_of(self.model, own) for own in range(len(policy.graphs))]
-        )
+            value = self.solution.value
+            self._evaluate(Valuation((value, None), around(value)), returns, cut)
+        anyhow = [random_graph_of(self.model, agent) for agent in range(len(policy.graphs))]
+        random = plain.reduced(anyhow)
         if cut:
             self.random = within(1 / 2, lambda meter: Chain(smallest, random, meter).value)
             exact = within(1, partial(endless_return, tables, policy.graphs))
         else:
             self.random = within(1 / 2, partial(exact_mean, smallest, random, steps))
             exact = within(1, partial(exact_return, tables, policy.graphs, horizon))
-        if self.evaluation and exact:
-            self.evaluation = replace(self.evaluation, exact=exact[0], exact_deviation=exact[1])
+        if returns is not None and self.evaluation and exact:
+            self._evaluate(Valuation(exact, around(exact[0])), returns, cut)
+        if estimated.estimated and self.random is not None:
+            self.random_error = estimate_in_env(estimated, anyhow, horizon).error
+
+    def _evaluate(self, known: Valuation, returns: Floats, cut: Cut | None) -> None:
+        found = evaluation_of(self.model, self.solution.policy.horizon, known, returns, None, cut)
+        self.evaluation = with_model_error(found, self.solution.value_error * self.model.estimated)
 
     def _on_factors(self, model: FactoredModel, episodes: int | None, seconds: float) -> None:
         solution = self.solution
@@ -115,7 +125,10 @@ class Check:
             exact = None if solution.estimated else (solution.value, None)
             reason = NO_END if cut else TOO_FAR
             known = Valuation(exact, exact and around(solution.value), None if exact else reason)
-            self.evaluation = evaluation_of(model, known, own, None, cut)
+            self._evaluate(known, own, cut)
         random = [random_graph_of(model, agent) for agent in range(len(model.agents))]
         if len(own := returns(random, None)) > 1:
-            self.random, self.random_error = mean_and_error(own)
+            self.random, error = mean_and_error(own)
+            self.random_error = with_missed(
+                error, swing_of(model, solution.policy.horizon), len(own)
+            )

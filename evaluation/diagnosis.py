@@ -5,6 +5,9 @@ iteration finds a good policy for it. Each of its vectors is the exact value of 
 the gain is there to be had, though more may be. Beside controllers that run for ever, the POMDP is
 the same at every step, and the default planner takes it as a model with one agent. Without
 a table, contraction gives the best response itself, or else it is sampled.
+
+In an explored model the response is a plan like any other. It is made blind to timing, and valued
+by the trials that were held out.
 """
 
 import contextlib
@@ -24,18 +27,20 @@ from decpomdp.envs.models.factored.network import Network
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.agents.machine import NoExactValue, fans_of, joint_choices
 from decpomdp.evaluation.valuation import NO_END, TOO_FAR, rounding, valuation_of
-from decpomdp.planners.algorithms.anytime.factored.responses import MOST_STEPS, sampled_gains
+from decpomdp.planners.algorithms.anytime.factored.responses import DOUBT, MOST_STEPS, sampled_gains
 from decpomdp.planners.budget import OutOfRoom
-from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
+from decpomdp.planners.turns import blind_graph
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import RESPONSE_WORK, cheap_work, response_gains
+from decpomdp.planners.values.held_out import estimate_in_env
+from decpomdp.planners.values.machines import NoExactValue, fans_of, joint_choices
+from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.processes import own_model
-from decpomdp.policies.graph import Graph
+from decpomdp.policies.graph import Graph, layered
 from decpomdp.policies.policy import Policy
 
 BELIEFS, ROUNDS = 96, 6  # a step; on small models these find 95% of the gain that there is
@@ -50,6 +55,14 @@ class Step(NamedTuple):
 
     reward: Floats  # [action, situation]
     moves: list[list[Any]]  # [action][observation] sparse [situation, next situation]
+
+
+class Vectors(NamedTuple):
+    """One step of the agent's policy. Each vector is a node, with its value in each situation."""
+
+    values: Floats  # [vector, situation]
+    action: Ints  # [vector]
+    next_vector: Ints  # [vector, observation]
 
 
 class SampledGains(dict[str, float]):
@@ -68,13 +81,11 @@ def solo_gains(
     """For each agent, how much the team's value can rise at least if that agent alone changes.
 
     The policy and the options are as for evaluate. The policy must have an exact value, except
-    in a large factored model. There the gains may be sampled, and then print with a note.
+    in a large factored model. There, and in an estimated model, the gains may be sampled. They are
+    then less two standard errors, and print with a note.
     """
-    return gains_of(team_of(as_model(model), policy, horizon, **options), check_seed(seed))
-
-
-def gains_of(team: Team, seed: int) -> dict[str, float]:
-    model, rng = team.model, np.random.default_rng(seed)
+    model, rng = as_model(model), np.random.default_rng(check_seed(seed))
+    team = team_of(model, policy, horizon, **options)
     if network := factors_of(model):
         return _on_factors(team, network, rng)
     (exact, _, reason, graphs), horizon = valuation_of(team), team.steps
@@ -82,16 +93,30 @@ def gains_of(team: Team, seed: int) -> dict[str, float]:
         raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
     graphs = graphs or team.graphs()  # which says why there are none
     gains, plain = {}, reduction_of(model.flatten())
-    start, graphs = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
+    start, reduced = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
+    if model.estimated:
+        graphs = team_of(model.for_values, policy, team.horizon, **options).graphs()
     for agent, name in enumerate(model.agents):
         if team.endless:
-            value = _endless_value(plain.model, graphs, agent, seed)
+            gain = _endless_value(plain.model, reduced, agent, seed) - exact[0]
         else:
-            steps = _own_problem(plain.model, graphs, agent, horizon + plain.lead)
-            value = _response_value(steps, start, plain.model.discount, rng)
-        gain = value - exact[0]
+            steps = _own_problem(plain.model, reduced, agent, horizon + plain.lead)
+            value, response = _response(steps, start, plain.model.discount, rng)
+            gain = value - exact[0]
+            if model.estimated or model.native_values.turns:
+                gain = _gain_in_env(team, graphs, agent, plain.restored_graph(agent, response))
         gains[name] = gain if gain > rounding(exact[0]) else 0.0
-    return gains
+    return SampledGains(gains) if model.estimated else gains
+
+
+def _gain_in_env(team: Team, graphs: list[Graph], agent: int, response: Graph) -> float:
+    model, changed = team.model, [*graphs[:agent], response, *graphs[agent + 1 :]]
+    if model.native_values.turns:
+        changed[agent] = blind_graph(model, changed, agent, team.steps)
+    before, after = (
+        estimate_in_env(model, each, team.steps, team.native) for each in (graphs, changed)
+    )
+    return after.value - before.value - DOUBT * math.hypot(before.error, after.error)
 
 
 def _on_factors(team: Team, network: Network, rng: np.random.Generator) -> dict[str, float]:
@@ -153,30 +178,36 @@ def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) ->
     return steps
 
 
-def _response_value(
+def _response(
     steps: list[Step], start: Floats, discount: float, rng: np.random.Generator
-) -> float:
-    vectors: list[tuple[Floats, Ints]] = []  # for each step [vector, situation], and their actions
-    best = -np.inf
+) -> tuple[float, Graph]:
+    """The best value that was found, and the layered graph that has it."""
+    best, kept, vectors = -np.inf, list[Vectors](), list[Vectors]()
     for _ in range(ROUNDS):
         beliefs = _beliefs(steps, start, vectors, rng)
         future, vectors = np.zeros((1, steps[-1].moves[0][0].shape[1])), []
         for step, points in zip(reversed(steps), reversed(beliefs), strict=True):
-            future, actions = _back_up(step, points, future, discount)
-            vectors.insert(0, (future, actions))
-        best = max(best, (future @ start).max())
-    return float(best)
+            vectors.insert(0, _back_up(step, points, future, discount))
+            future = vectors[0].values
+        if (
+            value := float(future[0] @ start)
+        ) > best:  # all beliefs of the first step are the start
+            best, kept = value, vectors
+    _, actions, edges = zip(*kept, strict=True)
+    return best, layered(
+        np.array([*map(len, actions)]), np.concatenate(actions), np.concatenate(edges)
+    )
 
 
 def _beliefs(
-    steps: list[Step], start: Floats, vectors: list[tuple[Floats, Ints]], rng: np.random.Generator
+    steps: list[Step], start: Floats, vectors: list[Vectors], rng: np.random.Generator
 ) -> list[Floats]:
     """[episode, situation] at each step, under the latest policy with some exploration."""
     beliefs = [np.tile(start, (BELIEFS, 1))]
     for index, step in enumerate(steps[:-1]):
         points, action = beliefs[-1], rng.integers(len(step.moves), size=BELIEFS)
         if vectors:
-            greedy = vectors[index][1][(points @ vectors[index][0].T).argmax(axis=1)]
+            greedy = vectors[index].action[(points @ vectors[index].values.T).argmax(axis=1)]
             strays = rng.random(BELIEFS) < np.linspace(0, EXPLORATION, BELIEFS)
             action = np.where(strays, action, greedy)
         following = np.zeros((BELIEFS, step.moves[0][0].shape[1]))
@@ -189,18 +220,21 @@ def _beliefs(
     return beliefs
 
 
-def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> tuple[Floats, Ints]:
-    """The best vector for each belief, and its action."""
+def _back_up(step: Step, points: Floats, future: Floats, discount: float) -> Vectors:
+    """The best vector for each belief."""
     best, vectors = np.full(len(points), -np.inf), np.zeros(points.shape)
     actions = np.zeros(len(points), np.int64)
+    edges = np.zeros((len(points), len(step.moves[0])), np.int64)
     for action, moves in enumerate(step.moves):
-        candidates = np.tile(step.reward[action], (len(points), 1))
-        for move in moves:
+        candidates, following = np.tile(step.reward[action], (len(points), 1)), np.empty_like(edges)
+        for seen, move in enumerate(moves):
             onward = move @ future.T  # [situation, vector]
-            candidates += discount * onward.T[(points @ onward).argmax(axis=1)]
+            following[:, seen] = (points @ onward).argmax(axis=1)
+            candidates += discount * onward.T[following[:, seen]]
         value = (candidates * points).sum(axis=1)
         better = value > best
-        best[better], vectors[better], actions[better] = value[better], candidates[better], action
+        best[better], vectors[better] = value[better], candidates[better]
+        actions[better], edges[better] = action, following[better]
     keys = vectors.dot(np.sqrt(np.arange(2, len(points[0]) + 2)))
     distinct = list({key: index for index, key in enumerate(keys.tolist())}.values())
-    return vectors[distinct], actions[distinct]
+    return Vectors(vectors[distinct], actions[distinct], edges[distinct])

@@ -13,17 +13,21 @@ from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.layers import is_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import NATIVE, Team, team_of
-from decpomdp.evaluation.batches import batched_returns, batched_steps
+from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
-from decpomdp.evaluation.episodes import as_parallel, env_for, play, roll_out
-from decpomdp.evaluation.originals import Original, is_original
+from decpomdp.evaluation.episodes import episodes_within, steps_of
+from decpomdp.evaluation.outside import OutsideEnv, is_original
 from decpomdp.evaluation.valuation import Valuation, rounding, valuation_of
+from decpomdp.evaluation.witness import Witness
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.batches import batched_returns
+from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.factored.sampled import Player
+from decpomdp.planners.values.held_out import episodes_for, error_of_trials
 from decpomdp.planners.values.sampled import sampled_returns
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph
@@ -32,51 +36,66 @@ from decpomdp.policies.policy import Policy, unwrapped
 
 EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
-TEAM = 3  # agents of a factored model take about as long to step as a table does
 FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
+SLOWER = 5  # a team that is played one by one gets so many times fewer to find its model_error
 AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
 NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
+BELIED = (
+    "episodes of the policy itself earn {:.6g}, and our table of it from {:.6g} to {:.6g}. It may "
+    "draw at random in a way that its probabilities do not show"
+)
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """A policy's `value`, with its standard error `value_error`, and what those rest on."""
+
     exact: float | None  # None where the policy cannot be tabulated
     exact_deviation: float | None  # the standard deviation of the return, if there is a table
     mean: float
-    standard_error: float
+    standard_error: float  # of the mean; it allows for rare events that the episodes have missed
     episodes: int
     memory: int | None  # how many observations the policy looks at, if it declares that
-    estimated: bool = False  # `exact` then holds for a sampled model only, as do its episodes
+    estimated: bool = False  # `exact` and `bracket` then hold for the trials that were held out
     unknown_observations: int = 0  # that the episodes brought, and exploration never met
     bracket: tuple[float, float] | None = None  # it certainly holds the value
     reason: str | None = None  # why `exact` is None, and what would help
     cut: int | None = None  # the steps after which episodes of an infinite horizon were cut
     cut_error: float = 0.0  # the most that this can change their mean
+    model_error: float = 0.0  # the standard error that an estimated model's own values have
+    in_env: bool = False  # whether the episodes ran in the env that such a model was sampled from
+    greedy: bool = False  # whether its likeliest actions were judged, in place of its probabilities
 
     @property
     def value(self) -> float:
-        """The exact value if there is one, and else the mean."""
-        return self.mean if self.exact is None else self.exact
+        """The exact value, or else the mean, as far as the bracket allows that.
+
+        Episodes in the env itself count before anything that holds in an estimate of it.
+        """
+        if self.in_env or (self.exact is None and not self.bracket):
+            return self.mean
+        low, high = self.bracket or (-math.inf, math.inf)
+        return min(max(self.mean, low), high) if self.exact is None else self.exact
+
+    @property
+    def value_error(self) -> float:
+        """The standard error of `value`, which is 0 only if that is certain."""
+        return self.standard_error if self.in_env or self.exact is None else self.model_error
 
     @property
     def interval(self) -> tuple[float, float]:
-        """A 95% confidence interval for the value, from the episodes alone."""
+        """A 95% confidence interval for the value, from the episodes."""
         return interval(self.mean, self.standard_error, self.episodes, self.cut_error)
 
     @property
     def agrees(self) -> bool | None:
-        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error.
+        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error."""
+        return None if self.exact is None else self._reaches(self.exact, self.exact)
 
-        Without the exact deviation, a rare event may be to blame if it is not, and so this is None.
-        """
-        if self.exact is None:
-            return None
-        # Episodes that all missed a rare event understate the error, so the exact one counts too.
-        error = max(self.standard_error, (self.exact_deviation or 0) / math.sqrt(self.episodes))
-        slack = self.cut_error + rounding(self.exact)
-        if abs(self.mean - self.exact) <= AGREEMENT * error + slack:
-            return True
-        return None if self.exact_deviation is None else False
+    def _reaches(self, low: float, high: float) -> bool:
+        error = math.hypot(self.standard_error, self.model_error * self.in_env)
+        slack = AGREEMENT * error + self.cut_error + rounding(max(abs(low), abs(high)))
+        return low - slack <= self.mean <= high + slack
 
 
 class SamplingInterrupted(KeyboardInterrupt):
@@ -117,66 +136,116 @@ def evaluate(
       exact value. A policy that gives probabilities then takes its likeliest action.
     - `effort`: multiplies the limits on time and memory for an exact value or a bracket.
 
-    Episodes come from the model's simulator, unless a controller has to be called step by step in
-    the real env. `env=True` asks for that env in any case, or pass an env of your own. If that is
-    the one that the model was explored from, observations are by default native.
+    Episodes call the policy itself at every step, and if they belie an exact value there is none.
+    They come from the model's simulator, or from our env of it if `env` is True. Or pass an env of
+    your own. If that is the one that the model was explored from, observations are by default
+    native. Without it, an estimated model gives values by the trials that it has held out.
 
     At a horizon of math.inf, episodes are cut where the discount leaves next to nothing, or where
     the env truncates them.
     """
-    lasts = getattr(model, "horizon", None)  # an env of ours may stand for the model
-    model, rng = as_model(model), np.random.default_rng(check_seed(seed))
-    original = Original(env, model) if is_original(env, model) else None
+    source, rng = model, np.random.default_rng(check_seed(seed))
+    model = as_model(source)
     if horizon is None and not isinstance(unwrapped(policy), Policy):
-        horizon = lasts if original else getattr(env, "horizon", lasts)
+        horizon = _horizon_of(
+            source if env in (None, True, False) or is_original(env, model) else env
+        ) or _horizon_of(source)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
-    team = team_of(model, policy, horizon, **options_in(env, model, options))
+    team = team_of(model.for_values, policy, horizon, env=env, **options)
     cut = cut_of(model) if team.horizon == math.inf else None
-    steps = cut.steps if cut else team.steps
-    users_env = env is not None and not isinstance(env, bool)
-    if users_env and not original:
-        env = as_parallel(env, model, team.horizon)
+    outside = None if env in (None, True, False) else OutsideEnv(env, team.model, team.horizon)
     known = valuation_of(team)
-    if env in (None, False) and (known.graphs or team.batched()):
-        with _sampling(known.exact):
-            returns = _simulated(team, known.graphs, steps, episodes, rng)
-        return evaluation_of(model, known, returns, team.memory(), cut)
-
-    can_end = model.conditions.terminal is not None
-    natives = team.native_controllers(rng) if original else []
-    if original:
-        episode_of = partial(original.play, natives)
-    else:
-        env = env if users_env else env_for(model, team.encoding, steps)
-        episode_of = partial(play, env, team.controllers(rng), rest=bool(cut) and can_end)
-    episodes = episodes or default_episodes(model, steps, ENV_STEPS)
     with _sampling(known.exact):
-        returns, lengths = roll_out(episode_of, model.discount, steps, episodes, rng)
+        if outside:
+            found = _in_users_env(outside, team, known, cut, episodes, rng)
+        else:
+            found = _in_model(team, known, cut, episodes, rng, in_env=bool(env))
+        if model.estimated and (found.bracket or not found.in_env):
+            found = with_model_error(found, _model_error(model, team, rng))
+    return replace(found, greedy=team.made_greedy)
+
+
+def _horizon_of(source: Any) -> float | None:
+    """An env may stand for the model. Where it cuts its episodes short, either could be meant."""
+    horizon, cycles = (
+        getattr(source, "horizon", None),
+        getattr(getattr(source, "episode", source), "max_cycles", None),
+    )
+    if is_env(source) and horizon and isinstance(cycles, int) and cycles < horizon < math.inf:
+        raise DecPomdpError(
+            f"this env has the horizon {horizon}, and cuts its episodes after {cycles} steps; pass "
+            "the one that is meant as the horizon"
+        )
+    return horizon
+
+
+def _in_model(
+    team: Team,
+    known: Valuation,
+    cut: Cut | None,
+    episodes: int | None,
+    rng: np.random.Generator,
+    in_env: bool,
+) -> Evaluation:
+    model, steps = team.model, cut.steps if cut else team.steps
+    if team.tabulated and known.graphs and not in_env:
+        count = episodes or default_episodes(model, steps)
+        returns = interruptible(partial(returns_of, model, known.graphs, steps, count, rng))
+        return evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
+    count = episodes or default_episodes(model, steps, ENV_STEPS)
+    played, witness = (
+        steps_of(team, steps, count, rng, in_env),
+        Witness(team, known.graphs) if known.bracket else None,
+    )
+    returns = batched_returns(model, witness.watching(played) if witness else played, count)
+    found = evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
+    objection = witness and witness.objection
+    if not team.tabulated and found.bracket and not found._reaches(*found.bracket):
+        objection = objection or BELIED.format(found.mean, *found.bracket)
+    if objection:
+        return evaluation_of(
+            model, team.horizon, Valuation(None, None, objection), returns, team.memory(), cut
+        )
+    return found
+
+
+def _in_users_env(
+    env: OutsideEnv,
+    team: Team,
+    known: Valuation,
+    cut: Cut | None,
+    episodes: int | None,
+    rng: np.random.Generator,
+) -> Evaluation:
+    model, steps = team.model, cut.steps if cut else team.steps
+    controllers = (
+        team.native_controllers(rng) if env.original else [*team.controllers(rng).values()]
+    )
+    episodes = episodes or default_episodes(model, steps, ENV_STEPS)
+    returns, lengths = env.returns(controllers, steps, episodes, rng)
     cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
-    found = evaluation_of(model, known, returns, team.memory(), cut)
-    unknown = sum(own.unknown for own in natives if isinstance(own, NativeController))
+    in_env = env.original and model.estimated
+    found = evaluation_of(model, team.horizon, known, returns, team.memory(), cut, in_env)
+    can_end = model.conditions.terminal is not None
     if longest < steps and found.agrees is False and not (can_end or cut):  # or rewards have ceased
         raise DecPomdpError(
             f"no episode of env lasted more than {longest} steps, but the horizon is {steps}; "
             f"make it longer, or evaluate with horizon={longest}"
         )
+    unknown = sum(each.unknown for each in controllers if isinstance(each, NativeController))
     return replace(found, unknown_observations=unknown)
 
 
-def _simulated(
-    team: Team,
-    graphs: list[Graph] | None,
-    horizon: int,
-    episodes: int | None,
-    rng: np.random.Generator,
-) -> Floats:
-    """A recurrent agent is itself run where it can be, which also checks its graph."""
-    model, machines = team.model, team.batched()
-    if graphs and not (machines and team.recurrent()):
-        count = episodes or default_episodes(model, horizon)
-        return interruptible(partial(returns_of, model, graphs, horizon, count, rng))
-    count = episodes or default_episodes(model, horizon, ENV_STEPS)
-    return batched_returns(model, batched_steps(model, team.machines(), horizon, count, rng), count)
+def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
+    episodes = episodes_for(team.steps) // (1 if team.batched() else SLOWER)
+    steps = [*steps_of(team, team.steps, episodes + 2, rng)]
+    return error_of_trials(model, steps, episodes + 2, team.steps, team.native)
+
+
+def with_model_error(found: Evaluation, error: float) -> Evaluation:
+    """Episodes in an estimated model share its error."""
+    standard_error = math.hypot(found.standard_error, 0 if found.in_env else error)
+    return replace(found, model_error=error, standard_error=standard_error)
 
 
 def returns_of(
@@ -192,24 +261,29 @@ def returns_of(
     return sampled_returns(whole_tables(model), graphs, horizon, episodes, rng, meter)
 
 
-def options_in(env: Any, model: Model, options: dict[str, Any]) -> dict[str, Any]:
-    """In a user's env, a learner gets what that env gives."""
-    return ({"observation": NATIVE} if is_original(env, model) else {}) | options
-
-
 def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:
-    teams = 1 if model.tabular else math.ceil(len(model.agents) / TEAM)
-    return min(max(steps // horizon // teams, FEWEST_EPISODES), EPISODES)
+    return min(max(episodes_within(model, horizon, steps), FEWEST_EPISODES), EPISODES)
 
 
 def evaluation_of(
-    model: Model, known: Valuation, returns: Floats, memory: int | None, cut: Cut | None = None
+    model: Model,
+    horizon: float,
+    known: Valuation,
+    returns: Floats,
+    memory: int | None,
+    cut: Cut | None = None,
+    in_env: bool = False,
 ) -> Evaluation:
-    error = float(returns.std(ddof=1)) / math.sqrt(len(returns))
-    value, deviation = known.exact or (None, None)
-    found = Evaluation(value, deviation, float(returns.mean()), error, len(returns), memory)
+    """Episodes may have missed a rare event. The exact deviation tells by how much, if it is
+    known."""
+    (mean, error), (value, deviation) = mean_and_error(returns), known.exact or (None, None)
+    if deviation is not None:
+        error = max(error, deviation / math.sqrt(len(returns)))
+    if deviation is None or in_env:
+        error = with_missed(error, swing_of(model, horizon), len(returns))
+    found = Evaluation(value, deviation, mean, error, len(returns), memory, model.estimated)
     found = replace(found, cut=cut.steps, cut_error=cut.error) if cut else found
-    return replace(found, estimated=model.estimated, bracket=known.bracket, reason=known.reason)
+    return replace(found, bracket=known.bracket, reason=known.reason, in_env=in_env)
 
 
 def interval(

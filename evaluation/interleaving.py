@@ -15,7 +15,7 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.histories import beginnings
-from decpomdp.evaluation.agents.machine import GraphMachine
+from decpomdp.planners.values.machines import GraphMachine
 from decpomdp.policies.graph import Graph
 
 MOST_NUMBERS = 2**25  # in one tensor, which is 256 MB

@@ -29,6 +29,7 @@ from decpomdp.planners.kernels.networks import Wiring, begin_episode, take_step
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.turns import made_blind
 from decpomdp.planners.values.factored.sampled import wiring_of
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.policy import Policy
@@ -104,7 +105,12 @@ def learn(
     settings = {"learner": learner, "seed": int(seed), "training_episodes": training.episodes}
     settings |= {"history": history, "learning_rate": rates[0], "exploration": rates[1]}
     policy = as_policy(model, [greedy(agent) for agent in range(len(model.agents))], horizon)
-    return dataclasses.replace(policy, settings=settings)
+    graphs = (
+        made_blind(model, policy.graphs, horizon).graphs
+        if model.native_values.turns
+        else policy.graphs
+    )
+    return dataclasses.replace(policy, graphs=graphs, settings=settings)
 
 
 def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:

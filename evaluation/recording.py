@@ -1,7 +1,6 @@
 """A policy's episodes as arrays, for imitation and offline learning. docs/formats.md lists them."""
 
 import io
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,8 @@ from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.batches import Steps, batched_steps
-from decpomdp.evaluation.episodes import env_for, play
+from decpomdp.evaluation.episodes import steps_of
+from decpomdp.planners.values.batches import Steps
 
 FORMAT, VERSION = "decpomdp-episodes", 1
 MOST_NUMBERS = 500_000_000  # in all the arrays: 2 GB
@@ -49,11 +48,7 @@ def record(
         team = team_of(model, policy, horizon, **options)
     check_horizon(team.horizon)
     arrays = _blank(team, episodes)
-    if machines := team.batched():
-        played = batched_steps(model, machines, team.steps, episodes, rng)
-    else:
-        played = _one_by_one(team, episodes, rng)
-    for steps in played:
+    for steps in steps_of(team, team.steps, episodes, rng, draws=False):
         _enter(arrays, steps)
     arrays |= _what_follows(team, arrays)
     arrays |= {"format": np.array(FORMAT), "version": np.array(VERSION)}
@@ -91,20 +86,6 @@ def _enter(arrays: Arrays, steps: Steps) -> None:
     arrays["actions"][now] = np.transpose(steps.actions)
     arrays["probabilities"][now] = np.transpose(steps.chances)
     arrays["rewards"][now] = steps.reward
-
-
-def _one_by_one(team: Team, episodes: int, rng: np.random.Generator) -> Iterator[Steps]:
-    """For controllers, which tell no probabilities. Each part is a number instead of an array."""
-    env, controllers = env_for(team.model, team.encoding, team.steps), team.controllers(rng)
-    now, chances = env.episode, [np.nan] * len(controllers)
-    for episode in range(episodes):
-        rewards = play(env, controllers, None if episode else int(rng.integers(2**63)))
-        next(rewards)
-        before = now.state, now.seen
-        for time, reward in enumerate(rewards):
-            after = now.state, now.seen
-            yield Steps._make([episode, time, *before, now.actions, chances, reward, *after])
-            before = after
 
 
 def _what_follows(team: Team, arrays: Arrays) -> Arrays:

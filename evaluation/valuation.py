@@ -7,19 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.factored.network import Network
 from decpomdp.evaluation import interleaving
 from decpomdp.evaluation.adapters import Team
-from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.evaluation.agents.reactive import ROUNDINGS
 from decpomdp.evaluation.cutting import cut_after
+from decpomdp.evaluation.witness import check_by_episodes
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.turns import check_blind
 from decpomdp.planners.values.endless import endless_return
+from decpomdp.planners.values.errors import swing_of
 from decpomdp.planners.values.exact import exact_return
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import cheap_work, exact_value
+from decpomdp.planners.values.machines import NoExactValue, Unrepeatable
 from decpomdp.planners.values.tables import MOST_ENTRIES, whole_tables
 from decpomdp.policies.graph import Graph
 
@@ -48,6 +53,31 @@ class Valuation(NamedTuple):
 
 
 def valuation_of(team: Team) -> Valuation:
+    """A user's own code must first bear it out in some episodes."""
+    known = _valuation(team)
+    if known.graphs and team.model.native_values.turns:
+        check_blind(team.model, known.graphs, team.steps)
+    if not (known.bracket or known.graphs):
+        return known
+    try:
+        check_by_episodes(team, known.graphs)
+    except Unrepeatable as error:
+        return Valuation(None, None, str(error))
+    if known.bracket and (off := _rounding_of_networks(team)):
+        return known._replace(bracket=(known.bracket[0] - off, known.bracket[1] + off))
+    return known
+
+
+def _rounding_of_networks(team: Team) -> float:
+    """A float32 network's answers vary in their last digits, with the size of the batch too."""
+    stochastic = [reactive for reactive in team.reactives() if not reactive.greedy]
+    if not (precision := sum(reactive.findings.precision for reactive in stochastic)):
+        return 0.0
+    decisions = geometric_sum(team.model.discount, team.horizon)
+    return ROUNDINGS * precision * decisions * swing_of(team.model, team.horizon)
+
+
+def _valuation(team: Team) -> Valuation:
     """At an infinite horizon, what has no cycles is followed until the rest is rounding."""
     if network := factors_of(team.model):
         return _contracted(team, network)

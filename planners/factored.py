@@ -20,6 +20,7 @@ from decpomdp.planners.kernels.rounding import ROUNDING
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.endless import steps_until
+from decpomdp.planners.values.errors import mean_and_error
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import exact_value
 from decpomdp.planners.values.factored.sampled import Player
@@ -27,8 +28,7 @@ from decpomdp.policies.graph import Graph
 
 LAST_WEIGHT = 1e-9  # episodes are cut where the discount leaves this, far below their noise
 FEWEST_EPISODES, HASTY_WORK = 30, 5e7  # for a rough value
-DOUBT_ERRORS, CUT = 5, 1e-6  # by which chance, and cut episodes, may take a mean past a bound
-TARGET_ERRORS = 3  # an estimate reaches the target if it passes it by so many standard errors
+SURE_ERRORS = 3  # an estimate beats the target or the start if it passes it by so many errors
 FLATTENING_WORK, FLATTENING_BYTES = 400, 24  # for an outcome
 FLATTENING_SHARE = 0.5  # of the time and the memory, at most
 
@@ -49,6 +49,10 @@ class Valued(NamedTuple):
     @classmethod
     def sampled(cls, graphs: Sequence[Graph], returns: Floats) -> "Valued":
         return cls(graphs, *mean_and_error(returns), len(returns))
+
+    def beats(self, other: "Valued") -> bool:
+        """By more than chance can explain."""
+        return self.value - other.value > SURE_ERRORS * math.hypot(self.error, other.error)
 
 
 def margin_of(network: Network) -> float:
@@ -74,6 +78,7 @@ class FactoredTask:
     upper_bound: float = math.inf
     value: float = -math.inf  # the latest, which while the search runs is an estimate
     proposal: Callable[[], Sequence[Graph]] | None = None  # makes the best policy so far
+    start: Sequence[Graph] | None = None  # the user's, which only a surely better policy replaces
     best: Valued | None = None  # the result
     proven: bool = False
     history: list[tuple[float, float]] = field(default_factory=list)
@@ -103,7 +108,7 @@ class FactoredTask:
         else:
             value, error = mean_and_error(returns)
         self._note(value)
-        return value - TARGET_ERRORS * error >= self.target
+        return value - SURE_ERRORS * error >= self.target
 
     def player(self, graphs: Sequence[Graph]) -> Player:
         matter = steps_until(self.discount, LAST_WEIGHT) if self.discount < 1 else HORIZON
@@ -124,9 +129,19 @@ class FactoredTask:
 
     def conclude_in_haste(self) -> None:
         """After a stop. Only Ctrl-C stops these episodes, since there is no value without them."""
+
+        def valued(graphs: Sequence[Graph]) -> Valued:
+            return Valued.sampled(graphs, interruptible(partial(self._few_returns, graphs)))
+
         if self.best is None and self.proposal:
             graphs = self.proposal()
-            self.conclude(Valued.sampled(graphs, interruptible(partial(self._few_returns, graphs))))
+            if (
+                self.start
+                and graphs is not self.start
+                and not valued(graphs).beats(valued(self.start))
+            ):
+                graphs = self.start
+            self.conclude(valued(graphs))
 
     def roughly(self, graphs: Sequence[Graph], budget: Budget) -> Valued:
         returns = self._few_returns(graphs, budget.meter)
@@ -139,17 +154,6 @@ class FactoredTask:
                 f"on factors the value is sampled, and with this discount rewards still matter "
                 f"after the {HORIZON:,} steps that an episode can have"
             )
-
-    def doubt(self) -> str | None:
-        """What is known to be wrong with a sampled value."""
-        if not (best := self.best) or not best.episodes:
-            return None
-        if best.value - DOUBT_ERRORS * best.error <= self.upper_bound + CUT * abs(best.value):
-            return None
-        return (
-            f"the sampled value {best.value:.6g} is above the proven bound {self.upper_bound:.6g}. "
-            "Its episodes have missed a rare, costly event, and the policy may be worth far less"
-        )
 
     def _few_returns(self, graphs: Sequence[Graph], meter: Meter) -> Floats:
         player = self.player(graphs)
@@ -179,7 +183,3 @@ class FactoredTask:
             else self.history[len(earlier)][0]
         )
         self.history = [*earlier, (when, value)]
-
-
-def mean_and_error(returns: Floats) -> tuple[float, float]:
-    return float(returns.mean()), float(returns.std(ddof=1)) / math.sqrt(len(returns))

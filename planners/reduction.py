@@ -60,7 +60,11 @@ class Reduction:
 
     def restored(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
         """From layered deterministic graphs for the plain model."""
-        return (*map(self._restored, self.agents, graphs),) if self.agents else (*graphs,)
+        return (*map(self.restored_graph, range(len(graphs)), graphs),)
+
+    def restored_graph(self, agent: int, graph: Graph) -> Graph:
+        """The same for one agent."""
+        return self._restored(self.agents[agent], graph) if self.agents else graph
 
     def restored_controllers(
         self, graphs: Sequence[Graph], taken: Sequence[Flags]

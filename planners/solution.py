@@ -22,16 +22,17 @@ Progress = Callable[[Status], None]
 class Solution:
     policy: Policy
     value: float  # the policy's exact value, unless it is estimated
-    upper_bound: float  # no policy earns more
+    upper_bound: float  # no policy earns more in the model, which may be an estimated one
     optimal: bool  # proven, up to rounding
     seconds: float  # without compiling
     settings: Mapping[str, Any]
     stopped: str  # finished, optimal, target, time limit, memory limit or interrupted
     history: tuple[tuple[float, float], ...]  # (seconds, value) at each improvement
     details: Mapping[str, Any]  # what only this planner reports
-    estimated: bool = False  # the value was sampled; or the model was, and both hold only for that
-    value_error: float = 0.0  # the standard error of a value that was itself sampled
+    estimated: bool = False  # the value is a mean of episodes, or comes from trials of an env
+    value_error: float = 0.0  # the standard error of such a value
     sizes: tuple[tuple[int, float], ...] = ()  # at an infinite horizon: (nodes, the best value)
+    model_value: float | None = None  # in the estimated model that it was fitted to, as is history
 
     @property
     def gap(self) -> float:
@@ -40,10 +41,13 @@ class Solution:
 
     def __repr__(self) -> str:
         proof = "optimal" if self.optimal else f"upper bound {self.upper_bound:.8g}"
-        value, where = f"{self.value:.8g}", " in an estimated model" * self.estimated
-        if "episodes" in self.details:
-            value, where = f"{self.value:.6g} ± {self.value_error:.2g} (sampled)", ""
-        return f"<Solution: value {value}, {proof}{where}, {self.seconds:.2f} s>"
+        value = f"{self.value:.8g}"
+        if self.model_value is not None:
+            value = f"{self.value:.6g} ± {self.value_error:.2g} in the env (estimated)"
+            proof += " in the estimated model"
+        elif self.estimated:
+            value = f"{self.value:.6g} ± {self.value_error:.2g} (sampled)"
+        return f"<Solution: value {value}, {proof}, {self.seconds:.2f} s>"
 
 
 @dataclass(frozen=True)
@@ -52,4 +56,8 @@ class Bound:
     parts: Mapping[str, float]  # by kind: mdp, pomdp and reveal, or local and opening
     seconds: float
     stopped: str
-    estimated: bool = False  # it then holds for a sampled model only
+    estimated: bool = False  # it then bounds the model that was sampled from an env, not that env
+
+    def __repr__(self) -> str:
+        where = " in the estimated model" * self.estimated
+        return f"<Bound: at most {self.upper_bound:.8g}{where}, {self.seconds:.2f} s>"

@@ -2,8 +2,7 @@
 
 import contextlib
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -32,10 +31,14 @@ from decpomdp.planners.factored import FactoredTask, is_worth_flattening
 from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.reduction import Reduction, reduction_of
 from decpomdp.planners.running import run
+from decpomdp.planners.sequences import best_blind
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Task, plain_bound
+from decpomdp.planners.values.errors import swing_of, with_missed
+from decpomdp.planners.values.held_out import estimate_in_env
 from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -106,8 +109,9 @@ def solve(
     problem = problem.flatten()
     plain, budget.memory = reduction_of(problem), budget_for(problem, None, memory_limit).memory
     found = _nothing_found(problem, horizon, budget, goal)
-    if isinstance(options.get("start"), Policy):
-        start = plain.reduced(options["start"].graphs)
+    starts = [options["start"].graphs] if isinstance(options.get("start"), Policy) else []
+    if starts:
+        start = plain.reduced(starts[0])
         options["start"] = Policy(plain.model.spaces, start, horizon + plain.lead)
 
     def work() -> None:
@@ -133,18 +137,48 @@ def solve(
         proven = found.upper_bound <= found.floor(best)
         sizes = tuple((own.size, own.value) for own in found.entries)
     stopped = "optimal" if proven and not budget.interrupted else _stopped(budget)
-    return Solution(
+    solution = Solution(
         policy,
         best.value,
         best.value if proven else found.upper_bound,
-        proven and not problem.estimated,
+        proven,
         budget.clock(),
         settings,
-        "finished" if stopped == "optimal" and problem.estimated else stopped,
+        stopped,
         tuple(found.history),
         dict(found.details),
-        problem.estimated,
         sizes=sizes,
+    )
+    return _for_the_env(problem, solution, starts) if problem.native_values.explored else solution
+
+
+def _for_the_env(model: Model, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
+    """From a solution of an explored model: a plan that its env allows, and what it earns there."""
+    policy, value, horizon = solution.policy, solution.value, int(solution.policy.horizon)
+    if model.native_values.turns:
+        plans = [policy.graphs, *starts]
+        graphs, value = best_blind(model, plans, value, horizon, solution.settings["seed"])
+        history = [point for point in solution.history if point[1] < value]
+        policy, history = replace(policy, graphs=graphs), [*history, (solution.seconds, value)]
+        optimal = solution.optimal and not gains(solution.value, value, horizon)
+        solution = replace(
+            solution, policy=policy, value=value, optimal=optimal, history=tuple(history)
+        )
+    if model.estimated:
+        estimate = estimate_in_env(model, policy.graphs, horizon)
+        solution = replace(
+            solution,
+            value=estimate.value,
+            value_error=estimate.error,
+            model_value=value,
+            estimated=True,
+            optimal=False,
+        )
+    unproven = solution.stopped == "optimal" and not solution.optimal
+    return replace(
+        solution,
+        upper_bound=max(solution.upper_bound, solution.value),
+        stopped="finished" if unproven else solution.stopped,
     )
 
 
@@ -266,11 +300,13 @@ def _factored_solution(
     task.conclude_in_haste()
     if (best := task.best) is None:
         raise _no_policy(task.budget, settings, shortage)
-    if doubt := task.doubt():
-        warnings.warn(doubt, stacklevel=3)
+    value, error = best.value, 0.0
+    if best.episodes:  # they may have missed a rare, costly event, and so have passed the bound
+        value = min(value, task.upper_bound)
+        error = with_missed(best.error, swing_of(model, task.horizon), best.episodes)
     return Solution(
         Policy(model.spaces, tuple(best.graphs), task.horizon, cheap_fingerprint(model), settings),
-        best.value,
+        value,
         best.value if task.proven else task.upper_bound,
         task.proven,
         task.budget.clock(),
@@ -279,7 +315,7 @@ def _factored_solution(
         tuple(task.history),
         {"episodes": best.episodes} if best.episodes else {},
         best.episodes > 0,
-        best.error,
+        error,
     )
 
 

@@ -21,8 +21,8 @@ from decpomdp.planners.kernels.layers import empty_layer
 from decpomdp.planners.kernels.occupancy import heaviest
 from decpomdp.planners.kernels.scratch import floats, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import NONE, Occupancy, Values
-from decpomdp.planners.masks import random_graph_of
 from decpomdp.planners.values.exact import exact_mean, exact_return, follow
+from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.tables import start_of, trimmed_tables, whole_tables
 
 GO_ON = Budget().meter

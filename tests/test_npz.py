@@ -74,7 +74,7 @@ def changed(path, header=None, **arrays):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": {"version": 2}}, "version 2 is unknown"),
+        ({"header": {"version": 3}}, "version 3 is unknown"),
         ({"header": {"format": "other"}}, "not a file with"),
         ({"header": {"discount": 2}}, "discount must be between"),
         ({"header": {"native": {}}}, "is missing"),

@@ -28,6 +28,7 @@ class Moment(NamedTuple):
     observations: list[Any]  # [agent] NOTHING for one that does not act next
     allowed: tuple[Allowed, ...]  # [agent]
     reward: float  # the team's
+    truncated: bool = False  # whether the episode was cut short for some agent
 
     @property
     def over(self) -> bool:
@@ -55,13 +56,16 @@ class Driver:
     def actions(self) -> tuple[tuple[Any, ...], ...]:
         return tuple(map(_actions_in, self.agents, self.spaces))
 
-    def _moment(self, acting: dict[Any, Any], infos: Any, reward: float = 0.0) -> Moment:
+    def _moment(
+        self, acting: dict[Any, Any], infos: Any, reward: float = 0.0, truncated: bool = False
+    ) -> Moment:
         """A mask may stand in an observation or in an info."""
         self.acting, allowed = acting, list[Allowed]()
         for agent, space in zip(self.agents, self.spaces, strict=True):
             mask = _mask_in(acting.get(agent), infos.get(agent))
             allowed.append(_allowed(mask, agent, space) if agent in acting else ())
-        return Moment([acting.get(agent, NOTHING) for agent in self.agents], (*allowed,), reward)
+        seen = [acting.get(agent, NOTHING) for agent in self.agents]
+        return Moment(seen, (*allowed,), reward, truncated)
 
     def _team_reward(self, rewards: Any) -> float:
         own = [*map(_number, rewards)]
@@ -79,7 +83,8 @@ class Parallel(Driver):
         seen, rewards, terminated, truncated, infos = _parts(self.env.step(chosen), "step", 5)
         live = [a for a in self.env.agents if not (terminated.get(a) or truncated.get(a))]
         reward = self._team_reward(rewards.values())
-        return self._moment({agent: seen[agent] for agent in live}, infos or {}, reward)
+        cut = any(truncated.values()) and not all(terminated.values())
+        return self._moment({agent: seen[agent] for agent in live}, infos or {}, reward, cut)
 
 
 class Joint(Driver):
@@ -87,16 +92,16 @@ class Joint(Driver):
 
     def reset(self, seed: int | None) -> Moment:
         seen, info = _parts(self.env.reset(seed=seed), "reset", 2)
-        return self._seen(seen, info, False, 0.0)
+        return self._seen(seen, info, 0.0)
 
     def step(self, actions: Sequence[Any]) -> Moment:
         seen, reward, terminated, truncated, info = _parts(self.env.step((*actions,)), "step", 5)
         total = self._team_reward(reward) if np.size(reward) > 1 else _number(reward)
-        return self._seen(seen, info, bool(np.logical_or(terminated, truncated).all()), total)
+        if np.logical_or(terminated, truncated).all():
+            return self._moment({}, {}, total, not np.all(terminated))
+        return self._seen(seen, info, total)
 
-    def _seen(self, seen: Any, info: Any, over: bool, reward: float) -> Moment:
-        if over:
-            return self._moment({}, {}, reward)
+    def _seen(self, seen: Any, info: Any, reward: float) -> Moment:
         if not isinstance(seen, Sequence | np.ndarray) or len(seen) != len(self.agents):
             raise DecPomdpError(f"the env must give each agent an observation, not {seen!r:.80}")
         infos = {
@@ -117,39 +122,70 @@ class Joint(Driver):
 
 
 class Turns(Driver):
-    """An AEC env, move by move."""
+    """An AEC env, move by move.
+
+    An agent's rewards are those that last() gives it, on its dead step too. Each counts at the move
+    after which the env holds it ready, so that none is lost where an episode is cut.
+    """
 
     turns = True
 
     def reset(self, seed: int | None) -> Moment:
         self.env.reset(seed=seed)
+        self.counted: dict[Any, float] = {}  # of what last() has yet to give each agent
+        self.terminated = True  # until an agent leaves that was only truncated
+        self.early = self._new_rewards() + self._dead_steps()  # it counts at the first move
         return self._next(0.0)
 
     def step(self, actions: Sequence[Any]) -> Moment:
         return self._next(self._move(actions))
 
     def _move(self, actions: Sequence[Any]) -> float:
-        self.env.step(actions[self.agents.index(self.env.agent_selection)])
-        return self._team_reward(self.env.rewards.values())
+        early, self.early = self.early, 0.0
+        action = actions[self.agents.index(self.env.agent_selection)]
+        return early + self._hand_in(action) + self._dead_steps()
+
+    def _hand_in(self, action: Any) -> float:
+        self.counted.pop(self.env.agent_selection, None)  # that agent has had it
+        self.env.step(action)
+        return self._new_rewards()
+
+    def _new_rewards(self) -> float:
+        """What an agent was due and can no longer get is taken back."""
+        env, before = self.env, self.counted
+        self.counted = {agent: _number(env._cumulative_rewards[agent]) for agent in env.agents}
+        if env.agents:
+            self.counted[env.agent_selection] = _number(env.last(observe=False)[1])
+        return self._team_reward(
+            self.counted.get(agent, 0.0) - before.get(agent, 0.0) for agent in self.agents
+        )
+
+    def _dead_steps(self) -> float:
+        """Agents whose episode is over take their leave, which may pay the others."""
+        env, reward, gone = self.env, 0.0, set()
+        while env.agents and self._is_done(agent := env.agent_selection):
+            if agent in gone:
+                raise DecPomdpError(
+                    f"{agent} is done, and is still in env.agents after step(None). Let the env's "
+                    "step call _was_dead_step for such an agent"
+                )
+            gone.add(agent)
+            self.terminated &= bool(env.terminations[agent])
+            reward += self._hand_in(None)
+        return reward
+
+    def _is_done(self, agent: Any) -> bool:
+        return bool(self.env.terminations[agent] or self.env.truncations[agent])
 
     def _live(self) -> list[Any]:
-        """Agents whose episode is over first take their leave."""
-        env = self.env
-
-        def done(agent: Any) -> bool:
-            return bool(env.terminations[agent] or env.truncations[agent])
-
-        while not all(map(done, env.agents)) and done(env.agent_selection):
-            env.step(None)
-        return [agent for agent in env.agents if not done(agent)]
+        return [agent for agent in self.env.agents if not self._is_done(agent)]
 
     def _next(self, reward: float) -> Moment:
         live = self._live()
         acting = [self.env.agent_selection] if live and self.turns else live
-        kept: Any = (
-            copy.deepcopy if len(acting) > 1 else copy.copy
-        )  # it may fill one buffer for all
-        return self._moment({a: kept(self.env.observe(a)) for a in acting}, self.env.infos, reward)
+        kept: Any = copy.deepcopy if len(acting) > 1 else copy.copy  # one buffer may serve all
+        seen = {agent: kept(self.env.observe(agent)) for agent in acting}
+        return self._moment(seen, self.env.infos, reward, not self.terminated)
 
 
 class Rounds(Turns):
@@ -171,7 +207,8 @@ class Rounds(Turns):
         return self._next(reward)
 
 
-def driver_of(env: Any, team_reward: str) -> Driver:
+def driver_of(env: Any, team_reward: str, in_rounds: bool = False) -> Driver:
+    """An AEC env goes round by round if its metadata or `in_rounds` say so."""
     if isinstance(env, gymnasium.Env) and isinstance(env.action_space, spaces.Tuple):
         own = env.action_space.spaces
         return Joint(env, numbered_agents(len(own)), own, team_reward)
@@ -182,7 +219,8 @@ def driver_of(env: Any, team_reward: str) -> Driver:
         )
     kind: type[Driver] = Parallel
     if isinstance(env, AECEnv):
-        kind = Rounds if getattr(env, "metadata", {}).get("is_parallelizable") else Turns
+        parallel = in_rounds or getattr(env, "metadata", {}).get("is_parallelizable")
+        kind = Rounds if parallel else Turns
     return kind(
         env, env.possible_agents, [*map(env.action_space, env.possible_agents)], team_reward
     )

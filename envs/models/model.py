@@ -29,6 +29,7 @@ from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
 from decpomdp.envs.models.summaries import fingerprint_of, further_arrays, mean_rewards
 from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.trials import Trials
 from decpomdp.envs.models.unfolding import Unfolder
 
 
@@ -48,7 +49,8 @@ class Model(Immutable):
 
     `expected_rewards` is the mean reward of one step, as [joint action, state]. `fingerprint` is a
     digest of the tables to six decimals, whatever the names and the discount. `estimated` says
-    that the table was sampled from an env, and `horizon` for how many steps it then holds.
+    that the table was sampled from an env, and `horizon` for how many steps it then holds. Such a
+    model has a second one, `held_out`, from trials that no planner sees. Values come from that.
     """
 
     names: Names
@@ -61,6 +63,8 @@ class Model(Immutable):
     estimated: bool = False
     horizon: int | None = None
     name: str | None = None  # of the built-in problem or the file, for tables
+    held_out: "Model | None" = None  # None also in an estimated model from a file of version 1
+    trials: Trials | None = None  # of a model that is itself held out
     # These are worked out now, so that no planner's time limit is spent on them.
     expected_rewards: Floats = dataclasses.field(init=False)
     fingerprint: str = dataclasses.field(init=False)
@@ -175,10 +179,12 @@ class Model(Immutable):
         `make_env()` returns a PettingZoo parallel or AEC env, or a Gymnasium env with Tuple spaces.
         `state(env)` is a key for all that decides what happens next; by default it is env.state().
         The team's reward is the "mean" or the "sum" of the agents'. Random steps get up to
-        `samples` trials beyond their first few, on `processes` cores, by default all. The model is
-        `estimated`, unless `deterministic` promises that nothing is random, and nothing was.
+        `samples` trials beyond their first few, and half as many again that are held out to value
+        plans. They run on `processes` cores, by default all. The model is `estimated`, unless
+        `deterministic` promises that nothing is random, nothing was, and the key proves complete.
         """
         from decpomdp.envs.models.exploring import explore  # slow to import
+        from decpomdp.envs.models.exploring.held_out import HeldOutRules
 
         found = explore(
             make_env,
@@ -192,7 +198,13 @@ class Model(Immutable):
             processes,
         )
         model = cls.from_rules(**found.rules)
-        vars(model).update(native=found.native, estimated=found.estimated, horizon=int(horizon))
+        model = model._with(native=found.native, horizon=int(horizon))
+        if found.held_out:
+            rules = HeldOutRules(found.held_out, model.spaces, found.native, model.masks)
+            second = cls.from_rules(**rules.rules())
+            model = model._with(
+                estimated=True, held_out=second._with(trials=rules.trials(second.states))
+            )
         for message in found.warnings:
             warnings.warn(message, stacklevel=2)
         return model
@@ -209,6 +221,14 @@ class Model(Immutable):
     @cached_property
     def native_values(self) -> Native:
         return self.native or Native.of_names(self.spaces)
+
+    @cached_property
+    def for_values(self) -> "Model":
+        """The model in which policies are valued: itself, or its held-out one in its place."""
+        if self.held_out is None:
+            return self
+        shared = ("discount", "native", "estimated", "horizon", "name", "fingerprint", "masks")
+        return self.held_out._with(**{field: getattr(self, field) for field in shared})
 
     @property
     def agents(self) -> tuple[str, ...]:
@@ -242,6 +262,10 @@ class Model(Immutable):
 
     def with_discount(self, discount: float) -> Self:
         return self._with(discount=checked_discount(discount))
+
+    def within(self, horizon: int) -> Self:
+        """The same, refusing longer horizons."""
+        return self._with(horizon=min(horizon, self.horizon or horizon))
 
     def named(self, name: str) -> Self:
         return self._with(name=name)
@@ -285,7 +309,7 @@ class Model(Immutable):
         """Write an .npz file, which holds any model, or a .pomdp file of a model with one agent.
         Anything else is written as a .dpomdp file. Text is compressed if the name ends in .gz."""
         if os.fspath(path).lower().endswith(".npz"):
-            npz.write(path, npz.Stored._make(getattr(self, name) for name in npz.Stored._fields))
+            npz.write(path, self)
             return
         check_writable(path)
         check_holds(self.names, self.conditions, explored=self.horizon is not None)

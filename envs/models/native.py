@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -50,17 +51,25 @@ class Lookup:
         """That of the value that differs from this one in the fewest entries."""
         if (text := text_of(value)) not in self._nearest:
             given = np.fromiter(_entries(value), float)
-            distance = [
-                np.count_nonzero(own != given) if own.shape == given.shape else len(given) + 1
-                for own in self._known_entries
-            ]
-            real = [not NOTHING.stands_for(own) for own in self.values]
-            self._nearest[text] = int(np.argmin(np.where(real, np.array(distance), np.inf)))
+            distance = np.where(self._real, len(given) + 1.0, np.inf)
+            if len(given) in self._known_entries:
+                indices, entries = self._known_entries[len(given)]
+                distance[indices] = np.count_nonzero(entries != given, axis=1)
+            self._nearest[text] = int(np.argmin(distance))
         return self._nearest[text]
 
     @cached_property
-    def _known_entries(self) -> list[np.ndarray]:
-        return [np.fromiter(_entries(value), float) for value in self.values]
+    def _real(self) -> Flags:
+        return np.array([not NOTHING.stands_for(value) for value in self.values])
+
+    @cached_property
+    def _known_entries(self) -> dict[int, tuple[list[int], np.ndarray]]:
+        """By their number of entries: the values' indices, and a row for each."""
+        rows = defaultdict[int, dict[int, list[float]]](dict)
+        for index in np.flatnonzero(self._real).tolist():
+            entries = [*_entries(self.values[index])]
+            rows[len(entries)][index] = entries
+        return {size: ([*alike], np.array([*alike.values()])) for size, alike in rows.items()}
 
 
 def _entries(value: Any) -> Iterator[float]:
@@ -84,6 +93,7 @@ class Native(Immutable):
     observations: tuple[Sequence[Any], ...]  # [agent][observation]
     team_reward: str | None = None  # of an explored env: "mean" or "sum"
     turns: bool = False  # whether a step is one agent's move
+    wrappers: tuple[str, ...] = ()  # of an explored env, but for those that change nothing
 
     @classmethod
     def of_names(cls, spaces: Spaces) -> "Native":

@@ -11,7 +11,7 @@ import numpy as np
 
 from decpomdp.core import limits
 from decpomdp.core.arrays import Flags, Floats
-from decpomdp.core.errors import DecPomdpError, flag, unknown
+from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.core.files import FilePath, check_input, write_file
 from decpomdp.core.reading import parse_json
 from decpomdp.envs.models.conditions import Conditions
@@ -19,10 +19,12 @@ from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
 from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.trials import Trials
 from decpomdp.envs.models.validation import FLOAT_NOISE
 from decpomdp.envs.models.values import from_json, to_json
 
-FORMAT, VERSION = "decpomdp-model", 1
+FORMAT, VERSION = "decpomdp-model", 2
+HELD_OUT = "held_out_"  # before the names of the arrays of the held-out model
 MOST_BYTES = 32 * limits.ENTRIES + limits.FILE_BYTES  # unpacked: the largest table, and the rest
 COLUMN_TYPES = (np.int64, np.int32, np.int32, np.float64, np.float64)
 
@@ -32,7 +34,7 @@ Reader = tuple[int, Callable[[dict[str, Any], Arrays], T]]  # the newest version
 
 
 class Stored(NamedTuple):
-    """A Model's fields, but for its scene, which is code."""
+    """The fields of a Model that every file of it holds."""
 
     names: Names
     start: Floats
@@ -42,23 +44,34 @@ class Stored(NamedTuple):
     native: Native | None
     estimated: bool
     horizon: int | None
-    name: str | None = None  # which `read` returns apart, as every format has it
 
 
-def write(path: FilePath, model: Stored) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+def write(path: FilePath, model: Any) -> None:
+    """Of a Model. Version 1 is written where it has no held-out one."""
+    header: dict[str, Any] = {"format": FORMAT, "version": 1}
     header |= {
         key: getattr(model.names, key) for key in ("agents", "states", "actions", "observations")
     }
     header |= {key: getattr(model, key) for key in ("discount", "estimated", "horizon", "name")}
     if native := model.native:
-        header["native"] = {"team_reward": native.team_reward, "turns": native.turns}
+        header["native"] = {
+            key: getattr(native, key) for key in ("team_reward", "turns", "wrappers")
+        }
         header["native"]["agents"] = [*map(to_json, native.agents)]
         for kind in ("actions", "observations"):  # as text, in which 1.0 stays 1.0
             values = [[*map(to_json, own)] for own in getattr(native, kind)]
             header["native"][kind] = json.dumps(values)
+    arrays = _arrays_of(model)
+    if second := model.held_out:
+        header |= {"version": VERSION, "reward_range": second.trials.reward_range}
+        held_out = _arrays_of(second) | {"trials": second.trials.made, "unmet": second.trials.unmet}
+        arrays |= {HELD_OUT + name: array for name, array in held_out.items()}
+    pack(path, header, arrays)
+
+
+def _arrays_of(model: Any) -> dict[str, Any]:
     further = further_arrays(model.names, model.conditions)
-    pack(path, header, {"start": model.start} | model.table._asdict() | further)
+    return {"start": model.start, **model.table._asdict(), **further}
 
 
 def pack(path: FilePath, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -91,8 +104,23 @@ def read(path: FilePath, readers: Mapping[str, Reader[T]]) -> tuple[T, str | Non
 
 
 def built(header: dict[str, Any], arrays: Arrays, make: Callable[..., T]) -> T:
-    """`make` gets the fields of Stored by name."""
-    return make(**_parsed(header, arrays)._asdict())
+    """`make` gets a Model's fields by name."""
+    stored = _parsed(header, arrays)
+    if header["version"] == 1:
+        return make(**stored._asdict())
+    _require(stored.estimated and stored.horizon, "only an estimated model has held-out trials")
+    arrays = {
+        name.removeprefix(HELD_OUT): array
+        for name, array in arrays.items()
+        if name.startswith(HELD_OUT)
+    }
+    second = _parsed(header | {"states": len(arrays["start"]), "native": None}, arrays)
+    rows = len(second.table.first)  # with one for the reset
+    made, unmet = (_array(arrays, name, np.float64, rows) for name in ("trials", "unmet"))
+    trials = Trials(made, unmet, real_number("reward_range", header["reward_range"], 0))
+    counted = (trials.made == 0) | (np.isfinite(trials.made) & (trials.made >= 1))
+    _require((counted & (trials.unmet >= 0) & (trials.unmet <= 1)).all(), "trials is out of range")
+    return make(**stored._asdict(), held_out=make(**second._asdict(), trials=trials))
 
 
 def _unpacked(path: FilePath) -> Arrays:
@@ -186,7 +214,8 @@ def _native(given: dict[str, Any], names: Names) -> Native:
     sizes = len({*agents}), (*map(len, actions),), (*map(len, observations),)
     fitting = len(names.agents), names.action_counts, names.observation_counts
     _require(sizes == fitting, "its native values do not match its names")
-    return Native(agents, actions, observations, team_reward, flag("turns", given["turns"]))
+    turns, wrappers = flag("turns", given["turns"]), tuple(map(str, given.get("wrappers", ())))
+    return Native(agents, actions, observations, team_reward, turns, wrappers)
 
 
 def _array(arrays: Arrays, name: str, kind: Any, *shape: int) -> Any:

@@ -11,10 +11,11 @@ from decpomdp.envs.models import npz
 from decpomdp.envs.models.dpomdp.reader import read_model
 from decpomdp.envs.models.factored import storage
 from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.envs.models.layers import is_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
 from decpomdp.envs.problems import PROBLEMS
-from decpomdp.envs.problems.unwrapping import is_env, model_of
+from decpomdp.envs.problems.unwrapping import model_of
 
 NPZ_READERS: dict[str, npz.Reader[Model]] = {
     npz.FORMAT: (npz.VERSION, partial(npz.built, make=Model)),
@@ -49,7 +50,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
 
 
 def as_model(source: Any, **parameters: Any) -> Model:
-    """The model itself, the one in an env of ours, or the one that load finds."""
+    """The model itself, the one that an env of ours stands for, or the one that load finds."""
     if isinstance(source, str | os.PathLike):
         return load(source, **parameters)
     model = model_of(source) if is_env(source) else source

@@ -12,7 +12,7 @@ from decpomdp.core.errors import DecPomdpError, flag
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
-from decpomdp.evaluation.agents.machine import Memory
+from decpomdp.planners.values.machines import Memory
 
 
 @dataclass(frozen=True)
@@ -49,31 +49,39 @@ class Recurrent:
     masked: bool = False
 
 
+# From the step, symbols and actions as [row, steps ago] and the memory, to a row of action
+# probabilities for each and the new memory.
+Apply = Callable[[int, Ints, Ints, Memory], tuple[Any, Any]]
+
+
 class Rule(NamedTuple):
     """Either of those, or a library's agent, as a function of batches.
 
-    It takes the step, symbols and actions as [row, steps ago], and the memory.
+    A library's agent draws its own actions. `apply` is then our reading of it, and `play` is the
+    agent itself: given random numbers, it puts all of each row's probability on what it draws.
     """
 
-    apply: Callable[[int, Ints, Ints, Memory], tuple[Any, Any]]
+    apply: Apply
     history: int
     own_actions: bool
     memory: Memory = ()
     masked: bool = False
+    play: Callable[[np.random.Generator], Apply] | None = None
 
 
 class Trained(ABC):
     """A whole team that another library trained."""
 
-    horizon: float
+    horizon: float  # the steps of its episodes
+    encoded_horizon: float  # of its one-hot observations: longer, if its episodes were cut
 
     @abstractmethod
     def rule(self, model: Model, agent: int, horizon: float) -> Rule: ...
 
     def check_horizon(self, horizon: float) -> None:
-        if self.horizon not in (horizon, np.inf):
+        if horizon not in (self.horizon, self.encoded_horizon) and self.encoded_horizon < np.inf:
             raise DecPomdpError(
-                f"this team was trained at horizon {self.horizon}, which is part of its one-hot "
+                f"this team was trained at horizon {self.encoded_horizon}, which is part of its one-hot "
                 f"observations, so it has no value at horizon {horizon}"
             )
 

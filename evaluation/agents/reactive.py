@@ -1,6 +1,7 @@
 """A Rule in one agent's place: as a machine, and as a controller."""
 
-from functools import partial
+import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,21 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule
-from decpomdp.evaluation.agents.machine import Machine, Memory, Minds, Unrepeatable
+from decpomdp.planners.values.machines import Machine, Memory, Minds, Unrepeatable
 from decpomdp.policies.policy_file import ROUNDING
 
 BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
-REMEMBERED = 100_000  # windows whose probabilities a controller keeps, some tens of MB
 TRIAL_ROWS = 24  # on which a rule must repeat itself, at each step
 NOISE = 1e-4  # between two answers: float32 sums depend on the size of the batch
+ROUNDINGS = 16  # by so many of its own precision, a network's probabilities may be off
+
+
+@dataclass
+class Findings:
+    """What a rule's answers have shown so far."""
+
+    made_greedy: bool = False  # whether its likeliest action took the place of probabilities
+    precision: float = 0.0  # of the coarsest numbers that it has given, unless they are float64
 
 
 class Reactive(Machine):
@@ -31,6 +40,20 @@ class Reactive(Machine):
         self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
         self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.mind_size) + 1
         self.repeatable, self._tried = True, set[int]()  # the steps
+        self.findings, self._is_playing = Findings(), False
+
+    @property
+    def draws(self) -> bool:
+        """Whether in episodes it draws its own actions, instead of giving probabilities."""
+        return self.rule.play is not None and not self.greedy
+
+    def player(self, rng: np.random.Generator | None) -> "Reactive":
+        """For episodes, in which it need not repeat itself. Given `rng`, it draws if it can."""
+        player = copy.copy(self)
+        player._is_playing = True
+        if rng and self.rule.play and self.draws:
+            player.rule = self.rule._replace(apply=self.rule.play(rng))
+        return player
 
     def begin(self, symbols: Ints) -> Minds:
         window = Window(self.encoding, self.agent, len(symbols))
@@ -56,10 +79,7 @@ class Reactive(Machine):
     def table(
         self, step: int, seen: Ints, done: Ints, memory: Memory = ()
     ) -> tuple[Floats, Memory]:
-        """Checked action probabilities and the rule's next memory, for each row.
-
-        It raises Unrepeatable once, when it finds that out.
-        """
+        """Checked action probabilities and the rule's next memory, for each row."""
         parts = [slice(begin, begin + self._batch) for begin in range(0, len(seen), self._batch)]
         answers = [
             self._answers(step, seen[rows], done[rows], tuple(own[rows] for own in memory))
@@ -67,14 +87,15 @@ class Reactive(Machine):
         ]
         table = np.concatenate([own for own, _ in answers])
         after = tuple(map(np.concatenate, zip(*(own for _, own in answers), strict=True)))
-        if self.repeatable and step not in self._tried:
+        if not self._is_playing and step not in self._tried:
             self._tried.add(step)
-            self.repeatable = self._repeats(step, (seen, done, *memory), (table, *after))
+            self.repeatable &= self._repeats(step, (seen, done, *memory), (table, *after))
             self.check()
         if self.masks is not None:
             table = (table + np.finfo(float).tiny) * self.masks[seen[:, 0]]
             table /= table.sum(axis=1, keepdims=True)
         if self.greedy:
+            self.findings.made_greedy |= bool((table.max(axis=1) < 1 - NOISE).any())
             table = np.eye(self.actions)[table.argmax(axis=1)]
         return table, after
 
@@ -98,7 +119,13 @@ class Reactive(Machine):
         """Copies go in and out, since a rule may write into its argument or reuse a buffer."""
         given, after = self.rule.apply(step, seen, done, tuple(map(np.copy, memory)))
         place = f"the policy of {self.name} at step {step}"
-        return self._checked(given, len(seen), place), _like(memory, after, place)
+        table, after = self._checked(given, len(seen), place), _like(memory, after, place)
+        for numbers in (np.asarray(given[:1]), *after):
+            if numbers.dtype.kind == "f" and numbers.itemsize < 8:
+                self.findings.precision = max(
+                    self.findings.precision, float(np.finfo(numbers.dtype).eps)
+                )
+        return table, after
 
     def _checked(self, given: Any, rows: int, place: str) -> Floats:
         try:
@@ -137,8 +164,7 @@ class ReactiveController:
     """Draws a Reactive's actions. It keeps its own window, so it works under any encoding."""
 
     def __init__(self, policy: Reactive, rng: np.random.Generator) -> None:
-        self.policy, self.rng = policy, rng
-        self.known: dict[tuple[int, bytes, bytes], Floats] = {}  # cumulative probabilities
+        self.policy, self.rng = policy.player(rng), rng
         self.reset()
 
     def reset(self) -> None:
@@ -152,15 +178,6 @@ class ReactiveController:
         elif self.policy.model.conditions.opening is not None:
             window.begin(latest_symbol(observation, self.policy.observations))
         step = window.step.item()
-        key = (step, window.seen.tobytes(), window.done.tobytes() * self.policy.heeds_actions)
-        if self.memory or key not in self.known or not self.policy.repeatable:
-            if len(self.known) > REMEMBERED:
-                self.known.clear()
-            ask = partial(self.policy.table, step, window.seen, window.done, self.memory)
-            try:
-                (chances,), self.memory = ask()
-            except Unrepeatable:
-                (chances,), self.memory = ask()
-            self.known[key] = chances[:-1].cumsum()
-        self.action = int(self.known[key].searchsorted(self.rng.random(), side="right"))
+        (chances,), self.memory = self.policy.table(step, window.seen, window.done, self.memory)
+        self.action = int(chances[:-1].cumsum().searchsorted(self.rng.random(), side="right"))
         return self.action

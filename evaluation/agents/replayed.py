@@ -3,10 +3,9 @@
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window
 from decpomdp.envs.interfaces.episode import checked_action
-from decpomdp.evaluation.agents.machine import Machine, Minds, NoExactValue
+from decpomdp.planners.values.machines import Machine, Minds, NoExactValue, Unrepeatable
 from decpomdp.policies.controller import Controller
 
 MOST_CALLS = 1_000_000  # of act, for one agent
@@ -54,7 +53,7 @@ class Replayed(Machine):
             given = self.controller.act(window.vectors()[0] if one_hot else np.int64(seen))
             action = checked_action(self.name, given, self.actions)
             if step < len(chosen) and action != chosen[step]:
-                raise DecPomdpError(
+                raise Unrepeatable(
                     f"the policy of {self.name} is not deterministic, or keeps memory that "
                     "no reset() clears: it chose two different actions after one history"
                 )

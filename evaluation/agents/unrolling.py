@@ -16,8 +16,8 @@ from decpomdp.evaluation.agents.histories import (
     sequels_of,
     state_count,
 )
-from decpomdp.evaluation.agents.machine import Links, Machine, NoExactValue
 from decpomdp.evaluation.agents.reactive import Reactive
+from decpomdp.planners.values.machines import Links, Machine, NoExactValue
 from decpomdp.policies.graph import Graph, Level
 
 MOST_EDGES = 20_000_000  # of one agent's graph: a few hundred MB while it is built

@@ -20,10 +20,11 @@ from decpomdp.core.errors import (
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
+from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import RANDOM, team_of
-from decpomdp.evaluation.evaluate import MOST_EPISODES, options_in
+from decpomdp.evaluation.evaluate import MOST_EPISODES
 from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bound, upper_bound
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
@@ -32,7 +33,7 @@ from decpomdp.evaluation.experiments.trials import Judge
 from decpomdp.evaluation.valuation import rounding
 from decpomdp.planners.solving import solve, uninterrupted
 from decpomdp.reporting.loading import load_rows
-from decpomdp.reporting.rows import Row, Run
+from decpomdp.reporting.rows import Row, Run, measured_alike
 from decpomdp.reporting.saving import save_rows
 from decpomdp.reporting.tables import as_text
 
@@ -51,10 +52,14 @@ class Comparison:
     def __add__(self, other: "Comparison") -> "Comparison":
         if not isinstance(other, Comparison):
             return NotImplemented
-        return Comparison(self.rows + other.rows, missing=self.missing + other.missing)
+        return Comparison(
+            measured_alike(self.rows + other.rows), missing=self.missing + other.missing
+        )
 
     def __str__(self) -> str:
-        return as_text(self.rows) if self.rows else "No rows."
+        return "\n".join(
+            [as_text(self.rows) if self.rows else "No rows.", *map(printable, self.missing)]
+        )
 
     def save(self, path: FilePath, *, paper: bool = False) -> None:
         """Write a table (.csv, .json, .md, .tex) or a figure (.png, .svg, .pdf).
@@ -67,7 +72,7 @@ class Comparison:
     @classmethod
     def load(cls, path: FilePath) -> "Comparison":
         """Read the rows that were saved as .json."""
-        return cls(load_rows(path))
+        return cls(measured_alike(load_rows(path)))
 
 
 def compare(
@@ -99,14 +104,13 @@ def compare(
     for the `reference` value, which is by default the best row's. With `diagnose`, each row also
     says the most that one agent could gain alone. `progress` is as in sweep, and counts rows.
 
-    A planner that finds no policy within its limits is left out, with a warning. Once a row is
-    finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
+    A planner that finds no policy within its limits, on any seed, is left out with a warning. Once
+    a row is finished, a KeyboardInterrupt carries the finished rows, as a Comparison in its `args`.
     """
     source = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     seeds, model = _seeds(seeds), as_model(model)
     label = problem or source or model.name or "model"
     horizon = check_any_horizon(horizon, model.horizon, model.discount)
-    options = options_in(options.get("env"), model, options)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
     known = None
@@ -134,7 +138,8 @@ def compare(
         bound = bound_of(
             model, horizon, [run for own in (*runs.values(), yardstick) for run in own]
         )
-        rows = rows_of((str(label), horizon, model), trials, bound, reference, known)
+        possible = None if known is None or _is_impossible(known, bound, model) else known
+        rows = rows_of((str(label), horizon, model), trials, bound, reference, possible)
         return Comparison(rows, runs, tuple(missing))
 
     try:
@@ -154,7 +159,7 @@ def compare(
     except KeyboardInterrupt as stop:
         stop.args = (comparison(quick_bound),) if trials else ()
         raise
-    _warn_of_the_impossible(found.rows, known)
+    _warn_of_the_impossible(found.rows, known, model)
     return found
 
 
@@ -165,19 +170,18 @@ def _entrants(
     seeds: list[int],
     missing: list[str],
 ) -> list[Entrant]:
-    """A method's runs on the seeds that give a policy. A note on the others joins `missing`."""
+    """No runs if any seed gives no policy, as the others alone would flatter the method."""
     if not isinstance(entry, Method):
         return entry
-    found, failures = [], {}
+    found = []
     for seed in seeds:
         try:
             found.append(Entrant(entry.run(model, horizon, seed), entry.kind == "planner"))
         except NoPolicyError as error:
-            failures[seed] = str(error)
-    if failures:
-        lack = f"lacks the seeds {[*failures]}" if found else "has no row"
-        missing.append(f"{entry.label} {lack} at horizon {horizon}: {failures.popitem()[1]}")
-        warnings.warn(missing[-1], stacklevel=3)
+            where = f"at horizon {horizon}" + f", as it failed on seed {seed}" * (len(seeds) > 1)
+            missing.append(f"{entry.label} has no row {where}: {error}")
+            warnings.warn(missing[-1], stacklevel=3)
+            return []
     return found
 
 
@@ -194,16 +198,21 @@ def _best_found(
     return value, [Run(found.policy, found.seconds, found.upper_bound, found.optimal)]
 
 
-def _warn_of_the_impossible(rows: Sequence[Row], known: float | None) -> None:
+def _warn_of_the_impossible(rows: Sequence[Row], known: float | None, model: Model) -> None:
     bound = rows[0].upper_bound
     claims = {row.name: max(row.values) for row in rows if row.given} | {"best_known": known}
     for name, value in claims.items():
-        if value is not None and value > bound + SLACK * abs(bound) + rounding(bound):
+        if value is not None and _is_impossible(value, bound, model):
             warnings.warn(
                 f"{name} is given as {value:g}, but no policy earns more than {bound:g}. It may "
                 "be noise, or for another horizon or discount, or a sum over the agents",
                 stacklevel=3,
             )
+
+
+def _is_impossible(value: float, bound: float, model: Model) -> bool:
+    """An env may allow more than its estimated model does."""
+    return not model.estimated and value > bound + SLACK * abs(bound) + rounding(bound)
 
 
 def _seeds(given: Any) -> list[int]:
@@ -218,7 +227,7 @@ def _seeds(given: Any) -> list[int]:
 def _check_options(model: Model, horizon: float, options: dict[str, Any]) -> None:
     if "seed" in options:
         raise DecPomdpError("compare takes seeds: a list such as seeds=[7], or a count")
-    known = [*keyword_defaults(compare), *keyword_defaults(team_of), "env"]
+    known = [*keyword_defaults(compare), *keyword_defaults(team_of)]
     for key in options.keys() - known:
         raise unknown("option", key, known)
-    team_of(model, RANDOM, horizon, **{key: options[key] for key in options if key != "env"})
+    team_of(model, RANDOM, horizon, **options)

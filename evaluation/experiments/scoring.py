@@ -25,6 +25,7 @@ class Trial(NamedTuple):
     solo_gain: float | None = None
     planned: bool = False  # by a planner, for this very problem
     curve: tuple[Point, ...] = ()
+    solo_gain_sampled: bool = False
 
 
 def given_as(value: float) -> Evaluation:
@@ -57,7 +58,7 @@ def rows_of(
         fields.update(
             (key, minus(own))
             for key, own in fields.items()
-            if isinstance(own, float) and key != "cut_error"
+            if isinstance(own, float) and not key.endswith("_error")
         )
         rows.append(
             Row(
@@ -71,7 +72,9 @@ def rows_of(
                 regret=None if best is None else minus(best, value),
                 seconds=_mean([one.seconds for one in own]),
                 solo_gain=_mean([one.solo_gain for one in own]),
+                solo_gain_sampled=any(one.solo_gain_sampled for one in own),
                 estimated=random.estimated,
+                greedy=any(one.greedy for one in each),
                 values=tuple(minus(one.value) for one in each),
                 curves=tuple(one.curve for one in own if one.curve),
                 **fields,
@@ -81,11 +84,12 @@ def rows_of(
 
 
 def _best_known(trials: list[Trial], known: float | None) -> float | None:
-    """Only certain values count, and none unless a planner or the caller has had a say."""
+    """Only certain values count, and none unless a planner or the caller has had a say. In an
+    estimated model, those count that would be certain in any other."""
     if known is None and not any(one.planned for one in trials):
         return None
     each = [one.evaluation for one in trials]
-    certain = [one.bracket[0] if one.bracket and one.exact is None else one.exact for one in each]
+    certain = [one.bracket and one.bracket[0] if one.exact is None else one.value for one in each]
     certain += [point.value for one in trials for point in one.curve if point.exact]
     return max((own for own in [known, *certain] if own is not None), default=None)
 
@@ -95,9 +99,10 @@ def _mean(numbers: list[Any]) -> float | None:
 
 
 def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
-    """The mean over these very policies. Its error comes from the episodes alone."""
+    """The mean over these very policies. Its error holds nothing of what other seeds would give."""
     mean, episodes = fmean(one.mean for one in each), sum(one.episodes for one in each)
-    error = math.hypot(*(one.standard_error for one in each)) / len(each)
+    shared = [0 if one.in_env else one.model_error for one in each]
+    error = _error_of_mean([one.standard_error for one in each], shared)
     cut_error = fmean(one.cut_error for one in each)
     low, high = interval(mean, error, episodes, cut_error) if episodes else (None, None)
     exact, brackets = (
@@ -110,9 +115,12 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
         "exact": exact,
         "mean": mean,
         "standard_error": error if episodes else None,
+        "value_error": _error_of_mean([one.value_error for one in each], shared)
+        if episodes
+        else None,
         "low": low,
         "high": high,
-        "agrees": None if None in verdicts else all(verdicts),
+        "agrees": False if False in verdicts else None if None in verdicts else True,
         "episodes": episodes,
         "cut": min((one.cut for one in each if one.cut), default=None),
         "cut_error": cut_error if any(one.cut for one in each) else None,
@@ -122,12 +130,20 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
     }
 
 
+def _error_of_mean(errors: list[float], shared: list[float]) -> float:
+    """Each seed's error has a part that all share, from the model, which does not average out."""
+    apart = sum(max(error**2 - part**2, 0) for error, part in zip(errors, shared, strict=True))
+    return math.hypot(math.sqrt(apart) / len(errors), fmean(shared))
+
+
 def _over_seeds(each: list[Evaluation]) -> dict[str, Any]:
     """What another seed would give. Exact values have no episode noise; means have it removed."""
     low = high = deviation = None
     if len(each) > 1:
         values = [one.value for one in each]
-        noise = fmean(one.standard_error**2 if one.exact is None else 0.0 for one in each)
+        noise = fmean(
+            max(one.value_error**2 - (one.model_error * (not one.in_env)) ** 2, 0) for one in each
+        )
         spread = 0 if math.isclose(min(values), max(values), rel_tol=NOISE) else variance(values)
         low, high = interval(fmean(values), math.sqrt(spread / len(each)), len(each))
         deviation = math.sqrt(max(spread - noise, 0))

@@ -41,10 +41,10 @@ class Entrant(NamedTuple):
 
 
 def entrants_of(
-    policies: Any, model: Model, horizon: float, options: Mapping[str, Any]
+    policies: Any, model: Model, horizon: float, options: dict[str, Any]
 ) -> list[tuple[str, list[Entrant]]]:
     """Each name with its seeds. Every policy is checked against the model."""
-    found, options = [], {key: options[key] for key in options if key != "env"}
+    found = []
     for name, given in _named(policies, model).items():
         try:
             seeds = [_entrant(own, model, horizon, options) for own in _teams(given)]

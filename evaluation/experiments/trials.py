@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.diagnosis import SampledGains, gains_of
+from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.diagnosis import SampledGains, solo_gains
 from decpomdp.evaluation.evaluate import Evaluation, evaluate
 from decpomdp.evaluation.experiments.scoring import Trial, given_as
 from decpomdp.evaluation.experiments.teams import Entrant, options_for
@@ -25,9 +25,11 @@ class Judge(NamedTuple):
         policy, saved = entrant.run.policy, entrant.checkpoints
         found = self._evaluation(policy, seed)
         curve = [self._point(step, own, seed) for step, own in saved[:-1]]
-        curve += [Point(step, found.value, found.exact is not None) for step, _ in saved[-1:]]
-        gain = self._gain(name, policy) if self.diagnose and found.exact is not None else None
-        return Trial(found, entrant.run.seconds, gain, entrant.planned, tuple(curve))
+        certain = found.exact is not None and not found.estimated
+        curve += [Point(step, found.value, certain) for step, _ in saved[-1:]]
+        gains = self._gains(name, policy) if self.diagnose and found.exact is not None else None
+        gain, sampled = max(gains.values()) if gains else None, isinstance(gains, SampledGains)
+        return Trial(found, entrant.run.seconds, gain, entrant.planned, tuple(curve), sampled)
 
     def _evaluation(self, policy: Any, seed: int) -> Evaluation:
         if isinstance(policy, float):
@@ -39,20 +41,17 @@ class Judge(NamedTuple):
 
     def _point(self, step: float, policy: Any, seed: int) -> Point:
         """Episodes are played only where there is no exact value."""
-        if not isinstance(policy, float) and (exact := valuation_of(self._team(policy)).exact):
-            return Point(step, exact[0], True)
+        if not isinstance(policy, float):
+            team = team_of(
+                self.model.for_values, policy, self.horizon, **options_for(policy, self.options)
+            )
+            if exact := valuation_of(team).exact:
+                return Point(step, exact[0], not self.model.estimated)
         return Point(step, self._evaluation(policy, seed).value, False)
 
-    def _gain(self, name: str, policy: Any) -> float | None:
+    def _gains(self, name: str, policy: Any) -> dict[str, float] | None:
         try:
-            gains = gains_of(self._team(policy), 0)
+            return solo_gains(self.model, policy, self.horizon, **options_for(policy, self.options))
         except DecPomdpError as error:
             warnings.warn(f"{name} has no solo gain: {error}", stacklevel=2)
             return None
-        if isinstance(gains, SampledGains):
-            warnings.warn(f"the solo gain of {name} is sampled", stacklevel=2)
-        return max(gains.values())
-
-    def _team(self, policy: Any) -> Team:
-        options = {key: own for key, own in self.options.items() if key != "env"}
-        return team_of(self.model, policy, self.horizon, **options_for(policy, options))

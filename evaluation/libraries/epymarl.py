@@ -16,7 +16,7 @@ from decpomdp.core.reading import read_text
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule, Trained
-from decpomdp.evaluation.agents.machine import Memory
+from decpomdp.planners.values.machines import Memory
 
 # The settings that say how an agent acts, with the values that are understood here.
 UNDERSTOOD = {
@@ -77,13 +77,18 @@ class _Team(Trained):
     def __init__(self, path: str, weights: dict[str, Floats], settings: dict[str, Any]) -> None:
         self.path, self.weights, self.settings = path, weights, settings
         given, self.gymma = settings["env_args"], settings["env"] == "gymma"
-        self.horizon = given.get("horizon") or given["time_limit"]
+        limit, cycles = given["time_limit"], given.get("max_cycles")
+        self.encoded_horizon = given.get("horizon") or (self.gymma and cycles) or limit
+        self.horizon = min(self.encoded_horizon, limit, cycles or limit)
         self.options: dict[str, Any] = {"observation": "index" if self.gymma else "one_hot"} | {
             key: given[key] for key in given.keys() & {"observation", "history", "own_actions"}
         }
 
     def rule(self, model: Model, agent: int, horizon: float) -> Rule:
-        encoding, settings = Encoding(model.spaces, horizon, **self.options), self.settings
+        encoding, settings = (
+            Encoding(model.spaces, self.encoded_horizon, **self.options),
+            self.settings,
+        )
         if encoding.one_hot:
             self.check_horizon(horizon)
         prefix = f"agents.{agent}." if settings["agent"] == "rnn_ns" else ""

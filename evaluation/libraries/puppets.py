@@ -14,10 +14,10 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.interfaces.episode import Episode, EpisodeView
+from decpomdp.envs.interfaces.episode import Episode
 from decpomdp.envs.interfaces.gym import AgentEnv
 from decpomdp.envs.interfaces.parallel import TeamEnv
-from decpomdp.envs.problems.unwrapping import DEEPEST, INNER, is_env
+from decpomdp.envs.models.layers import layers_of
 
 # What keeps a wrapper from learning, and from writing to its log.
 STILL = {"training": False, "_update_running_mean": False, "results_writer": None}
@@ -41,16 +41,6 @@ class Sight(NamedTuple):
         given = self.observation
         parts = [*(given.values() if isinstance(given, dict) else [given]), self.mask]
         return b"".join(np.asarray(own).tobytes() for own in parts if own is not None)
-
-
-def layers_of(env: Any, depth: int = DEEPEST) -> list[Any]:
-    """The env and all that it wraps. The innermost come in the order of their rows."""
-    for name in () if isinstance(env, EpisodeView) or not depth else INNER:
-        inner = getattr(env, "__dict__", {}).get(name)
-        inner = [inner] if is_env(inner) else inner
-        if isinstance(inner, list | tuple) and inner:
-            return [env, *(layer for own in inner for layer in layers_of(own, depth - 1))]
-    return [env]
 
 
 class Stage:

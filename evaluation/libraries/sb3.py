@@ -1,12 +1,13 @@
 """A Stable-Baselines3 model as a Rule. Nothing here imports that package.
 
-A model is valued as it acts in the env that it holds, through that env's wrappers. One that holds
-no env has kept its last observations, which must show that it was trained on a plain encoding.
+A model is valued as it acts in the env that it holds, through that env's wrappers. Its file does
+not say which wrappers it was trained under, so a model that was loaded must be given those, or
+else the caller must state that it takes plain observations.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,23 +16,23 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
+from decpomdp.envs.models.layers import CLEAR, is_among, layers_of, wrapped_by, wrappers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.models.values import text_of
 from decpomdp.evaluation.agents.declared import Rule
-from decpomdp.evaluation.agents.machine import Memory
-from decpomdp.evaluation.libraries.puppets import Stage, layers_of
+from decpomdp.evaluation.libraries.puppets import Stage
+from decpomdp.evaluation.libraries.seeding import torch_seeded
 from decpomdp.evaluation.libraries.wrapped import Wrapped, plain_observations
+from decpomdp.planners.values.machines import Memory
 
-# The layers that pass observations, masks and actions on as they are.
-CLEAR = {
-    "decpomdp": ("AgentEnv", "TeamEnv"),
-    "stable_baselines3": ("DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor", "VecNormalize"),
-    "supersuit": ("ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"),
-}
 RECIPE = (
     "Load it with its wrappers around an env of ours, in one process: "
     "load(path, env=wrapped, force_reset=False), after VecNormalize.load if it had that"
 )
+
+# From observations, masks and the memory, to probabilities and the new memory.
+Answer = Callable[[Any, Any, Memory], tuple[Floats, Memory]]
 
 
 class View(NamedTuple):
@@ -40,6 +41,7 @@ class View(NamedTuple):
     show: Callable[[int, Ints, Ints], tuple[Any, Any]]
     history: int = 1
     own_actions: bool = False
+    is_wrapped: bool = False  # whether wrappers change its observations
 
 
 def is_sb3(candidate: object) -> bool:
@@ -47,32 +49,88 @@ def is_sb3(candidate: object) -> bool:
 
 
 def rule_of(
-    learner: Any, model: Model, agent: int, claimed: Encoding, native: bool, effort: float
+    learner: Any,
+    model: Model,
+    agent: int,
+    claimed: Encoding,
+    native: bool,
+    stated: str | None,
+    effort: float,
 ) -> Rule:
-    """`claimed` has the horizon; if it is one-hot, also the encoding that the caller states."""
+    """`claimed` has the horizon; if it is one-hot, also the encoding that the caller states.
+    `stated` is the kind of observation, if the caller has named one."""
     actions = len(model.actions[agent])
     place = f"the Stable-Baselines3 model of {model.agents[agent]}"
     if learner.action_space != spaces.Discrete(actions):
         raise DecPomdpError(
             f"{place} acts in {learner.action_space}, but the agent has {actions} actions"
         )
-    _check_normalising(learner, place)
+    _check_normalising(learner, place, stated)
     lstm = getattr(learner.policy, "lstm_actor", None)
     first: Memory = (np.zeros((lstm.num_layers, lstm.hidden_size), np.float32),) * 2 if lstm else ()
     if native:
-        return Rule(_on_native(learner, model, agent, place), 1, False, first)
+        _check_native(learner, model, stated, place)
+        history, own_actions, ask = 1, False, partial(_ask_natively, learner, model, agent)
+    else:
+        view = _view_of(learner, model, agent, claimed, stated, effort, place)
+        history, own_actions, ask = view.history, view.own_actions, partial(_ask_through, view)
+
+    def play(rng: np.random.Generator) -> Any:
+        return partial(ask, partial(_predicted, learner, rng))
+
+    return Rule(partial(ask, partial(_answer, learner)), history, own_actions, first, play=play)
+
+
+def _ask_through(
+    view: View, answer: Answer, step: int, seen: Ints, done: Ints, memory: Memory
+) -> tuple[Floats, Memory]:
+    return answer(*view.show(step, seen, done), memory)
+
+
+def _view_of(
+    learner: Any,
+    model: Model,
+    agent: int,
+    claimed: Encoding,
+    stated: str | None,
+    effort: float,
+    place: str,
+) -> View:
     stage = Stage(learner.get_env(), agent)
     if stage.rows:
-        view = _in_its_env(learner, stage, model, agent, claimed, effort, place)
+        view, encoding = (
+            _in_its_env(learner, stage, model, agent, claimed, effort, place),
+            stage.episode.encoding,
+        )
+        vouched = view.is_wrapped or _has_run_in_its_env(learner)
     elif _is_maskable(learner):
         raise DecPomdpError(f"{place} takes masks, which only its env knows. {RECIPE}")
     else:
-        view = _plain(_encoding_of(learner, claimed, agent, place), agent, None)
+        encoding = _encoding_of(learner, claimed, agent, place)
+        view, vouched = _plain(encoding, agent, None), False
+    if _is_trained(learner) and not vouched and stated != encoding.observation:
+        statement = f'observation="{encoding.observation}"'
+        statement += (
+            f", history={encoding.history}" * (encoding.history > 1)
+            + ", own_actions=True" * encoding.own_actions
+        )
+        raise DecPomdpError(
+            f"{place} was trained in an env that is out of our reach, and a wrapper there may have "
+            f"changed what it sees or does. If none did, say so by passing {statement}. "
+            f"Otherwise: {RECIPE}"
+        )
+    return view
 
-    def apply(step: int, seen: Ints, done: Ints, memory: Memory) -> tuple[Floats, Memory]:
-        return _answer(learner, *view.show(step, seen, done), memory)
 
-    return Rule(apply, view.history, view.own_actions, first)
+def _is_trained(learner: Any) -> bool:
+    """Its parameters may also have been set from another's file, with the optimiser's state."""
+    return bool(learner.num_timesteps or learner.policy.optimizer.state)
+
+
+def _has_run_in_its_env(learner: Any) -> bool:
+    """Only learn() gives a model its logger, and load() and set_env() drop its last
+    observations."""
+    return "_logger" in vars(learner) and learner._last_obs is not None
 
 
 def _in_its_env(
@@ -108,7 +166,9 @@ def _in_its_env(
         if not claimed.times:
             raise DecPomdpError(f"{place} has wrappers, which are followed at finite horizons only")
         wrapped = Wrapped(stage, int(claimed.horizon), masked, effort, place)
-        return View(wrapped.show, wrapped.history, wrapped.own_actions)
+        return View(
+            wrapped.show, wrapped.history, wrapped.own_actions, wrapped.changes_observations
+        )
     if learner._last_obs is not None and not _gives(own, seat, learner._last_obs):
         raise DecPomdpError(f"{place} last saw observations that its env does not give. {RECIPE}")
     masks = stage.episode.masks
@@ -142,16 +202,13 @@ def _encoding_of(learner: Any, claimed: Encoding, agent: int, place: str) -> Enc
     if _normalises(learner):
         raise DecPomdpError(f"{place} has VecNormalize around envs that are out of reach. {RECIPE}")
     if (last := learner._last_obs) is not None:
-        if not (fitting := [own for own in fitting if _gives(own, agent, last)]):
+        fitting = [own for own in fitting if _gives(own, agent, last)]
+        if not fitting:
             raise DecPomdpError(
                 f"{place} last saw observations that no env of ours gives at horizon {horizon}. So "
                 "it was trained at another horizon or with another encoding; or under a wrapper "
                 f"such as VecNormalize, frame stacking or an agent indicator. {RECIPE}"
             )
-    elif learner.num_timesteps:
-        warnings.warn(
-            f"{place} is taken to have had no wrappers. If it had: {RECIPE}", stacklevel=2
-        )
     if len(fitting) > 1:
         raise DecPomdpError(
             f"{place} observes {space}, which fits more than one one-hot encoding at horizon "
@@ -179,45 +236,69 @@ def _gives(encoding: Encoding, agent: int, observations: Any) -> bool:
     return np.array_equal(again, vectors) and not (seen[since > 0] == start).any()
 
 
-def _on_native(learner: Any, model: Model, agent: int, place: str) -> Any:
+def _ask_natively(
+    learner: Any,
+    model: Model,
+    agent: int,
+    answer: Answer,
+    step: int,
+    seen: Ints,
+    done: Ints,
+    memory: Memory,
+) -> tuple[Floats, Memory]:
     """For a model that was trained in the user's env that ours was explored from."""
     observations, normaliser = (
         model.native_values.observations[agent],
         learner.get_vec_normalize_env(),
     )
-    idle = np.array([NOTHING.stands_for(own) for own in observations])
-    _check_native(learner, model, place)
-    masks = model.masks[agent] if model.masks and _is_maskable(learner) else None
-
-    def apply(step: int, seen: Ints, done: Ints, memory: Memory) -> tuple[Floats, Memory]:
-        if (seen == len(observations)).any():
-            raise DecPomdpError("this model has no first observations to give a native learner")
-        table = np.eye(learner.action_space.n)[np.zeros(len(seen), int)]
-        if len(rows := np.flatnonzero(~idle[seen[:, 0]])):
-            given = [observations[own] for own in seen[rows, 0]]
-            batch: Any = np.array(given)
-            if isinstance(given[0], dict):
-                batch = {key: np.array([own[key] for own in given]) for key in given[0]}
-            batch = normaliser.normalize_obs(batch) if normaliser else batch
-            allowed = None if masks is None else masks[seen[rows, 0]]
-            table[rows], after = _answer(
-                learner, batch, allowed, tuple(own[rows] for own in memory)
-            )
-            for part, own in zip(memory, after, strict=True):
-                part[rows] = own
-        return table, memory
-
-    return apply
+    if (seen == len(observations)).any():
+        raise DecPomdpError("this model has no first observations to give a native learner")
+    table = np.eye(learner.action_space.n)[np.zeros(len(seen), int)]
+    waiting = model.native_values.observation_lookups[agent].find(NOTHING)
+    if len(rows := np.flatnonzero(seen[:, 0] != waiting)):
+        given = [observations[symbol] for symbol in seen[rows, 0]]
+        batch: Any = np.array(given)
+        if isinstance(given[0], dict):
+            batch = {key: np.array([parts[key] for parts in given]) for key in given[0]}
+        batch = normaliser.normalize_obs(batch) if normaliser else batch
+        allowed = (
+            model.masks[agent][seen[rows, 0]] if model.masks and _is_maskable(learner) else None
+        )
+        table[rows], after = answer(batch, allowed, tuple(part[rows] for part in memory))
+        for part, new in zip(memory, after, strict=True):
+            part[rows] = new
+    return table, memory
 
 
-def _check_native(learner: Any, model: Model, place: str) -> None:
-    """Exploration may have missed a rare observation, so most of its last ones must be known."""
+def _check_native(learner: Any, model: Model, stated: str | None, place: str) -> None:
     if _is_maskable(learner) and not model.masks:
         raise DecPomdpError(f"{place} takes masks, and the explored env gave none")
     advice = "Explore the env with its wrappers on, or pass a callable that applies them"
-    for layer in layers_of(learner.get_env()):
-        if hasattr(type(layer), "step_wait") and hasattr(layer, "venv") and not _is_clear(layer):
-            raise DecPomdpError(f"{place} has the wrapper {type(layer).__name__}. {advice}")
+    env = learner.get_env()
+    in_reach = env is not None and not hasattr(layers_of(env)[-1], "num_envs")
+    theirs, explored = (
+        {name for name in names if not _leaves_the_policy_alone(name)}
+        for names in (wrappers_of(env), model.native_values.wrappers)
+    )
+    if unexplored := sorted(theirs - explored):
+        raise DecPomdpError(f"{place} has the wrapper {unexplored[0]}. {advice}")
+    _check_last_observations(learner, model, place, advice)
+    vouched = _has_run_in_its_env(learner) or theirs or _normalises(learner)
+    if _is_trained(learner) and not stated and not (vouched and in_reach and theirs == explored):
+        raise DecPomdpError(
+            f"{place} may have been trained under other wrappers than the explored env has. If it "
+            f"takes that env's observations as they are, say so by passing "
+            f'observation="native". {advice}'
+        )
+
+
+def _leaves_the_policy_alone(wrapper: str) -> bool:
+    """By its name. VecNormalize is applied."""
+    return wrapper in ("TimeLimit", "VecNormalize") or "reward" in wrapper.lower()
+
+
+def _check_last_observations(learner: Any, model: Model, place: str, advice: str) -> None:
+    """Exploration may have missed a rare observation, so most of them must be known."""
     normaliser = learner.get_vec_normalize_env()
     last = (
         normaliser.get_original_obs() if normaliser and learner.num_timesteps else learner._last_obs
@@ -246,7 +327,7 @@ def _check_native(learner: Any, model: Model, place: str) -> None:
         )
 
 
-def _check_normalising(learner: Any, place: str) -> None:
+def _check_normalising(learner: Any, place: str, stated: str | None) -> None:
     normaliser = learner.get_vec_normalize_env()
     for layer in layers_of(learner.get_env()) if learner.num_timesteps else ():
         kept = getattr(layer, "__dict__", {})
@@ -257,13 +338,18 @@ def _check_normalising(learner: Any, place: str) -> None:
                 f"{place} has a new {type(layer).__name__}, without the statistics of its "
                 f"training. {RECIPE}"
             )
-    if normaliser is None and learner._last_obs is None and learner._last_original_obs is not None:
-        if hasattr(learner, "rollout_buffer"):  # the others keep that with or without
-            raise DecPomdpError(
-                f"{place} was trained under VecNormalize, which it now lacks. {RECIPE}"
-            )
-        warnings.warn(
-            f"{place} is taken to have had no VecNormalize. If it had: {RECIPE}", stacklevel=2
+    last, original = learner._last_obs, learner._last_original_obs
+    if normaliser is not None or original is None:
+        return
+    on_policy = hasattr(learner, "rollout_buffer")  # the others keep the original in any case
+    if (on_policy and last is None) or (
+        last is not None and text_of(last) != text_of(original) and learner.get_env()
+    ):
+        raise DecPomdpError(f"{place} was trained under VecNormalize, which it now lacks. {RECIPE}")
+    if last is None and not stated:
+        raise DecPomdpError(
+            f"{place} has lost the last observations that would show if it had VecNormalize. "
+            + RECIPE
         )
 
 
@@ -272,11 +358,28 @@ def _normalises(learner: Any) -> bool:
 
 
 def _is_clear(layer: Any) -> bool:
-    return type(layer).__name__ in CLEAR.get(type(layer).__module__.partition(".")[0], ())
+    """VecNormalize is, unless it normalises observations, which is asked apart."""
+    return is_among(layer, CLEAR) or not wrapped_by(layer) or type(layer).__name__ == "VecNormalize"
 
 
 def _is_maskable(learner: Any) -> bool:
     return hasattr(getattr(learner.policy, "action_dist", None), "apply_masking")
+
+
+def _predicted(
+    learner: Any, rng: np.random.Generator, observations: Any, masks: Any, memory: Memory
+) -> tuple[Floats, Memory]:
+    """What its own predict draws. A value-based model is greedy."""
+    options = {} if masks is None else {"action_masks": masks}
+    if memory:
+        options["state"] = tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in memory)
+        options["episode_start"] = np.zeros(len(memory[0]), bool)
+    greedy = not hasattr(learner.policy, "get_distribution")
+    with torch_seeded(rng):
+        actions, state = learner.predict(observations, deterministic=greedy, **options)
+    return np.eye(learner.action_space.n)[actions], tuple(
+        part.swapaxes(0, 1) for part in state or ()
+    )
 
 
 def _answer(learner: Any, observations: Any, masks: Any, memory: Memory) -> tuple[Floats, Memory]:

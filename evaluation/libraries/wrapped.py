@@ -27,7 +27,7 @@ class Wrapped:
         self.stage, self.horizon, self.masked, self.place = stage, horizon, masked, place
         self.encoding, self.rng = stage.episode.encoding, np.random.default_rng(0)
         self._known, self._steps, self._most = dict[bytes, Sight](), 0, MOST_STEPS * effort
-        self._unchanged = not masked
+        self.changes_observations = False
         firsts = [self._script() for _ in range(PAIRS)]
         cuts = [
             self.rng.integers(min(horizon, EARLY) if pair % 2 else horizon) for pair in range(PAIRS)
@@ -51,7 +51,7 @@ class Wrapped:
         windows = {self._key(step, seen[row], done[row]): row for row in examples}
         keys = [self._key(step, seen[row], done[row]) for row in examples]
         while missing := [row for key, row in windows.items() if key not in self._known]:
-            if self._unchanged and self._steps > TRUSTED:
+            if not (self.masked or self.changes_observations) and self._steps > TRUSTED:
                 return plain_observations(self.encoding, self.stage.seat, step, seen, done), None
             scripts = [self._ending_in(step, seen[row], done[row]) for row in missing[:AT_ONCE]]
             self._learn(scripts, self._play(scripts))
@@ -103,7 +103,7 @@ class Wrapped:
                         f"last {self.history} steps. They add noise, remember further back, or "
                         "show what the agent does not observe, such as a reward or the state"
                     )
-                self._unchanged &= np.array_equal(sight.observation, sight.unwrapped)
+                self.changes_observations |= not np.array_equal(sight.observation, sight.unwrapped)
 
 
 def plain_observations(encoding: Any, agent: int, step: int, seen: Ints, done: Ints) -> Any:

@@ -7,32 +7,36 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from decpomdp.core import limits
-from decpomdp.core.errors import check_seed, flag, unknown, whole_number
+from decpomdp.core.errors import DecPomdpError, check_seed, flag, unknown, whole_number
 from decpomdp.core.processes import MOST_PROCESSES, cores
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.exploring.chart import Chart, Node
 from decpomdp.envs.models.exploring.checks import check
+from decpomdp.envs.models.exploring.held_out import hold_out, shares
 from decpomdp.envs.models.exploring.prober import Prober
 from decpomdp.envs.models.exploring.snapshots import global_generators_kept
 from decpomdp.envs.models.exploring.survey import Survey
-from decpomdp.envs.models.exploring.turns import told_by_waiting
+from decpomdp.envs.models.exploring.twins import check_twins
 from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
+from decpomdp.envs.models.layers import wrappers_of
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
 from decpomdp.envs.models.rules import Result, check_function
 from decpomdp.envs.models.values import text_of
 
-MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than the model says
+MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than it could
 
 BELIED = "the env is random in spite of deterministic=True, so the model is estimated"
-MANY_STARTS = "some {:.0%} of resets lead to starts that were never met; raise samples"
-SAME_NOISE = (
-    "the env's reset gives a generator the same seed every time, so its episodes share their "
-    "noise; in the model, the noise is fresh"
+UNPROVEN = (
+    "the model is estimated in spite of deterministic=True, since its key is not proven complete: "
+    "the env holds more besides than could be tried, or something that cannot be read. Raise "
+    "samples, or let the env keep no history"
 )
-TIMING = (
-    "in the model, {} knows how many moves it has waited, which its own observations may not tell. "
-    "A plan can signal by that, and so earn more than any team that does not count the moves"
+MANY_STARTS = "some {:.0%} of resets lead to starts that no plan will know; raise samples"
+COMPLETED = "the env's state() leaves out something that matters, so the key also has {}"
+SAME_NOISE = (
+    "the env's reset gives a generator the same seed every time, so all its episodes have the same "
+    "noise, which no model of chances can hold. Let reset use the seed that it is given"
 )
 
 
@@ -45,7 +49,7 @@ class Options(NamedTuple):
 class Findings(NamedTuple):
     rules: dict[str, Any]  # the arguments of Model.from_rules
     native: Native
-    estimated: bool
+    held_out: Survey | None  # None if the model is proven to be the env's
     warnings: list[str]
 
 
@@ -79,46 +83,64 @@ def explore(
         chart = Chart([*map(len, prober.actions)], horizon, max_states)
         limits.check_shape(1, chart.actions, ())
         prober.choose_method(rng)
+        if prober.repeats_its_noise(rng):
+            raise DecPomdpError(SAME_NOISE)
+        prober.find_drift(horizon, rng)
         options = Options(samples, int(processes), deterministic)
-        survey, as_charted = _survey(prober, chart, options, rng, update)
-        random_steps = any(tally.varies for _, _, tally in survey.chart.rows())
-        same_noise = random_steps and prober.ignores_seeds()
-    sure = as_charted and not (random_steps or survey.noisy or survey.chart.starts.varies)
-    timing = prober.driver.turns and told_by_waiting(survey.chart)
-    doubts = {
-        BELIED: deterministic and not sure,
-        SAME_NOISE: same_noise,
-        MANY_STARTS.format(survey.unseen_starts): survey.unseen_starts > MANY_UNSEEN,
-        TIMING.format(timing and prober.driver.agents[timing[0]]): timing,
-    }
-    warnings = [message for message, holds in doubts.items() if holds]
-    return _findings(survey.chart, prober, not (deterministic and sure), warnings)
+        while True:
+            try:
+                return _explored(prober, chart, options, rng, update)
+            except StartOver as error:
+                (prober.method,) = error.args
+            except DecPomdpError as error:
+                if not prober.method.added:
+                    raise
+                raise DecPomdpError(f"{_completion(prober)}. But {error}") from None
+            prober.renew()
+            observations, chart = chart.observations, Chart(chart.actions, horizon, max_states)
+            chart.observations = observations  # the prober reports each only once
 
 
-def _survey(
+def _explored(
     prober: Prober, chart: Chart, options: Options, rng: random.Random, update: Update
-) -> tuple[Survey, bool]:
-    """Also whether plain episodes went just as the chart has it."""
+) -> Findings:
+    chart.starts.drew = prober.reset_draws()
     with contextlib.closing(Workers(prober, options.processes)) as workers:
-        try:
-            survey = Survey(chart, workers, options.samples, rng, update)
-            survey.sample_starts()
-            survey.expand()
-            while True:
-                noisy = survey.noisy
-                survey.sample_steps()
-                as_charted = check(survey, thorough=options.deterministic)
-                if survey.noisy == noisy:
-                    return survey, as_charted
-        except StartOver as error:
-            (prober.method,) = error.args
-    prober.renew()
-    blank = Chart(chart.actions, chart.horizon, chart.max_states)
-    blank.observations = chart.observations  # the prober reports each only once
-    return _survey(prober, blank, options, rng, update)
+        survey = Survey(chart, workers, options.samples, rng, update)
+        survey.sample_starts()
+        survey.expand()
+        complete = check_twins(survey, for_proof=options.deterministic and not _is_random(survey))
+        while True:
+            noisy = survey.noisy
+            survey.sample_steps()
+            as_charted = check(survey)
+            if survey.noisy == noisy:
+                break
+        belied = _is_random(survey) or not as_charted
+        proven = options.deterministic and complete and not belied
+        held_out = None if proven else hold_out(survey)
+    doubts = {
+        BELIED: options.deterministic and belied,
+        UNPROVEN: options.deterministic and not (belied or complete),
+        MANY_STARTS.format(survey.unseen_starts): survey.unseen_starts > MANY_UNSEEN,
+        _completion(prober): prober.method.added,
+    }
+    return Findings(
+        *_rules(chart, prober), held_out, [text for text, holds in doubts.items() if holds]
+    )
 
 
-def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]) -> Findings:
+def _is_random(survey: Survey) -> bool:
+    """A generator that moves may decide an event too rare to have turned up."""
+    tallies = [survey.chart.starts, *(tally for _, _, tally in survey.chart.rows())]
+    return any(survey.is_random(tally) or tally.varies for tally in tallies)
+
+
+def _completion(prober: Prober) -> str:
+    return COMPLETED.format(", ".join(prober.method.added))
+
+
+def _rules(chart: Chart, prober: Prober) -> tuple[dict[str, Any], Native]:
     tallies = [chart.starts, *(tally for _, _, tally in chart.rows())]
     seen = zip(*{arrival.seen for tally in tallies for arrival in tally}, strict=True)
     texts = [sorted(set(own), key=lambda text: (len(text), text)) for own in seen]
@@ -143,11 +165,11 @@ def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]
         return node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
 
     rules = {
-        "start": _shares({node: sum(own.values()) for node, own in openings.items()}),
+        "start": shares({node: sum(own.values()) for node, own in openings.items()}),
         "outcomes": outcomes,
         "actions": names,
         "observations": texts,
-        "first_observations": lambda node: _shares(openings[node]),
+        "first_observations": lambda node: shares(openings[node]),
         "terminal": lambda node: not node.rows,
         "legal": legal,
         "agents": prober.driver.agents,
@@ -157,12 +179,8 @@ def _findings(chart: Chart, prober: Prober, estimated: bool, warnings: list[str]
     values = tuple(
         tuple(chart.observations[agent, text] for text in own) for agent, own in enumerate(texts)
     )
-    native = Native(
-        prober.driver.agents, prober.actions, values, prober.team_reward, prober.driver.turns
+    driver = prober.driver
+    wrappers = wrappers_of(driver.env)
+    return rules, Native(
+        driver.agents, prober.actions, values, prober.team_reward, driver.turns, wrappers
     )
-    return Findings(rules, native, estimated, warnings)
-
-
-def _shares(counts: dict[Any, int]) -> dict[Any, float]:
-    total = sum(counts.values())
-    return {key: count / total for key, count in counts.items()}

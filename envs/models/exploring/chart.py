@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.exploring.records import END, Joint, Leg, Route, State, Tally
+from decpomdp.envs.models.exploring.records import END, Joint, Leg, Route, State, Tally, choices_of
 
 
 @dataclass(eq=False, repr=False)
@@ -38,9 +38,7 @@ class Chart:
         self.largest_reward = 0.0
 
     def allowed(self, state: State, agent: int) -> Sequence[int]:
-        """One that waits has its first action."""
-        own = state.allowed[agent]
-        return range(self.actions[agent]) if own is None else own or (0,)
+        return choices_of(state.allowed[agent], self.actions[agent])
 
     def choices(self, state: State) -> Iterator[Joint]:
         return itertools.product(*(self.allowed(state, own) for own in range(len(self.actions))))

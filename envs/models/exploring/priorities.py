@@ -57,6 +57,11 @@ class Priorities:
             low, high = (level, high) if lacking.sum() < total else (low, level)
         return np.asarray(lacking.round(), np.int64)
 
+    def held_out_shares(self, total: float, uncertain: np.ndarray) -> Ints:
+        """Trials for judging plans. A row that has never varied may still, so only visits count."""
+        weight = uncertain * sum(map(self._visits, STRAYING)) ** (2 / 3)
+        return np.asarray(total * weight / max(weight.sum(), TIE), np.int64)
+
     def late_routes(self, most: int, rng: Random) -> list[Route]:
         """Routes that take all steps but the last, to states that can be reached sooner too."""
         nodes, source = [*self.chart.nodes.values()], self.owner[self.row]

@@ -8,12 +8,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from decpomdp.envs.models.drivers import SEEDS, Driver
+from decpomdp.envs.models.exploring.attributes import Attributes
 from decpomdp.envs.models.exploring.records import (
+    END,
     Arrival,
     Count,
     Joint,
     Route,
     Tally,
+    Trial,
     same_reward,
 )
 from decpomdp.envs.models.exploring.snapshots import Snapshot, position_of, seed_all
@@ -28,26 +31,60 @@ class Job(NamedTuple):
     trials: Trials
     seed: int
     noisy: bool  # whether the env has noise that no known generator explains
-    copies: bool = True  # if the method allows them
+
+
+class Series(NamedTuple):
+    """A job whose trials come back one by one, to be paired with those after another route."""
+
+    route: Route
+    steps: Sequence[tuple[Joint, int]]  # each with its seed
+    copies: bool = True
+    inspect: bool = False  # whether to report the env's attributes
 
 
 class Report(NamedTuple):
-    tallies: list[Tally]
-    doubt: Joint | None  # that went otherwise in the original than in the copy, with one seed
     observations: dict[tuple[int, str], Any]  # by agent and text: those that this prober first met
+    tallies: Sequence[Tally] = ()  # of a Job
+    doubt: Joint | None = None  # that went otherwise in the original than in the copy
+    trials: Sequence[Trial] = ()  # of a Series; none if its route could not be followed
+    before: Attributes | None = None  # at the end of its route
+    after: Sequence[Attributes] = ()  # [trial]
+    reward_range: tuple[float, float] = (0.0, 0.0)  # of all that this prober has met
 
 
 class Prober(Walker):
-    def run(self, job: Job) -> Report:
-        rng = random.Random(job.seed)
+    def run(self, job: Job | Series) -> Report:
         try:
-            tallies, doubt = (
-                self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
-            )
+            report = self._series(job) if isinstance(job, Series) else self._tallies(job)
         except OutOfReach:
-            tallies, doubt = [Tally() for _ in job.trials], None
+            report = Report({})
         news, self._news = self._news, {}
-        return Report(tallies, doubt, news)
+        return report._replace(observations=news, reward_range=self.reward_range)
+
+    def _tallies(self, job: Job) -> Report:
+        rng = random.Random(job.seed)
+        tallies, doubt = self._steps(job, rng) if job.route else ([self._resets(job, rng)], None)
+        return Report({}, tallies, doubt)
+
+    def _series(self, job: Series) -> Report:
+        copies, rng = job.copies and self.method.copies, random.Random(job.route[0].seed)
+        self.reach(job.route, rng, copies)
+        self.latest, trials, after = Snapshot(self.driver), [], []
+        before = self.attributes(self.driver) if job.inspect else None
+        for joint, seed in job.steps:
+            if not copies:
+                self.reach(job.route, rng, copies)
+            seed_all(self.latest.generators, seed)
+            if copies:
+                driver, arrival, reward = self._step_copy(joint)
+            else:
+                driver, (arrival, reward) = self.driver, self.step(self.driver, joint)
+            trials.append(Trial(arrival, reward))
+            if job.inspect:
+                after.append({} if arrival.state == END else self.attributes(driver))
+        if copies and job.inspect and self.attributes(self.driver) != before:
+            raise StartOver(self.method._replace(copies=False))  # they share part of their state
+        return Report({}, trials=trials, before=before, after=after)
 
     def _resets(self, job: Job, rng: random.Random) -> Tally:
         tally, copies = Tally(), self.method.copies
@@ -65,7 +102,7 @@ class Prober(Walker):
 
     def _steps(self, job: Job, rng: random.Random) -> tuple[list[Tally], Joint | None]:
         """Every first trial has one seed, so a step that draws nothing needs no seeding."""
-        copies, first_seed = job.copies and self.method.copies, rng.randrange(SEEDS)
+        copies, first_seed = self.method.copies, rng.randrange(SEEDS)
         self.reach(job.route, rng, copies)
         self.latest, tallies = Snapshot(self.driver), list[Tally]()
 

@@ -1,13 +1,15 @@
 """What exploration writes down. It is plain data, which can go from one process to another."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
+from statistics import fmean
 from typing import NamedTuple
 
 from decpomdp.envs.models.drivers import Allowed
 
-CERTAIN = 40  # chance passes a squared difference of so many variances less than once in 10**8
+CERTAIN = 36  # chance passes a squared difference of so many variances about once in 10**8
 # Rewards are the same if they differ by less than these shares of themselves, or of the env's
 # largest. Many are the difference of two scores in float32.
 SAME_REWARD, SAME_OF_LARGEST = 1e-4, 1e-7
@@ -23,9 +25,19 @@ class State(NamedTuple):
 END = State("(end)", ())  # all episodes that are over
 
 
+def choices_of(allowed: Allowed, actions: int) -> Sequence[int]:
+    """An agent that waits has its first action."""
+    return range(actions) if allowed is None else allowed or (0,)
+
+
 class Arrival(NamedTuple):
     state: State
     seen: tuple[str, ...]  # [agent] the text of its observation
+
+
+class Trial(NamedTuple):
+    arrival: Arrival
+    reward: float
 
 
 class Leg(NamedTuple):
@@ -81,26 +93,44 @@ def same_reward(one: float, other: float, largest: float = 0.0) -> bool:
     return abs(one - other) <= SAME_REWARD * abs(one) + SAME_OF_LARGEST * largest
 
 
-def difference(one: Tally, other: Tally, largest: float, rewards_only: bool = False) -> str | None:
-    """What two tallies of equal size say that chance cannot explain, if anything."""
-    if not (one and other):
-        return None
-    ours, theirs = one.whole(), other.whole()
-    variance = (ours.scatter + theirs.scatter) / ours.times**2
-    gap = ours.reward - theirs.reward
-    if gap * gap > CERTAIN * variance and not same_reward(ours.reward, theirs.reward, largest):
-        return f"earns {ours.reward:.6g} in one and {theirs.reward:.6g} in the other"
-    features = [Counter[str](), Counter[str]()]
-    for counter, tally in zip(features, () if rewards_only else (one, other), strict=False):
-        for arrival, count in tally.items():
-            counter.update(dict.fromkeys(_features(arrival), count.times))
-    for feature in features[0] | features[1]:
-        first, second = (counter[feature] for counter in features)
-        if (first - second) ** 2 > CERTAIN * (first + second):  # by Hoeffding's inequality
-            return (
-                f"{feature} in {first} of {ours.times} trials in one, and in {second} in the other"
-            )
-    return None
+def differ(one: Trial, other: Trial, largest: float, rewards_only: bool = False) -> bool:
+    moved_apart = not rewards_only and one.arrival != other.arrival
+    return moved_apart or not same_reward(one.reward, other.reward, largest)
+
+
+class Difference(NamedTuple):
+    strength: float  # its square, in variances. From CERTAIN on, chance cannot explain it
+    text: str
+
+
+def difference(
+    ours: Sequence[Trial], theirs: Sequence[Trial], largest: float, rewards_only: bool = False
+) -> Difference:
+    """The starkest one between two series of trials with the same seeds.
+
+    Only the pairs that went apart count, so even a mild effect shows where both draw alike. If the
+    two are the same step, each such pair is as likely to favour either (McNemar's test).
+    """
+    apart = [
+        pair for pair in zip(ours, theirs, strict=False) if differ(*pair, largest, rewards_only)
+    ]
+    found = [Difference(0.0, "")]
+    gaps = [a.reward - b.reward for a, b in apart if not same_reward(a.reward, b.reward, largest)]
+    if gaps:
+        first, second = (fmean(trial.reward for trial in trials) for trials in (ours, theirs))
+        text = f"earns {first:.6g} in one and {second:.6g} in the other"
+        found.append(Difference(sum(gaps) ** 2 / sum(gap * gap for gap in gaps), text))
+    lead, splits = Counter[str](), Counter[str]()
+    for one, other in () if rewards_only else apart:
+        features = {*_features(one.arrival)}, {*_features(other.arrival)}
+        lead.update(sorted(features[0]))
+        lead.subtract(sorted(features[1]))
+        splits.update(sorted(features[0] ^ features[1]))
+    for feature, times in splits.items():
+        side = "one" if lead[feature] > 0 else "the other"
+        text = f"{feature} in {abs(lead[feature])} more of {len(ours)} trials in {side}"
+        found.append(Difference(lead[feature] ** 2 / times, text))
+    return max(found, key=attrgetter("strength"))
 
 
 def _features(arrival: Arrival) -> Iterator[str]:

@@ -27,6 +27,7 @@ GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState
 SHARED = (type, FunctionType, ModuleType, enum.Enum, np.dtype, np.generic, logging.Logger)
 SHARED_BY_ENVS = (Space, EnvSpec, Immutable, random.SystemRandom)
 TYPE_FLAGS, OF_PYTHON_CLASS = 0b111 << 8, 0b110 << 8  # can be subclassed, on the heap, immutable
+TWISTER_WORDS = 624  # the position of a Mersenne Twister that has just been seeded
 MIXER = 0x9E3779B97F4A7C15_F39CC0605CEDC835  # spreads a seed over a state of 128 bits
 
 
@@ -154,6 +155,16 @@ def position_of(generator: Any) -> Any:
     if hasattr(generator, "getstate"):
         return generator.getstate()
     return pickle.dumps(generator.get_state(legacy=False))
+
+
+def is_just_seeded(generator: Any) -> bool:
+    """Whether nothing has been drawn from it since it was made or seeded."""
+    if isinstance(generator, np.random.BitGenerator):
+        fresh: Any = type(generator)
+        return bool(position_of(fresh(generator.seed_seq)) == position_of(generator))
+    if hasattr(generator, "getstate"):
+        return bool(generator.getstate()[1][-1] == TWISTER_WORDS)
+    return bool(generator.get_state(legacy=False)["state"].get("pos") == TWISTER_WORDS)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.drivers import SEEDS, Driver, Moment, driver_of
+from decpomdp.envs.models.exploring.attributes import Attributes, attributes_of
 from decpomdp.envs.models.exploring.records import (
     END,
     Arrival,
@@ -15,13 +16,15 @@ from decpomdp.envs.models.exploring.records import (
     Leg,
     Route,
     State,
+    choices_of,
 )
-from decpomdp.envs.models.exploring.snapshots import Snapshot, position_of, seed_all
+from decpomdp.envs.models.exploring.snapshots import Snapshot, is_just_seeded, position_of, seed_all
 from decpomdp.envs.models.values import portable, text_of
 
 RETRIES = 50_000  # to meet a state again, where seeds do not bring it back
 FEW_RETRIES = 60  # where copies would do, and replays are only to confirm them
 RESETS_COMPARED = 60
+TRIAL_EPISODES, TRIAL_STEPS = 4, 30  # that show how an env treats its generators and attributes
 
 KEY_ADVICE = (
     "Let `state` return all that decides what happens next, such as hidden variables, a count of "
@@ -35,6 +38,7 @@ T = TypeVar("T")
 class Method(NamedTuple):
     copies: bool = True  # or else each trial replays its route
     fresh: bool = False  # whether each reset is an env's first, as later ones depend on the past
+    added: tuple[str, ...] = ()  # the env's attributes that complete its own key
 
 
 class StartOver(Exception):
@@ -50,8 +54,12 @@ class Walker:
         self, make_env: Callable[[], Any], key: Callable[[Any], Any] | None, team_reward: str
     ) -> None:
         self.make_env, self.key, self.team_reward = make_env, key or _own_state, team_reward
+        self.key_was_given = key is not None
         self.method, self._met, self._news = Method(), set[tuple[int, str]](), dict[Any, Any]()
         self._arrivals: dict[Arrival, Arrival] = {}  # one object for each, to keep reports small
+        self.drifting: set[str] = set()  # attributes that outlast a reset, such as a count of those
+        self.reward_range: tuple[float, float] = (0.0, 0.0)
+        self.on_step: Callable[[], None] = lambda: None
         self._begin()
         self.actions = self.driver.actions()
 
@@ -82,23 +90,76 @@ class Walker:
                 fresh=all(first_reset(own) == first_reset(own) for own in seeds[::5])
             )
 
-    def ignores_seeds(self) -> bool:
-        """Whether a reset leaves some generator just where it did after another seed."""
-        positions = []
-        for seed in (1, 2):
-            self.reset(seed)
-            self.latest = Snapshot(self.driver)
-            positions.append([*map(position_of, self.latest.generators)])
-        return any(map(operator.eq, *positions))
+    def reset_draws(self) -> bool:
+        """Whether a reset takes numbers from a generator that we know."""
+        self.reset(0)
+        self.latest = Snapshot(self.driver)
+        seed_all(self.latest.generators, 1)
+        unmoved = [*map(position_of, self.latest.generators)]
+        self.reset(1)
+        generators = Snapshot(self.driver).generators
+        return not all(position_of(each) in unmoved or is_just_seeded(each) for each in generators)
+
+    def repeats_its_noise(self, rng: random.Random) -> bool:
+        """Whether steps draw from a generator that every reset puts in one and the same place."""
+        for _ in range(TRIAL_EPISODES):
+            self.reset(1)
+            once = [*map(position_of, Snapshot(self.driver).generators)]
+            arrival, generators = self.reset(2), Snapshot(self.driver).generators
+            fixed = [
+                (each, at)
+                for each, at in zip(generators, once, strict=False)
+                if position_of(each) == at
+            ]
+            for _ in range(TRIAL_STEPS if fixed else 0):
+                if arrival.state != END:
+                    arrival = self.step(self.driver, self.any_joint(arrival.state, rng))[0]
+            if any(position_of(generator) != position for generator, position in fixed):
+                return True
+        return False
+
+    def find_drift(self, horizon: int, rng: random.Random) -> None:
+        """Play episodes thrice with the same seeds. The first leaves the env as the others do."""
+        for seed in [rng.randrange(SEEDS) for _ in range(TRIAL_EPISODES)]:
+            plays = [[*self._held_in_episode(horizon, random.Random(seed))] for _ in range(3)]
+            for (arrival, held), (again, later) in zip(*plays[1:], strict=False):
+                if arrival != again:
+                    break
+                self.drifting |= {path for path, _ in held.items() ^ later.items()}
+
+    def _held_in_episode(
+        self, horizon: int, rng: random.Random
+    ) -> Iterator[tuple[Arrival, Attributes]]:
+        if self.method.fresh:
+            self.renew()
+        steps = self.episode(
+            (), lambda state, _: self.any_joint(state, rng), min(horizon, TRIAL_STEPS), rng
+        )
+        return ((arrival, attributes_of(self.driver)) for _, _, arrival, _ in steps)
+
+    def attributes(self, driver: Driver) -> Attributes:
+        held = attributes_of(driver)
+        return {path: text for path, text in held.items() if path not in self.drifting}
+
+    def any_joint(self, state: State, rng: random.Random) -> Joint:
+        pairs = zip(state.allowed, self.actions, strict=True)
+        return tuple(rng.choice(choices_of(allowed, len(actions))) for allowed, actions in pairs)
 
     def reset(self, seed: int) -> Arrival:
+        self.on_step()
         seed_all(self.latest.generators, seed)
         self.driver = self.original
         return self._arrival(self.driver, self.driver.reset(seed))
 
     def step(self, driver: Driver, joint: Joint) -> tuple[Arrival, float]:
+        self.on_step()
         moment = driver.step([*map(copy.copy, map(operator.getitem, self.actions, joint))])
+        self.note_rewards(moment.reward)
         return self._arrival(driver, moment), moment.reward
+
+    def note_rewards(self, *rewards: float) -> None:
+        rewards += self.reward_range
+        self.reward_range = min(rewards), max(rewards)
 
     def reach(self, route: Route, rng: random.Random, copies: bool) -> None:
         """Bring the driver to the route's last state."""
@@ -162,7 +223,11 @@ class Walker:
             raise StartOver(self.method._replace(copies=False)) from None
 
     def _key_of(self, driver: Driver) -> str:
-        return text_of(self.key(driver.env))
+        key, held = (
+            text_of(self.key(driver.env)),
+            attributes_of(driver) if self.method.added else {},
+        )
+        return " ".join([key, *(f"{path}={held.get(path)}" for path in self.method.added)])
 
     def _arrival(self, driver: Driver, moment: Moment) -> Arrival:
         state = END if moment.over else State(self._key_of(driver), moment.allowed)

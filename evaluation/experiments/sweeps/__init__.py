@@ -111,20 +111,29 @@ def _summary(cells: list[Cell], store: Store, computed: int) -> Sweep:
 
 
 def _comparison(cells: list[Cell], results: dict[str, Result]) -> Comparison:
+    """A method has no row where one of its seeds failed, as the others alone would flatter it."""
     rows: list[Row] = []
+    missing: list[str] = []
     for _, group in groupby(cells, attrgetter("problem", "horizon", "model.discount")):
         trials: dict[str, list[Trial]] = {}
-        bounds = []
+        bounds, failed = [], {}
         for cell in group:
             if "error" not in (result := results[cell.key]):
                 planned = cell.method is not None and cell.method.kind == "planner"
                 trial = Trial(evaluation_of(result), result["seconds"], planned=planned)
                 trials.setdefault(cell.label, []).append(trial)
                 bounds.append(result["upper_bound"])
+            else:
+                failed[cell.label] = f"as it failed on seed {cell.seed}: {result['error']}"
+        for label, reason in failed.items():
+            trials.pop(label, None)
+            missing.append(
+                f"{label} has no row for {cell.problem} at horizon {cell.horizon}, {reason}"
+            )
         if RANDOM in trials:
             setting = cell.problem, cell.horizon, cell.model
             rows += rows_of(setting, trials, min(own for own in bounds if own is not None))
-    return Comparison(tuple(rows))
+    return Comparison(tuple(rows), missing=tuple(missing))
 
 
 def _plot(comparison: Comparison, folder: Path) -> None:

@@ -74,6 +74,8 @@ def digest(model: Model) -> str:
     for name, array in further_arrays(model.names, model.conditions).items():
         found.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
     found.update(b"estimated" * model.estimated)
+    if model.held_out:
+        found.update(digest(model.held_out).encode())
     return found.hexdigest()
 
 

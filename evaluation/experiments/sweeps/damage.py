@@ -44,6 +44,9 @@ def check_result(result: Result, cell: Cell) -> None:
     if cell.horizon == math.inf or found.cut is not None:
         whole_number("cut", found.cut)
     real_number("cut_error", found.cut_error, 0)
+    real_number("model_error", found.model_error, 0)
+    for name in ("estimated", "in_env", "greedy"):
+        flag(name, getattr(found, name))
     if found.memory is not None:
         whole_number("memory", found.memory, 0)
     if cell.method or seconds is not None:

@@ -6,6 +6,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ from decpomdp.core.errors import DecPomdpError, NewerFormatError
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.reading import read_json, read_text
 from decpomdp.core.version import __version__
+from decpomdp.evaluation.evaluate import with_model_error
 from decpomdp.evaluation.experiments.sweeps import damage
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result
+from decpomdp.planners.values.held_out import error_without_trials
 from decpomdp.policies.policy import Policy
 
 FORMAT, VERSION = "decpomdp-cell", 1
@@ -80,6 +83,9 @@ class Store:
         damage.check_result(result, cell)
         if cell.method:
             self._check_policy(document, cell)
+        if cell.model.estimated and "model_error" not in result["evaluation"]:
+            error = error_without_trials(cell.model, int(cell.horizon))  # release 0.2.0 gave none
+            result["evaluation"] = asdict(with_model_error(damage.evaluation_of(result), error))
         self.results[cell.key] = result
         if _numbers(release) < _numbers(__version__):
             self.older.add(cell.key)
@@ -103,7 +109,11 @@ def row_of(cell: Cell, result: Result) -> dict[str, Any]:
     row["value"] = float(evaluation.value)
     row |= {"mean": evaluation.mean, "standard_error": evaluation.standard_error}
     row |= {key: result[key] for key in ("upper_bound", "optimal", "seconds")}
-    return row | {"policy": _policy_name(cell), "error": None}
+    row |= {"policy": _policy_name(cell), "error": None}
+    kind = (
+        "estimated" if evaluation.estimated else "sampled" if evaluation.exact is None else "exact"
+    )
+    return row | {"kind": kind, "value_error": evaluation.value_error}
 
 
 def _refuse_if_newer(policy: Path) -> None:

@@ -13,8 +13,8 @@ from decpomdp.planners.graphs import blank_graph, graph_bytes, layers_of
 from decpomdp.planners.incumbent import Candidate
 from decpomdp.planners.kernels.backward import values_through
 from decpomdp.planners.kernels.types import Values
-from decpomdp.planners.masks import check_allowed
 from decpomdp.planners.task import Task
+from decpomdp.planners.values.masks import check_allowed
 from decpomdp.policies.graph import widest
 from decpomdp.policies.policy import Policy, fit
 

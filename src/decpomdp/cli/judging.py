@@ -60,6 +60,12 @@ def evaluate(
         if record["exact"] is None and record["bracket"]:
             bracket = "{} to {}".format(*outwards(record["bracket"], 4))
         head = options.given(problem=title, exact=exact, bracket=bracket)
+        if problem.estimated:
+            head = {"problem": title}
+            if "value" in record:
+                head["estimate"] = (
+                    f"{figure(record['value'])} (standard error {record['value_error']:.2g})"
+                )
         show(record | {"discount": problem.discount}, as_json, head | lines)
 
     try:
@@ -74,6 +80,7 @@ def evaluate(
             )
             lines["Monte Carlo"], agreement = sampled(found), {"agrees": found.agrees}
             record |= dataclasses.asdict(found) | agreement | {"interval": found.interval}
+            record |= {"value": found.value, "value_error": found.value_error}
             if found.unknown_observations:
                 lines["never explored"] = f"{found.unknown_observations:,} of the observations"
             if diagnose:
@@ -243,7 +250,8 @@ def _counting(
 
 
 def sampled(found: "Evaluation") -> str:
-    verdict = {True: "; agrees", False: "; DISAGREES with the exact value", None: ""}[found.agrees]
+    other = "the held-out trials" if found.estimated else "the exact value"
+    verdict = {True: "; agrees", False: f"; DISAGREES with {other}", None: ""}[found.agrees]
     margin = found.interval[1] - found.mean
     cut = f", cut after {found.cut or 0:,} steps, which can change it by {found.cut_error:.2g}"
     episodes = f"{found.episodes:,} episodes" + cut * bool(found.cut)

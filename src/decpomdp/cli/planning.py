@@ -122,9 +122,12 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     value, gap = solution.value, solution.gap
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
     proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
-    shown = _marked(value, solution.value_error if "episodes" in solution.details else None)
-    if solution.estimated and "episodes" not in solution.details:
-        shown = f"{figure(value)} (in the estimated model)"
+    shown = _marked(value, solution.value_error if solution.estimated else None)
+    if solution.model_value is not None:
+        shown = (
+            f"{figure(value)} (in the env, estimated; standard error {solution.value_error:.2g})"
+        )
+        proof = f"in the estimated model, where the plan earns {figure(solution.model_value)}"
     lines = {
         "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
         "value": shown,

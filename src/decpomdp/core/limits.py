@@ -28,7 +28,7 @@ def check_horizon(horizon: object, explored: int | None = None) -> int:
     if explored is not None and steps > explored:
         raise DecPomdpError(
             f"horizon {steps} is too long: this model knows the first {explored} steps of its env. "
-            f"Explore that again with horizon={steps}"
+            f"Explore that again with horizon={steps}, and without a wrapper that ends it sooner"
         )
     return steps
 

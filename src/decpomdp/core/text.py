@@ -3,7 +3,13 @@
 import math
 from collections.abc import Sequence
 
-ESTIMATED = "estimated from samples of an env; its figures hold for that model, not for the env"
+ESTIMATED = (
+    "estimated from trials of an env: values are estimates for the env, and the upper bound holds "
+    "for the model alone"
+)
+GREEDY = (
+    "its likeliest actions were judged in place of its probabilities, as deterministic=True asks"
+)
 
 
 def printable(text: str) -> str:

@@ -11,9 +11,11 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, check_seed, flag
 from decpomdp.core.files import FilePath, check_name, write_file
+from decpomdp.envs.models.layers import is_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.problems.unwrapping import bare_model_of
 from decpomdp.policies import policy_file, printed
 from decpomdp.policies.controller import GraphController
 from decpomdp.policies.graph import END, Graph, check_graph
@@ -73,7 +75,9 @@ class Policy:
             raise DecPomdpError(
                 "native controllers need the model: controllers(model, native=True)"
             )
-        problem = None if model is None else as_model(model)
+        problem = (
+            None if model is None else bare_model_of(model) if is_env(model) else as_model(model)
+        )
         fitted = self if problem is None else fit(self, problem)
         rngs = np.random.default_rng(None if seed is None else check_seed(seed)).spawn(
             len(self.graphs)

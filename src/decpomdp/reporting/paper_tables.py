@@ -3,19 +3,22 @@
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.text import ESTIMATED, printable
+from decpomdp.core.text import ESTIMATED, GREEDY, printable
 from decpomdp.reporting.rows import Row, Setting, settings_of
 from decpomdp.reporting.tables import aligned, in_latex, in_markdown, records_as_csv, with_needs
 
 BEST_KNOWN, BOUND = "best known", "upper bound"
-SAMPLED, GIVEN = "†", "‡"
+SAMPLED, GIVEN, ESTIMATE, BELIED = "†", "‡", "§", "!"
 MARKS = {
-    SAMPLED: (r"^\dagger", "marks a mean of episodes"),
-    GIVEN: (r"^\ddagger", "marks numbers that were given"),
+    SAMPLED: (r"\dagger", "marks a mean of episodes"),
+    GIVEN: (r"\ddagger", "marks numbers that were given"),
+    ESTIMATE: (r"\S", "marks an estimate from trials of an env"),
+    BELIED: ("!", "marks a value that its episodes do not bear out"),
 }
+KINDS = {"exact": "", "sampled": SAMPLED, "given": GIVEN, "estimated": ESTIMATE}
 DIGITS, FEWEST_DECIMALS = 3, 2  # at least so many of a column's typical value are shown
 
 
@@ -24,6 +27,8 @@ class Cell(NamedTuple):
     deviation: str = ""
     mark: str = ""
     best: bool = False
+    error: str = ""  # the standard error of a value that is not exact
+    kind: str = ""  # in words, for CSV
 
 
 class Table(NamedTuple):
@@ -71,18 +76,21 @@ def as_latex(rows: Sequence[Row]) -> str:
 
 
 def as_csv(rows: Sequence[Row]) -> str:
-    """Plain numbers, for a spreadsheet."""
-    table = _table(rows)
-    return records_as_csv(
-        [
-            {"method": name}
-            | {
-                _title(row): float(cell.value) if cell.value else None
-                for row, cell in zip(table.heads, cells, strict=True)
-            }
-            for name, cells in table.methods + table.landmarks
-        ]
-    )
+    """Plain numbers, for a spreadsheet. Where some of a problem's are not exact, two more columns
+    say what each is, and give its standard error."""
+    table, records = _table(rows), []
+    lines = table.methods + table.landmarks
+    for name, cells in lines:
+        record: dict[str, Any] = {"method": name}
+        for column, (head, cell) in enumerate(zip(table.heads, cells, strict=True)):
+            record[_title(head)] = float(cell.value) if cell.value else None
+            if any(others[column].mark for _, others in lines):
+                record[f"{_title(head)}: kind"] = cell.kind
+                record[f"{_title(head)}: standard error"] = (
+                    float(cell.error) if cell.error else None
+                )
+        records.append(record)
+    return records_as_csv(records)
 
 
 def _table(rows: Sequence[Row]) -> Table:
@@ -94,7 +102,7 @@ def _table(rows: Sequence[Row]) -> Table:
                 f"two models are called {title}; name each with problem=..., or change the "
                 '"problem" of its rows in a saved comparison'
             )
-        names = [row.name for row in setting.methods]
+        names = [row.label for row in setting.methods]
         if twice := [name for name in names if names.count(name) > 1]:
             raise DecPomdpError(f"{title} has two rows called {twice[0]!r}, and one cell for them")
     columns = [*map(_column, settings)]
@@ -118,26 +126,35 @@ def _column(setting: Setting) -> tuple[dict[str, Cell], dict[str, Cell]]:
     def cell(row: Row, best: str = "") -> Cell:
         spread = statistics.stdev(row.values) if len(row.values) > 1 else row.seed_deviation
         deviation = "" if spread is None else number(spread)
-        return Cell(number(row.value), deviation, _mark(row), number(row.value) == best)
+        error = f"{row.value_error:.2g}" if row.value_error else ""
+        kind = row.kind + ", not borne out by episodes" * (row.agrees is False)
+        return Cell(
+            number(row.value), deviation, _mark(row), number(row.value) == best, error, kind
+        )
 
-    values = [row.value for row in setting.methods]
+    values, estimated = [row.value for row in setting.methods], setting.random.estimated
     best = number(max(values)) if len(values) > 1 else ""
     landmarks = {setting.random.name: cell(setting.random)}
     if setting.best_known is not None:
-        landmarks[BEST_KNOWN] = Cell(number(setting.best_known))
-    landmarks[BOUND] = Cell(number(setting.upper_bound))
-    return {row.name: cell(row, best) for row in setting.methods}, landmarks
+        kind = "estimated" if estimated else "exact"
+        landmarks[BEST_KNOWN] = Cell(number(setting.best_known), mark=KINDS[kind], kind=kind)
+    kind = "bound of the estimated model" if estimated else "bound"
+    landmarks[BOUND] = Cell(number(setting.upper_bound), kind=kind)
+    return {row.label: cell(row, best) for row in setting.methods}, landmarks
 
 
 def _mark(row: Row) -> str:
-    return GIVEN if row.given else SAMPLED * (row.exact is None)
+    return KINDS[row.kind] + BELIED * (row.agrees is False)
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
-    marks = [f"{mark} {MARKS[mark][1]}" for mark in MARKS if mark in map(_mark, rows)]
+    marks = [f"{mark} {MARKS[mark][1]}" for mark in MARKS if mark in "".join(map(_mark, rows))]
     notes = ["; ".join(["Values are exact" + " unless marked" * bool(marks), *marks]) + "."]
     if seeds := sorted({row.seeds for row in rows} - {1}):
         notes.append(f"± is the standard deviation over {' or '.join(map(str, seeds))} seeds.")
+    if any(row.value_error for row in rows):
+        notes.append("Standard errors are in brackets.")
+    notes += dict.fromkeys(printable(f"{row.label}: {GREEDY}.") for row in rows if row.greedy)
     estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
     return notes + [f"{problem} is {ESTIMATED}." for problem in estimated]
 
@@ -149,7 +166,12 @@ def _title(row: Row) -> str:
 def _lines(table: Table, escaped: Callable[[str], str], bold: str) -> list[list[str]]:
     def text(cell: Cell) -> str:
         value = f"{bold}{cell.value}{bold}" if cell.best else cell.value
-        return value + f" ± {cell.deviation}" * bool(cell.deviation) + cell.mark
+        return (
+            value
+            + f" ± {cell.deviation}" * bool(cell.deviation)
+            + cell.mark
+            + f" ({cell.error})" * bool(cell.error)
+        )
 
     header = ["method", *(escaped(printable(_title(row))) for row in table.heads)]
     body = table.methods + table.landmarks
@@ -161,4 +183,6 @@ def _formula(cell: Cell) -> str:
         return "--"
     value = rf"\mathbf{{{cell.value}}}" if cell.best else cell.value
     deviation = rf" \pm {cell.deviation}" * bool(cell.deviation)
-    return f"${value}{deviation}{MARKS[cell.mark][0] if cell.mark else ''}$"
+    marks = "".join(MARKS[mark][0] for mark in cell.mark)
+    marks = f"^{marks}" if len(cell.mark) == 1 else f"^{{{marks}}}" * bool(marks)
+    return f"${value}{deviation}{marks}$" + f" ({cell.error})" * bool(cell.error)

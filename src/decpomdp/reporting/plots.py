@@ -4,7 +4,7 @@ import io
 import itertools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from matplotlib import rc_context
@@ -23,6 +23,15 @@ LABEL_WIDTH = 0.13  # of a value beside its point, as a share of the axis
 TRUE_TYPE: Any = {"pdf.fonttype": 42}  # publishers refuse the Type 3 fonts of the default
 
 Points = Sequence[tuple[float, float]]
+Looks = Mapping[str, tuple[str, str]]  # a marker and a colour, by the name of a method
+
+
+def looks_of(names: Iterable[str]) -> Looks:
+    """Figures that stand together take theirs from one list, so that a method looks the same in
+    all."""
+    methods = dict.fromkeys(name for name in names if name != "random")
+    styles = itertools.cycle(itertools.product(MARKERS, COLOURS))
+    return dict(zip(methods, styles, strict=False)) | {"random": (MARKERS[0], GREY)}
 
 
 def encoded(figure: Figure, suffix: str) -> bytes:
@@ -40,14 +49,14 @@ def trade_offs(rows: Sequence[Row]) -> Figure:
     for axes, group in zip(figure.axes, groups, strict=True):
         axes.set_title(title_of(group[0]), fontsize=11)
         timed = {row.name: [(row.seconds, row.value)] for row in group if row.seconds}
-        _curves(axes, timed, group[0].upper_bound)
+        _curves(axes, timed, group[0].upper_bound, looks_of(row.name for row in rows))
         axes.set(xscale=_time_scale(timed), xlabel="seconds", ylabel="value")
     return figure
 
 
-def against_time(histories: Mapping[str, Points], upper_bound: float) -> Figure:
+def against_time(histories: Mapping[str, Points], upper_bound: float, looks: Looks) -> Figure:
     figure = _figure(7.5, 3.6)
-    _curves(figure.axes[0], histories, upper_bound, "steps-post")
+    _curves(figure.axes[0], histories, upper_bound, looks, "steps-post")
     figure.axes[0].set(xscale=_time_scale(histories), xlabel="seconds", ylabel="best value so far")
     return figure
 
@@ -58,11 +67,11 @@ def _time_scale(curves: Mapping[str, Points]) -> str:
     return "log" if times and max(times) > 100 * min(times) else "linear"
 
 
-def against_size(sizes: Mapping[str, Points], upper_bound: float) -> Figure:
+def against_size(sizes: Mapping[str, Points], upper_bound: float, looks: Looks) -> Figure:
     """Each point is labelled, as the last gains are often too small to see."""
     figure = _figure(7.5, 3.6)
     axes, largest = figure.axes[0], max(points[-1][0] for points in sizes.values())
-    _curves(axes, sizes, upper_bound, "steps-post")
+    _curves(axes, sizes, upper_bound, looks, "steps-post")
     axes.set(xlabel="nodes an agent", ylabel="best value found", xlim=(0, 1.1 * largest + 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.margins(y=0.15)
@@ -76,23 +85,26 @@ def against_size(sizes: Mapping[str, Points], upper_bound: float) -> Figure:
     return figure
 
 
-def against_horizon(rows: Sequence[Row]) -> Figure:
+def against_horizon(rows: Sequence[Row], looks: Looks) -> Figure:
     curves: dict[str, list[tuple[float, float]]] = {}
     for row in sorted(rows, key=lambda row: row.horizon):
         curves.setdefault(row.name, []).append((row.horizon, row.value))
     figure = _figure(7.5, 3.6)
-    _curves(figure.axes[0], curves, sorted({(row.horizon, row.upper_bound) for row in rows}))
+    _curves(figure.axes[0], curves, sorted({(row.horizon, row.upper_bound) for row in rows}), looks)
     figure.axes[0].set(xlabel="horizon", ylabel="value")
     figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
 def _curves(
-    axes: Axes, curves: Mapping[str, Points], bound: float | Points, style: str = "default"
+    axes: Axes,
+    curves: Mapping[str, Points],
+    bound: float | Points,
+    looks: Looks,
+    style: str = "default",
 ) -> None:
-    looks = itertools.cycle(itertools.product(MARKERS, COLOURS))
-    for points, (marker, colour) in zip(curves.values(), looks, strict=False):
-        across, up = zip(*points, strict=True)
+    for name, points in curves.items():
+        (marker, colour), (across, up) = looks[name], zip(*points, strict=True)
         axes.plot(across, up, marker=marker, markersize=5, color=colour, drawstyle=style)
     if isinstance(bound, Sequence):
         axes.plot(*zip(*bound, strict=True), color=GREY, linestyle="--")
@@ -113,7 +125,9 @@ def _figure(width: float, height: float, panels: int = 1) -> Figure:
 
 
 def title_of(row: Row) -> str:
-    return f"{plain(row.problem)}, {row.terms}" + "\n(values in an estimated model)" * row.estimated
+    return (
+        f"{plain(row.problem)}, {row.terms}" + "\n(estimates; bound of the model)" * row.estimated
+    )
 
 
 def plain(name: str) -> str:

@@ -17,7 +17,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
-from decpomdp.evaluation.agents.machine import NoExactValue
+from decpomdp.planners.values.machines import NoExactValue
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting import drawings, machines, plots, standings, tables
 from decpomdp.reporting.outline import STEPS, outlines, outlines_of
@@ -61,15 +61,15 @@ def report(
     model: Model, rows: Sequence[Row], runs: Mapping[str, Run], missing: Sequence[str], seed: int
 ) -> str:
     """The runs are those of the first horizon in the rows. Its best policy is drawn and played."""
-    own = groups_of(rows)[0]
+    own, looks = groups_of(rows)[0], plots.looks_of(row.name for row in rows)
     table = f'<div class="wide">{tables.as_html(own)}</div>'
     table += "".join(f"<p>{html.escape(printable(note))}</p>" for note in missing)
     sections = {"Comparison": table + _figure(standings.figure_of(own), "values")}
     if own[0].horizon < math.inf:
-        figure = plots.against_horizon(rows)
+        figure = plots.against_horizon(rows, looks)
         sections["Value against horizon"] = _figure(figure, "value against horizon")
     if sizes := {name: run.sizes for name, run in runs.items() if run.sizes}:
-        figure = plots.against_size(sizes, own[0].upper_bound)
+        figure = plots.against_size(sizes, own[0].upper_bound, looks)
         sections["Value against size"] = _figure(figure, "value against size")
     histories = {
         name: [*run.history, (run.seconds, run.history[-1][1])]
@@ -77,8 +77,9 @@ def report(
         if run.history and run.seconds
     }
     if histories:
-        figure = plots.against_time(histories, own[0].upper_bound)
-        sections["Value against time"] = _figure(figure, "value against time")
+        figure = plots.against_time(histories, own[0].upper_bound, looks)
+        fitted = ", in the estimated model, which flatters a plan" * model.estimated
+        sections[f"Value against time{fitted}"] = _figure(figure, "value against time")
     if runs:
         best = max((row for row in own if row.name in runs), key=lambda row: row.value)
         sections |= _policy_sections(model, best, runs[best.name].policy, seed)

@@ -51,4 +51,5 @@ def plot_sizes(solution: Solution, path: FilePath) -> None:
             f"only a Solution for an infinite horizon has sizes, not {solution!r:.80}"
         )
     suffix, sizes = checked_suffix(path, PLOTS), {solution.settings["planner"]: solution.sizes}
-    write_file(path, plots.encoded(plots.against_size(sizes, solution.upper_bound), suffix))
+    figure = plots.against_size(sizes, solution.upper_bound, plots.looks_of(sizes))
+    write_file(path, plots.encoded(figure, suffix))

@@ -1,8 +1,7 @@
 """A comparison's figure: for each problem its seeds as dots, and under them its learning curves."""
 
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.rendering.sprites import AGENT_COLOURS as COLOURS
-from decpomdp.reporting.plots import GREY, MARKERS, plain, title_of
+from decpomdp.reporting.plots import GREY, Looks, looks_of, plain, title_of
 from decpomdp.reporting.rows import Row, Setting, settings_of
-
-Look = tuple[str, str]  # a marker and a colour
 
 LINES: dict[str, dict[str, Any]] = {  # the first two often coincide, and then both show
     "best known": {"color": "#b6bcc6", "linewidth": 3},
@@ -35,8 +31,8 @@ BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 def figure_of(rows: Sequence[Row]) -> Figure:
     if not (settings := settings_of(rows)):
         raise DecPomdpError("a comparison without rows has no figure")
-    names = dict.fromkeys(row.name for own in settings for row in own.methods)
-    looks = dict(zip(names, itertools.cycle(itertools.product(MARKERS, COLOURS)), strict=False))
+    names = [row.label for setting in settings for row in setting.methods]
+    looks = looks_of(row.name for row in rows)
     learners = dict.fromkeys(row.name for row in rows if row.curves)
     heights = [1.2 + 0.28 * max(len(own.methods) for own in settings)]
     heights += [CURVES_HEIGHT] * bool(learners)
@@ -56,7 +52,7 @@ def figure_of(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def _dots(axes: Axes, setting: Setting, looks: Mapping[str, Look]) -> None:
+def _dots(axes: Axes, setting: Setting, looks: Looks) -> None:
     """A dot for each seed, on a bar for the 95% interval. It is hollow unless it is exact."""
     values = [own for row in setting.methods for own in row.values or [row.value]]
     _frame(axes, setting, values, upright=True)
@@ -67,9 +63,9 @@ def _dots(axes: Axes, setting: Setting, looks: Mapping[str, Look]) -> None:
         if len(each) > 1:
             axes.vlines(row.value, place - 0.3, place + 0.3, colors=colour)
         lanes = place + np.linspace(-0.2, 0.2, len(each) + 2)[1:-1]  # equal seeds stay apart
-        face = "white" if row.exact is None else colour
+        face = colour if row.kind == "exact" else "white"
         axes.plot(each, lanes, marker, markersize=5, color=colour, markerfacecolor=face)
-    axes.set_yticks(range(len(setting.methods)), [plain(row.name) for row in setting.methods])
+    axes.set_yticks(range(len(setting.methods)), [plain(row.label) for row in setting.methods])
     axes.set_ylim(max(len(setting.methods), 1) - 0.4, -0.9)
     axes.set_xlabel("value")
     axes.set_title(title_of(setting.random), fontsize=11)
@@ -78,12 +74,14 @@ def _dots(axes: Axes, setting: Setting, looks: Mapping[str, Look]) -> None:
 def _interval(row: Row, bound: float) -> tuple[float, float] | None:
     """Over seeds, or else over episodes. It is cut to where the value can be."""
     low, high = (row.seed_low, row.seed_high) if row.seeds > 1 else (row.low, row.high)
-    if low is None or high is None or (row.seeds == 1 and row.exact is not None):
+    if low is None or high is None or (row.seeds == 1 and row.kind == "exact"):
         return None
+    if row.estimated and row.low is not None and row.high is not None:
+        return min(low, row.low), max(high, row.high)  # all seeds share the error of the trials
     return min(low, bound), min(high, bound)
 
 
-def _curves(axes: Axes, setting: Setting, looks: Mapping[str, Look]) -> None:
+def _curves(axes: Axes, setting: Setting, looks: Looks) -> None:
     """A thin line for each seed, and a thick one for their mean where all are known."""
     late = list[float]()
     for row in (row for row in setting.methods if row.curves):
@@ -142,7 +140,7 @@ def _frame(axes: Axes, setting: Setting, values: Iterable[float], upright: bool)
         )
 
 
-def _legend(figure: Figure, settings: Sequence[Setting], curves: Mapping[str, Look]) -> None:
+def _legend(figure: Figure, settings: Sequence[Setting], curves: Looks) -> None:
     rows = [row for own in settings for row in own.methods]
     keys = [
         (plain(name), Line2D([], [], color=colour, marker=marker, markersize=4))
@@ -153,9 +151,9 @@ def _legend(figure: Figure, settings: Sequence[Setting], curves: Mapping[str, Lo
     if any(_interval(row, math.inf) for row in rows):
         keys.append(("95% interval", Line2D([], [], color=GREY, alpha=0.3, linewidth=7)))
     points = (point for row in rows for curve in row.curves for point in curve)
-    if any(row.exact is None for row in rows) or not all(point.exact for point in points):
+    if any(row.kind != "exact" for row in rows) or not all(point.exact for point in points):
         hollow = Line2D([], [], color=GREY, marker="o", mfc="white", linestyle="")
-        keys.append(("sampled or given", hollow))
+        keys.append(("not exact", hollow))
     names, handles = zip(*keys, strict=True)
     columns = int(figure.get_figwidth() / (0.7 + LETTER * max(map(len, names)))) or 1
     figure.legend(

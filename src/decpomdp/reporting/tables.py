@@ -11,9 +11,10 @@ from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import ESTIMATED, horizon_in_json, outwards, printable
-from decpomdp.reporting.rows import Row, groups_of
+from decpomdp.core.text import ESTIMATED, GREEDY, horizon_in_json, outwards, printable
+from decpomdp.reporting.rows import ROUNDING, Row, groups_of
 
+NORMAL_95 = 1.96  # standard errors
 TEXT_COLUMNS = ("problem", "policy", "method")
 LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -69,7 +70,7 @@ def as_json(rows: Sequence[Row]) -> str:
 
 
 def as_csv(rows: Sequence[Row]) -> str:
-    records = [dataclasses.asdict(row) for row in rows]
+    records = [dataclasses.asdict(row) | {"value": row.value, "kind": row.kind} for row in rows]
     return records_as_csv([{key: own[key] for key in own if key != "curves"} for own in records])
 
 
@@ -83,7 +84,7 @@ def records_as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     file = io.StringIO()
     columns = dict.fromkeys(key for record in records for key in record)
     writer = csv.DictWriter(file, columns, lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({title: cell(title) for title in columns})
     writer.writerows({key: cell(value) for key, value in record.items()} for record in records)
     return file.getvalue()
 
@@ -102,18 +103,21 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
         {
             "problem": row.problem * several,
             "horizon": str(row.horizon) * several,
-            "policy": row.name,
+            "policy": row.label,
             "best known": _number(row.best_known),
             "regret": _number(row.regret),
-            "exact": _number(row.exact),
-            "bracket": " to ".join(outwards(row.bracket, 2)) if row.bracket else "",
+            "exact": _number(row.exact) * (row.kind == "exact"),
+            "estimate": _estimate(row) * (row.kind == "estimated"),
+            "bracket": " to ".join(outwards(row.bracket, 2))
+            if row.bracket and not row.estimated
+            else "",
             "given": _number(row.value) * row.given,
             "over seeds": _within(row.value, row.seed_high),
             "sampled": _within(row.mean, row.high),
             "agree": {True: "yes", False: "NO", None: ""}[row.agrees],
             "score": _number(row.score, 3),
             "gap": _number(row.gap),
-            "solo gain": _number(row.solo_gain),
+            "solo gain": _number(row.solo_gain) + " (sampled)" * row.solo_gain_sampled,
             "memory": str(row.memory or ""),
             "seconds": _number(row.seconds),
         }
@@ -133,6 +137,7 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     ]
     estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
     notes += [f"{problem} is {ESTIMATED}." for problem in estimated]
+    notes += dict.fromkeys(printable(f"{row.label}: {GREEDY}.") for row in rows if row.greedy)
     unsure = (row for row in rows if row.reason and not row.given)
     notes += dict.fromkeys(
         printable(f"{row.name} has no exact value: {row.reason}.") for row in unsure
@@ -145,11 +150,12 @@ def _notes(rows: Sequence[Row]) -> list[str]:
         )
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
-    return [*notes, f"Intervals are 95%, over episodes (sampled){over_seeds}."]
+    over_trials = ", over the env's trials (estimate)" * bool(estimated)
+    return [*notes, f"Intervals are 95%, over episodes (sampled){over_trials}{over_seeds}."]
 
 
 def _references(group: Sequence[Row]) -> str:
-    """Comparisons that were added up may each have had their own."""
+    """Comparisons that were added up may each have fixed their own."""
     names: dict[str, list[str]] = {}
     for row in group:
         names.setdefault(_number(row.reference), []).append(printable(row.name))
@@ -164,5 +170,14 @@ def _number(value: float | None, decimals: int = 2) -> str:
     return f"{value:z.{decimals}f}" if fixed else f"{value:.2g}"
 
 
+def _estimate(row: Row) -> str:
+    if row.value_error is None:
+        return f"{_number(row.value)} ± ?"
+    return _within(row.value, row.value + NORMAL_95 * row.value_error)
+
+
 def _within(middle: float, high: float | None) -> str:
-    return "" if high is None else f"{_number(middle)} ± {high - middle:z.2f}"
+    if high is None:
+        return ""
+    tiny = ROUNDING * (abs(middle) + 1) < high - middle < 0.005  # 0.00 would claim certainty
+    return f"{_number(middle)} ± {high - middle:{'.1g' if tiny else 'z.2f'}}"

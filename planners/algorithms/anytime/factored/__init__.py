@@ -50,19 +50,22 @@ def plan(
     check_size("values of a variable, action or observation", max(task.network.sizes), MOST_VALUES)
     task.check_cut()
     run = _Run(task, width, effort, threads)
-    run.propose(run.memory.blank())
+    task.start = start
     if start:
         task.propose(lambda: start, None)
+    else:
+        run.propose(run.memory.blank())
     starts, optimal = run.openings()
     if optimal:
-        conclude(task, [run.graphs(starts[0])], run.until(1), threads)
+        task.start = None  # it cannot be better
+        conclude(task, run.graphs(starts[0]), run.until(1), threads)
         return
     habit = run.best_habit()
     if not start:
         task.propose(lambda: habit.graphs, None)
     rules = run.improved([run.memory.imitating(start), *starts] if start else starts)
-    rivals = [run.graphs(rules), start] if start else [run.graphs(rules)]
-    conclude(task, rivals, run.budget.fork((1 - SEARCH_END) * run.budget.work), threads, habit)
+    rest = run.budget.fork((1 - SEARCH_END) * run.budget.work)
+    conclude(task, run.graphs(rules), rest, threads, habit)
     if task.budget.seconds < math.inf:
         task.budget.halt("time limit")
 

@@ -20,12 +20,13 @@ TIME_SHARE = 0.6  # of the time that is left, since work is only a guess at time
 
 def conclude(
     task: FactoredTask,
-    rivals: Sequence[Sequence[Graph]],
+    found: Sequence[Graph],
     budget: Budget,
     threads: int,
     fallback: Valued | None = None,
 ) -> None:
-    """With the best of these policies, or with the fallback if even its rough value is higher."""
+    """With what was found, or with the fallback if even its rough value is higher. The task's start
+    stays unless one of those surely beats it."""
 
     def valued(graphs: Sequence[Graph], share: float) -> Valued:
         if budget.seconds < math.inf:
@@ -36,12 +37,12 @@ def conclude(
         exact = task.exactly(graphs, max(budget.work, cheap_work(task.network)))
         return exact or _sampled(task, graphs, max(share * budget.work, LEAST_WORK), threads)
 
-    best = max(
-        (valued(own, 1 if len(rivals) == 1 else 0.3) for own in rivals), key=lambda own: own.value
-    )
-    chosen = len(rivals) > 1
+    best, chosen = valued(found, 0.3 if task.start else 1), False
     if fallback and fallback.value > best.value:
         best, chosen = max(best, valued(fallback.graphs, 0.3), key=lambda own: own.value), True
+    if task.start:
+        start = valued(task.start, 0.3)
+        best, chosen = best if best.beats(start) else start, True
     task.conclude(valued(best.graphs, 0.4) if best.episodes and chosen else best)
 
 

@@ -17,8 +17,8 @@ from decpomdp.planners.algorithms.anytime.factored.rules import CONTEXTS, Memory
 from decpomdp.planners.algorithms.anytime.factored.search import FEWEST, Search
 from decpomdp.planners.algorithms.anytime.workers import work_on
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.factored import mean_and_error
 from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.values.errors import mean_and_error
 from decpomdp.policies.graph import Graph
 
 MOST_CONTEXTS, MOST_STEPS = 1024, 100

@@ -1,14 +1,14 @@
-"""Many episodes at once, with one call of each agent a step."""
+"""Many episodes at once, with one call of each agent a step, in which each episode has a row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.agents.machine import Links, Machine, Minds, Unrepeatable
-from decpomdp.planners.masks import check_probabilities
+from decpomdp.planners.values.machines import Machine, Minds
+from decpomdp.planners.values.masks import check_probabilities
 
 BATCH_NUMBERS = 2**23  # in the minds of one batch
 
@@ -27,7 +27,7 @@ class Steps(NamedTuple):
     next_seen: Sequence[Ints]
 
 
-def batched_returns(model: Model, steps: Iterator[Steps], episodes: int) -> Floats:
+def batched_returns(model: Model, steps: Iterable[Steps], episodes: int) -> Floats:
     returns = np.zeros(episodes)
     for own in steps:
         returns[own.episode] += model.discount**own.time * own.reward
@@ -68,42 +68,25 @@ def _batch(
 
 
 class _Player:
-    """One agent in all episodes. Those with one history share a mind, unless it draws at random."""
+    """One agent in all episodes."""
 
-    minds: Minds
-    mind: Ints  # [episode]
+    minds: Minds  # [episode]
     action: Ints  # [episode]
 
     def __init__(self, model: Model, agent: int, machine: Machine) -> None:
-        self.model, self.agent, self.machine, self.shares = model, agent, machine, True
-        self.links = Links.of(machine, len(model.actions[agent]), len(model.observations[agent]))
-        try:
-            machine.check()
-        except Unrepeatable:
-            self.shares = False
+        self.model, self.agent, self.machine = model, agent, machine
 
     def act(
         self, time: int, running: Ints, seen: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
         """`running` picks from the episodes of the step before."""
-        links = self.links.number(self.mind[running], self.action[running], seen) if time else seen
-        try:
-            self._think(time, links)
-        except Unrepeatable:
-            self.shares = False
-            self._think(time, links)
-        table = self.minds.probabilities[self.mind]
+        if time:
+            minds, actions = self.minds.take(running), self.action[running]
+            self.minds = self.machine.advance(time, minds, actions, seen)
+        else:
+            self.minds = self.machine.begin(seen)
+        table = self.minds.probabilities
         check_probabilities(self.model, self.agent, seen, table)
         sums = table.cumsum(axis=1)
         self.action = (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
         return self.action, table[np.arange(len(table)), self.action]
-
-    def _think(self, time: int, links: Ints) -> None:
-        mind = np.arange(len(links))
-        if self.shares:
-            links, mind = np.unique(links, return_inverse=True)
-        if time:
-            self.minds = self.links.follow(self.machine, time, self.minds, links)
-        else:
-            self.minds = self.machine.begin(links)
-        self.mind = mind

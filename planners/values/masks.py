@@ -14,7 +14,7 @@ from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.endless import edge_shares
 from decpomdp.planners.values.exact import edge_chances, first_nodes
-from decpomdp.policies.graph import END, Graph
+from decpomdp.policies.graph import END, Graph, controller
 
 
 def random_graph_of(model: Model, agent: int) -> Graph:
@@ -30,6 +30,23 @@ def random_graph_of(model: Model, agent: int) -> Graph:
         np.tile(edges, (choices.sum(), 1)),
         first if model.conditions.opening is None else tuple(edges),
     )
+
+
+def within_masks(model: Model, agent: int, graph: Graph) -> Graph:
+    """A deterministic graph as native controllers run it: where its action is forbidden, they take
+    the first allowed one. Such an edge leads to a copy of its node that has that action."""
+    if model.masks is None or not graph.deterministic or isinstance(graph.start, int):
+        return graph
+    masks, symbols = model.masks[agent], np.arange(graph.next_node.shape[1])
+    edges = np.vstack([graph.next_node, graph.start])
+    faulty = (edges != END) & ~masks[symbols, graph.action[edges]]
+    if not faulty.any():
+        return graph
+    codes = (edges.astype(np.int64) * masks.shape[1] + masks[symbols].argmax(axis=1))[faulty]
+    codes, copy = np.unique(codes, return_inverse=True)
+    (node, action), edges[faulty] = np.divmod(codes, masks.shape[1]), graph.nodes + copy
+    start = tuple(edges[-1].tolist())
+    return controller(np.append(graph.action, action), np.vstack([edges[:-1], edges[node]]), start)
 
 
 def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None:

@@ -1,0 +1,106 @@
+"""What a policy earns in an explored env, judged by the trials that were held out from planning.
+
+The policy's value in the held-out table is the estimate. Its error follows by the delta method:
+a row with n trials that an episode takes w times adds w² / n times the variance, over that row's
+outcomes, of the return that is then to come. Episodes in the table tell both w and that variance.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, totals
+from decpomdp.envs.models.model import Model
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
+from decpomdp.planners.values.errors import (
+    MISSED,
+    mean_and_error,
+    swing_of,
+    swing_of_futures,
+    with_missed,
+)
+from decpomdp.planners.values.exact import exact_mean
+from decpomdp.planners.values.machines import GraphMachine
+from decpomdp.planners.values.tables import whole_tables
+from decpomdp.policies.graph import Graph
+
+EPISODES, MOST_STEPS = 10_000, 500_000  # that show how a policy uses the rows
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float  # its standard error
+
+
+def estimate_in_env(
+    model: Model, graphs: Sequence[Graph], horizon: int, native: bool = False
+) -> Estimate:
+    """See error_of_trials for `native`."""
+    judge, episodes = model.for_values, episodes_for(horizon)
+    machines = [*map(GraphMachine, graphs, judge.spaces.action_counts)]
+    steps = [*batched_steps(judge, machines, horizon, episodes, np.random.default_rng(0))]
+    error = error_of_trials(model, steps, episodes, horizon, native)
+    if (
+        value := interruptible(partial(exact_mean, whole_tables(judge), graphs, horizon))
+    ) is not None:
+        return Estimate(value, error)
+    mean, noise = mean_and_error(batched_returns(judge, steps, episodes))
+    return Estimate(mean, math.hypot(error, with_missed(noise, swing_of(judge, horizon), episodes)))
+
+
+def episodes_for(horizon: int) -> int:
+    return min(EPISODES, MOST_STEPS // horizon + 2)
+
+
+def error_without_trials(model: Model, horizon: int) -> float:
+    """A file of version 1 has no held-out trials, so a value may be off by all that is at stake."""
+    return float(np.ptp(np.append(model.table.reward, 0)) * geometric_sum(model.discount, horizon))
+
+
+def error_of_trials(
+    model: Model, steps: Sequence[Steps], episodes: int, horizon: int, native: bool
+) -> float:
+    """From the steps of so many episodes in model.for_values.
+
+    There an observation that the model lacks is replaced, as our controllers replace it. A `native`
+    policy would see the true one, so all that follows such a step is in doubt.
+    """
+    judge = model.for_values
+    if (trials := judge.trials) is None:
+        return error_without_trials(model, horizon) * model.estimated
+    row, outcome, to_come = _draws(judge, steps, episodes)
+    rows, which = np.unique(row, return_inverse=True)
+    visits, made = np.bincount(which), trials.made[rows]
+    to_come = to_come - (totals(which, to_come, len(rows)) / visits)[which]
+    outcome_mean = (totals(outcome, to_come, 0) / np.bincount(outcome))[outcome]
+    variance = totals(which, outcome_mean**2, len(rows)) / visits
+    use, random = visits / episodes, made > 0
+    spread = float((use**2 * variance / np.maximum(made - 1, 1)) @ random)
+    swing = trials.reward_range + max(swing_of_futures(each, horizon) for each in (model, judge))
+    missed = MISSED * swing * (use[random] / made[random]).max(initial=0)
+    unmet = swing * min(float(use @ trials.unmet[rows]), 1) * native
+    return math.hypot(math.sqrt(spread), missed, unmet)
+
+
+def _draws(model: Model, steps: Sequence[Steps], episodes: int) -> tuple[Ints, Ints, Floats]:
+    """Each reset and step: its row, a number for its outcome, and the return from there on."""
+    returns, first = np.zeros(episodes), np.full((episodes, 1 + len(model.agents)), -1)
+    parts = []
+    for step in reversed(steps):
+        returns[step.episode] += model.discount**step.time * step.reward
+        joint = np.ravel_multi_index(tuple(step.actions), model.spaces.action_counts)
+        arrival = np.column_stack([step.next_state, *step.next_seen])
+        parts.append(
+            (joint * len(model.states) + step.state, arrival, step.reward, returns[step.episode])
+        )
+        first[step.episode] = np.column_stack([step.state, *step.seen])
+    parts.append(
+        (np.full(episodes, len(model.table.first) - 1), first, np.zeros(episodes), returns)
+    )
+    row, arrival, reward, to_come = map(np.concatenate, zip(*parts, strict=True))
+    outcome, _ = distinct_rows([row, *arrival.T, np.unique(reward, return_inverse=True)[1]])
+    return row, outcome, to_come

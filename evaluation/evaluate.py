@@ -68,19 +68,23 @@ class Evaluation:
 
     @property
     def value(self) -> float:
-        """The exact value, or else the mean, as far as the bracket allows that.
-
-        Episodes in the env itself count before anything that holds in an estimate of it.
-        """
-        if self.in_env or (self.exact is None and not self.bracket):
-            return self.mean
-        low, high = self.bracket or (-math.inf, math.inf)
-        return min(max(self.mean, low), high) if self.exact is None else self.exact
+        """The exact value, or else the mean, as far as the bracket allows that."""
+        if self.exact is not None and not self.rests_on_the_env:
+            return self.exact
+        low, high = self.bracket if self.bracket and not self.in_env else (-math.inf, math.inf)
+        return min(max(self.mean, low), high)
 
     @property
     def value_error(self) -> float:
         """The standard error of `value`, which is 0 only if that is certain."""
-        return self.standard_error if self.in_env or self.exact is None else self.model_error
+        sampled = self.exact is None or self.rests_on_the_env
+        return self.standard_error if sampled else self.model_error
+
+    @property
+    def rests_on_the_env(self) -> bool:
+        """Episodes in the env count before its held-out trials, unless those agree and are
+        finer."""
+        return self.in_env and not (self.agrees and self.model_error < self.standard_error)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -93,7 +97,8 @@ class Evaluation:
         return None if self.exact is None else self._reaches(self.exact, self.exact)
 
     def _reaches(self, low: float, high: float) -> bool:
-        error = math.hypot(self.standard_error, self.model_error * self.in_env)
+        noise = max(self.standard_error, (self.exact_deviation or 0) / math.sqrt(self.episodes))
+        error = math.hypot(noise, self.model_error * self.in_env)
         slack = AGREEMENT * error + self.cut_error + rounding(max(abs(low), abs(high)))
         return low - slack <= self.mean <= high + slack
 

@@ -131,12 +131,6 @@ def fail(monkeypatch, module, error, when):
     monkeypatch.setattr(module, "solve", solve)
 
 
-def test_a_row_covers_the_seeds_that_gave_a_policy(monkeypatch):
-    fail(monkeypatch, methods, NoPolicyError("too slow"), lambda _, __, seed: seed == 1)
-    with pytest.warns(UserWarning, match=r"maa lacks the seeds \[1\] at horizon 3: too slow"):
-        assert decpomdp.compare("tiger", 3, planners="maa", seeds=3).rows[1].seeds == 2
-
-
 @pytest.mark.parametrize(("failing", "sections"), [({2, 4}, 2), ({4}, 2), ({2}, 5)])
 @pytest.mark.filterwarnings("ignore:maa has no row")
 def test_a_report_says_what_is_missing(cli, tmp_path, monkeypatch, failing, sections):

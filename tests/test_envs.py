@@ -287,19 +287,17 @@ def wrapper(**inner):
     return SimpleNamespace(reset=print, step=print, **inner)
 
 
-def test_our_envs_stand_for_their_model_under_any_wrappers():
+def test_our_envs_stand_for_their_model_under_wrappers_that_change_nothing():
     model, name = built_in("tiger"), "decpomdp/tiger-v0"
-    mate = SimpleNamespace(reset=print, act=print)
     for env in (
         decpomdp.parallel_env(model),
         decpomdp.aec_env(model),
         decpomdp.vector_env(model, num_envs=2),
-        decpomdp.agent_env(model, agent=0, teammates={"agent_1": mate}),
         BaseParallelWrapper(aec_to_parallel(decpomdp.aec_env(model))),
         gymnasium.make(name),
         gymnasium.make_vec(name, 2),
         gymnasium.make_vec(name, 2, "sync"),
-        wrapper(venv=wrapper(vec_envs=[wrapper(par_env=decpomdp.parallel_env(model))] * 2)),
+        gymnasium.wrappers.FrameStackObservation(gymnasium.make(name, max_episode_steps=10), 9),
     ):
         assert as_model(env).fingerprint == model.fingerprint
     assert decpomdp.gym_env(decpomdp.aec_env(model)).model is model

@@ -1,4 +1,5 @@
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ TURNS = itertools.cycle([0, 1])
 
 def random_team(model, seed, history=2, own_actions=False):
     def policy(agent):
+        @cache
         def probabilities(step, *memory):
             rng = np.random.default_rng([seed, agent, step, *(np.ravel(memory) + 1)])
             return rng.dirichlet(np.full(len(model.actions[agent]), 0.5))
@@ -186,11 +188,6 @@ def test_one_hot_policies_see_what_the_env_shows():
     [
         ([lambda _: 0, lambda _: 7], {}, "7 is no action of agent_1"),
         ([lambda _: 0, lambda _: None], {"deterministic": True}, "None is no action of agent_1"),
-        (
-            [lambda _: next(TURNS)] * 2,
-            {"deterministic": True},
-            "not deterministic",
-        ),
         ([Counting()] * 2, {}, "share one controller"),
         ({"agent_0": "random"}, {}, "a policy for each of"),
         (FiniteMemory(lambda *_: [0.5, 0.5]), {}, "agent_0 at step 0 must give 3 probabilities"),
@@ -203,6 +200,14 @@ def test_one_hot_policies_see_what_the_env_shows():
 def test_bad_policies_are_named(policy, options, message):
     with refused(message):
         evaluate("tiger", policy, **{"horizon": 3} | options)
+
+
+def test_a_broken_promise_leaves_only_the_episodes():
+    fickle = [lambda _: next(TURNS)] * 2
+    found = evaluate("tiger", fickle, 3, deterministic=True, episodes=100)
+    assert (found.exact, "is not deterministic" in found.reason) == (None, True)
+    with refused("not deterministic"):
+        decpomdp.as_policy("tiger", fickle, 3)
 
 
 @pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -239,7 +244,9 @@ def test_learners_learn(learner):
 
 
 def test_the_interval_of_a_few_episodes_is_students():
-    found = evaluation_of(built_in("tiger"), Valuation(None, None), np.array([1.0, 2.0, 6.0]), None)
+    found = evaluation_of(
+        built_in("tiger"), 1, Valuation((3, 1), None), np.array([1.0, 2, 6]), None
+    )
     width = 4.302653 * np.sqrt(7 / 3)  # the quantile with two degrees of freedom
     assert found.interval == pytest.approx((3 - width, 3 + width))
 

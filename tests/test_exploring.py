@@ -64,12 +64,8 @@ def test_native_controllers_play_the_env_by_its_own_names_and_values():
 
 def test_every_result_says_that_it_is_estimated():
     model, solution = doors()
-    assert (solution.estimated, solution.optimal, solution.stopped, solution.value_error) == (
-        True,
-        False,
-        "finished",
-        0,
-    )
+    assert (solution.estimated, solution.optimal, solution.stopped) == (True, False, "finished")
+    assert abs(solution.value - 0.8) <= 4 * solution.value_error < 0.04
     table = decpomdp.compare(model, 3, episodes=100)
     results = decpomdp.bound(model, 3), decpomdp.evaluate(model, "random"), *table.rows
     assert all(result.estimated for result in results)
@@ -122,7 +118,9 @@ def test_a_time_limit_at_the_horizon_is_no_end_of_a_state_but_an_earlier_one_is_
     make = partial(Corridor, limit=4, slip=0.5)
     assert decpomdp.solve(explore(make, 4), 4).value == pytest.approx(2 * 5 / 16 - 0.3875, abs=0.12)
     with refused("key leaves something out.*a count of the steps"):
-        explore(make, 6)
+        explore(make, 6, Corridor.state)
+    with pytest.warns(UserWarning, match="so the key also has env.time$"):
+        assert len(explore(make, 6).states) == 10
     assert len(explore(make, 6, lambda env: (env.place, env.time)).states) == 10
 
 
@@ -159,15 +157,15 @@ def test_a_rare_reward_at_the_time_limit_is_noticed_and_rounding_is_not(seed):
     make = partial(Paid, length=40, limit=30)
     assert not explore(make, 29, deterministic=True, seed=seed).estimated
     with refused("key leaves something out.*earns 0.1 in one and 10.1 in the other"):
-        explore(make, 30, deterministic=True, seed=seed)
+        explore(make, 30, Paid.state, deterministic=True, seed=seed)
 
 
-def test_a_reset_that_always_takes_one_seed_gets_a_warning():
+def test_a_reset_that_always_takes_one_seed_is_refused():
     class Stuck(Doors):
         def reset(self, seed=None, options=None):
             return super().reset(42)
 
-    with pytest.warns(UserWarning, match="the same seed every time"):
+    with refused("the same seed every time"):
         explore(Stuck, 3)
 
 
@@ -183,9 +181,24 @@ def test_a_mask_for_each_part_of_an_action_is_read_so():
 
 
 def test_an_env_of_turns_is_played_in_its_own_loop():
-    with pytest.warns(UserWarning, match="9 knows how many moves it has waited"):
-        model = explore(Relay, 3)
-    solution, env = decpomdp.solve(model, 3), Relay()
+    class Aloud(Relay):
+        def state(self):
+            return self.card, self.phase, self.waited
+
+        def observe(self, agent):
+            return super().observe(agent) if agent == 7 else self.waited
+
+        def reset(self, seed=None, options=None):
+            super().reset(seed)
+            self.waited = 0
+
+        def step(self, action):
+            super().step(action)
+            self.waited += 1
+
+    assert decpomdp.solve(explore(Relay, 3), 3).value == pytest.approx(0.5, abs=0.04)
+    model = explore(Aloud, 3)
+    solution, env = decpomdp.solve(model, 3), Aloud()
     controllers = solution.policy.controllers(model, native=True)
     assert (solution.value, [*controllers]) == (pytest.approx(1), [7, 9])
     for _ in range(20):
@@ -196,8 +209,8 @@ def test_an_env_of_turns_is_played_in_its_own_loop():
             observation, reward, over, *_ = env.last()
             env.step(None if over else controllers[agent].act(observation))
         assert reward == 1
-    assert decpomdp.evaluate(model, controllers, 3, env=Relay(), episodes=50).mean == 1
-    assert decpomdp.evaluate(model, "random", env=Relay(), episodes=1000).mean == pytest.approx(
+    assert decpomdp.evaluate(model, controllers, 3, env=Aloud(), episodes=50).mean == 1
+    assert decpomdp.evaluate(model, "random", env=Aloud(), episodes=1000).mean == pytest.approx(
         0.5, abs=0.08
     )
 
@@ -354,8 +367,8 @@ def test_the_command_line_takes_a_function(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     name = "user_envs:Corridor"
     printed = cli("solve", name, "--horizon", 3, "--set", "length=2", "--output", "plan.json")
-    assert "1.8 (in the estimated model)" in printed
-    assert "figures hold for that model" in printed
+    assert "1.8 (in the env, estimated; standard error 0)" in printed
+    assert "1.8 (in the estimated model, where the plan earns 1.8)" in printed
     assert "1.8 ± " in cli(
         "evaluate", name, "plan.json", "--set", "length=2", "--env", "--episodes", 5
     )
@@ -369,7 +382,9 @@ def test_the_command_line_takes_a_function(cli, monkeypatch):
         ["evaluate", "plan.json"],
         ["compare", "--horizon", 2],
     ):
-        assert "figures hold for that model" in cli(command[0], "env.npz", *command[1:])
+        assert "the upper bound holds for the model alone" in cli(
+            command[0], "env.npz", *command[1:]
+        )
     assert "states" in cli("info", "decpomdp.envs.problems.tiger:tiger", "--set", "agents=3")
     for model, message in (
         (name, "say with --horizon"),

@@ -191,13 +191,15 @@ def test_a_cost_that_comes_too_late_for_the_search_is_avoided_all_the_same():
     assert decpomdp.solve(river(25, ""), 60, **QUICK).value == 0
 
 
-def test_a_sampled_value_above_the_bound_is_doubted():
+def test_a_sampled_value_stays_below_the_bound_and_owns_up_to_what_it_missed():
     breaks = [[[1, 0], [1 - 1e-8, 1e-8]], [[0, 1], [0, 1]]]
     rewards = [(["x"], [0, -1e10]), (["ann"], [0, 1])]
     model = Unflattened(
         {"x": [1, 0]}, {"ann": 2}, {"x": (["x", "ann"], breaks)}, {"ann": ([], [1])}, rewards, 0.9
     )
-    with pytest.warns(UserWarning, match="missed a rare, costly event"):
-        decpomdp.solve(model, math.inf, effort=0.2)
+    found = decpomdp.solve(model, math.inf, effort=0.2)
+    truth = decpomdp.evaluate(model, found, 200).exact
+    assert found.value - 4 * found.value_error <= truth <= found.upper_bound
+    assert found.value <= found.upper_bound
     with refused("rewards still matter after the 1,000,000 steps"):
         decpomdp.solve(model.with_discount(0.99999), math.inf)

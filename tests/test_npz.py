@@ -14,7 +14,7 @@ import decpomdp
 from decpomdp import Model
 from decpomdp.evaluation.experiments.sweeps.cells import digest
 
-SAMPLE = SAMPLES / "model-v1.npz"
+SAMPLE, SECOND_SAMPLE = SAMPLES / "model-v1.npz", SAMPLES / "model-v2.npz"
 
 
 @pytest.mark.parametrize(
@@ -27,8 +27,9 @@ SAMPLE = SAMPLES / "model-v1.npz"
             0, lambda state, _: [((state + 1) % 50, [state] * 2, 1, 0)], actions=[1, 1]
         ),
         lambda: Model.from_env(Corridor, 4, deterministic=True),
+        lambda: Model.from_env(Doors, 3, samples=1000),
     ],
-    ids=["arrays", "built-in", "rules", "few joint observations", "explored"],
+    ids=["arrays", "built-in", "rules", "few joint observations", "explored", "estimated"],
 )
 def test_a_model_comes_back_whole(make, tmp_path):
     (model := make()).save(tmp_path / "model.NPZ")
@@ -53,6 +54,32 @@ def test_the_sample_of_version_1_still_plays_its_env():
     )
 
 
+def test_an_estimated_model_of_version_1_has_no_trials_to_bound_its_error():
+    solution = decpomdp.solve(SAMPLE, 3)
+    assert (solution.value, solution.value_error) == (pytest.approx(solution.model_value), 3)
+
+
+def test_the_sample_of_version_2_values_plans_by_its_held_out_trials():
+    solution = decpomdp.solve(SECOND_SAMPLE, 3)
+    assert abs(solution.value - 0.8) <= 4 * solution.value_error < 0.04
+    assert solution.value != pytest.approx(solution.model_value)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"held_out_trials": None}, "'trials' is missing"),
+        ({"held_out_unmet": np.zeros(3)}, "unmet must be float64 with shape"),
+        ({"held_out_start": np.ones(7)}, "start is no distribution"),
+        ({"header": {"reward_range": -1}}, "reward_range must be between"),
+        ({"header": {"estimated": False}}, "only an estimated model"),
+    ],
+)
+def test_damage_to_the_held_out_trials_is_named(change, message, tmp_path):
+    with refused(f"model.npz: .*{message}"):
+        decpomdp.load(changed(tmp_path / "model.npz", sample=SECOND_SAMPLE, **change))
+
+
 def test_objects_keep_their_text(tmp_path):
     side = enum.Enum("Side", "LEFT RIGHT")
     model = Model.from_rules(0, lambda _, actions: [(0, actions, 1, 0)], actions=[[*side]])
@@ -63,8 +90,8 @@ def test_objects_keep_their_text(tmp_path):
         decpomdp.solve(loaded, 1).policy.controllers(loaded, native=True)["agent_0"].act(None)
 
 
-def changed(path, header=None, **arrays):
-    arrays = dict(np.load(SAMPLE)) | arrays
+def changed(path, header=None, sample=SAMPLE, **arrays):
+    arrays = dict(np.load(sample)) | arrays
     fields = json.loads(arrays["header"].tobytes()) | (header or {})
     arrays["header"] = np.frombuffer(json.dumps(fields).encode(), np.uint8)
     np.savez(path, **{name: own for name, own in arrays.items() if own is not None})

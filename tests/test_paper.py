@@ -116,7 +116,7 @@ def test_the_papers_table_has_methods_by_problems(study, tmp_path):
         r"\midrule",
         r"a\_1 \& \$x\$ & $1.46 \pm 6.46$ & -- \\",
         r"theirs & $\mathbf{4.00} \pm 0.71^\ddagger$ & $2.50^\ddagger$ \\",
-        r"drawing & $-6.00^\dagger$ & -- \\",
+        r"drawing & $-6.00^\dagger$ (15) & -- \\",
         r"maa & -- & $\mathbf{2.99}$ \\",
         r"\midrule",
         r"random & $-138.67$ & $1.20$ \\",
@@ -124,7 +124,9 @@ def test_the_papers_table_has_methods_by_problems(study, tmp_path):
         r"upper bound & $5.19$ & $2.99$ \\",
     ]
     assert "**4.00** ± 0.71‡" in paper_tables.as_markdown(study.rows)
-    assert "\ntheirs,4.0,2.5\n" in paper_tables.as_csv(study.rows)
+    assert "\ntheirs,4.0,2.5,given,,given,\ndrawing,-6.0,,sampled,15.0,,\n" in paper_tables.as_csv(
+        study.rows
+    )
 
 
 def test_comparisons_of_one_problem_share_a_column_unless_their_models_differ(study):
@@ -161,8 +163,10 @@ def test_the_papers_deviation_is_that_of_the_seeds_values_even_if_they_are_sampl
 
 
 def test_added_comparisons_say_whose_score_has_which_reference():
-    whole = tiger({"a": 1}, best_known=False) + tiger({"b": np.float32(2)}, best_known=False)
-    assert "score 1 at 1.00 for random, a and at 2.00 for random, b" in str(whole)
+    second = tiger({"b": np.float32(2)}, best_known=False)
+    assert "score 1 at 2.00." in str(tiger({"a": 1}, best_known=False) + second)
+    whole = tiger({"a": 1}, best_known=False, reference=4) + second
+    assert "score 1 at 4.00 for random, a and at 2.00 for random, b" in str(whole)
 
 
 def test_a_list_of_results_may_spell_a_problem_a_seed_and_a_discount_in_two_ways(cli, tmp_path):

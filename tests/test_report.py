@@ -60,7 +60,7 @@ def test_the_report_works_in_a_browser(page, tmp_path):
 
 @pytest.mark.parametrize("last", [0.37, 2.5, 23, 300])
 def test_the_labels_of_a_time_axis_do_not_overlap(last):
-    figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3)
+    figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3, plots.looks_of(["mine"]))
     plots.encoded(figure, "png")
     axes = figure.axes[0]
     low, high = axes.get_xlim()

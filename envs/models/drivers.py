@@ -132,37 +132,41 @@ class Turns(Driver):
 
     def reset(self, seed: int | None) -> Moment:
         self.env.reset(seed=seed)
-        self.counted: dict[Any, float] = {}  # of what last() has yet to give each agent
+        self.given: dict[Any, list[float]] = {}  # by last(), since the rewards were last counted
+        self.ready: dict[Any, float] = {}  # what the env then held for each agent
         self.terminated = True  # until an agent leaves that was only truncated
-        self.early = self._new_rewards() + self._dead_steps()  # it counts at the first move
+        self._dead_steps()
         return self._next(0.0)
 
     def step(self, actions: Sequence[Any]) -> Moment:
-        return self._next(self._move(actions))
+        self._move(actions)
+        return self._next(self._new_rewards())
 
-    def _move(self, actions: Sequence[Any]) -> float:
-        early, self.early = self.early, 0.0
-        action = actions[self.agents.index(self.env.agent_selection)]
-        return early + self._hand_in(action) + self._dead_steps()
+    def _move(self, actions: Sequence[Any]) -> None:
+        self._hand_in(actions[self.agents.index(self.env.agent_selection)])
+        self._dead_steps()
 
-    def _hand_in(self, action: Any) -> float:
-        self.counted.pop(self.env.agent_selection, None)  # that agent has had it
+    def _hand_in(self, action: Any) -> None:
+        self.given.setdefault(self.env.agent_selection, []).append(self._last_reward())
         self.env.step(action)
-        return self._new_rewards()
+
+    def _last_reward(self) -> float:
+        return _number(self.env.last(observe=False)[1])
 
     def _new_rewards(self) -> float:
-        """What an agent was due and can no longer get is taken back."""
-        env, before = self.env, self.counted
-        self.counted = {agent: _number(env._cumulative_rewards[agent]) for agent in env.agents}
-        if env.agents:
-            self.counted[env.agent_selection] = _number(env.last(observe=False)[1])
+        """What was held ready for an agent and never given is taken back."""
+        env, before, given = self.env, self.ready, self.given
+        self.ready = {agent: _number(env._cumulative_rewards[agent]) for agent in env.agents}
+        self.ready |= {env.agent_selection: self._last_reward()} if env.agents else {}
+        self.given = {}
         return self._team_reward(
-            self.counted.get(agent, 0.0) - before.get(agent, 0.0) for agent in self.agents
+            math.fsum([*given.get(agent, ()), self.ready.get(agent, 0), -before.get(agent, 0)])
+            for agent in self.agents
         )
 
-    def _dead_steps(self) -> float:
+    def _dead_steps(self) -> None:
         """Agents whose episode is over take their leave, which may pay the others."""
-        env, reward, gone = self.env, 0.0, set()
+        env, gone = self.env, set()
         while env.agents and self._is_done(agent := env.agent_selection):
             if agent in gone:
                 raise DecPomdpError(
@@ -171,8 +175,7 @@ class Turns(Driver):
                 )
             gone.add(agent)
             self.terminated &= bool(env.terminations[agent])
-            reward += self._hand_in(None)
-        return reward
+            self._hand_in(None)
 
     def _is_done(self, agent: Any) -> bool:
         return bool(self.env.terminations[agent] or self.env.truncations[agent])
@@ -194,7 +197,7 @@ class Rounds(Turns):
     turns = False
 
     def step(self, actions: Sequence[Any]) -> Moment:
-        due, reward = {agent: text_of(seen) for agent, seen in self.acting.items()}, 0.0
+        due = {agent: text_of(seen) for agent, seen in self.acting.items()}
         while due.keys() & self._live():
             agent = self.env.agent_selection
             if due.pop(agent, None) != text_of(self.env.observe(agent)):
@@ -203,8 +206,8 @@ class Rounds(Turns):
                     "or sees the others' moves. Use its parallel env; or set that to False, and a "
                     "step will be one move"
                 )
-            reward += self._move(actions)
-        return self._next(reward)
+            self._move(actions)
+        return self._next(self._new_rewards())
 
 
 def driver_of(env: Any, team_reward: str, in_rounds: bool = False) -> Driver:

@@ -81,8 +81,8 @@ class Trained(ABC):
     def check_horizon(self, horizon: float) -> None:
         if horizon not in (self.horizon, self.encoded_horizon) and self.encoded_horizon < np.inf:
             raise DecPomdpError(
-                f"this team was trained at horizon {self.encoded_horizon}, which is part of its one-hot "
-                f"observations, so it has no value at horizon {horizon}"
+                f"this team was trained at horizon {self.encoded_horizon}, which is part of its "
+                f"one-hot observations, so it has no value at horizon {horizon}"
             )
 
 

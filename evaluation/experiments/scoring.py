@@ -103,6 +103,7 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
     mean, episodes = fmean(one.mean for one in each), sum(one.episodes for one in each)
     shared = [0 if one.in_env else one.model_error for one in each]
     error = _error_of_mean([one.standard_error for one in each], shared)
+    value_error = _error_of_mean([one.value_error for one in each], [*map(_shared_error, each)])
     cut_error = fmean(one.cut_error for one in each)
     low, high = interval(mean, error, episodes, cut_error) if episodes else (None, None)
     exact, brackets = (
@@ -115,9 +116,7 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
         "exact": exact,
         "mean": mean,
         "standard_error": error if episodes else None,
-        "value_error": _error_of_mean([one.value_error for one in each], shared)
-        if episodes
-        else None,
+        "value_error": value_error if episodes else None,
         "low": low,
         "high": high,
         "agrees": False if False in verdicts else None if None in verdicts else True,
@@ -128,6 +127,10 @@ def _over_episodes(each: list[Evaluation]) -> dict[str, Any]:
         "reason": next((one.reason for one in each if one.reason), None),
         "memory": each[0].memory if len({one.memory for one in each}) == 1 else None,
     }
+
+
+def _shared_error(found: Evaluation) -> float:
+    return 0.0 if found.rests_on_the_env else found.model_error
 
 
 def _error_of_mean(errors: list[float], shared: list[float]) -> float:
@@ -141,9 +144,7 @@ def _over_seeds(each: list[Evaluation]) -> dict[str, Any]:
     low = high = deviation = None
     if len(each) > 1:
         values = [one.value for one in each]
-        noise = fmean(
-            max(one.value_error**2 - (one.model_error * (not one.in_env)) ** 2, 0) for one in each
-        )
+        noise = fmean(one.value_error**2 - _shared_error(one) ** 2 for one in each)
         spread = 0 if math.isclose(min(values), max(values), rel_tol=NOISE) else variance(values)
         low, high = interval(fmean(values), math.sqrt(spread / len(each)), len(each))
         deviation = math.sqrt(max(spread - noise, 0))

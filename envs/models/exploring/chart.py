@@ -9,6 +9,8 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.exploring.records import END, Joint, Leg, Route, State, Tally, choices_of
 
+FEWEST_REFUSED = 100  # observations of an agent, so that a tiny max_states is told of its states
+
 
 @dataclass(eq=False, repr=False)
 class Node:
@@ -63,7 +65,7 @@ class Chart:
 
     def add_observations(self, news: dict[tuple[int, str], Any]) -> None:
         self.observations.update(news)
-        if len(self.observations) > self.max_states * len(self.actions):
+        if len(self.observations) > max(self.max_states, FEWEST_REFUSED) * len(self.actions):
             raise DecPomdpError(
                 f"the agents have more than max_states={self.max_states:,} observations each. If "
                 "those are real numbers with noise, round them in a wrapper"

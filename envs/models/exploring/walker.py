@@ -57,7 +57,7 @@ class Walker:
         self.key_was_given = key is not None
         self.method, self._met, self._news = Method(), set[tuple[int, str]](), dict[Any, Any]()
         self._arrivals: dict[Arrival, Arrival] = {}  # one object for each, to keep reports small
-        self.drifting: set[str] = set()  # attributes that outlast a reset, such as a count of those
+        self.drifting: set[str] = set()  # attributes such as a count of the resets, or their seed
         self.reward_range: tuple[float, float] = (0.0, 0.0)
         self.on_step: Callable[[], None] = lambda: None
         self._begin()
@@ -126,6 +126,10 @@ class Walker:
                 if arrival != again:
                     break
                 self.drifting |= {path for path, _ in held.items() ^ later.items()}
+            self.reset(seed)
+            self.drifting |= {
+                path for path, text in attributes_of(self.driver).items() if text == str(seed)
+            }
 
     def _held_in_episode(
         self, horizon: int, rng: random.Random

@@ -75,7 +75,7 @@ def digest(model: Model) -> str:
         found.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
     found.update(b"estimated" * model.estimated)
     if model.held_out:
-        found.update(digest(model.held_out).encode())
+        found.update(digest(model.for_values).encode())
     return found.hexdigest()
 
 

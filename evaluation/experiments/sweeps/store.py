@@ -6,7 +6,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ from decpomdp.core.errors import DecPomdpError, NewerFormatError
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.reading import read_json, read_text
 from decpomdp.core.version import __version__
-from decpomdp.evaluation.evaluate import with_model_error
+from decpomdp.evaluation.evaluate import Evaluation, with_model_error
 from decpomdp.evaluation.experiments.sweeps import damage
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result
+from decpomdp.planners.values.errors import swing_of, with_missed
 from decpomdp.planners.values.held_out import error_without_trials
 from decpomdp.policies.policy import Policy
 
@@ -83,9 +84,8 @@ class Store:
         damage.check_result(result, cell)
         if cell.method:
             self._check_policy(document, cell)
-        if cell.model.estimated and "model_error" not in result["evaluation"]:
-            error = error_without_trials(cell.model, int(cell.horizon))  # release 0.2.0 gave none
-            result["evaluation"] = asdict(with_model_error(damage.evaluation_of(result), error))
+        if "model_error" not in result["evaluation"]:
+            result["evaluation"] = asdict(_with_whole_error(damage.evaluation_of(result), cell))
         self.results[cell.key] = result
         if _numbers(release) < _numbers(__version__):
             self.older.add(cell.key)
@@ -114,6 +114,18 @@ def row_of(cell: Cell, result: Result) -> dict[str, Any]:
         "estimated" if evaluation.estimated else "sampled" if evaluation.exact is None else "exact"
     )
     return row | {"kind": kind, "value_error": evaluation.value_error}
+
+
+def _with_whole_error(found: Evaluation, cell: Cell) -> Evaluation:
+    """Releases before 0.3.0 stored the spread of the episodes alone."""
+    if found.exact_deviation is None:
+        error = with_missed(
+            found.standard_error, swing_of(cell.model, cell.horizon), found.episodes
+        )
+        found = replace(found, standard_error=error)
+    if cell.model.estimated:
+        found = with_model_error(found, error_without_trials(cell.model, int(cell.horizon)))
+    return found
 
 
 def _refuse_if_newer(policy: Path) -> None:

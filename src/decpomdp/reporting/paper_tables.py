@@ -1,5 +1,6 @@
 """The table for a paper: a row for each method, and a column for each problem."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Sequence
@@ -76,19 +77,18 @@ def as_latex(rows: Sequence[Row]) -> str:
 
 
 def as_csv(rows: Sequence[Row]) -> str:
-    """Plain numbers, for a spreadsheet. Where some of a problem's are not exact, two more columns
-    say what each is, and give its standard error."""
+    """Plain numbers, for a spreadsheet. After those, each problem that has any which is not exact
+    gets two more columns: what each number is, and its standard error."""
     table, records = _table(rows), []
-    lines = table.methods + table.landmarks
+    lines, titles = table.methods + table.landmarks, [*map(_title, table.heads)]
+    marked = [any(cells[column].mark for _, cells in lines) for column in range(len(titles))]
     for name, cells in lines:
+        columns = [*zip(titles, cells, strict=True)]
         record: dict[str, Any] = {"method": name}
-        for column, (head, cell) in enumerate(zip(table.heads, cells, strict=True)):
-            record[_title(head)] = float(cell.value) if cell.value else None
-            if any(others[column].mark for _, others in lines):
-                record[f"{_title(head)}: kind"] = cell.kind
-                record[f"{_title(head)}: standard error"] = (
-                    float(cell.error) if cell.error else None
-                )
+        record |= {title: float(cell.value) if cell.value else None for title, cell in columns}
+        for title, cell in itertools.compress(columns, marked):
+            record[f"{title}: kind"] = cell.kind
+            record[f"{title}: standard error"] = float(cell.error) if cell.error else None
         records.append(record)
     return records_as_csv(records)
 

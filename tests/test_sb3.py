@@ -28,7 +28,7 @@ def untrained(algorithm, **options):
 def test_tabulating_gives_what_the_model_does_in_the_env(algorithm, options):
     learner = untrained(algorithm, **options)
     predicting = [lambda seen: learner.predict(seen, deterministic=True)[0]] * 2
-    expected = decpomdp.evaluate("tiger", predicting, 4, deterministic=True, **options)
+    expected = decpomdp.evaluate("tiger", predicting, 4, deterministic=True, episodes=2, **options)
     found = decpomdp.evaluate("tiger", learner, 4, deterministic=True, **options)
     assert (found.exact, found.memory) == (pytest.approx(expected.exact), options.get("history", 1))
 

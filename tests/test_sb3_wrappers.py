@@ -106,7 +106,10 @@ def test_judging_a_model_does_not_disturb_its_training():
 
 def test_a_plain_model_needs_no_env_and_its_claimed_encoding_is_checked(tmp_path):
     learner = trained(team_env(history=2), steps=16)
-    assert exact(reloaded(learner, tmp_path)) == pytest.approx(exact(learner))
+    with refused('If none did, say so by passing observation="one_hot", history=2. Otherwise'):
+        exact(reloaded(learner, tmp_path))
+    found = exact(reloaded(learner, tmp_path), observation="one_hot", history=2)
+    assert found == pytest.approx(exact(learner))
     assert_earned(exact(learner), learner, learner.get_env())
     for own in (learner, reloaded(learner, tmp_path)):
         with refused("history=2|no env of ours gives"):
@@ -138,7 +141,8 @@ def test_index_observations_serve_any_horizon():
 
 def test_recurrent_ppo_has_the_value_that_it_earns(tmp_path):
     learner = trained(team_env(own_actions=True), contrib.RecurrentPPO, "MlpLstmPolicy", 16)
-    assert exact(reloaded(learner, tmp_path)) == pytest.approx(exact(learner))
+    found = exact(reloaded(learner, tmp_path), observation="one_hot", own_actions=True)
+    assert found == pytest.approx(exact(learner))
     assert_earned(exact(learner), learner, learner.get_env())
 
 
@@ -170,7 +174,8 @@ def test_maskable_ppo_has_the_value_that_it_earns(masker, tmp_path):
     value = exact([mates, learner], model, 2)
     with refused("takes masks"):
         exact([mates, reloaded(learner, tmp_path)], model, 2)
-    assert exact([mates, reloaded(learner, tmp_path, env)], model, 2) == pytest.approx(value)
+    again = exact([mates, reloaded(learner, tmp_path, env)], model, 2, observation="index")
+    assert again == pytest.approx(value)
     assert_earned(value, learner, env, 2000, masks=True)
 
 

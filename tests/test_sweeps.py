@@ -360,6 +360,54 @@ def test_dask_gives_the_local_values_even_if_a_worker_is_killed(folder, tmp_path
     assert None not in values(found)
 
 
+def test_dask_blames_only_the_cell_that_kills_its_workers(folder):
+    distributed = pytest.importorskip("distributed")
+    baseline, *cells = read_sweep(folder / "small.toml")[:3]
+    cells = [dataclasses.replace(baseline, seed=Fatal()), *cells]
+    strict = {"allowed-failures": 0, "worker-saturation": "inf"}  # a death blames all cells at once
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.importorskip("dask").config.set(
+            {f"distributed.scheduler.{key}": value for key, value in strict.items()}
+        ),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+    ):
+        results = dict(workers.on_dask(cells, cluster.scheduler_address))
+    assert ["error" in results[cell][0] for cell in cells] == [True, False, False]
+
+
+def test_a_method_that_fails_on_one_seed_has_no_row(folder, monkeypatch):
+    def flaky(cells, _):
+        for cell in cells:
+            fails = (cell.label, cell.seed) == ("baga", 1)
+            yield cell, failure(MemoryError("unlucky")) if fails else compute(cell)
+
+    monkeypatch.setattr(workers, "locally", flaky)
+    found = decpomdp.sweep(folder / "small.toml", folder / "out")
+    assert "baga" not in {row.name for row in found.comparison.rows}
+    assert "baga has no row for corridor.dpomdp at horizon 3, as it failed on seed 1" in str(found)
+    assert sum(row["name"] == "baga" for row in found.rows) == 6
+
+
+def test_a_cell_of_release_0_2_on_an_estimated_model_gets_an_error_that_holds(tmp_path):
+    shutil.copy(SAMPLES / "model-v1.npz", tmp_path)
+    shutil.copytree(SAMPLES / "sweep-estimated", tmp_path / "out")
+    shutil.copy(tmp_path / "out" / "sweep.toml", tmp_path)
+    with pytest.warns(UserWarning, match="2 of 2 cells are from an older release"):
+        found = decpomdp.sweep(tmp_path / "sweep.toml", tmp_path / "out")
+    assert (found.computed, found.rows[0]["kind"], found.rows[0]["value_error"]) == (
+        0,
+        "estimated",
+        3,
+    )
+
+
+def test_a_table_of_release_0_2_says_that_its_estimates_flatter():
+    saved = decpomdp.Comparison.load(SAMPLES / "sweep-estimated" / "summary.json")
+    assert "0.52 ± ?" in str(saved) and "flatter a plan" in str(saved)
+
+
 def test_an_unreachable_scheduler_is_named(folder, monkeypatch):
     monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.5)
     with socket.socket() as deaf:

@@ -7,9 +7,6 @@ ESTIMATED = (
     "estimated from trials of an env: values are estimates for the env, and the upper bound holds "
     "for the model alone"
 )
-GREEDY = (
-    "its likeliest actions were judged in place of its probabilities, as deterministic=True asks"
-)
 
 
 def printable(text: str) -> str:

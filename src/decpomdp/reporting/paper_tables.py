@@ -7,9 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.text import ESTIMATED, GREEDY, printable
+from decpomdp.core.text import printable
 from decpomdp.reporting.rows import Row, Setting, settings_of
-from decpomdp.reporting.tables import aligned, in_latex, in_markdown, records_as_csv, with_needs
+from decpomdp.reporting.tables import (
+    aligned,
+    in_latex,
+    in_markdown,
+    records_as_csv,
+    remarks_on,
+    with_needs,
+)
 
 BEST_KNOWN, BOUND = "best known", "upper bound"
 SAMPLED, GIVEN, ESTIMATE, BELIED = "†", "‡", "§", "!"
@@ -154,9 +161,7 @@ def _notes(rows: Sequence[Row]) -> list[str]:
         notes.append(f"± is the standard deviation over {' or '.join(map(str, seeds))} seeds.")
     if any(row.value_error for row in rows):
         notes.append("Standard errors are in brackets.")
-    notes += dict.fromkeys(printable(f"{row.label}: {GREEDY}.") for row in rows if row.greedy)
-    estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
-    return notes + [f"{problem} is {ESTIMATED}." for problem in estimated]
+    return notes + remarks_on(rows)
 
 
 def _title(row: Row) -> str:

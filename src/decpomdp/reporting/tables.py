@@ -11,9 +11,14 @@ from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import ESTIMATED, GREEDY, horizon_in_json, outwards, printable
+from decpomdp.core.text import ESTIMATED, horizon_in_json, outwards, printable
 from decpomdp.reporting.rows import ROUNDING, Row, groups_of
 
+GREEDY = "its likeliest actions were judged in place of its probabilities, by deterministic=True"
+FITTED = (
+    "estimated from trials of an env, and was judged by a release that held none out: those "
+    "figures hold for the model alone, and flatter a plan"
+)
 NORMAL_95 = 1.96  # standard errors
 TEXT_COLUMNS = ("problem", "policy", "method")
 LATEX = {
@@ -135,9 +140,7 @@ def _notes(rows: Sequence[Row]) -> list[str]:
         for group in groups_of(rows)
         for row in group[:1]
     ]
-    estimated = dict.fromkeys(printable(row.problem) for row in rows if row.estimated)
-    notes += [f"{problem} is {ESTIMATED}." for problem in estimated]
-    notes += dict.fromkeys(printable(f"{row.label}: {GREEDY}.") for row in rows if row.greedy)
+    notes += remarks_on(rows)
     unsure = (row for row in rows if row.reason and not row.given)
     notes += dict.fromkeys(
         printable(f"{row.name} has no exact value: {row.reason}.") for row in unsure
@@ -150,8 +153,16 @@ def _notes(rows: Sequence[Row]) -> list[str]:
         )
     seeds = sorted({row.seeds for row in rows} - {1})
     over_seeds = f" and over {' or '.join(map(str, seeds))} seeds" if seeds else ""
-    over_trials = ", over the env's trials (estimate)" * bool(estimated)
+    over_trials = ", over the env's trials (estimate)" * any(row.estimated for row in rows)
     return [*notes, f"Intervals are 95%, over episodes (sampled){over_trials}{over_seeds}."]
+
+
+def remarks_on(rows: Sequence[Row]) -> list[str]:
+    """What every kind of table must say of rows that are greedy or estimated."""
+    remarks = [f"{row.label}: {GREEDY}." for row in rows if row.greedy]
+    for row in (row for row in rows if row.kind == "estimated"):
+        remarks.append(f"{row.problem} is {FITTED if row.value_error is None else ESTIMATED}.")
+    return [*dict.fromkeys(map(printable, remarks))]
 
 
 def _references(group: Sequence[Row]) -> str:

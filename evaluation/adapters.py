@@ -19,6 +19,7 @@ from decpomdp.evaluation.agents.replayed import Replayed
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
 from decpomdp.evaluation.cutting import EXACT, cut_of
 from decpomdp.evaluation.libraries import sb3
+from decpomdp.evaluation.libraries.sb3_model import is_sb3
 from decpomdp.evaluation.outside import is_original
 from decpomdp.planners.values.machines import GraphMachine, Machine, NoExactValue
 from decpomdp.planners.values.masks import check_allowed, random_graph_of, within_masks
@@ -187,7 +188,7 @@ def _own_horizon(parts: list[Any], model: Model) -> float:
 def is_shared(policy: Any) -> bool:
     """Whether this one object can serve every agent."""
     kinds = Policy | FiniteMemory | Recurrent | Trained | str
-    return isinstance(unwrapped(policy), kinds) or sb3.is_sb3(policy)
+    return isinstance(unwrapped(policy), kinds) or is_sb3(policy)
 
 
 def _by_agent(policy: Any, model: Model) -> list[Any]:
@@ -240,7 +241,7 @@ def _adapt(
         return adapter._replace(made_greedy=made_greedy)
     if isinstance(own, str) and own == RANDOM:
         return _of_graph(random_graph_of(model, agent), actions, math.inf, 0)
-    if from_sb3 := sb3.is_sb3(own):
+    if from_sb3 := is_sb3(own):
         own = sb3.rule_of(own, model, agent, encoding, native, stated, effort)
     if isinstance(own, Trained):
         own = own.rule(model, agent, encoding.horizon)

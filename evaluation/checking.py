@@ -13,12 +13,8 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.cutting import Cut, cut_of
-from decpomdp.evaluation.evaluate import (
-    Evaluation,
-    default_episodes,
-    evaluation_of,
-    with_model_error,
-)
+from decpomdp.evaluation.evaluate import default_episodes
+from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
 from decpomdp.evaluation.valuation import NO_END, TOO_FAR, Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import OutOfRoom, Stopped

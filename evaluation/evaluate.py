@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,12 +20,12 @@ from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
 from decpomdp.evaluation.episodes import episodes_within, steps_of
 from decpomdp.evaluation.outside import OutsideEnv, is_original
-from decpomdp.evaluation.valuation import Valuation, rounding, valuation_of
+from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
+from decpomdp.evaluation.valuation import Valuation, valuation_of
 from decpomdp.evaluation.witness import Witness
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.batches import batched_returns
-from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.factored.sampled import Player
 from decpomdp.planners.values.held_out import episodes_for, error_of_trials
 from decpomdp.planners.values.sampled import sampled_returns
@@ -38,69 +38,10 @@ EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds
 COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
 FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
 SLOWER = 5  # a team that is played one by one gets so many times fewer to find its model_error
-AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
-NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
 BELIED = (
     "episodes of the policy itself earn {:.6g}, and our table of it from {:.6g} to {:.6g}. It may "
     "draw at random in a way that its probabilities do not show"
 )
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """A policy's `value`, with its standard error `value_error`, and what those rest on."""
-
-    exact: float | None  # None where the policy cannot be tabulated
-    exact_deviation: float | None  # the standard deviation of the return, if there is a table
-    mean: float
-    standard_error: float  # of the mean; it allows for rare events that the episodes have missed
-    episodes: int
-    memory: int | None  # how many observations the policy looks at, if it declares that
-    estimated: bool = False  # `exact` and `bracket` then hold for the trials that were held out
-    unknown_observations: int = 0  # that the episodes brought, and exploration never met
-    bracket: tuple[float, float] | None = None  # it certainly holds the value
-    reason: str | None = None  # why `exact` is None, and what would help
-    cut: int | None = None  # the steps after which episodes of an infinite horizon were cut
-    cut_error: float = 0.0  # the most that this can change their mean
-    model_error: float = 0.0  # the standard error that an estimated model's own values have
-    in_env: bool = False  # whether the episodes ran in the env that such a model was sampled from
-    greedy: bool = False  # whether its likeliest actions were judged, in place of its probabilities
-
-    @property
-    def value(self) -> float:
-        """The exact value, or else the mean, as far as the bracket allows that."""
-        if self.exact is not None and not self.rests_on_the_env:
-            return self.exact
-        low, high = self.bracket if self.bracket and not self.in_env else (-math.inf, math.inf)
-        return min(max(self.mean, low), high)
-
-    @property
-    def value_error(self) -> float:
-        """The standard error of `value`, which is 0 only if that is certain."""
-        sampled = self.exact is None or self.rests_on_the_env
-        return self.standard_error if sampled else self.model_error
-
-    @property
-    def rests_on_the_env(self) -> bool:
-        """Episodes in the env count before its held-out trials, unless those agree and are
-        finer."""
-        return self.in_env and not (self.agrees and self.model_error < self.standard_error)
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """A 95% confidence interval for the value, from the episodes."""
-        return interval(self.mean, self.standard_error, self.episodes, self.cut_error)
-
-    @property
-    def agrees(self) -> bool | None:
-        """Whether the mean is within 4 standard errors of the exact value, plus the cut's error."""
-        return None if self.exact is None else self._reaches(self.exact, self.exact)
-
-    def _reaches(self, low: float, high: float) -> bool:
-        noise = max(self.standard_error, (self.exact_deviation or 0) / math.sqrt(self.episodes))
-        error = math.hypot(noise, self.model_error * self.in_env)
-        slack = AGREEMENT * error + self.cut_error + rounding(max(abs(low), abs(high)))
-        return low - slack <= self.mean <= high + slack
 
 
 class SamplingInterrupted(KeyboardInterrupt):
@@ -152,9 +93,7 @@ def evaluate(
     source, rng = model, np.random.default_rng(check_seed(seed))
     model = as_model(source)
     if horizon is None and not isinstance(unwrapped(policy), Policy):
-        horizon = _horizon_of(
-            source if env in (None, True, False) or is_original(env, model) else env
-        ) or _horizon_of(source)
+        horizon = (None if is_original(env, model) else _horizon_of(env)) or _horizon_of(source)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model.for_values, policy, horizon, env=env, **options)
     cut = cut_of(model) if team.horizon == math.inf else None
@@ -172,10 +111,8 @@ def evaluate(
 
 def _horizon_of(source: Any) -> float | None:
     """An env may stand for the model. Where it cuts its episodes short, either could be meant."""
-    horizon, cycles = (
-        getattr(source, "horizon", None),
-        getattr(getattr(source, "episode", source), "max_cycles", None),
-    )
+    horizon = getattr(source, "horizon", None)
+    cycles = getattr(getattr(source, "episode", source), "max_cycles", None)
     if is_env(source) and horizon and isinstance(cycles, int) and cycles < horizon < math.inf:
         raise DecPomdpError(
             f"this env has the horizon {horizon}, and cuts its episodes after {cycles} steps; pass "
@@ -198,19 +135,16 @@ def _in_model(
         returns = interruptible(partial(returns_of, model, known.graphs, steps, count, rng))
         return evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
     count = episodes or default_episodes(model, steps, ENV_STEPS)
-    played, witness = (
-        steps_of(team, steps, count, rng, in_env),
-        Witness(team, known.graphs) if known.bracket else None,
-    )
+    played = steps_of(team, steps, count, rng, in_env)
+    witness = Witness(team, known.graphs) if known.bracket else None
     returns = batched_returns(model, witness.watching(played) if witness else played, count)
     found = evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
     objection = witness and witness.objection
-    if not team.tabulated and found.bracket and not found._reaches(*found.bracket):
+    if not team.tabulated and found.bracket and not found.reaches(*found.bracket):
         objection = objection or BELIED.format(found.mean, *found.bracket)
     if objection:
-        return evaluation_of(
-            model, team.horizon, Valuation(None, None, objection), returns, team.memory(), cut
-        )
+        belied = Valuation(None, None, objection)
+        return evaluation_of(model, team.horizon, belied, returns, team.memory(), cut)
     return found
 
 
@@ -247,12 +181,6 @@ def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
     return error_of_trials(model, steps, episodes + 2, team.steps, team.native)
 
 
-def with_model_error(found: Evaluation, error: float) -> Evaluation:
-    """Episodes in an estimated model share its error."""
-    standard_error = math.hypot(found.standard_error, 0 if found.in_env else error)
-    return replace(found, model_error=error, standard_error=standard_error)
-
-
 def returns_of(
     model: Model,
     graphs: Sequence[Graph],
@@ -268,37 +196,3 @@ def returns_of(
 
 def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:
     return min(max(episodes_within(model, horizon, steps), FEWEST_EPISODES), EPISODES)
-
-
-def evaluation_of(
-    model: Model,
-    horizon: float,
-    known: Valuation,
-    returns: Floats,
-    memory: int | None,
-    cut: Cut | None = None,
-    in_env: bool = False,
-) -> Evaluation:
-    """Episodes may have missed a rare event. The exact deviation tells by how much, if it is
-    known."""
-    (mean, error), (value, deviation) = mean_and_error(returns), known.exact or (None, None)
-    if deviation is not None:
-        error = max(error, deviation / math.sqrt(len(returns)))
-    if deviation is None or in_env:
-        error = with_missed(error, swing_of(model, horizon), len(returns))
-    found = Evaluation(value, deviation, mean, error, len(returns), memory, model.estimated)
-    found = replace(found, cut=cut.steps, cut_error=cut.error) if cut else found
-    return replace(found, bracket=known.bracket, reason=known.reason, in_env=in_env)
-
-
-def interval(
-    mean: float, standard_error: float, samples: int, bias: float = 0.0
-) -> tuple[float, float]:
-    """Student's 95% interval, widened by the most that the mean can be biased."""
-    if samples >= NORMAL_FROM:
-        width = 1.96 * standard_error
-    else:
-        from scipy.special import stdtrit
-
-        width = float(stdtrit(samples - 1, 0.975)) * standard_error
-    return mean - width - bias, mean + width + bias

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -27,18 +27,16 @@ from decpomdp.planners.bounds import deep_bounds, shallow_bounds
 from decpomdp.planners.bounds.factored import all_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
 from decpomdp.planners.endless import EndlessTask
+from decpomdp.planners.explored import for_the_env
 from decpomdp.planners.factored import FactoredTask, is_worth_flattening
 from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
-from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.reduction import Reduction, reduction_of
 from decpomdp.planners.running import run
-from decpomdp.planners.sequences import best_blind
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Task, plain_bound
 from decpomdp.planners.values.errors import swing_of, with_missed
-from decpomdp.planners.values.held_out import estimate_in_env
 from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -149,37 +147,7 @@ def solve(
         dict(found.details),
         sizes=sizes,
     )
-    return _for_the_env(problem, solution, starts) if problem.native_values.explored else solution
-
-
-def _for_the_env(model: Model, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
-    """From a solution of an explored model: a plan that its env allows, and what it earns there."""
-    policy, value, horizon = solution.policy, solution.value, int(solution.policy.horizon)
-    if model.native_values.turns:
-        plans = [policy.graphs, *starts]
-        graphs, value = best_blind(model, plans, value, horizon, solution.settings["seed"])
-        history = [point for point in solution.history if point[1] < value]
-        policy, history = replace(policy, graphs=graphs), [*history, (solution.seconds, value)]
-        optimal = solution.optimal and not gains(solution.value, value, horizon)
-        solution = replace(
-            solution, policy=policy, value=value, optimal=optimal, history=tuple(history)
-        )
-    if model.estimated:
-        estimate = estimate_in_env(model, policy.graphs, horizon)
-        solution = replace(
-            solution,
-            value=estimate.value,
-            value_error=estimate.error,
-            model_value=value,
-            estimated=True,
-            optimal=False,
-        )
-    unproven = solution.stopped == "optimal" and not solution.optimal
-    return replace(
-        solution,
-        upper_bound=max(solution.upper_bound, solution.value),
-        stopped="finished" if unproven else solution.stopped,
-    )
+    return for_the_env(problem, solution, starts) if problem.native_values.explored else solution
 
 
 def bound(

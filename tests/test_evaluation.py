@@ -9,7 +9,7 @@ from references import CASES, best_alone, plain_value, random_model, solved_case
 import decpomdp
 from decpomdp import FiniteMemory, evaluate
 from decpomdp.envs.models.names import split
-from decpomdp.evaluation.evaluate import evaluation_of
+from decpomdp.evaluation.result import evaluation_of
 from decpomdp.evaluation.valuation import Valuation
 from decpomdp.policies.graph import Graph, unrolled
 

@@ -5,7 +5,9 @@ import multiprocessing
 import os
 import random
 import threading
+from collections import deque
 from functools import partial
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -272,7 +274,36 @@ class AmongCounters(Streak):
         return 101 if self.streak == 6 else int(ann == bo == 0)
 
 
-@pytest.mark.parametrize("env", [InAGlobal, InAClosure, AmongCounters])
+tracker = SimpleNamespace()
+
+
+def extended(streak):
+    tracker.streak = tracker.streak + 1 if streak else 0
+    return tracker.streak
+
+
+class BehindAHelper(Streak):
+    def begin(self):
+        extended(False)
+
+    def move(self, ann, bo):
+        return 101 if extended(ann == bo == 3) == 4 else int(ann == bo == 0)
+
+
+class InARecord(Streak):
+    def __init__(self):
+        self.counts = {"steps": 0}
+
+    def begin(self):
+        self.counts["streak"] = 0
+
+    def move(self, ann, bo):
+        self.counts["steps"] += 1
+        self.counts["streak"] = self.counts["streak"] + 1 if ann == bo == 3 else 0
+        return 101 if self.counts["streak"] == 4 else int(ann == bo == 0)
+
+
+@pytest.mark.parametrize("env", [InAGlobal, InAClosure, AmongCounters, BehindAHelper, InARecord])
 def test_a_streak_is_found_wherever_it_is_kept(env):
     with pytest.warns(UserWarning, match="so the key also has"):
         solution = decpomdp.solve(explore(env, 4, deterministic=True), 4, threads=1)
@@ -292,9 +323,25 @@ class Lock(Streak):
         )
 
 
-def test_a_key_that_cannot_be_proven_complete_proves_no_optimum():
+class LoggedLock(Lock):
+    """Its list outlasts the episode, like a log that decides nothing."""
+
+    def __init__(self):
+        self.log = deque(maxlen=50)
+
+    def begin(self):
+        self.log.append("reset")
+
+    def move(self, ann, bo):
+        self.log.append((ann, bo))
+        opens = [*self.log][-5:] == [(1, 2), (3, 0), (2, 2), (0, 3), (3, 1)]
+        return 101 if opens else int(ann == bo == 0)
+
+
+@pytest.mark.parametrize("env", [Lock, LoggedLock])
+def test_a_key_that_cannot_be_proven_complete_proves_no_optimum(env):
     with pytest.warns(UserWarning, match="its key is not proven complete"):
-        solution = decpomdp.solve(explore(Lock, 5, deterministic=True), 5, threads=1)
+        solution = decpomdp.solve(explore(env, 5, deterministic=True), 5, threads=1)
     assert (solution.value, solution.estimated, solution.optimal) == (5, True, False)
 
 

@@ -16,13 +16,21 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.models.layers import CLEAR, is_among, layers_of, wrapped_by, wrappers_of
+from decpomdp.envs.models.layers import CLEAR, is_among, layers_of, wrapped_by
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.native import NOTHING
 from decpomdp.envs.models.values import text_of
 from decpomdp.evaluation.agents.declared import Rule
 from decpomdp.evaluation.libraries.puppets import Stage
-from decpomdp.evaluation.libraries.seeding import torch_seeded
+from decpomdp.evaluation.libraries.sb3_model import (
+    Answer,
+    has_run_in_its_env,
+    is_maskable,
+    is_trained,
+    normalises,
+    predicted,
+    probabilities,
+)
+from decpomdp.evaluation.libraries.sb3_native import ask_natively, check_native
 from decpomdp.evaluation.libraries.wrapped import Wrapped, plain_observations
 from decpomdp.planners.values.machines import Memory
 
@@ -30,9 +38,6 @@ RECIPE = (
     "Load it with its wrappers around an env of ours, in one process: "
     "load(path, env=wrapped, force_reset=False), after VecNormalize.load if it had that"
 )
-
-# From observations, masks and the memory, to probabilities and the new memory.
-Answer = Callable[[Any, Any, Memory], tuple[Floats, Memory]]
 
 
 class View(NamedTuple):
@@ -42,10 +47,6 @@ class View(NamedTuple):
     history: int = 1
     own_actions: bool = False
     is_wrapped: bool = False  # whether wrappers change its observations
-
-
-def is_sb3(candidate: object) -> bool:
-    return all(hasattr(candidate, name) for name in ("predict", "policy", "observation_space"))
 
 
 def rule_of(
@@ -69,16 +70,18 @@ def rule_of(
     lstm = getattr(learner.policy, "lstm_actor", None)
     first: Memory = (np.zeros((lstm.num_layers, lstm.hidden_size), np.float32),) * 2 if lstm else ()
     if native:
-        _check_native(learner, model, stated, place)
-        history, own_actions, ask = 1, False, partial(_ask_natively, learner, model, agent)
+        check_native(learner, model, stated, place)
+        history, own_actions, ask = 1, False, partial(ask_natively, learner, model, agent)
     else:
         view = _view_of(learner, model, agent, claimed, stated, effort, place)
         history, own_actions, ask = view.history, view.own_actions, partial(_ask_through, view)
 
     def play(rng: np.random.Generator) -> Any:
-        return partial(ask, partial(_predicted, learner, rng))
+        return partial(ask, partial(predicted, learner, rng))
 
-    return Rule(partial(ask, partial(_answer, learner)), history, own_actions, first, play=play)
+    return Rule(
+        partial(ask, partial(probabilities, learner)), history, own_actions, first, play=play
+    )
 
 
 def _ask_through(
@@ -102,13 +105,13 @@ def _view_of(
             _in_its_env(learner, stage, model, agent, claimed, effort, place),
             stage.episode.encoding,
         )
-        vouched = view.is_wrapped or _has_run_in_its_env(learner)
-    elif _is_maskable(learner):
+        vouched = view.is_wrapped or has_run_in_its_env(learner)
+    elif is_maskable(learner):
         raise DecPomdpError(f"{place} takes masks, which only its env knows. {RECIPE}")
     else:
         encoding = _encoding_of(learner, claimed, agent, place)
         view, vouched = _plain(encoding, agent, None), False
-    if _is_trained(learner) and not vouched and stated != encoding.observation:
+    if is_trained(learner) and not vouched and stated != encoding.observation:
         statement = f'observation="{encoding.observation}"'
         statement += (
             f", history={encoding.history}" * (encoding.history > 1)
@@ -122,17 +125,6 @@ def _view_of(
     return view
 
 
-def _is_trained(learner: Any) -> bool:
-    """Its parameters may also have been set from another's file, with the optimiser's state."""
-    return bool(learner.num_timesteps or learner.policy.optimizer.state)
-
-
-def _has_run_in_its_env(learner: Any) -> bool:
-    """Only learn() gives a model its logger, and load() and set_env() drop its last
-    observations."""
-    return "_logger" in vars(learner) and learner._last_obs is not None
-
-
 def _in_its_env(
     learner: Any,
     stage: Stage,
@@ -142,7 +134,7 @@ def _in_its_env(
     effort: float,
     place: str,
 ) -> View:
-    own, seat, masked = stage.episode.encoding, stage.seat, _is_maskable(learner)
+    own, seat, masked = stage.episode.encoding, stage.seat, is_maskable(learner)
     if (count := own.names.observation_counts[seat]) != len(model.observations[agent]):
         raise DecPomdpError(
             f"{place} is for an agent with {count} observations, "
@@ -162,7 +154,7 @@ def _in_its_env(
             f"{place} has an env with history={own.history} and own_actions={own.own_actions}, "
             "so it fits no other one-hot encoding"
         )
-    if _normalises(learner) or not all(map(_is_clear, stage.layers)):
+    if normalises(learner) or not all(map(_is_clear, stage.layers)):
         if not claimed.times:
             raise DecPomdpError(f"{place} has wrappers, which are followed at finite horizons only")
         wrapped = Wrapped(stage, int(claimed.horizon), masked, effort, place)
@@ -199,7 +191,7 @@ def _encoding_of(learner: Any, claimed: Encoding, agent: int, place: str) -> Enc
             "the horizon, history and own_actions that it was trained with. Did it have "
             f"wrappers? {RECIPE}"
         )
-    if _normalises(learner):
+    if normalises(learner):
         raise DecPomdpError(f"{place} has VecNormalize around envs that are out of reach. {RECIPE}")
     if (last := learner._last_obs) is not None:
         fitting = [own for own in fitting if _gives(own, agent, last)]
@@ -236,97 +228,6 @@ def _gives(encoding: Encoding, agent: int, observations: Any) -> bool:
     return np.array_equal(again, vectors) and not (seen[since > 0] == start).any()
 
 
-def _ask_natively(
-    learner: Any,
-    model: Model,
-    agent: int,
-    answer: Answer,
-    step: int,
-    seen: Ints,
-    done: Ints,
-    memory: Memory,
-) -> tuple[Floats, Memory]:
-    """For a model that was trained in the user's env that ours was explored from."""
-    observations, normaliser = (
-        model.native_values.observations[agent],
-        learner.get_vec_normalize_env(),
-    )
-    if (seen == len(observations)).any():
-        raise DecPomdpError("this model has no first observations to give a native learner")
-    table = np.eye(learner.action_space.n)[np.zeros(len(seen), int)]
-    waiting = model.native_values.observation_lookups[agent].find(NOTHING)
-    if len(rows := np.flatnonzero(seen[:, 0] != waiting)):
-        given = [observations[symbol] for symbol in seen[rows, 0]]
-        batch: Any = np.array(given)
-        if isinstance(given[0], dict):
-            batch = {key: np.array([parts[key] for parts in given]) for key in given[0]}
-        batch = normaliser.normalize_obs(batch) if normaliser else batch
-        allowed = (
-            model.masks[agent][seen[rows, 0]] if model.masks and _is_maskable(learner) else None
-        )
-        table[rows], after = answer(batch, allowed, tuple(part[rows] for part in memory))
-        for part, new in zip(memory, after, strict=True):
-            part[rows] = new
-    return table, memory
-
-
-def _check_native(learner: Any, model: Model, stated: str | None, place: str) -> None:
-    if _is_maskable(learner) and not model.masks:
-        raise DecPomdpError(f"{place} takes masks, and the explored env gave none")
-    advice = "Explore the env with its wrappers on, or pass a callable that applies them"
-    env = learner.get_env()
-    in_reach = env is not None and not hasattr(layers_of(env)[-1], "num_envs")
-    theirs, explored = (
-        {name for name in names if not _leaves_the_policy_alone(name)}
-        for names in (wrappers_of(env), model.native_values.wrappers)
-    )
-    if unexplored := sorted(theirs - explored):
-        raise DecPomdpError(f"{place} has the wrapper {unexplored[0]}. {advice}")
-    _check_last_observations(learner, model, place, advice)
-    vouched = _has_run_in_its_env(learner) or theirs or _normalises(learner)
-    if _is_trained(learner) and not stated and not (vouched and in_reach and theirs == explored):
-        raise DecPomdpError(
-            f"{place} may have been trained under other wrappers than the explored env has. If it "
-            f"takes that env's observations as they are, say so by passing "
-            f'observation="native". {advice}'
-        )
-
-
-def _leaves_the_policy_alone(wrapper: str) -> bool:
-    """By its name. VecNormalize is applied."""
-    return wrapper in ("TimeLimit", "VecNormalize") or "reward" in wrapper.lower()
-
-
-def _check_last_observations(learner: Any, model: Model, place: str, advice: str) -> None:
-    """Exploration may have missed a rare observation, so most of them must be known."""
-    normaliser = learner.get_vec_normalize_env()
-    last = (
-        normaliser.get_original_obs() if normaliser and learner.num_timesteps else learner._last_obs
-    )
-    if last is None:
-        return
-    rows = last.values() if isinstance(last, dict) else [last]
-    flat = np.hstack([np.reshape(own, (len(own), -1)) for own in rows]).astype(np.float32)
-    known = {
-        np.hstack(
-            [
-                np.ravel(part)
-                for part in ([own[key] for key in last] if isinstance(last, dict) else [own])
-            ]
-        )
-        .astype(np.float32)
-        .tobytes()
-        for values in model.native_values.observations
-        for own in values
-        if not NOTHING.stands_for(own) and isinstance(own, dict) == isinstance(last, dict)
-    }
-    if 2 * sum(row.tobytes() in known for row in flat) <= len(flat):
-        raise DecPomdpError(
-            f"{place} last saw observations that the explored env does not give, so it was trained "
-            f"under a wrapper. {advice}; VecNormalize is applied if you load it with that env"
-        )
-
-
 def _check_normalising(learner: Any, place: str, stated: str | None) -> None:
     normaliser = learner.get_vec_normalize_env()
     for layer in layers_of(learner.get_env()) if learner.num_timesteps else ():
@@ -353,52 +254,6 @@ def _check_normalising(learner: Any, place: str, stated: str | None) -> None:
         )
 
 
-def _normalises(learner: Any) -> bool:
-    return any(getattr(own, "__dict__", {}).get("norm_obs") for own in layers_of(learner.get_env()))
-
-
 def _is_clear(layer: Any) -> bool:
     """VecNormalize is, unless it normalises observations, which is asked apart."""
     return is_among(layer, CLEAR) or not wrapped_by(layer) or type(layer).__name__ == "VecNormalize"
-
-
-def _is_maskable(learner: Any) -> bool:
-    return hasattr(getattr(learner.policy, "action_dist", None), "apply_masking")
-
-
-def _predicted(
-    learner: Any, rng: np.random.Generator, observations: Any, masks: Any, memory: Memory
-) -> tuple[Floats, Memory]:
-    """What its own predict draws. A value-based model is greedy."""
-    options = {} if masks is None else {"action_masks": masks}
-    if memory:
-        options["state"] = tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in memory)
-        options["episode_start"] = np.zeros(len(memory[0]), bool)
-    greedy = not hasattr(learner.policy, "get_distribution")
-    with torch_seeded(rng):
-        actions, state = learner.predict(observations, deterministic=greedy, **options)
-    return np.eye(learner.action_space.n)[actions], tuple(
-        part.swapaxes(0, 1) for part in state or ()
-    )
-
-
-def _answer(learner: Any, observations: Any, masks: Any, memory: Memory) -> tuple[Floats, Memory]:
-    import torch
-
-    policy = learner.policy
-    if not hasattr(policy, "get_distribution"):  # a value-based model, whose policy is greedy
-        chosen = learner.predict(observations, deterministic=True)[0]
-        return np.eye(learner.action_space.n)[chosen], ()
-    policy.set_training_mode(False)
-    with torch.no_grad():
-        given = policy.obs_to_tensor(observations)[0]
-        if memory:
-            held = [
-                torch.as_tensor(own, device=policy.device).transpose(0, 1).contiguous()
-                for own in memory
-            ]
-            found, held = policy.get_distribution(given, held, held[0].new_zeros(len(memory[0])))
-            memory = tuple(own.transpose(0, 1).cpu().numpy() for own in held)
-        else:
-            found = policy.get_distribution(given, *([] if masks is None else [masks]))
-    return found.distribution.probs.cpu().numpy(), memory

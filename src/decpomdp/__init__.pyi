@@ -13,7 +13,6 @@ from .evaluation.agents.declared import FiniteMemory as FiniteMemory
 from .evaluation.agents.declared import Recurrent as Recurrent
 from .evaluation.analysis import analyse as analyse
 from .evaluation.diagnosis import solo_gains as solo_gains
-from .evaluation.evaluate import Evaluation as Evaluation
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.experiments.comparison import Comparison as Comparison
 from .evaluation.experiments.comparison import compare as compare
@@ -23,6 +22,7 @@ from .evaluation.learners import learn as learn
 from .evaluation.libraries.epymarl import from_epymarl as from_epymarl
 from .evaluation.libraries.torchrl import from_torchrl as from_torchrl
 from .evaluation.recording import record as record
+from .evaluation.result import Evaluation as Evaluation
 from .evaluation.tabulation import as_policy as as_policy
 from .planners.bounds.coverage import observation_coverage as observation_coverage
 from .planners.solution import Solution as Solution

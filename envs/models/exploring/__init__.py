@@ -16,6 +16,7 @@ from decpomdp.envs.models.exploring.held_out import hold_out, shares
 from decpomdp.envs.models.exploring.prober import Prober
 from decpomdp.envs.models.exploring.snapshots import global_generators_kept
 from decpomdp.envs.models.exploring.survey import Survey
+from decpomdp.envs.models.exploring.traits import Drift, drift_of, repeats_its_noise, reset_draws
 from decpomdp.envs.models.exploring.twins import check_twins
 from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
@@ -44,6 +45,7 @@ class Options(NamedTuple):
     samples: int
     processes: int
     deterministic: bool
+    drift: Drift
 
 
 class Findings(NamedTuple):
@@ -83,10 +85,13 @@ def explore(
         chart = Chart([*map(len, prober.actions)], horizon, max_states)
         limits.check_shape(1, chart.actions, ())
         prober.choose_method(rng)
-        if prober.repeats_its_noise(rng):
+        if repeats_its_noise(prober, rng):
             raise DecPomdpError(SAME_NOISE)
-        prober.find_drift(horizon, rng)
-        options = Options(samples, int(processes), deterministic)
+        drift = drift_of(prober, horizon, rng)
+        prober.drifting, options = (
+            drift.paths,
+            Options(samples, int(processes), deterministic, drift),
+        )
         while True:
             try:
                 return _explored(prober, chart, options, rng, update)
@@ -104,12 +109,14 @@ def explore(
 def _explored(
     prober: Prober, chart: Chart, options: Options, rng: random.Random, update: Update
 ) -> Findings:
-    chart.starts.drew = prober.reset_draws()
+    chart.starts.drew = reset_draws(prober)
     with contextlib.closing(Workers(prober, options.processes)) as workers:
         survey = Survey(chart, workers, options.samples, rng, update)
         survey.sample_starts()
         survey.expand()
-        complete = check_twins(survey, for_proof=options.deterministic and not _is_random(survey))
+        complete = check_twins(
+            survey, options.drift, options.deterministic and not _is_random(survey)
+        )
         while True:
             noisy = survey.noisy
             survey.sample_steps()

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from io import IOBase
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def attributes_of(thing: object) -> Attributes:
     waiting: deque[tuple[str, Any, int]] = deque([("", thing, 0)])
     while waiting:
         path, value, depth = waiting.popleft()
-        if _is_plain(value):
+        if _is_plain(value) and not _is_record(value):
             found[path.removeprefix(".")] = text_of(value)
         elif depth > DEEPEST or len(met) > MOST_OBJECTS or _hides_its_state(value):
             found[UNREAD] = ""
@@ -46,13 +46,18 @@ def attributes_of(thing: object) -> Attributes:
     return found
 
 
+def _is_record(value: Any) -> bool:
+    """A small dict with names for keys holds attributes by another name."""
+    small = isinstance(value, dict) and 0 < len(value) <= LARGEST_SHARED
+    return small and all(isinstance(key, str) for key in value)
+
+
 def _is_plain(value: Any, depth: int = 0) -> bool:
     if isinstance(value, SCALARS):
         return True
     if hasattr(type(value), "__array__"):
-        return getattr(value, "dtype", object) != np.dtype(object) and not getattr(
-            value, "requires_grad", False
-        )
+        of_numbers = getattr(value, "dtype", object) != np.dtype(object)
+        return of_numbers and not getattr(value, "requires_grad", False)
     if not isinstance(value, CONTAINERS) or depth > DEEPEST:
         return False
     parts = [*value, *value.values()] if isinstance(value, dict) else value
@@ -80,7 +85,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         for fields in state if isinstance(state, tuple) else [state]:
             yield from ((f".{name}", part) for name, part in (fields or {}).items())
         for home, namespace, name in _shared_names(kind):
-            if _is_small(part := namespace.get(name)):
+            if _may_hold_state(part := namespace.get(name)):
                 yield f".({home}.{name})", part
 
 
@@ -100,15 +105,15 @@ def _contents(cell: Any) -> Any:
         return None
 
 
-def _is_small(value: Any) -> bool:
-    size = (
-        value.size
-        if isinstance(value, np.ndarray)
-        else len(value)
-        if isinstance(value, CONTAINERS)
-        else 1
-    )
-    return value is not None and size <= LARGEST_SHARED and _is_plain(value)
+def _may_hold_state(value: Any) -> bool:
+    """For a global or a class's attribute: a few plain values, or an object of the user's."""
+    if isinstance(value, np.ndarray):
+        return value.size <= LARGEST_SHARED
+    if isinstance(value, CONTAINERS):
+        return len(value) <= LARGEST_SHARED
+    kind: Any = type(value)
+    users = kind.__module__.partition(".")[0] not in LIBRARIES or kind is SimpleNamespace
+    return value is not None if isinstance(value, SCALARS) else users and not callable(value)
 
 
 @cache
@@ -119,17 +124,20 @@ def _is_python_object(kind: type) -> bool:
 @cache
 def _shared_names(kind: type) -> list[tuple[str, Mapping[str, Any], str]]:
     """Where the methods of the user's classes may keep things: in a class, or as globals."""
+    bases = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in LIBRARIES]
+    members = [getattr(member, "fget", member) for base in bases for member in vars(base).values()]
+    functions = [member for member in members if isinstance(member, FunctionType)]
     found: dict[tuple[str, str], Mapping[str, Any]] = {}
-    for base in kind.__mro__:
-        if base.__module__.partition(".")[0] in LIBRARIES:
-            continue
-        for member in vars(base).values():
-            for name in _names_in(member.__code__) if isinstance(member, FunctionType) else ():
-                found[base.__module__, name], found[kind.__name__, name] = (
-                    member.__globals__,
-                    vars(kind),
-                )
-                found[base.__name__, name] = vars(base)
+    for function in functions:  # it grows by the functions that these call, of the same module
+        for name in _names_in(function.__code__):
+            found[function.__module__, name] = function.__globals__
+            found.update({(base.__name__, name): vars(base) for base in bases})
+            helper = function.__globals__.get(name)
+            if (
+                getattr(helper, "__globals__", None) is function.__globals__
+                and helper not in functions
+            ):
+                functions.append(helper)  # type: ignore[arg-type]
     return [(home, namespace, name) for (home, name), namespace in found.items()]
 
 

@@ -19,6 +19,7 @@ from decpomdp.envs.models.exploring.duels import Doubt, settle
 from decpomdp.envs.models.exploring.prober import Report, Series
 from decpomdp.envs.models.exploring.records import END, Joint, Leg, Route, State, Trial, differ
 from decpomdp.envs.models.exploring.survey import Survey
+from decpomdp.envs.models.exploring.traits import Drift
 
 FEWEST_TRIALS, SHARE = 8000, 0.05  # in all; and of the samples, if that is more
 RESETS = 24  # whose twins the search begins with, beside the chart's starts
@@ -36,12 +37,12 @@ class Twin(NamedTuple):
         return self.route[-1].state
 
 
-def check_twins(survey: Survey, for_proof: bool) -> bool:
+def check_twins(survey: Survey, drift: Drift, for_proof: bool) -> bool:
     """Returns whether all twins were tried, and each went on exactly as its key says.
 
     For a proof it may take all the samples, which a deterministic env has no other use for.
     """
-    search = _Search(survey)
+    search = _Search(survey, drift)
     usual = max(FEWEST_TRIALS, SHARE * survey.samples)
     most = max(usual, survey.samples) if for_proof else usual
     while search.waiting and (search.trials < usual or search.trials + search.due < most):
@@ -56,10 +57,10 @@ def check_twins(survey: Survey, for_proof: bool) -> bool:
 
 
 class _Search:
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey, drift: Drift) -> None:
         self.survey, self.chart, self.seeds = survey, survey.chart, survey.seeds(MOST_SEEDS)
         self.trials = self.due = 0  # those that were made, and those that the waiting twins need
-        self.flawless, self.doubts = True, list[Doubt]()
+        self.drift, self.flawless, self.doubts = drift, not drift.hides_state, list[Doubt]()
         self.waiting: list[tuple[float, int, int, Twin]] = []  # a heap
         self.random_twins: list[Twin] = []
         self._order = itertools.count()
@@ -152,7 +153,10 @@ class _Search:
         if node is None or not node.rows or node.depth > depth:  # it came by a rare outcome
             self.flawless = False
             return
-        identity = twin.state, hash(frozenset(twin.attributes.items()))
+        identity = (
+            twin.state,
+            hash((frozenset(twin.attributes.items()), depth * self.drift.counts_steps)),
+        )
         if self._depth.get(identity, math.inf) <= depth:
             return
         self._depth[identity], rarity = depth, math.inf

@@ -18,13 +18,12 @@ from decpomdp.envs.models.exploring.records import (
     State,
     choices_of,
 )
-from decpomdp.envs.models.exploring.snapshots import Snapshot, is_just_seeded, position_of, seed_all
+from decpomdp.envs.models.exploring.snapshots import Snapshot, seed_all
 from decpomdp.envs.models.values import portable, text_of
 
 RETRIES = 50_000  # to meet a state again, where seeds do not bring it back
 FEW_RETRIES = 60  # where copies would do, and replays are only to confirm them
 RESETS_COMPARED = 60
-TRIAL_EPISODES, TRIAL_STEPS = 4, 30  # that show how an env treats its generators and attributes
 
 KEY_ADVICE = (
     "Let `state` return all that decides what happens next, such as hidden variables, a count of "
@@ -89,57 +88,6 @@ class Walker:
             self.method = Method(
                 fresh=all(first_reset(own) == first_reset(own) for own in seeds[::5])
             )
-
-    def reset_draws(self) -> bool:
-        """Whether a reset takes numbers from a generator that we know."""
-        self.reset(0)
-        self.latest = Snapshot(self.driver)
-        seed_all(self.latest.generators, 1)
-        unmoved = [*map(position_of, self.latest.generators)]
-        self.reset(1)
-        generators = Snapshot(self.driver).generators
-        return not all(position_of(each) in unmoved or is_just_seeded(each) for each in generators)
-
-    def repeats_its_noise(self, rng: random.Random) -> bool:
-        """Whether steps draw from a generator that every reset puts in one and the same place."""
-        for _ in range(TRIAL_EPISODES):
-            self.reset(1)
-            once = [*map(position_of, Snapshot(self.driver).generators)]
-            arrival, generators = self.reset(2), Snapshot(self.driver).generators
-            fixed = [
-                (each, at)
-                for each, at in zip(generators, once, strict=False)
-                if position_of(each) == at
-            ]
-            for _ in range(TRIAL_STEPS if fixed else 0):
-                if arrival.state != END:
-                    arrival = self.step(self.driver, self.any_joint(arrival.state, rng))[0]
-            if any(position_of(generator) != position for generator, position in fixed):
-                return True
-        return False
-
-    def find_drift(self, horizon: int, rng: random.Random) -> None:
-        """Play episodes thrice with the same seeds. The first leaves the env as the others do."""
-        for seed in [rng.randrange(SEEDS) for _ in range(TRIAL_EPISODES)]:
-            plays = [[*self._held_in_episode(horizon, random.Random(seed))] for _ in range(3)]
-            for (arrival, held), (again, later) in zip(*plays[1:], strict=False):
-                if arrival != again:
-                    break
-                self.drifting |= {path for path, _ in held.items() ^ later.items()}
-            self.reset(seed)
-            self.drifting |= {
-                path for path, text in attributes_of(self.driver).items() if text == str(seed)
-            }
-
-    def _held_in_episode(
-        self, horizon: int, rng: random.Random
-    ) -> Iterator[tuple[Arrival, Attributes]]:
-        if self.method.fresh:
-            self.renew()
-        steps = self.episode(
-            (), lambda state, _: self.any_joint(state, rng), min(horizon, TRIAL_STEPS), rng
-        )
-        return ((arrival, attributes_of(self.driver)) for _, _, arrival, _ in steps)
 
     def attributes(self, driver: Driver) -> Attributes:
         held = attributes_of(driver)

@@ -5,8 +5,9 @@ import math
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, flag, real_number, whole_number
-from decpomdp.evaluation.evaluate import MOST_EPISODES, Evaluation
+from decpomdp.evaluation.evaluate import MOST_EPISODES
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result, without_unset
+from decpomdp.evaluation.result import Evaluation
 from decpomdp.policies.policy import Policy
 
 

@@ -14,9 +14,9 @@ from decpomdp.core.errors import DecPomdpError, NewerFormatError
 from decpomdp.core.files import check_writable, write_file
 from decpomdp.core.reading import read_json, read_text
 from decpomdp.core.version import __version__
-from decpomdp.evaluation.evaluate import Evaluation, with_model_error
 from decpomdp.evaluation.experiments.sweeps import damage
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, Result
+from decpomdp.evaluation.result import Evaluation, with_model_error
 from decpomdp.planners.values.errors import swing_of, with_missed
 from decpomdp.planners.values.held_out import error_without_trials
 from decpomdp.policies.policy import Policy

@@ -18,7 +18,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
 if TYPE_CHECKING:
-    from decpomdp.evaluation.evaluate import Evaluation
+    from decpomdp.evaluation.result import Evaluation
 
 Diagnose = Annotated[
     bool, Option("--diagnose", help="Also find how much an agent could gain alone.")

@@ -1,0 +1,77 @@
+"""What a Stable-Baselines3 model is, and what it answers. Nothing here imports that package."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.layers import layers_of
+from decpomdp.evaluation.libraries.seeding import torch_seeded
+from decpomdp.planners.values.machines import Memory
+
+# From observations, masks and the memory, to probabilities and the new memory.
+Answer = Callable[[Any, Any, Memory], tuple[Floats, Memory]]
+
+
+def is_sb3(candidate: object) -> bool:
+    return all(hasattr(candidate, name) for name in ("predict", "policy", "observation_space"))
+
+
+def is_trained(learner: Any) -> bool:
+    """Its parameters may also have been set from another's file, with the optimiser's state."""
+    return bool(learner.num_timesteps or learner.policy.optimizer.state)
+
+
+def has_run_in_its_env(learner: Any) -> bool:
+    """Only learn() gives a model its logger, and load() and set_env() drop its last
+    observations."""
+    return "_logger" in vars(learner) and learner._last_obs is not None
+
+
+def normalises(learner: Any) -> bool:
+    return any(getattr(own, "__dict__", {}).get("norm_obs") for own in layers_of(learner.get_env()))
+
+
+def is_maskable(learner: Any) -> bool:
+    return hasattr(getattr(learner.policy, "action_dist", None), "apply_masking")
+
+
+def predicted(
+    learner: Any, rng: np.random.Generator, observations: Any, masks: Any, memory: Memory
+) -> tuple[Floats, Memory]:
+    """What its own predict draws. A value-based model is greedy."""
+    options = {} if masks is None else {"action_masks": masks}
+    if memory:
+        options["state"] = tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in memory)
+        options["episode_start"] = np.zeros(len(memory[0]), bool)
+    greedy = not hasattr(learner.policy, "get_distribution")
+    with torch_seeded(rng):
+        actions, state = learner.predict(observations, deterministic=greedy, **options)
+    return np.eye(learner.action_space.n)[actions], tuple(
+        part.swapaxes(0, 1) for part in state or ()
+    )
+
+
+def probabilities(
+    learner: Any, observations: Any, masks: Any, memory: Memory
+) -> tuple[Floats, Memory]:
+    import torch
+
+    policy = learner.policy
+    if not hasattr(policy, "get_distribution"):  # a value-based model, whose policy is greedy
+        chosen = learner.predict(observations, deterministic=True)[0]
+        return np.eye(learner.action_space.n)[chosen], ()
+    policy.set_training_mode(False)
+    with torch.no_grad():
+        given = policy.obs_to_tensor(observations)[0]
+        if memory:
+            held = [
+                torch.as_tensor(own, device=policy.device).transpose(0, 1).contiguous()
+                for own in memory
+            ]
+            found, held = policy.get_distribution(given, held, held[0].new_zeros(len(memory[0])))
+            memory = tuple(own.transpose(0, 1).cpu().numpy() for own in held)
+        else:
+            found = policy.get_distribution(given, *([] if masks is None else [masks]))
+    return found.distribution.probs.cpu().numpy(), memory

@@ -13,7 +13,7 @@ from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.factored.model import factors_of
-from decpomdp.envs.models.layers import is_env
+from decpomdp.envs.models.layers import is_env, layers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
@@ -111,9 +111,12 @@ def evaluate(
 
 def _horizon_of(source: Any) -> float | None:
     """An env may stand for the model. Where it cuts its episodes short, either could be meant."""
-    horizon = getattr(source, "horizon", None)
-    cycles = getattr(getattr(source, "episode", source), "max_cycles", None)
-    if is_env(source) and horizon and isinstance(cycles, int) and cycles < horizon < math.inf:
+    layers = layers_of(source)
+    horizon = next(filter(None, (getattr(layer, "horizon", None) for layer in layers)), None)
+    limits = [getattr(getattr(layers[-1], "episode", source), "max_cycles", None)]
+    limits += [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in layers]
+    cycles = min((limit for limit in limits if isinstance(limit, int)), default=math.inf)
+    if is_env(source) and horizon and cycles < horizon < math.inf:
         raise DecPomdpError(
             f"this env has the horizon {horizon}, and cuts its episodes after {cycles} steps; pass "
             "the one that is meant as the horizon"

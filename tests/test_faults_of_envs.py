@@ -1,4 +1,4 @@
-"""Envs that could be given a wrong number: explored ones, and ours under wrappers."""
+"""Explored envs that could be given a wrong number."""
 
 import itertools
 import multiprocessing
@@ -9,7 +9,6 @@ from collections import deque
 from functools import partial
 from types import SimpleNamespace
 
-import gymnasium
 import numpy as np
 import pytest
 from conftest import refused
@@ -17,7 +16,6 @@ from gymnasium.spaces import Discrete
 from pettingzoo import AECEnv, ParallelEnv
 
 import decpomdp
-from decpomdp import DecPomdpError
 from decpomdp.envs.models.exploring import workers
 
 
@@ -581,135 +579,57 @@ def test_aec_episodes_earn_what_last_gives():
     )
 
 
-# An env that stands for a model is more than its model.
+# Each new env is another problem.
 
 
-class Dice:
-    def __init__(self):
-        self.rng = random.Random(0)
+class Layout(Team):
+    """Ann is paid for the action that the constructor has drawn."""
 
-    def reset(self):
+    def __init__(self, draw):
+        self.goal = draw()
+
+    def begin(self):
         pass
 
-    def act(self, observation):
-        return self.rng.randrange(3)
+    def move(self, ann, bo):
+        return float(ann == self.goal)
 
 
-@pytest.mark.parametrize("use", [decpomdp.solve, decpomdp.bound, decpomdp.compare, decpomdp.learn])
-def test_an_agent_env_is_not_taken_for_its_model(use):
-    """Beside a random teammate the most is -125.33, and the whole team can earn 4.80."""
-    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": Dice()})
-    for given in (env, gymnasium.wrappers.RecordEpisodeStatistics(env)):
-        with refused("one agent's problem beside its teammates"):
-            use(given, 4)
+@pytest.mark.parametrize("draw", [lambda: random.randrange(2), itertools.cycle([0, 0, 1]).__next__])
+def test_a_layout_that_the_constructor_draws_is_refused(draw):
+    with refused("each call of make_env gives another problem"):
+        explore(partial(Layout, draw), 3, deterministic=True)
 
 
-def test_evaluating_in_an_agent_env_heeds_the_teammates():
-    """Listening beside a random teammate earns (-2 - 101 + 9) / 3 a step."""
-    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": Dice()})
-    listen = decpomdp.FiniteMemory(lambda step, seen: [1, 0, 0])
-    with refused("give it the teammates too"):
-        decpomdp.evaluate(env, listen, 4)
-    found = decpomdp.evaluate(env.model, {"agent_0": listen, "agent_1": Dice()}, 4, episodes=1000)
-    assert found.value == pytest.approx(4 * -94 / 3, abs=4 * found.value_error)
+def test_one_env_with_a_drawn_layout_may_be_explored():
+    env = Layout(lambda: random.randrange(2))
+    assert_covers(decpomdp.solve(explore(lambda: env, 3, deterministic=True), 3), 3)
 
 
-def test_solving_a_wrapped_env_heeds_its_rewards():
-    """Two steps of tiger are worth -4, and so -24 under a wrapper that takes 10 from each one."""
-    env = gymnasium.wrappers.TransformReward(
-        decpomdp.gym_env("tiger", 2), lambda reward: reward - 10
-    )
-    solution = decpomdp.solve(env, 2, threads=1)
-    assert (solution.value, solution.optimal) == (pytest.approx(-24), True)
-    assert decpomdp.evaluate(env, solution, env=env, episodes=10).mean == -24
+def test_every_row_of_a_comparison_plays_in_the_env_that_is_given():
+    class Chancy(Layout):
+        def move(self, ann, bo):
+            return super().move(ann, bo) * (self.rng.random() < 0.9)
+
+    model = explore(partial(Chancy, lambda: 0), 3)
+    plan, other = decpomdp.solve(model, 3), Chancy(lambda: 1)
+    rows = decpomdp.compare(model, 3, {"plan": plan}, env=other, episodes=200).rows
+    assert [(row.value, row.agrees) for row in rows[1:]] == [(0, False)] * 2
 
 
-class Changing(gymnasium.Wrapper):
-    """`change` gets the wrapper and the result of each step, as a list to write into."""
+def test_a_key_that_lacks_a_real_number_is_refused_at_once():
+    class Biased(Team):
+        def begin(self):
+            self.bias = self.rng.random()
 
-    def __init__(self, change, problem="tiger"):
-        super().__init__(decpomdp.gym_env(problem, 3))
-        self.change, self.steps = change, 0
+        def move(self, ann, bo):
+            return float(ann == (self.rng.random() < self.bias))
 
-    def step(self, action):
-        self.steps, self.action, result = self.steps + 1, action, [*super().step(action)]
-        self.change(self, result)
-        return tuple(result)
-
-
-def changing(place, new, problem="tiger"):
-    return Changing(lambda env, result: result.__setitem__(place, new(env, result[place])), problem)
+    with refused("also has env.bias. But then most resets lead to a new state"):
+        explore(Biased, 3)
 
 
-def test_a_wrapper_that_changes_nothing_costs_nothing_and_is_left_as_it_was():
-    env = changing(1, lambda env, reward: reward, "box_pushing")
-    assert decpomdp.solve(env, 3).value == decpomdp.solve("box_pushing", 3).value
-    assert (env.steps, env.unwrapped.episode.started) == (0, False)
-
-
-def test_a_bonus_in_one_far_state_is_found():
-    model = decpomdp.load("box_pushing")
-    far = model.table.next_state[-1]
-    env = changing(1, lambda env, reward: reward + 7 * env.unwrapped.state()[far], "box_pushing")
-    gained = decpomdp.gym_env(env).model.table.reward - model.table.reward
-    assert gained.max() == pytest.approx(7)
-    assert gained[model.table.next_state != far] == pytest.approx(0, abs=1e-4)  # float32
-
-
-@pytest.mark.parametrize(
-    ("env", "message"),
-    [
-        (changing(1, lambda env, reward: reward + (env.unwrapped.episode.time == 3)), "the time"),
-        (changing(1, lambda env, reward: reward + random.random()), "or chance"),
-        (changing(0, lambda env, seen: (seen[0], 0)), "hides from an agent"),
-        (changing(0, lambda env, seen: [seen] * 2), "shows an agent more"),
-        (changing(2, lambda env, ended: ended or env.action == (1, 1)), "when episodes end"),
-        (
-            gymnasium.wrappers.TransformAction(decpomdp.gym_env("tiger"), lambda _: (0, 0), None),
-            "actions",
-        ),
-        (gymnasium.make("decpomdp/tiger-v0", max_episode_steps=2), "knows the first 2 steps"),
-        (
-            gymnasium.wrappers.vector.ClipReward(decpomdp.vector_env("tiger", num_envs=2), -1),
-            "vector",
-        ),
-    ],
-)
-def test_a_wrapper_that_makes_another_problem_is_refused(env, message):
-    with refused(message):
-        decpomdp.solve(env, 3)
-
-
-def test_an_env_that_cuts_its_episodes_leaves_the_horizon_open():
-    with refused("has the horizon 10, and cuts its episodes after 4 steps"):
-        decpomdp.evaluate(decpomdp.parallel_env("tiger", 10, max_cycles=4), "random")
-
-
-# A refused action changes nothing.
-
-
-def test_aec_env_goes_on_after_a_forbidden_action():
-    """After one forbidden action has been refused, allowed actions finish the episode."""
-    env, refusals = decpomdp.aec_env("tiny_hanabi", 2), []
-    env.reset(seed=0)
-    for turn, _ in enumerate(env.agent_iter(20)):
-        _, _, terminated, truncated, info = env.last()
-        choose = np.argmin if turn == 0 else np.argmax
-        try:
-            env.step(None if terminated or truncated else int(choose(info["action_mask"])))
-        except DecPomdpError as error:
-            refusals.append(str(error))
-    assert len(refusals) == 1 and not env.agents, f"{len(refusals)} refusals: {set(refusals)}"
-
-
-def test_aec_env_goes_on_after_an_action_that_is_none():
-    env = decpomdp.aec_env("tiger", 1)
-    env.reset(seed=0)
-    for wrong in (3, "listen"):
-        with refused("is no action of agent_"):
-            env.step(wrong)
-        env.step(0)
-    assert env.last()[1:3] == (-2, True)
+# Lost work.
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="it needs fork")

@@ -229,6 +229,21 @@ def test_sb3_model_loaded_without_its_wrapper(sb3, torch, tmp_path, loaded_with)
         decpomdp.evaluate("tiger", team | {"agent_0": fresh}, 3)
 
 
+def test_sb3_model_in_a_subclass_of_our_env(sb3, torch):
+    """The subclass swaps left and right, so that the network opens the quiet door."""
+    env = bare_tiger()
+
+    class Swapped(type(env)):
+        def step(self, action):
+            seen, *rest = super().step(action)
+            return seen[[1, 0, *range(2, 7)]], *rest
+
+    env.__class__, weights = Swapped, np.zeros((3, 7))
+    weights[LISTEN, [3, 4]], weights[OPEN_LEFT, 0], weights[OPEN_RIGHT, 1] = 100, 50, 50
+    team = [linear_ppo(sb3, torch, env, weights), decpomdp.FiniteMemory(lambda *_: [1, 0, 0])]
+    assert_exact(decpomdp.evaluate("tiger", team, 3), -4 + 0.85 * 9 + 0.15 * -101)
+
+
 def test_sb3_model_with_a_predict_of_its_own(sb3, torch):
     """It opens the left door one time in ten, whatever its network says."""
 

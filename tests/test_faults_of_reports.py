@@ -88,6 +88,20 @@ def test_function_that_rarely_draws():
     )
 
 
+def test_finite_memory_that_fills_one_array_again_and_again():
+    row = np.zeros(3)
+
+    def policy(step, seen):
+        row[:] = np.eye(3)[2 - seen[0] if step else 0]
+        return row
+
+    reused, copied = (
+        decpomdp.evaluate("tiger", decpomdp.FiniteMemory(function), 2, episodes=100).exact
+        for function in (policy, lambda step, seen: policy(step, seen).copy())
+    )
+    assert reused == copied == pytest.approx(-2 + 0.85**2 * 20 - 0.15**2 * 50 - 0.255 * 100)
+
+
 # A comparison's rows.
 
 
@@ -290,6 +304,23 @@ def test_results_may_have_a_method_called_random(cli):
         ("random (listed)", [380]),
         ("theirs", [900]),
     ]
+
+
+def test_a_column_for_a_parameter_keeps_problems_apart(cli):
+    lines = "problem,horizon,method,agents,value\ntiger,1,theirs,2,-3\ntiger,1,theirs,3,-4\n"
+    rows = [row for row in table_of(cli, lines) if row["name"] == "theirs"]
+    assert [(row["problem"], row["values"]) for row in rows] == [
+        ("tiger", [-3]),
+        ("tiger agents=3", [-4]),
+    ]
+    assert rows[1]["upper_bound"] == decpomdp.solve(decpomdp.load("tiger", agents=3), 1).value
+
+
+@pytest.mark.parametrize(("last", "remarked"), [(200, True), (990, False)])
+def test_a_run_that_broke_off_is_remarked_on(last, remarked):
+    runs = [decpomdp.Checkpoints({100: -9, end: -3}) for end in (last, 1000)]
+    table = str(decpomdp.compare("tiger", 1, {"theirs": runs}, episodes=10))
+    assert (f"its runs end after {last} to 1,000 steps" in table) == remarked
 
 
 def test_paper_csv_header_holds_no_formula(tmp_path):

@@ -4,11 +4,12 @@ from typing import Any
 
 # Where the wrappers of Gymnasium, PettingZoo, SuperSuit and Stable-Baselines3 keep what they wrap.
 INNER = ("env", "aec_env", "par_env", "venv", "envs", "vec_envs", "_env")
+METHODS = {"reset", "step", "step_wait", "last", "observe"}
 DEEPEST = 50  # far more wrappers than anyone stacks; it ends the search if they form a circle
 
 # By library, those that pass on observations, masks, actions, rewards and ends as they are.
 CLEAR = {
-    "decpomdp": ("InTurns",),
+    "decpomdp": ("AgentEnv", "BatchEnv", "InTurns", "JointEnv", "PyMarlEnv", "TeamEnv"),
     "gymnasium": (
         "Autoreset", "HumanRendering", "OrderEnforcing", "PassiveEnvChecker",
         "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "SyncVectorEnv",
@@ -44,8 +45,9 @@ def layers_of(env: Any, depth: int = DEEPEST) -> list[Any]:
 
 
 def is_among(layer: object, classes: dict[str, tuple[str, ...]]) -> bool:
-    """A subclass is not, as it may do anything."""
-    return type(layer).__name__ in classes.get(type(layer).__module__.partition(".")[0], ())
+    """A subclass is not, as it may do anything; nor is an object whose methods were replaced."""
+    names = classes.get(type(layer).__module__.partition(".")[0], ())
+    return type(layer).__name__ in names and not vars(layer).keys() & METHODS
 
 
 def wrappers_of(env: object) -> tuple[str, ...]:

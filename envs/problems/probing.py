@@ -22,10 +22,8 @@ from decpomdp.envs.models.names import split
 from decpomdp.envs.models.values import text_of
 
 MOST_OUTCOMES = 200_000  # which take some seconds
-STEPS, FEWEST_EPISODES = (
-    6000,
-    4,
-)  # of whole episodes, which show what depends on the time or the past
+# Whole episodes show what depends on the time or the past.
+STEPS, FEWEST_EPISODES = 6000, 4
 WINDOW = 4  # steps that a wrapper's observation may hold
 SAME_REWARD = 1e-6  # a share: some wrappers hand rewards on as float32
 
@@ -57,11 +55,9 @@ class _Probe:
 
     def __init__(self, env: Any, model: Model) -> None:
         self.model, self.table, self.rng = model, model.table, np.random.default_rng(0)
-        self.driver, self.episode = (
-            driver_of(env, "mean", in_rounds=True),
-            layers_of(env)[-1].episode,
-        )
-        for layer in layers_of(env):
+        self.driver, self.layers = driver_of(env, "mean", in_rounds=True), layers_of(env)
+        self.episode = self.layers[-1].episode
+        for layer in self.layers:
             if "results_writer" in vars(layer):
                 layer.results_writer = None  # the log of the original
         simulator, self.episode.model = copy.copy(model.simulator), copy.copy(model)
@@ -77,6 +73,7 @@ class _Probe:
         self._going_on = model.conditions.going_on(model.names)
         self._live = model.conditions.live_rows(model.names).reshape(-1, len(model.states))
         self._rewards = np.full(len(self._rows), np.nan)
+        self._due: tuple[int, tuple[int, ...]] | None = None  # the next outcome and its actions
         self._symbol_of: dict[tuple[int, str], int] = {}  # by agent and what the wrappers show
         self._shown: dict[tuple[Any, ...], str] = {}  # by agent, step and window
 
@@ -119,18 +116,20 @@ class _Probe:
 
     def _reset(self, begin: tuple[int, Sequence[int]]) -> None:
         self._begin, self._past = begin, list[list[Any]]()
+        unpaid = dict.fromkeys(self.driver.agents, 0)
+        for layer in self.layers:  # as at an episode's end; SuperSuit's reset relies on that
+            vars(layer).get("_cumulative_rewards", {}).update(unpaid)
         self._look(self.driver.reset(None))
 
     def _step(self, outcome: int) -> None:
         joint = self._rows[outcome] // len(self.model.states)
-        self._due: tuple[int, tuple[int, ...]] | None = (
-            outcome,
-            tuple(split(joint, self.model.spaces.action_counts)),
-        )
+        self._due = outcome, tuple(split(joint, self.model.spaces.action_counts))
+        time = self.episode.time
         moment = self.driver.step(self._due[1])
         if self._due is not None:
             raise DecPomdpError("changes, drops or repeats actions")
-        if moment.over == self.episode.running or (not moment.over and () in moment.allowed):
+        left_early = not moment.over and () in moment.allowed
+        if moment.over == self.episode.running or left_early or self.episode.time != time + 1:
             raise DecPomdpError("changes when episodes end")
         before, self._rewards[outcome] = self._rewards[outcome], moment.reward
         if not math.isnan(before) and not math.isclose(
@@ -149,10 +148,10 @@ class _Probe:
 
     def _look(self, moment: Moment) -> None:
         episode = self.episode
-        masks, inside = episode.masks_after(episode.seen), map(text_of, episode.observations())
+        masks, inside = episode.masks_after(episode.seen), episode.observations()
         self._past = [
             *self._past[1 - WINDOW :],
-            [*zip(inside, episode.actions or episode.seen, strict=True)],
+            [*zip(map(text_of, inside), episode.actions or episode.seen, strict=True)],
         ]
         for agent, shown in enumerate(map(text_of, moment.observations)):
             window = (agent, episode.time, *(step[agent] for step in self._past))
@@ -167,3 +166,14 @@ class _Probe:
                 )
             if (allowed := moment.allowed[agent]) is not None and len(allowed) < masks[agent].sum():
                 raise DecPomdpError("forbids actions")
+        if any(map(_is_relabelled, moment.observations, inside)):
+            raise DecPomdpError("changes the values of observations, which a policy would misread")
+
+
+def _is_relabelled(shown: Any, inside: Any) -> bool:
+    """Whether it looks like the observation inside, and holds other numbers."""
+    if not isinstance(shown, int | float | np.number | np.ndarray):
+        return False
+    return np.size(shown) == np.size(inside) and not np.array_equal(
+        np.ravel(shown), np.ravel(inside)
+    )

@@ -66,15 +66,11 @@ def _the_one(models: list[Any]) -> Model:
 
 def _models_under(layer: Any) -> list[Model]:
     """The model of each innermost env, as it is at this layer."""
-    if isinstance(layer, ModelEnv):
-        return [layer.model]
-    settings = vars(layer)
-    rescales_observations_only = (
-        type(layer).__name__ == "VecNormalize" and not settings["norm_reward"]
-    )
-    if is_among(layer, CLEAR) or is_among(layer, FAITHFUL) or rescales_observations_only:
+    if _is_known(layer):
+        if isinstance(layer, ModelEnv):
+            return [layer.model]
         models = [model for inner in wrapped_by(layer) for model in _models_under(inner)]
-        limit = settings.get("_max_episode_steps", math.inf)
+        limit = vars(layer).get("_max_episode_steps", math.inf)
         cuts = limit < innermost(layer)[0].horizon < math.inf
         return [model.within(limit) for model in models] if cuts else models
     from decpomdp.envs.problems.probing import probed  # slow to import
@@ -84,6 +80,16 @@ def _models_under(layer: Any) -> list[Model]:
             raise DecPomdpError("may change the problem, which cannot be tried in a vector env")
         return [probed(layer)]
     except DecPomdpError as error:
-        raise DecPomdpError(
-            f"the wrapper {type(layer).__name__} or one inside it {error}. {ADVICE}"
-        ) from None
+        culprit = "the wrapper {} or one inside it" if wrapped_by(layer) else "the altered env {}"
+        raise DecPomdpError(f"{culprit.format(type(layer).__name__)} {error}. {ADVICE}") from None
+
+
+def _is_known(layer: Any) -> bool:
+    """Whether it is sure to leave the problem as it is."""
+    if (
+        type(layer).__name__ == "aec_to_parallel_wrapper"
+    ):  # it pays `rewards`, not what last() gives
+        return all(is_among(each, CLEAR) for each in layers_of(layer))
+    if type(layer).__name__ == "VecNormalize":
+        return not layer.norm_reward
+    return is_among(layer, CLEAR) or is_among(layer, FAITHFUL)

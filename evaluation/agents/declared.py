@@ -1,5 +1,6 @@
 """Policies that declare their memory and give their action probabilities."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -95,7 +96,8 @@ def rule_of(policy: FiniteMemory | Recurrent, names: Spaces, agent: int, horizon
         if policy.one_hot:
             return policy.probabilities(encoding.vectors(agent, seen, done, step)), ()
         pasts = [map(tuple, own.tolist()) for own in (seen, done)[: 1 + policy.own_actions]]
-        return [policy.probabilities(step, *past) for past in zip(*pasts, strict=True)], ()
+        rows = (policy.probabilities(step, *past) for past in zip(*pasts, strict=True))
+        return [*map(copy.copy, rows)], ()  # it may fill one array again and again
 
     return Rule(apply, policy.history, policy.own_actions)
 

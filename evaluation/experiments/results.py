@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
+from decpomdp.core.options import keyword_defaults, label_of, value_of
 from decpomdp.core.spreadsheets import as_it_looks, lines_of
+from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.teams import Checkpoints
@@ -54,17 +56,20 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
             if lacking := [key for key in NEEDED if key not in cells]:
                 raise DecPomdpError(f"it has no {lacking[0]}")
             horizon = _horizon(cells)
-            name, discount = cells["problem"], _number(cells, "discount")
+            source, discount = (
+                built_in(cells["problem"]) or cells["problem"],
+                _number(cells, "discount"),
+            )
+            parameters = _parameters(source, cells)
+            name = label_of(source, parameters)
             if (name, discount) not in models:
-                beside = path.parent / name
+                beside = path.parent / source
                 models[name, discount] = load(
-                    beside if os.path.isfile(beside) else name, discount=discount
+                    beside if os.path.isfile(beside) else source, discount=discount, **parameters
                 )
             model = models[name, discount]
             check_any_horizon(horizon, model.horizon, model.discount)
-            setting = Setting(
-                name.replace("-", "_") if built_in(name) else name, horizon, model.discount
-            )
+            setting = Setting(name, horizon, model.discount)
             found.setdefault(setting, (model, {}))
             _enter(found[setting][1], cells, line, path.parent)
         except DecPomdpError as error:
@@ -78,6 +83,13 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
         }
         for own, (model, results) in found.items()
     ]
+
+
+def _parameters(problem: str, cells: dict[str, str]) -> dict[str, Any]:
+    """Those of a built-in that have a column, where they differ from the defaults."""
+    defaults = keyword_defaults(PROBLEMS[problem]) if problem in PROBLEMS else {}
+    given = {key: value_of(cells[key]) for key in defaults if key in cells}
+    return {key: value for key, value in given.items() if value != defaults[key]}
 
 
 def _enter(results: Results, cells: dict[str, str], line: int, folder: Path) -> None:

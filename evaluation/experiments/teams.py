@@ -59,8 +59,8 @@ def entrants_of(
 
 
 def options_for(policy: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Options say how to call a learned policy. A Policy and the random one need none."""
-    return {} if isinstance(policy, Policy | str) else options
+    """All policies play in the same env. The other options say how to call a learned one."""
+    return {"env": options.get("env")} if isinstance(policy, Policy | str) else options
 
 
 def _named(policies: Any, model: Model) -> Mapping[Any, Any]:

@@ -16,7 +16,7 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.models.layers import CLEAR, is_among, layers_of, wrapped_by
+from decpomdp.envs.models.layers import CLEAR, is_among, layers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.values import text_of
 from decpomdp.evaluation.agents.declared import Rule
@@ -256,4 +256,4 @@ def _check_normalising(learner: Any, place: str, stated: str | None) -> None:
 
 def _is_clear(layer: Any) -> bool:
     """VecNormalize is, unless it normalises observations, which is asked apart."""
-    return is_among(layer, CLEAR) or not wrapped_by(layer) or type(layer).__name__ == "VecNormalize"
+    return is_among(layer, CLEAR) or type(layer).__name__ == "VecNormalize"

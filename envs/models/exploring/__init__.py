@@ -16,7 +16,13 @@ from decpomdp.envs.models.exploring.held_out import hold_out, shares
 from decpomdp.envs.models.exploring.prober import Prober
 from decpomdp.envs.models.exploring.snapshots import global_generators_kept
 from decpomdp.envs.models.exploring.survey import Survey
-from decpomdp.envs.models.exploring.traits import Drift, drift_of, repeats_its_noise, reset_draws
+from decpomdp.envs.models.exploring.traits import (
+    Drift,
+    differs_when_made_anew,
+    drift_of,
+    repeats_its_noise,
+    reset_draws,
+)
 from decpomdp.envs.models.exploring.twins import check_twins
 from decpomdp.envs.models.exploring.walker import StartOver
 from decpomdp.envs.models.exploring.workers import Workers
@@ -26,6 +32,7 @@ from decpomdp.envs.models.rules import Result, check_function
 from decpomdp.envs.models.values import text_of
 
 MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than it could
+MOSTLY_UNSEEN = 0.5  # a completed key is then of no use
 
 BELIED = "the env is random in spite of deterministic=True, so the model is estimated"
 UNPROVEN = (
@@ -39,6 +46,12 @@ SAME_NOISE = (
     "the env's reset gives a generator the same seed every time, so all its episodes have the same "
     "noise, which no model of chances can hold. Let reset use the seed that it is given"
 )
+MANY_PROBLEMS = (
+    "each call of make_env gives another problem: with the same seeds and actions, two of its envs "
+    "go different ways. If the constructor draws something, such as a layout, give it a fixed seed "
+    "to plan for one layout, or draw in reset to plan for all"
+)
+EVER_NEW_STARTS = "then most resets lead to a new state, as they do if one draws a real number"
 
 
 class Options(NamedTuple):
@@ -88,10 +101,10 @@ def explore(
         if repeats_its_noise(prober, rng):
             raise DecPomdpError(SAME_NOISE)
         drift = drift_of(prober, horizon, rng)
-        prober.drifting, options = (
-            drift.paths,
-            Options(samples, int(processes), deterministic, drift),
-        )
+        prober.drifting = drift.paths
+        if differs_when_made_anew(prober, horizon):
+            raise DecPomdpError(MANY_PROBLEMS)
+        options = Options(samples, int(processes), deterministic, drift)
         while True:
             try:
                 return _explored(prober, chart, options, rng, update)
@@ -113,6 +126,8 @@ def _explored(
     with contextlib.closing(Workers(prober, options.processes)) as workers:
         survey = Survey(chart, workers, options.samples, rng, update)
         survey.sample_starts()
+        if prober.method.added and survey.unseen_starts > MOSTLY_UNSEEN:
+            raise DecPomdpError(EVER_NEW_STARTS)
         survey.expand()
         complete = check_twins(
             survey, options.drift, options.deterministic and not _is_random(survey)

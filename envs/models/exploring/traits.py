@@ -1,17 +1,28 @@
 """How an env treats its random numbers and its attributes, as a few trial episodes show."""
 
+import contextlib
 import random
+import time
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 from decpomdp.envs.models.drivers import SEEDS
 from decpomdp.envs.models.exploring.attributes import Attributes, attributes_of
-from decpomdp.envs.models.exploring.records import END, Arrival
-from decpomdp.envs.models.exploring.snapshots import Snapshot, is_just_seeded, position_of, seed_all
+from decpomdp.envs.models.exploring.records import END, Arrival, Joint, Route, Trial, same_reward
+from decpomdp.envs.models.exploring.snapshots import (
+    GLOBAL_GENERATORS,
+    Snapshot,
+    is_just_seeded,
+    position_of,
+    seed_all,
+)
 from decpomdp.envs.models.exploring.walker import Walker
 
 EPISODES, STEPS = 4, 30
+FEWEST_ENVS, MOST_ENVS, SECONDS = 3, 16, 2.0  # that are made anew, to see whether all are alike
+MANY_EPISODES = 100  # in one of those whose attributes differ
+REPEATS = 20  # of an episode, to be sure that hidden noise is not what makes it differ
 
 
 class Drift(NamedTuple):
@@ -53,6 +64,48 @@ def repeats_its_noise(walker: Walker, rng: random.Random) -> bool:
     return False
 
 
+def differs_when_made_anew(walker: Walker, horizon: int) -> bool:
+    """Whether envs from make_env answer the same seeds and actions each in its own way."""
+    rng, deadline = random.Random(0), time.monotonic() + SECONDS
+    for made in range(0 if walker.method.fresh else MOST_ENVS):
+        if made >= FEWEST_ENVS and time.monotonic() > deadline:
+            break
+        seed_all(GLOBAL_GENERATORS, made)
+        other = Walker(walker.make_env, walker.key, walker.team_reward)
+        if other.original.env is walker.original.env:
+            break
+        with contextlib.closing(other):
+            if _play_differently(walker, other, horizon, rng):
+                return True
+    return False
+
+
+def _play_differently(one: Walker, other: Walker, horizon: int, rng: random.Random) -> bool:
+    for episode in range(MANY_EPISODES):
+        seed = rng.randrange(SEEDS)
+        plays = [_trials(walker, horizon, seed) for walker in (one, other)]
+        if not _alike(*plays):
+            return all(
+                _alike(play, _trials(walker, horizon, seed))
+                for walker, play in zip((one, other), plays, strict=True)
+                for _ in range(REPEATS)
+            )
+        if episode >= EPISODES and one.attributes(one.driver) == one.attributes(other.driver):
+            break
+    return False
+
+
+def _trials(walker: Walker, horizon: int, seed: int) -> list[Trial]:
+    return [Trial(*step[2:]) for step in _steps(walker, horizon, random.Random(seed))]
+
+
+def _alike(play: list[Trial], other: list[Trial]) -> bool:
+    return all(
+        one.arrival == two.arrival and same_reward(one.reward, two.reward)
+        for one, two in zip(play, other, strict=False)
+    )
+
+
 def drift_of(walker: Walker, horizon: int, rng: random.Random) -> Drift:
     """Play episodes thrice with the same seeds. The first leaves the env as the others do."""
     paths, episodes = set[str](), list[list[Attributes]]()
@@ -84,10 +137,17 @@ def _episode(
 ) -> Iterator[tuple[Arrival, Attributes]]:
     if walker.method.fresh:
         walker.renew()
-    steps = walker.episode(
+    steps = _steps(walker, horizon, rng)
+    return ((arrival, attributes_of(walker.driver)) for _, _, arrival, _ in steps)
+
+
+def _steps(
+    walker: Walker, horizon: int, rng: random.Random
+) -> Iterator[tuple[Route, Joint | None, Arrival, float]]:
+    """Of an episode with random actions."""
+    return walker.episode(
         (), lambda state, _: walker.any_joint(state, rng), min(horizon, STEPS), rng
     )
-    return ((arrival, attributes_of(walker.driver)) for _, _, arrival, _ in steps)
 
 
 def _rise(before: str | None, after: str | None) -> int | None:

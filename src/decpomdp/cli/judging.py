@@ -13,6 +13,7 @@ from decpomdp.cli import options
 from decpomdp.cli.console import figure, note, show, working
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import will_write
+from decpomdp.core.options import value_of
 from decpomdp.core.text import horizon_in_json, outwards
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
@@ -139,7 +140,7 @@ def compare(
         given = contenders(problem, planners, learners, policies, ["anytime"])
     given["problem"] = options.label_from(model, parameters)
     given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
-    given["best_known"] = best_known and options.value_of(best_known)
+    given["best_known"] = best_known and value_of(best_known)
     with _counting("comparing", "rows", print_rows) as progress:
         comparison = decpomdp.compare(
             problem, horizon, **given, episodes=episodes, reference=reference,

@@ -1,6 +1,5 @@
 """The arguments and options that commands share."""
 
-import json
 import math
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ from typer import Argument, BadParameter, Option
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.limits import is_infinite
-from decpomdp.core.options import label_of
+from decpomdp.core.options import label_of, value_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import load
 from decpomdp.envs.problems.functions import model_from_function, names_a_function
@@ -104,12 +103,3 @@ def methods_from(entries: Sequence[str] | None) -> list[dict[str, Any]]:
 
 def given(**options: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
-
-
-def value_of(text: str) -> Any:
-    for parse in (int, float):
-        try:
-            return parse(text)
-        except ValueError:
-            pass
-    return json.loads(text.lower()) if text.lower() in ("true", "false") else text

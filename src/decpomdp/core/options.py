@@ -1,5 +1,6 @@
 """What a problem, a planner or a learner says about itself."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
@@ -20,6 +21,14 @@ def summary(function: Callable[..., Any]) -> str:
 
 def label_of(name: str, settings: Mapping[str, Any]) -> str:
     return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
+def value_of(text: str) -> Any:
+    """An option as it was typed: a number, true or false, or else the text itself."""
+    for parse in (int, float):
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 class Check:

@@ -55,6 +55,8 @@ def figure_of(rows: Sequence[Row]) -> Figure:
 def _dots(axes: Axes, setting: Setting, looks: Looks) -> None:
     """A dot for each seed, on a bar for the 95% interval. It is hollow unless it is exact."""
     values = [own for row in setting.methods for own in row.values or [row.value]]
+    lone = (row for row in setting.methods if row.seeds == 1 or row.estimated)  # no dots span these
+    values += [end for row in lone for end in _interval(row, setting.upper_bound) or ()]
     _frame(axes, setting, values, upright=True)
     for place, row in enumerate(setting.methods):
         (marker, colour), each = looks[row.name], row.values or [row.value]

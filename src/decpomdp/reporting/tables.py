@@ -20,6 +20,7 @@ FITTED = (
     "figures hold for the model alone, and flatter a plan"
 )
 NORMAL_95 = 1.96  # standard errors
+UNEVEN = 0.9  # a run that ends before this share of the longest may have broken off
 TEXT_COLUMNS = ("problem", "policy", "method")
 LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -158,8 +159,15 @@ def _notes(rows: Sequence[Row]) -> list[str]:
 
 
 def remarks_on(rows: Sequence[Row]) -> list[str]:
-    """What every kind of table must say of rows that are greedy or estimated."""
+    """What every kind of table must say of rows that are greedy, unevenly trained or estimated."""
     remarks = [f"{row.label}: {GREEDY}." for row in rows if row.greedy]
+    for row in (row for row in rows if row.curves):
+        ends = sorted(curve[-1].step for curve in row.curves)
+        if ends[0] < UNEVEN * ends[-1]:
+            remarks.append(
+                f"{row.label} on {row.problem}: its runs end after {ends[0]:,.10g} to "
+                f"{ends[-1]:,.10g} steps of training, and each counts as it ended."
+            )
     for row in (row for row in rows if row.kind == "estimated"):
         remarks.append(f"{row.problem} is {FITTED if row.value_error is None else ESTIMATED}.")
     return [*dict.fromkeys(map(printable, remarks))]

@@ -35,18 +35,23 @@ def swing_of(model: Model, horizon: float) -> float:
     """The most that one chance event can change the expected return of any policy."""
     if isinstance(model, FactoredModel) and model.entries_to_flatten:
         return _swing_on_factors(model.network, horizon, model.discount)
-    rewards = model.trials.reward_range if model.trials else float(np.ptp(model.table.reward))
-    return rewards + swing_of_futures(model, horizon)
+    beyond_table = model.trials.reward_range - np.ptp(model.table.reward) if model.trials else 0
+    return _swing_on_table(model, horizon) + max(float(beyond_table), 0.0)
 
 
-def swing_of_futures(model: Model, horizon: float) -> float:
-    """From the worst to the best that can follow a step. A long horizon is taken in pieces."""
-    steps = int(min(horizon - 1, max(EXTREMES_WORK / len(model.table.reward), 1), MOST_STEPS))
-    if not steps:
-        return 0.0
-    worst, best = extreme_values(model, steps + 1)
-    pieces = geometric_sum(model.discount**steps, np.ceil((horizon - 1) / steps))
-    return float((best.max(axis=1) - worst.min(axis=1)).max() * model.discount * pieces)
+def _swing_on_table(model: Model, horizon: float) -> float:
+    """From the worst outcome to the best, each with what can follow it."""
+    table, discount = model.table, model.discount
+    steps = int(min(horizon - 1, max(EXTREMES_WORK / len(table.reward), 1), MOST_STEPS))
+    worst, best = discount * np.array(extreme_values(model, steps + 1))
+    least, most = np.full(len(model.states), np.inf), np.full(len(model.states), -np.inf)
+    np.minimum.at(least, table.next_state, table.reward)  # [state] on arriving there
+    np.maximum.at(most, table.next_state, table.reward)
+    swing = ((most + best).max(axis=1) - (least + worst).min(axis=1)).max()
+    if steps < horizon - 1:  # a long horizon is taken in pieces of so many steps
+        pieces = geometric_sum(discount**steps, np.ceil((horizon - 1) / steps))
+        swing += (best.max(axis=1) - worst.min(axis=1)).max() * (pieces - 1)
+    return float(swing)
 
 
 def extreme_values(model: Model, horizon: int) -> tuple[Floats, Floats]:

@@ -16,13 +16,7 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, tot
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
-from decpomdp.planners.values.errors import (
-    MISSED,
-    mean_and_error,
-    swing_of,
-    swing_of_futures,
-    with_missed,
-)
+from decpomdp.planners.values.errors import MISSED, mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.exact import exact_mean
 from decpomdp.planners.values.machines import GraphMachine
 from decpomdp.planners.values.tables import whole_tables
@@ -80,7 +74,7 @@ def error_of_trials(
     variance = totals(which, outcome_mean**2, len(rows)) / visits
     use, random = visits / episodes, made > 0
     spread = float((use**2 * variance / np.maximum(made - 1, 1)) @ random)
-    swing = trials.reward_range + max(swing_of_futures(each, horizon) for each in (model, judge))
+    swing = max(swing_of(model, horizon), swing_of(judge, horizon))
     missed = MISSED * swing * (use[random] / made[random]).max(initial=0)
     unmet = swing * min(float(use @ trials.unmet[rows]), 1) * native
     return math.hypot(math.sqrt(spread), missed, unmet)

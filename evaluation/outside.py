@@ -44,10 +44,8 @@ class OutsideEnv:
         One that terminates in a model that can end was not cut, and so counts as having had all.
         """
         returns, lengths = np.zeros(episodes), np.zeros(episodes, np.int64)
-        can_end, team = (
-            self.model.conditions.terminal is not None,
-            [controllers[agent] for agent in self.order],
-        )
+        can_end = self.model.conditions.terminal is not None
+        team = [controllers[agent] for agent in self.order]
         for episode in range(episodes):
             moment, step = self.driver.reset(None if episode else int(rng.integers(SEEDS))), 0
             for controller in controllers:

@@ -34,10 +34,8 @@ def check_by_episodes(team: Team, graphs: Sequence[Graph] | None) -> None:
     machines."""
     if not team.tabulated:
         steps = cut_of(team.model).steps if team.horizon == np.inf else team.steps
-        episodes, witness = (
-            episodes_within(team.model, steps, CHECKED_STEPS) + 1,
-            Witness(team, graphs),
-        )
+        episodes = episodes_within(team.model, steps, CHECKED_STEPS) + 1
+        witness = Witness(team, graphs)
         for _ in witness.watching(steps_of(team, steps, episodes, np.random.default_rng(1))):
             if witness.objection:
                 raise Unrepeatable(witness.objection)
@@ -80,9 +78,8 @@ class _Agent:
         self.agent, self.name, self.reading = agent, model.agents[agent], reading
         self.links = Links.of(reading, len(model.actions[agent]), len(model.observations[agent]))
         self.draws = isinstance(itself, Reactive) and itself.draws
-        self.surplus, self.variance = np.zeros(
-            (2, len(model.actions[agent]))
-        )  # of each action's count
+        # Of each action's count, so far.
+        self.surplus, self.variance = np.zeros((2, len(model.actions[agent])))
 
     def follow(self, step: Steps, running: Ints) -> None:
         """`running` picks from the episodes of the step before."""

@@ -197,10 +197,8 @@ def _followed(
             [graph.action[choice] for graph, choice in zip(graphs, choices, strict=True)]
         )
         memories, actions = memories[entry], np.where(moved, taken, actions[entry])
-        state, mass = (
-            table.next_state[outcome],
-            mass[entry] * chance[case] * table.probability[outcome],
-        )
+        state = table.next_state[outcome]
+        mass = mass[entry] * chance[case] * table.probability[outcome]
         seen = model.names.observation_parts()[table.observation[outcome]]
         nodes = np.column_stack(
             [

@@ -60,18 +60,16 @@ class Team(ParallelEnv):
         return 0
 
     def reset(self, seed=None, options=None):
-        self.agents, self.rng, self.over = (
-            [*self.possible_agents],
-            np.random.default_rng(seed),
-            False,
-        )
+        self.agents = [*self.possible_agents]
+        self.rng = np.random.default_rng(seed)
+        self.over = False
         self.begin()
         return {agent: self.view(agent) for agent in self.agents}, {}
 
     def step(self, actions):
         team, reward = self.agents, self.move(*(actions[agent] for agent in self.agents))
         self.agents = [] if self.over else team
-        results = (dict.fromkeys(team, own) for own in (reward, self.over, False, {}))
+        results = (dict.fromkeys(team, result) for result in (reward, self.over, False, {}))
         return {agent: self.view(agent) for agent in team}, *results
 
 
@@ -403,14 +401,10 @@ class Turns(AECEnv):
 
     def reset(self, seed=None, options=None):
         self.agents, self.agent_selection, self.moves = [*self.possible_agents], "ann", 0
-        self.rewards, self._cumulative_rewards = (
-            dict.fromkeys(self.agents, 0),
-            dict.fromkeys(self.agents, 0),
-        )
-        self.terminations, self.truncations = (
-            dict.fromkeys(self.agents, False),
-            dict.fromkeys(self.agents, False),
-        )
+        self.rewards = dict.fromkeys(self.agents, 0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {agent: {} for agent in self.agents}
 
     def step(self, action):

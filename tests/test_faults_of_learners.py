@@ -14,9 +14,8 @@ import decpomdp
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-LISTEN, OPEN_LEFT, OPEN_RIGHT = range(
-    3
-)  # tiger's actions; its one-hot vectors begin with hear-left and hear-right
+# Tiger's actions. Its one-hot vectors begin with hear-left and hear-right.
+LISTEN, OPEN_LEFT, OPEN_RIGHT = range(3)
 SEEN, ACTION, LOGITS, MOOD = (("agent", key) for key in ("observation", "action", "logits", "mood"))
 
 
@@ -80,9 +79,7 @@ def check_in_tiger(torch, policy, right):
 def test_torchrl_policy_that_draws_twice(nn, torch):
     """An agent draws a mood and then an action for it, so both draws count: the team earns -50.4,
     not -4."""
-    by_mood = torch.tensor(
-        [[30.0, 0, 0], [0, 30.0, 0]]
-    )  # a calm agent listens, and a rash one opens the left door
+    by_mood = torch.tensor([[30.0, 0, 0], [0, 30.0, 0]])  # the calm listen, and the rash open left
     policy = nn.TensorDictSequential(
         constant(nn, torch, [0.6, 0.4], ("agent", "mood_logits")),
         draw(nn, torch, ("agent", "mood_logits"), MOOD),
@@ -335,17 +332,13 @@ def tiger_value(step, memory, horizon):
         chances, memory = step(seen, memory)
         return chances[0].astype(float) / chances[0].astype(float).sum(), memory
 
-    rewards = np.array(
-        [[-2, -101, 9], [-101, -50, -100], [9, -100, 20]]
-    )  # with the tiger on the left
-    rewards, hear = (
-        np.array([rewards, rewards[[0, 2, 1]][:, [0, 2, 1]]]),
-        np.array([[0.85, 0.15], [0.15, 0.85]]),
-    )
+    rewards = np.array([[-2, -101, 9], [-101, -50, -100], [9, -100, 20]])  # the tiger is left
+    rewards = np.array([rewards, rewards[[0, 2, 1]][:, [0, 2, 1]]])
+    hear = np.array([[0.85, 0.15], [0.15, 0.85]])
 
     def value(time, mass, symbols, memories):
         (one, first), (other, second) = (
-            answer(time, *own) for own in zip(symbols, memories, strict=True)
+            answer(time, *inputs) for inputs in zip(symbols, memories, strict=True)
         )
         total, quiet = mass @ (one @ rewards @ other), one[LISTEN] * other[LISTEN]
         for heard in np.ndindex(2, 2) if time + 1 < horizon else ():
@@ -445,9 +438,7 @@ def test_epymarl_horizon_under_gymma(torch, tmp_path, given):
     config |= {"obs_last_action": False, "obs_agent_id": False}
     config |= {"env": "gymma", "env_args": {"key": "decpomdp:decpomdp/tiger-v0", **given}}
 
-    options = {
-        key: own for key, own in given.items() if key != "time_limit"
-    }  # gymma hands these to the env
+    options = {key: value for key, value in given.items() if key != "time_limit"}  # for the env
     env = gymnasium.wrappers.TimeLimit(
         gymnasium.make("decpomdp:decpomdp/tiger-v0", **options), given["time_limit"]
     )

@@ -192,8 +192,8 @@ class Lift(ParallelEnv):
 
     def step(self, actions):
         return tuple(
-            dict.fromkeys(self.agents, own)
-            for own in (0, int(all(actions.values())), False, False, {})
+            dict.fromkeys(self.agents, result)
+            for result in (0, int(all(actions.values())), False, False, {})
         )
 
 
@@ -483,10 +483,8 @@ def test_a_method_has_one_colour_throughout_a_report(cli, monkeypatch):
             if legend := axes.get_legend():
                 names, lines = legend.get_texts(), legend.get_lines()
             else:
-                names, lines = (
-                    axes.get_yticklabels(),
-                    [line for line in axes.lines if line.get_marker() != "None"],
-                )
+                names = axes.get_yticklabels()
+                lines = [line for line in axes.lines if line.get_marker() != "None"]
             for name, line in zip(names, lines, strict=True):
                 colours.setdefault(name.get_text(), []).append(line.get_color())
         return encoded(figure, suffix)

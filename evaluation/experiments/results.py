@@ -56,10 +56,8 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
             if lacking := [key for key in NEEDED if key not in cells]:
                 raise DecPomdpError(f"it has no {lacking[0]}")
             horizon = _horizon(cells)
-            source, discount = (
-                built_in(cells["problem"]) or cells["problem"],
-                _number(cells, "discount"),
-            )
+            source = built_in(cells["problem"]) or cells["problem"]
+            discount = _number(cells, "discount")
             parameters = _parameters(source, cells)
             name = label_of(source, parameters)
             if (name, discount) not in models:

@@ -66,10 +66,8 @@ class Drawing:
             module.out_keys[0]: self._distribution
         }
         for key, distribution in parts.items():
-            site, value = (
-                (self._modules, (key,) if isinstance(key, str) else tuple(key)),
-                data[key].clone(),
-            )
+            site = (self._modules, (key,) if isinstance(key, str) else tuple(key))
+            value = data[key].clone()
             if site in self._dictated:
                 value[:, self._place] = self._dictated[site]
                 data.set(key, value.clone())

@@ -85,10 +85,8 @@ class _Team(Trained):
         }
 
     def rule(self, model: Model, agent: int, horizon: float) -> Rule:
-        encoding, settings = (
-            Encoding(model.spaces, self.encoded_horizon, **self.options),
-            self.settings,
-        )
+        encoding = Encoding(model.spaces, self.encoded_horizon, **self.options)
+        settings = self.settings
         if encoding.one_hot:
             self.check_horizon(horizon)
         prefix = f"agents.{agent}." if settings["agent"] == "rnn_ns" else ""

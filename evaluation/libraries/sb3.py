@@ -101,10 +101,8 @@ def _view_of(
 ) -> View:
     stage = Stage(learner.get_env(), agent)
     if stage.rows:
-        view, encoding = (
-            _in_its_env(learner, stage, model, agent, claimed, effort, place),
-            stage.episode.encoding,
-        )
+        view = _in_its_env(learner, stage, model, agent, claimed, effort, place)
+        encoding = stage.episode.encoding
         vouched = view.is_wrapped or has_run_in_its_env(learner)
     elif is_maskable(learner):
         raise DecPomdpError(f"{place} takes masks, which only its env knows. {RECIPE}")
@@ -194,7 +192,7 @@ def _encoding_of(learner: Any, claimed: Encoding, agent: int, place: str) -> Enc
     if normalises(learner):
         raise DecPomdpError(f"{place} has VecNormalize around envs that are out of reach. {RECIPE}")
     if (last := learner._last_obs) is not None:
-        fitting = [own for own in fitting if _gives(own, agent, last)]
+        fitting = [encoding for encoding in fitting if _gives(encoding, agent, last)]
         if not fitting:
             raise DecPomdpError(
                 f"{place} last saw observations that no env of ours gives at horizon {horizon}. So "

@@ -30,7 +30,9 @@ def has_run_in_its_env(learner: Any) -> bool:
 
 
 def normalises(learner: Any) -> bool:
-    return any(getattr(own, "__dict__", {}).get("norm_obs") for own in layers_of(learner.get_env()))
+    return any(
+        getattr(layer, "__dict__", {}).get("norm_obs") for layer in layers_of(learner.get_env())
+    )
 
 
 def is_maskable(learner: Any) -> bool:
@@ -67,11 +69,11 @@ def probabilities(
         given = policy.obs_to_tensor(observations)[0]
         if memory:
             held = [
-                torch.as_tensor(own, device=policy.device).transpose(0, 1).contiguous()
-                for own in memory
+                torch.as_tensor(part, device=policy.device).transpose(0, 1).contiguous()
+                for part in memory
             ]
             found, held = policy.get_distribution(given, held, held[0].new_zeros(len(memory[0])))
-            memory = tuple(own.transpose(0, 1).cpu().numpy() for own in held)
+            memory = tuple(part.transpose(0, 1).cpu().numpy() for part in held)
         else:
             found = policy.get_distribution(given, *([] if masks is None else [masks]))
     return found.distribution.probs.cpu().numpy(), memory

@@ -29,10 +29,8 @@ def ask_natively(
     done: Ints,
     memory: Memory,
 ) -> tuple[Floats, Memory]:
-    observations, normaliser = (
-        model.native_values.observations[agent],
-        learner.get_vec_normalize_env(),
-    )
+    observations = model.native_values.observations[agent]
+    normaliser = learner.get_vec_normalize_env()
     if (seen == len(observations)).any():
         raise DecPomdpError("this model has no first observations to give a native learner")
     table = np.eye(learner.action_space.n)[np.zeros(len(seen), int)]
@@ -87,22 +85,19 @@ def _check_last_observations(learner: Any, model: Model, place: str, advice: str
     )
     if last is None:
         return
-    rows = last.values() if isinstance(last, dict) else [last]
-    flat = np.hstack([np.reshape(own, (len(own), -1)) for own in rows]).astype(np.float32)
+
+    def flat(value: Any, rows: int) -> Any:
+        parts = [value[key] for key in last] if isinstance(last, dict) else [value]
+        return np.hstack([np.reshape(part, (rows, -1)) for part in parts]).astype(np.float32)
+
     known = {
-        np.hstack(
-            [
-                np.ravel(part)
-                for part in ([own[key] for key in last] if isinstance(last, dict) else [own])
-            ]
-        )
-        .astype(np.float32)
-        .tobytes()
+        flat(value, 1).tobytes()
         for values in model.native_values.observations
-        for own in values
-        if not NOTHING.stands_for(own) and isinstance(own, dict) == isinstance(last, dict)
+        for value in values
+        if not NOTHING.stands_for(value) and isinstance(value, dict) == isinstance(last, dict)
     }
-    if 2 * sum(row.tobytes() in known for row in flat) <= len(flat):
+    seen = flat(last, len(next(iter(last.values())) if isinstance(last, dict) else last))
+    if 2 * sum(row.tobytes() in known for row in seen) <= len(seen):
         raise DecPomdpError(
             f"{place} last saw observations that the explored env does not give, so it was trained "
             f"under a wrapper. {advice}; VecNormalize is applied if you load it with that env"

@@ -118,7 +118,7 @@ class _Team(Trained):
                     time, vector[None].repeat(TRIAL_ROWS, axis=0), mask != 0, memories[index]
                 )
                 memories[index] = own.repeat(run, given, rng)
-            chosen = tuple(int(own.outcome(run)[0][0]) for own in self.agents)
+            chosen = tuple(int(agent.outcome(run)[0][0]) for agent in self.agents)
             data = env.step_mdp(env.step(run.data[0]))
             if (episode.actions, episode.time) != (chosen, time + 1):
                 raise DecPomdpError("a transform of env changes or repeats the agents' actions")
@@ -258,10 +258,8 @@ class _Agent:
 
     def _outputs(self, run: Run) -> list[Any]:
         """A greedy choice may hide a change in the action values, so those count too."""
-        (actions, memory), values = (
-            self.outcome(run),
-            run.data.get((self.group, "action_value"), None),
-        )
+        (actions, memory) = self.outcome(run)
+        values = run.data.get((self.group, "action_value"), None)
         tensors = [values, *(run.draws[site].chances for site in self.draws)]
         return [
             actions,

@@ -187,7 +187,7 @@ def _rules(chart: Chart, prober: Prober) -> tuple[dict[str, Any], Native]:
         return node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
 
     rules = {
-        "start": shares({node: sum(own.values()) for node, own in openings.items()}),
+        "start": shares({node: sum(counts.values()) for node, counts in openings.items()}),
         "outcomes": outcomes,
         "actions": names,
         "observations": texts,

@@ -161,10 +161,8 @@ class HeldOutRules:
         if arrival not in self._met:
             node, symbols = self.chart.nodes[arrival.state], []
             for agent, text in enumerate(arrival.seen):
-                lookup, value = (
-                    self.native.observation_lookups[agent],
-                    self.chart.observations[agent, text],
-                )
+                lookup = self.native.observation_lookups[agent]
+                value = self.chart.observations[agent, text]
                 symbols.append(
                     lookup.nearest(value) if (known := lookup.find(value)) is None else known
                 )

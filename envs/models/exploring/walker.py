@@ -175,10 +175,8 @@ class Walker:
             raise StartOver(self.method._replace(copies=False)) from None
 
     def _key_of(self, driver: Driver) -> str:
-        key, held = (
-            text_of(self.key(driver.env)),
-            attributes_of(driver) if self.method.added else {},
-        )
+        key = text_of(self.key(driver.env))
+        held = attributes_of(driver) if self.method.added else {}
         return " ".join([key, *(f"{path}={held.get(path)}" for path in self.method.added)])
 
     def _arrival(self, driver: Driver, moment: Moment) -> Arrival:

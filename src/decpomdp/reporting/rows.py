@@ -123,10 +123,8 @@ def _by_model(rows: list[Row]) -> list[list[Row]]:
 def _may_share_a_model(one: list[Row], other: list[Row]) -> bool:
     """A row may lack a fingerprint, so the values have a say too."""
     rows = one + other
-    bound, certain = (
-        min(row.upper_bound for row in rows),
-        [row for row in rows if row.kind == "exact"],
-    )
+    bound = min(row.upper_bound for row in rows)
+    certain = [row for row in rows if row.kind == "exact"]
     return (
         len({row.fingerprint for row in rows} - {None}) <= 1
         and f"{one[0].exact or 0:.9g}" == f"{other[0].exact or 0:.9g}"

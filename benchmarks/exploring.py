@@ -57,14 +57,14 @@ def distance(true, model, horizon):
     ends = {
         state
         for state in range(len(true.states))
-        if not true.conditions.going_on(true.names)[state]
+        if not true.conditions.going_on(true.flatten().names)[state]
     }
     mass, total, weight = true.start, 0.0, 0.0
     for _ in range(max(horizon - 1, 1)):
         following = np.zeros(len(mass))
         for state in set(np.flatnonzero(mass)) - ends:
             rows = [
-                (joint, true.outcomes(state, joint)) for joint in range(true.names.joint_actions)
+                (joint, true.outcomes(state, joint)) for joint in range(true.spaces.joint_actions)
             ]
             rows = [(joint, outcomes) for joint, outcomes in rows if outcomes]
             for joint, outcomes in rows:

@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from decpomdp import Model
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.envs.models.rules import Result, coin, independent
+from decpomdp.envs.builders.rules import Result, coin, independent
 
 Actions = tuple[int, ...]
 

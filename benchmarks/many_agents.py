@@ -56,7 +56,7 @@ def condensing():
     model, budget = decpomdp.load("maintenance").flatten(), Budget(memory=4e9)
     tables = Task(model, 5, 0, budget, Incumbent(budget), condense=True).tables
     entries = len(tables.transitions.column) + len(tables.sightings.column)
-    table("outcomes", "entries")(f"{len(model.table.reward):,}", f"{entries:,}")
+    table("outcomes", "entries")(f"{len(model.flatten().table.reward):,}", f"{entries:,}")
 
 
 def chains():

@@ -7,8 +7,11 @@ import numpy as np
 
 class NumpyImbdp:
     def __init__(self, model):
-        joint = range(model.names.joint_actions)
-        self.actions, self.observations = model.names.action_counts, model.names.observation_counts
+        joint = range(model.spaces.joint_actions)
+        self.actions, self.observations = (
+            model.spaces.action_counts,
+            model.spaces.observation_counts,
+        )
         self.moves = np.array([model.transition_matrix(action).toarray() for action in joint])
         sights = np.array([model.observation_matrix(action).toarray() for action in joint])
         self.sights = sights.reshape(len(joint), -1, *self.observations)

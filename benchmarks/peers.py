@@ -95,7 +95,7 @@ def _run_rsmaa(folder: Path, name: str, horizon: int, pipe: Connection) -> None:
     from decPOMDP import DecPOMDP
 
     model = decpomdp.load(name)
-    actions, observations = model.names.action_counts, model.names.observation_counts
+    actions, observations = model.spaces.action_counts, model.spaces.observation_counts
     joint, states = range(math.prod(actions)), len(model.states)
     arrays = [
         [(row.indices.tolist(), row.data.tolist()) for action in joint for row in matrix(action)]

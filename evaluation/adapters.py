@@ -13,6 +13,7 @@ from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, Trained, rule_of
 from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
 from decpomdp.evaluation.agents.replayed import Replayed
@@ -235,7 +236,9 @@ def _adapt(
         graph, memory = fit(own, model).graphs[agent], own.settings.get("history")
         made_greedy = deterministic and not graph.deterministic
         graph = likeliest(graph) if deterministic else graph
-        if model.trials:  # held-out trials bring what the policy has not foreseen
+        if (
+            isinstance(model, TableModel) and model.trials
+        ):  # held-out trials bring what the policy has not foreseen
             graph = within_masks(model, agent, graph)
         adapter = _of_graph(graph, actions, own.horizon, memory if type(memory) is int else None)
         return adapter._replace(made_greedy=made_greedy)

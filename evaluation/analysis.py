@@ -72,7 +72,7 @@ class Analysis:
     states: Floats  # [step, state] the probability of acting there
 
     def __init__(self, team: Team) -> None:
-        self._model, self._most = team.model, MOST_NUMBERS * team.effort
+        self._model, self._most = team.model.flatten(), MOST_NUMBERS * team.effort
         walk, self.estimated = Walk(team), team.model.estimated
         self._opening, self._steps, self._moves = walk.opening, [walk.step], list[Moves]()
         for _ in range(check_horizon(team.horizon) - 1):

@@ -25,7 +25,7 @@ from decpomdp.core.arrays import (
     totals,
 )
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.evaluation.agents.histories import beginnings, graph_from
 from decpomdp.evaluation.agents.unrolling import MOST_EDGES
 from decpomdp.planners.kernels.types import Occupancy
@@ -48,7 +48,9 @@ class Bracket(NamedTuple):
     graphs: list[Graph] | None  # if nothing was dropped; they hold among these teammates only
 
 
-def bracket_of(model: Model, machines: Sequence[Machine], horizon: int, effort: float) -> Bracket:
+def bracket_of(
+    model: TableModel, machines: Sequence[Machine], horizon: int, effort: float
+) -> Bracket:
     """Up to rounding."""
     for machine in machines:
         machine.check()
@@ -120,7 +122,7 @@ def _largest(numbers: Floats, count: int) -> Flags:
 class _Walk:
     """The team's minds at the present step. An entry's nodes are their numbers."""
 
-    def __init__(self, model: Model, machines: Sequence[Machine]) -> None:
+    def __init__(self, model: TableModel, machines: Sequence[Machine]) -> None:
         names = model.names
         self.model, self.machines, self.spent = model, machines, 0.0
         self.links = [*map(Links.of, machines, names.action_counts, names.observation_counts)]

@@ -12,6 +12,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.cutting import Cut, cut_of
 from decpomdp.evaluation.evaluate import default_episodes
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
@@ -19,7 +20,6 @@ from decpomdp.evaluation.valuation import NO_END, TOO_FAR, Valuation, around
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
 from decpomdp.planners.budget import OutOfRoom, Stopped
 from decpomdp.planners.kernels.types import Meter
-from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solution import Solution
 from decpomdp.planners.solving import budget_for
@@ -58,7 +58,7 @@ class Check:
             if sample:
                 self._on_factors(self.model, episodes, seconds)
             return
-        estimated, self.model = self.model, self.model.flatten().for_values
+        estimated, self.model = self.model.flatten(), self.model.flatten().for_values
         budget = replace(budget_for(self.model, None, settings["memory_limit"]), seconds=seconds)
         most = min(entries_within(budget, self.model), MOST_ENTRIES)
         tables = whole_tables(self.model)._replace(most_entries=most)

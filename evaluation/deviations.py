@@ -11,7 +11,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.evaluation.adapters import Team
 from decpomdp.planners.values.machines import GraphMachine, Links, Minds, NoExactValue
 from decpomdp.planners.values.masks import check_probabilities
@@ -46,12 +46,9 @@ class Opening(NamedTuple):
 
 class Walk:
     def __init__(self, team: Team) -> None:
-        self.model, self.machines, self.most = (
-            team.model,
-            team.machines(),
-            MOST_NUMBERS * team.effort,
-        )
-        model, names = team.model, team.model.names
+        model = self.model = team.model.flatten()
+        names, self.machines = model.names, team.machines()
+        self.most = MOST_NUMBERS * team.effort
         for machine in self.machines:
             machine.check()
         self.links = [*map(Links.of, self.machines, names.action_counts, names.observation_counts)]
@@ -131,7 +128,7 @@ def _names(machine: Any, minds: Minds) -> Ints:
     )
 
 
-def live_actions(model: Model) -> Any:
+def live_actions(model: TableModel) -> Any:
     """[state, joint action] whether it is allowed."""
     return model.conditions.live_rows(model.names).reshape(-1, len(model.states)).T
 

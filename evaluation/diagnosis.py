@@ -25,12 +25,13 @@ from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.factored.network import Network
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.valuation import NO_END, TOO_FAR, rounding, valuation_of
 from decpomdp.planners.algorithms.anytime.factored.responses import DOUBT, MOST_STEPS, sampled_gains
 from decpomdp.planners.budget import OutOfRoom
-from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
 from decpomdp.planners.turns import blind_graph
@@ -110,7 +111,7 @@ def solo_gains(
 
 
 def _gain_in_env(team: Team, graphs: list[Graph], agent: int, response: Graph) -> float:
-    model, changed = team.model, [*graphs[:agent], response, *graphs[agent + 1 :]]
+    model, changed = team.model.flatten(), [*graphs[:agent], response, *graphs[agent + 1 :]]
     if model.native_values.turns:
         changed[agent] = blind_graph(model, changed, agent, team.steps)
     before, after = (
@@ -136,7 +137,7 @@ def _on_factors(team: Team, network: Network, rng: np.random.Generator) -> dict[
     )
 
 
-def _endless_value(model: Model, graphs: list[Graph], agent: int, seed: int) -> float:
+def _endless_value(model: TableModel, graphs: list[Graph], agent: int, seed: int) -> float:
     try:
         own = interruptible(partial(own_model, model, graphs, agent))
     except OutOfRoom as error:
@@ -145,7 +146,7 @@ def _endless_value(model: Model, graphs: list[Graph], agent: int, seed: int) -> 
     return uninterrupted(solve(own, math.inf, seed=seed, start=start, effort=EFFORT)).value
 
 
-def _own_problem(model: Model, graphs: list[Graph], agent: int, horizon: int) -> list[Step]:
+def _own_problem(model: TableModel, graphs: list[Graph], agent: int, horizon: int) -> list[Step]:
     spaces, table, parts = model.spaces, model.table, model.spaces.observation_parts()
     actions, observations = spaces.action_counts[agent], spaces.observation_counts[agent]
     graphs = [*graphs[:agent], random_graph_of(model, agent), *graphs[agent + 1 :]]  # it tries all

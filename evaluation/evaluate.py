@@ -13,9 +13,9 @@ from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.factored.model import factors_of
-from decpomdp.envs.models.layers import is_env, layers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.wrappers import is_env, layers_of
 from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
 from decpomdp.evaluation.episodes import episodes_within, steps_of
@@ -181,7 +181,7 @@ def _in_users_env(
 def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
     episodes = episodes_for(team.steps) // (1 if team.batched() else SLOWER)
     steps = [*steps_of(team, team.steps, episodes + 2, rng)]
-    return error_of_trials(model, steps, episodes + 2, team.steps, team.native)
+    return error_of_trials(model.flatten(), steps, episodes + 2, team.steps, team.native)
 
 
 def returns_of(
@@ -194,7 +194,7 @@ def returns_of(
 ) -> Floats:
     if network := factors_of(model):
         return Player(network, graphs, horizon, model.discount).returns(episodes, rng, meter)
-    return sampled_returns(whole_tables(model), graphs, horizon, episodes, rng, meter)
+    return sampled_returns(whole_tables(model.flatten()), graphs, horizon, episodes, rng, meter)
 
 
 def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.evaluation.agents.histories import beginnings
 from decpomdp.planners.values.machines import GraphMachine
 from decpomdp.policies.graph import Graph
@@ -23,7 +23,7 @@ MOST_PRODUCTS = 2e10  # a few seconds
 POWERS = 3
 
 
-def fits(model: Model, horizon: int, effort: float) -> bool:
+def fits(model: TableModel, horizon: int, effort: float) -> bool:
     names = model.names
     if len(names.agents) != 2:
         return False
@@ -35,7 +35,9 @@ def fits(model: Model, horizon: int, effort: float) -> bool:
     return bool(max(size, side**2) <= MOST_NUMBERS * effort and products <= MOST_PRODUCTS * effort)
 
 
-def interleaved_return(model: Model, graphs: Sequence[Graph], horizon: int) -> tuple[float, float]:
+def interleaved_return(
+    model: TableModel, graphs: Sequence[Graph], horizon: int
+) -> tuple[float, float]:
     """The mean and the standard deviation."""
     own, other = (_sequence_form(model, agent, graphs[agent], horizon) for agent in range(2))
     opening = _opening(model)
@@ -49,7 +51,7 @@ def interleaved_return(model: Model, graphs: Sequence[Graph], horizon: int) -> t
     return float(mean), math.sqrt(max(square - mean**2, 0))
 
 
-def _sequence_form(model: Model, agent: int, graph: Graph, horizon: int) -> Floats:
+def _sequence_form(model: TableModel, agent: int, graph: Graph, horizon: int) -> Floats:
     """[first symbol, action, observation, ..., action], flattened."""
     actions, observations = len(model.actions[agent]), len(model.observations[agent])
     machine = GraphMachine(graph, actions)
@@ -62,7 +64,7 @@ def _sequence_form(model: Model, agent: int, graph: Graph, horizon: int) -> Floa
     return weights
 
 
-def _opening(model: Model) -> Floats:
+def _opening(model: TableModel) -> Floats:
     """[the first agent's symbol, power, state, the second's symbol]"""
     state, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
     own, other = (np.unique(column, return_inverse=True)[1] for column in symbols.T)
@@ -71,7 +73,7 @@ def _opening(model: Model) -> Floats:
     return opening
 
 
-def _step(model: Model, weight: float, last: bool) -> Floats:
+def _step(model: TableModel, weight: float, last: bool) -> Floats:
     """[the first's action and observation, power, next state; power, state, the second's]"""
     names, table, states = model.names, model.table, len(model.states)
     joint, state = np.divmod(table.rows(), states)

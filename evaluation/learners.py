@@ -85,6 +85,7 @@ def learn(
     if network := factors_of(model):
         train = partial(_train_on_factors, wiring_of(network, model.discount))
     else:
+        model = model.flatten()
         tables, going_on = whole_tables(model), model.conditions.going_on(model.names)
         state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
         start = Occupancy(
@@ -106,7 +107,7 @@ def learn(
     settings |= {"history": history, "learning_rate": rates[0], "exploration": rates[1]}
     policy = as_policy(model, [greedy(agent) for agent in range(len(model.agents))], horizon)
     graphs = (
-        made_blind(model, policy.graphs, horizon).graphs
+        made_blind(model.flatten(), policy.graphs, horizon).graphs
         if model.native_values.turns
         else policy.graphs
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.drivers import SEEDS, Allowed, Joint, driver_of
+from decpomdp.envs.drivers import SEEDS, Allowed, Joint, driver_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
 from decpomdp.policies.controller import Controller

@@ -34,7 +34,7 @@ def as_policy(
         raise DecPomdpError("this kind of policy is tabulated step by step; give a finite horizon")
     graphs, steps = team.graphs(), team.steps
     if model.tabular and all(graph.deterministic for graph in graphs):
-        tables, graphs = whole_tables(model), [unrolled(graph, steps) for graph in graphs]
+        tables, graphs = whole_tables(model.flatten()), [unrolled(graph, steps) for graph in graphs]
         layers = layers_of(tables, graphs, steps)
         tidy = graphs_of(model.spaces, interruptible(lambda _: tidied(tables, layers)))
         graphs = [own._replace(start=graph.start) for own, graph in zip(tidy, graphs, strict=True)]

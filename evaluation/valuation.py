@@ -56,7 +56,7 @@ def valuation_of(team: Team) -> Valuation:
     """A user's own code must first bear it out in some episodes."""
     known = _valuation(team)
     if known.graphs and team.model.native_values.turns:
-        check_blind(team.model, known.graphs, team.steps)
+        check_blind(team.model.flatten(), known.graphs, team.steps)
     if not (known.bracket or known.graphs):
         return known
     try:
@@ -118,13 +118,17 @@ def _over_steps(team: Team) -> Valuation:
     exact, bracket = None, None
     if graphs and not (team.recurrent() and _joint_nodes(graphs) > CROWDED * team.effort):
         exact = _followed(team, graphs)
-    if graphs and exact is None and interleaving.fits(team.model, team.steps, team.effort):
-        exact = interleaving.interleaved_return(team.model, graphs, team.steps)
+    if (
+        graphs
+        and exact is None
+        and interleaving.fits(team.model.flatten(), team.steps, team.effort)
+    ):
+        exact = interleaving.interleaved_return(team.model.flatten(), graphs, team.steps)
     if exact is None and (machines := team.batched()):
         from decpomdp.evaluation.bracketing import bracket_of  # SciPy is slow to load
 
         with contextlib.suppress(NoExactValue):
-            low, high, own = bracket_of(team.model, machines, team.steps, team.effort)
+            low, high, own = bracket_of(team.model.flatten(), machines, team.steps, team.effort)
             exact, bracket = (
                 _followed(team, own) if own else None,
                 (around(low)[0], around(high)[1]),
@@ -151,4 +155,6 @@ def _followed(team: Team, graphs: list[Graph]) -> tuple[float, float] | None:
 
 
 def _tables(team: Team) -> Tables:
-    return whole_tables(team.model)._replace(most_entries=int(MOST_ENTRIES * max(team.effort, 1)))
+    return whole_tables(team.model.flatten())._replace(
+        most_entries=int(MOST_ENTRIES * max(team.effort, 1))
+    )

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from decpomdp.core.arrays import Ints
+from decpomdp.envs.transforms.reduction import Reduction
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, ROUNDING, margin_for
 from decpomdp.planners.kernels.types import Tables
-from decpomdp.planners.reduction import Reduction
 from decpomdp.planners.task import Bounded, Task, first_mdp_values
 from decpomdp.planners.values.endless import Chain, steps_until
 from decpomdp.planners.values.tables import raised_tables

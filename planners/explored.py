@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.sequences import best_blind
 from decpomdp.planners.solution import Solution
@@ -11,7 +11,7 @@ from decpomdp.planners.values.held_out import estimate_in_env
 from decpomdp.policies.graph import Graph
 
 
-def for_the_env(model: Model, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
+def for_the_env(model: TableModel, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
     """With a plan that needs nothing which the env does not show, and what it earns there."""
     policy, value, horizon = solution.policy, solution.value, int(solution.policy.horizon)
     if model.native_values.turns:

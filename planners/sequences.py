@@ -13,7 +13,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, totals
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.rounding import gains
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.turns import FIRST, made_blind, resting_graph, waiting_symbol
@@ -26,7 +26,7 @@ WORK, MOST_RESTARTS = 3e6, 200  # the tree's size times the restarts
 
 
 def best_blind(
-    model: Model, plans: Sequence[Sequence[Graph]], value: float, horizon: int, seed: int
+    model: TableModel, plans: Sequence[Sequence[Graph]], value: float, horizon: int, seed: int
 ) -> tuple[tuple[Graph, ...], float]:
     """A blind plan and its value, from the plan that has this value and from any others."""
     blind = [made_blind(model, plan, horizon) for plan in plans]
@@ -50,7 +50,7 @@ def best_blind(
 class _Histories:
     """One agent's. Sequence 0 is the empty one, and 1 + history * actions + action the others."""
 
-    def __init__(self, model: Model, agent: int, numbers: dict[tuple[int, int], int]) -> None:
+    def __init__(self, model: TableModel, agent: int, numbers: dict[tuple[int, int], int]) -> None:
         self.model, self.agent, self.actions = model, agent, len(model.actions[agent])
         self.parent, self.symbol = np.array([*numbers], np.int64).reshape(-1, 2).T  # [history]
         self.earlier = np.where(self.parent > 0, (self.parent - 1) // self.actions, FIRST)
@@ -132,7 +132,7 @@ class _Tree:
             before = value
 
 
-def _tree_of(model: Model, horizon: int) -> _Tree | None:
+def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
     """None if it is too large."""
     team, going_on = range(len(model.agents)), model.conditions.going_on(model.names)
     waiting = [waiting_symbol(model, agent) for agent in team]

@@ -20,7 +20,9 @@ from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.progress import Update, progress_bar
 from decpomdp.envs.models.factored.model import FactoredModel, cheap_fingerprint
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms.reduction import Reduction, reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.anytime.starts import fitted_start
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
@@ -32,7 +34,6 @@ from decpomdp.planners.factored import FactoredTask, is_worth_flattening
 from decpomdp.planners.frontier import Entry, Frontier
 from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Candidate, Incumbent
-from decpomdp.planners.reduction import Reduction, reduction_of
 from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Task, plain_bound
@@ -180,7 +181,7 @@ def bound(
         if isinstance(found, FactoredTask):
             bounds = all_bounds(found.network, horizon, found.discount, early)
         else:
-            task = _task(reduction_of(problem), horizon, 0, found, condense=True)
+            task = _task(reduction_of(problem.flatten()), horizon, 0, found, condense=True)
             bounds = deep_bounds(*task.to_bound, early)
         for kind, value in bounds:
             parts[kind] = min(parts.get(kind, math.inf), value)
@@ -224,7 +225,7 @@ def check_endless(planner: str, horizon: float, options: Mapping[str, Any]) -> N
         )
 
 
-def budget_for(model: Model | None, time_limit: float | None, memory_limit: float) -> Budget:
+def budget_for(model: TableModel | None, time_limit: float | None, memory_limit: float) -> Budget:
     """The model's tables, if it is given, take their part of the memory."""
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
     tables = sum(own.table.nbytes for own in {model, reduction_of(model).model}) if model else 0

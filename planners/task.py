@@ -9,6 +9,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.factored import largest_sum
 from decpomdp.planners.graphs import checked_layers, heeds_noise, tidied
@@ -53,7 +54,7 @@ class Task:
 
     def __init__(
         self,
-        model: Model,
+        model: TableModel,
         horizon: int,
         seed: int,
         budget: Budget,
@@ -120,7 +121,7 @@ def _value_in(tables: Tables, policy: Layers) -> float:
     return follow(tables, policy, Budget().meter).value
 
 
-def prepare(model: Model, budget: Budget) -> Tables:
+def prepare(model: TableModel, budget: Budget) -> Tables:
     """The model's tables, trimmed if there is time and memory for a copy."""
     tables, copy = whole_tables(model), model.table.nbytes
     work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
@@ -168,6 +169,7 @@ def plain_bound(model: Model, horizon: float) -> float:
     """The best reward at every step, and the most that rounding can have taken from its mean."""
     if network := factors_of(model):
         return largest_sum(network, horizon, model.discount)
+    model = model.flatten()
     discount, best = model.discount, float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.table.reward.max()))
     if horizon == math.inf:

@@ -14,8 +14,8 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.values.exact import first_nodes
 from decpomdp.planners.values.machines import joint_choices
 from decpomdp.policies.graph import Graph, controller
@@ -29,19 +29,21 @@ class Blind(NamedTuple):
     unchanged: bool  # whether they act just as the given ones do
 
 
-def made_blind(model: Model, graphs: Sequence[Graph], horizon: int) -> Blind:
+def made_blind(model: TableModel, graphs: Sequence[Graph], horizon: int) -> Blind:
     """Where deterministic graphs act by the timing, the likeliest action takes the others'
     place."""
     team, unchanged = _remembered(model, graphs, horizon)
     return Blind(tuple(moves.blind_graph() for moves in team), unchanged)
 
 
-def blind_graph(model: Model, graphs: Sequence[Graph], agent: int, horizon: int) -> Graph:
+def blind_graph(model: TableModel, graphs: Sequence[Graph], agent: int, horizon: int) -> Graph:
     """The same for one agent, whose teammates may be stochastic."""
     return _remembered(model, graphs, horizon)[0][agent].blind_graph()
 
 
-def _remembered(model: Model, graphs: Sequence[Graph], horizon: int) -> tuple[list["_Moves"], bool]:
+def _remembered(
+    model: TableModel, graphs: Sequence[Graph], horizon: int
+) -> tuple[list["_Moves"], bool]:
     """By nodes where those serve or histories are too many. Also whether timing surely has no
     say."""
     by_node, _ = _followed(model, graphs, horizon, by_history=False)
@@ -55,7 +57,7 @@ def _remembered(model: Model, graphs: Sequence[Graph], horizon: int) -> tuple[li
     )
 
 
-def check_blind(model: Model, graphs: Sequence[Graph], horizon: int) -> None:
+def check_blind(model: TableModel, graphs: Sequence[Graph], horizon: int) -> None:
     """Refuse graphs in which an agent acts in two ways after one and the same history."""
     by_node, _ = _followed(model, graphs, horizon, by_history=False)
     if any(moves.forks() for moves in by_node):
@@ -68,12 +70,12 @@ def check_blind(model: Model, graphs: Sequence[Graph], horizon: int) -> None:
                 )
 
 
-def waiting_symbol(model: Model, agent: int) -> int | None:
+def waiting_symbol(model: TableModel, agent: int) -> int | None:
     return model.native_values.observation_lookups[agent].find(NOTHING)
 
 
 def resting_graph(
-    model: Model, agent: int, actions: Sequence[int], edges: Mapping[tuple[int, int], int]
+    model: TableModel, agent: int, actions: Sequence[int], edges: Mapping[tuple[int, int], int]
 ) -> Graph:
     """From each memory's action, and edges by a memory (or FIRST) and the next move's symbol.
 
@@ -105,7 +107,7 @@ def resting_graph(
 class _Moves:
     """One agent's own moves, with their probabilities. Its memory at one is its history or node."""
 
-    def __init__(self, model: Model, agent: int, graph: Graph, by_history: bool) -> None:
+    def __init__(self, model: TableModel, agent: int, graph: Graph, by_history: bool) -> None:
         self.model, self.agent, self.graph, self.by_history = model, agent, graph, by_history
         self.waiting = waiting_symbol(model, agent)
         self.memories: dict[object, int] = {}
@@ -163,7 +165,7 @@ class _Moves:
 
 
 def _followed(
-    model: Model, graphs: Sequence[Graph], horizon: int, by_history: bool
+    model: TableModel, graphs: Sequence[Graph], horizon: int, by_history: bool
 ) -> tuple[list[_Moves], bool]:
     """Also whether all steps were followed, before the histories became too many."""
     team = [_Moves(model, agent, graph, by_history) for agent, graph in enumerate(graphs)]

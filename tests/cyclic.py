@@ -35,7 +35,7 @@ def plain_return(model, policy):
             chance = math.prod(own.probability[choice] for own, choice in team)
             action = [int(own.action[choice]) for own, choice in team]
             for arrival, joint, share, reward in model.outcomes(state, action):
-                seen = split(joint, model.names.observation_counts)
+                seen = split(joint, model.spaces.observation_counts)
                 after = tuple(
                     own.next_node[at, it] for (own, at), it in zip(team, seen, strict=True)
                 )
@@ -59,7 +59,7 @@ def all_controllers(actions, observations, nodes):
 
 def best_of_size(model, nodes):
     """The value of the best deterministic team. The last agent's controllers go in one batch."""
-    names, states = model.names, len(model.states)
+    names, states = model.spaces, len(model.states)
     sizes = list(zip(names.action_counts, names.observation_counts, strict=True))
     dense = np.zeros((names.joint_actions, states, names.joint_observations, states))
     for action, state in np.ndindex(dense.shape[:2]):

@@ -91,7 +91,7 @@ def all_trees(model, agent, depth):
 def evaluator(model, number=float, reward_of=lambda reward: reward):
     """A function from joint trees to their value, by the recursive definition."""
     outcomes = cache(model.outcomes)
-    parts = cache(lambda joint: split(joint, model.names.observation_counts))
+    parts = cache(lambda joint: split(joint, model.spaces.observation_counts))
 
     @cache
     def value(state, trees):
@@ -134,7 +134,7 @@ def best_alone(model, policy, agent):
 
 
 def plain_mdp_value(model, horizon):
-    moves = [model.transition_matrix(action) for action in range(model.names.joint_actions)]
+    moves = [model.transition_matrix(action) for action in range(model.spaces.joint_actions)]
     values = np.zeros(len(model.states))
     for _ in range(horizon):
         values = (
@@ -147,15 +147,15 @@ def assert_same_tables(ours, theirs):
     """Entry by entry. Outcomes that differ only in their reward count as one."""
 
     def entries(model):
-        table = model.table
+        table = model.flatten().table
         keys, inverse = np.unique(
             [table.rows(), table.next_state, table.observation], axis=1, return_inverse=True
         )
         chance = np.bincount(inverse.ravel(), table.probability)
         return keys, chance, np.bincount(inverse.ravel(), table.probability * table.reward) / chance
 
-    assert ours.names.action_counts == theirs.names.action_counts
-    assert ours.names.observation_counts == theirs.names.observation_counts
+    assert ours.spaces.action_counts == theirs.spaces.action_counts
+    assert ours.spaces.observation_counts == theirs.spaces.observation_counts
     for own, other in zip(
         (ours.start, *entries(ours)), (theirs.start, *entries(theirs)), strict=True
     ):

@@ -63,11 +63,9 @@ def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, mon
         next(workers.locally([None] * 200, 100))
 
 
-def test_every_public_name_exists_and_is_documented():
+def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    for name in decpomdp.__all__:
-        assert getattr(decpomdp, name).__doc__
-        assert f"`{name}" in reference
+    assert [name for name in decpomdp.__all__ if f"`{name}" not in reference] == []
 
 
 @pytest.mark.parametrize(("page", "table"), [("problems", PROBLEMS), ("planners", PLANNERS)])

@@ -1,1 +1,1 @@
-"""Tables, the builders and file formats that make them, and Model."""
+"""Model, and its two kinds: a table of outcomes, and factors."""

@@ -78,7 +78,7 @@ def joined(
         raw = Table(first[begin : end + 1] - first[begin], next_state, seen, probability, reward)
         assembler.add(raw, np.arange(begin, end) % states)
     assembler.check_rewards(validator.names)
-    validator.warn(stacklevel=4)  # the line that called from_arrays
+    validator.warn(stacklevel=5)  # the line that called from_arrays
     return assembler.table()
 
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from decpomdp.core.arrays import Flags, Floats, Ints, owners, totals
 from decpomdp.core.errors import DecPomdpError
@@ -106,3 +107,10 @@ class Validator:
 
 def _more(count: int) -> str:
     return f" (and {count - 1:,} more like it)" if count > 1 else ""
+
+
+def floats(name: str, given: ArrayLike) -> Floats:
+    try:
+        return np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DecPomdpError(f"{name} must be an array of numbers ({error})") from None

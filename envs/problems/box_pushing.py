@@ -7,8 +7,8 @@ import itertools
 from collections.abc import Iterator
 
 from decpomdp.core.errors import probability
+from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 
 ACTIONS = ("turnLeft", "turnRight", "moveForward", "stay")

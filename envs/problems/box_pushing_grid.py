@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from decpomdp.core import limits
 from decpomdp.core.errors import probability
+from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems.box_maps import Layout, Map, load_map
 from decpomdp.envs.problems.box_pushing import ACTIONS, OBSERVATIONS, turned

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from decpomdp.core import limits
 from decpomdp.core.errors import probability, unknown, whole_number
+from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 
 ACTIONS = ("send", "wait")

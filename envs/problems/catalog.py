@@ -1,26 +1,17 @@
 """Finding a model by its name or its path."""
 
 import os
-from functools import partial
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.core.files import FilePath
 from decpomdp.core.options import keyword_defaults, label_of
-from decpomdp.envs.models import npz
-from decpomdp.envs.models.dpomdp.reader import read_model
-from decpomdp.envs.models.factored import storage
-from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.envs.models.layers import is_env
+from decpomdp.envs.formats import read_model
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.unwrapping import model_of
-
-NPZ_READERS: dict[str, npz.Reader[Model]] = {
-    npz.FORMAT: (npz.VERSION, partial(npz.built, make=Model)),
-    storage.FORMAT: (storage.VERSION, partial(storage.built, make=FactoredModel)),
-}
+from decpomdp.envs.wrappers import is_env
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
@@ -33,19 +24,16 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
     bare_word = isinstance(source, str) and source.replace("-", "_").isidentifier()
     if problem := built_in(source):
-        name: str | None = label_of(problem, parameters)
-        model = _build(problem, parameters)
+        name = label_of(problem, parameters)
+        model = _build(problem, parameters).named(name)
     elif bare_word and not os.path.exists(source):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:
         raise DecPomdpError(
             f"{source}: a file takes no parameters, but got {', '.join(parameters)}"
         )
-    elif npz.is_npz(source):
-        model, name = npz.read(source, NPZ_READERS)
     else:
-        model, name = Model(*read_model(source)), None
-    model = model.named(name or os.path.basename(source))
+        model = read_model(source)
     return model if discount is None else model.with_discount(discount)
 
 

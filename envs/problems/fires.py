@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from decpomdp.envs.models.rules import coin
+from decpomdp.envs.builders.rules import coin
 from decpomdp.envs.models.scene import Sprite
 
 OBSERVATIONS = ("flames", "noFlames")

@@ -15,10 +15,10 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.files import FilePath, check_input
-from decpomdp.envs.models.layers import is_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import ModelEnv
+from decpomdp.envs.wrappers import is_env
 
 DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from decpomdp.core.errors import probability
+from decpomdp.envs.builders.rules import Result, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 
 Cell = tuple[int, int]  # row, column

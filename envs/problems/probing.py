@@ -5,7 +5,6 @@ into another form, as long as those tell an agent no more and no less than befor
 """
 
 import copy
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.builders.exploring.snapshots import Snapshot, global_generators_kept
+from decpomdp.envs.drivers import Moment, driver_of
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.drivers import Moment, driver_of
-from decpomdp.envs.models.exploring.snapshots import Snapshot, global_generators_kept
-from decpomdp.envs.models.layers import layers_of
-from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import split
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.models.values import text_of
+from decpomdp.envs.wrappers import layers_of
 
 MOST_OUTCOMES = 200_000  # which take some seconds
 # Whole episodes show what depends on the time or the past.
@@ -28,10 +27,10 @@ WINDOW = 4  # steps that a wrapper's observation may hold
 SAME_REWARD = 1e-6  # a share: some wrappers hand rewards on as float32
 
 
-def probed(env: Any) -> Model:
+def probed(env: Any) -> TableModel:
     """A refusal's message says what the wrappers do."""
     model = layers_of(env)[-1].model
-    if type(model) is not Model or len(model.table.reward) > MOST_OUTCOMES:
+    if not isinstance(model, TableModel) or len(model.table.reward) > MOST_OUTCOMES:
         raise DecPomdpError(
             "may change the problem, whose outcomes are too many to try, or factored"
         )
@@ -46,14 +45,15 @@ def probed(env: Any) -> Model:
         return model
     if model.estimated:
         raise DecPomdpError("changes the rewards of an estimated model")
-    name = f"{model.name or 'model'}, wrapped"
-    return dataclasses.replace(model, table=model.table._replace(reward=rewards), name=name)
+    parts = model.names, model.start, model.table._replace(reward=rewards), model.discount
+    wrapped = TableModel(*parts, model.scene, model.conditions, model.native)
+    return wrapped.changed(name=f"{model.name or 'model'}, wrapped", horizon=model.horizon)
 
 
 class _Probe:
     """It takes the place of the simulator, so that it decides where episodes begin and go."""
 
-    def __init__(self, env: Any, model: Model) -> None:
+    def __init__(self, env: Any, model: TableModel) -> None:
         self.model, self.table, self.rng = model, model.table, np.random.default_rng(0)
         self.driver, self.layers = driver_of(env, "mean", in_rounds=True), layers_of(env)
         self.episode = self.layers[-1].episode

@@ -8,8 +8,8 @@ import math
 from collections.abc import Iterator
 
 from decpomdp.core.errors import probability
+from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 
 RECHARGE, SMALL_CAN, LARGE_CAN = ACTIONS = ("searchbig", "searchlittle", "waitandrecharge")

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from decpomdp.core.errors import whole_number
+from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result
 
 ACTIONS = ("none", "on", "off", "tell")
 MOST_AGENTS = 6

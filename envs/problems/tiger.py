@@ -8,8 +8,8 @@ from functools import cache, partial
 
 from decpomdp.core import limits
 from decpomdp.core.errors import probability, whole_number
+from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result, coin, independent
 from decpomdp.envs.models.scene import Scene, Sprite
 
 SIDES = ("left", "right")

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import product
 
 from decpomdp.core.errors import unknown
+from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result
 
 # A word for each pair of cards, with the second card varying fastest. It has a hexadecimal digit
 # for each pair of actions, in the same order.

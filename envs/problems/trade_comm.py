@@ -8,8 +8,8 @@ from itertools import product
 from typing import NamedTuple
 
 from decpomdp.core.errors import whole_number
+from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result
 
 WAIT, TURNS, MOST_ITEMS = "wait", 4, 12
 

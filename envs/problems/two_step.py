@@ -5,8 +5,8 @@ Its rules are in docs/problems.md#small-games.
 
 from collections.abc import Iterator
 
+from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.rules import Result
 
 ACTIONS = ("A", "B")
 PAYOFFS = {"2A": ((7, 7), (7, 7)), "2B": ((0, 1), (1, 8))}

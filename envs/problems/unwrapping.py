@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.layers import CLEAR, is_among, layers_of, wrapped_by
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.wrappers import CLEAR, is_among, layers_of, wrapped_by
 
 # These tell an agent just what it knew, in another form. A time limit is looked at apart.
 FAITHFUL = {

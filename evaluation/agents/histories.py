@@ -23,6 +23,7 @@ def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
     """The symbols that it can begin with; and pairs of such a symbol's place and a state."""
     if not model.tabular:
         return np.array([len(model.observations[agent])]), np.zeros(1, int), np.zeros(1, int)
+    model = model.flatten()
     state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
     distinct, place = np.unique(symbols[:, agent], return_inverse=True)
     return distinct, place, state
@@ -36,6 +37,7 @@ def moves_of(model: Model, agent: int) -> Any:
         (parents, chances), own = network.observations[agent], network.action_slots[agent]
         possible = chances.any(tuple(axis for axis, slot in enumerate(parents) if slot != own))
         return csr_array(possible | np.zeros((network.sizes[own], 1), bool))
+    model = model.flatten()
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
     live = model.conditions.onward(names, table)
     joint_action, state = np.divmod(rows[live], states)

@@ -69,7 +69,9 @@ def window_graph_of(policy: Reactive, horizon: int, effort: float) -> Graph:
     window = Window(policy.encoding, agent, len(first))
     window.begin(first)
     # Elsewhere most memories cannot occur, and there may be no answer for those.
-    dense = model.conditions.plain and not (model.tabular and model.names.occurring is not None)
+    dense = model.conditions.plain and not (
+        model.tabular and model.flatten().names.occurring is not None
+    )
     sequels = None if dense else sequels_of(model, agent)
     seen, done, size, levels = window.seen, window.done, 0, list[Level]()
     for step in range(horizon):

@@ -17,7 +17,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.interfaces.episode import Episode
 from decpomdp.envs.interfaces.gym import AgentEnv
 from decpomdp.envs.interfaces.parallel import TeamEnv
-from decpomdp.envs.models.layers import layers_of
+from decpomdp.envs.wrappers import layers_of
 
 # What keeps a wrapper from learning, and from writing to its log.
 STILL = {"training": False, "_update_running_mean": False, "results_writer": None}

@@ -16,9 +16,9 @@ from gymnasium import spaces
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
-from decpomdp.envs.models.layers import CLEAR, is_among, layers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.values import text_of
+from decpomdp.envs.wrappers import CLEAR, is_among, layers_of
 from decpomdp.evaluation.agents.declared import Rule
 from decpomdp.evaluation.libraries.puppets import Stage
 from decpomdp.evaluation.libraries.sb3_model import (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp.core.arrays import Floats
-from decpomdp.envs.models.layers import layers_of
+from decpomdp.envs.wrappers import layers_of
 from decpomdp.evaluation.libraries.seeding import torch_seeded
 from decpomdp.planners.values.machines import Memory
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.layers import layers_of, wrappers_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.native import NOTHING
+from decpomdp.envs.wrappers import layers_of, wrappers_of
 from decpomdp.evaluation.libraries.sb3_model import (
     Answer,
     has_run_in_its_env,

@@ -17,8 +17,8 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.kernels.types import Tables
-from decpomdp.planners.reduction import reduction_of
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.tables import trimmed_tables
 
@@ -35,7 +35,7 @@ class Coverage(NamedTuple):
 def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
     """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
     model, max_obs = as_model(model), whole_number("max_obs", max_obs)
-    plain = reduction_of(model)
+    plain = reduction_of(model.flatten())
     steps = check_horizon(horizon, model.horizon) + plain.lead
     return interruptible(
         lambda meter: coverage_of(trimmed_tables(plain.model, meter), steps, max_obs)

@@ -115,7 +115,7 @@ def edge_shares(
     model: Model, graphs: Sequence[Graph], discount: float, meter: Meter
 ) -> list[Floats]:
     """As edge_chances, for the share of all discounted steps."""
-    tables = with_ending(model)._replace(discount=discount)
+    tables = with_ending(model.flatten())._replace(discount=discount)
     resting = [*map(_with_rest, graphs)]  # a node in which the agent is once the episode has ended
     shares = Chain(
         tables._replace(observations=tables.observations + 1), resting, meter

@@ -15,6 +15,7 @@ from decpomdp.core.arrays import Floats, geometric_sum
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.factored.network import Network
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 
 MISSED = 2  # events. Four errors then reach eight, which all go missing once in 3,000 times
 EXTREMES_WORK, MOST_STEPS = 3e6, 200  # for the extremes of a table: some hundredths of a second
@@ -35,11 +36,12 @@ def swing_of(model: Model, horizon: float) -> float:
     """The most that one chance event can change the expected return of any policy."""
     if isinstance(model, FactoredModel) and model.entries_to_flatten:
         return _swing_on_factors(model.network, horizon, model.discount)
+    model = model.flatten()
     beyond_table = model.trials.reward_range - np.ptp(model.table.reward) if model.trials else 0
     return _swing_on_table(model, horizon) + max(float(beyond_table), 0.0)
 
 
-def _swing_on_table(model: Model, horizon: float) -> float:
+def _swing_on_table(model: TableModel, horizon: float) -> float:
     """From the worst outcome to the best, each with what can follow it."""
     table, discount = model.table, model.discount
     steps = int(min(horizon - 1, max(EXTREMES_WORK / len(table.reward), 1), MOST_STEPS))
@@ -54,7 +56,7 @@ def _swing_on_table(model: Model, horizon: float) -> float:
     return float(swing)
 
 
-def extreme_values(model: Model, horizon: int) -> tuple[Floats, Floats]:
+def extreme_values(model: TableModel, horizon: int) -> tuple[Floats, Floats]:
     """[steps to go, state] the least and the most that allowed actions can earn in the mean."""
     shape = model.expected_rewards.shape
     live = model.conditions.live_rows(model.names).reshape(shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.backward import terminal_values
 from decpomdp.planners.kernels.forward import roll_forward
 from decpomdp.planners.kernels.returns import add_edge_chances, moments
@@ -62,7 +62,7 @@ def exact_mean(tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Met
 
 
 def edge_chances(
-    model: Model, graphs: Sequence[Graph], begin: int, end: int, meter: Meter
+    model: TableModel, graphs: Sequence[Graph], begin: int, end: int, meter: Meter
 ) -> list[Floats]:
     """For each agent, [choice, observation]: how often an episode takes it, within these steps.
 
@@ -80,7 +80,7 @@ def edge_chances(
     return [own[:, : count + 1] for own, count in zip(chances, tables.observations, strict=True)]
 
 
-def with_ending(model: Model) -> Tables:
+def with_ending(model: TableModel) -> Tables:
     """The tables with one more observation, which all agents get at a terminal state."""
     tables, terminal = whole_tables(model), model.conditions.terminal
     if terminal is not None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, totals
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
 from decpomdp.planners.values.errors import MISSED, mean_and_error, swing_of, with_missed
@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
 
 
 def estimate_in_env(
-    model: Model, graphs: Sequence[Graph], horizon: int, native: bool = False
+    model: TableModel, graphs: Sequence[Graph], horizon: int, native: bool = False
 ) -> Estimate:
     """See error_of_trials for `native`."""
     judge, episodes = model.for_values, episodes_for(horizon)
@@ -50,13 +50,13 @@ def episodes_for(horizon: int) -> int:
     return min(EPISODES, MOST_STEPS // horizon + 2)
 
 
-def error_without_trials(model: Model, horizon: int) -> float:
+def error_without_trials(model: TableModel, horizon: int) -> float:
     """A file of version 1 has no held-out trials, so a value may be off by all that is at stake."""
     return float(np.ptp(np.append(model.table.reward, 0)) * geometric_sum(model.discount, horizon))
 
 
 def error_of_trials(
-    model: Model, steps: Sequence[Steps], episodes: int, horizon: int, native: bool
+    model: TableModel, steps: Sequence[Steps], episodes: int, horizon: int, native: bool
 ) -> float:
     """From the steps of so many episodes in model.for_values.
 
@@ -80,7 +80,7 @@ def error_of_trials(
     return math.hypot(math.sqrt(spread), missed, unmet)
 
 
-def _draws(model: Model, steps: Sequence[Steps], episodes: int) -> tuple[Ints, Ints, Floats]:
+def _draws(model: TableModel, steps: Sequence[Steps], episodes: int) -> tuple[Ints, Ints, Floats]:
     """Each reset and step: its row, a number for its outcome, and the return from there on."""
     returns, first = np.zeros(episodes), np.full((episodes, 1 + len(model.agents)), -1)
     parts = []

@@ -53,8 +53,9 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
     """Refuse a policy that can come to take a forbidden action. Most have no such edge at all."""
     if model.masks is None:
         return
-    state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
-    symbols, chances = symbols[model.conditions.going_on(model.names)[state]], None
+    names = model.flatten().names
+    state, symbols, _ = first_symbols(names, model.start, model.conditions.opening)
+    symbols, chances = symbols[model.conditions.going_on(names)[state]], None
     for agent, (graph, masks) in enumerate(zip(graphs, model.masks, strict=True)):
         faulty = np.logical_or.reduceat(~masks[:, graph.action], graph.first[:-1], axis=1)
         check = partial(_check, model, agent, graph, faulty)
@@ -69,7 +70,7 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
 def _edge_use(model: Model, graphs: Sequence[Graph], horizon: float, meter: Meter) -> list[Floats]:
     if horizon == math.inf:
         return edge_shares(model, graphs, 0.5, meter)  # any discount tells which are taken
-    return edge_chances(model, graphs, 0, int(horizon) - 1, meter)
+    return edge_chances(model.flatten(), graphs, 0, int(horizon) - 1, meter)
 
 
 def _check(
@@ -94,5 +95,5 @@ def check_probabilities(model: Model, agent: int, symbols: Ints, probabilities: 
 
 def _refusal(model: Model, agent: int, symbol: int, action: int) -> DecPomdpError:
     assert model.masks is not None
-    reason = forbidden(model.names, agent, symbol, action, model.masks[agent][symbol])
+    reason = forbidden(model.spaces, agent, symbol, action, model.masks[agent][symbol])
     return DecPomdpError(f"this policy can take a forbidden action: {reason}")

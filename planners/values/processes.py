@@ -8,9 +8,9 @@ import numpy as np
 
 from decpomdp.core.arrays import distinct_rows, offsets, spans, totals
 from decpomdp.envs.models.assembly import Assembler
-from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import OutOfRoom, Stopped
 from decpomdp.planners.kernels.forward import Tally
 from decpomdp.planners.kernels.situations import Workspace, expand
@@ -70,7 +70,7 @@ def expansion_of(
     raise OutOfRoom("a controller reaches too many combinations of states and nodes")
 
 
-def own_model(model: Model, graphs: Sequence[Graph], agent: int, meter: Meter) -> Model:
+def own_model(model: TableModel, graphs: Sequence[Graph], agent: int, meter: Meter) -> TableModel:
     """An agent's own problem in a plain model, as a model with one agent."""
     process = expansion_of(whole_tables(model), graphs, meter, agent).process
     (states, actions), assembler = process.reward.shape, Assembler()
@@ -81,7 +81,7 @@ def own_model(model: Model, graphs: Sequence[Graph], agent: int, meter: Meter) -
         assembler.add(Table(offsets(last - first), *columns), np.arange(states))
     names = Names.checked(states, [actions], [len(model.observations[agent])], None)
     start = np.pad(process.start, (0, states - len(process.start)))
-    return Model(names, start, assembler.table(), model.discount)
+    return TableModel(names, start, assembler.table(), model.discount)
 
 
 def _blank(

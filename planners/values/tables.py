@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.rounding import raise_rewards
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
 from decpomdp.planners.kernels.types import NONE, Matrix, Meter, Occupancy, Outcomes, Tables
 
 MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
 
-trimmed_so_far: "weakref.WeakKeyDictionary[Model, Tables]" = weakref.WeakKeyDictionary()
+trimmed_so_far: "weakref.WeakKeyDictionary[TableModel, Tables]" = weakref.WeakKeyDictionary()
 
 
-def whole_tables(model: Model) -> Tables:
+def whole_tables(model: TableModel) -> Tables:
     """These share the model's memory."""
     spaces, table = model.spaces, model.table
     next_state = table.next_state.view(np.uint32)
@@ -100,7 +100,7 @@ def start_of(tables: Tables) -> Occupancy:
     return Occupancy(states, nodes, tables.start[states])
 
 
-def trimmed_tables(model: Model, meter: Meter) -> Tables:
+def trimmed_tables(model: TableModel, meter: Meter) -> Tables:
     """If it is stopped, the whole tables."""
     if model in trimmed_so_far:
         return trimmed_so_far[model]

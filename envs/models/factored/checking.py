@@ -10,10 +10,9 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, unknown
-from decpomdp.envs.models.arrays import floats
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.names import Spaces, labels
-from decpomdp.envs.models.validation import FLOAT_NOISE, ROUNDING
+from decpomdp.envs.models.validation import FLOAT_NOISE, ROUNDING, floats
 
 LAST_BITS = 1e-14  # a row whose sum is this near to 1 stays as it is, so that saving loses nothing
 

@@ -1,6 +1,5 @@
 """A Dec-POMDP that is given by factors (Oliehoek, Spaan, Whiteson and Vlassis, 2008)."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
@@ -8,46 +7,59 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath
-from decpomdp.envs.models.factored import storage
+from decpomdp.core.errors import DecPomdpError, check_function
 from decpomdp.envs.models.factored.checking import network_of
 from decpomdp.envs.models.factored.flattening import count_entries, flattened
 from decpomdp.envs.models.factored.network import Network
 from decpomdp.envs.models.factored.simulator import FactoredSimulator
 from decpomdp.envs.models.model import Model, checked_discount
 from decpomdp.envs.models.names import Labels, Spaces
-from decpomdp.envs.models.rules import check_function
 from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator
+from decpomdp.envs.models.tabular import TableModel
 
 Given = tuple[Sequence[str], ArrayLike]  # parents, and a table with an axis for each
 
 
-def _of_the_table(name: str) -> Any:
-    return property(lambda model: getattr(model.flatten(), name))
-
-
 class FactoredModel(Model):
-    """A model in which each variable, observation and reward depends on just a few others.
-
-    - `start` gives each variable its values' probabilities, as a list or as a dict by their names.
-    - `actions` gives each agent a count or a list of names.
-    - `transitions` gives each variable (parents, table[parents..., next value]).
-    - `observations` gives each agent (parents, table[parents..., observation]). A third part may
-      list the observations' names.
-    - `rewards` lists (parents, table[parents...]). They add up.
-    - `scene(values, actions)` says how the variables' values are drawn.
+    """A Model in which each variable, observation and reward depends on just a few others.
 
     A parent is an agent, for its action; a variable, for its value before the step; or a variable
-    with a prime, as in "x'", for its value after the step.
+    with a prime, as in "x'", for its value after the step. The members that need joint states, such
+    as `states` and `outcomes`, come from `flatten()`.
 
-    It goes wherever a Model goes. What needs joint states, such as `states` and `outcomes`, comes
-    from flatten().
+    Args:
+        start: For each variable, its values' probabilities, as a list or as a dict by their names.
+        actions: For each agent, a count or a list of names.
+        transitions: For each variable, (parents, table[parents..., next value]).
+        observations: For each agent, (parents, table[parents..., observation]). A third part may
+            list the observations' names.
+        rewards: A list of (parents, table[parents...]). They add up.
+        discount: From 0 to 1.
+        scene: `scene(values, actions)` says how the variables' values are drawn.
+
+    Attributes:
+        variables: The variables' names.
+        tabular: Whether the model is small enough to flatten.
+
+    Example:
+        An agent sees a coin that stays as it fell, and earns 1 for naming it.
+
+        >>> same = [[1, 0], [0, 1]]
+        >>> model = decpomdp.FactoredModel(
+        ...     start={"coin": [0.5, 0.5]},
+        ...     actions={"ann": 2},
+        ...     transitions={"coin": (["coin"], same)},
+        ...     observations={"ann": (["coin'"], same)},
+        ...     rewards=[(["coin", "ann"], same)],
+        ... )
+        >>> decpomdp.solve(model, 3).value
+        2.5
     """
 
     network: Network
-    _scene: Draw | None
+
+    _CACHED = (*Model._CACHED, "start", "expected_rewards", "_entries", "_flat")
 
     def __init__(
         self,
@@ -63,14 +75,7 @@ class FactoredModel(Model):
         if scene is not None:
             check_function("scene", scene, "values", "actions")
         network = network_of(start, actions, transitions, observations, rewards)
-        vars(self).update(network=network, discount=checked_discount(discount), _scene=scene)
-
-    names = _of_the_table("names")
-    start = _of_the_table("start")
-    table = _of_the_table("table")
-    scene = _of_the_table("scene")
-    expected_rewards = _of_the_table("expected_rewards")
-    masks = None
+        self._store({"network": network, "discount": checked_discount(discount), "scene": scene})
 
     @property
     def spaces(self) -> Spaces:
@@ -85,10 +90,6 @@ class FactoredModel(Model):
         """That of the table, or if there is none a digest of the factors."""
         return self.flatten().fingerprint if self.tabular else self.network.digest
 
-    @cached_property
-    def simulator(self) -> Simulator:
-        return FactoredSimulator(self.network, self.discount, self._scene)
-
     @property
     def tabular(self) -> bool:
         return isinstance(self._entries, int)
@@ -100,8 +101,7 @@ class FactoredModel(Model):
             return np.inf
         return 0 if "_flat" in vars(self) else self._entries
 
-    def flatten(self) -> Model:
-        """The same problem with one table of joint outcomes, if that is within the limits."""
+    def flatten(self) -> TableModel:
         return self._flat
 
     def largest_reward(self) -> float:
@@ -113,15 +113,8 @@ class FactoredModel(Model):
             vars(model)["_flat"] = self._flat.with_discount(discount)
         return model
 
-    def without_scene(self) -> Self:
-        return self._with(_scene=None)
-
-    def save(self, path: FilePath) -> None:
-        """Write the factors to an .npz file. Any other name gets the table, as a .dpomdp file."""
-        if os.fspath(path).lower().endswith(".npz"):
-            storage.write(path, self.network, self.discount, self.name)
-        else:
-            self.flatten().save(path)
+    def _simulator(self) -> Simulator:
+        return FactoredSimulator(self.network, self.discount, self.scene)
 
     @cached_property
     def _entries(self) -> int | str:
@@ -132,22 +125,19 @@ class FactoredModel(Model):
             return str(error)
 
     @cached_property
-    def _flat(self) -> Model:
+    def _flat(self) -> TableModel:
         if isinstance(self._entries, str):
             raise DecPomdpError(
                 "this needs a table of joint outcomes, and the factored model is too large to "
                 f"flatten into one ({self._entries})"
             )
         sizes = tuple(map(len, self.network.values))
-        scene = self._scene and partial(_scene_at, self._scene, sizes)
-        return Model(*flattened(self.network, self._entries), self.discount, scene, name=self.name)
+        scene = self.scene and partial(_scene_at, self.scene, sizes)
+        model = TableModel(*flattened(self.network, self._entries), self.discount, scene)
+        return model.changed(name=self.name)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("network", "discount", "_scene", "name")}
-
-    def _freeze(self) -> None:
-        for table in (*self.network.start, *(own.table for own in self.network.factors)):
-            table.flags.writeable = False
+    def _arrays(self) -> Iterable[np.ndarray]:
+        return *self.network.start, *(factor.table for factor in self.network.factors)
 
     def __repr__(self) -> str:
         return (

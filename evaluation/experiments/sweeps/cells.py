@@ -69,6 +69,7 @@ def digest(model: Model) -> str:
     if network := factors_of(model):
         found.update(network.digest.encode())
         return found.hexdigest()
+    model = model.flatten()
     for array in (model.start, *model.table):
         found.update(np.ascontiguousarray(array, "<f8").tobytes())
     for name, array in further_arrays(model.names, model.conditions).items():

@@ -124,7 +124,9 @@ def _with_whole_error(found: Evaluation, cell: Cell) -> Evaluation:
         )
         found = replace(found, standard_error=error)
     if cell.model.estimated:
-        found = with_model_error(found, error_without_trials(cell.model, int(cell.horizon)))
+        found = with_model_error(
+            found, error_without_trials(cell.model.flatten(), int(cell.horizon))
+        )
     return found
 
 

@@ -57,7 +57,7 @@ def info(
     if isinstance(found, FactoredModel):
         sizes |= {"variables": len(found.variables), "rewards": len(found.network.rewards)}
     if found.tabular:
-        sizes |= {"states": len(found.states), "entries": len(found.table.reward)}
+        sizes |= {"states": len(found.states), "entries": len(found.flatten().table.reward)}
     sizes |= {"discount": found.discount, "fingerprint": found.fingerprint}
     counts = {
         "actions": found.spaces.action_counts,

@@ -67,7 +67,7 @@ def _end_with_parent() -> None:
 
 
 def _backward(planner: str) -> None:
-    tables, meter = whole_tables(decpomdp.load("tiger")), Budget().meter
+    tables, meter = whole_tables(decpomdp.load("tiger").flatten()), Budget().meter
     policy, start, future = (
         blank_graph(tables, 1, 1),
         start_of(tables),
@@ -111,7 +111,7 @@ def _evaluate(task: Task) -> None:
 
 def _small_task() -> Task:
     budget = Budget(memory=GIGABYTE)
-    return Task(decpomdp.load("tiger"), 3, 0, budget, Incumbent(budget), condense=True)
+    return Task(decpomdp.load("tiger").flatten(), 3, 0, budget, Incumbent(budget), condense=True)
 
 
 HALVES = {"backward": _backward, "forward": _forward}

@@ -1,6 +1,7 @@
 """The exceptions of the package, and the checks on arguments that raise them."""
 
 import difflib
+import inspect
 import math
 import numbers
 import sys
@@ -61,6 +62,20 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise DecPomdpError(f"{name} must be true or false, not {value!r}")
     return value
+
+
+def check_function(name: str, given: Any, *arguments: str) -> None:
+    wanted = f"{name} must be a function that takes ({', '.join(arguments)})"
+    if not callable(given):
+        raise DecPomdpError(f"{wanted}, not {given!r:.80}")
+    try:
+        signature = inspect.signature(given, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # some built-in functions do not tell
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise DecPomdpError(f"{wanted}, but this one takes {signature}") from None
 
 
 def check_seed(seed: object) -> int:

@@ -11,11 +11,11 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, check_seed, flag
 from decpomdp.core.files import FilePath, check_name, write_file
-from decpomdp.envs.models.layers import is_env
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import bare_model_of
+from decpomdp.envs.wrappers import is_env
 from decpomdp.policies import policy_file, printed
 from decpomdp.policies.controller import GraphController
 from decpomdp.policies.graph import END, Graph, check_graph

@@ -14,7 +14,7 @@ from decpomdp.core.errors import DecPomdpError, probability, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.reading import parse_json, read_text
 from decpomdp.core.text import horizon_in_json
-from decpomdp.envs.models.dpomdp.foreign import refuse_foreign
+from decpomdp.envs.formats.dpomdp.foreign import refuse_foreign
 from decpomdp.envs.models.names import Spaces, labels, numbered_agents
 from decpomdp.policies import printed
 from decpomdp.policies.graph import END, Graph, layered, unrolled, widest

@@ -17,7 +17,7 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.arrays import Ints, distinct_rows
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.dpomdp.writer import identifiers
+from decpomdp.envs.formats.dpomdp.writer import identifiers
 from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.policies.graph import Graph, layered
 

@@ -52,7 +52,7 @@ def outlines(
     graphs = [unrolled(graph, min(end + 1, horizon)) for graph in policy.graphs]
     chances: Sequence[Floats | None] = [None] * len(graphs)
     if model is not None and model.tabular:
-        chances = interruptible(partial(edge_chances, model, graphs, begin, end))
+        chances = interruptible(partial(edge_chances, model.flatten(), graphs, begin, end))
     found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
     for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
         assert graph.layers is not None
@@ -124,6 +124,7 @@ def starts_of(
 ) -> list[Edge]:
     chances = None
     if model is not None:
+        model = model.flatten()
         _, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
         chances = totals(symbols[:, agent], mass, len(nodes))
     edges = _edges([*map(printable, policy.observations[agent])], np.array(nodes), chances)

@@ -1,0 +1,1 @@
+"""The ways to build a model: from arrays, from rules, and from an env."""

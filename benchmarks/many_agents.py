@@ -3,6 +3,7 @@
 from common import measured, run_parts, table, warm_up
 
 import decpomdp
+from decpomdp.envs.transforms import Transform
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.task import Task
@@ -54,7 +55,7 @@ def arrays():
 def condensing():
     """the entries of maintenance's table, before and after it is condensed"""
     model, budget = decpomdp.load("maintenance").flatten(), Budget(memory=4e9)
-    tables = Task(model, 5, 0, budget, Incumbent(budget), condense=True).tables
+    tables = Task(Transform(model), 5, 0, Incumbent(budget), condense=True).tables
     entries = len(tables.transitions.column) + len(tables.sightings.column)
     table("outcomes", "entries")(f"{len(model.flatten().table.reward):,}", f"{entries:,}")
 

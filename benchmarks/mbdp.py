@@ -12,6 +12,7 @@ from common import best_time, dense_model, measured, run_parts, table
 from numpy_imbdp import NumpyImbdp
 
 import decpomdp
+from decpomdp.envs.transforms import Transform
 from decpomdp.planners.algorithms import imbdp
 from decpomdp.planners.budget import GIGABYTE, Budget
 from decpomdp.planners.incumbent import Incumbent
@@ -37,7 +38,7 @@ print(solution.seconds, solution.value, found.agrees)
 
 def one_pass(model, horizon):
     budget = Budget(memory=GIGABYTE)
-    task = Task(model, horizon, 0, budget, Incumbent(budget))
+    task = Task(Transform(model), horizon, 0, Incumbent(budget))
     imbdp.plan(task, recursion=0)
     return task.incumbent.value
 

@@ -18,11 +18,11 @@ from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, T
 from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
 from decpomdp.evaluation.agents.replayed import Replayed
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
-from decpomdp.evaluation.cutting import EXACT, cut_of
 from decpomdp.evaluation.libraries import sb3
 from decpomdp.evaluation.libraries.sb3_model import is_sb3
 from decpomdp.evaluation.outside import is_original
-from decpomdp.planners.values.machines import GraphMachine, Machine, NoExactValue
+from decpomdp.planners.values.agents import GraphMachine, Machine, NoExactValue
+from decpomdp.planners.values.cutting import EXACT, cut_of
 from decpomdp.planners.values.masks import check_allowed, random_graph_of, within_masks
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest
@@ -83,9 +83,6 @@ class Team(NamedTuple):
 
     def reactives(self) -> list[Reactive]:
         return [each.machine for each in self.adapters if isinstance(each.machine, Reactive)]
-
-    def recurrent(self) -> bool:
-        return any(reactive.rule.memory for reactive in self.reactives())
 
     @property
     def tabulated(self) -> bool:

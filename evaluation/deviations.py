@@ -13,7 +13,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.evaluation.adapters import Team
-from decpomdp.planners.values.machines import GraphMachine, Links, Minds, NoExactValue
+from decpomdp.planners.values.agents import GraphMachine, Links, Minds, NoExactValue
 from decpomdp.planners.values.masks import check_probabilities
 
 MOST_NUMBERS, STEPS_HELD = 20_000_000, 5  # in one array; and so many of those in all steps: 2 GB

@@ -29,18 +29,19 @@ from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.valuation import NO_END, TOO_FAR, rounding, valuation_of
-from decpomdp.planners.algorithms.anytime.factored.responses import DOUBT, MOST_STEPS, sampled_gains
+from decpomdp.evaluation.valuation import valuation_of
+from decpomdp.planners.algorithms.factored_search.responses import DOUBT, MOST_STEPS, sampled_gains
 from decpomdp.planners.budget import OutOfRoom
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
 from decpomdp.planners.turns import blind_graph
+from decpomdp.planners.values.agents import NoExactValue, fans_of, joint_choices
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import RESPONSE_WORK, cheap_work, response_gains
 from decpomdp.planners.values.held_out import estimate_in_env
-from decpomdp.planners.values.machines import NoExactValue, fans_of, joint_choices
 from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.processes import own_model
+from decpomdp.planners.values.value import NO_END, TOO_FAR, rounding
 from decpomdp.policies.graph import Graph, layered
 from decpomdp.policies.policy import Policy
 
@@ -89,24 +90,24 @@ def solo_gains(
     team = team_of(model, policy, horizon, **options)
     if network := factors_of(model):
         return _on_factors(team, network, rng)
-    (exact, _, reason, graphs), horizon = valuation_of(team), team.steps
-    if not exact:
-        raise NoExactValue(f"gains need a policy with an exact value, but {reason}")
+    (present, graphs), horizon = valuation_of(team), team.steps
+    if present.kind != "exact":
+        raise NoExactValue(f"gains need a policy with an exact value, but {present.reason}")
     graphs = graphs or team.graphs()  # which says why there are none
-    gains, plain = {}, reduction_of(model.flatten())
-    start, reduced = plain.model.start[plain.model.start > 0], [*plain.reduced(graphs)]
+    gains, plain = {}, reduction_of(model)
+    start, reduced = plain.model.start[plain.model.start > 0], [*plain.translated(graphs)]
     if model.estimated:
         graphs = team_of(model.for_values, policy, team.horizon, **options).graphs()
     for agent, name in enumerate(model.agents):
         if team.endless:
-            gain = _endless_value(plain.model, reduced, agent, seed) - exact[0]
+            gain = _endless_value(plain.model, reduced, agent, seed) - present.mean
         else:
             steps = _own_problem(plain.model, reduced, agent, horizon + plain.lead)
             value, response = _response(steps, start, plain.model.discount, rng)
-            gain = value - exact[0]
+            gain = value - present.mean
             if model.estimated or model.native_values.turns:
                 gain = _gain_in_env(team, graphs, agent, plain.restored_graph(agent, response))
-        gains[name] = gain if gain > rounding(exact[0]) else 0.0
+        gains[name] = gain if gain > rounding(present.mean) else 0.0
     return SampledGains(gains) if model.estimated else gains
 
 
@@ -125,7 +126,7 @@ def _on_factors(team: Team, network: Network, rng: np.random.Generator) -> dict[
     problem = network, team.graphs(), team.steps, model.discount
     if team.horizon == math.inf:
         raise NoExactValue(f"no gains can be found: {NO_END}")
-    budget = budget_for(None, None, MEMORY_LIMIT).part(RESPONSE_WORK * work)
+    budget = budget_for(None, MEMORY_LIMIT).part(RESPONSE_WORK * work)
     with contextlib.suppress(TooCostly):
         gains, least = response_gains(*problem, budget), rounding(model.largest_reward())
         return dict(zip(model.agents, (own * (own > least) + 0.0 for own in gains), strict=True))

@@ -2,35 +2,31 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.wrappers import is_env, layers_of
 from decpomdp.evaluation.adapters import Team, team_of
-from decpomdp.evaluation.cutting import Cut, cut_after, cut_of
 from decpomdp.evaluation.episodes import episodes_within, steps_of
 from decpomdp.evaluation.outside import OutsideEnv, is_original
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
 from decpomdp.evaluation.valuation import Valuation, valuation_of
 from decpomdp.evaluation.witness import Witness
-from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.batches import batched_returns
-from decpomdp.planners.values.factored.sampled import Player
+from decpomdp.planners.values.cutting import Cut, cut_after, cut_of
 from decpomdp.planners.values.held_out import episodes_for, error_of_trials
-from decpomdp.planners.values.sampled import sampled_returns
-from decpomdp.planners.values.tables import whole_tables
-from decpomdp.policies.graph import Graph
+from decpomdp.planners.values.sampled import returns_of
+from decpomdp.planners.values.value import Value
 from decpomdp.policies.native import NativeController
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -47,16 +43,16 @@ BELIED = (
 class SamplingInterrupted(KeyboardInterrupt):
     """Ctrl-C came during the episodes."""
 
-    exact: tuple[float, float | None] | None = None  # as in a Valuation
+    exact: tuple[float, float | None] | None = None  # the mean and the standard deviation
 
 
 @contextlib.contextmanager
-def _sampling(exact: tuple[float, float | None] | None) -> Iterator[None]:
+def _sampling(value: Value) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
         stop = SamplingInterrupted()
-        stop.exact = exact
+        stop.exact = (value.mean, value.deviation) if value.kind == "exact" else None
         raise stop from None
 
 
@@ -99,7 +95,7 @@ def evaluate(
     cut = cut_of(model) if team.horizon == math.inf else None
     outside = None if env in (None, True, False) else OutsideEnv(env, team.model, team.horizon)
     known = valuation_of(team)
-    with _sampling(known.exact):
+    with _sampling(known.value):
         if outside:
             found = _in_users_env(outside, team, known, cut, episodes, rng)
         else:
@@ -135,18 +131,19 @@ def _in_model(
     model, steps = team.model, cut.steps if cut else team.steps
     if team.tabulated and known.graphs and not in_env:
         count = episodes or default_episodes(model, steps)
-        returns = interruptible(partial(returns_of, model, known.graphs, steps, count, rng))
-        return evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
+        play = partial(returns_of, flat_if_possible(model), known.graphs, steps, count, rng)
+        returns = interruptible(play)
+        return evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut)
     count = episodes or default_episodes(model, steps, ENV_STEPS)
     played = steps_of(team, steps, count, rng, in_env)
-    witness = Witness(team, known.graphs) if known.bracket else None
+    witness = Witness(team, known.graphs) if known.value.bracket else None
     returns = batched_returns(model, witness.watching(played) if witness else played, count)
-    found = evaluation_of(model, team.horizon, known, returns, team.memory(), cut)
+    found = evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut)
     objection = witness and witness.objection
     if not team.tabulated and found.bracket and not found.reaches(*found.bracket):
         objection = objection or BELIED.format(found.mean, *found.bracket)
     if objection:
-        belied = Valuation(None, None, objection)
+        belied = Value("unknown", reason=objection)
         return evaluation_of(model, team.horizon, belied, returns, team.memory(), cut)
     return found
 
@@ -167,7 +164,7 @@ def _in_users_env(
     returns, lengths = env.returns(controllers, steps, episodes, rng)
     cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
     in_env = env.original and model.estimated
-    found = evaluation_of(model, team.horizon, known, returns, team.memory(), cut, in_env)
+    found = evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut, in_env)
     can_end = model.conditions.terminal is not None
     if longest < steps and found.agrees is False and not (can_end or cut):  # or rewards have ceased
         raise DecPomdpError(
@@ -182,19 +179,6 @@ def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
     episodes = episodes_for(team.steps) // (1 if team.batched() else SLOWER)
     steps = [*steps_of(team, team.steps, episodes + 2, rng)]
     return error_of_trials(model.flatten(), steps, episodes + 2, team.steps, team.native)
-
-
-def returns_of(
-    model: Model,
-    graphs: Sequence[Graph],
-    horizon: int,
-    episodes: int,
-    rng: np.random.Generator,
-    meter: Meter,
-) -> Floats:
-    if network := factors_of(model):
-        return Player(network, graphs, horizon, model.discount).returns(episodes, rng, meter)
-    return sampled_returns(whole_tables(model.flatten()), graphs, horizon, episodes, rng, meter)
 
 
 def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:

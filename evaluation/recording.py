@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from decpomdp.core.errors import check_seed, unknown, whole_number
 from decpomdp.core.files import FilePath, will_write, write_file
 from decpomdp.core.limits import check_horizon, check_size
-from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.factored.model import factors_of, flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.adapters import Team, team_of
@@ -43,8 +43,7 @@ def record(
     if output is not None and (suffix := Path(output).suffix.lower()) != ".npz":
         raise unknown(f"suffix of {output}:", suffix, [".npz"])
     with will_write(output):
-        model = as_model(model)
-        model = model.flatten() if model.tabular else model  # so that its states have numbers
+        model = flat_if_possible(as_model(model))  # so that its states have numbers
         team = team_of(model, policy, horizon, **options)
     check_horizon(team.horizon)
     arrays = _blank(team, episodes)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.cutting import Cut
-from decpomdp.evaluation.valuation import Valuation, rounding
+from decpomdp.planners.values.cutting import Cut
 from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
+from decpomdp.planners.values.value import Value, rounding
 
 AGREEMENT = 4  # standard errors: chance passes them once in 16,000 checks
 NORMAL_FROM = 5000  # samples: Student's interval is then the normal one, and SciPy is slow to load
@@ -74,14 +74,15 @@ class Evaluation:
 def evaluation_of(
     model: Model,
     horizon: float,
-    known: Valuation,
+    known: Value,
     returns: Floats,
     memory: int | None,
     cut: Cut | None = None,
     in_env: bool = False,
 ) -> Evaluation:
     """Episodes may have missed a rare event. The exact deviation, if known, tells by how much."""
-    (mean, error), (value, deviation) = mean_and_error(returns), known.exact or (None, None)
+    mean, error = mean_and_error(returns)
+    value, deviation = known.mean if known.kind == "exact" else None, known.deviation
     if deviation is not None:
         error = max(error, deviation / math.sqrt(len(returns)))
     if deviation is None or in_env:

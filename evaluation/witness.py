@@ -12,10 +12,8 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.evaluation.adapters import Team
 from decpomdp.evaluation.agents.reactive import NOISE, Reactive
-from decpomdp.evaluation.cutting import cut_of
 from decpomdp.evaluation.episodes import episodes_within, steps_of
-from decpomdp.planners.values.batches import Steps
-from decpomdp.planners.values.machines import (
+from decpomdp.planners.values.agents import (
     GraphMachine,
     Links,
     Machine,
@@ -23,6 +21,8 @@ from decpomdp.planners.values.machines import (
     NoExactValue,
     Unrepeatable,
 )
+from decpomdp.planners.values.batches import Steps
+from decpomdp.planners.values.cutting import cut_of
 from decpomdp.policies.graph import Graph
 
 CHECKED_STEPS = 6000  # of the team, before any value is called exact

@@ -1,6 +1,8 @@
 """Policies as planners hold them, in Layers: making them, tidying them, and to and from graphs."""
 
+import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +11,39 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
 from decpomdp.planners.kernels.tidy import tidy
 from decpomdp.planners.kernels.types import Layer, Layers, Tables
-from decpomdp.policies.graph import Graph, layered, unrolled
+from decpomdp.policies.graph import Graph, controller, layered, unrolled
+from decpomdp.policies.policy import Policy
 
 LAYER_BYTES = 700  # of the Python objects around three arrays
+
+
+class Candidate(NamedTuple):
+    """A policy that a search has found."""
+
+    policy: Layers
+    value: float  # exact
+
+
+def random_controllers(spaces: Spaces, nodes: int, rng: np.random.Generator) -> tuple[Graph, ...]:
+    """A controller for each agent, with random actions and edges. It serves any horizon."""
+    sizes = zip(spaces.action_counts, spaces.observation_counts, strict=True)
+    return tuple(
+        controller(rng.integers(actions, size=nodes), rng.integers(nodes, size=(nodes, symbols)))
+        for actions, symbols in sizes
+    )
+
+
+def checked_graphs(spaces: Spaces, policy: object, horizon: float) -> tuple[Graph, ...]:
+    """A planner's graphs, once each index is checked. They are copies, so it may go on editing."""
+    graphs = policy if isinstance(policy, Sequence) else ()
+    if len(graphs) != len(spaces.agents) or not all(isinstance(each, Graph) for each in graphs):
+        raise DecPomdpError(
+            f"a planner must offer Layers, or a Graph for each agent, not {policy!r:.80}"
+        )
+    graphs = Policy(spaces, copy.deepcopy(tuple(graphs)), horizon).graphs
+    if not all(graph.deterministic and isinstance(graph.start, int) for graph in graphs):
+        raise DecPomdpError("an offered graph must be deterministic, and start at one node")
+    return graphs
 
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:
@@ -83,12 +115,12 @@ def with_room(policy: Layers, room: int) -> Layers:
     """A copy with room for so many nodes a layer, or for those that it has if they are more."""
     (steps, agents, _, observations), used = policy.next_node.shape, int(policy.width.max())
     edges = np.zeros((steps, agents, max(room, used), observations), np.int64)
-    copy = Layers(policy.width.copy(), np.zeros(edges.shape[:3], np.int64), edges)
-    copy.action[:, :, :used], edges[:, :, :used] = (
+    roomy = Layers(policy.width.copy(), np.zeros(edges.shape[:3], np.int64), edges)
+    roomy.action[:, :, :used], edges[:, :, :used] = (
         policy.action[:, :, :used],
         policy.next_node[:, :, :used],
     )
-    return copy
+    return roomy
 
 
 def narrowed(policy: Layers, room: int) -> Layers:

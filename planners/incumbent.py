@@ -1,88 +1,151 @@
-"""The best policy and the best bound so far, and whether they meet."""
+"""The best policy and the best upper bound so far, and the one rule for when they meet.
+
+Bounds are computed from rewards that are raised a little (kernels/rounding.py), so even the
+tightest lies above the optimal value. What the raising adds to a policy's value is its *surplus*. A
+policy is proven optimal once the bound exceeds its value by no more than a few times its surplus.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.planners.budget import Budget
+from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, margin_for
 from decpomdp.planners.kernels.types import Layers
+from decpomdp.planners.values.value import SURE_ERRORS, Value
+from decpomdp.policies.graph import Graph
 
-# Bounds come from raised rewards (kernels/rounding.py), so even the tightest lies above the value.
-SLACK = 3  # a proof's gap may be so many times what raising adds to the policy's value
-CANCELLING = 1e3  # of rewards that cancel, so many times the value count. Past that we cannot tell
+SLACK = 3  # a proof's gap may be so many times the surplus
+CANCELLING = 1e3  # rewards that cancel count up to so many times the value. Past that, no proof
+PROOF_MARGIN = margin_for(LONGEST_SEARCH)  # a larger one, from a discount near 1, widens no proof
+NEAR = 1e-4  # without max_nodes, smaller controllers are worth this share of the value
 
 
-class Candidate(NamedTuple):
-    policy: Layers
-    value: float  # exact
+@dataclass(eq=False)
+class Contender:
+    """A policy that may become the result. Its costly parts are made only when they are needed."""
+
+    make_graphs: Callable[[], tuple[Graph, ...]]  # for the user's model
+    value: Value
+    find_surplus: Callable[[], float] = float
+    nodes: int = 0  # of its largest controller, or 0 where size does not matter
+    layers: Layers | None = None  # at a finite horizon on a table, the policy as planners edit it
+    provisional: bool = False  # its value is a guess, or from episodes that helped to choose it
+
+    @cached_property
+    def surplus(self) -> float:
+        return self.find_surplus()
 
 
 @dataclass(eq=False)
 class Incumbent:
-    """It stops the budget when the target is reached or the gap is closed."""
+    """The best policy of each size, and the least upper bound.
+
+    It stops the budget when the target is reached or the gap is closed. Size matters only for
+    controllers with cycles. Otherwise the frontier holds a single policy.
+    """
 
     budget: Budget
     target: float = math.inf
-    margin: float = 0.0  # by which rewards are raised
-    raised_value: Callable[[Layers], float] | None = None
-    best: Candidate | None = None
     upper_bound: float = math.inf
-    history: list[tuple[float, float]] = field(default_factory=list)  # (seconds, value)
+    margin: float = 0.0  # the share by which bounds raise the rewards
+    max_nodes: float = math.inf
+    start_value: float = -math.inf  # the result must not give up any of this for a smaller size
+    frontier: tuple[Contender, ...] = ()  # each is larger and better than the one before
+    history: tuple[tuple[float, float], ...] = ()  # (seconds, value) at each improvement
     details: dict[str, Any] = field(default_factory=dict)
-    _surplus: float | None = None  # what raising adds to the value, once that has been needed
 
     @property
     def value(self) -> float:
-        return self.best.value if self.best else -math.inf
+        """The highest so far."""
+        return self.frontier[-1].value.mean if self.frontier else -math.inf
+
+    @property
+    def best(self) -> Contender | None:
+        """The policy to return: the smallest that earns about as much as any."""
+        enough = self.value
+        if self.max_nodes == math.inf and not self._reaches_target(self.value):
+            enough = min(max(self.value - NEAR * abs(self.value), self.start_value), self.value)
+        good = (contender for contender in self.frontier if contender.value.mean >= enough)
+        return next(good, self.frontier[-1] if self.frontier else None)
 
     @property
     def proven(self) -> bool:
-        return self.proven_by(self.upper_bound)
+        """Whether the policy that earns most is proven optimal."""
+        return bool(self.frontier) and self.proves(self.frontier[-1])
 
-    def proven_by(self, bound: float) -> bool:
-        near = self.best is not None and bound <= self.value + SLACK * self._most_surplus()
-        return bool(near and bound <= self.floor())
+    def proves(self, contender: Contender) -> bool:
+        if contender.value.kind != "exact":
+            return False
+        mean = contender.value.mean
+        if self.upper_bound > self._proof_at(mean, math.inf):  # we are spared finding the surplus
+            return False
+        if self.upper_bound <= self._proof_at(mean, 0.0):
+            return True
+        return self.upper_bound <= self._proof_at(mean, contender.surplus)
 
-    def floor(self) -> float:
-        """The highest bound that is a proof."""
-        if self.best is None:
-            return -math.inf
-        if self._surplus is None:
-            self._surplus = self._surplus_of(self.best)
-        return self.value + SLACK * min(self._surplus, self._most_surplus())
+    def proving_bound(self) -> float:
+        """The highest bound that proves the policy that earns most."""
+        return self._proof_at(self.value, self.frontier[-1].surplus) if self.frontier else -math.inf
 
-    def keep(self, candidate: Candidate) -> None:
-        """Make a tidy policy the result."""
-        self.best, self._surplus = candidate, None
-        self.history.append((self.budget.clock(), candidate.value))
-        if candidate.value + self.margin * abs(candidate.value) >= self.target:
+    def wants(self, nodes: int, value: float) -> bool:
+        """Whether controllers of this size and value are worth keeping, by more than rounding."""
+        rivals = [rival for rival in self.frontier if rival.nodes <= nodes]
+        better = all(value > rival.value.mean + rival.surplus for rival in rivals)
+        return better and nodes <= self.max_nodes
+
+    def keep(self, new: Contender) -> None:
+        """Put a policy in the place of all that are as large and no better."""
+        smaller = [old for old in self.frontier if old.nodes < new.nodes]
+        larger = [old for old in self.frontier if old.nodes > new.nodes]
+        better = [old for old in larger if old.value.mean > new.value.mean + new.surplus]
+        self.frontier = (*smaller, new, *better)
+        self._extend_history()
+        if self._reaches_target(new.value.mean - SURE_ERRORS * new.value.error):
             self.budget.halt("target")
         self.tighten(math.inf)
 
     def tighten(self, bound: float) -> None:
+        """Take note of an upper bound."""
         self.upper_bound = min(self.upper_bound, bound)
-        if self.best and self.upper_bound < self.value - SLACK * self._most_surplus():
+        if not self.frontier or (top := self.frontier[-1]).value.kind != "exact":
+            return
+        if self.upper_bound < top.value.mean - SLACK * self._most_surplus(top.value.mean):
             raise DecPomdpError(
                 f"the planner gave {self.upper_bound:.10g} as an upper bound, but one of its "
-                f"policies earns {self.value:.10g}"
+                f"policies earns {top.value.mean:.10g}"
             )
-        if self.proven:
+        if not top.nodes and self.proves(top):  # controllers may yet become smaller
             self.budget.halt("optimal")
 
-    def settle(self, winner: Candidate, bound: float | None = None) -> None:
-        """Take note that no policy earns more raised rewards than this one, which was offered.
+    def settle(self, winner: Contender, bound: float | None = None) -> None:
+        """Take note that no policy earns more raised rewards than one that was offered.
 
-        A search that has its own figure for them gives that as the bound.
+        A search that has its own figure for those gives it as the bound.
         """
-        surplus = self._surplus_of(winner)
-        self._surplus = max(surplus, self._surplus or 0.0)  # ours is as good, so that proves it too
-        self.tighten(winner.value + surplus if bound is None else bound)
+        surplus = max(winner.surplus, self.margin * abs(winner.value.mean))
+        top = self.frontier[-1]
+        top.surplus = max(surplus, top.surplus)  # it is as good as the winner, so is proven too
+        self.tighten(winner.value.mean + surplus if bound is None else bound)
 
-    def _surplus_of(self, candidate: Candidate) -> float:
-        raised = self.raised_value(candidate.policy) if self.raised_value else candidate.value
-        return max(raised - candidate.value, self.margin * abs(candidate.value))
+    def _proof_at(self, value: float, surplus: float) -> float:
+        """The highest bound that proves a policy with this value and surplus."""
+        surplus = min(max(surplus, self.margin * abs(value)), self._most_surplus(value))
+        return value + SLACK * surplus * PROOF_MARGIN / max(self.margin, PROOF_MARGIN)
 
-    def _most_surplus(self) -> float:
-        return CANCELLING * self.margin * max(abs(self.value), 1.0)
+    def _most_surplus(self, value: float) -> float:
+        return CANCELLING * self.margin * max(abs(value), 1.0)
+
+    def _reaches_target(self, value: float) -> bool:
+        return value + self.margin * abs(value) >= self.target
+
+    def _extend_history(self) -> None:
+        """Earlier estimates that were higher were luck, so the present value takes their place."""
+        if self.value > -math.inf:
+            lower = [point for point in self.history if point[1] < self.value]
+            replaced = self.history[len(lower) :]
+            seconds = replaced[0][0] if replaced else self.budget.clock()
+            self.history = (*lower, (seconds, self.value))

@@ -7,7 +7,7 @@ an agent's history holds only its own moves. They begin from the blind plan, and
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from decpomdp.core.arrays import Floats, Ints, totals
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.rounding import gains
-from decpomdp.planners.running import interruptible
 from decpomdp.planners.turns import FIRST, made_blind, resting_graph, waiting_symbol
-from decpomdp.planners.values.exact import exact_mean
-from decpomdp.planners.values.tables import whole_tables
+from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph
 
 MOST_OUTCOMES = 300_000  # in the tree, which then takes about a second to list
@@ -34,8 +32,8 @@ def best_blind(
         return blind[0].graphs, value
 
     def valued(graphs: tuple[Graph, ...]) -> tuple[tuple[Graph, ...], float]:
-        exact = interruptible(partial(exact_mean, whole_tables(model), graphs, horizon))
-        return graphs, -np.inf if exact is None else exact
+        value = value_of(model, graphs, horizon, deviation=False)
+        return graphs, value.mean if value.kind == "exact" else -np.inf
 
     best = max((valued(plan.graphs) for plan in blind), key=lambda plan: plan[1])
     if gains(value, best[1], horizon) and (tree := _tree_of(model, horizon)):

@@ -22,23 +22,20 @@ from decpomdp.envs.models.factored.model import FactoredModel, cheap_fingerprint
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.envs.transforms.reduction import Reduction, reduction_of
+from decpomdp.envs.transforms import Transform
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
-from decpomdp.planners.algorithms.anytime.starts import fitted_start
+from decpomdp.planners.algorithms.starts import fitted_start
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
 from decpomdp.planners.bounds.factored import all_bounds
-from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
-from decpomdp.planners.endless import EndlessTask
+from decpomdp.planners.bounds.greatest_reward import plain_bound
+from decpomdp.planners.budget import GIGABYTE, SECOND, Budget, Stopped
 from decpomdp.planners.explored import for_the_env
-from decpomdp.planners.factored import FactoredTask, is_worth_flattening
-from decpomdp.planners.frontier import Entry, Frontier
-from decpomdp.planners.graphs import graphs_of
-from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.incumbent import Contender, Incumbent
 from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
-from decpomdp.planners.task import Task, plain_bound
-from decpomdp.planners.values.errors import swing_of, with_missed
-from decpomdp.policies.graph import Graph
+from decpomdp.planners.task import Abilities, Task
+from decpomdp.planners.values.factored.sampled import check_episodes_suffice
 from decpomdp.policies.policy import Policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
@@ -51,19 +48,21 @@ PLANNERS: dict[str, Callable[..., None]] = {
     "jesp": jesp.plan,
     "baga": baga.plan,
 }
-ENDLESS = ("anytime",)  # the planners that take an EndlessTask
-FACTORED = ("anytime",)  # and those that take a FactoredTask
-CONDENSING = ("anytime", "maa")  # the others see every observation, as in their papers
 
 MEMORY_LIMIT = 4.0  # in GB; a fixed default, so that results do not depend on the machine
 INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
 LEAST_MEMORY = 0.25  # of the limit is the planner's, even if the model and Python take more
-SHALLOW_WORK, SHALLOW_SHARE = 2e8, 0.05  # at most, for the bound that every solution carries
 FIRST_RESULT = 0.25  # seconds that even a shorter time limit leaves for a first result
-BOUND_WORK = 1e10  # by bound, without a time limit
+
+FIRST_BOUND_WORK = 2e8  # at most, for the bound that every solution on a table carries
+FIRST_BOUND_SHARE = 0.05  # of a time limit, at most
+BOUND_WORK = 1e10  # of bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
 
-Found = Incumbent | Frontier | FactoredTask
+FLATTENING_WORK = 400  # for an outcome
+FLATTENING_BYTES = 24  # for an outcome
+FLATTENING_SHARE = 0.5  # of the time and the memory, at most
+
 Result = TypeVar("Result", Solution, Bound)
 
 
@@ -79,76 +78,72 @@ def solve(
     progress: Progress | bool | None = None,
     **options: Any,
 ) -> Solution:
-    """Plan a joint policy. `options` are the planner's own; docs/planners.md lists them.
+    """Plan a joint policy.
 
-    At a horizon of math.inf it is a controller with cycles, of at most `max_nodes` nodes an agent.
+    Planning ends at a limit, at the target, at a proof or on Ctrl-C, with the best policy so far.
 
-    Planning ends at the time limit in seconds, at the memory limit in GB, at the target value, or
-    on Ctrl-C, with the best policy so far. Without a time limit, one seed gives one result.
-    `progress` is called often with the share of work done, the best value and the upper bound;
-    True draws a bar on a terminal.
+    Args:
+        model: A Model, a built-in problem's name, a file's path or one of our envs.
+        horizon: The number of steps. With math.inf, each agent gets a controller with cycles.
+        planner: One of those that `decpomdp list` shows.
+        seed: Without a time limit, one seed gives one result.
+        time_limit: In seconds. Compiling does not count.
+        memory_limit: In GB, for the whole process.
+        target: A value at which to stop.
+        progress: True draws a bar on a terminal. A function is called often with an object that has
+            `done`, `value` and `upper_bound`.
+        **options: The planner's own, such as `effort`, `start` or `max_nodes` for the default.
+
+    Returns:
+        A Solution: the policy, its value, and a bound on that of any policy.
+
+    Example:
+        >>> solution = decpomdp.solve("tiger", 3)
+        >>> round(solution.value, 4), solution.optimal
+        (5.1908, True)
     """
     given = {key: unwrapped(value) for key, value in options.items()}
-    check_endless(planner, horizon, given)
+    check_horizon_suits(planner, horizon, given)
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, seed = as_model(model), check_seed(seed)
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
-    budget = budget_for(None, time_limit, memory_limit)
+    budget = budget_for(time_limit, memory_limit)
     goal = math.inf if target is None else real_number("target", target)
     settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
     settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
     settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
     settings = {key: _plain(value) for key, value in settings.items()}
-    if isinstance(options.get("start"), Policy):
-        options["start"] = fitted_start(options["start"], problem, horizon)
-    if factors := _as_factors(problem, planner, options.get("flatten"), budget):
-        task = FactoredTask.of(factors, horizon, seed, budget, goal)
-        shortage = _run(planner, task, lambda: PLANNERS[planner](task, **options), progress)
-        return _factored_solution(factors, replace(task), settings, shortage)
-    problem = problem.flatten()
-    plain, budget.memory = reduction_of(problem), budget_for(problem, None, memory_limit).memory
-    found = _nothing_found(problem, horizon, budget, goal)
-    starts = [options["start"].graphs] if isinstance(options.get("start"), Policy) else []
-    if starts:
-        start = plain.reduced(starts[0])
-        options["start"] = Policy(plain.model.spaces, start, horizon + plain.lead)
+
+    start = options.get("start")
+    starts = [fitted_start(start, problem, horizon).graphs] if isinstance(start, Policy) else []
+    problem, transform = _for_planner(
+        problem, planner, options.get("flatten"), budget, memory_limit
+    )
+    for graphs in map(transform.translated, starts):
+        options["start"] = Policy(transform.model.spaces, graphs, horizon + transform.lead)
+    if isinstance(problem, FactoredModel):
+        check_episodes_suffice(horizon, problem.discount)
+    incumbent, tasks = Incumbent(budget, goal, plain_bound(problem, horizon)), list[Task]()
 
     def work() -> None:
-        task = _task(plain, horizon, seed, found, condense=planner in CONDENSING)
-        brief = budget.share(SHALLOW_SHARE).part(SHALLOW_WORK)
-        found.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
-        PLANNERS[planner](task, **options)
+        plan = PLANNERS[planner]
+        task = Task(transform, horizon, seed, incumbent, Abilities.of(plan).condensed_tables)
+        tasks.append(task)
+        if isinstance(problem, TableModel):
+            brief = budget.share(FIRST_BOUND_SHARE).part(FIRST_BOUND_WORK)
+            task.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
+        plan(task, **options)
 
-    shortage = _run(planner, found, work, progress)
-    found = replace(found)  # work that was left behind must not change the result
-    if (best := found.best) is None:
+    shortage = _run(planner, incumbent, work, progress)
+    final = replace(incumbent)  # work that was left behind must not change the result
+    for task in tasks:
+        task.conclude(final)
+    if (best := final.best) is None:
         raise _no_policy(budget, settings, shortage)
-    policy = None
-    while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
-        try:
-            policy = Policy(
-                problem.spaces, _graphs(plain, best), horizon, problem.fingerprint, settings
-            )
-        except KeyboardInterrupt:
-            budget.halt("interrupted")
-    proven, sizes = found.proven, tuple[tuple[int, float], ...]()
-    if isinstance(found, Frontier) and isinstance(best, Entry):
-        proven = found.upper_bound <= found.floor(best)
-        sizes = tuple((own.size, own.value) for own in found.entries)
-    stopped = "optimal" if proven and not budget.interrupted else _stopped(budget)
-    solution = Solution(
-        policy,
-        best.value,
-        best.value if proven else found.upper_bound,
-        proven,
-        budget.clock(),
-        settings,
-        stopped,
-        tuple(found.history),
-        dict(found.details),
-        sizes=sizes,
-    )
-    return for_the_env(problem, solution, starts) if problem.native_values.explored else solution
+    solution = _solution(problem, horizon, final, best, settings)
+    if problem.native_values.explored:
+        return for_the_env(problem.flatten(), solution, [*starts])
+    return solution
 
 
 def bound(
@@ -160,36 +155,46 @@ def bound(
     effort: float = 1.0,
     progress: Progress | bool | None = None,
 ) -> Bound:
-    """A value that no joint policy exceeds.
+    """Find a value that no joint policy exceeds.
 
-    Without a time limit it does up to `effort` times a fixed amount of work, about ten seconds'.
+    Args:
+        model: A Model, a built-in problem's name, a file's path or one of our envs.
+        horizon: The number of steps, or math.inf.
+        time_limit: In seconds. Compiling does not count.
+        memory_limit: In GB, for the whole process.
+        effort: Without a time limit, multiplies a fixed amount of work, about ten seconds'.
+        progress: As for solve.
+
+    Returns:
+        A result with `upper_bound`, the bound of each kind in `parts`, `seconds` and `stopped`. If
+        it is `estimated`, it bounds a model that was sampled from an env, and not that env.
+
+    Example:
+        >>> round(decpomdp.bound("tiger", 3, effort=0.01).parts["mdp"])
+        38
     """
     problem = as_model(model)
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
     fixed = positive_number("effort", effort) * BOUND_WORK
-    budget = budget_for(None, time_limit, memory_limit).part(math.inf if time_limit else fixed)
+    budget = budget_for(time_limit, memory_limit).part(math.inf if time_limit else fixed)
+    problem, transform = _for_planner(problem, "anytime", None, budget, memory_limit)
+    incumbent = Incumbent(budget, upper_bound=plain_bound(problem, horizon))
     parts: dict[str, float] = {}
-    if factors := _as_factors(problem, FACTORED[0], None, budget):
-        found: Found = FactoredTask.of(factors, horizon, 0, budget)
-    else:
-        problem = problem.flatten()
-        budget.memory = budget_for(problem, None, memory_limit).memory
-        found = _nothing_found(problem, horizon, budget)
 
     def work() -> None:
+        task = Task(transform, horizon, 0, incumbent, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        if isinstance(found, FactoredTask):
-            bounds = all_bounds(found.network, horizon, found.discount, early)
+        if isinstance(problem, FactoredModel):
+            bounds = all_bounds(problem.network, horizon, problem.discount, early)
         else:
-            task = _task(reduction_of(problem.flatten()), horizon, 0, found, condense=True)
             bounds = deep_bounds(*task.to_bound, early)
         for kind, value in bounds:
             parts[kind] = min(parts.get(kind, math.inf), value)
-            found.tighten(value)
+            task.tighten(value)
 
-    _run("bound", found, work, progress)
+    _run("bound", incumbent, work, progress)
     return Bound(
-        found.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
+        incumbent.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
     )
 
 
@@ -212,24 +217,29 @@ def planner_options(planner: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return checked_options(planner, PLANNERS[planner], given)
 
 
-def check_endless(planner: str, horizon: float, options: Mapping[str, Any]) -> None:
+def check_horizon_suits(planner: str, horizon: float, options: Mapping[str, Any]) -> None:
     """Refuse what is only for finite horizons at an infinite one, and the other way round."""
-    if not is_infinite(horizon):
-        if planner in ENDLESS and options.get("max_nodes") is not None:
+    if not isinstance(planner, str) or planner not in PLANNERS:
+        return
+    able = [name for name, plan in PLANNERS.items() if Abilities.of(plan).infinite_horizon]
+    if is_infinite(horizon):
+        if planner not in able:
             raise DecPomdpError(
-                "max_nodes is for an infinite horizon. At a finite one, width limits a step's nodes"
+                f"{planner} needs a finite horizon. For an infinite one, use {' or '.join(able)}"
             )
-    elif isinstance(planner, str) and planner in PLANNERS.keys() - ENDLESS:
+    elif planner in able and options.get("max_nodes") is not None:
         raise DecPomdpError(
-            f"{planner} needs a finite horizon. For an infinite one, use {' or '.join(ENDLESS)}"
+            "max_nodes is for an infinite horizon. At a finite one, width limits a step's nodes"
         )
 
 
-def budget_for(model: TableModel | None, time_limit: float | None, memory_limit: float) -> Budget:
-    """The model's tables, if it is given, take their part of the memory."""
+def budget_for(
+    time_limit: float | None, memory_limit: float, model: TableModel | None = None
+) -> Budget:
+    """A budget from the user's limits. The model's tables take their part of the memory."""
     limit = positive_number("memory_limit", memory_limit) * GIGABYTE
-    tables = sum(own.table.nbytes for own in {model, reduction_of(model).model}) if model else 0
-    free = limit - INTERPRETER_BYTES - tables
+    held = {model, reduction_of(model).model} if model else set()
+    free = limit - INTERPRETER_BYTES - sum(each.table.nbytes for each in held)
     seconds = math.inf if time_limit is None else positive_number("time_limit", time_limit)
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
 
@@ -244,47 +254,63 @@ def shown_on(update: Update) -> Progress:
     return show
 
 
-def _as_factors(
-    model: Model, planner: str, flatten: bool | None, budget: Budget
-) -> FactoredModel | None:
-    """The model, if it is to stay factored. Where it must be flattened and cannot, this says so."""
-    if not isinstance(model, FactoredModel):
-        if flatten is False:
-            raise DecPomdpError("flatten=False needs a FactoredModel, and this model is a table")
-        return None
-    wanted = is_worth_flattening(model, budget) if flatten is None else flatten
-    if planner in FACTORED and not wanted:
-        return model
+def _for_planner(
+    model: Model, planner: str, flatten: bool | None, budget: Budget, memory_limit: float
+) -> tuple[Model, Transform[Model]]:
+    """The model as factors or as a table, and the transform to what the planner gets.
+
+    A table is charged to the budget's memory.
+    """
+    if isinstance(model, FactoredModel):
+        wanted = _is_worth_flattening(model, budget) if flatten is None else flatten
+        if Abilities.of(PLANNERS[planner]).factors and not wanted:
+            return model, Transform(model)
+    elif flatten is False:
+        raise DecPomdpError("flatten=False needs a FactoredModel, and this model is a table")
     try:
-        model.flatten()
+        table = model.flatten()
     except DecPomdpError as error:
         what = "flatten=True" if flatten else planner
         raise DecPomdpError(f"{what}: {error}. The default planner needs no table") from None
-    return None
+    budget.memory = budget_for(None, memory_limit, table).memory
+    return table, reduction_of(table)
 
 
-def _factored_solution(
-    model: FactoredModel, task: FactoredTask, settings: dict[str, Any], shortage: str | None
+def _is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
+    """A table has the stronger search and proofs, if the limits leave room for those."""
+    entries = model.entries_to_flatten / FLATTENING_SHARE
+    quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
+    return model.tabular and quick and FLATTENING_BYTES * entries <= budget.memory
+
+
+def _solution(
+    model: Model, horizon: float, incumbent: Incumbent, best: Contender, settings: dict[str, Any]
 ) -> Solution:
-    task.conclude_in_haste()
-    if (best := task.best) is None:
-        raise _no_policy(task.budget, settings, shortage)
-    value, error = best.value, 0.0
-    if best.episodes:  # they may have missed a rare, costly event, and so have passed the bound
-        value = min(value, task.upper_bound)
-        error = with_missed(best.error, swing_of(model, task.horizon), best.episodes)
+    budget, policy = incumbent.budget, None
+    while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
+        try:
+            fingerprint = cheap_fingerprint(model)
+            policy = Policy(model.spaces, best.make_graphs(), horizon, fingerprint, settings)
+        except KeyboardInterrupt:
+            budget.halt("interrupted")
+    value, proven, details = best.value, incumbent.proves(best), dict(incumbent.details)
+    if value.kind == "estimate":  # it may have missed a rare, costly event, and so passed the bound
+        value = value.with_rare_events(model, horizon)
+        value = value._replace(mean=min(value.mean, incumbent.upper_bound))
+        details["episodes"] = value.episodes
     return Solution(
-        Policy(model.spaces, tuple(best.graphs), task.horizon, cheap_fingerprint(model), settings),
-        value,
-        best.value if task.proven else task.upper_bound,
-        task.proven,
-        task.budget.clock(),
-        settings,
-        "optimal" if task.proven and not task.budget.interrupted else _stopped(task.budget),
-        tuple(task.history),
-        {"episodes": best.episodes} if best.episodes else {},
-        best.episodes > 0,
-        error,
+        policy=policy,
+        value=value.mean,
+        upper_bound=value.mean if proven else incumbent.upper_bound,
+        optimal=proven,
+        seconds=budget.clock(),
+        settings=settings,
+        stopped="optimal" if proven and not budget.interrupted else _stopped(budget),
+        history=incumbent.history,
+        details=details,
+        estimated=value.kind == "estimate",
+        value_error=value.error,
+        sizes=tuple((each.nodes, each.value.mean) for each in incumbent.frontier if each.nodes),
     )
 
 
@@ -299,39 +325,22 @@ def _no_policy(budget: Budget, settings: Mapping[str, Any], shortage: str | None
     return NoPolicyError(f"{settings['planner']} found no policy within the {limit}")
 
 
-def _nothing_found(
-    model: Model, horizon: float, budget: Budget, target: float = math.inf
-) -> Incumbent | Frontier:
-    kind = Frontier if horizon == math.inf else Incumbent
-    return kind(budget, target, upper_bound=plain_bound(model, horizon))
-
-
-def _task(
-    plain: Reduction, horizon: float, seed: int, found: Incumbent | Frontier, condense: bool
-) -> Task:
-    if isinstance(found, Frontier):
-        return EndlessTask(plain, seed, found)
-    return Task(plain.model, int(horizon) + plain.lead, seed, found.budget, found, condense)
-
-
-def _graphs(plain: Reduction, best: Candidate | Entry) -> tuple[Graph, ...]:
-    if isinstance(best, Entry):
-        return best.graphs
-    return plain.restored(graphs_of(plain.model.spaces, best.policy))
-
-
-def _run(title: str, found: Found, work: Callable[[], None], progress: Any) -> str | None:
-    """Returns what ran out of memory, if anything."""
+def _run(title: str, incumbent: Incumbent, work: Callable[[], None], progress: Any) -> str | None:
+    """Do the work, and watch the clock meanwhile. Returns what ran out of memory, if anything."""
     if not (callable(progress) or progress in (None, True, False)):
         raise DecPomdpError(f"progress must be True or a function, not {progress!r:.80}")
-    budget = found.budget
+    budget = incumbent.budget
 
     def watch() -> None:
-        if found.best or budget.clock() >= FIRST_RESULT:
+        if incumbent.frontier or budget.clock() >= FIRST_RESULT:
             budget.check_clock()
         if progress:
             progress(
-                Status(min(max(budget.progress, budget.used), 1.0), found.value, found.upper_bound)
+                Status(
+                    min(max(budget.progress, budget.used), 1.0),
+                    incumbent.value,
+                    incumbent.upper_bound,
+                )
             )
 
     with contextlib.ExitStack() as stack:

@@ -1,43 +1,70 @@
-"""What a planner is given: the problem, a Budget, and an Incumbent for what it finds."""
+"""What a planner is given, and how it says what it can do."""
 
+import copy
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats
-from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.factored import largest_sum
-from decpomdp.planners.graphs import checked_layers, heeds_noise, tidied
-from decpomdp.planners.incumbent import Candidate, Incumbent
-from decpomdp.planners.kernels.indices import HASH_BITS
-from decpomdp.planners.kernels.mdp import mdp_values
-from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
-from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
-from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.merging import merged_tables, stand_ins_of
-from decpomdp.planners.values.splitting import split_tables
-from decpomdp.planners.values.tables import (
-    raised_tables,
-    trimmed_so_far,
-    trimmed_tables,
-    whole_tables,
+from decpomdp.envs.transforms import Transform
+from decpomdp.planners import contenders
+from decpomdp.planners.budget import Budget, OutOfRoom
+from decpomdp.planners.graphs import (
+    checked_graphs,
+    checked_layers,
+    graph_bytes,
+    heeds_noise,
+    layers_of,
+    tidied,
 )
+from decpomdp.planners.incumbent import Contender, Incumbent
+from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, ROUNDING, margin_for
+from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
+from decpomdp.planners.preparing import condensed, first_mdp_values, prepare
+from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.exact import follow
+from decpomdp.planners.values.factored.rewards import margin_of
+from decpomdp.planners.values.factored.sampled import rough_returns
+from decpomdp.planners.values.infinite import steps_until
+from decpomdp.planners.values.tables import raised_tables
+from decpomdp.planners.values.value import Value, value_of
+from decpomdp.policies.graph import Graph, widest
 
-MDP_TIME, MDP_MEMORY = 0.1, 0.1  # the shares that MDP values may take: they only prepare a search
-TRIM_WORK, TRIM_SHARE = 20, 0.5  # for an outcome, as measured; and the most that it may take
-SPLIT_WORK, MERGE_WORK = 5, 5  # for an outcome, the second for each agent; as measured
-SPLIT_BYTES, OUTCOME_BYTES = 12, 24  # for an outcome: the most that splitting takes; in a table
-ROW_BYTES = 64  # of the temporary arrays that trimming needs for a row
-FEWEST_ENTRIES, ENOUGH_ENTRIES = 4, 20_000  # of an occupancy that guides a search
+FEWEST_ENTRIES = 4  # of an occupancy that guides a search
+ENOUGH_ENTRIES = 20_000
+POLICY_COPIES = 4  # are held while a policy is evaluated and tidied
+FEW_OUTCOMES = 50  # a row. With so few, controllers see all noise, which they may use as a die
+
+Options = ParamSpec("Options")
 
 
-class Bounded(NamedTuple):
-    """What upper bounds are computed from."""
+@dataclass(frozen=True)
+class Abilities:
+    """What a planner can do, beyond planning on a table for a finite horizon."""
+
+    infinite_horizon: bool = False
+    factors: bool = False  # it takes a factored model as it is
+    condensed_tables: bool = False  # it need not see observations that differ only by noise
+
+    def __call__(self, plan: Callable[Options, None]) -> Callable[Options, None]:
+        """As a decorator, it declares these abilities."""
+        vars(plan)["abilities"] = self
+        return plan
+
+    @staticmethod
+    def of(plan: Callable[..., None]) -> "Abilities":
+        return getattr(plan, "abilities", Abilities())
+
+
+class BoundProblem(NamedTuple):
+    """What upper bounds on a table are computed from."""
 
     tables: Tables  # with raised rewards
     mdp: Floats  # [steps to go, state]
@@ -45,39 +72,113 @@ class Bounded(NamedTuple):
 
 
 class Task:
-    """One call of solve. A planner reads the tables, offers policies and calls check() often.
+    """One call of solve. A planner reads the model, offers policies, and calls check() often.
 
-    Its model is plain, and so its horizon may be a step longer than the user's: see reduction.py.
-    With `condense` the tables have observations merged where they differ only by noise, and
-    transitions and observations apart, as far as the model allows.
+    Attributes:
+        model: The model to plan for. It has no first observations, ends or masks, since
+            `transform` has taken them out. It is factored only if the planner can take that.
+        horizon: An int, or math.inf. First observations make it a step longer than the user's.
+        rng: The source of all the planner's random numbers.
+        budget: The limits on time and memory, and the signal to stop.
+        incumbent: The best policy and bound so far.
+        tables: Unless the model is factored, its table as kernels take it.
+        raised: The same with raised rewards, on which bounds and proofs must run.
     """
+
+    tables: Tables
+    raised: Tables
 
     def __init__(
         self,
-        model: TableModel,
-        horizon: int,
+        transform: Transform[Model],
+        horizon: float,
         seed: int,
-        budget: Budget,
         incumbent: Incumbent,
         condense: bool = False,
     ) -> None:
-        self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
-        self.budget, self.incumbent, self._plain = budget, incumbent, prepare(model, budget)
-        self.check, self.reserve, self.tighten = budget.check, budget.reserve, incumbent.tighten
-        self.tables = condensed(self._plain, budget) if condense else self._plain
-        budget.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
-        rewards = raised_tables(self._plain, margin_for(horizon)).reward
-        self.raised = self.tables._replace(reward=rewards)  # for bounds
-        incumbent.margin = margin_for(horizon)
-        incumbent.raised_value = partial(_value_in, self.raised)
+        self.transform = transform
+        self.model = transform.model
+        self.horizon: Any = horizon + transform.lead
+        self.rng = np.random.default_rng(seed)
+        self.budget = incumbent.budget
+        self.incumbent = incumbent
+        self.start: Sequence[Graph] | None = None  # the user's policy to improve
+        if isinstance(self.model, FactoredModel):
+            incumbent.margin = margin_of(self.model.network)
+        else:
+            self._unmerged = prepare(self.model.flatten(), self.budget)
+            self._condensed = condensed(self._unmerged, self.budget) if condense else self._unmerged
+            self._choose_tables()
+
+    def offer(self, policy: Layers | Sequence[Graph]) -> float:
+        """Check a deterministic policy, find its value, and keep it if it is the best so far.
+
+        Args:
+            policy: A graph for each agent. At a finite horizon on a table, Layers will also do.
+
+        Returns:
+            Its value. That is exact, except on factors where an exact one would cost too much.
+        """
+        if isinstance(policy, Layers):
+            return self.offer_layers(policy).value
+        graphs = checked_graphs(self.model.spaces, policy, self.horizon)
+        if isinstance(self.model, FactoredModel):
+            value = value_of(self.model, graphs, self.horizon, budget=self.budget)
+            if value.kind != "exact":
+                value = self.rough_value(graphs, self.budget)
+            if value.mean > self.incumbent.value:
+                self.keep_on_factors(lambda: graphs, value, provisional=value.kind != "exact")
+            self.check()
+            return value.mean
+        if self.horizon == math.inf:
+            return self.offer_controllers(graphs)
+        return self.offer_layers(layers_of(self.tables, graphs, self.horizon)).value
+
+    def tighten(self, bound: float) -> None:
+        """Hand in an upper bound that was proven on `raised`."""
+        self.incumbent.tighten(bound)
+
+    def check(self) -> None:
+        """End the planner, if a limit, the target or a proof has been reached."""
+        self.budget.check()
+
+    def reserve(self, size: float, what: str, keep: bool = False) -> None:
+        """End the planner, if so many bytes are not free. With `keep` they stay taken."""
+        self.budget.reserve(size, what, keep)
+
+    def offer_start(self, graphs: Sequence[Graph]) -> float:
+        """Offer the user's policy. It may branch on noise that the tables have merged."""
+        self.start = graphs
+        if isinstance(self.model, FactoredModel):
+            self.propose(lambda: graphs, None)
+            return self.incumbent.value
+        if self.horizon == math.inf:
+            start = self._controllers(self._unmerged, graphs, self.budget.fork())
+            if self.incumbent.wants(start.nodes, start.value.mean):
+                self.incumbent.start_value = start.value.mean
+                self.incumbent.keep(start)
+            self.check()
+            return start.value.mean
+        room = max(widest(graph, self.horizon) for graph in graphs)
+        size = POLICY_COPIES * graph_bytes(self.tables, self.horizon, room)
+        self.reserve(size, "the start policy")
+        policy = layers_of(self.tables, graphs, self.horizon)
+        noisy = heeds_noise(self.tables, policy)
+        return self._offer_in(self._unmerged if noisy else self.tables, policy).value
+
+    # For planners on a table at a finite horizon.
 
     @cached_property
     def mdp_values(self) -> Floats:
-        return first_mdp_values(self.raised, self.horizon, self.budget)
+        """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
+        steps = self.horizon
+        if steps == math.inf:
+            steps = min(steps_until(self.raised.discount, ROUNDING) + 2, LONGEST_SEARCH)
+        return first_mdp_values(self.raised, steps, self.budget)
 
-    @cached_property
-    def to_bound(self) -> Bounded:
-        return Bounded(self.raised, self.mdp_values, self.horizon)
+    @property
+    def to_bound(self) -> BoundProblem:
+        return BoundProblem(self.raised, self.mdp_values, self.horizon)
 
     def entries_a_step(self, share: float) -> int:
         """How many entries of each step's occupancy fit into a share of the memory."""
@@ -85,100 +186,129 @@ class Task:
         self.reserve(FEWEST_ENTRIES * size, "even a few beliefs for each step")
         return int(np.clip(share * self.budget.memory / size, FEWEST_ENTRIES, ENOUGH_ENTRIES))
 
-    def offer(self, policy: Layers, most: int = 0, **details: Any) -> ForwardPass:
-        """Evaluate a policy exactly. If it is the best so far, keep it and the details about it."""
-        policy = checked_layers(self.tables, policy, self.horizon)
-        forward = follow(self.tables, policy, self.budget.meter, most)
-        if forward.value > self.incumbent.value:
-            self.incumbent.details |= details
-            tidy = tidied(self.tables, policy, forward.visited)
-            self.incumbent.keep(Candidate(tidy, forward.value))
-        self.check()
-        return forward
+    def offer_layers(self, policy: Layers, entries: int = 0, **details: Any) -> ForwardPass:
+        """As offer, and return so many of the likeliest entries of each step's occupancy.
 
-    def offer_given(self, policy: Layers) -> None:
-        """Offer a policy from outside. It may branch on noise that the tables have merged."""
-        if not heeds_noise(self.tables, policy):
-            self.offer(policy)
-            return
-        forward = follow(self._plain, policy, self.budget.meter)
-        if forward.value > self.incumbent.value:
-            given = tidied(self._plain, policy, forward.visited)
-            merged, plain = self.raised, self._plain._replace(reward=self.raised.reward)
-            self.incumbent.raised_value = lambda own: _value_in(
-                plain if own is given else merged, own
-            )
-            self.incumbent.keep(Candidate(given, forward.value))
-        self.check()
+        If the policy is kept, the details go into the solution.
+        """
+        if self.horizon == math.inf or isinstance(self.model, FactoredModel):
+            raise DecPomdpError("Layers are for a table and a finite horizon; offer graphs instead")
+        policy = checked_layers(self.tables, policy, self.horizon)
+        return self._offer_in(self.tables, policy, entries, **details)
+
+    def keep_layers(self, policy: Layers, value: float) -> None:
+        """Keep a tidy policy whose exact value is known, if it is the best so far."""
+        if value > self.incumbent.value:
+            self.incumbent.keep(self._layers(self.tables, policy, value))
 
     def prove(self, policy: Layers) -> None:
         """Offer the policy that earns most in the raised tables, and so bounds all others."""
         policy = checked_layers(self.tables, policy, self.horizon)
-        self.incumbent.settle(Candidate(policy, self.offer(policy).value))
+        self.settle(policy, self.offer_layers(policy).value)
 
+    def settle(self, policy: Layers, value: float, bound: float | None = None) -> None:
+        """Take note that no policy earns more raised rewards than this one, which has the value."""
+        self.incumbent.settle(self._layers(self.tables, policy, value), bound)
 
-def _value_in(tables: Tables, policy: Layers) -> float:
-    return follow(tables, policy, Budget().meter).value
+    # For planners on a table at an infinite horizon.
 
+    def offer_controllers(self, graphs: Sequence[Graph], budget: Budget | None = None) -> float:
+        """As offer, without the check. Controllers that are too large to evaluate are passed over,
+        unless there are no others."""
+        try:
+            new = self._controllers(self.tables, graphs, budget or self.budget.fork())
+        except OutOfRoom:
+            if not self.incumbent.frontier:
+                raise
+            return -math.inf
+        if self.incumbent.wants(new.nodes, new.value.mean):
+            self.incumbent.keep(new)
+        self.check()
+        return new.value.mean
 
-def prepare(model: TableModel, budget: Budget) -> Tables:
-    """The model's tables, trimmed if there is time and memory for a copy."""
-    tables, copy = whole_tables(model), model.table.nbytes
-    work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
-    size = copy + ROW_BYTES * tables.reward.size
-    if work <= TRIM_SHARE * max(budget.left, 0) and size <= TRIM_SHARE * budget.memory:
-        tables = trimmed_tables(model, budget.meter)
-    if tables.probability is not model.table.probability:
-        budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
-    return tables._replace(most_entries=entries_within(budget, model))
+    def truncated(self, steps: int) -> "Task":
+        """The same task for so many steps, with a new incumbent, whose proof stops nothing."""
+        task = copy.copy(self)
+        vars(task).pop("mdp_values", None)
+        task.horizon, task.incumbent = steps, Incumbent(Budget())
+        task._choose_tables()
+        return task
 
+    # For planners on factors, where most values are estimates.
 
-def condensed(tables: Tables, budget: Budget) -> Tables:
-    """The tables split and with their noise merged, as far as there is time and memory."""
-    if not tables.combined:  # with so few joint observations, there is little noise
-        return tables
+    def rough_value(self, graphs: Sequence[Graph], budget: Budget) -> Value:
+        """An estimate from a few episodes."""
+        returns = rough_returns(self._factored, graphs, self.horizon, self.rng, budget.meter)
+        budget.check()
+        return Value.of_returns(returns)
 
-    def affordable(work: float, size: float) -> bool:
-        """Both are for an outcome."""
-        share = TRIM_SHARE / len(tables.probability)
-        return work <= share * budget.left and size <= share * budget.memory
+    def propose(self, graphs: Callable[[], Sequence[Graph]], returns: Floats | None) -> None:
+        """Make this the policy to return after a stop, whatever its value.
 
-    def split() -> Tables:
-        size = SPLIT_BYTES + ROW_BYTES / tables.mean_outcomes
-        return split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
+        `graphs` makes the policy if it is needed, and `returns` are those of some of its episodes.
+        """
+        if returns is not None:
+            value = Value.of_returns(returns)
+        elif self.incumbent.target < math.inf:
+            value = self.rough_value(graphs(), self.budget)
+        else:
+            value = Value("unknown", self.incumbent.value)
+        self.keep_on_factors(graphs, value, provisional=True)
 
-    tables = split()
-    if affordable(MERGE_WORK * len(tables.actions), OUTCOME_BYTES):
-        stand_in = stand_ins_of(tables, budget.meter)
-        if stand_in is not None:
-            tables = merged_tables(tables, stand_in, budget.meter)
-            budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
-            tables = split()
-    if tables.split:
-        size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
-        budget.reserve(size, "the split table", keep=True)
-    return tables
+    def keep_on_factors(
+        self, graphs: Callable[[], Sequence[Graph]], value: Value, provisional: bool = False
+    ) -> None:
+        """Make this the result. An estimate is provisional if its episodes helped to choose it."""
+        self.incumbent.keep(
+            contenders.on_factors(self._factored, self.horizon, graphs, value, provisional)
+        )
 
+    def conclude(self, final: Incumbent) -> None:
+        """Once the planner has ended, give a provisional result a value from fresh episodes.
 
-def entries_within(budget: Budget, model: Model) -> int:
-    """Of one occupancy. The next one, their hash tables and copies take memory at the same time."""
-    return int(min(budget.memory / (4 * 8 * (len(model.agents) + 4)), 2 ** (HASH_BITS - 1)))
+        Only Ctrl-C stops those, since there is no value without them. The user's start stays,
+        unless it is surely beaten.
+        """
 
+        def fresh_value(graphs: Sequence[Graph]) -> Value:
+            play = partial(rough_returns, self._factored, graphs, self.horizon, self.rng)
+            return Value.of_returns(interruptible(play))
 
-def plain_bound(model: Model, horizon: float) -> float:
-    """The best reward at every step, and the most that rounding can have taken from its mean."""
-    if network := factors_of(model):
-        return largest_sum(network, horizon, model.discount)
-    model = model.flatten()
-    discount, best = model.discount, float(model.expected_rewards.max())
-    best += ROUNDING * max(abs(best), float(model.table.reward.max()))
-    if horizon == math.inf:
-        return (best + abs(best) * ROUNDING / (1 - discount)) / (1 - discount)
-    return best * (horizon if discount == 1 else float((discount ** np.arange(horizon)).sum()))
+        if (best := final.best) and best.provisional:
+            graphs: Sequence[Graph] = best.make_graphs()
+            if self.start and not fresh_value(graphs).beats(fresh_value(self.start)):
+                graphs = self.start
+            final.keep(Contender(lambda: tuple(graphs), fresh_value(graphs)))
 
+    @property
+    def _factored(self) -> FactoredModel:
+        assert isinstance(self.model, FactoredModel)
+        return self.model
 
-def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
-    """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
-    by_work = min(MDP_TIME * budget.seconds, 1) * SECOND / len(tables.transitions.column)
-    by_memory = MDP_MEMORY * budget.memory / tables.start.nbytes
-    return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)
+    def _choose_tables(self) -> None:
+        self.tables, margin = self._condensed, margin_for(self.horizon)
+        if self.horizon == math.inf:
+            # A row's probabilities add up to 1 only within rounding, which acts as a discount too.
+            margin += ROUNDING / (1 - self.tables.discount)
+            if self._unmerged.mean_outcomes <= FEW_OUTCOMES:
+                self.tables = self._unmerged
+        self.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
+        rewards = raised_tables(self._unmerged, margin).reward
+        self.raised, self.incumbent.margin = self._condensed._replace(reward=rewards), margin
+
+    def _offer_in(
+        self, tables: Tables, policy: Layers, entries: int = 0, **details: Any
+    ) -> ForwardPass:
+        forward = follow(tables, policy, self.budget.meter, entries)
+        if forward.value > self.incumbent.value:
+            self.incumbent.details |= details
+            tidy = tidied(tables, policy, forward.visited)
+            self.incumbent.keep(self._layers(tables, tidy, forward.value))
+        self.check()
+        return forward
+
+    def _layers(self, tables: Tables, policy: Layers, value: float) -> Contender:
+        return contenders.of_layers(self.transform, tables, self.raised.reward, policy, value)
+
+    def _controllers(self, tables: Tables, graphs: Sequence[Graph], budget: Budget) -> Contender:
+        return contenders.of_controllers(self.transform, tables, self.raised.reward, graphs, budget)

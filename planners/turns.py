@@ -16,8 +16,8 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.native import NOTHING
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.planners.values.agents import joint_choices
 from decpomdp.planners.values.exact import first_nodes
-from decpomdp.planners.values.machines import joint_choices
 from decpomdp.policies.graph import Graph, controller
 
 MOST_HISTORIES = 200_000  # of all agents; with more, an agent remembers only its node

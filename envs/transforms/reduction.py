@@ -21,10 +21,12 @@ from decpomdp.core.arrays import Flags, Floats, Ints, offsets, row_blocks, spans
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.assembly import Assembler
 from decpomdp.envs.models.conditions import first_symbols
+from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.observations import numbered
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.envs.transforms import Transform
 from decpomdp.policies.graph import END, Graph, controller
 from decpomdp.policies.smallest import smallest
 
@@ -48,42 +50,28 @@ class Translation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reduction:
-    model: TableModel  # the plain one
-    lead: int = 0  # its steps before the first
-    agents: Sequence[Translation] = ()  # none if the model was plain already
+class Reduction(Transform[TableModel]):
+    agents: Sequence[Translation] = ()
     one_step: bool = False  # it ends after the first step, as the discount is 0
 
-    def reduced(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
-        """For the plain model. They must take no forbidden action."""
-        return (*map(self._reduced, range(len(graphs)), graphs),) if self.agents else (*graphs,)
-
-    def restored(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
-        """From layered deterministic graphs for the plain model."""
-        return (*map(self.restored_graph, range(len(graphs)), graphs),)
+    def translated(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
+        """The graphs must take no forbidden action."""
+        return tuple(self._reduced(agent, graph) for agent, graph in enumerate(graphs))
 
     def restored_graph(self, agent: int, graph: Graph) -> Graph:
-        """The same for one agent."""
-        return self._restored(self.agents[agent], graph) if self.agents else graph
+        return self._restored(self.agents[agent], graph)
 
     def restored_controllers(
         self, graphs: Sequence[Graph], taken: Sequence[Flags]
     ) -> tuple[Graph, ...]:
-        """From deterministic graphs for the plain model, with only the nodes that are needed.
+        return tuple(smallest(*pair) for pair in map(self._controller, self.agents, graphs, taken))
 
-        `taken` is [agent][node, observation]: the edges that can be taken.
-        """
-        if not self.agents:
-            return (*map(smallest, graphs, taken),)
-        return tuple(smallest(*own) for own in map(self._controller, self.agents, graphs, taken))
-
-    def steady(self) -> Flags | None:
-        """[plain joint action] whether it means the same whatever the agents have seen."""
+    def steady_actions(self) -> Flags | None:
         joint = np.ones(1, bool)
-        for own in self.agents:
-            meant = own.meant[np.append(own.kept, own.first)]
+        for agent in self.agents:
+            meant = agent.meant[np.append(agent.kept, agent.first)]
             joint = np.outer(joint, (meant == meant[0]).all(axis=0)).ravel()
-        return joint if self.agents and joint.any() else None
+        return joint if joint.any() else None
 
     def _controller(self, own: Translation, graph: Graph, taken: Flags) -> tuple[Graph, Flags]:
         """A node becomes one for each action that it can mean."""
@@ -145,9 +133,11 @@ class Reduction:
 _made: "weakref.WeakKeyDictionary[TableModel, Reduction]" = weakref.WeakKeyDictionary()
 
 
-def reduction_of(model: TableModel) -> Reduction:
+def reduction_of(original: Model) -> Transform[TableModel]:
+    """The model as a plain table. A factored one is flattened."""
+    model = original.flatten()
     if model.conditions.plain:
-        return Reduction(model)
+        return Transform(model)
     if model not in _made:
         _made[model] = _reduce(model)
     return _made[model]

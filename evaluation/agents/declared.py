@@ -13,7 +13,7 @@ from decpomdp.core.errors import DecPomdpError, flag
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Spaces
-from decpomdp.planners.values.machines import Memory
+from decpomdp.planners.values.agents import Memory
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule
-from decpomdp.planners.values.machines import Machine, Memory, Minds, Unrepeatable
+from decpomdp.planners.values.agents import Machine, Memory, Minds, Unrepeatable
 from decpomdp.policies.policy_file import ROUNDING
 
 BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
@@ -36,6 +36,7 @@ class Reactive(Machine):
         self.masks = model.masks[agent] if rule.masked and model.masks else None
         self.encoding = Encoding(model.spaces, horizon, "one_hot", rule.history, rule.own_actions)
         self.actions, self.observations = len(model.actions[agent]), len(model.observations[agent])
+        self.recurrent = bool(rule.memory)
         self.heeds_actions, self.name = rule.own_actions, model.agents[agent]
         self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
         self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.mind_size) + 1

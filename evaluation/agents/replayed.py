@@ -5,7 +5,7 @@ import numpy as np
 from decpomdp.core.arrays import Ints
 from decpomdp.envs.encoding import Encoding, Window
 from decpomdp.envs.interfaces.episode import checked_action
-from decpomdp.planners.values.machines import Machine, Minds, NoExactValue, Unrepeatable
+from decpomdp.planners.values.agents import Machine, Minds, NoExactValue, Unrepeatable
 from decpomdp.policies.controller import Controller
 
 MOST_CALLS = 1_000_000  # of act, for one agent

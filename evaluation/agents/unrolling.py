@@ -9,18 +9,18 @@ import numpy as np
 from decpomdp.core.arrays import owners
 from decpomdp.envs.encoding import Window
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.agents.histories import (
+from decpomdp.evaluation.agents.reactive import Reactive
+from decpomdp.planners.values.agents import Links, Machine, NoExactValue
+from decpomdp.planners.values.histories import (
+    MOST_EDGES,
     beginnings,
     graph_from,
     moves_of,
     sequels_of,
     state_count,
 )
-from decpomdp.evaluation.agents.reactive import Reactive
-from decpomdp.planners.values.machines import Links, Machine, NoExactValue
 from decpomdp.policies.graph import Graph, Level
 
-MOST_EDGES = 20_000_000  # of one agent's graph: a few hundred MB while it is built
 MOST_NUMBERS = 40_000_000  # in all the minds of one agent: a second or two of a small network
 
 

@@ -30,8 +30,8 @@ from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bo
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
 from decpomdp.evaluation.experiments.teams import Entrant, entrants_of
 from decpomdp.evaluation.experiments.trials import Judge
-from decpomdp.evaluation.valuation import rounding
 from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.planners.values.value import rounding
 from decpomdp.reporting.loading import load_rows
 from decpomdp.reporting.rows import Row, Run, measured_alike
 from decpomdp.reporting.saving import save_rows

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError, positive_number, real_number
 from decpomdp.core.limits import check_size
 from decpomdp.core.options import label_of
+from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.learners import LEARNERS, learn, learner_options
-from decpomdp.planners.algorithms.anytime.starts import fitted_start
+from decpomdp.planners.algorithms.starts import fitted_start
+from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.kernels.compiling import stopwatch
 from decpomdp.planners.solving import (
     PLANNERS,
     bound,
-    check_endless,
+    check_horizon_suits,
     planner_options,
     solve,
     uninterrupted,
 )
-from decpomdp.planners.task import plain_bound
 from decpomdp.policies.policy import unwrapped
 from decpomdp.reporting.rows import Run
 
@@ -40,7 +41,7 @@ class Method(NamedTuple):
     def check_horizon(self, horizon: float) -> None:
         """Refuse a horizon that it cannot plan or learn for."""
         if self.kind == "planner":
-            check_endless(self.name, horizon, self.settings)
+            check_horizon_suits(self.name, horizon, self.settings)
         elif horizon == math.inf:
             raise DecPomdpError(f"the learner {self.name} needs a finite horizon")
 
@@ -76,7 +77,7 @@ def upper_bound(model: Model, horizon: float, runs: Sequence[Run] = ()) -> float
 def quick_bound(model: Model, horizon: float, runs: Sequence[Run]) -> float:
     """The lowest of the runs' bounds, and of the best reward at every step."""
     known = [run.upper_bound for run in runs if run.upper_bound is not None]
-    return min([plain_bound(model, horizon), *known])
+    return min([plain_bound(flat_if_possible(model), horizon), *known])
 
 
 def methods_of(

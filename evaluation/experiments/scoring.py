@@ -9,7 +9,7 @@ from decpomdp.envs.models.factored.model import cheap_fingerprint
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.result import Evaluation, interval
-from decpomdp.evaluation.valuation import ROUNDING
+from decpomdp.planners.values.value import ROUNDING
 from decpomdp.reporting.rows import Point, Row
 
 GIVEN = "the value was given as a number"

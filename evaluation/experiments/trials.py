@@ -46,8 +46,8 @@ class Judge(NamedTuple):
             team = team_of(
                 self.model.for_values, policy, self.horizon, **options_for(policy, self.options)
             )
-            if exact := valuation_of(team).exact:
-                return Point(step, exact[0], not self.model.estimated)
+            if (value := valuation_of(team).value).kind == "exact":
+                return Point(step, value.mean, not self.model.estimated)
         return Point(step, self._evaluation(policy, seed).value, False)
 
     def _gains(self, name: str, policy: Any) -> dict[str, float] | None:

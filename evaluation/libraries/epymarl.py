@@ -16,7 +16,7 @@ from decpomdp.core.reading import read_text
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule, Trained
-from decpomdp.planners.values.machines import Memory
+from decpomdp.planners.values.agents import Memory
 
 # The settings that say how an agent acts, with the values that are understood here.
 UNDERSTOOD = {

@@ -32,7 +32,7 @@ from decpomdp.evaluation.libraries.sb3_model import (
 )
 from decpomdp.evaluation.libraries.sb3_native import ask_natively, check_native
 from decpomdp.evaluation.libraries.wrapped import Wrapped, plain_observations
-from decpomdp.planners.values.machines import Memory
+from decpomdp.planners.values.agents import Memory
 
 RECIPE = (
     "Load it with its wrappers around an env of ours, in one process: "

@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.wrappers import layers_of
 from decpomdp.evaluation.libraries.seeding import torch_seeded
-from decpomdp.planners.values.machines import Memory
+from decpomdp.planners.values.agents import Memory
 
 # From observations, masks and the memory, to probabilities and the new memory.
 Answer = Callable[[Any, Any, Memory], tuple[Floats, Memory]]

@@ -16,7 +16,7 @@ from decpomdp.evaluation.libraries.sb3_model import (
     is_trained,
     normalises,
 )
-from decpomdp.planners.values.machines import Memory
+from decpomdp.planners.values.agents import Memory
 
 
 def ask_natively(

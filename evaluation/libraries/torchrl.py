@@ -15,7 +15,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule, Trained
 from decpomdp.evaluation.agents.reactive import NOISE
 from decpomdp.evaluation.libraries.draws import Drawing, Run, Site
-from decpomdp.planners.values.machines import Memory, NoExactValue
+from decpomdp.planners.values.agents import Memory, NoExactValue
 
 TRIAL_STEPS, TRIAL_EPISODES = 12, 4  # in which the policy must act as it is read here
 TRIAL_ROWS = 16

@@ -2,21 +2,23 @@
 
 Histories are clustered without loss (Oliehoek, Spaan, Amato and Whiteson, 2013). Nodes grow by one
 decision at a time and are bounded by smaller searches (Koops, Jansen, Junges and Simao, 2023).
-Where the proof is not quick, a short run of the anytime planner gives a policy to fall back on.
+Where the proof is not quick, a short local search gives a policy to fall back on.
 """
 
 from decpomdp.planners.algorithms import anytime
-from decpomdp.planners.algorithms.anytime.starts import blind_policy
+from decpomdp.planners.algorithms.layer_search.schedule import search_alone
+from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
 from decpomdp.planners.search.prover import Prover, floor_of, report
-from decpomdp.planners.task import Task
+from decpomdp.planners.task import Abilities, Task
 
 QUICK_WORK, LONGER = 1e8, 4  # of the search's first go; each next one gets so many times as much
 INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than a proof takes
 
 
+@Abilities(condensed_tables=True)
 def plan(task: Task) -> None:
     blind_policy(task)
     if task.horizon > LONGEST_SEARCH:  # the default planner's bounds are the only hope of a proof
@@ -29,13 +31,13 @@ def plan(task: Task) -> None:
     while not _finishes(task, prover, task.budget.part(work)):
         if work == QUICK_WORK:
             brief = min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)
-            anytime.improve(task, task.budget.fork(brief))
+            search_alone(task, brief)
             task.incumbent.details, task.budget.progress = {}, 0.0
         work *= LONGER
 
 
 def _finishes(task: Task, prover: Prover, budget: Budget) -> bool:
-    finding = prover.go_on(task.horizon, floor_of(task.incumbent), budget)
-    report(finding, task.incumbent)
+    result = prover.go_on(task.horizon, floor_of(task.incumbent), budget)
+    report(result, task)
     task.check()
-    return finding.finished
+    return result.finished

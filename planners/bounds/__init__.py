@@ -17,7 +17,7 @@ from decpomdp.planners.bounds.lifting import lift
 from decpomdp.planners.bounds.pomdp import Pomdp, informed_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
-from decpomdp.planners.values.endless import steps_until
+from decpomdp.planners.values.infinite import steps_until
 
 SHALLOW_STEPS, DEEP_STEPS = 1000, 120  # tables go this far; their rhythm shows by then
 LAST_WEIGHT = 1e-2  # or, at an infinite horizon, a little past where the discount leaves this

@@ -35,7 +35,7 @@ class Coverage(NamedTuple):
 def observation_coverage(model: Model | FilePath, horizon: int, max_obs: int) -> Coverage:
     """Epsilon of Theorem 1 for this max_obs, and the paper's error figure."""
     model, max_obs = as_model(model), whole_number("max_obs", max_obs)
-    plain = reduction_of(model.flatten())
+    plain = reduction_of(model)
     steps = check_horizon(horizon, model.horizon) + plain.lead
     return interruptible(
         lambda meter: coverage_of(trimmed_tables(plain.model, meter), steps, max_obs)

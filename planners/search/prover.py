@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.graphs import tidied
-from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.graphs import Candidate, tidied
+from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -15,7 +15,7 @@ from decpomdp.planners.values.tables import start_of
 ROOM = 2 / 3  # of the gap that a proof may leave is used, so that rounding cannot close the rest
 
 
-class Finding(NamedTuple):
+class SearchResult(NamedTuple):
     horizon: int
     better: Candidate | None  # than the floor
     bound: float
@@ -29,7 +29,7 @@ class Prover:
         self.tables, self.start = task.tables, start_of(task.raised)
         self.search = Search(task.raised, heuristic, budget)
 
-    def go_on(self, horizon: int, floor: float, budget: Budget) -> Finding:
+    def go_on(self, horizon: int, floor: float, budget: Budget) -> SearchResult:
         self.search.budget = budget
         value, bound = self.search.run(self.start, horizon, floor)
         better = None
@@ -37,19 +37,20 @@ class Prover:
             meter = Budget().meter  # the search's time may be up
             policy = tidied(self.tables, policy, follow(self.tables, policy, meter).visited)
             better = Candidate(policy, follow(self.tables, policy, meter).value)
-        return Finding(horizon, better, bound, not budget.exhausted)
+        return SearchResult(horizon, better, bound, not budget.exhausted)
 
 
 def floor_of(incumbent: Incumbent) -> float:
     """A search that finds nothing above this has proven the incumbent optimal."""
     if incumbent.best is None:
         return -math.inf
-    return incumbent.value + ROOM * (incumbent.floor() - incumbent.value)
+    return incumbent.value + ROOM * (incumbent.proving_bound() - incumbent.value)
 
 
-def report(finding: Finding, incumbent: Incumbent) -> None:
-    if finding.better and finding.better.value > incumbent.value:
-        incumbent.keep(finding.better)
-    if finding.better and finding.finished:
-        incumbent.settle(finding.better, finding.bound)
-    incumbent.tighten(finding.bound)
+def report(result: SearchResult, task: Task) -> None:
+    """Hand in what a search at the task's own horizon has found."""
+    if result.better:
+        task.keep_layers(*result.better)
+        if result.finished:
+            task.settle(*result.better, result.bound)
+    task.tighten(result.bound)

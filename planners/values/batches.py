@@ -7,7 +7,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.values.machines import Machine, Minds
+from decpomdp.planners.values.agents import Machine, Minds
 from decpomdp.planners.values.masks import check_probabilities
 
 BATCH_NUMBERS = 2**23  # in the minds of one batch

@@ -7,19 +7,16 @@ outcomes, of the return that is then to come. Episodes in the table tell both w 
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, totals
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.agents import GraphMachine
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
 from decpomdp.planners.values.errors import MISSED, mean_and_error, swing_of, with_missed
-from decpomdp.planners.values.exact import exact_mean
-from decpomdp.planners.values.machines import GraphMachine
-from decpomdp.planners.values.tables import whole_tables
+from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph
 
 EPISODES, MOST_STEPS = 10_000, 500_000  # that show how a policy uses the rows
@@ -38,10 +35,8 @@ def estimate_in_env(
     machines = [*map(GraphMachine, graphs, judge.spaces.action_counts)]
     steps = [*batched_steps(judge, machines, horizon, episodes, np.random.default_rng(0))]
     error = error_of_trials(model, steps, episodes, horizon, native)
-    if (
-        value := interruptible(partial(exact_mean, whole_tables(judge), graphs, horizon))
-    ) is not None:
-        return Estimate(value, error)
+    if (value := value_of(judge, graphs, horizon, deviation=False)).kind == "exact":
+        return Estimate(value.mean, error)
     mean, noise = mean_and_error(batched_returns(judge, steps, episodes))
     return Estimate(mean, math.hypot(error, with_missed(noise, swing_of(judge, horizon), episodes)))
 

@@ -12,8 +12,8 @@ from decpomdp.envs.models.conditions import first_symbols, forbidden
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.values.endless import edge_shares
 from decpomdp.planners.values.exact import edge_chances, first_nodes
+from decpomdp.planners.values.infinite import edge_shares
 from decpomdp.policies.graph import END, Graph, controller
 
 

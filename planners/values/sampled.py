@@ -1,16 +1,34 @@
-"""Monte Carlo returns of a policy, from the compiled simulator."""
+"""Monte Carlo returns of a policy's graphs, from compiled simulators."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.returns import sample_returns
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.values.exact import packed
+from decpomdp.planners.values.factored.sampled import Player
+from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph
 
 BATCH = 2**16  # episodes whose starts are drawn at once
+
+
+def returns_of(
+    model: Model,
+    graphs: Sequence[Graph],
+    steps: int,
+    episodes: int,
+    rng: np.random.Generator,
+    meter: Meter,
+) -> Floats:
+    """The return of each episode. There are fewer than were asked for if the meter is stopped."""
+    if isinstance(model, FactoredModel):
+        return Player(model.network, graphs, steps, model.discount).returns(episodes, rng, meter)
+    return sampled_returns(whole_tables(model.flatten()), graphs, steps, episodes, rng, meter)
 
 
 def sampled_returns(

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.planners.kernels.indices import HASH_BITS
 from decpomdp.planners.kernels.rounding import raise_rewards
 from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
 from decpomdp.planners.kernels.types import NONE, Matrix, Meter, Occupancy, Outcomes, Tables
@@ -141,3 +142,11 @@ def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
         totals(number, whole.start, len(kept)),
     )
     return with_outcomes(whole, Outcomes(first, **columns))._replace(reward=reward, start=start)
+
+
+def entries_within(memory: float, model: TableModel) -> int:
+    """How many entries one occupancy may have, if so many bytes are free.
+
+    The next occupancy, their hash tables and copies take memory at the same time.
+    """
+    return int(min(memory / (4 * 8 * (len(model.agents) + 4)), 2 ** (HASH_BITS - 1)))

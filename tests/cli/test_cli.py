@@ -122,7 +122,7 @@ from decpomdp.planners.incumbent import Incumbent
 keep = Incumbent.keep
 def announce(incumbent, candidate):
     keep(incumbent, candidate)
-    if candidate.value > 0:
+    if candidate.value.mean > 0:
         print(file=sys.stderr, flush=True)
 Incumbent.keep = announce
 signal.signal(signal.SIGINT, signal.default_int_handler)

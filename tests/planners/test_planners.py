@@ -16,16 +16,18 @@ from references import (
 )
 
 import decpomdp
+from decpomdp.envs.transforms import Transform
 from decpomdp.evaluation.experiments import table1
 from decpomdp.planners.algorithms import dp, maa, pbdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import layers_of
-from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.incumbent import Contender, Incumbent
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import whole_tables
+from decpomdp.planners.values.value import Value
 
 every_planner = pytest.mark.parametrize("planner", PLANNERS)
 every_case = pytest.mark.parametrize(("seed", "shape"), CASES)
@@ -298,7 +300,7 @@ def test_bad_arguments_are_named(arguments, message):
 def test_dp_drops_a_tree_that_only_a_mixture_beats():
     values = Values(np.array([4]), np.array([[4, 0, 1.9, 2.5], [0, 4, 1.9, 1.6]]))
     budget, kept = Budget(memory=1e9), [np.arange(4)]
-    left = dp.eliminate(Task(built_in("tiger"), 1, 0, budget, Incumbent(budget)), kept, values)
+    left = dp.eliminate(Task(Transform(built_in("tiger")), 1, 0, Incumbent(budget)), kept, values)
     assert (kept[0].tolist(), left.table.tolist()) == ([0, 1, 3], [[4, 0, 2.5], [0, 4, 1.6]])
 
 
@@ -324,7 +326,7 @@ def test_sampled_pbdp_keeps_the_trees_that_are_best_most_often(monkeypatch):
 
 def test_a_small_gap_is_no_proof_and_a_looser_bound_is_ignored():
     found = Incumbent(Budget(), margin=1e-12, upper_bound=1000 + 1e-6)
-    found.keep(Candidate(None, 1000.0))
+    found.keep(Contender(tuple, Value.exact(1000.0)))
     found.tighten(2000)
     assert (found.proven, found.upper_bound, found.budget.reason) == (False, 1000 + 1e-6, None)
     found.tighten(1000 + 1e-10)

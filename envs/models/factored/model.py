@@ -159,3 +159,8 @@ def cheap_fingerprint(model: Model) -> str | None:
 
 def _scene_at(scene: Draw, sizes: tuple[int, ...], state: int, actions: tuple[str, ...]) -> Scene:
     return scene(tuple(map(int, np.unravel_index(state, sizes))), actions)
+
+
+def flat_if_possible(model: Model) -> Model:
+    """The model's table, or if it is too large for one the model itself."""
+    return model.flatten() if model.tabular else model

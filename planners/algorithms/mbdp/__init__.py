@@ -66,7 +66,9 @@ def recurse(
             if task.incumbent.best:
                 return
             raise
-        forward = task.offer(policy, task.entries_a_step(MEMORY), **(coverage if report else {}))
+        forward = task.offer_layers(
+            policy, task.entries_a_step(MEMORY), **(coverage if report else {})
+        )
         # The latest solution leads the next pass, as the best one would soon lead to itself.
         leading = portfolio.from_policy(tables, policy, forward.occupancies)
         values_seen.append(forward.value)

@@ -14,8 +14,7 @@ from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.bounds.factored.openings import Opening, opening
 from decpomdp.planners.bounds.factored.prices import HEAD, Market
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.factored import margin_of
-from decpomdp.planners.values.factored.rewards import expected, raised
+from decpomdp.planners.values.factored.rewards import expected, margin_of, raised
 
 PLAIN_SHARE, PRICES_SHARE = 0.7, 0.5  # of the work that is left
 LONGEST = 30  # steps of an opening, which only agents that see nothing come near

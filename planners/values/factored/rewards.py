@@ -7,6 +7,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.network import Factor, Network
+from decpomdp.planners.kernels.rounding import ROUNDING
 
 MOST_ENTRIES = 4096  # of an expected reward: a larger table would fall out of the cache
 
@@ -16,6 +17,11 @@ class Interner(dict[tuple[tuple[int, ...], bytes], Floats]):
 
     def __call__(self, table: Floats) -> Floats:
         return self.setdefault((table.shape, table.tobytes()), table)
+
+
+def margin_of(network: Network) -> float:
+    """The share by which bounds raise the rewards. It grows with the model, as their sums do."""
+    return ROUNDING * (64 + len(network.sizes) + len(network.rewards))
 
 
 def raised(rewards: Iterable[Factor], margin: float) -> list[Factor]:

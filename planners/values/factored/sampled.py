@@ -1,18 +1,26 @@
 """The returns of a policy's episodes in a factored model."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, offsets
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.limits import HORIZON
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.factored.simulator import thresholds
 from decpomdp.planners.kernels.networks import Controllers, Wiring, play_episodes
 from decpomdp.planners.kernels.types import Meter
+from decpomdp.planners.values.infinite import steps_until
 from decpomdp.policies.graph import Graph
 
 FACTOR_WORK = 16  # for one factor or agent, at one step of one episode; as measured
+LAST_WEIGHT = 1e-9  # a planner's episodes end where the discount leaves this, far below their noise
+FEWEST_EPISODES = 30  # so that their mean is about normal
+ROUGH_WORK = 5e7  # for the episodes of a rough value
 
 
 class Packed(NamedTuple):
@@ -72,6 +80,34 @@ class Player:
             self.wiring, self.team, self.steps, values, choice, returns, rng, meter
         )
         return returns[:played]
+
+
+def check_episodes_suffice(horizon: float, discount: float) -> None:
+    """Refuse a problem whose rewards still matter after the longest episode."""
+    if horizon == math.inf and discount**HORIZON > LAST_WEIGHT:
+        raise DecPomdpError(
+            f"on factors the value is sampled, and with this discount rewards still matter "
+            f"after the {HORIZON:,} steps that an episode can have"
+        )
+
+
+def player_for(model: FactoredModel, graphs: Sequence[Graph], horizon: float) -> Player:
+    """A player of the steps whose rewards matter."""
+    matter = steps_until(model.discount, LAST_WEIGHT) if model.discount < 1 else HORIZON
+    return Player(model.network, graphs, int(min(horizon, matter, HORIZON)), model.discount)
+
+
+def rough_returns(
+    model: FactoredModel,
+    graphs: Sequence[Graph],
+    horizon: float,
+    rng: np.random.Generator,
+    meter: Meter,
+) -> Floats:
+    """The returns of a few episodes, which take some hundredths of a second."""
+    player = player_for(model, graphs, horizon)
+    episodes = max(int(ROUGH_WORK / player.work), FEWEST_EPISODES)
+    return player.returns(episodes, rng.spawn(1)[0], meter)
 
 
 def _controllers(graphs: Sequence[Graph]) -> Controllers:

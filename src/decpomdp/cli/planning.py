@@ -51,7 +51,7 @@ def solve(
 ) -> None:
     """Plan a policy. Ctrl-C stops early and keeps the best so far."""
     from decpomdp.cli import precompile
-    from decpomdp.evaluation.checking import Check
+    from decpomdp.evaluation.checking import SolutionCheck
     from decpomdp.evaluation.evaluate import MOST_EPISODES
     from decpomdp.planners.solving import planner_options, shown_on
     from decpomdp.reporting.saving import PLOTS, checked_suffix
@@ -79,7 +79,7 @@ def solve(
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings
         )
-        check, saved = Check(problem, solution), None
+        check, saved = SolutionCheck(problem, solution), None
         with contextlib.suppress(KeyboardInterrupt):  # what there is by then is still printed
             if output is not None:
                 if solution.stopped == "interrupted":

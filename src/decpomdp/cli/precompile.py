@@ -14,8 +14,10 @@ import numpy as np
 
 import decpomdp
 from decpomdp.core.processes import cores
-from decpomdp.planners.algorithms.anytime import ascent, cycles
-from decpomdp.planners.algorithms.anytime.refill import Tries
+from decpomdp.envs.transforms import Transform
+from decpomdp.planners.algorithms.ascent import passes as ascent
+from decpomdp.planners.algorithms.ascent.refill import Tries
+from decpomdp.planners.algorithms.layer_search import cycles
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.bounds import shallow_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget
@@ -111,7 +113,7 @@ def _evaluate(task: Task) -> None:
 
 def _small_task() -> Task:
     budget = Budget(memory=GIGABYTE)
-    return Task(decpomdp.load("tiger").flatten(), 3, 0, budget, Incumbent(budget), condense=True)
+    return Task(Transform(decpomdp.load("tiger").flatten()), 3, 0, Incumbent(budget), condense=True)
 
 
 HALVES = {"backward": _backward, "forward": _forward}

@@ -14,7 +14,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering.sprites import INK, agent_colour
 from decpomdp.planners.budget import OutOfRoom
 from decpomdp.planners.running import interruptible
-from decpomdp.planners.values.endless import edge_shares
+from decpomdp.planners.values.infinite import edge_shares
 from decpomdp.policies.policy import Policy, fit
 from decpomdp.reporting.drawings import (
     QUICK_LAYOUT,

@@ -17,7 +17,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
-from decpomdp.planners.values.machines import NoExactValue
+from decpomdp.planners.values.agents import NoExactValue
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting import drawings, machines, plots, standings, tables
 from decpomdp.reporting.outline import STEPS, outlines, outlines_of

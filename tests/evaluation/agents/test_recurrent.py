@@ -7,8 +7,8 @@ from conftest import built_in, refused
 from recurrent import MODELS, Enumeration, networks
 
 import decpomdp
-from decpomdp.evaluation import bracketing, interleaving
 from decpomdp.evaluation.adapters import team_of
+from decpomdp.planners.values import bracketing, interleaving
 
 HORIZON = 3
 every_team = pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from conftest import built_in, refused
 from references import random_model
 
 import decpomdp
+from decpomdp.envs.transforms import Transform
 from decpomdp.planners.algorithms.baga import best_alternation, cluster_unlikely
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.incumbent import Incumbent
@@ -57,7 +58,7 @@ def test_alternation_ends_in_an_equilibrium_and_restarts_keep_the_best(seed):
     (game, values), found = random_game(seed), []
     for restarts in (0, 1, 2, 4, 8, 16, 100):
         budget = Budget(memory=1e9)
-        task = Task(built_in("tiger"), 1, seed, budget, Incumbent(budget))
+        task = Task(Transform(built_in("tiger")), 1, seed, Incumbent(budget))
         first, second = best_alternation(task, game, restarts) @ (9, 3, 1)
         found.append(values[first, second])
         assert found[-1] == values[first].max() == values[:, second].max()

@@ -9,8 +9,8 @@ from factors import Unflattened, both_ways, network, random_policy, river
 from references import best_alone
 
 import decpomdp
-from decpomdp.planners.algorithms.anytime.factored.patches import Atlas, Episodes
-from decpomdp.planners.algorithms.anytime.factored.rules import Lasso, Memory
+from decpomdp.planners.algorithms.factored_search.patches import Atlas, Episodes
+from decpomdp.planners.algorithms.factored_search.rules import Lasso, Memory
 from decpomdp.planners.bounds.factored import all_bounds, elimination, plain_bounds, priced_bounds
 from decpomdp.planners.budget import Budget
 

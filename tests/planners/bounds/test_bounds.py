@@ -8,9 +8,10 @@ from references import CASES, plain_mdp_value, random_model, solved_case
 import decpomdp
 from decpomdp.planners import bounds
 from decpomdp.planners.bounds import deepening, revealing
+from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget
+from decpomdp.planners.preparing import first_mdp_values, prepare
 from decpomdp.planners.search.exact import Search
-from decpomdp.planners.task import first_mdp_values, plain_bound, prepare
 from decpomdp.planners.values.tables import start_of
 
 ATTAINED = {  # by the default planner at horizons 20, 50 and 100, rounded down

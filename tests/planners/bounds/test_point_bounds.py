@@ -21,8 +21,8 @@ from decpomdp.planners.graphs import random_graph
 from decpomdp.planners.kernels import mixtures
 from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
 from decpomdp.planners.kernels.types import Occupancy
+from decpomdp.planners.preparing import first_mdp_values, prepare
 from decpomdp.planners.search.exact import Search
-from decpomdp.planners.task import first_mdp_values, prepare
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import raised_tables
 

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from references import plain_value, policy_for, random_game, random_model
 
 import decpomdp
-from decpomdp.planners.algorithms.anytime import cycles, moves, widths, windows
-from decpomdp.planners.algorithms.anytime.ladder import Ladder
+from decpomdp.envs.transforms import Transform
+from decpomdp.planners.algorithms.layer_search import cycles, moves, widths, windows
+from decpomdp.planners.algorithms.layer_search.ladder import Ladder
 from decpomdp.planners.budget import GIGABYTE, Budget, OutOfRoom
-from decpomdp.planners.graphs import blank_graph, from_layers, random_graph
-from decpomdp.planners.incumbent import Candidate, Incumbent
+from decpomdp.planners.graphs import Candidate, blank_graph, from_layers, random_graph
+from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels.backward import terminal_values, values_through
 from decpomdp.planners.kernels.mdp import mdp_values
 from decpomdp.planners.kernels.scratch import HEAP
@@ -197,8 +198,8 @@ def test_a_window_leads_to_the_best_nodes_of_its_exit(seed, last_trees, monkeypa
 
 def job_for(model, horizon, seed):
     budget = Budget(memory=GIGABYTE)
-    task = Task(model, horizon, seed, budget, Incumbent(budget))
-    return moves.Job(task, horizon, 4, 10, np.random.default_rng(seed), budget.fork())
+    task = Task(Transform(model), horizon, seed, Incumbent(budget))
+    return moves.Attempt(task, horizon, 4, 10, np.random.default_rng(seed), budget.fork())
 
 
 def signalling():

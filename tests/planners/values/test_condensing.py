@@ -8,6 +8,7 @@ from conftest import built_in
 from references import plain_value, policy_for
 
 import decpomdp
+from decpomdp.envs.transforms import Transform
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph, tidied
 from decpomdp.planners.incumbent import Incumbent
@@ -18,7 +19,8 @@ from decpomdp.planners.kernels.games import alternate, observation_game
 from decpomdp.planners.kernels.responses import gains_of
 from decpomdp.planners.kernels.scratch import HEAP
 from decpomdp.planners.kernels.types import NONE, Occupancy, Values
-from decpomdp.planners.task import Task, condensed, prepare
+from decpomdp.planners.preparing import condensed, prepare
+from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 
 STATES = 9
@@ -190,7 +192,7 @@ def test_planners_find_the_optimum_of_the_plain_tables(seed):
 
 def test_a_start_that_branches_on_noise_keeps_its_value():
     model, budget = built_in("tiger"), Budget(memory=1e9)
-    task = Task(model, 2, 0, budget, Incumbent(budget), condense=True)
+    task = Task(Transform(model), 2, 0, Incumbent(budget), condense=True)
     start = random_graph(task.tables, 2, 2, task.rng)
     start.action[0], start.next_node[0], start.action[1] = 1, (0, 1), (0, 1)  # open, and toss up
     policy = policy_for(model, start)
@@ -198,8 +200,8 @@ def test_a_start_that_branches_on_noise_keeps_its_value():
     assert follow(task.tables, start, GO_ON).value != pytest.approx(value)
     found = decpomdp.solve(model, 2, start=policy, target=value)
     assert (found.value, plain_value(model, found.policy)) == pytest.approx((value, value))
-    task.offer_given(start)
-    assert task.incumbent.raised_value(task.incumbent.best.policy) == pytest.approx(value)
+    assert task.offer_start(policy.graphs) == pytest.approx(value)
+    assert 0 < task.incumbent.best.surplus < 1e-6
 
 
 def test_tables_are_condensed_only_if_there_is_time_and_memory():

@@ -1,0 +1,25 @@
+"""The bound that costs nothing: the greatest reward, at every step."""
+
+import math
+
+import numpy as np
+
+from decpomdp.core.arrays import geometric_sum
+from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.envs.models.model import Model
+from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.values.factored.rewards import margin_of
+
+
+def plain_bound(model: Model, horizon: float) -> float:
+    """It allows for what rounding can have taken from a mean reward. Factors stay factored."""
+    discount = model.discount
+    if isinstance(model, FactoredModel):
+        tops = [float(reward.table.max()) for reward in model.network.rewards]
+        best = math.fsum(tops) + margin_of(model.network) * sum(map(abs, tops))
+        return best * geometric_sum(discount, horizon)
+    best = float(model.expected_rewards.max())
+    best += ROUNDING * max(abs(best), float(model.flatten().table.reward.max()))
+    if horizon == math.inf:
+        return (best + abs(best) * ROUNDING / (1 - discount)) / (1 - discount)
+    return best * (horizon if discount == 1 else float((discount ** np.arange(horizon)).sum()))

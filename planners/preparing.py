@@ -1,0 +1,77 @@
+"""A model's table, made ready for planning as far as the budget allows.
+
+Every step keeps each policy's value: trimming (values/tables.py), merging observations that differ
+only by noise (values/merging.py), and splitting outcomes into two smaller tables
+(values/splitting.py).
+"""
+
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.tabular import TableModel
+from decpomdp.planners.budget import SECOND, Budget
+from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.values.merging import merged_tables, stand_ins_of
+from decpomdp.planners.values.splitting import split_tables
+from decpomdp.planners.values.tables import (
+    entries_within,
+    trimmed_so_far,
+    trimmed_tables,
+    whole_tables,
+)
+
+MOST_SHARE = 0.5  # of the time and of the memory, for any one step
+MDP_SHARE = 0.1  # of each, for the MDP's values, which only prepare a search
+
+# What one outcome costs, as measured.
+TRIM_WORK = 20
+SPLIT_WORK = 5
+MERGE_WORK = 5  # for each agent
+SPLIT_BYTES = 12  # while it is split
+OUTCOME_BYTES = 24  # in a table
+ROW_BYTES = 64  # of temporary arrays, for one row
+
+
+def prepare(model: TableModel, budget: Budget) -> Tables:
+    """The model's tables, trimmed if there is time and memory for a copy."""
+    tables, copy = whole_tables(model), model.table.nbytes
+    work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
+    size = copy + ROW_BYTES * tables.reward.size
+    if work <= MOST_SHARE * max(budget.left, 0) and size <= MOST_SHARE * budget.memory:
+        tables = trimmed_tables(model, budget.meter)
+    if tables.probability is not model.table.probability:
+        budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
+    return tables._replace(most_entries=entries_within(budget.memory, model))
+
+
+def condensed(tables: Tables, budget: Budget) -> Tables:
+    """The tables split and with their noise merged, as far as there is time and memory."""
+    if not tables.combined:  # with so few joint observations, there is little noise
+        return tables
+
+    def affordable(work: float, size: float) -> bool:
+        """Whether a step fits that takes so much work and so many bytes for each outcome."""
+        share = MOST_SHARE / len(tables.probability)
+        return work <= share * budget.left and size <= share * budget.memory
+
+    def split() -> Tables:
+        size = SPLIT_BYTES + ROW_BYTES / tables.mean_outcomes
+        return split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
+
+    tables = split()
+    if affordable(MERGE_WORK * len(tables.actions), OUTCOME_BYTES):
+        stand_in = stand_ins_of(tables, budget.meter)
+        if stand_in is not None:
+            tables = merged_tables(tables, stand_in, budget.meter)
+            budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
+            tables = split()
+    if tables.split:
+        size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
+        budget.reserve(size, "the split table", keep=True)
+    return tables
+
+
+def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
+    """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
+    by_work = min(MDP_SHARE * budget.seconds, 1) * SECOND / len(tables.transitions.column)
+    by_memory = MDP_SHARE * budget.memory / tables.start.nbytes
+    return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)

@@ -1,0 +1,88 @@
+"""What one agent can come to see, whatever its teammates do.
+
+A model without a table counts as one state, in which the agent can see all that its action allows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.arrays import Ints
+from decpomdp.envs.models.conditions import first_symbols
+from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.model import Model
+from decpomdp.policies.graph import Graph, Level, from_levels
+
+MOST_EDGES = 20_000_000  # of one agent's graph: a few hundred MB while it is built
+
+
+def state_count(model: Model) -> int:
+    return len(model.states) if model.tabular else 1
+
+
+def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
+    """The symbols that it can begin with; and pairs of such a symbol's place and a state."""
+    if not model.tabular:
+        return np.array([len(model.observations[agent])]), np.zeros(1, int), np.zeros(1, int)
+    model = model.flatten()
+    state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
+    distinct, place = np.unique(symbols[:, agent], return_inverse=True)
+    return distinct, place, state
+
+
+def moves_of(model: Model, agent: int) -> Any:
+    """Which [action, state] can lead to which [observation, next state] with a step to follow."""
+    from scipy.sparse import csr_array
+
+    if network := factors_of(model):
+        (parents, chances), own = network.observations[agent], network.action_slots[agent]
+        possible = chances.any(tuple(axis for axis, slot in enumerate(parents) if slot != own))
+        return csr_array(possible | np.zeros((network.sizes[own], 1), bool))
+    model = model.flatten()
+    names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
+    live = model.conditions.onward(names, table)
+    joint_action, state = np.divmod(rows[live], states)
+    source = np.unravel_index(joint_action, names.action_counts)[agent] * states + state
+    target = (
+        names.observation_parts()[table.observation[live], agent] * states + table.next_state[live]
+    )
+    shape = (names.action_counts[agent] * states, names.observation_counts[agent] * states)
+    return csr_array((np.ones(len(state), bool), (source, target)), shape=shape)
+
+
+def sequels_of(model: Model, agent: int) -> Any:
+    """Which [action, latest symbol] can be followed by which observation."""
+    from scipy.sparse import csr_array, vstack
+
+    states, observations = state_count(model), len(model.observations[agent])
+    (source, target), (first, place, start) = (
+        moves_of(model, agent).nonzero(),
+        beginnings(model, agent),
+    )
+    (seen, arrival), actions = np.divmod(target, states), len(model.actions[agent])
+    pairs = np.append(seen, first[place]), np.append(arrival, start)
+    whereabouts = csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(observations + 1, states))
+    views = csr_array(
+        (np.ones(len(seen), bool), (source, seen)), shape=(actions * states, observations)
+    )
+    return vstack(
+        [whereabouts @ views[own * states : (own + 1) * states] for own in range(actions)]
+    ).tocsr()
+
+
+def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) -> Graph:
+    """The first level has a node for each beginning. If the levels end early, so do episodes."""
+    observations = len(model.observations[agent])
+    idle = Level(
+        np.zeros(1, np.int64),
+        np.zeros(1, np.int64),
+        np.ones(1),
+        np.zeros((1, observations), np.int64),
+    )
+    graph = from_levels([*levels, idle], np.minimum(np.arange(horizon), len(levels)))
+    if model.conditions.opening is None:
+        return graph
+    start, first = np.zeros(observations, np.int64), beginnings(model, agent)[0]
+    start[first] = np.arange(len(first))
+    return graph._replace(start=tuple(start.tolist()))

@@ -1,0 +1,151 @@
+"""The exact value of graphs that run for ever, with a discount below 1.
+
+Over the situations that the team can reach, the values solve V = R + discount P V, and the
+discounted visits solve d = start + discount d P. If a solver leaves the residual e in the first,
+the value is off by exactly d e, so the two together bound its error.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.model import Model
+from decpomdp.planners.budget import OutOfRoom, Stopped
+from decpomdp.planners.kernels.returns import add_edge_chances
+from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.situations import add_surprises
+from decpomdp.planners.kernels.types import Meter, Tables
+from decpomdp.planners.values.exact import with_ending
+from decpomdp.planners.values.processes import expansion_of
+from decpomdp.policies.graph import Graph
+
+# Iteration is quick where the chain mixes well. Elsewhere it is sparse, and factoring is quick.
+FACTORED, MOST_FACTORED = 300, 200_000  # situations: at once, and once iteration has failed
+ITERATIONS, REDUCTION = 300, 1e-9  # of one round, which corrects the last by its residual
+ROUNDS, LAST_ROUNDS = 3, 30  # the second where nothing else is left to try
+MISPLACED = 1e-6  # of the mass that the visits pass on: enough to draw them
+CALL_WORK, ENTRY_WORK = 2e6, 200
+
+Solver = Callable[[Floats, bool], Floats]  # from the right side, and whether to transpose
+
+
+def steps_until(discount: float, weight: float) -> int:
+    """The steps after which a reward has at most this weight."""
+    return max(math.ceil(math.log(weight) / math.log(discount)), 1) if discount else 1
+
+
+class Chain:
+    """Raises OutOfRoom if it is too large, and Stopped."""
+
+    def __init__(self, tables: Tables, graphs: Sequence[Graph], meter: Meter) -> None:
+        from scipy.sparse import csr_array, eye_array  # SciPy is slow to load
+
+        self.tables, self.meter = tables, meter
+        self.expansion = expansion_of(tables, graphs, meter)
+        first, arrival, _, probability, reward, start, _ = self.expansion.process
+        meter.spent[0] += CALL_WORK + ENTRY_WORK * len(arrival)
+        self.start = np.pad(start, (0, len(reward) - len(start)))
+        self.moves: Any = csr_array((probability, arrival, first), shape=(len(reward), len(reward)))
+        self._identity = eye_array(len(reward), format="csr")
+        self.values, self.visits = self._solved(reward[:, 0], tables.discount)
+        self.value = float(self.start @ self.values) + 0.0
+
+    def value_with(self, reward: Floats) -> float:
+        """Of a deterministic team under other rewards, as [joint action, state]. It is rough."""
+        state, nodes, _ = self.expansion.situations
+        actions = np.take_along_axis(self.expansion.graphs.choices.action, nodes.T, axis=1)
+        joint = np.ravel_multi_index(tuple(actions), self.tables.actions.tolist())
+        return float(np.abs(self.visits) @ reward[joint, state])
+
+    def deviation(self) -> float:
+        """Of the return. Its variance is the value of the steps' surprises, discounted twice."""
+        _, graphs, tally = self.expansion
+        squares, choices = np.zeros(len(self.values)), np.zeros_like(self.tables.actions)
+        add_surprises(self.tables, graphs, tally, self.values, choices, squares)
+        variances, _ = self._solved(squares, self.tables.discount**2)
+        variances += (self.values - self.value) ** 2  # the start is the first surprise
+        return math.sqrt(max(float(self.start @ variances), 0))
+
+    def edge_shares(self) -> Floats:
+        """[agent, choice, observation] of the discounted steps. Above 0 if it can be taken."""
+        least = np.finfo(float).tiny ** 0.25
+        mass = np.maximum((1 - self.tables.discount) * self.visits, least)
+        shares = np.zeros(self.expansion.graphs.choices.next_node.shape)
+        situations = self.expansion.situations._replace(mass=mass)
+        add_edge_chances(self.tables, self.expansion.graphs, situations, shares)
+        return shares
+
+    def _solved(self, reward: Floats, discount: float) -> tuple[Floats, Floats]:
+        """The values and the visits. A value that is all but 0 beside those of other situations
+        cannot be shown right to its own digits, and is then right to theirs."""
+        matrix, size = self._identity - self.moves * discount, len(reward)
+        attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_ROUNDS)]
+        attempts = attempts * (size > FACTORED) + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED)
+        for method, rounds in attempts:
+            solve, values, visits = method(matrix, self.meter), np.zeros(size), np.zeros(size)
+            residual, misplaced = reward, self.start
+            for _ in range(rounds):
+                values, visits = values + solve(residual, False), visits + solve(misplaced, True)
+                residual, misplaced = reward - matrix @ values, self.start - visits @ matrix
+                unseen = np.abs(misplaced).sum() / (1 - discount) * np.abs(residual).max()
+                error = np.abs(visits) @ np.abs(residual) + unseen
+                settled = np.abs(misplaced).sum() <= MISPLACED
+                if settled and error <= ROUNDING * np.abs(visits) @ (abs(reward) + abs(values)):
+                    return values, visits
+        if settled and error <= ROUNDING * min(np.abs(values).max(), 1):
+            return values, visits
+        raise OutOfRoom("the equations for a controller's value cannot be solved to rounding")
+
+
+def edge_shares(
+    model: Model, graphs: Sequence[Graph], discount: float, meter: Meter
+) -> list[Floats]:
+    """As edge_chances, for the share of all discounted steps."""
+    tables = with_ending(model.flatten())._replace(discount=discount)
+    resting = [*map(_with_rest, graphs)]  # a node in which the agent is once the episode has ended
+    shares = Chain(
+        tables._replace(observations=tables.observations + 1), resting, meter
+    ).edge_shares()
+    return [
+        own[: len(graph.action), : graph.next_node.shape[1] + 1]
+        for own, graph in zip(shares, graphs, strict=True)
+    ]
+
+
+def _with_rest(graph: Graph) -> Graph:
+    edges = np.pad(graph.next_node, (0, 1), constant_values=graph.nodes)
+    first = np.append(graph.first, graph.first[-1] + 1)
+    return Graph(
+        first, np.append(graph.action, 0), np.append(graph.probability, 1), edges, graph.start
+    )
+
+
+def _iterating(matrix: Any, meter: Meter) -> Solver:
+    from scipy.sparse.linalg import bicgstab
+
+    def check(_: Floats) -> None:
+        if meter.stop[0]:
+            raise Stopped
+
+    def solve(right: Floats, transposed: bool) -> Floats:
+        # It breaks down on a sparse residual, and on a tiny one: so it starts off 0, and is scaled.
+        scale, guess = np.abs(right).max() or 1.0, np.cos(np.arange(len(right))) * right.any()
+        with np.errstate(all="ignore"):
+            found, _ = bicgstab(
+                matrix.T if transposed else matrix, right / scale, guess,
+                rtol=REDUCTION, maxiter=ITERATIONS, callback=check,
+            )  # fmt: skip
+        return np.asarray(scale * found if np.abs(found).max() < 1 / ROUNDING else 0 * right)
+
+    return solve
+
+
+def _factoring(matrix: Any, meter: Meter) -> Solver:
+    """The diagonal dominates, so no rows need to be swapped."""
+    from scipy.sparse.linalg import splu
+
+    factors: Any = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return lambda right, transposed: np.asarray(factors.solve(right, "T" if transposed else "N"))

@@ -14,7 +14,6 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.deviations import (
     MOST_NUMBERS,
     STEPS_HELD,
@@ -24,6 +23,7 @@ from decpomdp.evaluation.deviations import (
     joint_policy,
     live_actions,
 )
+from decpomdp.evaluation.teams import Team, team_of
 from decpomdp.evaluation.witness import check_by_episodes
 
 

@@ -12,8 +12,8 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.evaluation.adapters import Team
-from decpomdp.planners.values.agents import GraphMachine, Links, Minds, NoExactValue
+from decpomdp.evaluation.teams import Team
+from decpomdp.planners.values.agents import AgentStates, GraphAgent, Links, NoExactValue
 from decpomdp.planners.values.masks import check_probabilities
 
 MOST_NUMBERS, STEPS_HELD = 20_000_000, 5  # in one array; and so many of those in all steps: 2 GB
@@ -47,7 +47,7 @@ class Opening(NamedTuple):
 class Walk:
     def __init__(self, team: Team) -> None:
         model = self.model = team.model.flatten()
-        names, self.machines = model.names, team.machines()
+        names, self.machines = model.names, team.agents
         self.most = MOST_NUMBERS * team.effort
         for machine in self.machines:
             machine.check()
@@ -59,7 +59,7 @@ class Walk:
         if not acting.any():
             raise DecPomdpError("every episode of this model ends before its first step")
         state, symbols, mass = state[acting], symbols[acting], mass[acting]
-        self.minds, nodes = list[Minds](), list[Ints]()
+        self.minds, nodes = list[AgentStates](), list[Ints]()
         for machine, seen in zip(self.machines, symbols.T, strict=True):
             distinct, which = np.unique(seen, return_inverse=True)
             minds, number = machine.begin(distinct).merged()
@@ -101,7 +101,7 @@ class Walk:
         taken, link = np.unique(links.number(node, action, seen), return_inverse=True)
         if not len(taken):  # every episode has ended
             return link
-        check_share(len(taken) * machine.mind_size / self.most / STEPS_HELD, self.time)
+        check_share(len(taken) * machine.state_size / self.most / STEPS_HELD, self.time)
         self.minds[agent], number = links.follow(
             machine, self.time, self.minds[agent], taken
         ).merged()
@@ -120,11 +120,9 @@ class Walk:
         check_share(max(numbers, self.held / STEPS_HELD) / self.most, self.time)
 
 
-def _names(machine: Any, minds: Minds) -> Ints:
+def _names(machine: Any, minds: AgentStates) -> Ints:
     return (
-        minds.memory[0]
-        if isinstance(machine, GraphMachine)
-        else np.arange(len(minds.probabilities))
+        minds.memory[0] if isinstance(machine, GraphAgent) else np.arange(len(minds.probabilities))
     )
 
 

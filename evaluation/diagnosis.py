@@ -28,7 +28,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms.reduction import reduction_of
-from decpomdp.evaluation.adapters import Team, team_of
+from decpomdp.evaluation.teams import Team, team_of
 from decpomdp.evaluation.valuation import valuation_of
 from decpomdp.planners.algorithms.factored_search.responses import DOUBT, MOST_STEPS, sampled_gains
 from decpomdp.planners.budget import OutOfRoom
@@ -99,8 +99,8 @@ def solo_gains(
     if model.estimated:
         graphs = team_of(model.for_values, policy, team.horizon, **options).graphs()
     for agent, name in enumerate(model.agents):
-        if team.endless:
-            gain = _endless_value(plain.model, reduced, agent, seed) - present.mean
+        if team.runs_for_ever:
+            gain = _infinite_value(plain.model, reduced, agent, seed) - present.mean
         else:
             steps = _own_problem(plain.model, reduced, agent, horizon + plain.lead)
             value, response = _response(steps, start, plain.model.discount, rng)
@@ -138,7 +138,7 @@ def _on_factors(team: Team, network: Network, rng: np.random.Generator) -> dict[
     )
 
 
-def _endless_value(model: TableModel, graphs: list[Graph], agent: int, seed: int) -> float:
+def _infinite_value(model: TableModel, graphs: list[Graph], agent: int, seed: int) -> float:
     try:
         own = interruptible(partial(own_model, model, graphs, agent))
     except OutOfRoom as error:

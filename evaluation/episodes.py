@@ -1,17 +1,19 @@
 """Episodes of a team in its model. Whatever code of the user's it has is called at every step."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.envs.interfaces.parallel import TeamEnv, parallel_env
+from decpomdp.envs.drivers import Allowed, Driver, Moment, driver_of
+from decpomdp.envs.interfaces.parallel import parallel_env
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import Team
+from decpomdp.evaluation.teams import Team
 from decpomdp.planners.values.batches import Steps, batched_steps
 from decpomdp.policies.controller import Controller
+from decpomdp.policies.native import NativeController
 
 TEAM = 3  # agents of a factored model take about as long to step as a table does
 HELD_STEPS = 100_000  # of episodes that are played one by one, before they are handed on as arrays
@@ -32,21 +34,38 @@ def steps_of(
 ) -> Iterator[Steps]:
     """In batches, unless `in_env` or an agent needs our env. Without `draws`, a library's agent
     gives its probabilities, as far as we can read them, instead of drawing its own actions."""
-    if not in_env and (players := team.players(rng if draws else None)):
+    if team.batched and not in_env:
+        players = [agent.player(rng if draws else None) for agent in team.agents]
         return batched_steps(team.model, players, horizon, episodes, rng)
     return _in_env(team, horizon, episodes, rng)
 
 
-def play(env: TeamEnv, controllers: Mapping[str, Controller], seed: int | None) -> Iterator[None]:
-    """Start an episode, and pause then and after each step."""
-    observations, _ = env.reset(seed=seed)
-    for controller in controllers.values():
+def play(
+    driver: Driver, controllers: Sequence[Controller], steps: float, seed: int | None
+) -> Iterator[Moment]:
+    """One episode of at most so many steps in any env. Yields its start, and then each step's end.
+
+    The controllers are in the order of the env's agents.
+    """
+    moment, step = driver.reset(seed), 0
+    for controller in controllers:
         controller.reset()
-    yield
-    while env.agents:
-        actions = {agent: controllers[agent].act(observations[agent]) for agent in env.agents}
-        observations, *_ = env.step(actions)
-        yield
+    yield moment
+    while step < steps and not moment.over:
+        choices = zip(controllers, moment.observations, moment.allowed, strict=True)
+        moment = driver.step([_action(driver, *choice) for choice in choices])
+        step += 1
+        yield moment
+
+
+def _action(driver: Driver, controller: Controller, observation: Any, allowed: Allowed) -> Any:
+    """None for an agent that is not asked. A native controller must count such a step too."""
+    if not isinstance(controller, NativeController):
+        return None if allowed == () else controller.act(observation)
+    if allowed == () and driver.turns:
+        return None
+    actions = np.arange(controller.actions)
+    return controller.act_within(observation, np.isin(actions, allowed or actions))
 
 
 def _in_env(team: Team, horizon: int, episodes: int, rng: Generator) -> Iterator[Steps]:
@@ -56,11 +75,14 @@ def _in_env(team: Team, horizon: int, episodes: int, rng: Generator) -> Iterator
     }
     env = parallel_env(team.model, team.horizon, max_cycles=horizon, **options)
     controllers, now, simulator = team.controllers(rng), env.episode, team.model.simulator
+    driver = driver_of(env, "mean")
     size = HELD_STEPS // horizon + 1
     for begin in range(0, episodes, size):
         by_time: dict[int, list[tuple[Any, ...]]] = {}
         for episode in range(begin, min(begin + size, episodes)):
-            pauses = play(env, controllers, None if episode else int(rng.integers(2**63)))
+            pauses = play(
+                driver, controllers, horizon, None if episode else int(rng.integers(2**63))
+            )
             next(pauses)
             if simulator.can_end and simulator.terminal(now.state):
                 continue

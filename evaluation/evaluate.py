@@ -15,10 +15,10 @@ from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.wrappers import is_env, layers_of
-from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.episodes import episodes_within, steps_of
-from decpomdp.evaluation.outside import OutsideEnv, is_original
+from decpomdp.evaluation.outside import OutsideEnv
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
+from decpomdp.evaluation.teams import Team, is_original, team_of
 from decpomdp.evaluation.valuation import Valuation, valuation_of
 from decpomdp.evaluation.witness import Witness
 from decpomdp.planners.running import interruptible
@@ -157,9 +157,7 @@ def _in_users_env(
     rng: np.random.Generator,
 ) -> Evaluation:
     model, steps = team.model, cut.steps if cut else team.steps
-    controllers = (
-        team.native_controllers(rng) if env.original else [*team.controllers(rng).values()]
-    )
+    controllers = team.native_controllers(rng) if env.original else team.controllers(rng)
     episodes = episodes or default_episodes(model, steps, ENV_STEPS)
     returns, lengths = env.returns(controllers, steps, episodes, rng)
     cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
@@ -176,7 +174,7 @@ def _in_users_env(
 
 
 def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
-    episodes = episodes_for(team.steps) // (1 if team.batched() else SLOWER)
+    episodes = episodes_for(team.steps) // (1 if team.batched else SLOWER)
     steps = [*steps_of(team, team.steps, episodes + 2, rng)]
     return error_of_trials(model.flatten(), steps, episodes + 2, team.steps, team.native)
 

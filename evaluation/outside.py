@@ -9,19 +9,12 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.drivers import SEEDS, Allowed, Joint, driver_of
+from decpomdp.envs.drivers import SEEDS, Joint, driver_of
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
+from decpomdp.envs.problems.unwrapping import innermost
+from decpomdp.evaluation.episodes import play
+from decpomdp.evaluation.teams import is_original
 from decpomdp.policies.controller import Controller
-from decpomdp.policies.native import NativeController
-
-
-def is_original(env: Any, model: Model) -> bool:
-    """Whether it speaks the model's native values, as our own envs of that model do not."""
-    if env is None or isinstance(env, bool) or not model.native_values.explored:
-        return False
-    ours = [inner.model for inner in innermost(env) if isinstance(inner, ModelEnv)]
-    return all(getattr(other, "fingerprint", None) != model.fingerprint for other in ours)
 
 
 class OutsideEnv:
@@ -47,25 +40,12 @@ class OutsideEnv:
         can_end = self.model.conditions.terminal is not None
         team = [controllers[agent] for agent in self.order]
         for episode in range(episodes):
-            moment, step = self.driver.reset(None if episode else int(rng.integers(SEEDS))), 0
-            for controller in controllers:
-                controller.reset()
-            while step < steps and not moment.over:
-                moment = self.driver.step(
-                    [*map(self._action, team, moment.observations, moment.allowed)]
-                )
-                returns[episode] += self.model.discount**step * moment.reward
-                step += 1
-            lengths[episode] = steps if can_end and not moment.truncated else step
+            seed = None if episode else int(rng.integers(SEEDS))
+            for step, moment in enumerate(play(self.driver, team, steps, seed)):
+                if step:
+                    returns[episode] += self.model.discount ** (step - 1) * moment.reward
+                lengths[episode] = steps if can_end and not moment.truncated else step
         return returns, lengths
-
-    def _action(self, controller: Controller, seen: Any, allowed: Allowed) -> Any:
-        if not isinstance(controller, NativeController):
-            return None if allowed == () else controller.act(seen)
-        if allowed == () and self.driver.turns:
-            return None
-        actions = np.arange(len(self.model.actions[controller.agent]))
-        return controller.act_within(seen, np.isin(actions, allowed or actions))
 
     def _original_agents(self) -> Sequence[int]:
         driver, native = self.driver, self.model.native_values

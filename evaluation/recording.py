@@ -13,8 +13,8 @@ from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.envs.models.factored.model import factors_of, flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import Team, team_of
 from decpomdp.evaluation.episodes import steps_of
+from decpomdp.evaluation.teams import Team, team_of
 from decpomdp.planners.values.batches import Steps
 
 FORMAT, VERSION = "decpomdp-episodes", 1
@@ -61,7 +61,7 @@ def record(
 
 
 def _blank(team: Team, episodes: int) -> Arrays:
-    steps, agents = team.steps, len(team.adapters)
+    steps, agents = team.steps, len(team.agents)
     width = 4 + _widest(team) + max(team.model.spaces.action_counts) * bool(team.model.masks)
     variables = [len(network.variables)] if (network := factors_of(team.model)) else []
     numbers = episodes * (steps + 1) * (agents * width + sum(variables))
@@ -112,4 +112,4 @@ def _what_follows(team: Team, arrays: Arrays) -> Arrays:
 
 def _widest(team: Team) -> int:
     encoding = team.encoding
-    return max(map(encoding.features, range(len(team.adapters)))) * encoding.one_hot
+    return max(map(encoding.features, range(len(team.agents)))) * encoding.one_hot

@@ -7,7 +7,7 @@ from decpomdp.core.errors import DecPomdpError, flag
 from decpomdp.core.files import FilePath
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.teams import team_of
 from decpomdp.planners.graphs import graphs_of, layers_of, tidied
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.tables import whole_tables
@@ -28,7 +28,7 @@ def as_policy(
     model, options["deterministic"] = as_model(model), True
     team = team_of(model, policy, horizon, flag("stochastic", stochastic), **options)
     settings = {} if team.memory() is None else {"history": team.memory()}
-    if team.endless:
+    if team.runs_for_ever:
         return Policy(model.spaces, tuple(team.graphs()), math.inf, model.fingerprint, settings)
     if team.horizon == math.inf:
         raise DecPomdpError("this kind of policy is tabulated step by step; give a finite horizon")

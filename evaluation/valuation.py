@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.model import flat_if_possible
-from decpomdp.evaluation.adapters import Team
-from decpomdp.evaluation.agents.reactive import ROUNDINGS
+from decpomdp.evaluation.agents.functions import ROUNDINGS
+from decpomdp.evaluation.teams import Team
 from decpomdp.evaluation.witness import check_by_episodes
 from decpomdp.planners.turns import check_blind
 from decpomdp.planners.values.agents import NoExactValue, Unrepeatable
@@ -26,7 +26,8 @@ def valuation_of(team: Team) -> Valuation:
         graphs = team.graphs()
     except NoExactValue as error:
         reason = str(error)
-    value = value_of(model, graphs, team.horizon, agents=team.batched(), effort=team.effort)
+    agents = team.agents if team.batched else None
+    value = value_of(model, graphs, team.horizon, agents=agents, effort=team.effort)
     if reason and value.kind != "exact":
         value = value._replace(reason=reason)
     if graphs and model.native_values.turns:
@@ -41,8 +42,7 @@ def valuation_of(team: Team) -> Valuation:
 
 def _rounding_of_networks(team: Team) -> float:
     """A float32 network's answers vary in their last digits, with the size of the batch too."""
-    stochastic = [reactive for reactive in team.reactives() if not reactive.greedy]
-    if not (precision := sum(reactive.findings.precision for reactive in stochastic)):
+    if not (precision := sum(agent.precision for agent in team.agents)):
         return 0.0
     decisions = geometric_sum(team.model.discount, team.horizon)
     return ROUNDINGS * precision * decisions * swing_of(team.model, team.horizon)

@@ -10,14 +10,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.evaluation.adapters import Team
-from decpomdp.evaluation.agents.reactive import NOISE, Reactive
+from decpomdp.evaluation.agents.functions import NOISE
 from decpomdp.evaluation.episodes import episodes_within, steps_of
+from decpomdp.evaluation.teams import Team
 from decpomdp.planners.values.agents import (
-    GraphMachine,
+    Agent,
+    AgentStates,
+    GraphAgent,
     Links,
-    Machine,
-    Minds,
     NoExactValue,
     Unrepeatable,
 )
@@ -45,13 +45,13 @@ class Witness:
     def __init__(self, team: Team, graphs: Sequence[Graph] | None) -> None:
         self.objection: str | None = None  # why there is no exact value, once that has shown
         self._agents = [
-            _Agent(
+            _Watched(
                 team,
                 agent,
-                GraphMachine(graphs[agent], len(team.model.actions[agent])) if graphs else machine,
+                GraphAgent(graphs[agent], len(team.model.actions[agent])) if graphs else machine,
             )
-            for agent, machine in enumerate(team.machines())
-            if not isinstance(machine, GraphMachine)
+            for agent, machine in enumerate(team.agents)
+            if not isinstance(machine, GraphAgent)
         ]
 
     def watching(self, steps: Iterable[Steps]) -> Iterator[Steps]:
@@ -66,18 +66,18 @@ class Witness:
             yield step
 
 
-class _Agent:
+class _Watched:
     """Episodes with one history share a mind."""
 
-    minds: Minds
+    minds: AgentStates
     mind: Ints  # [episode]
     action: Ints  # [episode]
 
-    def __init__(self, team: Team, agent: int, reading: Machine) -> None:
-        model, itself = team.model, team.adapters[agent].machine
+    def __init__(self, team: Team, agent: int, reading: Agent) -> None:
+        model, itself = team.model, team.agents[agent]
         self.agent, self.name, self.reading = agent, model.agents[agent], reading
         self.links = Links.of(reading, len(model.actions[agent]), len(model.observations[agent]))
-        self.draws = isinstance(itself, Reactive) and itself.draws
+        self.draws = itself.draws
         # Of each action's count, so far.
         self.surplus, self.variance = np.zeros((2, len(model.actions[agent])))
 

@@ -1,1 +1,1 @@
-"""One agent's policy as a machine, which follows many histories at once."""
+"""Adapters from what users write to Agent, and an agent's policy unrolled into a graph."""

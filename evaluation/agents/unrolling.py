@@ -9,8 +9,8 @@ import numpy as np
 from decpomdp.core.arrays import owners
 from decpomdp.envs.encoding import Window
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.agents.reactive import Reactive
-from decpomdp.planners.values.agents import Links, Machine, NoExactValue
+from decpomdp.evaluation.agents.functions import FunctionAgent
+from decpomdp.planners.values.agents import Agent, Links, NoExactValue
 from decpomdp.planners.values.histories import (
     MOST_EDGES,
     beginnings,
@@ -24,7 +24,7 @@ from decpomdp.policies.graph import Graph, Level
 MOST_NUMBERS = 40_000_000  # in all the minds of one agent: a second or two of a small network
 
 
-def graph_of(machine: Machine, model: Model, agent: int, horizon: int, effort: float) -> Graph:
+def graph_of(machine: Agent, model: Model, agent: int, horizon: int, effort: float) -> Graph:
     """A node for each step and mind. Each node knows the states that are possible there."""
     from scipy.sparse import csr_array
 
@@ -52,7 +52,7 @@ def graph_of(machine: Machine, model: Model, agent: int, horizon: int, effort: f
             break
         seen, state = np.divmod(arrival, states)
         taken, link = np.unique(links.number(owner[choice], action[choice], seen), False, True)
-        numbers += len(taken) * machine.mind_size
+        numbers += len(taken) * machine.state_size
         _check(model, agent, step + 1, numbers / effort / MOST_NUMBERS)
         minds, number = links.follow(machine, step + 1, minds, taken).merged()
         edges[choice, seen] = number[link]
@@ -61,7 +61,7 @@ def graph_of(machine: Machine, model: Model, agent: int, horizon: int, effort: f
     return graph_from(model, agent, levels, horizon)
 
 
-def window_graph_of(policy: Reactive, horizon: int, effort: float) -> Graph:
+def window_graph_of(policy: FunctionAgent, horizon: int, effort: float) -> Graph:
     """For a rule with no memory but its window: a node for each step and content of that."""
     policy.check()
     model, agent, history = policy.model, policy.agent, policy.rule.history

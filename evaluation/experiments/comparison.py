@@ -23,13 +23,13 @@ from decpomdp.core.options import keyword_defaults
 from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.evaluation.adapters import RANDOM, team_of
 from decpomdp.evaluation.evaluate import MOST_EPISODES
 from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.methods import Method, methods_of, quick_bound, upper_bound
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
 from decpomdp.evaluation.experiments.teams import Entrant, entrants_of
 from decpomdp.evaluation.experiments.trials import Judge
+from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.planners.solving import solve, uninterrupted
 from decpomdp.planners.values.value import rounding
 from decpomdp.reporting.loading import load_rows

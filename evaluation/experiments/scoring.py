@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from decpomdp.envs.models.factored.model import cheap_fingerprint
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.result import Evaluation, interval
+from decpomdp.evaluation.teams import RANDOM
 from decpomdp.planners.values.value import ROUNDING
 from decpomdp.reporting.rows import Point, Row
 

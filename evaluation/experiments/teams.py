@@ -10,7 +10,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, real_number
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import RANDOM, is_shared, team_of
+from decpomdp.evaluation.teams import RANDOM, is_shared, team_of
 from decpomdp.planners.solution import Solution
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting.rows import Run

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import team_of
 from decpomdp.evaluation.diagnosis import SampledGains, solo_gains
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.scoring import Trial, given_as
 from decpomdp.evaluation.experiments.teams import Entrant, options_for
 from decpomdp.evaluation.result import Evaluation
+from decpomdp.evaluation.teams import team_of
 from decpomdp.evaluation.valuation import valuation_of
 from decpomdp.reporting.rows import Point
 

@@ -13,7 +13,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.interfaces.parallel import TeamEnv
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule, Trained
-from decpomdp.evaluation.agents.reactive import NOISE
+from decpomdp.evaluation.agents.functions import NOISE
 from decpomdp.evaluation.libraries.draws import Drawing, Run, Site
 from decpomdp.planners.values.agents import Memory, NoExactValue
 

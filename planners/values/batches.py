@@ -7,7 +7,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.values.agents import Machine, Minds
+from decpomdp.planners.values.agents import Agent, AgentStates
 from decpomdp.planners.values.masks import check_probabilities
 
 BATCH_NUMBERS = 2**23  # in the minds of one batch
@@ -35,9 +35,9 @@ def batched_returns(model: Model, steps: Iterable[Steps], episodes: int) -> Floa
 
 
 def batched_steps(
-    model: Model, machines: Sequence[Machine], horizon: int, episodes: int, rng: np.random.Generator
+    model: Model, machines: Sequence[Agent], horizon: int, episodes: int, rng: np.random.Generator
 ) -> Iterator[Steps]:
-    size = BATCH_NUMBERS // sum(own.mind_size + 10 for own in machines) + 1
+    size = BATCH_NUMBERS // sum(own.state_size + 10 for own in machines) + 1
     players = [_Player(model, agent, own) for agent, own in enumerate(machines)]
     for begin in range(0, episodes, size):
         yield from _batch(
@@ -70,10 +70,10 @@ def _batch(
 class _Player:
     """One agent in all episodes."""
 
-    minds: Minds  # [episode]
+    minds: AgentStates  # [episode]
     action: Ints  # [episode]
 
-    def __init__(self, model: Model, agent: int, machine: Machine) -> None:
+    def __init__(self, model: Model, agent: int, machine: Agent) -> None:
         self.model, self.agent, self.machine = model, agent, machine
 
     def act(

@@ -27,7 +27,7 @@ from decpomdp.core.arrays import (
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.types import Occupancy
-from decpomdp.planners.values.agents import Links, Machine, Minds, fans_of, joint_choices
+from decpomdp.planners.values.agents import Agent, AgentStates, Links, fans_of, joint_choices
 from decpomdp.planners.values.errors import extreme_values
 from decpomdp.planners.values.histories import MOST_EDGES, beginnings, graph_from
 from decpomdp.planners.values.masks import check_probabilities
@@ -48,7 +48,7 @@ class Bracket(NamedTuple):
 
 
 def bracket_of(
-    model: TableModel, machines: Sequence[Machine], horizon: int, effort: float
+    model: TableModel, machines: Sequence[Agent], horizon: int, effort: float
 ) -> Bracket:
     """Up to rounding."""
     for machine in machines:
@@ -121,11 +121,11 @@ def _largest(numbers: Floats, count: int) -> Flags:
 class _Walk:
     """The team's minds at the present step. An entry's nodes are their numbers."""
 
-    def __init__(self, model: TableModel, machines: Sequence[Machine]) -> None:
+    def __init__(self, model: TableModel, machines: Sequence[Agent]) -> None:
         names = model.names
         self.model, self.machines, self.spent = model, machines, 0.0
         self.links = [*map(Links.of, machines, names.action_counts, names.observation_counts)]
-        self.mind_work = [NUMBER_WORK * own.mind_size * len(machines) for own in machines]
+        self.mind_work = [NUMBER_WORK * own.state_size * len(machines) for own in machines]
         self.levels: list[list[Level]] | None = [[] for _ in machines]
         self._going_on, self._edges = model.conditions.going_on(names), 0
         self._moves, self._arrival = self._table_of_moves()
@@ -149,7 +149,7 @@ class _Walk:
             minds = links.follow(machine, step, self.minds[agent], taken)
             check_probabilities(self.model, agent, taken % links.observations, minds.probabilities)
             minds, number = minds.merged()
-            self.spent += NUMBER_WORK * machine.mind_size * len(taken)
+            self.spent += NUMBER_WORK * machine.state_size * len(taken)
             if self.levels is not None:
                 node, action, _, edges = self.levels[agent][-1]
                 wanted = links.number(node[:, None], action[:, None], np.arange(edges.shape[1]))
@@ -192,7 +192,7 @@ class _Walk:
         team = enumerate(self.levels or ())
         return [graph_from(self.model, agent, own, horizon) for agent, own in team] or None
 
-    def _meet(self, team: list[Minds]) -> None:
+    def _meet(self, team: list[AgentStates]) -> None:
         self.minds, self._choices = team, [minds.choices() for minds in team]
         counts = self.model.names.observation_counts
         self._edges += max(len(own.action) for own in self._choices) * max(counts)

@@ -13,7 +13,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, totals
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.values.agents import GraphMachine
+from decpomdp.planners.values.agents import GraphAgent
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
 from decpomdp.planners.values.errors import MISSED, mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.value import value_of
@@ -32,7 +32,7 @@ def estimate_in_env(
 ) -> Estimate:
     """See error_of_trials for `native`."""
     judge, episodes = model.for_values, episodes_for(horizon)
-    machines = [*map(GraphMachine, graphs, judge.spaces.action_counts)]
+    machines = [*map(GraphAgent, graphs, judge.spaces.action_counts)]
     steps = [*batched_steps(judge, machines, horizon, episodes, np.random.default_rng(0))]
     error = error_of_trials(model, steps, episodes, horizon, native)
     if (value := value_of(judge, graphs, horizon, deviation=False)).kind == "exact":

@@ -14,7 +14,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.values.agents import GraphMachine
+from decpomdp.planners.values.agents import GraphAgent
 from decpomdp.planners.values.histories import beginnings
 from decpomdp.policies.graph import Graph
 
@@ -54,7 +54,7 @@ def interleaved_return(
 def _sequence_form(model: TableModel, agent: int, graph: Graph, horizon: int) -> Floats:
     """[first symbol, action, observation, ..., action], flattened."""
     actions, observations = len(model.actions[agent]), len(model.observations[agent])
-    machine = GraphMachine(graph, actions)
+    machine = GraphAgent(graph, actions)
     minds = machine.begin(beginnings(model, agent)[0])
     weights = minds.probabilities.ravel()
     for step in range(1, horizon):

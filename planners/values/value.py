@@ -26,7 +26,7 @@ from decpomdp.planners.budget import Budget, OutOfRoom, Stopped
 from decpomdp.planners.kernels.types import Meter, Tables
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values import interleaving
-from decpomdp.planners.values.agents import Machine, NoExactValue
+from decpomdp.planners.values.agents import Agent, NoExactValue
 from decpomdp.planners.values.cutting import EXACT, cut_of
 from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.exact import exact_mean, exact_return
@@ -103,7 +103,7 @@ def value_of(
     graphs: Sequence[Graph] | None,
     horizon: float,
     *,
-    agents: Sequence[Machine] | None = None,
+    agents: Sequence[Agent] | None = None,
     effort: float = 1.0,
     budget: Budget | None = None,
     deviation: bool = True,
@@ -163,7 +163,7 @@ class _OnTable(NamedTuple):
     deviation: bool
 
     def value(
-        self, graphs: Sequence[Graph] | None, agents: Sequence[Machine] | None, horizon: float
+        self, graphs: Sequence[Graph] | None, agents: Sequence[Agent] | None, horizon: float
     ) -> Value:
         if horizon < math.inf:
             return self._over_steps(graphs, agents, int(horizon))
@@ -177,7 +177,7 @@ class _OnTable(NamedTuple):
         return value
 
     def _over_steps(
-        self, graphs: Sequence[Graph] | None, agents: Sequence[Machine] | None, steps: int
+        self, graphs: Sequence[Graph] | None, agents: Sequence[Agent] | None, steps: int
     ) -> Value:
         if graphs:
             recurrent = any(agent.recurrent for agent in agents or ())
@@ -192,7 +192,7 @@ class _OnTable(NamedTuple):
                 return self._bracketed(agents, steps)
         return Value("unknown", reason=TOO_WIDE)
 
-    def _bracketed(self, agents: Sequence[Machine], steps: int) -> Value:
+    def _bracketed(self, agents: Sequence[Agent], steps: int) -> Value:
         from decpomdp.planners.values.bracketing import bracket_of  # SciPy is slow to load
 
         low, high, graphs = bracket_of(self.model, agents, steps, self.effort)

@@ -141,7 +141,7 @@ def test_a_deterministic_controller_is_unrolled_up_to_the_limit():
 
 
 def test_past_the_limits_only_monte_carlo_is_left(monkeypatch):
-    monkeypatch.setattr("decpomdp.evaluation.agents.replayed.MOST_CALLS", 50)
+    monkeypatch.setattr("decpomdp.evaluation.agents.controllers.MOST_CALLS", 50)
     monkeypatch.setattr("decpomdp.evaluation.valuation.MOST_ENTRIES", 16)
     monkeypatch.setattr("decpomdp.planners.values.interleaving.fits", lambda *_: False)
     assert (

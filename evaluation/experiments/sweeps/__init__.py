@@ -12,7 +12,6 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError, flag, whole_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.core.processes import MOST_PROCESSES, cores
-from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.experiments.comparison import Comparison
 from decpomdp.evaluation.experiments.counting import Count, counter
 from decpomdp.evaluation.experiments.scoring import Trial, rows_of
@@ -22,6 +21,7 @@ from decpomdp.evaluation.experiments.sweeps.damage import evaluation_of
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 from decpomdp.evaluation.experiments.sweeps.signals import ctrl_c_held
 from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
+from decpomdp.evaluation.teams import RANDOM
 from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 

@@ -13,9 +13,9 @@ from decpomdp.core.text import horizon_in_json
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.summaries import further_arrays
-from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.methods import Method, upper_bound
+from decpomdp.evaluation.teams import RANDOM
 from decpomdp.policies.policy import policy_text
 from decpomdp.reporting.rows import Run
 

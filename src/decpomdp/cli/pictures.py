@@ -42,7 +42,7 @@ def show(
     parameters: options.Parameters = None,
 ) -> None:
     """Draw some steps of a policy. One with cycles is drawn whole, unless steps are named."""
-    from decpomdp.evaluation.adapters import team_of
+    from decpomdp.evaluation.teams import team_of
     from decpomdp.reporting import drawings, machines
     from decpomdp.reporting.outline import outlines, outlines_of
     from decpomdp.reporting.saving import checked_suffix

@@ -30,6 +30,7 @@ class NativeController:
 
     def __init__(self, inner: Controller, model: Model, agent: int, clock: Clock) -> None:
         self.inner, self.agent, self.fingerprint = inner, agent, model.fingerprint
+        self.actions = len(model.actions[agent])
         self._native, self._clock = model.native_values, clock
         self._sees_first = model.conditions.opening is not None
         self._masks = model.masks and model.masks[agent]

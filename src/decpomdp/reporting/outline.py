@@ -12,7 +12,7 @@ from decpomdp.core.limits import HORIZON
 from decpomdp.core.text import printable
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.adapters import Team
+from decpomdp.evaluation.teams import Team
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import edge_chances
 from decpomdp.policies.graph import Graph, unrolled

@@ -16,7 +16,7 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
 from decpomdp.envs.rendering.frame import Frame
-from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.teams import team_of
 from decpomdp.planners.values.agents import NoExactValue
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting import drawings, machines, plots, standings, tables

@@ -7,7 +7,7 @@ from conftest import built_in, refused
 from recurrent import MODELS, Enumeration, networks
 
 import decpomdp
-from decpomdp.evaluation.adapters import team_of
+from decpomdp.evaluation.teams import team_of
 from decpomdp.planners.values import bracketing, interleaving
 
 HORIZON = 3

@@ -1,9 +1,8 @@
-"""Every kind of policy that users hand in, as a controller and a machine for each agent."""
+"""Every kind of policy that users hand in, as a Team with an Agent in each place."""
 
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +13,14 @@ from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.encoding import KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
+from decpomdp.evaluation.agents.controllers import ControllerAgent
 from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, Trained, rule_of
-from decpomdp.evaluation.agents.reactive import Reactive, ReactiveController
-from decpomdp.evaluation.agents.replayed import Replayed
+from decpomdp.evaluation.agents.functions import FunctionAgent
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
 from decpomdp.evaluation.libraries import sb3
 from decpomdp.evaluation.libraries.sb3_model import is_sb3
-from decpomdp.evaluation.outside import is_original
-from decpomdp.planners.values.agents import GraphMachine, Machine, NoExactValue
+from decpomdp.planners.values.agents import Agent, GraphAgent
 from decpomdp.planners.values.cutting import EXACT, cut_of
 from decpomdp.planners.values.masks import check_allowed, random_graph_of, within_masks
 from decpomdp.policies.controller import Controller, GraphController
@@ -32,16 +31,8 @@ from decpomdp.policies.policy import Policy, fit, unwrapped
 RANDOM, NATIVE = "random", "native"
 
 
-class Adapter(NamedTuple):
-    controller: Callable[[np.random.Generator], Controller]
-    machine: Machine | None  # None if it may draw at random, and does not say how
-    memory: int | None = None  # in observations, if it is known to be limited
-    native: bool = False  # whether it takes the observations of the model's own rules or env
-    made_greedy: bool = False  # whether it is the likeliest actions of a stochastic Policy
-
-
 class Team(NamedTuple):
-    adapters: list[Adapter]
+    agents: list[Agent]
     encoding: Encoding
     model: Model
     effort: float
@@ -56,80 +47,58 @@ class Team(NamedTuple):
         return cut_of(self.model, EXACT).steps if self.horizon == math.inf else int(self.horizon)
 
     @property
-    def endless(self) -> bool:
+    def tabulated(self) -> bool:
+        """Whether it came as graphs, so that no code of the user's is part of it."""
+        return all(isinstance(agent, GraphAgent) for agent in self.agents)
+
+    @property
+    def runs_for_ever(self) -> bool:
         """Whether the horizon is infinite, and each agent has a graph for all of it."""
         return self.tabulated and self.horizon == math.inf
 
-    def machines(self) -> list[Machine]:
-        for name, adapter in zip(self.model.agents, self.adapters, strict=True):
-            if adapter.machine is None:
-                raise NoExactValue(
-                    f"the policy of {name} may draw at random. If it does not, pass "
-                    "deterministic=True; if it does, give its probabilities as a FiniteMemory or "
-                    "a Recurrent"
-                )
-        return [adapter.machine for adapter in self.adapters if adapter.machine]
-
-    def batched(self) -> list[Machine] | None:
-        """The machines, if all of them take batches in their stride."""
-        quick = all(isinstance(own.machine, Reactive | GraphMachine) for own in self.adapters)
-        return self.machines() if quick else None
-
-    def players(self, rng: np.random.Generator | None) -> list[Machine] | None:
-        """The batched machines for episodes. With `rng`, a library's agent draws its own
-        actions."""
-        team = self.batched()
-        return team and [each.player(rng) if isinstance(each, Reactive) else each for each in team]
-
-    def reactives(self) -> list[Reactive]:
-        return [each.machine for each in self.adapters if isinstance(each.machine, Reactive)]
-
     @property
-    def tabulated(self) -> bool:
-        """Whether it came as graphs, so that no code of the user's is part of it."""
-        return all(isinstance(adapter.machine, GraphMachine) for adapter in self.adapters)
+    def batched(self) -> bool:
+        return all(agent.batched for agent in self.agents)
 
     @property
     def native(self) -> bool:
-        return any(adapter.native for adapter in self.adapters)
+        return any(agent.native for agent in self.agents)
 
     @property
     def made_greedy(self) -> bool:
-        """Whether `deterministic` has changed it, as far as it has been asked for its actions."""
-        return any(adapter.made_greedy for adapter in self.adapters) or any(
-            reactive.findings.made_greedy for reactive in self.reactives()
-        )
+        return any(agent.made_greedy for agent in self.agents)
 
     def graphs(self, steps: int | None = None) -> list[Graph]:
-        """For the first so many steps at least. Raises NoExactValue."""
-        team = enumerate(self.machines())
-        found = [self._graph(agent, own, steps) for agent, own in team]
-        check_allowed(self.model, found, steps or (math.inf if self.endless else self.steps))
-        return found
+        """Each agent's graph, for so many steps or all that matter. Raises NoExactValue."""
+        for agent in self.agents:
+            agent.check()
+        graphs = [self._graph(place, steps) for place in range(len(self.agents))]
+        check_allowed(self.model, graphs, steps or (math.inf if self.runs_for_ever else self.steps))
+        return graphs
 
-    def _graph(self, agent: int, machine: Machine, steps: int | None) -> Graph:
-        if isinstance(machine, GraphMachine):
-            return machine.graph
-        steps = steps or self.steps
-        if isinstance(machine, Reactive) and not machine.rule.memory:
-            return window_graph_of(machine, steps, self.effort)
-        return graph_of(machine, self.model, agent, steps, self.effort)
+    def _graph(self, place: int, steps: int | None) -> Graph:
+        agent = self.agents[place]
+        if isinstance(agent, GraphAgent):
+            return agent.graph
+        if isinstance(agent, FunctionAgent) and not agent.recurrent:
+            return window_graph_of(agent, steps or self.steps, self.effort)
+        return graph_of(agent, self.model, place, steps or self.steps, self.effort)
 
-    def controllers(self, rng: np.random.Generator) -> dict[str, Controller]:
-        team = zip(self.encoding.names.agents, self.adapters, strict=True)
-        return {name: adapter.controller(rng) for name, adapter in team}
+    def controllers(self, rng: np.random.Generator) -> list[Controller]:
+        return [agent.controller(rng) for agent in self.agents]
 
     def native_controllers(self, rng: np.random.Generator) -> list[Controller]:
         """For the env that the model was explored from."""
-        team = [*self.controllers(rng).values()]
+        team = self.controllers(rng)
         for window in self.encoding.windows():
             team[window.agent] = _OneHot(team[window.agent], window)
         pairs = zip(team, native_team(team, self.model).values(), strict=True)
         return [own.inner if isinstance(own, IndexController) else native for own, native in pairs]
 
     def memory(self) -> int | None:
-        known = [adapter.memory for adapter in self.adapters if adapter.memory is not None]
-        return max(known) if len(known) == len(self.adapters) else None
+        """The most observations that an agent looks at, if that is known of all."""
+        known = [agent.history for agent in self.agents if agent.history is not None]
+        return max(known) if len(known) == len(self.agents) else None
 
 
 def team_of(
@@ -167,11 +136,19 @@ def team_of(
         model.spaces, steps, "index" if native else observation, history, own_actions
     )
     greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
-    adapters = [
+    agents = [
         _adapt(own, model, agent, encoding, greedy[agent], native, stated, effort)
         for agent, own in enumerate(parts)
     ]
-    return Team(adapters, encoding, model, effort)
+    return Team(agents, encoding, model, effort)
+
+
+def is_original(env: Any, model: Model) -> bool:
+    """Whether it speaks the model's native values, as our own envs of that model do not."""
+    if env is None or isinstance(env, bool) or not model.native_values.explored:
+        return False
+    ours = [inner.model for inner in innermost(env) if isinstance(inner, ModelEnv)]
+    return all(getattr(other, "fingerprint", None) != model.fingerprint for other in ours)
 
 
 def _own_horizon(parts: list[Any], model: Model) -> float:
@@ -219,7 +196,7 @@ def _adapt(
     native: bool,
     stated: str | None,
     effort: float,
-) -> Adapter:
+) -> Agent:
     """`stated` is the kind of observation, if the caller has named one."""
     actions = len(model.actions[agent])
     if isinstance(own, NativeController) and own.fingerprint == model.fingerprint:
@@ -237,10 +214,10 @@ def _adapt(
             isinstance(model, TableModel) and model.trials
         ):  # held-out trials bring what the policy has not foreseen
             graph = within_masks(model, agent, graph)
-        adapter = _of_graph(graph, actions, own.horizon, memory if type(memory) is int else None)
-        return adapter._replace(made_greedy=made_greedy)
+        history = memory if type(memory) is int else None
+        return GraphAgent(graph, actions, own.horizon, history, made_greedy)
     if isinstance(own, str) and own == RANDOM:
-        return _of_graph(random_graph_of(model, agent), actions, math.inf, 0)
+        return GraphAgent(random_graph_of(model, agent), actions, history=0)
     if from_sb3 := is_sb3(own):
         own = sb3.rule_of(own, model, agent, encoding, native, stated, effort)
     if isinstance(own, Trained):
@@ -248,9 +225,9 @@ def _adapt(
     if isinstance(own, FiniteMemory | Recurrent):
         own = rule_of(own, model.spaces, agent, encoding.horizon)
     if isinstance(own, Rule):
-        reactive = Reactive(own, model, agent, encoding.horizon, deterministic)
-        memory = None if own.memory else own.history
-        return Adapter(partial(ReactiveController, reactive), reactive, memory, native and from_sb3)
+        return FunctionAgent(
+            own, model, agent, encoding.horizon, deterministic, native and from_sb3
+        )
     if not isinstance(own, Controller) and not callable(own):
         raise DecPomdpError(
             f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
@@ -261,12 +238,7 @@ def _adapt(
     if native and not isinstance(own, GraphController):
         controller = IndexController(controller, model, agent)
     sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
-    machine = Replayed(controller, agent, encoding, effort) if sure else None
-    return Adapter(lambda _: controller, machine, native=isinstance(controller, IndexController))
-
-
-def _of_graph(graph: Graph, actions: int, horizon: float, memory: int | None) -> Adapter:
-    return Adapter(partial(GraphController, graph, horizon), GraphMachine(graph, actions), memory)
+    return ControllerAgent(controller, agent, encoding, effort, sure)
 
 
 class _Function:

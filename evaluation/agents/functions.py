@@ -1,4 +1,4 @@
-"""A Rule in one agent's place: as a machine, and as a controller."""
+"""A function of batches, such as a network, as an Agent and as a controller."""
 
 import copy
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding, Window, latest_symbol
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule
-from decpomdp.planners.values.agents import Machine, Memory, Minds, Unrepeatable
+from decpomdp.planners.values.agents import Agent, AgentStates, Memory, Unrepeatable
+from decpomdp.policies.controller import Controller
 from decpomdp.policies.policy_file import ROUNDING
 
 BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
@@ -21,34 +22,54 @@ ROUNDINGS = 16  # by so many of its own precision, a network's probabilities may
 
 
 @dataclass
-class Findings:
+class Observed:
     """What a rule's answers have shown so far."""
 
     made_greedy: bool = False  # whether its likeliest action took the place of probabilities
     precision: float = 0.0  # of the coarsest numbers that it has given, unless they are float64
 
 
-class Reactive(Machine):
+class FunctionAgent(Agent):
     """A mind's memory is the window as far as the next step needs it, and then the rule's own."""
 
-    def __init__(self, rule: Rule, model: Model, agent: int, horizon: float, greedy: bool) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        model: Model,
+        agent: int,
+        horizon: float,
+        greedy: bool,
+        native: bool = False,
+    ) -> None:
         self.rule, self.model, self.agent, self.greedy = rule, model, agent, greedy
         self.masks = model.masks[agent] if rule.masked and model.masks else None
         self.encoding = Encoding(model.spaces, horizon, "one_hot", rule.history, rule.own_actions)
         self.actions, self.observations = len(model.actions[agent]), len(model.observations[agent])
         self.recurrent = bool(rule.memory)
+        self.history = None if rule.memory else rule.history
+        self.native = native
         self.heeds_actions, self.name = rule.own_actions, model.agents[agent]
-        self.mind_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
-        self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.mind_size) + 1
+        self.state_size = self.actions + 2 * rule.history + sum(own.size for own in rule.memory)
+        self._batch = BATCH_NUMBERS // (self.encoding.features(agent) + self.state_size) + 1
         self.repeatable, self._tried = True, set[int]()  # the steps
-        self.findings, self._is_playing = Findings(), False
+        self.observed, self._is_playing = Observed(), False
 
     @property
     def draws(self) -> bool:
-        """Whether in episodes it draws its own actions, instead of giving probabilities."""
         return self.rule.play is not None and not self.greedy
 
-    def player(self, rng: np.random.Generator | None) -> "Reactive":
+    @property
+    def made_greedy(self) -> bool:
+        return self.observed.made_greedy
+
+    @property
+    def precision(self) -> float:
+        return 0.0 if self.greedy else self.observed.precision
+
+    def controller(self, rng: np.random.Generator) -> Controller:
+        return FunctionController(self, rng)
+
+    def player(self, rng: np.random.Generator | None) -> "FunctionAgent":
         """For episodes, in which it need not repeat itself. Given `rng`, it draws if it can."""
         player = copy.copy(self)
         player._is_playing = True
@@ -56,12 +77,12 @@ class Reactive(Machine):
             player.rule = self.rule._replace(apply=self.rule.play(rng))
         return player
 
-    def begin(self, symbols: Ints) -> Minds:
+    def begin(self, symbols: Ints) -> AgentStates:
         window = Window(self.encoding, self.agent, len(symbols))
         window.begin(symbols)
         return self._minds(0, window.seen, window.done, self.first_memory(len(symbols)))
 
-    def advance(self, step: int, minds: Minds, actions: Ints, seen: Ints) -> Minds:
+    def advance(self, step: int, minds: AgentStates, actions: Ints, seen: Ints) -> AgentStates:
         earlier, done, *memory = minds.memory
         done = np.column_stack([actions if self.heeds_actions else np.full(len(seen), -1), done])
         return self._minds(step, np.column_stack([seen, earlier]), done, tuple(memory))
@@ -96,7 +117,7 @@ class Reactive(Machine):
             table = (table + np.finfo(float).tiny) * self.masks[seen[:, 0]]
             table /= table.sum(axis=1, keepdims=True)
         if self.greedy:
-            self.findings.made_greedy |= bool((table.max(axis=1) < 1 - NOISE).any())
+            self.observed.made_greedy |= bool((table.max(axis=1) < 1 - NOISE).any())
             table = np.eye(self.actions)[table.argmax(axis=1)]
         return table, after
 
@@ -111,10 +132,10 @@ class Reactive(Machine):
                 return False
         return True
 
-    def _minds(self, step: int, seen: Ints, done: Ints, memory: Memory) -> Minds:
+    def _minds(self, step: int, seen: Ints, done: Ints, memory: Memory) -> AgentStates:
         table, memory = self.table(step, seen, done, memory)
         last = step + 1 == self.encoding.horizon
-        return Minds(table, () if last else (seen[:, :-1], done[:, :-1], *memory))
+        return AgentStates(table, () if last else (seen[:, :-1], done[:, :-1], *memory))
 
     def _answers(self, step: int, seen: Ints, done: Ints, memory: Memory) -> tuple[Floats, Memory]:
         """Copies go in and out, since a rule may write into its argument or reuse a buffer."""
@@ -123,8 +144,8 @@ class Reactive(Machine):
         table, after = self._checked(given, len(seen), place), _like(memory, after, place)
         for numbers in (np.asarray(given[:1]), *after):
             if numbers.dtype.kind == "f" and numbers.itemsize < 8:
-                self.findings.precision = max(
-                    self.findings.precision, float(np.finfo(numbers.dtype).eps)
+                self.observed.precision = max(
+                    self.observed.precision, float(np.finfo(numbers.dtype).eps)
                 )
         return table, after
 
@@ -161,10 +182,10 @@ def _like(memory: Memory, given: Any, place: str) -> Memory:
     return arrays
 
 
-class ReactiveController:
-    """Draws a Reactive's actions. It keeps its own window, so it works under any encoding."""
+class FunctionController:
+    """Draws a FunctionAgent's actions. It keeps its own window, so it works under any encoding."""
 
-    def __init__(self, policy: Reactive, rng: np.random.Generator) -> None:
+    def __init__(self, policy: FunctionAgent, rng: np.random.Generator) -> None:
         self.policy, self.rng = policy.player(rng), rng
         self.reset()
 

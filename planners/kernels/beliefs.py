@@ -1,12 +1,13 @@
-"""One agent's beliefs over the state and the other agents' nodes.
+"""One agent's beliefs over extended states, for its best response at a finite horizon.
 
-Many beliefs make one occupancy, in which the agent's own node says which belief an entry is from.
+An extended state is a state together with the other agents' nodes. Many beliefs are held as one
+occupancy, in which the agent's node says to which belief an entry belongs.
 """
 
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import cluster_agent, indexed
+from decpomdp.planners.kernels.clusters import cluster_agent, hash_table_of
 from decpomdp.planners.kernels.forward import advance
 from decpomdp.planners.kernels.indices import joint_action_at
 from decpomdp.planners.kernels.jit import kernel
@@ -17,10 +18,10 @@ from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
 
 
 class BeliefStep(NamedTuple):
-    """One step of the MDP whose states are the agent's beliefs."""
+    """One step of the belief MDP, whose states are the agent's beliefs."""
 
     reward: Floats  # [belief, action]
-    chance: Floats  # [belief, action, observation]
+    chance: Floats  # [belief, action, observation] the probability of the observation
     successor: Ints  # [belief, action, observation] a belief of the next step
 
 
@@ -28,9 +29,10 @@ class BeliefStep(NamedTuple):
 def expand_beliefs(
     tables: Tables, others: Layer, beliefs: Occupancy, agent: int, next_width: Ints
 ) -> tuple[BeliefStep, Occupancy]:
-    """Try each action in each belief. Also returns the distinct next beliefs.
+    """Apply Bayes' rule to each belief, action and observation, while teammates follow `others`.
 
-    An empty next_width means that this is the last step.
+    Returns that step of the belief MDP, and the distinct next beliefs. next_width[agent] is the
+    number of nodes in the next layer; it is empty at the last step.
     """
     scratch, lasting = new_scratch(), heap()
     shape = (widths_of(beliefs, scratch)[agent], tables.actions[agent], tables.observations[agent])
@@ -46,8 +48,8 @@ def expand_beliefs(
         width = next_width.copy()
         width[agent] = histories
         following = advance(tables, layer, tried, width, lasting)
-        slots, alike = indexed(following, scratch), ints(scratch, histories)
-        cluster_agent(following, slots, agent, alike, successor, scratch)
+        slots, no_actions = hash_table_of(following, scratch), ints(scratch, histories)
+        cluster_agent(following, slots, agent, no_actions, successor, scratch)
         following = _one_of_each_cluster(following, agent, successor, chance, scratch)
     step = BeliefStep(reward.reshape(shape[:2]), chance.reshape(shape), successor.reshape(shape))
     return step, following
@@ -57,14 +59,17 @@ def expand_beliefs(
 def _try_every_action(
     tables: Tables, others: Layer, beliefs: Occupancy, agent: int, count: int, scratch: Scratch
 ) -> tuple[Layer, Occupancy]:
-    """Give the agent a node for each belief and action, and each of their edges its own target."""
+    """Give the agent a node for each of `count` beliefs and each action, with distinct successors.
+
+    Returns that layer, and the occupancy that has a copy of each belief for each action.
+    """
     actions, observations = tables.actions[agent], tables.observations[agent]
     layer = empty_layer(tables, max(count * actions, others.action.shape[1]), scratch)
     copy_layer(others, layer)
     for node in range(count * actions):
         layer.action[agent, node] = node % actions
-        for seen in range(observations):
-            layer.next_node[agent, node, seen] = node * observations + seen
+        for obs in range(observations):
+            layer.next_node[agent, node, obs] = node * observations + obs
     tried = empty_occupancy(len(beliefs.mass) * actions, len(others.width), scratch)
     for entry in range(len(tried.mass)):
         copy_entry(beliefs, entry // actions, tried, entry)
@@ -76,7 +81,10 @@ def _try_every_action(
 def _one_of_each_cluster(
     arrivals: Occupancy, agent: int, cluster: Ints, chance: Floats, scratch: Scratch
 ) -> Occupancy:
-    """The belief after one history of each cluster. Also fills in each history's chance."""
+    """Return the normalised belief after one history of each cluster, and fill in chance[history].
+
+    The result overwrites `arrivals`.
+    """
     example, count = ints(scratch, len(cluster)), 0
     for entry in range(len(arrivals.mass)):
         history = arrivals.node[entry, agent]

@@ -1,4 +1,12 @@
-"""Going through the joint choices of one node an agent, in graphs that may be stochastic."""
+"""Iterating over the joint choices at a joint node of stochastic policy graphs.
+
+A joint choice is an array [agent] of indices into Graphs.choices. The loop is:
+
+    more = first_choices(graphs, nodes, choices)
+    while more:
+        ...
+        more = next_choices(graphs, nodes, choices)
+"""
 
 from decpomdp.core.arrays import Ints
 from decpomdp.planners.kernels.jit import leaf
@@ -7,6 +15,7 @@ from decpomdp.planners.kernels.types import Graphs
 
 @leaf
 def first_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
+    """Set `choices` to the first joint choice at nodes[agent], and return True."""
     for agent in range(len(nodes)):
         choices[agent] = graphs.first[agent, nodes[agent]]
     return True
@@ -14,7 +23,7 @@ def first_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
 
 @leaf
 def next_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
-    """Count on, as an odometer does. False after the last."""
+    """Advance `choices` to the next joint choice. Returns False if there is none."""
     for agent in range(len(nodes)):
         choices[agent] += 1
         if choices[agent] < graphs.first[agent, nodes[agent] + 1]:
@@ -25,6 +34,7 @@ def next_choices(graphs: Graphs, nodes: Ints, choices: Ints) -> bool:
 
 @leaf
 def probability_of(graphs: Graphs, choices: Ints) -> float:
+    """Return the probability of a joint choice, given its joint node."""
     chance = 1.0
     for agent in range(len(choices)):
         chance *= graphs.probability[agent, choices[agent]]

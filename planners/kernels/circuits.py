@@ -1,9 +1,12 @@
-"""Many episodes of a factored model with fixed random numbers, and better rules for them.
+"""Policy search in a factored model, on many episodes with fixed random numbers.
 
-With its random numbers fixed, a network is a circuit: each gate's value follows from its parents'.
-A *row* holds one gate's value at one step, in all episodes. Changing an action changes only the
-rows downstream of it, so only those are computed again, and the two returns differ by little noise
-(Ng and Jordan, 2000).
+With its random numbers fixed, a Bayesian network is a circuit: each gate's value follows from its
+parents'. A *row* holds one gate's value at one step, in all episodes. Changing an action changes
+only the rows downstream of it, so only those are computed again, and the two returns differ by
+little noise (Ng and Jordan, 2000).
+
+An agent acts on its *context*, which is the index of its latest few observations. The policy is an
+array rules[agent, step, context] of actions.
 """
 
 import math
@@ -16,49 +19,59 @@ from decpomdp.core.arrays import Flags, Floats, Ints
 from decpomdp.planners.kernels.jit import inlined, leaf, unsigned
 from decpomdp.planners.kernels.types import Meter
 
-Small = NDArray[np.uint16]
-Places = NDArray[np.uint32]
+Small = NDArray[np.uint16]  # values of gates, actions and random numbers
+TableIndices = NDArray[np.uint32]
 
-NOISE = 2**15  # random numbers are below this
-ROW_WORK, PARENT_WORK, CALL_WORK = 1.2, 0.3, 100  # for an episode; and for a row. As measured
+NOISE = 2**15  # random numbers are integers below this
+
+# The work of computing a row, as measured.
+ROW_WORK = 1.2  # for each episode and each value of the gate
+PARENT_WORK = 0.3  # for each episode and each parent of the gate
+CALL_WORK = 100  # once
 
 
 class Circuit(NamedTuple):
-    """In order, the gates are recorded inputs, actions, chance and rewards. The last have no rows.
+    """One step of a factored model, as gates that look up their values in tables.
 
-    The rows begin with a step before the first, which holds the start.
+    In order, the gates are recorded inputs, actions, random variables and rewards. Rewards have no
+    rows. The rows begin with a step before the first, which holds the start.
+
+    A random gate's value is the number of its thresholds that the random number reaches. The
+    parents of an action are the agent's latest observations, the most recent first.
     """
 
     first: Ints  # [gate + 1] where its parents begin
-    source: Ints  # a parent's row, counted from the step's first; negative in an earlier step
-    stride: Ints
-    offset: Ints  # [gate] where its table begins
-    start_offset: Ints  # [gate] the same for a variable's start; else -1
-    size: Ints  # [gate] how many values it has
-    thresholds: Small  # of chance: the value is how many of a row's the random number reaches
-    rewards: Floats
-    observations: Ints  # [agent]
-    contexts: Ints  # [agent] an action's parents are its latest observations, the last one first
-    inputs: int
-    rows: int  # a step
+    source: Ints  # [parent] its row, counted from the step's first; negative in an earlier step
+    stride: Ints  # [parent] the factor of its value in the index into the gate's table
+    offset: Ints  # [gate] where its table begins in `thresholds` or `rewards`
+    start_offset: Ints  # [gate] where the thresholds of its start begin, or -1 if it has none
+    size: Ints  # [gate] the number of its values
+    thresholds: Small  # the tables of the random gates: cumulative probabilities, times NOISE
+    rewards: Floats  # the tables of the rewards
+    observations: Ints  # [agent] the number of observations
+    contexts: Ints  # [agent] the number of contexts
+    inputs: int  # the number of recorded inputs
+    rows: int  # the number of rows in one step
     discount: float
 
 
 class World(NamedTuple):
+    """The rows of all episodes under the present rules, and under a change that is on trial."""
+
     base: Small  # [row, episode]
-    trial: Small  # the same, but in the changed rows
-    noise: Small
+    trial: Small  # [row, episode] equal to the base, except in the changed rows
+    noise: Small  # [row, episode] the fixed random numbers
     changed: Flags  # [row]
-    place: Places  # [episode] scratch
-    gain: Floats  # [episode] what a trial adds to the return
-    context: Places  # [episode] scratch
-    evidence: Floats  # [context, action, 2] the gains of taking the action, summed and squared
-    score: Floats  # [context] scratch
+    place: TableIndices  # [episode] room for the indices into a gate's table
+    gain: Floats  # [episode] what the trial adds to the return
+    context: TableIndices  # [episode] room for one agent's contexts
+    evidence: Floats  # [context, action, 2] the sum of the action's gains, and of their squares
+    score: Floats  # [context] room for the scores of _revise
 
 
 @inlined
-def _locate(circuit: Circuit, gate: int, begin: int, values: Small, place: Places) -> None:
-    """Each episode's place in the gate's table, in the step that begins at this row."""
+def _locate(circuit: Circuit, gate: int, begin: int, values: Small, place: TableIndices) -> None:
+    """Write each episode's index into the gate's table, for the step whose first row is `begin`."""
     for episode in range(len(place)):
         place[episode] = 0
     for parent in range(circuit.first[gate], circuit.first[gate + 1]):
@@ -69,18 +82,19 @@ def _locate(circuit: Circuit, gate: int, begin: int, values: Small, place: Place
 
 
 @leaf
-def _draw(thresholds: Small, size: int, place: Places, noise: Small, row: Small) -> None:
+def _draw(thresholds: Small, size: int, place: TableIndices, noise: Small, row: Small) -> None:
+    """Write a random gate's row: how many of its size - 1 thresholds each random number reaches."""
     for episode in range(len(row)):
         row[episode] = 0
     for value in range(size - 1):
-        own = thresholds[value:]
+        limits = thresholds[value:]
         for episode in range(len(row)):
-            row[episode] += own[place[episode]] <= noise[episode]
+            row[episode] += limits[place[episode]] <= noise[episode]
 
 
 @leaf
-def _compute(circuit: Circuit, rules: Small, world: World, gate: int, step: int) -> None:
-    """A row of the trial. `rules` is [agent, step, context]."""
+def _compute_row(circuit: Circuit, rules: Small, world: World, gate: int, step: int) -> None:
+    """Compute the trial's row of an action or a random gate at one step."""
     begin, place = (step + 1) * circuit.rows, world.place
     _locate(circuit, gate, begin, world.trial, place)
     row = world.trial[begin + gate]
@@ -94,8 +108,10 @@ def _compute(circuit: Circuit, rules: Small, world: World, gate: int, step: int)
 
 
 @leaf
-def _earn(circuit: Circuit, world: World, values: Small, gate: int, step: int, sign: int) -> None:
-    """Add a reward to the gains, or take it from them."""
+def _add_reward(
+    circuit: Circuit, world: World, values: Small, gate: int, step: int, sign: int
+) -> None:
+    """Add the sign times a gate's discounted reward under `values` to each episode's gain."""
     _locate(circuit, gate, (step + 1) * circuit.rows, values, world.place)
     rewards, weight = circuit.rewards[circuit.offset[gate] :], sign * circuit.discount**step
     place, gain = world.place, world.gain
@@ -104,7 +120,7 @@ def _earn(circuit: Circuit, world: World, values: Small, gate: int, step: int, s
 
 
 @inlined
-def _count(circuit: Circuit, world: World, gate: int, meter: Meter) -> None:
+def _count_work(circuit: Circuit, world: World, gate: int, meter: Meter) -> None:
     parents = circuit.first[gate + 1] - circuit.first[gate]
     each = ROW_WORK * max(circuit.size[gate], 2) + PARENT_WORK * parents
     meter.spent[0] += CALL_WORK + each * len(world.gain)
@@ -126,51 +142,51 @@ def _differ(one: Small, other: Small) -> bool:
 
 @leaf
 def simulate(circuit: Circuit, rules: Small, world: World, meter: Meter) -> None:
-    """All rows but the inputs, which the trial must hold. The gains become the returns."""
+    """Compute all rows of the trial from its inputs, and write the returns into world.gain."""
     for episode in range(len(world.gain)):
         world.gain[episode], world.place[episode] = 0.0, 0
     for gate in range(circuit.inputs, circuit.rows):
-        own = circuit.thresholds[max(circuit.start_offset[gate], 0) :]
+        thresholds = circuit.thresholds[max(circuit.start_offset[gate], 0) :]
         size = circuit.size[gate] if circuit.start_offset[gate] >= 0 else 1
-        _draw(own, size, world.place, world.noise[gate], world.trial[gate])
+        _draw(thresholds, size, world.place, world.noise[gate], world.trial[gate])
     for step in range(rules.shape[1]):
         for gate in range(circuit.inputs, len(circuit.size)):
             if gate < circuit.rows:
-                _compute(circuit, rules, world, gate, step)
+                _compute_row(circuit, rules, world, gate, step)
             else:
-                _earn(circuit, world, world.trial, gate, step, 1)
-            _count(circuit, world, gate, meter)
+                _add_reward(circuit, world, world.trial, gate, step, 1)
+            _count_work(circuit, world, gate, meter)
 
 
 @leaf
-def _ripple(circuit: Circuit, rules: Small, world: World, first: int, meter: Meter) -> None:
-    """Carry a change of this row to all later ones, and work out each episode's gain."""
-    world.changed[first] = True
+def _propagate(circuit: Circuit, rules: Small, world: World, first_row: int, meter: Meter) -> None:
+    """Carry a change of one trial row to the later rows, and compute each episode's gain."""
+    world.changed[first_row] = True
     for episode in range(len(world.gain)):
         world.gain[episode] = 0.0
-    for step in range(first // circuit.rows - 1, rules.shape[1]):
+    for step in range(first_row // circuit.rows - 1, rules.shape[1]):
         begin = (step + 1) * circuit.rows
-        for gate in range(max(circuit.inputs, first - begin + 1), len(circuit.size)):
+        for gate in range(max(circuit.inputs, first_row - begin + 1), len(circuit.size)):
             reached = False
             for parent in range(circuit.first[gate], circuit.first[gate + 1]):
                 reached |= world.changed[max(begin + circuit.source[parent], 0)]
             if not reached:
                 continue
-            _count(circuit, world, gate, meter)
+            _count_work(circuit, world, gate, meter)
             if gate >= circuit.rows:
-                _count(circuit, world, gate, meter)
-                _earn(circuit, world, world.trial, gate, step, 1)
-                _earn(circuit, world, world.base, gate, step, -1)
+                _count_work(circuit, world, gate, meter)
+                _add_reward(circuit, world, world.trial, gate, step, 1)
+                _add_reward(circuit, world, world.base, gate, step, -1)
                 continue
-            _compute(circuit, rules, world, gate, step)
+            _compute_row(circuit, rules, world, gate, step)
             world.changed[begin + gate] = _differ(
                 world.base[begin + gate], world.trial[begin + gate]
             )
 
 
 @leaf
-def _settle(world: World, source: Small, target: Small) -> None:
-    """Make the base and the trial equal again."""
+def _synchronise(world: World, source: Small, target: Small) -> None:
+    """Make the base and the trial equal again, by copying the changed rows."""
     for row in range(len(world.changed)):
         if world.changed[row]:
             _copy(source[row], target[row])
@@ -181,7 +197,7 @@ def _settle(world: World, source: Small, target: Small) -> None:
 def _gather_evidence(
     circuit: Circuit, rules: Small, world: World, agent: int, step: int, meter: Meter
 ) -> None:
-    """Try each other action in each episode."""
+    """Try each other action of an agent at one step in all episodes, and fill in world.evidence."""
     gate, begin = circuit.inputs + agent, (step + 1) * circuit.rows
     actions, old, new = circuit.size[gate], world.base[begin + gate], world.trial[begin + gate]
     _locate(circuit, gate, begin, world.base, world.context)
@@ -191,23 +207,24 @@ def _gather_evidence(
     for shift in range(1, actions):
         for episode in range(len(old)):
             new[episode] = old[episode] + shift - actions * (old[episode] + shift >= actions)
-        _ripple(circuit, rules, world, begin + gate, meter)
+        _propagate(circuit, rules, world, begin + gate, meter)
         for episode in range(len(old)):
             context, action, gain = world.context[episode], new[episode], world.gain[episode]
             world.evidence[context, unsigned(action), 0] += gain
             world.evidence[context, unsigned(action), 1] += gain * gain
-        _settle(world, world.base, world.trial)
+        _synchronise(world, world.base, world.trial)
 
 
 @leaf
 def _revise(
     world: World, rule: Small, actions: int, observations: int, finest: int, caution: float
 ) -> bool:
-    """Give contexts the actions whose gain is more than `caution` standard errors.
+    """Change a rule to the actions whose gain exceeds `caution` standard errors.
 
     Contexts that agree in their latest observations are neighbours, and form blocks. A whole block
-    gets one action if that scores as much as treating its parts apart. So a rule heeds no more
-    observations than the evidence supports. `finest` is the smallest block that can be told apart.
+    gets one action if that scores as much as treating its parts apart. So a rule depends on no more
+    observations than the evidence supports. `finest` is the size of the smallest block that the
+    agent can tell apart at this step. Returns whether any block was given an action.
     """
     revised, block = False, finest
     for context in range(len(rule)):
@@ -237,9 +254,9 @@ def _revise(
 def sweep(
     circuit: Circuit, rules: Small, world: World, free: Flags, caution: float, meter: Meter
 ) -> int:
-    """Revise the rules that are `free`, by [agent, step], from the last step to the first.
+    """Revise each rule for which free[agent, step] is set, from the last step to the first.
 
-    The base must equal the trial, and does so again. Returns how many rules have changed.
+    The base must equal the trial, and does so again afterwards. Returns how many rules changed.
     """
     changes = 0
     for step in range(rules.shape[1] - 1, -1, -1):
@@ -247,13 +264,13 @@ def sweep(
             if not free[agent, step] or meter.stop[0]:
                 continue
             _gather_evidence(circuit, rules, world, agent, step, meter)
-            gate, seen = circuit.inputs + agent, circuit.observations[agent]
+            gate, count = circuit.inputs + agent, circuit.observations[agent]
             rule, finest = rules[agent, step, : circuit.contexts[agent]], circuit.contexts[agent]
             for _ in range(step):
-                finest = max(finest // seen, 1)
-            if _revise(world, rule, circuit.size[gate], seen, finest, caution):
+                finest = max(finest // count, 1)
+            if _revise(world, rule, circuit.size[gate], count, finest, caution):
                 changes += 1
-                _compute(circuit, rules, world, gate, step)
-                _ripple(circuit, rules, world, (step + 1) * circuit.rows + gate, meter)
-                _settle(world, world.trial, world.base)
+                _compute_row(circuit, rules, world, gate, step)
+                _propagate(circuit, rules, world, (step + 1) * circuit.rows + gate, meter)
+                _synchronise(world, world.trial, world.base)
     return changes

@@ -1,98 +1,107 @@
-"""Hill climbing in the game after a joint action, without writing out its payoffs.
+"""Alternating best responses in the game after a joint action, without building its payoffs.
 
-With many agents that game has far more joint choices than a climb ever looks at. This takes the
-steps of `alternate`, and sums each payoff from the next states' values when it is needed.
+In that game types are observations and choices are next nodes, as in `observation_game`. With many
+agents it has far more joint choices than local search ever looks at. This takes the steps of
+`alternate`, and sums each payoff from the next states' values when it is needed.
 """
 
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.games import MOST_ROUNDS, choose_best, complete, others_choice
+from decpomdp.planners.kernels.games import MOST_ROUNDS, choose_best, complete_case, others_choice
 from decpomdp.planners.kernels.indices import descending, outcomes_of, strides
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
-from decpomdp.planners.kernels.moving import move, nothing_moved, sightings_of
+from decpomdp.planners.kernels.moving import emissions_of, empty_moved_mass, move
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Meter, Occupancy, Tables, Values
 
-ROW_WORK = 0.4  # of a multiply-add along a row of values, which takes vector instructions
+MULTIPLY_ADD_WORK = 0.4  # along a row of values, where it takes vector instructions
 
 
 class Arrivals(NamedTuple):
-    """Where a belief goes. A case is a joint observation that can occur."""
+    """The distribution P(s', o | b, a) after a belief b and a joint action a, as a list.
+
+    A case is a joint observation that can occur.
+    """
 
     case: Ints  # [arrival]
-    state: Ints  # [arrival]
+    state: Ints  # [arrival] the next state
     mass: Floats  # [arrival]
-    types: Ints  # [case, agent]
-    chance: Floats  # [case]
+    types: Ints  # [case, agent] the agent's observation
+    chance: Floats  # [case] its probability
 
 
 @kernel
 def arrivals_of(tables: Tables, belief: Occupancy, joint_action: int, scratch: Scratch) -> Arrivals:
+    """List the next states and joint observations that follow a belief and a joint action."""
     if tables.split:
-        seen, state, mass = _sighted(tables, belief, joint_action, scratch)
+        case, state, mass = _arrivals_by_emission(tables, belief, joint_action, scratch)
     else:
-        seen, state, mass = _listed(tables, belief, joint_action, scratch)
-    most, cases = min(len(seen), len(tables.parts)), 0
+        case, state, mass = _arrivals_by_outcome(tables, belief, joint_action, scratch)
+    most, cases = min(len(case), len(tables.parts)), 0
     types, chance = ints(scratch, most, len(tables.actions)), floats(scratch, most)
-    number = ints(scratch, len(tables.parts))  # counted from 1
-    for arrival in range(len(seen)):
-        joint = unsigned(seen[arrival])
-        if not number[joint]:
+    number = ints(scratch, len(tables.parts))  # [joint observation] 1 + its case
+    # `case` holds joint observations until this loop replaces each with its number.
+    for arrival in range(len(case)):
+        joint_obs = unsigned(case[arrival])
+        if not number[joint_obs]:
             for agent in range(len(tables.actions)):
-                types[cases, agent] = tables.parts[joint, agent]
+                types[cases, agent] = tables.parts[joint_obs, agent]
             cases += 1
-            number[joint] = cases
-        seen[arrival] = number[joint] - 1
-        chance[unsigned(seen[arrival])] += mass[arrival]
-    return Arrivals(seen, state, mass, types[:cases], chance[:cases])
+            number[joint_obs] = cases
+        case[arrival] = number[joint_obs] - 1
+        chance[unsigned(case[arrival])] += mass[arrival]
+    return Arrivals(case, state, mass, types[:cases], chance[:cases])
 
 
 @kernel
-def _listed(
+def _arrivals_by_outcome(
     tables: Tables, belief: Occupancy, joint_action: int, scratch: Scratch
 ) -> tuple[Ints, Ints, Floats]:
-    """The joint observation, next state and mass of each outcome."""
+    """Return the joint observation, next state and mass of each outcome of the belief's states."""
     count = 0
     for origin in belief.state:
         count += len(outcomes_of(tables, joint_action, origin))
-    seen, state, mass, count = ints(scratch, count), ints(scratch, count), floats(scratch, count), 0
+    obs, state, mass, count = ints(scratch, count), ints(scratch, count), floats(scratch, count), 0
     for entry in range(len(belief.mass)):
         for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
-            seen[count], state[count] = tables.observation[outcome], tables.next_state[outcome]
+            obs[count], state[count] = tables.observation[outcome], tables.next_state[outcome]
             mass[count], count = belief.mass[entry] * tables.probability[outcome], count + 1
-    return seen, state, mass
+    return obs, state, mass
 
 
 @kernel
-def _sighted(
+def _arrivals_by_emission(
     tables: Tables, belief: Occupancy, joint_action: int, scratch: Scratch
 ) -> tuple[Ints, Ints, Floats]:
-    """The same from split tables, with no pair of an observation and a state twice."""
-    moved, count = nothing_moved(tables, 1, scratch), 0
+    """Return each joint observation and next state once, with its mass, from split tables."""
+    moved, count = empty_moved_mass(tables, 1, scratch), 0
     for entry in range(len(belief.mass)):
         move(tables, joint_action, belief.state[entry], belief.mass[entry], moved, 0)
     for arrival in moved.states[: moved.used[0]]:
-        count += len(sightings_of(tables, joint_action, arrival))
-    seen, state, mass, count = ints(scratch, count), ints(scratch, count), floats(scratch, count), 0
+        count += len(emissions_of(tables, joint_action, arrival))
+    obs, state, mass, count = ints(scratch, count), ints(scratch, count), floats(scratch, count), 0
     for arrival in moved.states[: moved.used[0]]:
-        for sighting in sightings_of(tables, joint_action, arrival):
-            seen[count], state[count] = tables.sightings.column[sighting], arrival
-            mass[count] = moved.mass[arrival, 0] * tables.sightings.probability[sighting]
+        for emission in emissions_of(tables, joint_action, arrival):
+            obs[count], state[count] = tables.sightings.column[emission], arrival
+            mass[count] = moved.mass[arrival, 0] * tables.sightings.probability[emission]
             count += 1
-    return seen, state, mass
+    return obs, state, mass
 
 
 @kernel
 def climb(arrivals: Arrivals, future: Values, rule: Ints, meter: Meter, scratch: Scratch) -> float:
-    """Complete the rule, then let the agents respond to each other until none gains."""
+    """Complete rule[agent, observation], then alternate best responses until no agent gains.
+
+    Returns the expected value of the next nodes that the rule chooses.
+    """
     agents, stride = len(future.width), strides(future.width, scratch)
     payoff, others = floats(scratch, 1, future.table.shape[1]), ints(scratch, len(arrivals.chance))
     for case in descending(arrivals.chance, scratch):
         types = arrivals.types[case : case + 1]
         work = _pay_open_choices(arrivals, case, future, rule, stride, payoff[0])
         if work > 0:
-            complete(Game(future.width, types, arrivals.chance, payoff), rule, stride, 0)
+            complete_case(Game(future.width, types, arrivals.chance, payoff), rule, stride, 0)
             meter.spent[0] += work
     value, settled, turn = 0.0, 0, 0
     while settled < agents and turn < MOST_ROUNDS * agents:
@@ -111,7 +120,10 @@ def climb(arrivals: Arrivals, future: Values, rule: Ints, meter: Meter, scratch:
 def _pay_open_choices(
     arrivals: Arrivals, case: int, future: Values, rule: Ints, stride: Ints, payoff: Floats
 ) -> float:
-    """Write at least those payoffs of a case that the rule leaves open. Returns the work."""
+    """Write payoff[joint choice] of one case, at least for the choices that the rule leaves open.
+
+    Returns the work, which is 0 if every agent has chosen.
+    """
     types, open_agents, last = arrivals.types[case], 0, 0
     for agent in range(len(types)):
         if rule[agent, types[agent]] == NONE:
@@ -131,7 +143,7 @@ def _pay_open_choices(
             else:
                 for choice in range(len(payoff)):
                     payoff[choice] += mass * values[choice]
-                work += ROW_WORK * len(payoff)
+                work += MULTIPLY_ADD_WORK * len(payoff)
     return work
 
 
@@ -139,11 +151,14 @@ def _pay_open_choices(
 def _add_earnings(
     arrivals: Arrivals, future: Values, others: Ints, agent: int, stride: int, earns: Floats
 ) -> None:
-    """earns[type, choice] for one agent, where the others' part of each case's choice is given."""
+    """Add to earns[type, choice] what one agent's choices earn against the others' choices.
+
+    others[case] is the other agents' part of the index of the joint choice.
+    """
     for arrival in range(len(arrivals.mass)):
         case, mass = unsigned(arrivals.case[arrival]), arrivals.mass[arrival]
         values, column = future.table[unsigned(arrivals.state[arrival])], unsigned(others[case])
-        own = earns[unsigned(arrivals.types[case, unsigned(agent)])]
-        for choice in range(len(own)):
-            own[choice] += mass * values[column]
+        sums = earns[unsigned(arrivals.types[case, unsigned(agent)])]
+        for choice in range(len(sums)):
+            sums[choice] += mass * values[column]
             column += unsigned(stride)

@@ -2,7 +2,7 @@
 
 Two of an agent's histories may share a node if they give the same distribution over the state and
 the other agents' histories. A pseudo-random projection finds the candidates, and their
-distributions are then compared entry by entry.
+distributions are then compared entry by entry. One history of each cluster is its *leader*.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.forward import advance
 from decpomdp.planners.kernels.games import blank_rule
-from decpomdp.planners.kernels.indices import descending, first_like, slot_of
+from decpomdp.planners.kernels.indices import descending, find_or_insert, slot_of
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import branch_out, empty_layer, redirect
 from decpomdp.planners.kernels.occupancy import copy_entry, empty_occupancy, merged, widths_of
@@ -20,39 +20,39 @@ from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Occupancy, Tables
 
-NEAR = 1e-12  # projections that differ by a smaller share make their histories candidates
-TILT = 1e-3  # by this share of its mass, a cluster's belief decides among equally likely ones
+PROJECTION_TOLERANCE = 1e-12  # histories whose projections differ by a smaller share are compared
+TIE_BREAK_SHARE = 1e-3  # of a cluster's mass: so far its belief orders equally likely clusters
 
 
-class Profile(NamedTuple):
-    """What tells an agent's histories apart at a glance. All arrays are [history]."""
+class HistoryProfile(NamedTuple):
+    """Summaries by which most of an agent's histories can be told apart. All are [history]."""
 
     mass: Floats
-    entries: Ints
-    projection: Floats  # of the distribution, of its support, and of the given action
-    belief: Floats  # a projection of the state's distribution, which no numbering changes
+    entries: Ints  # the number of its entries in the occupancy
+    projection: Floats  # of its distribution, of that distribution's support, and of its action
+    belief: Floats  # a projection of its belief over states, which no renumbering of nodes changes
 
 
 @inlined
-def scrambled(key: int) -> float:
-    """A number from 0 to 1 that depends on the key in no useful way."""
+def unit_hash(key: int) -> float:
+    """Hash an integer to a pseudo-random number from 0 to 1."""
     mixed = (np.uint64(key) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     return float(np.int64(mixed >> np.uint64(11)) / 2**53)
 
 
 @inlined
-def scrambled_entry(occupancy: Occupancy, entry: int, without: int) -> float:
-    """The same for an entry's state and nodes, less one agent's."""
+def entry_hash(occupancy: Occupancy, entry: int, without: int) -> float:
+    """Hash an entry's state and nodes to a number from 0 to 1, leaving out the agent `without`."""
     key = occupancy.state[entry]
     for agent in range(occupancy.node.shape[1]):
         key = key * 1_000_003 + (0 if agent == without else occupancy.node[entry, agent])
-    return scrambled(key)
+    return unit_hash(key)
 
 
 @kernel
 def next_stage(tables: Tables, occupancy: Occupancy, rule: Ints) -> tuple[Layer, Occupancy]:
-    """Act by rule[agent, node], give each node and observation a node of its own, and cluster.
+    """Act by rule[agent, node], extend each history by each observation, and cluster the results.
 
     Returns the layer that does so, and the occupancy after it.
     """
@@ -67,31 +67,34 @@ def next_stage(tables: Tables, occupancy: Occupancy, rule: Ints) -> tuple[Layer,
     cluster = clusters_of(following, free, scratch)
     for agent in range(len(histories)):
         redirect(layer, agent, cluster[agent])
-    return layer, renamed(following, cluster, 1.0, heap())
+    return layer, over_clusters(following, cluster, 1.0, heap())
 
 
 @kernel
-def clusters_of(occupancy: Occupancy, given: Ints, scratch: Scratch) -> Ints:
-    """[agent, history]: its cluster. Histories that are given different actions stay apart."""
-    cluster, own = ints(scratch, *given.shape), spare(scratch)
-    slots = indexed(occupancy, own)
-    for agent in range(len(given)):
-        cluster_agent(occupancy, slots, agent, given[agent], cluster[agent], spare(own))
+def clusters_of(occupancy: Occupancy, fixed: Ints, scratch: Scratch) -> Ints:
+    """Return the cluster of each [agent, history].
+
+    fixed[agent, history] is an action or NONE. Histories that differ in it stay apart.
+    """
+    cluster, free = ints(scratch, *fixed.shape), spare(scratch)
+    slots = hash_table_of(occupancy, free)
+    for agent in range(len(fixed)):
+        cluster_agent(occupancy, slots, agent, fixed[agent], cluster[agent], spare(free))
     return cluster
 
 
 @kernel
-def indexed(occupancy: Occupancy, scratch: Scratch) -> Ints:
-    """A hash table for slot_of. The entries must all differ."""
+def hash_table_of(occupancy: Occupancy, scratch: Scratch) -> Ints:
+    """Build a hash table for `slot_of` of an occupancy's entries, which must all differ."""
     slots = ints(scratch, 2 * len(occupancy.mass) + 1)
     for entry in range(len(occupancy.mass)):
-        first_like(occupancy.state, occupancy.node, slots, entry)
+        find_or_insert(occupancy.state, occupancy.node, slots, entry)
     return slots
 
 
 @kernel
-def renamed(occupancy: Occupancy, cluster: Ints, total: float, scratch: Scratch) -> Occupancy:
-    """The occupancy over the clusters, with its masses divided by the total."""
+def over_clusters(occupancy: Occupancy, cluster: Ints, total: float, scratch: Scratch) -> Occupancy:
+    """Return the occupancy over cluster[agent, node], with its masses divided by the total."""
     copy = empty_occupancy(len(occupancy.mass), len(cluster), scratch)
     for entry in range(len(copy.mass)):
         copy_entry(occupancy, entry, copy, entry)
@@ -103,72 +106,91 @@ def renamed(occupancy: Occupancy, cluster: Ints, total: float, scratch: Scratch)
 
 @kernel
 def cluster_agent(
-    occupancy: Occupancy, slots: Ints, agent: int, given: Ints, cluster: Ints, scratch: Scratch
+    occupancy: Occupancy, slots: Ints, agent: int, fixed: Ints, cluster: Ints, scratch: Scratch
 ) -> None:
-    """Fill in one agent's clusters, numbered from the likeliest. What cannot occur gets 0."""
-    count = len(given)
-    profile = Profile(
+    """Fill in cluster[history] for one agent, with the clusters numbered from the likeliest.
+
+    `slots` comes from `hash_table_of`. Histories that differ in fixed[history] stay apart, and
+    those that cannot occur get cluster 0.
+    """
+    count = len(fixed)
+    profile = HistoryProfile(
         floats(scratch, count), ints(scratch, count), floats(scratch, count), floats(scratch, count)
     )
-    _describe(occupancy, agent, given, profile)
-    _propose(profile, given, descending(profile.projection, scratch), cluster)
-    _confirm(occupancy, slots, agent, profile.mass, cluster, ints(scratch, occupancy.node.shape[1]))
+    _fill_profile(occupancy, agent, fixed, profile)
+    _propose_leaders(profile, fixed, descending(profile.projection, scratch), cluster)
+    _confirm_leaders(
+        occupancy, slots, agent, profile.mass, cluster, ints(scratch, occupancy.node.shape[1])
+    )
     standing, number = floats(scratch, count), ints(scratch, count)
-    _rate(profile, cluster, standing, ints(scratch, count))
+    _rank_leaders(profile, cluster, standing, ints(scratch, count))
     for place, leader in enumerate(descending(standing, scratch)):
         number[leader] = place if standing[leader] > 0 else 0
-    for own in range(count):
-        cluster[own] = number[cluster[own]]
+    for history in range(count):
+        cluster[history] = number[cluster[history]]
 
 
 @leaf
-def _describe(occupancy: Occupancy, agent: int, given: Ints, profile: Profile) -> None:
+def _fill_profile(occupancy: Occupancy, agent: int, fixed: Ints, profile: HistoryProfile) -> None:
     for entry in range(len(occupancy.mass)):
-        own = unsigned(occupancy.node[entry, agent])
-        profile.mass[own] += occupancy.mass[entry]
-        profile.entries[own] += 1
+        history = unsigned(occupancy.node[entry, agent])
+        profile.mass[history] += occupancy.mass[entry]
+        profile.entries[history] += 1
     for entry in range(len(occupancy.mass)):
-        own = unsigned(occupancy.node[entry, agent])
-        share = occupancy.mass[entry] / profile.mass[own]
-        profile.projection[own] += (share + 2 + given[own]) * scrambled_entry(
+        history = unsigned(occupancy.node[entry, agent])
+        share = occupancy.mass[entry] / profile.mass[history]
+        profile.projection[history] += (share + 2 + fixed[history]) * entry_hash(
             occupancy, entry, agent
         )
-        profile.belief[own] += share * scrambled(occupancy.state[entry])
+        profile.belief[history] += share * unit_hash(occupancy.state[entry])
 
 
 @leaf
-def _propose(profile: Profile, given: Ints, order: Ints, leader: Ints) -> None:
-    """Each history's leader is the first one, by their projections, that looks the same."""
+def _propose_leaders(profile: HistoryProfile, fixed: Ints, order: Ints, leader: Ints) -> None:
+    """Make each history's leader the first one, in order of projection, with a like profile."""
     latest = order[0]
-    for own in order:
-        alike = profile.entries[own] == profile.entries[latest] and given[own] == given[latest]
-        if not alike or profile.projection[own] < (1 - NEAR) * profile.projection[latest]:
-            latest = own
-        leader[own] = latest
+    for history in order:
+        alike = (
+            profile.entries[history] == profile.entries[latest] and fixed[history] == fixed[latest]
+        )
+        if (
+            not alike
+            or profile.projection[history] < (1 - PROJECTION_TOLERANCE) * profile.projection[latest]
+        ):
+            latest = history
+        leader[history] = latest
 
 
 @leaf
-def _confirm(
+def _confirm_leaders(
     occupancy: Occupancy, slots: Ints, agent: int, mass: Floats, leader: Ints, nodes: Ints
 ) -> None:
-    """A history that differs from its leader in any entry becomes its own leader."""
+    """Make each history that differs from its leader in any entry its own leader."""
     for entry in range(len(occupancy.mass)):
-        own = occupancy.node[entry, agent]
-        if leader[own] != own:
+        history = occupancy.node[entry, agent]
+        if leader[history] != history:
             for other in range(len(nodes)):
-                nodes[other] = leader[own] if other == agent else occupancy.node[entry, other]
+                nodes[other] = leader[history] if other == agent else occupancy.node[entry, other]
             slot = slot_of(occupancy.state, occupancy.node, slots, occupancy.state[entry], nodes)
-            theirs = occupancy.mass[slots[slot] - 1] / mass[leader[own]] if slots[slot] else 0.0
-            if not close(occupancy.mass[entry] / mass[own], theirs):
-                leader[own] = own
+            theirs = occupancy.mass[slots[slot] - 1] / mass[leader[history]] if slots[slot] else 0.0
+            if not close(occupancy.mass[entry] / mass[history], theirs):
+                leader[history] = history
 
 
 @leaf
-def _rate(profile: Profile, leader: Ints, standing: Floats, earliest: Ints) -> None:
-    """Order the leaders so that equal occupancies tend to be numbered alike, however rounded."""
-    for own in range(len(leader) - 1, -1, -1):
-        standing[leader[own]] += profile.mass[own] * (1 + TILT * profile.belief[own])
-        earliest[leader[own]] = own
-    for own in range(len(leader)):
-        if standing[own] > 0:
-            standing[own] = (float(np.float32(standing[own])) + 1e-50) * (1 - 1e-14 * earliest[own])
+def _rank_leaders(profile: HistoryProfile, leader: Ints, standing: Floats, earliest: Ints) -> None:
+    """Fill in standing[leader], the key by which the clusters are numbered.
+
+    It is the cluster's mass, coarsely rounded and with ties broken, so that occupancies that are
+    equal up to rounding tend to be numbered alike.
+    """
+    for history in range(len(leader) - 1, -1, -1):
+        standing[leader[history]] += profile.mass[history] * (
+            1 + TIE_BREAK_SHARE * profile.belief[history]
+        )
+        earliest[leader[history]] = history
+    for history in range(len(leader)):
+        if standing[history] > 0:
+            standing[history] = (float(np.float32(standing[history])) + 1e-50) * (
+                1 - 1e-14 * earliest[history]
+            )

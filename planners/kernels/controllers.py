@@ -1,6 +1,10 @@
-"""A deterministic controller in its agent's own problem: where it goes, and what it is worth.
+"""The visits and values of one agent's deterministic controller, while its teammates' are fixed.
 
-These guide a search. They iterate to a tolerance, so no reported value comes from them.
+The agent then faces a POMDP, the Process, over extended states: a state of the model together with
+the other agents' nodes.
+
+These kernels only guide a search. They iterate to a tolerance, so no reported value comes from
+them.
 """
 
 from typing import NamedTuple
@@ -11,61 +15,74 @@ from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.types import NONE, Meter, Process
 
-LEFT_OVER, MOST_SWEEPS = 1e-9, 1000  # of the visits: the share that may be misplaced
-ENTRY_WORK = 2
+VISITS_TOLERANCE = 1e-9  # the share of the visits that may be misplaced
+MOST_SWEEPS = 1000
+ENTRY_WORK = 2  # of one entry of the process, in one sweep
 
 
 class Nodes(NamedTuple):
+    """One agent's deterministic finite-state controller."""
+
     action: Ints  # [node]
     next_node: Ints  # [node, observation]
-    start: int
+    start: int  # a node
 
 
-class Reached(NamedTuple):
-    """The pairs that a controller reaches. A pair is situation * nodes + node."""
+class ReachedPairs(NamedTuple):
+    """The pairs that a controller reaches. A pair is extended state * nodes + node."""
 
     pairs: Ints  # in the order in which they were found
-    stay: Floats  # [place in that order] the discounted chance that a step ends where it began
+    stay: Floats  # [place in that order] the discounted probability of staying there for a step
     pending: Floats  # [pair] mass that has arrived, and is not yet counted or passed on
 
 
 @inlined
-def entries_of(process: Process, situation: int, action: int) -> range:
-    row = unsigned(situation * process.reward.shape[1] + action)
+def row_entries(process: Process, extended: int, action: int) -> range:
+    """Return the indices of the entries of an action in an extended state."""
+    row = unsigned(extended * process.reward.shape[1] + action)
     return range(unsigned(process.first[row]), unsigned(process.first[row + unsigned(1)]))
 
 
 @kernel
-def count_visits(process: Process, own: Nodes, visits: Floats, meter: Meter) -> float:
-    """Write the discounted visits into zeros, as [situation, node]. Returns the value.
+def count_visits(process: Process, controller: Nodes, visits: Floats, meter: Meter) -> float:
+    """Write the discounted visits into visits[extended state, node], and return the value.
 
-    It is Gauss-Seidel. The visits add up to 1 / (1 - discount), and scaling them to that after each
-    sweep removes the slowest part of the error, as in PageRank.
+    `visits` must be zeros. It solves d = start + discount * P^T d by Gauss-Seidel sweeps. The
+    visits add up to 1 / (1 - discount), and scaling them to that after each sweep removes the
+    slowest part of the error, as in PageRank.
     """
-    reached = Reached(np.empty(visits.size, np.int64), np.empty(visits.size), np.zeros(visits.size))
-    count, entries = _reach(process, own, reached)
+    reached = ReachedPairs(
+        np.empty(visits.size, np.int64), np.empty(visits.size), np.zeros(visits.size)
+    )
+    count, entries = _find_pairs(process, controller, reached)
     value = 0.0
     for _ in range(MOST_SWEEPS):
         meter.spent[0] += ENTRY_WORK * (entries + 4 * count)
-        _pass_on(process, own, reached, count, visits)
-        value, misplaced = _rescale(process, own, reached, count, visits)
-        if misplaced < LEFT_OVER or meter.stop[0]:
+        _sweep_visits(process, controller, reached, count, visits)
+        value, misplaced = _rescale(process, controller, reached, count, visits)
+        if misplaced < VISITS_TOLERANCE or meter.stop[0]:
             break
     return value
 
 
 @leaf
-def _reach(process: Process, own: Nodes, reached: Reached) -> tuple[int, int]:
-    """Returns the numbers of pairs and of their entries. Only the start's mass is then pending."""
-    (pairs, stay, pending), nodes = reached, len(own.action)
+def _find_pairs(process: Process, controller: Nodes, reached: ReachedPairs) -> tuple[int, int]:
+    """Find the pairs breadth first, and leave the start's mass pending.
+
+    Returns the number of pairs, and the number of entries in their rows.
+    """
+    (pairs, stay, pending), nodes = reached, len(controller.action)
     count, place, entries = len(process.start), 0, 0
-    for situation in range(count):
-        pairs[situation] = situation * nodes + own.start
-        pending[pairs[situation]] = 1.0
+    for extended in range(count):
+        pairs[extended] = extended * nodes + controller.start
+        pending[pairs[extended]] = 1.0
     while place < count:
-        situation, node, stay[place] = pairs[place] // nodes, pairs[place] % nodes, 0.0
-        for entry in entries_of(process, situation, own.action[node]):
-            pair = process.arrival[entry] * nodes + own.next_node[node, process.observation[entry]]
+        extended, node, stay[place] = pairs[place] // nodes, pairs[place] % nodes, 0.0
+        for entry in row_entries(process, extended, controller.action[node]):
+            pair = (
+                process.arrival[entry] * nodes
+                + controller.next_node[node, process.observation[entry]]
+            )
             if not pending[pair]:
                 pairs[count], pending[pair], count = pair, 1.0, count + 1
             if pair == pairs[place]:
@@ -78,14 +95,19 @@ def _reach(process: Process, own: Nodes, reached: Reached) -> tuple[int, int]:
 
 
 @leaf
-def _pass_on(process: Process, own: Nodes, reached: Reached, count: int, visits: Floats) -> None:
-    (pairs, stay, pending), nodes = reached, unsigned(len(own.action))
+def _sweep_visits(
+    process: Process, controller: Nodes, reached: ReachedPairs, count: int, visits: Floats
+) -> None:
+    """Count each pair's pending mass as visits, and pass it on to the pair's successors."""
+    (pairs, stay, pending), nodes = reached, unsigned(len(controller.action))
     for place in range(count):
         pair = unsigned(pairs[place])
-        situation, node, mass = pair // nodes, pair % nodes, pending[pair] / (1 - stay[place])
-        visits[situation, node] += mass
-        edges, mass = own.next_node[node], process.discount * mass
-        for entry in entries_of(process, pairs[place] // len(own.action), own.action[node]):
+        extended, node, mass = pair // nodes, pair % nodes, pending[pair] / (1 - stay[place])
+        visits[extended, node] += mass
+        edges, mass = controller.next_node[node], process.discount * mass
+        for entry in row_entries(
+            process, pairs[place] // len(controller.action), controller.action[node]
+        ):
             target = process.arrival[entry] * nodes + unsigned(edges[process.observation[entry]])
             pending[target] += mass * process.probability[entry]
         pending[pair] = 0.0
@@ -93,53 +115,61 @@ def _pass_on(process: Process, own: Nodes, reached: Reached, count: int, visits:
 
 @leaf
 def _rescale(
-    process: Process, own: Nodes, reached: Reached, count: int, visits: Floats
+    process: Process, controller: Nodes, reached: ReachedPairs, count: int, visits: Floats
 ) -> tuple[float, float]:
-    """Returns the value, and the mass that is still pending."""
-    (pairs, _, pending), nodes = reached, len(own.action)
+    """Scale the visits to their known sum. Returns the value, and the share still pending."""
+    (pairs, _, pending), nodes = reached, len(controller.action)
     total = value = misplaced = 0.0
     for pair in pairs[:count]:
         total += visits[pair // nodes, pair % nodes]
     scale = 1 / ((1 - process.discount) * total)
     for place in range(count):
-        situation, node = pairs[place] // nodes, pairs[place] % nodes
-        first = process.start[place] if place < len(process.start) else 0.0
-        visits[situation, node] *= scale
-        pending[pairs[place]] = scale * (pending[pairs[place]] - first) + first
-        value += visits[situation, node] * process.reward[situation, own.action[node]]
+        extended, node = pairs[place] // nodes, pairs[place] % nodes
+        start = process.start[place] if place < len(process.start) else 0.0
+        visits[extended, node] *= scale
+        pending[pairs[place]] = scale * (pending[pairs[place]] - start) + start
+        value += visits[extended, node] * process.reward[extended, controller.action[node]]
         misplaced += abs(pending[pairs[place]])
     return value, misplaced * (1 - process.discount)
 
 
 @leaf
-def sweep_values(process: Process, own: Nodes, baseline: float, values: Floats) -> float:
-    """One Gauss-Seidel sweep over values[situation, node], with the baseline taken off each reward.
+def sweep_values(process: Process, controller: Nodes, baseline: float, values: Floats) -> float:
+    """Make one Gauss-Seidel sweep of policy evaluation over values[extended state, node].
 
-    Returns the span of the changes.
+    The baseline is taken off each reward. Returns the span of the changes: largest less smallest.
     """
     least, most = np.inf, -np.inf
-    for situation in range(len(values) - 1, -1, -1):
-        for node in range(len(own.action)):
-            total, edges = 0.0, own.next_node[node]
-            for entry in entries_of(process, situation, own.action[node]):
+    for extended in range(len(values) - 1, -1, -1):
+        for node in range(len(controller.action)):
+            total, edges = 0.0, controller.next_node[node]
+            for entry in row_entries(process, extended, controller.action[node]):
                 onward = values[process.arrival[entry], unsigned(edges[process.observation[entry]])]
                 total += process.probability[entry] * onward
             value = (
-                process.reward[situation, own.action[node]] - baseline + process.discount * total
+                process.reward[extended, controller.action[node]]
+                - baseline
+                + process.discount * total
             )
-            change, values[situation, node] = value - values[situation, node], value
+            change, values[extended, node] = value - values[extended, node], value
             least, most = min(least, change), max(most, change)
     return most - least
 
 
 @leaf
 def add_onward(process: Process, mass: Floats, values: Floats, onward: Floats) -> None:
-    """From mass[situation, group], what edges earn: [group, action, observation, next node]."""
-    for situation in range(len(mass)):
+    """Add to onward[group, action, observation, next node] what such an edge would earn.
+
+    A group g is any weighting mass[x, g] of the extended states x. For action a, observation o and
+    next node n, the amount is
+
+        discount * sum over x, x' of mass[x, g] P(x', o | x, a) values[x', n]
+    """
+    for extended in range(len(mass)):
         for group in range(mass.shape[1]):
-            weight = process.discount * mass[situation, group]
+            weight = process.discount * mass[extended, group]
             for action in range(onward.shape[1] if weight > 0 else 0):
-                for entry in entries_of(process, situation, action):
+                for entry in row_entries(process, extended, action):
                     chance = weight * process.probability[entry]
                     sums = onward[group, action, process.observation[entry]]
                     after = values[process.arrival[entry]]
@@ -148,13 +178,18 @@ def add_onward(process: Process, mass: Floats, values: Floats, onward: Floats) -
 
 
 @leaf
-def add_arrivals(process: Process, own: Nodes, visits: Floats, group: Ints, mass: Floats) -> None:
-    """Add to mass[situation, group] what arrives by the edges of each group[node, observation]."""
-    for situation in range(len(visits)):
-        for node in range(len(own.action)):
-            weight = process.discount * visits[situation, node]
+def add_arrivals(
+    process: Process, controller: Nodes, visits: Floats, group: Ints, mass: Floats
+) -> None:
+    """Add to mass[extended state, g] the discounted visits that arrive by the edges of group g.
+
+    group[node, observation] is the group of each edge, or NONE.
+    """
+    for extended in range(len(visits)):
+        for node in range(len(controller.action)):
+            weight = process.discount * visits[extended, node]
             if weight > 0:
-                for entry in entries_of(process, situation, own.action[node]):
-                    by = group[node, process.observation[entry]]
-                    if by != NONE:
-                        mass[process.arrival[entry], by] += weight * process.probability[entry]
+                for entry in row_entries(process, extended, controller.action[node]):
+                    column = group[node, process.observation[entry]]
+                    if column != NONE:
+                        mass[process.arrival[entry], column] += weight * process.probability[entry]

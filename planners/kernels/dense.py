@@ -1,17 +1,17 @@
-"""The next occupancy from split tables, by way of an array with a cell for every entry."""
+"""The next occupancy from split tables, by way of a dense array [next joint node, next state]."""
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.games import cases_of
 from decpomdp.planners.kernels.indices import joint_action_at, product
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.moving import (
-    Chains,
-    Moved,
+    EntryChains,
+    MovedMass,
     chains_of,
     clear,
+    emissions_of,
+    empty_moved_mass,
     move,
-    nothing_moved,
-    sightings_of,
 )
 from decpomdp.planners.kernels.occupancy import empty_occupancy
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints
@@ -22,9 +22,13 @@ from decpomdp.planners.kernels.types import NONE, UNDERFLOW, Layer, Occupancy, T
 def advance_densely(
     tables: Tables, layer: Layer, occupancy: Occupancy, next_width: Ints, scratch: Scratch
 ) -> Occupancy:
-    """As `advance`. All mass at one joint node moves first, and is then observed as one."""
+    """Compute what `advance` does, for one joint node at a time.
+
+    All mass at a joint node first passes through the transitions, and then as one through the
+    emissions.
+    """
     case, joint_nodes = cases_of(occupancy, scratch)
-    chains, moved = chains_of(case, len(joint_nodes), scratch), nothing_moved(tables, 1, scratch)
+    chains, moved = chains_of(case, len(joint_nodes), scratch), empty_moved_mass(tables, 1, scratch)
     cells = floats(scratch, product(next_width), len(tables.start))
     successors = ints(scratch, len(tables.parts))
     for index, nodes in enumerate(joint_nodes):
@@ -44,10 +48,11 @@ def _move_chain(
     tables: Tables,
     joint_action: int,
     occupancy: Occupancy,
-    chains: Chains,
+    chains: EntryChains,
     group: int,
-    moved: Moved,
+    moved: MovedMass,
 ) -> None:
+    """Pass all entries of one group through the transitions, into column 0 of `moved`."""
     link = chains.head[group]
     while link:
         entry = unsigned(link - 1)
@@ -59,11 +64,11 @@ def _move_chain(
 def _find_successors(
     tables: Tables, layer: Layer, nodes: Ints, next_width: Ints, successors: Ints
 ) -> None:
-    """The next joint node after each joint observation, or NONE if any agent's edge is."""
+    """Write the next joint node after each joint observation, or NONE if any agent's edge is."""
     successors[0], size, stride = 0, 1, 1
     for agent in range(len(nodes) - 1, -1, -1):
-        for seen in range(tables.observations[agent] - 1, -1, -1):
-            edge, target = layer.next_node[agent, nodes[agent], seen], successors[seen * size :]
+        for obs in range(tables.observations[agent] - 1, -1, -1):
+            edge, target = layer.next_node[agent, nodes[agent], obs], successors[obs * size :]
             for later in range(size):  # the joint observations of the later agents
                 lost = (edge == NONE) | (successors[later] == NONE)
                 target[later] = NONE if lost else edge * stride + successors[later]
@@ -72,15 +77,16 @@ def _find_successors(
 
 @leaf
 def _observe(
-    tables: Tables, joint_action: int, moved: Moved, successors: Ints, cells: Floats
+    tables: Tables, joint_action: int, moved: MovedMass, successors: Ints, cells: Floats
 ) -> None:
+    """Pass the moved mass through the emissions, and add it to cells[next joint node, state]."""
     _, observation, probability = tables.sightings
     for state in moved.states[: moved.used[0]]:
         mass = moved.mass[unsigned(state), 0]
-        for sighting in sightings_of(tables, joint_action, state):
-            successor = successors[observation[sighting]]
+        for emission in emissions_of(tables, joint_action, state):
+            successor = successors[observation[emission]]
             if successor != NONE:
-                cells[unsigned(successor), unsigned(state)] += mass * probability[sighting]
+                cells[unsigned(successor), unsigned(state)] += mass * probability[emission]
 
 
 @leaf
@@ -94,7 +100,7 @@ def _count_entries(cells: Floats) -> int:
 
 @leaf
 def _list_entries(cells: Floats, width: Ints, nodes: Ints, following: Occupancy) -> None:
-    """`nodes` is zeros, and counts through the joint nodes."""
+    """Write the cells that have mass as entries. `nodes` is zeros, to count through joint nodes."""
     count = 0
     for joint_node in range(len(cells)):
         for state in range(cells.shape[1]):

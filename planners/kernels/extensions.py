@@ -1,6 +1,7 @@
-"""Two things that we teach Numba, each to make kernels quicker to compile and to run.
+"""Two extensions of Numba that make kernels quicker to compile and to run.
 
-A planner's author need not read this file: in plain Python neither changes anything.
+`shaped` is an unchecked array view, and `by_reference` passes a named tuple as a pointer. A
+planner's author need not read this file: in plain Python neither changes anything.
 """
 
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ extending, types, core = untyped.extending, untyped.types, untyped.core
 
 
 def shaped(words: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """A view of 8-byte words. Unlike Numba's own view and reshape, it checks nothing."""
+    """View 8-byte words with this shape and type, without Numba's usual checks."""
     return words.view(dtype).reshape(shape)
 
 
@@ -40,20 +41,25 @@ def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def by_reference(cls: Class) -> Class:
-    """Kernels pass this named tuple on as one pointer, but can neither make nor return one.
-    They only borrow its arrays, so they must not hand a slice of one back to Python.
+    """Decorate a named tuple class so that kernels pass it on as one pointer.
 
     Numba would pass it field by field, which for Tables is a hundred arguments in every call.
+    Kernels can neither make nor return such a tuple. They only borrow its arrays, so they must not
+    hand a slice of one back to Python.
     """
 
     def type_of(value: Any, _: object) -> Reference:
-        return Reference(types.BaseTuple.from_types([untyped.typeof(own) for own in value], cls))
+        return Reference(
+            types.BaseTuple.from_types([untyped.typeof(field) for field in value], cls)
+        )
 
     extending.typeof_impl.register(cls)(type_of)
     return cls
 
 
 class Reference(types.Type):  # type: ignore[misc, name-defined]
+    """The Numba type of a named tuple that is passed by reference."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"&{target}")
@@ -71,7 +77,7 @@ class _Pointer(extending.models.PrimitiveModel):  # type: ignore[misc, name-defi
 
 @extending.unbox(Reference)  # type: ignore[untyped-decorator]
 def _from_python(kind: Reference, given: Any, call: Any) -> Any:
-    """The tuple lies on the stack of the call from Python, which holds its arrays until the end."""
+    """Put the tuple on the stack of the call from Python, which keeps its arrays alive."""
     uncounted = call.context.subtarget(enable_nrt=False).get_python_api(call.builder)
     target = uncounted.to_native_value(kind.target, given)
     pointer = core.cgutils.alloca_once_value(call.builder, target.value)

@@ -16,22 +16,23 @@ from decpomdp.planners.kernels.types import Meter, Occupancy, Tables, Values
 def reveal_after_two(
     tables: Tables, first: Values, second: Values, bound: Floats, meter: Meter
 ) -> None:
-    """Lower each state's bound to the best that two steps from it can earn without telling anyone.
+    """Lower bound[state] to the optimum of a team that is told the state only every second step.
 
-    `second` pays the second step's joint actions, and `first` those of the first if the next state
-    were known. It goes as far as the meter allows.
+    second.table[state, joint action] is the value of the second step's joint action. `first` is the
+    same for the first step if the next state were known, and serves to skip joint actions. It
+    treats as many states as the meter allows.
     """
     scratch = new_scratch()
-    belief = _certainty(tables, scratch)
+    belief = _point_belief(tables, scratch)
     for state in range(len(bound)):
         belief.state[0], best, for_state = state, -np.inf, spare(scratch)
         for joint_action in descending(first.table[state], for_state):
             if first.table[state, joint_action] <= best or best >= bound[state]:
                 break
-            own = spare(for_state)
-            game = observation_game(tables, belief, joint_action, second, own)
-            rule = blank_rule(len(tables.actions), tables.most_observations, own)
-            onward = best_rule(game, rule, -np.inf, meter, own)
+            free = spare(for_state)
+            game = observation_game(tables, belief, joint_action, second, free)
+            rule = blank_rule(len(tables.actions), tables.most_observations, free)
+            onward = best_rule(game, rule, -np.inf, meter, free)
             if exhausted(meter):
                 return
             best = max(best, tables.reward[joint_action, state] + tables.discount * onward)
@@ -40,12 +41,13 @@ def reveal_after_two(
 
 @kernel
 def informed_backup(tables: Tables, future: Values) -> Values:
-    """One step of the fast informed bound on the centralised POMDP (Hauskrecht, 2000).
+    """Compute one step of the fast informed bound on the centralised POMDP (Hauskrecht, 2000).
 
-    Q(s, a) = R(s, a) + discount * sum_o max_a' sum_s' P(s', o | s, a) Q'(s', a')
+    Q(s, a) = R(s, a) + discount * sum over o of max over a' of
+              sum over s' of P(s', o | s, a) Q'(s', a')
     """
     values, scratch = floats(heap(), len(tables.start), len(tables.reward)), new_scratch()
-    belief = _certainty(tables, scratch)
+    belief = _point_belief(tables, scratch)
     for state in range(len(values)):
         belief.state[0] = state
         for joint_action in range(len(tables.reward)):
@@ -57,7 +59,8 @@ def informed_backup(tables: Tables, future: Values) -> Values:
 
 
 @kernel
-def _certainty(tables: Tables, scratch: Scratch) -> Occupancy:
+def _point_belief(tables: Tables, scratch: Scratch) -> Occupancy:
+    """Make a belief that is certain of one state, which the caller fills in."""
     belief = empty_occupancy(1, len(tables.actions), scratch)
     belief.mass[0] = 1.0
     return belief

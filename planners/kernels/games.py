@@ -1,10 +1,13 @@
-"""One-shot Bayesian games with a shared payoff: making them, and solving them by local search."""
+"""One-shot Bayesian games with a shared payoff: building them, and solving them by local search.
+
+See `Game` for the terms. In a decision rule, NONE marks a type that has not chosen yet.
+"""
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.indices import (
     best_index,
     descending,
-    first_like,
+    find_or_insert,
     outcomes_of,
     strides,
 )
@@ -12,26 +15,29 @@ from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Occupancy, Tables, Values
 
-MOST_ROUNDS = 50  # of best responses. A few are usual, but rounding could make them go in circles
+MOST_ROUNDS = 50  # of best responses. A few are usual, but rounding could make them cycle
 
 
 @kernel
 def cases_of(occupancy: Occupancy, scratch: Scratch = HEAP) -> tuple[Ints, Ints]:
-    """Number the joint nodes that occur. Returns each entry's number, and [number, agent] nodes."""
+    """Number the joint nodes of an occupancy. Returns case[entry] and nodes[case, agent]."""
     entries, agents = occupancy.node.shape
     case, types, count = ints(scratch, entries), ints(scratch, entries, agents), 0
     any_state, slots = ints(scratch, entries), ints(scratch, 2 * entries)
     for entry in range(entries):
         for agent in range(agents):
             types[count, agent] = occupancy.node[entry, agent]
-        case[entry] = first_like(any_state, types, slots, count)
+        case[entry] = find_or_insert(any_state, types, slots, count)
         count += case[entry] == count
     return case, types[:count]
 
 
 @kernel
 def game_of(occupancy: Occupancy, values: Values, scratch: Scratch = HEAP) -> Game:
-    """The game in which an agent's type is its node, and a joint choice pays by the state."""
+    """Build the game in which an agent's type is its node, and it chooses a node of `values`.
+
+    payoff(q, choice) = sum over s of W(s, q) V(s, choice)
+    """
     case, types = cases_of(occupancy, scratch)
     game = _empty_game(values, types, scratch)
     for entry in range(len(case)):
@@ -43,8 +49,11 @@ def game_of(occupancy: Occupancy, values: Values, scratch: Scratch = HEAP) -> Ga
 def observation_game(
     tables: Tables, belief: Occupancy, joint_action: int, future: Values, scratch: Scratch
 ) -> Game:
-    """The game after a joint action: types are observations, and choices are next nodes."""
-    case = ints(scratch, len(tables.parts))  # by joint observation, counted from 1
+    """Build the game after a joint action, whose types are observations and choices next nodes.
+
+    payoff(o, q') = sum over s, s' of b(s) P(s', o | s, a) V'(s', q')
+    """
+    case = ints(scratch, len(tables.parts))  # [joint observation] 1 + its case
     count = _number_observations(tables, belief, joint_action, case)
     game = _empty_game(future, ints(scratch, count, len(future.width)), scratch)
     _pay_outcomes(tables, belief, joint_action, future, case, game)
@@ -53,6 +62,7 @@ def observation_game(
 
 @leaf
 def _number_observations(tables: Tables, belief: Occupancy, joint_action: int, case: Ints) -> int:
+    """Number the joint observations that can follow, from 1, in `case`. Returns how many."""
     count = 0
     for state in belief.state:
         for outcome in outcomes_of(tables, joint_action, state):
@@ -66,9 +76,10 @@ def _number_observations(tables: Tables, belief: Occupancy, joint_action: int, c
 def _pay_outcomes(
     tables: Tables, belief: Occupancy, joint_action: int, future: Values, case: Ints, game: Game
 ) -> None:
-    for seen in range(len(case)):
-        for agent in range(len(future.width) if case[seen] else 0):
-            game.types[case[seen] - 1, agent] = tables.parts[seen, agent]
+    """Fill in the types, masses and payoffs of an observation game."""
+    for joint_obs in range(len(case)):
+        for agent in range(len(future.width) if case[joint_obs] else 0):
+            game.types[case[joint_obs] - 1, agent] = tables.parts[joint_obs, agent]
     for entry in range(len(belief.mass)):
         for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
             mass, arrival = (
@@ -94,19 +105,23 @@ def _add_payoffs(game: Game, case: int, mass: float, values: Values, state: int)
 
 @kernel
 def blank_rule(agents: int, types: int, scratch: Scratch) -> Ints:
+    """Make a decision rule in which no type has chosen."""
     rule = ints(scratch, agents, types)
     for agent in range(agents):
-        for own in range(types):
-            rule[agent, own] = NONE
+        for agent_type in range(types):
+            rule[agent, agent_type] = NONE
     return rule
 
 
 @kernel
 def alternate(game: Game, rule: Ints, scratch: Scratch = HEAP) -> float:
-    """Complete the rule, then let the agents respond to each other until none gains."""
+    """Complete the rule greedily, then alternate best responses until no agent gains.
+
+    The rule is changed in place, and its value is returned. It is only a local optimum.
+    """
     agents, stride = len(game.choices), strides(game.choices, scratch)
     for case in descending(game.mass, scratch):
-        complete(game, rule, stride, case)
+        complete_case(game, rule, stride, case)
     value, settled, turn = 0.0, 0, 0
     while settled < agents and turn < MOST_ROUNDS * agents:
         agent = turn % agents
@@ -117,7 +132,7 @@ def alternate(game: Game, rule: Ints, scratch: Scratch = HEAP) -> float:
 
 
 @leaf
-def complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
+def complete_case(game: Game, rule: Ints, stride: Ints, case: int) -> None:
     """Make the choices that are still NONE in one case, for the best payoff that is left there."""
     types, made, open_choices = game.types[case], 0, 1
     for agent in range(len(types)):
@@ -142,18 +157,21 @@ def complete(game: Game, rule: Ints, stride: Ints, case: int) -> None:
 
 @leaf
 def _respond(game: Game, rule: Ints, stride: Ints, agent: int, earns: Floats) -> tuple[float, bool]:
-    """Give the agent its best response. Returns the value, and whether the rule changed."""
+    """Give the agent its best response. Returns the value, and whether the rule changed.
+
+    earns[type, choice] must be zeros.
+    """
     for case in range(len(game.mass)):
         others = others_choice(rule, stride, game.types[case], agent)
-        own = unsigned(game.types[case, agent])
+        row = unsigned(game.types[case, agent])
         for choice in range(earns.shape[1]):
-            earns[own, choice] += game.payoff[case, unsigned(others + choice * stride[agent])]
+            earns[row, choice] += game.payoff[case, unsigned(others + choice * stride[agent])]
     return choose_best(rule, agent, earns)
 
 
 @inlined
 def others_choice(rule: Ints, stride: Ints, types: Ints, agent: int) -> int:
-    """The other agents' part of the joint choice in one case."""
+    """Return the other agents' part of the index of the joint choice in one case."""
     others = 0
     for other in range(len(stride)):
         if other != agent:
@@ -163,12 +181,15 @@ def others_choice(rule: Ints, stride: Ints, types: Ints, agent: int) -> int:
 
 @inlined
 def choose_best(rule: Ints, agent: int, earns: Floats) -> tuple[float, bool]:
-    """By earns[type, choice]. Returns the value, and whether the rule changed."""
+    """Give each of an agent's types its best choice by earns[type, choice]; in a tie it stays.
+
+    Types that have not chosen are skipped. Returns the value, and whether the rule changed.
+    """
     value, changed = 0.0, False
-    for own in range(len(earns)):
-        if rule[agent, own] != NONE:
-            best = best_index(earns[own])
-            if earns[own, best] > earns[own, rule[agent, own]]:
-                rule[agent, own], changed = best, True
-            value += earns[own, best]
+    for agent_type in range(len(earns)):
+        if rule[agent, agent_type] != NONE:
+            best = best_index(earns[agent_type])
+            if earns[agent_type, best] > earns[agent_type, rule[agent, agent_type]]:
+                rule[agent, agent_type], changed = best, True
+            value += earns[agent_type, best]
     return value, changed

@@ -8,6 +8,7 @@ from decpomdp.planners.kernels.types import Layer, Layers, Tables
 
 @kernel
 def empty_layer(tables: Tables, room: int, scratch: Scratch = HEAP) -> Layer:
+    """Make a layer of width 0, with room for so many nodes of each agent."""
     agents = len(tables.actions)
     edges = ints(scratch, agents, room, tables.most_observations)
     return Layer(ints(scratch, agents), ints(scratch, agents, room), edges)
@@ -15,15 +16,16 @@ def empty_layer(tables: Tables, room: int, scratch: Scratch = HEAP) -> Layer:
 
 @kernel
 def layer_at(policy: Layers, step: int) -> Layer:
-    """A view: changes to it change the policy."""
+    """Return a view of one step's layer: changes to it change the policy."""
     return Layer(policy.width[step], policy.action[step], policy.next_node[step])
 
 
 @leaf
 def copy_node(source: Layer, agent: int, node: int, target: Layer, slot: int) -> None:
+    """Copy an agent's node, its action and edges, to node number `slot` of the target."""
     target.action[agent, slot] = source.action[agent, node]
-    for seen in range(source.next_node.shape[2]):
-        target.next_node[agent, slot, seen] = source.next_node[agent, node, seen]
+    for obs in range(source.next_node.shape[2]):
+        target.next_node[agent, slot, obs] = source.next_node[agent, node, obs]
 
 
 @leaf
@@ -36,6 +38,7 @@ def copy_layer(source: Layer, target: Layer) -> None:
 
 @kernel
 def copied(tables: Tables, layer: Layer, scratch: Scratch) -> Layer:
+    """Return a copy of a layer."""
     copy = empty_layer(tables, layer.action.shape[1], scratch)
     copy_layer(layer, copy)
     return copy
@@ -43,34 +46,36 @@ def copied(tables: Tables, layer: Layer, scratch: Scratch) -> Layer:
 
 @leaf
 def follow_stand_ins(tables: Tables, layer: Layer, agent: int, node: int) -> None:
-    """Give each observation its stand-in's edge, so that nodes that act alike look alike."""
+    """Give each observation its stand-in's edge, so that nodes that act alike compare equal."""
     if len(tables.stand_in):
         edges = layer.next_node[agent, node]
-        for seen, stand_in in enumerate(tables.stand_in[agent, layer.action[agent, node]]):
-            edges[seen] = edges[stand_in]
+        for obs, stand_in in enumerate(tables.stand_in[agent, layer.action[agent, node]]):
+            edges[obs] = edges[stand_in]
 
 
 @leaf
-def alike(layer: Layer, agent: int, node: int, other_layer: Layer, other: int) -> bool:
+def same_node(layer: Layer, agent: int, node: int, other_layer: Layer, other: int) -> bool:
+    """Return whether two of an agent's nodes have the same action and the same edges."""
     if layer.action[agent, node] != other_layer.action[agent, other]:
         return False
-    for seen in range(layer.next_node.shape[2]):
-        if layer.next_node[agent, node, seen] != other_layer.next_node[agent, other, seen]:
+    for obs in range(layer.next_node.shape[2]):
+        if layer.next_node[agent, node, obs] != other_layer.next_node[agent, other, obs]:
             return False
     return True
 
 
 @leaf
 def has_node(layer: Layer, agent: int, source: Layer, node: int) -> bool:
-    for own in range(layer.width[agent]):  # noqa: SIM110 (kernels have no generators)
-        if alike(layer, agent, own, source, node):
+    """Return whether the agent has a node in the layer that equals its given node in the source."""
+    for other in range(layer.width[agent]):  # noqa: SIM110 (kernels have no generators)
+        if same_node(layer, agent, other, source, node):
             return True
     return False
 
 
 @leaf
 def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
-    """Append a node to the target, if that has room and no such node yet."""
+    """Append a node to the target if that has room and no equal node. Returns whether it did."""
     if target.width[agent] == target.action.shape[1] or has_node(target, agent, source, node):
         return False
     copy_node(source, agent, node, target, target.width[agent])
@@ -80,19 +85,22 @@ def add_node(source: Layer, agent: int, node: int, target: Layer) -> bool:
 
 @kernel
 def branch_out(layer: Layer, scratch: Scratch) -> Ints:
-    """Give each edge its own next node, node * observations + observation. Returns how many."""
+    """Lead each edge to a next node of its own, which is node * observations + observation.
+
+    Returns each agent's number of next nodes.
+    """
     observations, count = layer.next_node.shape[2], ints(scratch, len(layer.width))
     for agent in range(len(count)):
         count[agent] = layer.width[agent] * observations
         for node in range(layer.width[agent]):
-            for seen in range(observations):
-                layer.next_node[agent, node, seen] = node * observations + seen
+            for obs in range(observations):
+                layer.next_node[agent, node, obs] = node * observations + obs
     return count
 
 
 @leaf
-def redirect(layer: Layer, agent: int, renamed: Ints) -> None:
-    """Follow a renumbering of the next layer's nodes."""
+def redirect(layer: Layer, agent: int, new_index: Ints) -> None:
+    """Update an agent's edges after each node n of the next layer has become new_index[n]."""
     for node in range(layer.width[agent]):
-        for seen in range(layer.next_node.shape[2]):
-            layer.next_node[agent, node, seen] = renamed[layer.next_node[agent, node, seen]]
+        for obs in range(layer.next_node.shape[2]):
+            layer.next_node[agent, node, obs] = new_index[layer.next_node[agent, node, obs]]

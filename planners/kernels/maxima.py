@@ -1,4 +1,4 @@
-"""The maximum along one axis, which NumPy is slow to find if that axis is short."""
+"""The maximum along one axis of an array, which NumPy is slow to find if that axis is short."""
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.jit import leaf
@@ -6,7 +6,11 @@ from decpomdp.planners.kernels.jit import leaf
 
 @leaf
 def best_in_middle(table: Floats, best: Floats, choice: Ints) -> None:
-    """From [before, value, after] to the best entries and their values, both [before, after]."""
+    """Maximise table[before, value, after] over its middle axis.
+
+    The maxima go into best[before, after], and the first indices that attain them into
+    choice[before, after].
+    """
     for before in range(len(table)):
         top, chosen = best[before], choice[before]
         for value in range(table.shape[1]):

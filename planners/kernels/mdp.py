@@ -1,4 +1,7 @@
-"""The underlying MDP, in which the team sees the state and acts as one."""
+"""The underlying MDP, in which the team sees the state and acts as one.
+
+Its values bound those of the Dec-POMDP from above, and its policy guides top-down heuristics.
+"""
 
 from typing import NamedTuple
 
@@ -12,20 +15,23 @@ from decpomdp.planners.kernels.occupancy import empty_occupancy, no_occupancies,
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, new_scratch, spare
 from decpomdp.planners.kernels.types import NONE, Meter, Occupancies, Occupancy, Tables
 
-UNLIKELY = 1e-15  # a heuristic's belief leaves out states with less mass
+SMALLEST_MASS = 1e-15  # a heuristic's belief leaves out states with less mass
 
 
 class Script(NamedTuple):
-    """What a top-down heuristic does at each step."""
+    """The joint actions and observations with which a top-down heuristic samples its beliefs."""
 
     action: Ints  # [step] a joint action, or NONE for the MDP's policy
-    draw: Floats  # [step] below 1 it picks an observation on which to condition
-    observer: int  # the agent whose observation that is, or NONE for the joint one
+    draw: Floats  # [step] a uniform number that picks the observation; with 1, none is observed
+    observer: int  # the agent whose observation updates the belief, or NONE for the joint one
 
 
 @kernel
 def mdp_values(tables: Tables, steps: int, meter: Meter) -> Floats:
-    """[steps to go, state] from 0 up. It ends early, after one step at least, if stopped."""
+    """Return the optimal values [steps to go, state] for 0 to `steps` steps, by value iteration.
+
+    If the meter stops the work there are fewer rows, but at least one step is done.
+    """
     values = floats(heap(), steps + 1, len(tables.start))
     for to_go in range(1, steps + 1):
         _bellman_update(tables, values[to_go - 1], values[to_go])
@@ -36,6 +42,7 @@ def mdp_values(tables: Tables, steps: int, meter: Meter) -> Floats:
 
 @leaf
 def _bellman_update(tables: Tables, future: Floats, values: Floats) -> None:
+    """Write V(s) = max over a of R(s, a) + discount * sum over s' of T(s' | s, a) future[s']."""
     for joint_action in range(len(tables.reward)):
         for state in range(len(values)):
             value = action_value(tables, state, joint_action, future)
@@ -46,14 +53,18 @@ def _bellman_update(tables: Tables, future: Floats, values: Floats) -> None:
 def top_down(
     tables: Tables, values: Floats, script: Script, most: int, meter: Meter
 ) -> Occupancies:
-    """The likeliest states at each step under a heuristic, whose joint action is their one node."""
+    """Follow a heuristic from the start, and return at most so many states of each step's belief.
+
+    `values` comes from `mdp_values`. An entry has a single node, which holds the joint action that
+    the heuristic takes in that state.
+    """
     states, horizon, scratch = len(tables.start), len(script.action), new_scratch()
     kept, mass = no_occupancies(horizon, 1), tables.start
     room = empty_occupancy(states, 1, scratch)
     for step in range(horizon):
         future, count = values[min(horizon - step, len(values)) - 1], 0
         for state in range(0 if meter.stop[0] else states):
-            if mass[state] > UNLIKELY:
+            if mass[state] > SMALLEST_MASS:
                 action = script.action[step]
                 room.state[count], room.mass[count] = state, mass[state]
                 room.node[count, 0] = _greedy(tables, state, future) if action == NONE else action
@@ -68,16 +79,17 @@ def top_down(
 def _next_belief(
     tables: Tables, present: Occupancy, draw: float, observer: int, scratch: Scratch
 ) -> Floats:
-    mass, seen, total = floats(scratch, len(tables.start)), NONE, 0.0
+    """Return the next belief [state], given the observation that the draw picks, if any."""
+    mass, drawn, total = floats(scratch, len(tables.start)), NONE, 0.0
     for counting in range(2):  # first find the observation, then add up what agrees with it
         for entry in range(len(present.mass)):
             for outcome in outcomes_of(tables, present.node[entry, 0], present.state[entry]):
                 weight = present.mass[entry] * tables.probability[outcome]
-                joint = int(tables.observation[outcome])
-                own = joint if observer == NONE else tables.parts[joint, observer]
+                joint_obs = int(tables.observation[outcome])
+                obs = joint_obs if observer == NONE else tables.parts[joint_obs, observer]
                 if not counting and 0 <= draw < 1:
-                    seen, draw = own, draw - weight
-                elif counting and (own == seen or seen < 0):
+                    drawn, draw = obs, draw - weight
+                elif counting and (obs == drawn or drawn < 0):
                     mass[tables.next_state[outcome]] += weight
                     total += weight
     for state in range(len(mass)):
@@ -87,6 +99,7 @@ def _next_belief(
 
 @leaf
 def _greedy(tables: Tables, state: int, future: Floats) -> int:
+    """Return the first joint action with the highest `action_value` in a state."""
     best, most = 0, -np.inf
     for joint_action in range(len(tables.reward)):
         value = action_value(tables, state, joint_action, future)

@@ -2,8 +2,8 @@
 
 The first points are the corners, one for each state. Any mixture gives a bound, and the lowest
 comes from a packing program: take as much gain as fits under the belief, where a point's gain is
-how far it lies below its corners. The corners then take what is left. One pivot of that program is
-the sawtooth bound (Hauskrecht, 2000).
+how far its value lies below that of its corners. The corners then take what is left. One pivot of
+that program is the sawtooth bound (Hauskrecht, 2000).
 
 Rounding (see rounding.py): in every state, the mixture is the belief up to a small share of that
 state's own probability. What is left comes from a subtraction, but its error is a small share of
@@ -18,26 +18,30 @@ from decpomdp.planners.kernels.indices import exhausted, largest, outcomes_of
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.scratch import Scratch, floats, heap, ints, new_scratch, spare
-from decpomdp.planners.kernels.simplex import pack
+from decpomdp.planners.kernels.simplex import solve_packing
 from decpomdp.planners.kernels.types import NONE, Meter, Tables
 
 TINY = 1e-100  # states with a smaller share of a belief go to the corners, so ratios stay finite
-DUST = 1e-15  # a smaller share of a state's probability is only left over from rounding
-TABLEAU_CELLS = 8000  # of a packing program, which then stays in the processor's cache
-FEWEST_COLUMNS, HALVINGS = 16, 12  # of a program; and of the range in which we seek its cut-off
+ROUNDING_RESIDUE = 1e-15  # a remainder below this share of a state's probability is dropped
+MOST_TABLEAU_CELLS = 8000  # so that a packing program stays in the processor's cache
+FEWEST_COLUMNS = 16  # that a packing program may have, however many rows it has
+BISECTIONS = 12  # to find the gain above which points enter the program
 
 
 class Points(NamedTuple):
-    """The belief points other than the corners. The first two arrays have room for more."""
+    """The belief points other than the corners. The first two arrays have room for more points."""
 
     mass: Floats  # [state, point]
-    support: Floats  # [point] how many states it has
-    gain: Floats  # [point] what a mixture gains by a unit of it
+    support: Floats  # [point] the number of its states with positive mass
+    gain: Floats  # [point] how far one unit of it lowers the bound of a mixture
 
 
 @leaf
 def number_observations(tables: Tables, belief: Floats, joint_action: int, case: Ints) -> int:
-    """Number the joint observations that can follow, from 1. Returns how many there are."""
+    """Number the joint observations that can follow belief[state]. Returns how many there are.
+
+    case[joint observation] must be zeros, and gets the numbers, which begin at 1.
+    """
     count = 0
     for state in range(len(belief)):
         if belief[state] > 0:
@@ -52,35 +56,35 @@ def number_observations(tables: Tables, belief: Floats, joint_action: int, case:
 def predict(
     tables: Tables, belief: Floats, joint_action: int, case: Ints, following: Floats
 ) -> None:
-    """Add up the chance of each numbered observation and next state."""
+    """Add P(s', o | belief, joint action) to following[case[o] - 1, s']."""
     for state in range(len(belief)):
         if belief[state] > 0:
             for outcome in outcomes_of(tables, joint_action, state):
-                own, arrival = case[tables.observation[outcome]] - 1, tables.next_state[outcome]
-                following[own, arrival] += belief[state] * tables.probability[outcome]
+                row, arrival = case[tables.observation[outcome]] - 1, tables.next_state[outcome]
+                following[row, arrival] += belief[state] * tables.probability[outcome]
 
 
 @kernel
 def mixtures(beliefs: Floats, points: Points, meter: Meter) -> Floats:
-    """[belief, corner or point] the weights. Beliefs need not add up to 1.
+    """Write each of beliefs[belief, state] as a mixture. Returns weights[belief, corner or point].
 
-    Once the meter is exhausted, the corners take everything.
+    Beliefs need not add up to 1. Once the meter is exhausted, the corners take everything.
     """
     (count, states), scratch = beliefs.shape, new_scratch()
     weights = floats(heap(), count, states + len(points.gain))
     for index in range(count):
-        belief, own = beliefs[index], spare(scratch)
+        belief, free = beliefs[index], spare(scratch)
         support, fits = (
-            _support(belief, own),
-            floats(own, 0 if exhausted(meter) else len(points.gain)),
+            _support(belief, free),
+            floats(free, 0 if exhausted(meter) else len(points.gain)),
         )
-        twin = _fit(belief, support, points, fits, floats(own, len(fits)))
-        meter.spent[0] += (len(support) + HALVINGS) * len(fits) + states
+        twin = _fit(belief, support, points, fits, floats(free, len(fits)))
+        meter.spent[0] += (len(support) + BISECTIONS) * len(fits) + states
         if twin == NONE:
-            chosen = _shortlist(points, fits, TABLEAU_CELLS // (len(support) + 1), own)
-            amounts = _amounts(belief, support, points, chosen, fits, meter, own)
+            chosen = _shortlist(points, fits, MOST_TABLEAU_CELLS // (len(support) + 1), free)
+            amounts = _amounts(belief, support, points, chosen, fits, meter, free)
         else:
-            chosen, amounts = ints(own, 1), floats(own, 1)
+            chosen, amounts = ints(free, 1), floats(free, 1)
             chosen[0], amounts[0] = twin, fits[twin]
         _weigh(belief, points, chosen, amounts, weights[index])
     return weights
@@ -88,7 +92,7 @@ def mixtures(beliefs: Floats, points: Points, meter: Meter) -> Floats:
 
 @kernel
 def _support(belief: Floats, scratch: Scratch) -> Ints:
-    """The states that a point may share with the belief."""
+    """Return the states whose probability is large enough for a point to take a part of it."""
     support, count, least = ints(scratch, len(belief)), 0, TINY * max(largest(belief), TINY)
     for state in range(len(belief)):
         if belief[state] > least:
@@ -98,7 +102,11 @@ def _support(belief: Floats, scratch: Scratch) -> Ints:
 
 @leaf
 def _fit(belief: Floats, support: Ints, points: Points, fits: Floats, shared: Floats) -> int:
-    """Fill in how much of each point fits under the belief. Returns one that equals it, or NONE."""
+    """Write into fits[point] the largest multiple of each point that is nowhere above the belief.
+
+    `fits` and shared[point] must be zeros. Returns a point that is proportional to the belief, or
+    NONE.
+    """
     for state in support:
         mass, scale = points.mass[state], 1 / belief[state]
         for point in range(len(fits)):
@@ -114,6 +122,7 @@ def _fit(belief: Floats, support: Ints, points: Points, fits: Floats, shared: Fl
 
 @leaf
 def _equals(belief: Floats, support: Ints, points: Points, point: int, amount: float) -> bool:
+    """Return whether the belief is `amount` times a point on its support, up to rounding."""
     for state in support:
         if not close(belief[state], amount * points.mass[state, point]):
             return False
@@ -122,7 +131,7 @@ def _equals(belief: Floats, support: Ints, points: Points, point: int, amount: f
 
 @kernel
 def _shortlist(points: Points, fits: Floats, most: int, scratch: Scratch) -> Ints:
-    """At most so many of the points that gain most on their own."""
+    """Return at most about so many of the points that would gain most if each were taken alone."""
     most, gains = max(most, FEWEST_COLUMNS), floats(scratch, len(fits) + 1)
     for point in range(len(fits)):
         gains[point] = fits[point] * points.gain[point]
@@ -135,9 +144,9 @@ def _shortlist(points: Points, fits: Floats, most: int, scratch: Scratch) -> Int
 
 @leaf
 def _cut_off(gains: Floats, most: int) -> float:
-    """A level that about so many gains exceed, and at least one; or 0 if there are fewer."""
+    """Return a level that about so many gains exceed, and at least one; or 0 if there are fewer."""
     low, high = 0.0, largest(gains)
-    for _ in range(HALVINGS):
+    for _ in range(BISECTIONS):
         middle, above = (low + high) / 2, 0
         for index in range(len(gains)):
             above += gains[index] > middle
@@ -155,7 +164,10 @@ def _amounts(
     meter: Meter,
     scratch: Scratch,
 ) -> Floats:
-    """How much of each chosen point to take. The program counts in shares of what fits."""
+    """Solve the packing program, and return how much of each chosen point to take.
+
+    The program's variables are shares of fits[point], so that each column's largest entry is 1.
+    """
     if not len(chosen):
         return floats(scratch, 0)
     tableau = floats(scratch, len(support) + 1, len(chosen) + 1)
@@ -165,7 +177,7 @@ def _amounts(
             tableau[row, column] = mass[point] * fits[point] * scale
     for column, point in enumerate(chosen):
         tableau[-1, column] = fits[point] * points.gain[point]
-    amounts = pack(tableau, meter, scratch)
+    amounts = solve_packing(tableau, meter, scratch)
     for column, point in enumerate(chosen):
         amounts[column] *= fits[point]
     return amounts
@@ -173,7 +185,7 @@ def _amounts(
 
 @leaf
 def _weigh(belief: Floats, points: Points, chosen: Ints, amounts: Floats, weights: Floats) -> None:
-    """Cut the amounts back until they do fit, and give the corners what is left."""
+    """Fill in the weights: scale the amounts down until they do fit, and give corners the rest."""
     states, scale = len(belief), 1.0
     for column, point in enumerate(chosen):
         for state in range(states if amounts[column] > 0 else 0):
@@ -185,4 +197,4 @@ def _weigh(belief: Floats, points: Points, chosen: Ints, amounts: Floats, weight
         weights[states + point] = scale * amounts[column]
     for state in range(states):
         left = belief[state] - scale * weights[state]
-        weights[state] = left if left > DUST * belief[state] else 0.0
+        weights[state] = left if left > ROUNDING_RESIDUE * belief[state] else 0.0

@@ -1,4 +1,4 @@
-"""The two halves of a step in split tables: mass moves to next states, and is then observed."""
+"""The halves of a step in split tables: transitions T(s' | s, a), then emissions O(o | a, s')."""
 
 from typing import NamedTuple
 
@@ -8,46 +8,51 @@ from decpomdp.planners.kernels.scratch import Scratch, floats, ints
 from decpomdp.planners.kernels.types import Tables
 
 
-class Moved(NamedTuple):
-    """Mass that has reached its next states, in one or more columns."""
+class MovedMass(NamedTuple):
+    """Mass that has passed through the transitions, in one or more separate columns."""
 
-    mass: Floats  # [state, column]
-    reached: Ints  # [state] 1 for those that have any
-    states: Ints  # a list of them, with a place to spare
-    used: Ints  # [1] its length
+    mass: Floats  # [next state, column]
+    reached: Ints  # [next state] 1 for the states that were reached
+    states: Ints  # a list of those states, with a place to spare
+    used: Ints  # [1] the length of that list
 
 
-class Chains(NamedTuple):
-    """Entries, linked where they share a group. A link is 1 + an entry, and 0 ends a chain."""
+class EntryChains(NamedTuple):
+    """An occupancy's entries, in one linked list for each group.
 
-    head: Ints  # [group]
-    link: Ints  # [entry]
+    A link is 1 + an entry, and 0 ends a list.
+    """
+
+    head: Ints  # [group] a link to its first entry
+    link: Ints  # [entry] a link to the next entry of its group
 
 
 @inlined
 def transitions_of(tables: Tables, joint_action: int, state: int) -> range:
+    """Return the indices into tables.transitions of a joint action in a state."""
     row, first = unsigned(joint_action * len(tables.start) + state), tables.transitions.first
     return range(unsigned(first[row]), unsigned(first[row + unsigned(1)]))
 
 
 @inlined
-def sightings_of(tables: Tables, joint_action: int, next_state: int) -> range:
+def emissions_of(tables: Tables, joint_action: int, next_state: int) -> range:
+    """Return the indices of the emissions of a joint action and the next state that it led to."""
     row, first = unsigned(joint_action * len(tables.start) + next_state), tables.sightings.first
     return range(unsigned(first[row]), unsigned(first[row + unsigned(1)]))
 
 
 @kernel
-def nothing_moved(tables: Tables, columns: int, scratch: Scratch) -> Moved:
+def empty_moved_mass(tables: Tables, columns: int, scratch: Scratch) -> MovedMass:
     states = len(tables.start)
     mass, reached = floats(scratch, states, columns), ints(scratch, states)
-    return Moved(mass, reached, ints(scratch, states + 1), ints(scratch, 1))
+    return MovedMass(mass, reached, ints(scratch, states + 1), ints(scratch, 1))
 
 
 @inlined
 def move(
-    tables: Tables, joint_action: int, state: int, mass: float, moved: Moved, column: int
+    tables: Tables, joint_action: int, state: int, mass: float, moved: MovedMass, column: int
 ) -> None:
-    """Add where the mass in one state goes."""
+    """Add mass * T(s' | state, joint action) to moved.mass[s', column], for each next state s'."""
     count = moved.used[0]
     for transition in transitions_of(tables, joint_action, state):
         arrival = tables.transitions.column[transition]
@@ -58,7 +63,8 @@ def move(
 
 
 @leaf
-def clear(moved: Moved) -> None:
+def clear(moved: MovedMass) -> None:
+    """Remove all mass, in time proportional to the number of states that were reached."""
     for state in moved.states[: moved.used[0]]:
         moved.reached[unsigned(state)] = 0
         for column in range(moved.mass.shape[1]):
@@ -67,8 +73,9 @@ def clear(moved: Moved) -> None:
 
 
 @kernel
-def chains_of(group: Ints, groups: int, scratch: Scratch) -> Chains:
+def chains_of(group: Ints, groups: int, scratch: Scratch) -> EntryChains:
+    """Link the entries by group[entry], where there are so many groups."""
     head, link = ints(scratch, groups), ints(scratch, len(group))
     for entry in range(len(group) - 1, -1, -1):
         link[entry], head[group[entry]] = head[group[entry]], entry + 1
-    return Chains(head, link)
+    return EntryChains(head, link)

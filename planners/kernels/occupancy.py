@@ -1,18 +1,19 @@
-"""Making, reading and thinning occupancies."""
+"""Making, reading and thinning out occupancies."""
 
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.indices import first_like, total_of
+from decpomdp.planners.kernels.indices import find_or_insert, total_of
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, heap, ints
 from decpomdp.planners.kernels.types import Occupancies, Occupancy
 
-NEGLIGIBLE = 1e-12  # a mass too small to guide a search; exact values still count it
+NEGLIGIBLE_MASS = 1e-12  # a mass too small to guide a search; exact values still count it
 
 
 @kernel
 def empty_occupancy(entries: int, agents: int, scratch: Scratch) -> Occupancy:
+    """Make an occupancy of so many entries, all zeros."""
     return Occupancy(
         ints(scratch, entries), ints(scratch, entries, agents), floats(scratch, entries)
     )
@@ -20,24 +21,26 @@ def empty_occupancy(entries: int, agents: int, scratch: Scratch) -> Occupancy:
 
 @kernel
 def section(occupancy: Occupancy, begin: int, end: int) -> Occupancy:
+    """Return a view of a range of entries."""
     state, node, mass = occupancy
     return Occupancy(state[begin:end], node[begin:end], mass[begin:end])
 
 
 @kernel
-def occupancy_at(many: Occupancies, index: int) -> Occupancy:
-    return section(many.entries, many.first[index], many.first[index + 1])
+def occupancy_at(occupancies: Occupancies, index: int) -> Occupancy:
+    """Return a view of one of several occupancies."""
+    return section(occupancies.entries, occupancies.first[index], occupancies.first[index + 1])
 
 
 def entries_of(many: Occupancies) -> tuple[Ints, Occupancy]:
-    """All entries, and the number of the occupancy that each belongs to."""
+    """Return the number of the occupancy to which each entry belongs, and all the entries."""
     index = np.repeat(np.arange(len(many.first) - 1), np.diff(many.first))
     return index, Occupancy._make(part[: len(index)] for part in many.entries)
 
 
 @kernel
 def widths_of(occupancy: Occupancy, scratch: Scratch = HEAP) -> Ints:
-    """Each agent's highest node, plus one."""
+    """Return each agent's number of nodes, which is taken to be its highest node plus one."""
     width = ints(scratch, occupancy.node.shape[1])
     for agent in range(len(width)):
         width[agent] = 1
@@ -56,6 +59,7 @@ def copy_entry(source: Occupancy, entry: int, target: Occupancy, place: int) -> 
 
 @leaf
 def normalise(occupancy: Occupancy) -> None:
+    """Scale the masses in place so that they add up to 1."""
     total = total_of(occupancy.mass)
     for entry in range(len(occupancy.mass)):
         occupancy.mass[entry] /= total
@@ -63,12 +67,12 @@ def normalise(occupancy: Occupancy) -> None:
 
 @kernel
 def merged(occupancy: Occupancy, scratch: Scratch = HEAP) -> Occupancy:
-    """Entries with one state and one joint node become one."""
+    """Return a copy in which the entries with the same state and joint node are added up."""
     entries, agents = occupancy.node.shape
     kept, slots, count = empty_occupancy(entries, agents, scratch), ints(scratch, 2 * entries), 0
     for entry in range(entries):
         copy_entry(occupancy, entry, kept, count)
-        twin = first_like(kept.state, kept.node, slots, count)
+        twin = find_or_insert(kept.state, kept.node, slots, count)
         if twin < count:
             kept.mass[twin] += occupancy.mass[entry]
         count += twin == count
@@ -77,19 +81,23 @@ def merged(occupancy: Occupancy, scratch: Scratch = HEAP) -> Occupancy:
 
 @kernel
 def heaviest(occupancy: Occupancy, most: int, scratch: Scratch = HEAP) -> Occupancy:
-    """At most so many entries, and none of negligible mass."""
-    lightest, count = NEGLIGIBLE / 2, most + 1
+    """Return at most so many of the heaviest entries, and none of negligible mass.
+
+    The selection is approximate: an entry that is left out may be twice as heavy as one that is
+    kept. The result may be the given occupancy itself.
+    """
+    cut_off, count = NEGLIGIBLE_MASS / 2, most + 1
     while count > most:
-        lightest, count = 2 * lightest, 0
+        cut_off, count = 2 * cut_off, 0
         for mass in occupancy.mass:
-            count += mass >= lightest
+            count += mass >= cut_off
     if count == len(occupancy.mass):
         return occupancy
-    left = most - count if lightest > NEGLIGIBLE else 0  # places for the next heaviest
+    left = most - count if cut_off > NEGLIGIBLE_MASS else 0  # places for the next heaviest
     kept, count = empty_occupancy(count + left, occupancy.node.shape[1], scratch), 0
     for entry, mass in enumerate(occupancy.mass):
-        if mass >= lightest or (left > 0 and mass >= lightest / 2):
-            left -= mass < lightest
+        if mass >= cut_off or (left > 0 and mass >= cut_off / 2):
+            left -= mass < cut_off
             copy_entry(occupancy, entry, kept, count)
             count += 1
     return kept
@@ -97,6 +105,7 @@ def heaviest(occupancy: Occupancy, most: int, scratch: Scratch = HEAP) -> Occupa
 
 @kernel
 def no_occupancies(count: int, agents: int) -> Occupancies:
+    """Make room for so many occupancies, which `record` then fills in order."""
     return Occupancies(ints(heap(), count + 1), empty_occupancy(count, agents, heap()))
 
 
@@ -104,7 +113,10 @@ def no_occupancies(count: int, agents: int) -> Occupancies:
 def record(
     many: Occupancies, index: int, occupancy: Occupancy, most: int, scratch: Scratch
 ) -> Occupancies:
-    """Append the heaviest entries as number `index`. The arrays may move."""
+    """Append at most so many of the heaviest entries as occupancy number `index`.
+
+    The arrays may move, so the caller must go on with the result.
+    """
     kept, end, entries = heaviest(occupancy, most, scratch), many.first[index], many.entries
     many.first[index + 1] = end + len(kept.mass)
     if many.first[index + 1] > len(entries.mass):

@@ -1,4 +1,9 @@
-"""The best joint node for a belief: for each joint action, a Bayesian game over the next nodes."""
+"""The point-based backup: the best joint node for one belief, given the next layer's values.
+
+For each joint action, choosing the edges is a Bayesian game whose types are observations and whose
+choices are next nodes. Joint actions are tried in the order of an upper bound, until that bound
+shows that no further one can be better.
+"""
 
 from typing import NamedTuple
 
@@ -17,33 +22,35 @@ from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Layer, Meter, Occupancy, Tables, Values
 
-CLIMB_COST = 8  # to sum a node's payoffs in every round, against writing those of one joint node
+CLIMB_COST = 8  # of summing one node's payoffs in every round, in payoffs of a joint node
 
 
-class Future(NamedTuple):
+class NextValues(NamedTuple):
+    """The next layer's values, with the maxima that bound what a joint action can earn."""
+
     values: Values
     best: Floats  # [state] the value of its best joint node
 
 
 @kernel
-def future_of(values: Values, scratch: Scratch = HEAP) -> Future:
-    return Future(values, best_values(values.table, scratch))
+def future_of(values: Values, scratch: Scratch = HEAP) -> NextValues:
+    return NextValues(values, best_values(values.table, scratch))
 
 
 @kernel
 def best_joint_node(
     tables: Tables,
     belief: Occupancy,
-    future: Future,
+    future: NextValues,
     searched: Ints | None,
     meter: Meter,
     scratch: Scratch = HEAP,
 ) -> Layer:
-    """A layer with one node for each agent; if the meter is exhausted, the best so far.
+    """Return the best layer of one node an agent for a belief, or the best so far if work runs out.
 
-    The edges of the observations where searched[agent, observation] is 1 are tried in every
-    combination. The others, or with None all, are found by hill climbing. Observations that cannot
-    occur lead to node 0.
+    The edges of the observations where searched[agent, observation] is 1 are optimised exactly. The
+    others, or with None all, are found by local search. Observations that cannot occur lead to node
+    0.
     """
     reward, bound = floats(scratch, len(tables.reward)), floats(scratch, len(tables.reward))
     _bound_actions(tables, belief, future, reward, bound)
@@ -52,17 +59,17 @@ def best_joint_node(
     for joint_action in descending(bound, scratch):
         if best > -np.inf and (not beats(bound[joint_action], best) or exhausted(meter)):
             break
-        own = spare(scratch)
-        rule = blank_rule(len(tables.actions), tables.most_observations, own)
+        free = spare(scratch)
+        rule = blank_rule(len(tables.actions), tables.most_observations, free)
         if not exact and too_large_to_write(tables, future.values):
-            arrivals = arrivals_of(tables, belief, joint_action, own)
-            onward = climb(arrivals, future.values, rule, meter, own)
+            arrivals = arrivals_of(tables, belief, joint_action, free)
+            onward = climb(arrivals, future.values, rule, meter, free)
         else:
-            game = observation_game(tables, belief, joint_action, future.values, own)
+            game = observation_game(tables, belief, joint_action, future.values, free)
             if searched is not None and exact:
-                covered = _restricted(game, searched, own)
-                best_rule(covered, rule, alternate(covered, rule, own), meter, own)
-            onward = alternate(game, rule, own)
+                covered = _restricted(game, searched, free)
+                best_rule(covered, rule, alternate(covered, rule, free), meter, free)
+            onward = alternate(game, rule, free)
         value = reward[joint_action] + tables.discount * onward
         if value > best:
             best = value
@@ -72,7 +79,7 @@ def best_joint_node(
 
 @leaf
 def too_large_to_write(tables: Tables, future: Values) -> bool:
-    """Whether hill climbing is quicker without the games' payoffs."""
+    """Return whether local search is quicker without building the payoffs, as `climb` does it."""
     nodes = 0
     for width in future.width:
         nodes += width
@@ -81,9 +88,9 @@ def too_large_to_write(tables: Tables, future: Values) -> bool:
 
 @leaf
 def _bound_actions(
-    tables: Tables, belief: Occupancy, future: Future, reward: Floats, bound: Floats
+    tables: Tables, belief: Occupancy, future: NextValues, reward: Floats, bound: Floats
 ) -> None:
-    """Each joint action's reward, and its value if the agents could see the next state."""
+    """Fill in each joint action's expected reward, and its value if the next state were known."""
     for joint_action in range(len(reward)):
         onward = 0.0
         for entry in range(len(belief.mass)):
@@ -97,17 +104,18 @@ def _bound_actions(
 
 @leaf
 def _write_node(tables: Tables, joint_action: int, rule: Ints, node: Layer) -> None:
+    """Write a joint action and the edges rule[agent, observation] as a layer's only joint node."""
     for agent in range(len(rule) - 1, -1, -1):
         node.width[agent], node.action[agent, 0] = 1, joint_action % tables.actions[agent]
         joint_action //= tables.actions[agent]
-        for seen in range(rule.shape[1]):
-            node.next_node[agent, 0, seen] = max(rule[agent, seen], 0)
+        for obs in range(rule.shape[1]):
+            node.next_node[agent, 0, obs] = max(rule[agent, obs], 0)
         follow_stand_ins(tables, node, agent, 0)
 
 
 @kernel
 def _restricted(game: Game, allowed: Ints, scratch: Scratch) -> Game:
-    """The cases in which allowed[agent, type] is 1 for every agent."""
+    """Return the game of only those cases in which allowed[agent, type] is 1 for every agent."""
     cases, agents = game.types.shape
     kept, count = ints(scratch, cases), 0
     for case in range(cases):

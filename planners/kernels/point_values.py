@@ -1,8 +1,8 @@
-"""Value iteration on belief points, and where its greedy policy goes.
+"""Value iteration on belief points, for an upper bound on the centralised POMDP.
 
-A joint action's value at a point is bounded by its row, the mixture of points that follows it. If
-it has none yet, the point's parents bound it: the earlier points of which it is a mixture itself.
-A corner has the model's own rows instead of parents.
+A joint action's value at a point is bounded by its *row*, the mixture of points that follows it. If
+it has no row yet, the point's *parents* bound it: the earlier points of which the point is itself a
+mixture. A corner, which is certain of one state, has the model's transitions instead of parents.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from decpomdp.planners.kernels.types import NONE, Meter, Tables
 
 
 class Mixtures(NamedTuple):
-    """Many of them end to end: number i runs from first[i] to first[i + 1]."""
+    """Several mixtures of points end to end: number i runs from first[i] to first[i + 1]."""
 
     first: Ints
     point: Ints  # [entry]
@@ -25,19 +25,22 @@ class Mixtures(NamedTuple):
 
 
 class PointModel(NamedTuple):
-    """The MDP whose states are the points, from the corners on."""
+    """The MDP whose states are the belief points. The corners come first."""
 
-    row: Ints  # [point, joint action] or NONE
+    row: Ints  # [point, joint action] the index of its row, or NONE
     reward: Floats  # [row]
-    rows: Mixtures  # by row
-    parents: Mixtures  # by point
+    rows: Mixtures  # one for each row
+    parents: Mixtures  # one for each point
 
 
 @kernel
 def point_values(
     tables: Tables, model: PointModel, steps: int, meter: Meter
 ) -> tuple[Floats, Ints]:
-    """[steps to go, point] the values and the greedy joint actions. It ends early if stopped."""
+    """Return the values and the greedy joint actions, both as [steps to go, point].
+
+    If the meter stops the work, they cover fewer steps.
+    """
     points, joint_actions = model.row.shape
     values, greedy = floats(heap(), steps + 1, points), ints(heap(), steps + 1, points)
     by_action = floats(heap(), points, joint_actions)
@@ -55,30 +58,35 @@ def point_values(
 def _action_values(
     tables: Tables, model: PointModel, point: int, future: Floats, by_action: Floats
 ) -> None:
-    own, parents, rows = by_action[point], model.parents, model.rows
-    for joint_action in range(len(own)):
-        own[joint_action] = 0.0
+    """Fill in by_action[point, joint action] from future[point], the values one step later.
+
+    The earlier points, which include the parents, must be filled in already.
+    """
+    values, parents, rows = by_action[point], model.parents, model.rows
+    for joint_action in range(len(values)):
+        values[joint_action] = 0.0
     for entry in _entries(parents, point):
         weight, theirs = parents.weight[entry], by_action[parents.point[entry]]
-        for joint_action in range(len(own)):
-            own[joint_action] += weight * theirs[joint_action]
+        for joint_action in range(len(values)):
+            values[joint_action] += weight * theirs[joint_action]
     for joint_action, row in enumerate(model.row[point]):
         if row != NONE:
             total = 0.0
             for entry in _entries(rows, row):
                 total += rows.weight[entry] * future[unsigned(rows.point[entry])]
-            own[joint_action] = model.reward[row] + tables.discount * total
+            values[joint_action] = model.reward[row] + tables.discount * total
         elif point < len(tables.start):
-            own[joint_action] = action_value(tables, point, joint_action, future)
+            values[joint_action] = action_value(tables, point, joint_action, future)
 
 
 @kernel
 def point_visits(
     tables: Tables, model: PointModel, greedy: Ints, start: Floats, meter: Meter
 ) -> Floats:
-    """[point, joint action] how often the greedy policy relies on each, discounted.
+    """Return how often the greedy policy relies on each [point, joint action], discounted.
 
-    Where there is no row it relies on the parents' too. The last step needs no row.
+    It begins with the mass start[point]. Where a joint action has no row, the policy also relies on
+    that joint action at the parents. The last step needs no row, and is not counted.
     """
     points, joint_actions = model.row.shape
     visits, passed_on = floats(heap(), points, joint_actions), floats(heap(), points, joint_actions)
@@ -99,6 +107,7 @@ def point_visits(
 def _pass_on(
     tables: Tables, model: PointModel, point: int, action: int, passed_on: Floats, following: Floats
 ) -> None:
+    """Move the mass passed_on[point, action] to the next step's points, or else to the parents."""
     mass, passed_on[point, action] = passed_on[point, action], 0.0
     row, onward = model.row[point, action], tables.discount * mass
     if row != NONE:

@@ -1,4 +1,9 @@
-"""One agent's best nodes, while the other agents' nodes and the next layer stay as they are."""
+"""One agent's best response in one layer, while its teammates' nodes and later layers are fixed.
+
+The value is then a sum over the agent's nodes. Each node earns a reward that depends on its action,
+plus one term for each observation that depends on the action and on that observation's edge. So the
+best edges can be chosen one by one.
+"""
 
 from typing import NamedTuple
 
@@ -9,13 +14,13 @@ from decpomdp.planners.kernels.indices import best_index, largest, outcomes_of, 
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf, unsigned
 from decpomdp.planners.kernels.layers import copied, copy_node
 from decpomdp.planners.kernels.moving import (
-    Chains,
-    Moved,
+    EntryChains,
+    MovedMass,
     chains_of,
     clear,
+    emissions_of,
+    empty_moved_mass,
     move,
-    nothing_moved,
-    sightings_of,
 )
 from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints, spare
@@ -24,21 +29,21 @@ from decpomdp.planners.kernels.types import NONE, Layer, Occupancy, Tables, Valu
 MOST_ROUNDS = 8  # of best responses in one layer: the next pass goes on with what is left
 
 
-class Gains(NamedTuple):
-    """What each of an agent's nodes would earn: one reward, plus one onward term an observation."""
+class LayerGains(NamedTuple):
+    """The terms of what each of an agent's nodes would earn, all weighted by the occupancy."""
 
     agent: int
     reward: Floats  # [node, action]
-    onward: Floats  # [node, action, observation, next node]
-    chance: Floats  # [node, action, observation]
+    onward: Floats  # [node, action, observation, next node] the discounted value of that edge
+    chance: Floats  # [node, action, observation] the probability of taking that edge
 
 
-class Teammates(NamedTuple):
-    """The other agents' joint nodes that occur, by number, and their parts of the joint indices."""
+class TeammateNodes(NamedTuple):
+    """The other agents' joint nodes that occur, called teams, and their parts of joint indices."""
 
-    number: Ints  # [entry]
-    action: Ints  # [number]
-    next_node: Ints  # [number, joint observation]
+    number: Ints  # [entry] its team
+    action: Ints  # [team] its part of the joint action
+    next_node: Ints  # [team, joint observation] its part of the next joint node
     action_stride: Ints  # [agent]
     node_stride: Ints  # [agent]
 
@@ -52,16 +57,20 @@ def gains_of(
     nodes: int,
     future: Values,
     scratch: Scratch,
-) -> Gains:
-    """The agent's own part of the layer is not read: `nodes` says how many the occupancy has."""
+) -> LayerGains:
+    """Compute the terms of an agent's value for every node, action, observation and next node.
+
+    The agent's actions and edges in the layer are not read. `nodes` is the number of its nodes in
+    the occupancy.
+    """
     actions, observations = tables.actions[agent], tables.observations[agent]
     reward, chance = floats(scratch, nodes, actions), floats(scratch, nodes, actions, observations)
     onward = floats(scratch, nodes, actions, observations, future.width[agent])
-    gains = Gains(agent, reward, onward, chance)
+    gains = LayerGains(agent, reward, onward, chance)
 
     entries, combinations = len(occupancy.mass), product(layer.width) // layer.width[agent]
     most = min(entries, combinations)
-    others = Teammates(
+    others = TeammateNodes(
         ints(scratch, entries),
         ints(scratch, most),
         ints(scratch, most, len(tables.parts)),
@@ -72,10 +81,10 @@ def gains_of(
     if tables.split:
         teams, moved = (
             chains_of(others.number, most, scratch),
-            nothing_moved(tables, nodes, scratch),
+            empty_moved_mass(tables, nodes, scratch),
         )
         sums = floats(scratch, observations, future.width[agent] + 1)
-        _add_gains_by_team(tables, occupancy, others, teams, moved, sums, future, gains)
+        _add_split_gains(tables, occupancy, others, teams, moved, sums, future, gains)
     else:
         _add_gains(tables, occupancy, others, future, gains)
     return gains
@@ -83,8 +92,14 @@ def gains_of(
 
 @leaf
 def _number_teammates(
-    tables: Tables, layer: Layer, occupancy: Occupancy, agent: int, others: Teammates, known: Ints
+    tables: Tables,
+    layer: Layer,
+    occupancy: Occupancy,
+    agent: int,
+    others: TeammateNodes,
+    known: Ints,
 ) -> None:
+    """Fill in `others`. `known` must be zeros, one for each combination of the teammates' nodes."""
     count, agents = 0, len(layer.width)
     for entry in range(len(occupancy.mass)):
         key = 0
@@ -96,9 +111,9 @@ def _number_teammates(
                 if other != agent:
                     node = occupancy.node[entry, other]
                     others.action[count] += others.action_stride[other] * layer.action[other, node]
-                    for seen in range(len(tables.parts)):
-                        target = layer.next_node[other, node, unsigned(tables.parts[seen, other])]
-                        others.next_node[count, seen] += others.node_stride[other] * target
+                    for obs in range(len(tables.parts)):
+                        target = layer.next_node[other, node, unsigned(tables.parts[obs, other])]
+                        others.next_node[count, obs] += others.node_stride[other] * target
             count += 1
             known[key] = count
         others.number[entry] = known[key] - 1
@@ -106,8 +121,9 @@ def _number_teammates(
 
 @leaf
 def _add_gains(
-    tables: Tables, occupancy: Occupancy, others: Teammates, future: Values, gains: Gains
+    tables: Tables, occupancy: Occupancy, others: TeammateNodes, future: Values, gains: LayerGains
 ) -> None:
+    """Fill in the gains by summing over the outcomes of each entry and action."""
     agent, stride = unsigned(gains.agent), unsigned(others.node_stride[gains.agent])
     for entry in range(len(occupancy.mass)):
         state, mass = occupancy.state[entry], occupancy.mass[entry]
@@ -116,14 +132,14 @@ def _add_gains(
             joint_action = others.action[team] + action * others.action_stride[agent]
             gains.reward[node, action] += mass * tables.reward[joint_action, state]
             for outcome in outcomes_of(tables, joint_action, state):
-                seen, weight = tables.observation[outcome], mass * tables.probability[outcome]
-                own, column = (
-                    unsigned(tables.parts[seen, agent]),
-                    unsigned(others.next_node[team, seen]),
+                joint, weight = tables.observation[outcome], mass * tables.probability[outcome]
+                obs, column = (
+                    unsigned(tables.parts[joint, agent]),
+                    unsigned(others.next_node[team, joint]),
                 )
-                gains.chance[node, action, own] += weight
+                gains.chance[node, action, obs] += weight
                 onward, values = (
-                    gains.onward[node, action, own],
+                    gains.onward[node, action, obs],
                     future.table[tables.next_state[outcome]],
                 )
                 weight *= tables.discount
@@ -133,17 +149,21 @@ def _add_gains(
 
 
 @leaf
-def _add_gains_by_team(
+def _add_split_gains(
     tables: Tables,
     occupancy: Occupancy,
-    others: Teammates,
-    teams: Chains,
-    moved: Moved,
+    others: TeammateNodes,
+    teams: EntryChains,
+    moved: MovedMass,
     sums: Floats,
     future: Values,
-    gains: Gains,
+    gains: LayerGains,
 ) -> None:
-    """In split tables, all mass with the same teammates moves first and is then observed as one."""
+    """Fill in the gains from split tables.
+
+    All mass of one team first passes through the transitions, and then as one through the
+    emissions.
+    """
     agent = gains.agent
     for team, head in enumerate(teams.head):
         for action in range(gains.reward.shape[1] if head else 0):
@@ -155,86 +175,94 @@ def _add_gains_by_team(
                 gains.reward[node, action] += mass * tables.reward[joint_action, state]
                 move(tables, joint_action, state, mass, moved, node)
             for state in moved.states[: moved.used[0]]:
-                _sum_sightings(tables, joint_action, state, others, team, agent, future, sums)
+                _sum_emissions(tables, joint_action, state, others, team, agent, future, sums)
                 _share_out(sums, moved.mass[state], tables.discount, action, gains)
             clear(moved)
 
 
 @inlined
-def _sum_sightings(
+def _sum_emissions(
     tables: Tables,
     joint_action: int,
     state: int,
-    others: Teammates,
+    others: TeammateNodes,
     team: int,
     agent: int,
     future: Values,
     sums: Floats,
 ) -> None:
-    """Add to sums[own observation] what each next node earns in a state, and last the chance."""
+    """Add to sums[observation, next node] the sum of O(o | a, s') V'(s', q') for one next state.
+
+    The last column gets the probability of the agent's observation.
+    """
     values, stride = future.table[unsigned(state)], unsigned(others.node_stride[agent])
     options = unsigned(sums.shape[1] - 1)
-    for sighting in sightings_of(tables, joint_action, state):
-        seen, chance = tables.sightings.column[sighting], tables.sightings.probability[sighting]
-        own = sums[unsigned(tables.parts[seen, unsigned(agent)])]
-        column = unsigned(others.next_node[unsigned(team), seen])
-        own[options] += chance
+    for emission in emissions_of(tables, joint_action, state):
+        obs, chance = tables.sightings.column[emission], tables.sightings.probability[emission]
+        row = sums[unsigned(tables.parts[obs, unsigned(agent)])]
+        column = unsigned(others.next_node[unsigned(team), obs])
+        row[options] += chance
         for option in range(options):
-            own[option] += chance * values[column]
+            row[option] += chance * values[column]
             column += stride
 
 
 @inlined
-def _share_out(sums: Floats, masses: Floats, discount: float, action: int, gains: Gains) -> None:
-    """Give each node its mass times the sums, which are then zeros again."""
+def _share_out(
+    sums: Floats, masses: Floats, discount: float, action: int, gains: LayerGains
+) -> None:
+    """Add masses[node] times the sums to each node's gains, and clear the sums."""
     options = unsigned(sums.shape[1] - 1)
-    for seen in range(len(sums)):
-        if sums[seen, options] > 0:
+    for obs in range(len(sums)):
+        if sums[obs, options] > 0:
             for node in range(len(masses)):
                 if masses[node] > 0:
-                    gains.chance[node, unsigned(action), seen] += masses[node] * sums[seen, options]
-                    onward = gains.onward[node, unsigned(action), seen]
+                    gains.chance[node, unsigned(action), obs] += masses[node] * sums[obs, options]
+                    onward = gains.onward[node, unsigned(action), obs]
                     weight = discount * masses[node]
                     for option in range(options):
-                        onward[option] += weight * sums[seen, option]
+                        onward[option] += weight * sums[obs, option]
             for option in range(sums.shape[1]):
-                sums[seen, option] = 0.0
+                sums[obs, option] = 0.0
 
 
 @leaf
-def node_value(gains: Gains, node: int, layer: Layer, slot: int) -> float:
-    """What the node in a slot of the layer would earn in the place of the given one."""
+def node_value(gains: LayerGains, node: int, layer: Layer, slot: int) -> float:
+    """Return what `node` would earn with the action and edges of node `slot` of the layer."""
     action, edges = layer.action[gains.agent, slot], layer.next_node[gains.agent, slot]
     total = gains.reward[node, action]
-    for seen in range(gains.chance.shape[2]):
-        total += gains.onward[node, action, seen, edges[seen]]
+    for obs in range(gains.chance.shape[2]):
+        total += gains.onward[node, action, obs, edges[obs]]
     return float(total)
 
 
 @leaf
-def best_node(gains: Gains, node: int, layer: Layer, slot: int) -> float:
-    """Write the best node into a slot of the layer, and return what it earns."""
+def best_node(gains: LayerGains, node: int, layer: Layer, slot: int) -> float:
+    """Write the best action and edges for `node` into the layer's `slot`. Returns their value."""
     best = -np.inf
     for action in range(gains.reward.shape[1]):
         total = gains.reward[node, action]
-        for seen in range(gains.chance.shape[2]):
-            if gains.chance[node, action, seen] > 0:
-                total += largest(gains.onward[node, action, seen])
+        for obs in range(gains.chance.shape[2]):
+            if gains.chance[node, action, obs] > 0:
+                total += largest(gains.onward[node, action, obs])
         if total > best:
             best, layer.action[gains.agent, slot] = total, action
-    aim_edges(gains, node, layer, slot)
+    choose_best_edges(gains, node, layer, slot)
     return best
 
 
 @leaf
-def aim_edges(gains: Gains, node: int, layer: Layer, slot: int) -> None:
-    """Give the node in a slot the best edges for its action. In a tie an edge stays as it was."""
+def choose_best_edges(gains: LayerGains, node: int, layer: Layer, slot: int) -> None:
+    """Give node `slot` of the layer the edges that are best for `node`, after the slot's action.
+
+    In a tie an edge stays as it was.
+    """
     onward = gains.onward[node, layer.action[gains.agent, slot]]
     edges = layer.next_node[gains.agent, slot]
-    for seen in range(len(onward)):
-        best = best_index(onward[seen])
-        if onward[seen, best] > onward[seen, edges[seen]]:
-            edges[seen] = best
+    for obs in range(len(onward)):
+        best = best_index(onward[obs])
+        if onward[obs, best] > onward[obs, edges[obs]]:
+            edges[obs] = best
 
 
 @kernel
@@ -246,7 +274,7 @@ def best_nodes(
     future: Values,
     scratch: Scratch = HEAP,
 ) -> None:
-    """Make each of the agent's nodes a best response."""
+    """Make each of an agent's nodes in the layer a best response, in place."""
     gains = gains_of(tables, layer, occupancy, agent, layer.width[agent], future, scratch)
     for node in range(layer.width[agent]):
         best_node(gains, node, layer, node)
@@ -256,7 +284,7 @@ def best_nodes(
 def improve_layer(
     tables: Tables, layer: Layer, occupancy: Occupancy, future: Values, scratch: Scratch
 ) -> tuple[float, Layer]:
-    """Let the agents respond to each other in turn until none gains. This never loses value.
+    """Alternate best responses in a layer, in place, until no agent gains. It never loses value.
 
     Returns the value, and a copy of the layer with NONE for the edges that are never taken. In the
     layer itself those lead to the node that suits their observation best overall.
@@ -264,39 +292,45 @@ def improve_layer(
     agents, taken = len(layer.width), copied(tables, layer, scratch)
     value, settled, turn = 0.0, 0, 0
     while settled < agents and turn < MOST_ROUNDS * agents:
-        agent, own = turn % agents, spare(scratch)
-        gains = gains_of(tables, layer, occupancy, agent, layer.width[agent], future, own)
+        agent, free = turn % agents, spare(scratch)
+        gains = gains_of(tables, layer, occupancy, agent, layer.width[agent], future, free)
         before = value = 0.0
         for node in range(layer.width[agent]):
             before += node_value(gains, node, layer, node)
             value += best_node(gains, node, layer, node)
             copy_node(layer, agent, node, taken, node)
-        _aim_idle_edges(gains, layer, taken, floats(own, future.width[agent]))
+        _choose_unused_edges(gains, layer, taken, floats(free, future.width[agent]))
         settled, turn = 1 if beats(value, before) else settled + 1, turn + 1
     return value, taken
 
 
 @leaf
-def _aim_idle_edges(gains: Gains, layer: Layer, taken: Layer, overall: Floats) -> None:
-    """Edges that are never taken still decide how good a change in an earlier layer looks."""
+def _choose_unused_edges(gains: LayerGains, layer: Layer, taken: Layer, overall: Floats) -> None:
+    """Lead the edges that are never taken to the best node overall, and mark them in `taken`.
+
+    They still matter, because they decide how good a change in an earlier layer looks.
+    """
     action, edges = layer.action[gains.agent], layer.next_node[gains.agent]
-    for seen in range(gains.chance.shape[2]):
+    for obs in range(gains.chance.shape[2]):
         best = NONE
         for node in range(len(gains.chance)):
-            if gains.chance[node, action[node], seen] == 0:
+            if gains.chance[node, action[node], obs] == 0:
                 if best == NONE:
-                    best = _best_overall(gains, seen, edges[node, seen], overall)
-                edges[node, seen], taken.next_node[gains.agent, node, seen] = best, NONE
+                    best = _best_overall(gains, obs, edges[node, obs], overall)
+                edges[node, obs], taken.next_node[gains.agent, node, obs] = best, NONE
 
 
 @leaf
-def _best_overall(gains: Gains, seen: int, current: int, overall: Floats) -> int:
-    """The best next node after an observation, over all nodes and actions."""
+def _best_overall(gains: LayerGains, obs: int, current: int, overall: Floats) -> int:
+    """Return the best next node after an observation, summed over all nodes and actions.
+
+    In a tie it is `current`. overall[next node] is working memory.
+    """
     for option in range(len(overall)):
         overall[option] = 0.0
     for node in range(len(gains.reward)):
         for action in range(gains.reward.shape[1]):
             for option in range(len(overall)):
-                overall[option] += gains.onward[node, action, seen, option]
+                overall[option] += gains.onward[node, action, obs, option]
     best = best_index(overall)
     return best if overall[best] > overall[current] else current

@@ -1,8 +1,8 @@
 """Scratch memory, from which kernels take their arrays instead of allocating each one.
 
-A kernel's results lie in the scratch that it was given. A loop calls `spare` for each round, and so
-uses the same memory again. What does not fit is allocated, and HEAP, which is what a call from
-Python gets, has room for nothing.
+A kernel's results lie in the scratch that it was given. A loop calls `spare` in each round, and so
+uses the same memory again. An array that does not fit is allocated. HEAP, the default for calls
+from Python, has no room at all, so every array taken from it is allocated.
 """
 
 import numpy as np
@@ -13,29 +13,34 @@ from decpomdp.planners.kernels.jit import kernel
 
 Scratch = Ints  # word 0 says how many words are taken; the last word is never given out
 
-WORDS = 2**17  # 1 MB. Filling a larger array takes far longer than allocating it
+SCRATCH_WORDS = 2**17  # 1 MB. Filling a larger array takes far longer than allocating it
 HEAP: Scratch = np.ones(1, np.int64)
 
 
 @kernel
 def new_scratch() -> Scratch:
-    return _emptied(np.empty(WORDS, np.int64))
+    """Allocate an empty scratch."""
+    return _emptied(np.empty(SCRATCH_WORDS, np.int64))
 
 
 @kernel
 def heap() -> Scratch:
-    """HEAP, for a kernel whose results must outlast its scratch."""
+    """Return a scratch without room, like HEAP, for results that must outlast other scratches."""
     return _emptied(np.empty(1, np.int64))
 
 
 @kernel
 def spare(scratch: Scratch) -> Scratch:
-    """The free part. What is taken from it lasts until the scratch itself is used again."""
+    """Return the free part of a scratch as a scratch of its own.
+
+    Arrays taken from that part are valid until the given scratch is used again.
+    """
     return _emptied(scratch[min(scratch[0], len(scratch) - 1) :])
 
 
 @kernel
 def ints(scratch: Scratch, *shape: int) -> Ints:
+    """Take an array of integer zeros from the scratch."""
     size = 1
     for length in shape:
         size *= length
@@ -44,6 +49,7 @@ def ints(scratch: Scratch, *shape: int) -> Ints:
 
 @kernel
 def floats(scratch: Scratch, *shape: int) -> Floats:
+    """Take an array of floating-point zeros from the scratch."""
     return shaped(ints(scratch, *shape), shape, np.float64)  # type: ignore[no-any-return]
 
 

@@ -1,4 +1,8 @@
-"""One level of MBDP: the few trees that each agent keeps out of a backup."""
+"""One level of memory-bounded dynamic programming (MBDP): the few trees that each agent keeps.
+
+A tree is a node of the new layer. The trees come from point-based backups at the step's beliefs, so
+the full backup is never built.
+"""
 
 from typing import NamedTuple
 
@@ -17,24 +21,26 @@ from decpomdp.planners.kernels.layers import (
 )
 from decpomdp.planners.kernels.occupancy import occupancy_at
 from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
-from decpomdp.planners.kernels.responses import Gains, aim_edges, gains_of, node_value
+from decpomdp.planners.kernels.responses import LayerGains, choose_best_edges, gains_of, node_value
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import Layer, Meter, Occupancies, Occupancy, Tables, Values
 
 
 @by_reference
 class Beliefs(NamedTuple):
-    """Each step's beliefs, in the order in which to try them."""
+    """The beliefs of every step, in the order in which to try them."""
 
-    first: Ints  # [step + 1]
-    each: Occupancies
+    first: Ints  # [step + 1] where each step's beliefs begin
+    each: Occupancies  # all the beliefs
     action: Ints  # [belief] the joint action that its heuristic takes
 
 
 class Limits(NamedTuple):
-    max_trees: int
-    max_obs: int  # with 0, all edges are found by hill climbing
-    pooled: int  # how many beliefs rank the observations
+    """The parameters of MBDP's selection."""
+
+    max_trees: int  # that an agent keeps at one step
+    max_obs: int  # of an agent, whose edges are optimised exactly; the rest by local search
+    pooled: int  # the number of beliefs by which the observations are ranked
 
 
 @kernel
@@ -49,7 +55,8 @@ def select_trees(
 ) -> tuple[float, float]:
     """Fill the layer with the best trees for the step's beliefs, the first belief's as node 0.
 
-    Returns the mean and the least probability of the searched observations, over those trees.
+    `values` are those of the next layer. Returns the mean and the minimum, over the backups, of the
+    probability that every agent gets one of its exactly searched observations.
     """
     agents, first, scratch = len(layer.width), beliefs.first[step], new_scratch()
     searched = _likeliest_observations(tables, beliefs, step, limits, scratch)
@@ -60,8 +67,8 @@ def select_trees(
         wanted[agent] = min(tables.actions[agent] * edges, limits.max_trees if step else 1)
         layer.width[agent], missing = 0, missing + wanted[agent]
     for index in range(first, beliefs.first[step + 1]):
-        belief, own = occupancy_at(beliefs.each, index), spare(scratch)
-        trees = best_joint_node(tables, belief, future, searched, meter, own)
+        belief, free = occupancy_at(beliefs.each, index), spare(scratch)
+        trees = best_joint_node(tables, belief, future, searched, meter, free)
         chance = _coverage(tables, belief, trees, searched)
         covered, least, backups = covered + chance, min(least, chance), backups + 1
         for agent in range(agents):
@@ -71,9 +78,9 @@ def select_trees(
             break
     for agent in range(agents):
         if layer.width[agent] < wanted[agent]:
-            belief, own = occupancy_at(beliefs.each, first), spare(scratch)
-            gains = gains_of(tables, layer, belief, agent, 1, values, own)
-            _fill_up(tables, gains, layer, wanted[agent], empty_layer(tables, 2, own))
+            belief, free = occupancy_at(beliefs.each, first), spare(scratch)
+            gains = gains_of(tables, layer, belief, agent, 1, values, free)
+            _fill_up(tables, gains, layer, wanted[agent], empty_layer(tables, 2, free))
     return covered / backups, least
 
 
@@ -81,25 +88,32 @@ def select_trees(
 def _likeliest_observations(
     tables: Tables, beliefs: Beliefs, step: int, limits: Limits, scratch: Scratch
 ) -> Ints:
-    """1 for each agent's first max_obs observations in a ranking of the joint ones."""
+    """Return searched[agent, observation], which is 1 for the edges to optimise exactly.
+
+    Joint observations are ranked by their probability after the step's first beliefs, and each
+    agent takes the first max_obs observations that it has in them.
+    """
     agents, first = len(tables.actions), beliefs.first[step]
     searched, count = ints(scratch, agents, tables.most_observations), ints(scratch, agents)
     chance = floats(scratch, len(tables.parts))
     for index in range(first, min(first + limits.pooled, beliefs.first[step + 1])):
-        own = floats(spare(scratch), len(chance))
-        _add_observations(tables, occupancy_at(beliefs.each, index), beliefs.action[index], own)
-        for seen in range(len(chance)):
-            chance[seen] += own[seen]
-    for seen in descending(chance, scratch):
+        of_belief = floats(spare(scratch), len(chance))
+        _add_observations(
+            tables, occupancy_at(beliefs.each, index), beliefs.action[index], of_belief
+        )
+        for obs in range(len(chance)):
+            chance[obs] += of_belief[obs]
+    for obs in descending(chance, scratch):
         for agent in range(agents):
-            if count[agent] < limits.max_obs and not searched[agent, tables.parts[seen, agent]]:
-                searched[agent, tables.parts[seen, agent]] = 1
+            if count[agent] < limits.max_obs and not searched[agent, tables.parts[obs, agent]]:
+                searched[agent, tables.parts[obs, agent]] = 1
                 count[agent] += 1
     return searched
 
 
 @leaf
 def _add_observations(tables: Tables, belief: Occupancy, joint_action: int, chance: Floats) -> None:
+    """Add P(o | belief, joint action) to chance[o], for each joint observation o."""
     for entry in range(len(belief.mass)):
         for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
             chance[tables.observation[outcome]] += belief.mass[entry] * tables.probability[outcome]
@@ -107,6 +121,7 @@ def _add_observations(tables: Tables, belief: Occupancy, joint_action: int, chan
 
 @leaf
 def _coverage(tables: Tables, belief: Occupancy, trees: Layer, searched: Ints) -> float:
+    """Return the probability that all observations after the trees' action are searched ones."""
     joint_action, covered = joint_action_at(tables, trees, belief.node[0]), 0.0
     for entry in range(len(belief.mass)):
         for outcome in outcomes_of(tables, joint_action, belief.state[entry]):
@@ -118,9 +133,11 @@ def _coverage(tables: Tables, belief: Occupancy, trees: Layer, searched: Ints) -
 
 
 @leaf
-def _fill_up(tables: Tables, gains: Gains, layer: Layer, wanted: int, drafts: Layer) -> None:
-    """Add the agent's best unchosen trees. Each is the best for its action, or one edge away from
-    a chosen tree: else changing one of its edges for the better would give a better unchosen one.
+def _fill_up(tables: Tables, gains: LayerGains, layer: Layer, wanted: int, drafts: Layer) -> None:
+    """Add the agent's best unchosen trees to the layer, until it has `wanted` or there are no more.
+
+    The best unchosen tree is the best one for its action, or one edge away from a chosen tree.
+    Otherwise changing one of its edges for the better would give a better unchosen tree.
     """
     (_, actions, observations, options), agent = gains.onward.shape, gains.agent
     trial, best = 0, 1  # the two drafts
@@ -129,7 +146,7 @@ def _fill_up(tables: Tables, gains: Gains, layer: Layer, wanted: int, drafts: La
         for candidate in range(actions + layer.width[agent] * observations * options):
             if candidate < actions:
                 drafts.action[agent, trial] = candidate
-                aim_edges(gains, 0, drafts, trial)
+                choose_best_edges(gains, 0, drafts, trial)
             else:
                 node, change = divmod(candidate - actions, observations * options)
                 copy_node(layer, agent, node, drafts, trial)

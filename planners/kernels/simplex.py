@@ -14,20 +14,27 @@ from decpomdp.planners.kernels.types import NONE, Meter
 
 SMALLEST_PIVOT = 1e-9  # in columns that begin with a largest entry of 1
 SMALLEST_GAIN = 1e-7  # as a share of the first pivot's: less is not worth a pivot
-PIVOTS_A_ROW = 4  # at most. Fewer are usual, but ties could make them go in circles
-SET_UP_PASSES, LANES = 4, 2  # for counting work: filling in the tableau; cells done at once
+MOST_PIVOTS_PER_ROW = 4  # fewer are usual, but ties could make the method cycle
+SET_UP_PASSES = 4  # filling in the tableau counts as the work of so many pivots
+CELLS_AT_ONCE = 2  # so many cells count as one unit of work
 
 
 @kernel
-def pack(tableau: Floats, meter: Meter, scratch: Scratch) -> Floats:
-    """The best x. The tableau holds A, with the gains as a last row and room for a last column."""
+def solve_packing(tableau: Floats, meter: Meter, scratch: Scratch) -> Floats:
+    """Return the best x of a packing program.
+
+    The tableau holds A, with the gains as an extra last row and room for an extra last column. It
+    is overwritten.
+    """
     rows, columns = tableau.shape[0] - 1, tableau.shape[1] - 1
-    in_row, in_column = ints(scratch, rows), ints(scratch, columns)  # a variable; NONE for a slack
+    in_row, in_column = ints(scratch, rows), ints(scratch, columns)  # variables; NONE is a slack
     for row in range(rows):
         in_row[row], tableau[row, columns] = NONE, 1.0
     for column in range(columns):
         in_column[column] = column
-    meter.spent[0] += tableau.size * (SET_UP_PASSES + _optimise(tableau, in_row, in_column)) / LANES
+    meter.spent[0] += (
+        tableau.size * (SET_UP_PASSES + _optimise(tableau, in_row, in_column)) / CELLS_AT_ONCE
+    )
     amounts = floats(scratch, columns)
     for row in range(rows):
         if in_row[row] != NONE:
@@ -37,8 +44,8 @@ def pack(tableau: Floats, meter: Meter, scratch: Scratch) -> Floats:
 
 @leaf
 def _optimise(tableau: Floats, in_row: Ints, in_column: Ints) -> int:
-    """Returns the number of pivots."""
-    gains, most = tableau[-1, :-1], PIVOTS_A_ROW * len(in_row)
+    """Pivot until no column gains enough, and return the number of pivots."""
+    gains, most = tableau[-1, :-1], MOST_PIVOTS_PER_ROW * len(in_row)
     enough = SMALLEST_GAIN * largest(gains)
     for pivots in range(most):
         column = best_index(gains)
@@ -52,6 +59,7 @@ def _optimise(tableau: Floats, in_row: Ints, in_column: Ints) -> int:
 
 @leaf
 def _tightest_row(tableau: Floats, column: int) -> int:
+    """Return the row that leaves the basis by the ratio test, or NONE if there is none."""
     tightest, least = NONE, np.inf
     for row in range(len(tableau) - 1):
         entry, room = tableau[row, column], max(tableau[row, -1], 0.0)
@@ -62,6 +70,7 @@ def _tightest_row(tableau: Floats, column: int) -> int:
 
 @leaf
 def _pivot(tableau: Floats, row: int, column: int) -> None:
+    """Exchange the variables of a row and a column, by Gauss-Jordan elimination."""
     source, scale = tableau[row], 1 / tableau[row, column]
     source[column] = 1.0
     for index in range(len(source)):

@@ -1,7 +1,7 @@
-"""Taking a table apart: P(s', o | s, a) = T(s' | s, a) O(o | a, s'), transitions and sightings.
+"""Splitting a table into transitions and emissions: P(s', o | s, a) = T(s' | s, a) O(o | a, s').
 
 A sum over outcomes can then go over next states first and observations second, or the other way
-round, at the cost of the two matrices added instead of multiplied.
+round. Its cost is then the sum of the two matrices' row lengths, and not their product.
 """
 
 from typing import NamedTuple
@@ -14,17 +14,24 @@ from decpomdp.planners.kernels.types import Matrix, Meter, Tables
 
 
 class Examples(NamedTuple):
-    """For each joint action * states + next state, the first run of outcomes that arrives so."""
+    """The first run of outcomes for each joint action and next state, which gives their emissions.
 
-    begin: Ints
+    A run is a row's consecutive outcomes with one next state. The arrays are indexed by joint
+    action * states + next state.
+    """
+
+    begin: Ints  # the run's first outcome
     length: Ints  # 0 if there is none
-    total: Floats  # of its probabilities
+    total: Floats  # the sum of its probabilities
 
 
 @leaf
 def split_outcomes(tables: Tables, transitions: Matrix, examples: Examples, meter: Meter) -> bool:
-    """False if observations depend on the state that was left, if the transitions outgrow their
-    arrays, or if it is stopped."""
+    """Fill in the transitions and the examples, and return whether the table could be split.
+
+    It cannot if observations depend on the state that was left, if the transitions outgrow their
+    arrays, or if the meter stops the work.
+    """
     states, count = len(tables.start), 0
     for row in range(tables.reward.size):
         begin = tables.first[row]
@@ -36,7 +43,7 @@ def split_outcomes(tables: Tables, transitions: Matrix, examples: Examples, mete
             if not examples.length[arrival]:
                 examples.begin[arrival], examples.length[arrival] = begin, length
                 examples.total[arrival] = total
-            alike = length == examples.length[arrival] and _alike(
+            alike = length == examples.length[arrival] and _same_emissions(
                 tables, begin, total, examples, arrival
             )
             if not alike or count == len(transitions.column) or meter.stop[0]:
@@ -48,7 +55,10 @@ def split_outcomes(tables: Tables, transitions: Matrix, examples: Examples, mete
 
 
 @leaf
-def _alike(tables: Tables, begin: int, total: float, examples: Examples, arrival: int) -> bool:
+def _same_emissions(
+    tables: Tables, begin: int, total: float, examples: Examples, arrival: int
+) -> bool:
+    """Return whether the run at `begin` has the same emissions as its example."""
     same = True
     for offset in range(examples.length[arrival]):
         one, other = unsigned(begin + offset), unsigned(examples.begin[arrival] + offset)

@@ -1,4 +1,8 @@
-"""The named tuples that kernels take. In every joint index the last agent varies fastest."""
+"""The named tuples that kernels take. In every joint index the last agent varies fastest.
+
+Lists of varying length lie end to end in flat arrays, as the rows of a CSR matrix do: list i runs
+from first[i] to first[i + 1]. An array of shape [1] is a number that a kernel can change.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from decpomdp.core.arrays import Flags, Floats, Ints
 from decpomdp.planners.kernels.extensions import by_reference
 
 NONE = -1  # in place of an action or an edge: not chosen, or never used
-UNDERFLOW = 1e-250  # less mass is dropped, which spares us subnormal numbers: they are very slow
+UNDERFLOW = 1e-250  # smaller masses are dropped, because subnormal numbers are very slow
 
 
 class Matrix(NamedTuple):
@@ -21,7 +25,10 @@ class Matrix(NamedTuple):
 
 
 class Occupancy(NamedTuple):
-    """A sparse distribution over the state and each agent's node. A belief has only nodes 0."""
+    """A sparse distribution over the state and each agent's node.
+
+    A belief over states alone is an occupancy in which every node is 0.
+    """
 
     state: Ints  # [entry]
     node: Ints  # [entry, agent]
@@ -30,34 +37,42 @@ class Occupancy(NamedTuple):
 
 @by_reference
 class Tables(NamedTuple):
-    """A model's table as kernels take it. A row is joint action * states + state."""
+    """A Dec-POMDP as kernels take it.
 
-    actions: Ints  # [agent] how many
-    observations: Ints  # [agent] how many
-    parts: Ints  # [joint observation, agent] each agent's own observation
-    combined: bool  # whether those are all combinations, or else only the ones that occur
-    stand_in: Ints  # [agent, action, observation] whose edge it follows; empty if always its own
+    Row a * states + s lists the *outcomes* of joint action a in state s. Each is a next state s'
+    and a joint observation o, with its probability P(s', o | s, a) and its reward.
+
+    *Split* tables also hold P as the product of transitions T(s' | s, a) and emissions
+    O(o | a, s'). Where observations that differ only by noise are merged, one of them is the
+    *stand-in* of the others, and only its edge is followed.
+    """
+
+    actions: Ints  # [agent] the number of actions
+    observations: Ints  # [agent] the number of observations
+    parts: Ints  # [joint observation, agent] the agent's observation in it
+    combined: bool  # False if only the combinations that occur count as joint observations
+    stand_in: Ints  # [agent, action, observation] empty if no observations are merged
     first: Ints  # [row + 1] where each row's outcomes begin
     next_state: NDArray[np.uint32]  # [outcome]
     observation: NDArray[np.uint32]  # [outcome]
     probability: Floats  # [outcome]
     outcome_reward: Floats  # [outcome]
-    transitions: Matrix  # to next states. Unless the tables are split, these are the outcomes
-    sightings: Matrix  # from next states to joint observations; empty unless the tables are split
-    reward: Floats  # [joint action, state] the mean
+    transitions: Matrix  # T. Unless the tables are split, it has one entry for each outcome
+    sightings: Matrix  # O, with the rows a * states + s'; empty unless the tables are split
+    reward: Floats  # [joint action, state] the expected reward R(s, a)
     start: Floats  # [state]
-    opening: Occupancy  # whose nodes are first observations. Empty in any planner's tables
-    reach: Ints  # [step] states from this index on cannot occur by that step; the last holds on
+    opening: Occupancy  # the start, with first observations as nodes; empty in a planner's tables
+    reach: Ints  # [step] only lower states can occur by that step; later steps use the last
     discount: float
-    split: bool  # whether each outcome is a transition times a sighting
-    mean_outcomes: float  # of a row
-    row_work: float  # to sum over a row: its outcomes, or if split its transitions and sightings
-    most_observations: int  # of an agent
-    most_entries: int  # that memory allows an occupancy
+    split: bool  # whether each outcome is a transition times an emission
+    mean_outcomes: float  # the mean number of outcomes in a row
+    row_work: float  # the mean terms in a sum over a row: outcomes, or transitions and emissions
+    most_observations: int  # the largest number that one agent has
+    most_entries: int  # the largest occupancy that fits into memory
 
 
 class Outcomes(NamedTuple):
-    """Those fields of Tables, while they are made."""
+    """The fields of Tables that list the outcomes, for building new tables."""
 
     first: Ints
     next_state: Ints
@@ -67,23 +82,26 @@ class Outcomes(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """One step of a deterministic joint policy. The arrays have room for more nodes than it has."""
+    """One step of a deterministic joint policy. The arrays may have room for more nodes."""
 
-    width: Ints  # [agent] nodes in use
+    width: Ints  # [agent] the number of nodes in use
     action: Ints  # [agent, node]
     next_node: Ints  # [agent, node, observation]
 
 
 @by_reference
 class Layers(NamedTuple):
-    """A deterministic Policy, packed for editing. Agents start at node 0; the last edges are 0."""
+    """A deterministic joint policy for a finite horizon, packed for editing.
+
+    Every agent starts at node 0, and the edges of the last layer are 0.
+    """
 
     width: Ints  # [step, agent]
     action: Ints  # [step, agent, node]
     next_node: Ints  # [step, agent, node, observation]
 
     def at(self, step: int) -> Layer:
-        """A view. In a kernel this is layer_at."""
+        """Return a view of one step's layer. Kernels call `layer_at` instead."""
         return Layer(self.width[step], self.action[step], self.next_node[step])
 
     def take(self, steps: slice | Ints) -> "Layers":
@@ -92,7 +110,10 @@ class Layers(NamedTuple):
 
 @by_reference
 class Graphs(NamedTuple):
-    """Any Policy, packed for reading. A choice is one action that a node may take."""
+    """Any joint policy, stochastic or with cycles, packed for reading.
+
+    A *choice* is one action that a node may take, with the edges that follow that action.
+    """
 
     first: Ints  # [agent, node + 1] where each node's choices begin
     probability: Floats  # [agent, choice]
@@ -101,33 +122,37 @@ class Graphs(NamedTuple):
 
 @by_reference
 class Process(NamedTuple):
-    """A POMDP, or with one action a Markov chain. A row is situation * actions + action."""
+    """A POMDP over extended states, or with one action a Markov chain.
+
+    An *extended state* is a state together with the nodes of the agents whose policies are fixed. A
+    row is extended state * actions + action.
+    """
 
     first: Ints  # [row + 1] where each row's entries begin
-    arrival: NDArray[np.uint32]  # [entry] the next situation
+    arrival: NDArray[np.uint32]  # [entry] the next extended state
     observation: NDArray[np.uint32]  # [entry]
     probability: Floats  # [entry]
-    reward: Floats  # [situation, action] the mean
-    start: Floats  # [situation] for the first few, which are those that an episode can begin in
+    reward: Floats  # [extended state, action] the expected reward
+    start: Floats  # [extended state] only for the first few, in which an episode can begin
     discount: float
 
 
 class Values(NamedTuple):
-    """The expected return from a layer on."""
+    """The value V(s, q) of one layer: the expected return from each state and joint node."""
 
-    width: Ints  # [agent]
+    width: Ints  # [agent] the number of nodes
     table: Floats  # [state, joint node]
 
 
 class Occupancies(NamedTuple):
-    """Many of them end to end: number i runs from first[i] to first[i + 1]."""
+    """Several occupancies end to end: number i runs from first[i] to first[i + 1]."""
 
     first: Ints
     entries: Occupancy
 
 
 class ForwardPass(NamedTuple):
-    """Where a policy goes, and what it earns."""
+    """The result of following a policy forward: its value and its occupancies."""
 
     value: float  # exact; NaN if the work was stopped
     occupancies: Occupancies  # the heaviest entries of each step
@@ -136,20 +161,22 @@ class ForwardPass(NamedTuple):
 
 
 class Game(NamedTuple):
-    """A one-shot Bayesian game: each agent learns its own type and makes a choice.
+    """A one-shot Bayesian game with a shared payoff.
 
-    A decision rule is an array [agent, type] of choices. It earns one payoff in each case.
+    Each agent learns its own type and makes a choice. A *case* is a joint type that can occur. A
+    decision rule is an array [agent, type] of choices, and its value is the sum over the cases of
+    the payoff of the joint choice that it makes there.
     """
 
-    choices: Ints  # [agent] how many
-    types: Ints  # [case, agent] the joint types that can occur
-    mass: Floats  # [case]
+    choices: Ints  # [agent] the number of choices
+    types: Ints  # [case, agent]
+    mass: Floats  # [case] its probability
     payoff: Floats  # [case, joint choice], already multiplied by the mass
 
 
 @by_reference
 class Meter(NamedTuple):
-    """A Budget as kernels see it."""
+    """A Budget as kernels see it: a flag that stops them, and a count of their work."""
 
     stop: Flags  # [1] set by another thread, to end all work
     spent: Floats  # [1] the work so far

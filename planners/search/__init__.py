@@ -1,1 +1,4 @@
-"""Exact search, over sets of trees and over partial policies."""
+"""Exact search: branch and bound over partial policies, and explicit sets of policy trees.
+
+exact.py is the way in, and branching.py explains the algorithm.
+"""

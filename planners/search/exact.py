@@ -1,4 +1,4 @@
-"""The exact search, as planners and bounds use it. branching.py has the algorithm."""
+"""The exact search, as planners and bounds call it from Python. branching.py has the algorithm."""
 
 import math
 from typing import NamedTuple
@@ -20,26 +20,33 @@ from decpomdp.planners.search.dominance import substitutes
 from decpomdp.planners.search.memo import new_memo
 from decpomdp.planners.values.tables import action_parts
 
-FIRST_WORDS, GROWTH = 2**18, 8  # of the memo. Each time that it grows, the search walks back in
+FIRST_MEMO_WORDS = 2**18
+MEMO_GROWTH = 8  # a large factor, since after each growth the search starts again from its root
+MOST_SCRATCH_WORDS = 2**20
+
 # Shares of the memory. The rest is for the last trees, and for the policy that is found.
-MEMO_SHARE, OPEN_SHARE, SCRATCH_SHARE = 0.6, 0.2, 0.02
-LEAST_TABLES = 10  # as large as the rewards, must fit into it
-SCRATCH_WORDS = 2**20
-LOOK_ONLY = 1e300  # a floor that no policy reaches
-CALL_WORK, SET_UP_WORK = 1e5, 1e6  # of Python's part
-READING_WORK = 1e8  # at most, for steps that must be solved again once the budget is spent
+MEMO_SHARE = 0.6
+OPEN_SHARE = 0.2  # for the problems that are being searched
+SCRATCH_SHARE = 0.02
+
+LEAST_TABLES = 10  # so many arrays as large as the rewards must fit into the memory
+UNREACHABLE_FLOOR = 1e300  # with this floor, a search only reads the memo
+CALL_WORK = 1e5  # of Python's part in one run
+SET_UP_WORK = 1e6  # of Python's part in making a Search
+MOST_READING_WORK = 1e8  # for steps of the policy that must be solved again, beyond the budget
 
 
-class Result(NamedTuple):
+class SearchResult(NamedTuple):
     value: float  # of the best policy found, or -inf
-    bound: float
+    bound: float  # an upper bound on the optimal value
 
 
 class Search:
-    """Searches that share what they find, so that each goes on where earlier ones stopped.
+    """An exact search for one model, whose runs share a memo and so go on where others stopped.
 
-    The heuristic says that with k steps to go a known state s is worth at most heuristic[k, s].
-    After the last step its row 0 is paid; or if there is an exit, the agents choose nodes of that.
+    heuristic[k, s] is an upper bound on the value of a known state s with k steps to go. After the
+    last step the team is paid heuristic[0, s]. If `exit` is given, each agent instead chooses one
+    of its nodes, and the team is paid their value.
     """
 
     def __init__(
@@ -53,13 +60,13 @@ class Search:
         self.action_bounds = np.empty((0, *tables.reward.T.shape))
         self.parts = action_parts(tables)
         self.substitutes = substitutes(tables)
-        self.memo = new_memo(min(FIRST_WORDS, self._words(MEMO_SHARE)))
-        self.scratch = np.empty(min(SCRATCH_WORDS, self._words(SCRATCH_SHARE)), np.int64)
+        self.memo = new_memo(min(FIRST_MEMO_WORDS, self._words(MEMO_SHARE)))
+        self.scratch = np.empty(min(MOST_SCRATCH_WORDS, self._words(SCRATCH_SHARE)), np.int64)
         self.scratch[0] = 1
         budget.spend(SET_UP_WORK + LEAST_TABLES * tables.reward.size)
 
-    def run(self, occupancy: Occupancy, steps: int, floor: float = -math.inf) -> Result:
-        """Find the best value from an occupancy, or show that it is no more than the floor.
+    def run(self, occupancy: Occupancy, steps: int, floor: float = -math.inf) -> SearchResult:
+        """Find the optimal value from an occupancy, or show that it is at most the floor.
 
         Once self.budget is spent, it returns what it has. It raises OutOfRoom at the memory limit.
         """
@@ -68,17 +75,17 @@ class Search:
         return self._run(occupancy, steps, floor, self.budget)[0]
 
     def policy(self, occupancy: Occupancy, steps: int) -> Layers | None:
-        """The best that has been found from an occupancy in which all agents are at node 0."""
+        """Return the best policy found from an occupancy whose nodes are all 0, or None."""
         layers = self.layers(occupancy, steps)
         return from_layers(self.tables, layers) if layers else None
 
     def layers(self, occupancy: Occupancy, steps: int) -> list[Layer] | None:
-        """The best that have been found. They lead from the occupancy's nodes to the exit's."""
+        """Return the best layers found from the occupancy's nodes to the exit's, or None."""
         layers, last = list[Layer](), min(steps, len(self.levels))
-        spare = Budget().part(READING_WORK)
+        spare = Budget().part(MOST_READING_WORK)
         for to_go in range(steps, last - 1, -1):
-            # Mostly the notes answer at once, but small games have none and rounding hides some.
-            floor = LOOK_ONLY if self.budget.exhausted else -math.inf
+            # The memo mostly answers at once, but it omits small games, and rounding hides some.
+            floor = UNREACHABLE_FLOOR if self.budget.exhausted else -math.inf
             found, rule = self._run(occupancy, to_go, floor, self.budget)
             if found.value == -math.inf:
                 found, rule = self._run(occupancy, to_go, -math.inf, spare)
@@ -97,10 +104,11 @@ class Search:
         return [*layers, Layer(width, top.action[team, rule], top.next_node[team, rule]), *below]
 
     def _words(self, share: float) -> int:
+        """Return the number of 8-byte words in a share of the memory that the heuristic leaves."""
         return int(min(share * (self.memory - self.action_bounds.nbytes) / 8, 2**50)) + 2
 
     def _bound_actions(self, steps: int) -> None:
-        """Work out the heuristic's values of joint actions, as far as they are needed."""
+        """Extend the heuristic's Q-values of joint actions to so many steps to go."""
         rows = self.heuristic[len(self.action_bounds) : steps]
         if len(rows):
             size = 2 * steps * self.tables.reward.nbytes + self.memo.words.nbytes
@@ -111,7 +119,8 @@ class Search:
 
     def _run(
         self, occupancy: Occupancy, steps: int, floor: float, budget: Budget
-    ) -> tuple[Result, Ints]:
+    ) -> tuple[SearchResult, Ints]:
+        """Search, growing the memo as needed. Returns the result and its first decision rule."""
         last = min(steps, len(self.levels))
         values = self.levels[last - 1].values if last else self.exit
         while True:
@@ -128,19 +137,22 @@ class Search:
                 budget.meter,
                 allowance=np.array([np.inf]),
                 deadline=np.array([np.inf]),
-                free=np.array([float(self._words(OPEN_SHARE))]),
-                trouble=(trouble := np.zeros(1, np.int64)),
+                free_words=np.array([float(self._words(OPEN_SHARE))]),
+                failure=(failure := np.zeros(1, np.int64)),
             )
-            found = Result(*solve_from(context, steps, occupancy, rule, float(floor)))
-            if not trouble[0]:
+            found = SearchResult(*solve_from(context, steps, occupancy, rule, float(floor)))
+            if not failure[0]:
                 return found, np.maximum(rule, 0)
-            if trouble[0] == NO_ROOM:
+            if failure[0] == NO_ROOM:
                 raise OutOfRoom("the search's next step would take more")
             self._grow_memo()
 
     def _grow_memo(self) -> None:
-        """While it moves it is held twice, so from half its limit it goes straight to the limit."""
-        most, words = self._words(MEMO_SHARE), GROWTH * len(self.memo.words)
+        """Move the memo to a larger array, or raise OutOfRoom.
+
+        While it moves it is held twice, so from half its limit it goes straight to the limit.
+        """
+        most, words = self._words(MEMO_SHARE), MEMO_GROWTH * len(self.memo.words)
         if 2 * len(self.memo.words) > most:
             raise OutOfRoom("going on with the search would take more")
         self.memo = new_memo(words if 2 * words <= most else most, self.memo)

@@ -1,7 +1,7 @@
-"""A bound on every way to complete a partial decision rule in a Bayesian game.
+"""An upper bound on every completion of a partial decision rule in a Bayesian game.
 
-One agent is held to a single choice for each type, while the others' open types know everything.
-That gives a bound for each agent, and we take the least.
+One agent is held to a single choice for each type, while the other agents' undecided types may
+choose anew in each case. That gives a bound for each agent, and the least of them is taken.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from decpomdp.planners.kernels.types import NONE, Game
 
 
 class Completions(NamedTuple):
-    """The best that each case allows. It is worked out anew only where the rule has changed."""
+    """The best payoffs that each case still allows, updated only where the rule has changed."""
 
-    made: Ints  # [case] a code for the choices that were made there; 0 asks for a new look
-    joint: Ints  # [case, agent, choice] the best joint choice with it
-    payoff: Floats  # [case, agent, choice] -inf if the rule forbids that choice
-    earns: Floats  # [agent, type, choice] their sum
-    counted_on: Ints  # [case] the joint choice behind the latest bound
+    made: Ints  # [case] a code for the choices that were made there; 0 forces an update
+    joint: Ints  # [case, agent, choice] the best joint choice that includes that choice
+    payoff: Floats  # [case, agent, choice] its payoff; -inf if the rule forbids that choice
+    earns: Floats  # [agent, type, choice] the sum of those payoffs over the type's cases
+    maximiser: Ints  # [case] the joint choice behind the latest bound
 
 
 @kernel
@@ -34,39 +34,47 @@ def new_completions(game: Game, types: int, scratch: Scratch = HEAP) -> Completi
 
 
 @leaf
-def partial_bound(game: Game, parts: Ints, rule: Ints, best: Completions) -> tuple[float, int]:
-    """The bound, and the work that it took. parts[joint choice, agent] is the agent's choice."""
-    work, least, held = best.payoff.size + 2 * best.earns.size, np.inf, 0
+def partial_bound(
+    game: Game, parts: Ints, rule: Ints, completions: Completions
+) -> tuple[float, int]:
+    """Return the upper bound for a partial rule, and the work that it took.
+
+    parts[joint choice, agent] is the agent's choice in a joint choice.
+    """
+    work, least, held = completions.payoff.size + 2 * completions.earns.size, np.inf, 0
     for case in range(len(game.mass)):
         made = 1
         for agent in range(len(rule)):
             made = made * (game.choices[agent] + 1) + rule[agent, unsigned(game.types[case, agent])]
-        if made != best.made[case]:
-            best.made[case] = made
-            work += _complete(game, parts, rule, case, best)
+        if made != completions.made[case]:
+            completions.made[case] = made
+            work += _update_case(game, parts, rule, case, completions)
     for agent in range(len(rule)):
-        bound = _hold(game, agent, best)
+        bound = _bound_holding(game, agent, completions)
         if bound < least:
             least, held = bound, agent
     for case in range(len(game.mass)):
-        choice = best_index(best.earns[held, unsigned(game.types[case, held])])
-        best.counted_on[case] = best.joint[case, held, unsigned(choice)]
+        choice = best_index(completions.earns[held, unsigned(game.types[case, held])])
+        completions.maximiser[case] = completions.joint[case, held, unsigned(choice)]
     return least, 2 * work
 
 
 @leaf
-def bounds_of_choices(best: Completions, agent: int, own: int, bounds: Floats) -> None:
-    """What is left of the latest bounds, for each choice of one type."""
+def bounds_of_choices(
+    completions: Completions, agent: int, agent_type: int, bounds: Floats
+) -> None:
+    """Write into bounds[choice] the agent's latest bound, if one of its types made that choice."""
     others = 0.0
-    for other in range(best.earns.shape[1]):
-        others += largest(best.earns[agent, other]) if other != own else 0.0
+    for other in range(completions.earns.shape[1]):
+        others += largest(completions.earns[agent, other]) if other != agent_type else 0.0
     for choice in range(len(bounds)):
-        bounds[choice] = others + best.earns[agent, own, choice]
+        bounds[choice] = others + completions.earns[agent, agent_type, choice]
 
 
 @leaf
-def _complete(game: Game, parts: Ints, rule: Ints, case: int, best: Completions) -> int:
-    payoff, types, joint = best.payoff[case], game.types[case], 0
+def _update_case(game: Game, parts: Ints, rule: Ints, case: int, completions: Completions) -> int:
+    """Find one case's best joint choices among those that the rule allows. Returns the work."""
+    payoff, types, joint = completions.payoff[case], game.types[case], 0
     for agent in range(len(rule)):
         for choice in range(payoff.shape[1]):
             payoff[agent, choice] = -np.inf
@@ -77,7 +85,7 @@ def _complete(game: Game, parts: Ints, rule: Ints, case: int, best: Completions)
         for agent in range(len(rule)):
             choice = unsigned(choices[agent])
             if value > payoff[agent, choice]:
-                payoff[agent, choice], best.joint[case, agent, choice] = value, joint
+                payoff[agent, choice], completions.joint[case, agent, choice] = value, joint
         agent, stride, work = len(rule) - 1, 1, work + 2 * len(rule)
         while agent >= 0:  # count on, over the agents that have not chosen
             if rule[agent, unsigned(types[agent])] == NONE:
@@ -90,15 +98,16 @@ def _complete(game: Game, parts: Ints, rule: Ints, case: int, best: Completions)
 
 
 @leaf
-def _hold(game: Game, agent: int, best: Completions) -> float:
-    earns, total = best.earns[agent], 0.0
-    for own in range(len(earns)):
+def _bound_holding(game: Game, agent: int, completions: Completions) -> float:
+    """Return the bound in which this agent is held to one choice for each type."""
+    earns, total = completions.earns[agent], 0.0
+    for agent_type in range(len(earns)):
         for choice in range(earns.shape[1]):
-            earns[own, choice] = 0.0 if choice < game.choices[agent] else -np.inf
+            earns[agent_type, choice] = 0.0 if choice < game.choices[agent] else -np.inf
     for case in range(len(game.mass)):
-        own = unsigned(game.types[case, agent])
+        agent_type = unsigned(game.types[case, agent])
         for choice in range(earns.shape[1]):
-            earns[own, choice] += best.payoff[case, agent, choice]
-    for own in range(len(earns)):
-        total += largest(earns[own])
+            earns[agent_type, choice] += completions.payoff[case, agent, choice]
+    for agent_type in range(len(earns)):
+        total += largest(earns[agent_type])
     return total

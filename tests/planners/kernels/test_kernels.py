@@ -1,4 +1,4 @@
-"""Each kernel against its definition."""
+"""Tests of the kernels against their definitions."""
 
 import itertools
 
@@ -25,18 +25,18 @@ from decpomdp.planners.values.exact import exact_mean, exact_return, follow
 from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.tables import start_of, trimmed_tables, whole_tables
 
-GO_ON = Budget().meter
+NO_LIMIT = Budget().meter
 seeds = st.integers(0, 10_000)
 
 
 @given(seeds, st.sampled_from(SHAPES), st.integers(1, 4))
 def test_values_backward_forward_and_tidied_equal_the_recursion(seed, shape, width):
     model = random_model(seed, *shape[:2], states=4)
-    tables = trimmed_tables(model, GO_ON)
+    tables = trimmed_tables(model, NO_LIMIT)
     graph = random_graph(tables, 4, width, np.random.default_rng(seed))
     expected = pytest.approx(plain_value(model, policy_for(model, graph)))
-    forward = follow(tables, graph, GO_ON)
-    values = values_through(tables, graph, terminal_values(tables), 0, GO_ON).table[:, 0]
+    forward = follow(tables, graph, NO_LIMIT)
+    values = values_through(tables, graph, terminal_values(tables), 0, NO_LIMIT).table[:, 0]
     assert forward.value == expected
     assert values @ tables.start[: len(values)] == expected
     assert plain_value(model, policy_for(model, tidied(tables, graph, forward.visited))) == expected
@@ -56,9 +56,9 @@ def test_a_backup_in_blocks_equals_its_formula(seed, widths):
     values = back_up(tables, layer, Values(np.full(2, following), future.reshape(3, -1)), 1).table
     for state, (joint, nodes) in itertools.product(range(3), enumerate(np.ndindex(width, width))):
         action = layer.action[(0, 1), nodes] @ (2, 1)
-        own = slice(*tables.first[3 * action + state :][:2])
-        after = layer.next_node[(0, 1), nodes, tables.parts[tables.observation[own]]]
-        onward = tables.probability[own] @ future[tables.next_state[own], *after.T]
+        row = slice(*tables.first[3 * action + state :][:2])
+        after = layer.next_node[(0, 1), nodes, tables.parts[tables.observation[row]]]
+        onward = tables.probability[row] @ future[tables.next_state[row], *after.T]
         expected = tables.reward[action, state] + tables.discount * onward
         assert values[state, joint] == pytest.approx(expected)
 
@@ -69,11 +69,13 @@ def test_skipping_steady_steps_keeps_the_value(seed, discount):
     tables = whole_tables(random_model(seed, discount=discount))
     rng, steps = np.random.default_rng(seed), np.repeat([0, 1, 2, 1, 3], [1, 400, 1, 400, 1])
     policy = random_graph(tables, 4, 2, rng).take(steps)
-    backward = values_through(tables, policy, terminal_values(tables), 0, GO_ON).table[:, 0]
-    assert follow(tables, policy, GO_ON).value == pytest.approx(backward @ tables.start, rel=1e-11)
+    backward = values_through(tables, policy, terminal_values(tables), 0, NO_LIMIT).table[:, 0]
+    assert follow(tables, policy, NO_LIMIT).value == pytest.approx(
+        backward @ tables.start, rel=1e-11
+    )
     team = [random_graph_of(random_model(seed), 0)] * 2
-    mean = exact_return(tables, team, 800, GO_ON)[0]
-    assert exact_mean(tables, team, 800, GO_ON) == pytest.approx(mean, rel=1e-11)
+    mean = exact_return(tables, team, 800, NO_LIMIT)[0]
+    assert exact_mean(tables, team, 800, NO_LIMIT) == pytest.approx(mean, rel=1e-11)
 
 
 def test_trimming_merges_states_with_equal_rows_and_no_others():
@@ -81,11 +83,11 @@ def test_trimming_merges_states_with_equal_rows_and_no_others():
         prize = {"twin": 1.0, "other twin": 1.0, "nearly": 1.0}.get(state, 0.0)
         rare = 1e-30 * (state == "nearly")
         if state == "start":
-            return [(own, (0,), 1 / 3, 0.0) for own in ("twin", "other twin", "nearly")]
+            return [(name, (0,), 1 / 3, 0.0) for name in ("twin", "other twin", "nearly")]
         return [("start", (0,), 1.0, prize), ("pit", (0,), rare, prize)]
 
     options = {"actions": [1], "observations": [1], "states": ["never"]}
-    tables = trimmed_tables(decpomdp.Model.from_rules("start", outcomes, **options), GO_ON)
+    tables = trimmed_tables(decpomdp.Model.from_rules("start", outcomes, **options), NO_LIMIT)
     assert tables.reach.tolist() == [1, 3, 4]
 
 
@@ -105,7 +107,7 @@ def test_scratch_is_used_again_and_what_does_not_fit_is_allocated():
 def test_game_solvers_against_every_rule(seed, choices):
     (game, rules, value), agents = random_game(np.random.default_rng(seed), choices), len(choices)
     exact, climbed = np.full((agents, 2), NONE), np.full((agents, 2), NONE)
-    assert best_rule(game, exact, -np.inf, GO_ON) == pytest.approx(max(map(value, rules)))
+    assert best_rule(game, exact, -np.inf, NO_LIMIT) == pytest.approx(max(map(value, rules)))
     assert value(exact) == pytest.approx(max(map(value, rules)))
     assert alternate(game, climbed) == pytest.approx(value(climbed))
     brief = Budget().part(1)
@@ -113,7 +115,7 @@ def test_game_solvers_against_every_rule(seed, choices):
 
 
 def test_listening_histories_cluster_by_their_balance():
-    tables = trimmed_tables(decpomdp.load("tiger"), GO_ON)
+    tables = trimmed_tables(decpomdp.load("tiger"), NO_LIMIT)
     occupancy = start_of(tables)
     for step in range(1, 7):
         _, occupancy = next_stage(tables, occupancy, np.zeros((2, step), np.int64))
@@ -147,14 +149,14 @@ def test_a_steady_occupancy_is_left_when_any_part_of_it_changes(seed):
     policy.action[:] = rng.integers(2, size=(3, 1, 2)).repeat(4, axis=0)
     policy.next_node[:-1] = rng.integers(2, size=(4, 1, 2, 1)).repeat(3, axis=0)[:-1]
     expected = plain_value(model, policy_for(model, policy))
-    assert follow(tables, policy, GO_ON).value == pytest.approx(expected)
+    assert follow(tables, policy, NO_LIMIT).value == pytest.approx(expected)
 
 
 def test_the_variance_still_grows_once_the_occupancy_is_steady():
     coin = decpomdp.Model.from_rules(
         0, lambda _, moves: [(0, (0,), 1, moves[0])], actions=[2], observations=[1]
     )
-    assert exact_return(whole_tables(coin), [random_graph_of(coin, 0)], 100, GO_ON) == (50, 5)
+    assert exact_return(whole_tables(coin), [random_graph_of(coin, 0)], 100, NO_LIMIT) == (50, 5)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -163,8 +165,8 @@ def test_a_forward_pass_may_end_in_the_values_of_the_later_layers(seed):
     tables = whole_tables(model)
     policy = random_graph(tables, 4, 2, np.random.default_rng(seed))
     early, late = policy.take(np.arange(2)), policy.take(np.arange(2, 4))
-    onward = values_through(tables, late, terminal_values(tables), 2, GO_ON)
-    found = roll_forward(tables, early, start_of(tables), onward, 0, GO_ON).value
+    onward = values_through(tables, late, terminal_values(tables), 2, NO_LIMIT)
+    found = roll_forward(tables, early, start_of(tables), onward, 0, NO_LIMIT).value
     assert found == pytest.approx(plain_value(model, policy_for(model, policy)))
 
 
@@ -178,6 +180,6 @@ def test_trimming_adds_up_the_start_of_merged_states_and_a_stop_leaves_all_whole
     stopped = Budget()
     stopped.halt("time limit")
     assert len(trimmed_tables(model, stopped.meter).start) == 3
-    tables = trimmed_tables(model, GO_ON)
+    tables = trimmed_tables(model, NO_LIMIT)
     assert len(tables.start) == 2
     assert tables.start @ tables.reward[0] == pytest.approx(start[0] + start[1])

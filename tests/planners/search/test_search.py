@@ -1,4 +1,4 @@
-"""The exact search and its parts, against plain enumeration."""
+"""Tests of the exact search and its parts, against plain enumeration."""
 
 import itertools
 import math
@@ -23,20 +23,20 @@ from decpomdp.planners.kernels.types import NONE, Occupancy
 from decpomdp.planners.search import exact, trees
 from decpomdp.planners.search.dominance import needless_actions, substitutes
 from decpomdp.planners.search.exact import Search
-from decpomdp.planners.search.memo import Key, new_memo, recall, remember
-from decpomdp.planners.search.narrowing import narrow
+from decpomdp.planners.search.memo import MemoKey, new_memo, recall, remember
+from decpomdp.planners.search.narrowing import rule_out_choices
 from decpomdp.planners.search.partial_rules import new_completions, partial_bound
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of, whole_tables
 
-GO_ON = Budget().meter
+NO_LIMIT = Budget().meter
 games = given(st.integers(0, 10**6), st.lists(st.integers(1, 3), min_size=1, max_size=3))
 
 
 def search_for(model, horizon, **limits):
     tables = whole_tables(model)
-    return Search(tables, mdp_values(tables, horizon, GO_ON), Budget(**limits)), start_of(tables)
+    return Search(tables, mdp_values(tables, horizon, NO_LIMIT), Budget(**limits)), start_of(tables)
 
 
 @games
@@ -53,26 +53,28 @@ def test_a_partial_rules_bound_holds_for_every_completion(seed, choices):
 
 
 @games
-def test_narrowing_keeps_every_rule_that_beats_its_floor(seed, choices):
+def test_ruling_out_choices_keeps_every_rule_that_beats_the_floor(seed, choices):
     rng = np.random.default_rng(seed)
     game, rules, value = random_game(rng, choices)
     before, found = np.array(list(map(value, rules))), np.full_like(rules[0], NONE)
     given = before.max() - rng.exponential(0.5)
-    floor, bound = narrow(game, found, given, GO_ON, HEAP)
+    floor, bound = rule_out_choices(game, found, given, NO_LIMIT, HEAP)
     assert bound >= before.max() - 1e-12
-    assert floor == given or floor == pytest.approx(before[_place(rules, found)])
+    assert floor == given or floor == pytest.approx(before[_index_of(rules, found)])
     better = before > floor + 1e-12
     assert np.array_equal(np.array(list(map(value, rules)))[better], before[better])
 
 
-def _place(rules, rule):
-    return next(place for place, own in enumerate(rules) if (own == np.maximum(rule, 0)).all())
+def _index_of(rules, rule):
+    return next(index for index, other in enumerate(rules) if (other == np.maximum(rule, 0)).all())
 
 
 def test_the_memo_tells_apart_what_its_hash_cannot():
     def key(rare, order=(0, 1), label=3):
         mass = np.array([1 - rare, rare])[list(order)]
-        return Key(np.array([label]), Occupancy(np.array(order), np.zeros((2, 2), np.int64), mass))
+        return MemoKey(
+            np.array([label]), Occupancy(np.array(order), np.zeros((2, 2), np.int64), mass)
+        )
 
     memo = new_memo(40)
     assert remember(memo, key(1e-20), np.array([7.0])).tolist() == [7]
@@ -96,19 +98,26 @@ def test_an_action_is_needless_only_where_another_does_the_same_for_no_less():
 
 
 def best_with_a_blind_agent(model, horizon):
-    """For each action sequence of the second agent, the first faces a POMDP."""
-    states, seen = len(model.states), len(model.observations[0])
-    moves = np.zeros((2, 2, seen, states, states))
+    """Return the optimum by trying each action sequence of the second agent, which sees nothing.
+
+    Against each sequence, the first agent faces a POMDP.
+    """
+    states, observations = len(model.states), len(model.observations[0])
+    moves = np.zeros((2, 2, observations, states, states))
     for first, second, state in np.ndindex(2, 2, states):
-        for arrival, own, chance, _ in model.outcomes(state, (first, second)):
-            moves[first, second, own, state, arrival] += chance
+        for arrival, obs, chance, _ in model.outcomes(state, (first, second)):
+            moves[first, second, obs, state, arrival] += chance
     rewards = model.expected_rewards.reshape(2, 2, states)
 
     def value(beliefs, sequence):
         if not sequence:
             return np.zeros(len(beliefs))
         following = np.einsum("bs,aost->baot", beliefs, moves[:, sequence[0]])
-        onward = value(following.reshape(-1, states), sequence[1:]).reshape(-1, 2, seen).sum(axis=2)
+        onward = (
+            value(following.reshape(-1, states), sequence[1:])
+            .reshape(-1, 2, observations)
+            .sum(axis=2)
+        )
         return (beliefs @ rewards[:, sequence[0]].T + model.discount * onward).max(axis=1)
 
     sequences = itertools.product(range(2), repeat=horizon)
@@ -131,7 +140,7 @@ def test_the_optimum_at_a_horizon_that_has_groups(seed, last_trees, monkeypatch)
 
 
 def test_a_search_goes_on_where_it_stopped_and_its_bound_holds_on_the_way(monkeypatch):
-    monkeypatch.setattr(exact, "FIRST_WORDS", 1000)  # so that the memo has to grow
+    monkeypatch.setattr(exact, "FIRST_MEMO_WORDS", 1000)  # so that the memo has to grow
     (search, start), found = search_for(built_in("tiger"), 8), []
     while not found or search.budget.exhausted:
         search.budget = Budget().part(3e6 * 1.3 ** len(found))
@@ -152,7 +161,7 @@ def test_a_search_keeps_to_its_memory():
 
 def test_a_search_sets_up_little_even_where_the_last_trees_stay_few():
     search, _ = search_for(random_model(0, (1, 1), (2, 2)), 1000)
-    assert len(search.levels) == trees.LAST_LEVELS
+    assert len(search.levels) == trees.MOST_LEVELS
 
 
 def test_a_search_goes_as_deep_as_it_may():
@@ -174,11 +183,11 @@ def test_a_window_leads_to_the_best_nodes_of_its_exit(seed, last_trees, monkeypa
     tables = whole_tables(model)
     policy = random_graph(tables, 4, 2, rng)
     tail = policy.take(slice(2, None))
-    exit = values_through(tables, tail, terminal_values(tables), 0, GO_ON)
+    exit = values_through(tables, tail, terminal_values(tables), 0, NO_LIMIT)
     search = Search(tables, np.full((3, 3), 1e3), Budget(), exit)
     found = search.run(start_of(tables), 2)
     whole = from_layers(tables, [*search.layers(start_of(tables), 2), tail.at(0), tail.at(1)])
-    assert follow(tables, whole, GO_ON).value == pytest.approx(found.value)
+    assert follow(tables, whole, NO_LIMIT).value == pytest.approx(found.value)
 
     best, policy.next_node[0, :, 0] = -math.inf, [[0, 1], [0, 0]]
     for bits in itertools.product(range(2), repeat=10):
@@ -191,7 +200,7 @@ def test_a_window_leads_to_the_best_nodes_of_its_exit(seed, last_trees, monkeypa
             np.reshape(bits[5:9], (2, 2)),
             bits[9],
         )
-        best = max(best, follow(tables, policy, GO_ON).value)
+        best = max(best, follow(tables, policy, NO_LIMIT).value)
     assert found == pytest.approx((best, best))
 
 
@@ -202,12 +211,18 @@ def job_for(model, horizon, seed):
 
 
 def signalling():
-    """One agent sees a bit that seldom flips, and the other is paid to guess it. Words cost."""
+    """Make a model in which one agent sees a bit that seldom flips, and the other must guess it.
+
+    The first agent can signal the bit, at a cost.
+    """
 
     def outcomes(bit, actions):
         word, guess = actions
         reward = (0 if guess == 2 else 5 if guess == bit else -10) - word / 2
-        return [(own, (own, word), 0.95 if own == bit else 0.05, reward) for own in range(2)]
+        return [
+            (next_bit, (next_bit, word), 0.95 if next_bit == bit else 0.05, reward)
+            for next_bit in range(2)
+        ]
 
     return decpomdp.Model.from_rules(
         {0: 0.5, 1: 0.5}, outcomes, actions=[2, 3], observations=[2, 2]
@@ -251,7 +266,7 @@ def test_an_ascent_far_behind_its_rival_gives_up_early():
     assert 2 * work_against(1e6) < work_against(-math.inf)
 
 
-def test_a_rung_follows_each_leader_once():
+def test_a_horizon_is_told_of_each_new_leader_once():
     ladder = Ladder(np.random.default_rng(0))
     for horizon in (8, 9, 10, 11, 20):
         ladder.offer(horizon, Candidate(horizon, 1.0 * horizon))

@@ -1,1 +1,1 @@
-"""Any model as a PettingZoo, Gymnasium or vector env."""
+"""Envs that run any model for PettingZoo, Gymnasium, EPyMARL and BenchMARL."""

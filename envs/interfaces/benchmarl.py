@@ -1,4 +1,4 @@
-"""Any model as a task of BenchMARL, which is imported only when one is made."""
+"""A BenchMARL task for any model. BenchMARL is imported only when a task is made."""
 
 import os
 import pickle
@@ -7,15 +7,27 @@ from functools import cache, partial
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.interfaces.episode import Source
+from decpomdp.envs.interfaces.episode import ModelSource
 from decpomdp.envs.interfaces.parallel import TeamEnv, parallel_env
 
 
-def benchmarl_task(model: Source, horizon: float, **options: Any) -> Any:
-    """A task for BenchMARL's Experiment, whose critics and mixers get the true state.
+def benchmarl_task(model: ModelSource, horizon: float, **options: Any) -> Any:
+    """Make a task for BenchMARL's Experiment. It needs the `benchmarl` extra.
 
-    The options are those of parallel_env, but observations are one-hot. Agents with equal spaces
-    form a group.
+    Critics and mixers get the true state. Agents with equal spaces form a group.
+
+    Args:
+        model: A Model, a built-in problem's name or a file's path.
+        horizon: The number of steps in an episode, as in parallel_env.
+        **options: The options of parallel_env, except that observations must be one-hot.
+
+    Returns:
+        The task, which is the first argument of Experiment.
+
+    Example:
+        >>> task = decpomdp.benchmarl_task("tiger", horizon=4, own_actions=True)
+        >>> task.env_name(), task.supports_discrete_actions()
+        ('decpomdp', True)
     """
     if options.setdefault("observation", "one_hot") != "one_hot":
         raise DecPomdpError("benchmarl_task has one-hot observations")
@@ -26,6 +38,7 @@ def benchmarl_task(model: Source, horizon: float, **options: Any) -> Any:
 
 @cache
 def _task_class() -> Any:
+    """Define the class of tasks, whose base class exists only if BenchMARL is installed."""
     try:
         from benchmarl.environments.pettingzoo.common import PettingZooClass
     except ImportError as error:
@@ -55,25 +68,28 @@ def _task_class() -> Any:
             return "decpomdp"
 
         def __reduce__(self) -> tuple[Any, ...]:
-            return partial(benchmarl_task, **self.config), ()
+            return partial(benchmarl_task, **self.config), ()  # pickle cannot find a local class
 
     return DecPomdpTask
 
 
 def _wrapped_copy(env: TeamEnv, device: Any) -> Any:
-    """A pickled copy draws numbers of its own, where one seed would make all copies alike."""
+    """Wrap a copy of the env for TorchRL.
+
+    Pickling gives each copy a random stream of its own. Seeding each would make them all alike.
+    """
     from torchrl.envs import PettingZooWrapper
 
-    alike: dict[str, list[str]] = {}
+    agents_by_spaces: dict[str, list[str]] = {}
     for agent in env.possible_agents:
-        alike.setdefault(f"{env.observation_space(agent)} {env.action_space(agent)}", []).append(
-            agent
-        )
-    names = ["agents"] if len(alike) == 1 else [f"agents_{own}" for own in range(len(alike))]
+        spaces = f"{env.observation_space(agent)} {env.action_space(agent)}"
+        agents_by_spaces.setdefault(spaces, []).append(agent)
+    groups = list(agents_by_spaces.values())
+    names = ["agents"] if len(groups) == 1 else [f"agents_{index}" for index in range(len(groups))]
     return PettingZooWrapper(
         pickle.loads(pickle.dumps(env)),
         return_state=True,
-        group_map=dict(zip(names, alike.values(), strict=True)),
+        group_map=dict(zip(names, groups, strict=True)),
         use_mask=env.episode.masks is not None,
         categorical_actions=True,
         device=device,

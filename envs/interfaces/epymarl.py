@@ -1,4 +1,4 @@
-"""Any model as an env of EPyMARL, which has an interface of its own. Nothing here imports it."""
+"""An env with EPyMARL's own interface, for any model. EPyMARL itself is not imported."""
 
 import inspect
 from collections.abc import Sequence
@@ -8,13 +8,13 @@ import numpy as np
 
 from decpomdp.core.arrays import Vectors
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.interfaces.episode import Episode, EpisodeView, Source
+from decpomdp.envs.interfaces.episode import Episode, EpisodeView, ModelSource
 
-CALLERS = 6  # from an env's constructor up to that of EPyMARL's wrapper, with some to spare
+MAX_STACK_DEPTH = 6  # frames from an env's constructor up to GymmaWrapper's, with some to spare
 
 
 def epymarl_env(
-    key: Source,
+    key: ModelSource,
     time_limit: int,
     *,
     seed: int | None = None,
@@ -23,11 +23,26 @@ def epymarl_env(
     pretrained_wrapper: None = None,
     **options: Any,
 ) -> "PyMarlEnv":
-    """An entry for EPyMARL's `envs.REGISTRY`, whose critics and mixers get the true state.
+    """Make an env for EPyMARL. Add this function to its `envs.REGISTRY`.
 
-    `key` is a model, a built-in's name or a file, and `time_limit` is the horizon. The options are
-    those of parallel_env, but observations are one-hot. The team's reward counts once, whatever
-    `reward_scalarisation` says.
+    Mixers and critics get the true state. Agents get one-hot observations and action masks.
+
+    Args:
+        key: A Model, a built-in problem's name or a file's path.
+        time_limit: The horizon.
+        seed: Seeds the episodes.
+        common_reward: Whether a step returns the team's reward once, or once for each agent.
+        reward_scalarisation: EPyMARL passes this, and it is ignored: the team's reward counts once.
+        pretrained_wrapper: EPyMARL passes this too. It must be None.
+        **options: The options of parallel_env, except that observations must be one-hot.
+
+    Returns:
+        The env, already reset.
+
+    Example:
+        >>> env = decpomdp.epymarl_env("tiger", time_limit=4, seed=0)
+        >>> env.get_env_info()
+        {'state_shape': 7, 'obs_shape': 8, 'n_actions': 3, 'n_agents': 2, 'episode_limit': 4}
     """
     if pretrained_wrapper or options.setdefault("observation", "one_hot") != "one_hot":
         raise DecPomdpError("epymarl_env has one-hot observations, and no pretrained_wrapper")
@@ -39,12 +54,13 @@ def epymarl_env(
 
 
 def gymma_time_limit() -> int | None:
-    """That of EPyMARL's GymmaWrapper, if it is making an env just now.
+    """Return the time limit of the GymmaWrapper that is making an env now, if there is one.
 
-    It passes the limit to no env, and a default horizon would silently end its episodes early.
+    This wrapper of EPyMARL does not pass its limit on to the env, so our default horizon would
+    silently end its episodes early. The limit is therefore read from the call stack.
     """
     frame = inspect.currentframe()
-    for _ in range(CALLERS):
+    for _ in range(MAX_STACK_DEPTH):
         if (frame := frame and frame.f_back) is None:
             break
         if frame.f_code.co_qualname == "GymmaWrapper.__init__":
@@ -53,11 +69,15 @@ def gymma_time_limit() -> int | None:
 
 
 class PyMarlEnv(EpisodeView):
-    """Observations and masks are padded with zeros, to those of the agent that has the most."""
+    """The env that epymarl_env returns.
+
+    EPyMARL needs equal shapes for all agents, so observations and masks are padded with zeros.
+    """
 
     def __init__(self, episode: Episode, common_reward: bool) -> None:
         super().__init__(episode)
-        self.common_reward, self.episode_limit = common_reward, episode.max_cycles
+        self.common_reward = common_reward
+        self.episode_limit = episode.max_cycles
         self.n_agents = len(episode.action_spaces)
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -68,7 +88,8 @@ class PyMarlEnv(EpisodeView):
         episode = self.episode
         episode.step(actions.tolist() if hasattr(actions, "tolist") else actions)
         reward = episode.reward if self.common_reward else [episode.reward] * self.n_agents
-        info = {"episode_limit": True} if episode.truncated else {}  # so that it bootstraps
+        # This key makes EPyMARL bootstrap from the last state of a truncated episode.
+        info = {"episode_limit": True} if episode.truncated else {}
         return self.get_obs(), reward, episode.terminated, episode.truncated, info
 
     def get_obs(self) -> Vectors:
@@ -93,7 +114,7 @@ class PyMarlEnv(EpisodeView):
         return {}
 
     def save_replay(self) -> None:
-        """EPyMARL asks every env to, and only StarCraft can."""
+        """Do nothing. EPyMARL calls this on every env, but only StarCraft has replays."""
 
 
 def _padded(rows: Sequence[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""One moment of an episode, in words and as a scene."""
+"""A Frame describes one step of an episode. Text and pictures are both drawn from it."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,6 @@ from decpomdp.envs.models.scene import Scene
 
 class Frame(NamedTuple):
     scene: Scene | None  # None for a model that does not say how it looks
-    heading: str
-    state: str
-    agents: list[str]  # what each agent did and saw; or of a crowd, how many did and saw what
+    heading: str  # the time step, the reward and the return
+    state: str  # a line that names the state
+    agents: list[str]  # a line on what each agent did and saw; for a large team, counts instead

@@ -1,4 +1,4 @@
-"""A frame as a picture, and frames as a GIF. All frames of a model have one size."""
+"""Draws a frame as a picture, and an episode as a GIF. All frames of a model have one size."""
 
 import io
 from collections import Counter
@@ -13,36 +13,46 @@ from decpomdp.envs.models.scene import Scene
 from decpomdp.envs.rendering.frame import Frame
 from decpomdp.envs.rendering.sprites import INK, WHITE, agent_colour, shapes
 
-MARGIN, LINE, FONT, NARROWEST = 12, 20, 14, 368  # pixels; the narrowest still holds a heading
-CELL, SMALLEST_CELL, BOARD = 80, 16, 960  # pixels; cells shrink so that a board fits a screen
-LABEL = 36  # hundredths of a cell: two digits fit in an agent, and more shrink
-CROWD = 1.4  # agents in one cell have this many widths between them, so they overlap a little
-LETTERS = 120  # a longer line is cut first, as fitting it letter by letter is slow
-OVERSAMPLE = 3  # Pillow does not smooth the edges of shapes
-FLOOR, GRID = "#f4f1ea", "#d9d4c7"
+# Sizes in pixels.
+MARGIN = 12
+LINE_HEIGHT = 20
+FONT_SIZE = 14
+MIN_WIDTH = 368  # wide enough for a heading
+MAX_CELL_SIZE = 80
+MIN_CELL_SIZE = 16
+BOARD_SIZE = 960  # cells shrink to keep a board within this, so that it fits a screen
+
+LABEL_SIZE = 36  # in hundredths of a cell: two digits fit in an agent, and longer labels shrink
+SHARED_CELL_WIDTH = 1.4  # in cells: the agents in one cell share it, so they overlap a little
+MAX_LINE_LENGTH = 120  # a longer line is cut first, as fitting it letter by letter is slow
+OVERSAMPLE = 3  # Pillow does not smooth edges, so boards are drawn larger and then reduced
+FLOOR_COLOUR = "#f4f1ea"
+GRID_COLOUR = "#d9d4c7"
 
 
 def draw(frame: Frame) -> Image.Image:
+    """Draw the frame's scene, if it has one, above its lines of text."""
     board = draw_scene(frame.scene) if frame.scene else Image.new("RGB", (0, 0))
     lines = [(frame.heading, INK), (frame.state, INK)]
     lines += [(line, agent_colour(agent)) for agent, line in enumerate(frame.agents)]
-    width = max(board.width + 2 * MARGIN, NARROWEST)
+    width = max(board.width + 2 * MARGIN, MIN_WIDTH)
     top = board.height + MARGIN * (2 if frame.scene else 1)
-    picture = Image.new("RGB", (width, top + LINE * len(lines) + MARGIN), WHITE)
+    picture = Image.new("RGB", (width, top + LINE_HEIGHT * len(lines) + MARGIN), WHITE)
     picture.paste(board, ((width - board.width) // 2, MARGIN))
-    pen, font = ImageDraw.Draw(picture), _font(FONT)
+    pen = ImageDraw.Draw(picture)
+    font = _font(FONT_SIZE)
     for row, (line, colour) in enumerate(lines):
-        shown = printable(line[:LETTERS])
+        shown = printable(line[:MAX_LINE_LENGTH])
         while font.getlength(shown) > width - 2 * MARGIN:
             shown = shown[:-4] + "..."
-        pen.text((MARGIN, top + LINE * row), shown, colour, font)
+        pen.text((MARGIN, top + LINE_HEIGHT * row), shown, colour, font)
     return picture
 
 
-def save_gif(frames: Iterable[Frame], path: FilePath, frames_a_second: float) -> None:
+def save_gif(frames: Iterable[Frame], path: FilePath, frames_per_second: float) -> None:
     pictures = (draw(frame) for frame in frames)
     data = io.BytesIO()
-    duration = round(1000 / frames_a_second)
+    duration = round(1000 / frames_per_second)
     next(pictures).save(
         data, "GIF", save_all=True, append_images=pictures, duration=duration, loop=0
     )
@@ -50,27 +60,34 @@ def save_gif(frames: Iterable[Frame], path: FilePath, frames_a_second: float) ->
 
 
 def draw_scene(scene: Scene) -> Image.Image:
-    cell = OVERSAMPLE * max(SMALLEST_CELL, min(CELL, BOARD // max(scene.rows, scene.columns)))
-    board = Image.new("RGB", (scene.columns * cell, scene.rows * cell), FLOOR)
+    """Draw the grid and the sprites on it."""
+    fitting_size = BOARD_SIZE // max(scene.rows, scene.columns)
+    cell_size = OVERSAMPLE * max(MIN_CELL_SIZE, min(MAX_CELL_SIZE, fitting_size))
+    board = Image.new("RGB", (scene.columns * cell_size, scene.rows * cell_size), FLOOR_COLOUR)
     pen = ImageDraw.Draw(board)
-    for top in range(0, board.height, cell):
-        for left in range(0, board.width, cell):
-            pen.rectangle((left, top, left + cell, top + cell), outline=GRID, width=OVERSAMPLE)
-    crowd = Counter((s.row, s.column) for s in scene.sprites if s.kind == "agent")
-    placed: Counter[tuple[int, int]] = Counter()
+    for top in range(0, board.height, cell_size):
+        for left in range(0, board.width, cell_size):
+            corners = (left, top, left + cell_size, top + cell_size)
+            pen.rectangle(corners, outline=GRID_COLOUR, width=OVERSAMPLE)
+    agents_in = Counter(
+        (sprite.row, sprite.column) for sprite in scene.sprites if sprite.kind == "agent"
+    )
+    drawn_in: Counter[tuple[int, int]] = Counter()
     for sprite in scene.sprites:
-        place = (sprite.row, sprite.column)
-        size, shift = 1.0, 0.0
-        if sprite.kind == "agent" and crowd[place] > 1:  # they shrink, along the diagonal
-            size = CROWD / crowd[place]
-            shift = (1 - size) * placed[place] / (crowd[place] - 1)
-            placed[place] += 1
-        corner = ((sprite.column + shift) * cell, (sprite.row + shift) * cell)
-        unit = size * cell / 100
+        cell = (sprite.row, sprite.column)
+        scale = 1.0
+        shift = 0.0
+        if sprite.kind == "agent" and agents_in[cell] > 1:
+            # Agents who share a cell shrink, and line up along its diagonal.
+            scale = SHARED_CELL_WIDTH / agents_in[cell]
+            shift = (1 - scale) * drawn_in[cell] / (agents_in[cell] - 1)
+            drawn_in[cell] += 1
+        origin = ((sprite.column + shift) * cell_size, (sprite.row + shift) * cell_size)
+        unit = scale * cell_size / 100
         for kind, colour, outline, text in shapes(sprite):
-            points = [corner[index % 2] + unit * value for index, value in enumerate(outline)]
+            points = [origin[index % 2] + unit * value for index, value in enumerate(outline)]
             if kind == "text":
-                font = _font(max(1, round(LABEL * unit * min(1, 2.4 / len(text)))))
+                font = _font(max(1, round(LABEL_SIZE * unit * min(1, 2.4 / len(text)))))
                 pen.text((points[0], points[1]), text, colour, font, anchor="mm")
             else:
                 getattr(pen, kind)(points, colour)

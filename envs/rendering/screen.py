@@ -1,4 +1,4 @@
-"""The render modes. "human" is a window where pygame has a display, and otherwise text."""
+"""The render modes of an env. "human" opens a window if pygame has a display, or else prints."""
 
 import os
 from typing import Any
@@ -10,17 +10,20 @@ from decpomdp.envs.rendering import text
 from decpomdp.envs.rendering.frame import Frame
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]
-FRAMES_A_SECOND = 2  # slow enough to read what each agent did
+FRAMES_PER_SECOND = 2  # slow enough to read what each agent did
 
 
 class Screen:
+    """Renders the frames of one env, in one of the RENDER_MODES."""
+
     def __init__(self, mode: str | None) -> None:
         if mode is not None and mode not in RENDER_MODES:
             raise unknown("render mode", mode, RENDER_MODES)
         self.mode = mode
-        self.pygame: Any = None  # until the first frame, and False where there is no display
+        self.pygame: Any = None  # the module, from the first frame on; False without a display
 
     def render(self, frame: Frame) -> Any:
+        """Return the frame as text or as an RGB array. In "human" mode, show it instead."""
         from decpomdp.envs.rendering import picture  # Pillow is slow to import
 
         if self.mode != "human":
@@ -40,7 +43,7 @@ class Screen:
         pygame.event.pump()
         pygame.display.flip()
         if pygame.display.get_driver() != "dummy":
-            self.clock.tick(FRAMES_A_SECOND)
+            self.clock.tick(FRAMES_PER_SECOND)
 
     def close(self) -> None:
         if self.pygame:
@@ -48,6 +51,7 @@ class Screen:
 
 
 def _pygame_with_display() -> Any:
+    """Return the pygame module if it is installed and can open a window, or else False."""
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     try:
         import pygame

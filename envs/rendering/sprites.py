@@ -7,22 +7,26 @@ from typing import NamedTuple
 from decpomdp.envs.models.scene import Sprite
 
 AGENT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d00")
-INK, WHITE, ORANGE = "#22272e", "#ffffff", "#f39c2b"
+INK = "#22272e"
+WHITE = "#ffffff"
+ORANGE = "#f39c2b"
 GEAR_COLOURS = ("#2ea44f", ORANGE, "#e23b1e")  # good, worn, failed
-SHADES = ("#ffffff", "#ffd98a", "#f59b7a", "#b9a3e3", "#9fd3c7", "#a8c7f0")  # by index, in turn
-NOSES = {
+INDEX_COLOURS = ("#ffffff", "#ffd98a", "#f59b7a", "#b9a3e3", "#9fd3c7", "#a8c7f0")  # used in turn
+FACING_TRIANGLES = {
     "N": (50, 2, 32, 28, 68, 28), "E": (98, 50, 72, 32, 72, 68),
     "S": (50, 98, 32, 72, 68, 72), "W": (2, 50, 28, 32, 28, 68),
 }  # fmt: skip
-FLAME = (
+FLAME_OUTLINE = (
     (-22, 0), (-34, -28), (-24, -58), (-14, -42), (2, -92), (16, -48), (26, -62), (34, -26), (22, 0)
 )  # fmt: skip
 
 
 class Shape(NamedTuple):
+    """One filled figure or label of a sprite."""
+
     kind: str  # the method of Pillow's ImageDraw that draws it
     colour: str
-    points: tuple[float, ...]  # two corners; a polygon's points; a text's centre
+    points: tuple[float, ...]  # x and y in turn: two corners, a polygon's points or a text's centre
     text: str = ""
 
 
@@ -30,9 +34,11 @@ def _shape(kind: str, colour: str, *points: float) -> Shape:
     return Shape(kind, colour, points)
 
 
-box, oval, polygon = (partial(_shape, kind) for kind in ("rectangle", "ellipse", "polygon"))
+box = partial(_shape, "rectangle")
+oval = partial(_shape, "ellipse")
+polygon = partial(_shape, "polygon")
 
-_FIXED = {
+_FIXED_SHAPES = {
     "wall": [box("#59626e", 0, 0, 100, 100)],
     "goal": [box("#bfe6c4", 2, 2, 98, 98)],
     "box": [box("#a9772f", 18, 18, 82, 82), box("#dcae62", 25, 25, 75, 75)],
@@ -92,11 +98,12 @@ _FIXED = {
 
 
 def shapes(sprite: Sprite) -> list[Shape]:
+    """List the shapes that make up a sprite, in the order in which they are drawn."""
     if sprite.kind == "agent":
         colour = agent_colour(sprite.number)
-        nose = [polygon(colour, *NOSES[sprite.facing])] if sprite.facing else []
+        pointer = [polygon(colour, *FACING_TRIANGLES[sprite.facing])] if sprite.facing else []
         body = oval(colour, 20, 20, 80, 80)
-        return [*nose, body, Shape("text", WHITE, (50, 50), str(sprite.number))]
+        return [*pointer, body, Shape("text", WHITE, (50, 50), str(sprite.number))]
     if sprite.kind == "large box":
         return [_half_box(sprite.facing, 8, "#6b3f16"), _half_box(sprite.facing, 16, "#b0702e")]
     if sprite.kind == "fire":
@@ -108,13 +115,13 @@ def shapes(sprite: Sprite) -> list[Shape]:
         case = [box(INK, 10, 30, 86, 70), box(INK, 86, 42, 93, 58)]
         return case + bars[: sprite.number]
     if sprite.kind in ("value", "action"):
-        shade, label = SHADES[sprite.number % len(SHADES)], str(sprite.number)
-        diamond = polygon(shade, 50, 6, 94, 50, 50, 94, 6, 50)
-        tile = box(shade, 8, 8, 92, 92) if sprite.kind == "value" else diamond
-        return [tile, Shape("text", INK, (50, 50), label)]
+        colour = INDEX_COLOURS[sprite.number % len(INDEX_COLOURS)]
+        diamond = polygon(colour, 50, 6, 94, 50, 50, 94, 6, 50)
+        tile = box(colour, 8, 8, 92, 92) if sprite.kind == "value" else diamond
+        return [tile, Shape("text", INK, (50, 50), str(sprite.number))]
     if sprite.kind == "gear":
         return _gear(min(sprite.number, 2))
-    return _FIXED[sprite.kind]
+    return _FIXED_SHAPES[sprite.kind]
 
 
 def agent_colour(agent: int) -> str:
@@ -127,15 +134,19 @@ def _half_box(other_half: str, margin: int, colour: str) -> Shape:
 
 
 def _gear(wear: int) -> list[Shape]:
-    """Wear shortens the teeth, and a gear that has failed is cracked."""
+    """Draw a gear. A worn one has shorter teeth, and a failed one also has a crack."""
     tip = 37 if wear else 44
     tooth = ((-14, 31), (-8, tip), (8, tip), (14, 31))  # degrees from its middle, and radius
-    rim = [(math.radians(at + by), radius) for at in range(0, 360, 45) for by, radius in tooth]
-    points = (50 + radius * way(angle) for angle, radius in rim for way in (math.cos, math.sin))
+    points = []
+    for middle in range(0, 360, 45):
+        for offset, radius in tooth:
+            angle = math.radians(middle + offset)
+            points += [50 + radius * math.cos(angle), 50 + radius * math.sin(angle)]
     gear = [polygon(GEAR_COLOURS[wear], *points), oval(WHITE, 39, 39, 61, 61)]
     crack = polygon(INK, 66, 14, 38, 52, 50, 54, 34, 86, 64, 46, 52, 44)
     return [*gear, crack] if wear == 2 else gear
 
 
 def _flame(size: float, colour: str) -> Shape:
-    return polygon(colour, *(value for x, y in FLAME for value in (50 + size * x, 94 + size * y)))
+    points = (value for x, y in FLAME_OUTLINE for value in (50 + size * x, 94 + size * y))
+    return polygon(colour, *points)

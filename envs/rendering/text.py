@@ -1,17 +1,17 @@
-"""A frame as text."""
+"""Draws a frame as text, for the render mode "ansi" and for terminals."""
 
 from decpomdp.core.text import printable
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.rendering.frame import Frame
 
-CELL = 5  # letters: wide enough that most grids keep their width as things move
+MIN_CELL_WIDTH = 5  # characters: wide enough that most grids keep their width as things move
 ARROWS = {"N": "^", "E": ">", "S": "v", "W": "<", "": ""}
 SYMBOLS = {
     "wall": "#", "goal": "G", "box": "b", "large box": "B", "door": "door", "tiger": "tiger",
     "treasure": "$", "house": "H", "fire": "*", "message": "@", "battery": "=", "rock": "o",
     "drill site": "X", "target": "T",
 }  # fmt: skip
-GEARS = ("good", "worn", "fail")
+GEAR_LABELS = ("good", "worn", "fail")
 
 
 def draw(frame: Frame) -> str:
@@ -24,7 +24,7 @@ def _grid(scene: Scene) -> list[str]:
     cells = [[""] * scene.columns for _ in range(scene.rows)]
     for sprite in scene.sprites:
         cells[sprite.row][sprite.column] += _symbol(sprite)
-    width = max(CELL, *(len(cell) for row in cells for cell in row))
+    width = max(MIN_CELL_WIDTH, *(len(cell) for row in cells for cell in row))
     return [" ".join((cell or ".").center(width) for cell in row) for row in cells]
 
 
@@ -34,5 +34,5 @@ def _symbol(sprite: Sprite) -> str:
     if sprite.kind in ("value", "action"):
         return f"[{sprite.number}]" if sprite.kind == "value" else f"a{sprite.number}"
     if sprite.kind == "gear":
-        return GEARS[min(sprite.number, 2)]
+        return GEAR_LABELS[min(sprite.number, 2)]
     return SYMBOLS[sprite.kind] * max(sprite.number, 1)

@@ -1,4 +1,8 @@
-"""The built-in problems. Each is a function of keyword-only parameters, in a file of its own."""
+"""The built-in problems. Each is a function of keyword-only parameters, in a file of its own.
+
+To add one, write such a file and list it in PROBLEMS. `decpomdp list` shows the first line of the
+file's docstring. catalog.py finds problems by name.
+"""
 
 from collections.abc import Callable
 

@@ -1,11 +1,11 @@
-"""Text maps for box_pushing_grid: their symbols, their parser and the ladder that we ship."""
+"""The text maps of box_pushing_grid: their symbols, their parser and the built-in maps."""
 
 import os
 from typing import NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.core.reading import read_text
-from decpomdp.envs.problems.grid import Cell, Cells
+from decpomdp.envs.problems.grid import GridCell, GridCells
 
 FACINGS = {"^": "N", ">": "E", "v": "S", "<": "W"}
 SYMBOLS = "#.GbB" + "".join(FACINGS)
@@ -20,74 +20,82 @@ LADDER = {
 }
 
 
-class Layout(NamedTuple):
-    """Everything that moves: the state of the problem."""
+class BoxLayout(NamedTuple):
+    """Where the agents and the boxes are. This is the state of the problem."""
 
-    agents: tuple[tuple[Cell, str], ...]  # cell and facing
-    boxes: tuple[Cells, ...]  # sorted; a large box has two cells
+    agents: tuple[tuple[GridCell, str], ...]  # cell and facing
+    boxes: tuple[GridCells, ...]  # sorted; a large box has two cells
 
 
-class Map(NamedTuple):
+class BoxMap(NamedTuple):
+    """A parsed map: the parts that never move, and the layout at the start."""
+
     rows: int
     columns: int
-    floor: frozenset[Cell]  # all but the walls
-    goals: frozenset[Cell]
-    start: Layout
+    floor: frozenset[GridCell]  # all but the walls
+    goals: frozenset[GridCell]
+    start: BoxLayout
 
 
-def load_map(given: str) -> Map:
-    """A map from its name in the ladder, its file or its text."""
+def load_map(given: str) -> BoxMap:
+    """Read a map, given the name of a built-in one, the path of a file, or its text."""
     if given in LADDER:
         return parse_map(LADDER[given], f"map {given}")
     if os.path.isfile(given):
         return parse_map(read_text(given), given)
-    if "\n" in given or 2 * sum(symbol in SYMBOLS + "/ " for symbol in given) > len(given):
+    mostly_symbols = 2 * sum(symbol in SYMBOLS + "/ " for symbol in given) > len(given)
+    if "\n" in given or mostly_symbols:
         return parse_map(given, "the map")
     raise DecPomdpError(f"{unknown('map', given, LADDER)}, a map's file, or its text")
 
 
-def parse_map(text: str, source: str) -> Map:
-    """Rows are separated by line ends or slashes. All around the map is wall."""
+def parse_map(text: str, source: str) -> BoxMap:
+    """Parse a map whose rows are separated by line ends or slashes. Walls surround it.
+
+    `source` names the map in error messages.
+    """
     rows = [row.strip() for row in text.replace("/", "\n").splitlines() if row.strip()]
-    cells: dict[Cell, str] = {}
+    cells: dict[GridCell, str] = {}
     for row, symbols in enumerate(rows):
         for column, symbol in enumerate(symbols):
             if symbol not in SYMBOLS:
-                raise _fault(source, (row, column), f"unknown symbol {symbol!r} (use {LEGEND})")
+                raise _map_error(source, (row, column), f"unknown symbol {symbol!r} (use {LEGEND})")
             cells[row, column] = symbol
         if len(symbols) != len(rows[0]):
             raise DecPomdpError(
                 f"{source}, row {row + 1}: {len(symbols)} cells, but row 1 has {len(rows[0])}"
             )
 
-    def holding(symbols: str) -> list[Cell]:
-        return [cell for cell, symbol in cells.items() if symbol in symbols]
+    def cells_with(wanted: str) -> list[GridCell]:
+        return [cell for cell, symbol in cells.items() if symbol in wanted]
 
-    agents = tuple((cell, FACINGS[cells[cell]]) for cell in holding("".join(FACINGS)))
+    agents = tuple((cell, FACINGS[cells[cell]]) for cell in cells_with("".join(FACINGS)))
     if len(agents) < 2:
         raise DecPomdpError(f"{source} needs two or more agents (^ > v <), but has {len(agents)}")
-    if not holding("G"):
+    if not cells_with("G"):
         raise DecPomdpError(f"{source} has no goal cell (G)")
-    if not holding("bB"):
+    if not cells_with("bB"):
         raise DecPomdpError(f"{source} has no box (b or BB)")
-    boxes = [(cell,) for cell in holding("b")] + _large_boxes(holding("B"), source)
-    floor = frozenset(cells).difference(holding("#"))
-    start = Layout(agents, tuple(sorted(boxes)))
-    return Map(len(rows), len(rows[0]), floor, frozenset(holding("G")), start)
+    boxes = [(cell,) for cell in cells_with("b")] + _large_boxes(cells_with("B"), source)
+    floor = frozenset(cells).difference(cells_with("#"))
+    start = BoxLayout(agents, tuple(sorted(boxes)))
+    return BoxMap(len(rows), len(rows[0]), floor, frozenset(cells_with("G")), start)
 
 
-def _large_boxes(halves: list[Cell], source: str) -> list[Cells]:
+def _large_boxes(halves: list[GridCell], source: str) -> list[GridCells]:
     """Pair each half, in reading order, with the one to its right or else the one below."""
-    boxes: list[Cells] = []
+    boxes: list[GridCells] = []
     while halves:
         row, column = halves.pop(0)
         beside = [cell for cell in ((row, column + 1), (row + 1, column)) if cell in halves]
         if not beside:
-            raise _fault(source, (row, column), "half a large box, with no B beside or below it")
+            raise _map_error(
+                source, (row, column), "half a large box, with no B beside or below it"
+            )
         halves.remove(beside[0])
         boxes.append(((row, column), beside[0]))
     return boxes
 
 
-def _fault(source: str, cell: Cell, cause: str) -> DecPomdpError:
+def _map_error(source: str, cell: GridCell, cause: str) -> DecPomdpError:
     return DecPomdpError(f"{source}, row {cell[0] + 1}, column {cell[1] + 1}: {cause}")

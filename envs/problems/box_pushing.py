@@ -1,6 +1,10 @@
 """Cooperative box pushing (Seuken and Zilberstein, 2007), as its public file has it.
 
-Its rules are in docs/problems.md#box_pushing.
+Two agents turn and move in a row of four cells, and each observes only what is in front of it. One
+agent can push a small box into the goal. The large box pays far more, but both must push it at
+once. After any box reaches the goal, the problem starts again.
+
+The full rules are in docs/problems.md#box_pushing.
 """
 
 import itertools
@@ -14,14 +18,25 @@ from decpomdp.envs.models.scene import Scene, Sprite
 ACTIONS = ("turnLeft", "turnRight", "moveForward", "stay")
 OBSERVATIONS = ("emptyField", "wall", "otherAgent", "smallBox", "largeBox")
 COMPASS = "NESW"
-GOALS = ("leftBoxAtGoal", "rightBoxAtGoal", "bothSmallAtGoal", "largeBoxAtGoal")
+PUSHED_COLUMNS = {  # in each goal state, the columns whose box has reached the goal
+    "leftBoxAtGoal": [0],
+    "rightBoxAtGoal": [3],
+    "bothSmallAtGoal": [0, 3],
+    "largeBoxAtGoal": [1, 2],
+}
+GOAL_STATES = tuple(PUSHED_COLUMNS)
 
 Pose = tuple[int, str]  # cell from 1 to 4, and facing
 Poses = tuple[Pose, ...]
-State = Poses | str  # or one of GOALS
+BoxPushingState = Poses | str  # the agents' poses, or one of GOAL_STATES
 
 START: Poses = ((1, "E"), (4, "W"))
-SLIP_FROM, SLIP_INTENDED, SLIP_TO = ((2, "E"), (4, "W")), ((3, "E"), (4, "W")), ((3, "E"), (4, "S"))
+
+# The public file has one mistake. From these poses, when both agents move forward and only the
+# first succeeds, the second ends up facing south.
+MISTAKE_BEFORE: Poses = ((2, "E"), (4, "W"))
+MISTAKE_INTENDED: Poses = ((3, "E"), (4, "W"))
+MISTAKE_AFTER: Poses = ((3, "E"), (4, "S"))
 
 
 def box_pushing(
@@ -35,53 +50,56 @@ def box_pushing(
     probability("success", success)
 
     def reward(poses: Poses, actions: tuple[str, ...]) -> float:
-        met = meets(poses, actions)
-        if met.count("largeBox") == 2:
+        """The reward follows what the agents attempt, whether or not it succeeds."""
+        in_the_way = obstacles(poses, actions)
+        if in_the_way.count("largeBox") == 2:
             return large_reward - 2 * step_cost
-        bumps = sum(seen in ("wall", "otherAgent", "largeBox") for seen in met)
-        if met.count("emptyField") == 2 and ahead(poses[0]) == ahead(poses[1]):
+        bumps = sum(obstacle in ("wall", "otherAgent", "largeBox") for obstacle in in_the_way)
+        if in_the_way.count("emptyField") == 2 and ahead(poses[0]) == ahead(poses[1]):
             bumps = 2
-        return small_reward * met.count("smallBox") - bump_cost * bumps - 2 * step_cost
+        return small_reward * in_the_way.count("smallBox") - bump_cost * bumps - 2 * step_cost
 
-    def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
+    def outcomes(state: BoxPushingState, actions: tuple[str, ...]) -> Iterator[Result]:
         if isinstance(state, str):
-            yield START, look(START), 1.0, 0.0
+            yield START, observe(START), 1.0, 0.0
             return
-        for done, chance in independent(coin(action, "stay", success) for action in actions):
-            after = move(state, done)
-            if (state, actions, after) == (SLIP_FROM, ("moveForward",) * 2, SLIP_INTENDED):
-                after = SLIP_TO
-            yield after, look(after), chance, reward(state, actions)
+        for executed, chance in independent(coin(action, "stay", success) for action in actions):
+            after = state_after(state, executed)
+            if (state, actions, after) == (MISTAKE_BEFORE, ("moveForward",) * 2, MISTAKE_INTENDED):
+                after = MISTAKE_AFTER
+            yield after, observe(after), chance, reward(state, actions)
 
-    poses = list(itertools.product(range(1, 5), COMPASS))
-    pairs = [(left, right) for left in poses for right in poses if left[0] < right[0]]
+    all_poses = list(itertools.product(range(1, 5), COMPASS))
+    pairs = [(left, right) for left in all_poses for right in all_poses if left[0] < right[0]]
     return Model.from_rules(
         START,
         outcomes,
         actions=[ACTIONS] * 2,
         observations=[OBSERVATIONS] * 2,
-        states=[*GOALS, *pairs],
-        state_name=name,
+        states=[*GOAL_STATES, *pairs],
+        state_name=state_name,
         scene=scene,
     )
 
 
 def turned(facing: str, action: str) -> str:
-    return COMPASS[(COMPASS.index(facing) + {"turnLeft": -1, "turnRight": 1}.get(action, 0)) % 4]
+    quarter_turns = {"turnLeft": -1, "turnRight": 1}.get(action, 0)
+    return COMPASS[(COMPASS.index(facing) + quarter_turns) % 4]
 
 
 def ahead(pose: Pose) -> int:
+    """The next cell to the east or west, or the agent's own if it faces north or south."""
     cell, facing = pose
     return cell + {"E": 1, "W": -1}.get(facing, 0)
 
 
-def look(state: State) -> tuple[str, ...]:
+def observe(state: BoxPushingState) -> tuple[str, ...]:
     if isinstance(state, str):
         return ("emptyField",) * 2
-    return sight(state[0], state[1]), sight(state[1], state[0])
+    return in_front(state[0], state[1]), in_front(state[1], state[0])
 
 
-def sight(pose: Pose, other: Pose) -> str:
+def in_front(pose: Pose, other: Pose) -> str:
     cell, facing = pose
     if facing == "N":
         return "smallBox" if cell in (1, 4) else "largeBox"
@@ -90,40 +108,42 @@ def sight(pose: Pose, other: Pose) -> str:
     return "otherAgent" if ahead(pose) == other[0] else "emptyField"
 
 
-def meets(poses: Poses, actions: tuple[str, ...]) -> list[str]:
-    """What is in the way of each agent that moves forward."""
-    pairs = zip(look(poses), actions, strict=True)
-    return [seen if action == "moveForward" else "" for seen, action in pairs]
+def obstacles(poses: Poses, actions: tuple[str, ...]) -> list[str]:
+    """List what is in front of each agent that moves forward, and "" for any other agent."""
+    pairs = zip(observe(poses), actions, strict=True)
+    return [obstacle if action == "moveForward" else "" for obstacle, action in pairs]
 
 
-def move(poses: Poses, done: tuple[str, ...]) -> State:
-    """The state after the actions that succeeded."""
-    met = meets(poses, done)
-    if met == ["largeBox"] * 2:
+def state_after(poses: Poses, executed: tuple[str, ...]) -> BoxPushingState:
+    """Return the next state, given the executed actions. One that failed counts as "stay"."""
+    in_the_way = obstacles(poses, executed)
+    if in_the_way == ["largeBox"] * 2:
         return "largeBoxAtGoal"
-    if met == ["smallBox"] * 2:
+    if in_the_way == ["smallBox"] * 2:
         return "bothSmallAtGoal"
-    if "smallBox" in met:
-        return "leftBoxAtGoal" if met[0] == "smallBox" else "rightBoxAtGoal"
+    if "smallBox" in in_the_way:
+        return "leftBoxAtGoal" if in_the_way[0] == "smallBox" else "rightBoxAtGoal"
     left, right = (
-        (ahead(pose) if seen == "emptyField" else pose[0], turned(pose[1], action))
-        for pose, seen, action in zip(poses, met, done, strict=True)
+        (ahead(pose) if obstacle == "emptyField" else pose[0], turned(pose[1], action))
+        for pose, obstacle, action in zip(poses, in_the_way, executed, strict=True)
     )
     return poses if left[0] == right[0] else (left, right)
 
 
-def name(state: State) -> str:
-    return state if isinstance(state, str) else "s" + "".join(f"{cell}{way}" for cell, way in state)
+def state_name(state: BoxPushingState) -> str:
+    if isinstance(state, str):
+        return state
+    return "s" + "".join(f"{cell}{facing}" for cell, facing in state)
 
 
-def scene(state: State, actions: tuple[str, ...]) -> Scene:
-    """A goal state does not say where an idle agent stands, so it shows the pushers alone."""
-    pushed = dict(zip(GOALS, ([0], [3], [0, 3], [1, 2]), strict=True)).get(name(state), [])
+def scene(state: BoxPushingState, actions: tuple[str, ...]) -> Scene:
+    """Draw the boxes and agents. A goal state shows only the pushers, as it places no other."""
+    pushed = PUSHED_COLUMNS[state] if isinstance(state, str) else []
     sprites = [Sprite("goal", 0, column) for column in range(4)]
     for column, other_half in enumerate(["", "E", "W", ""]):
         row = 0 if column in pushed else 1
         sprites.append(Sprite("large box" if other_half else "box", row, column, facing=other_half))
     sprites += [Sprite("agent", 1, column, column // 2, "N") for column in pushed]
-    for agent, (cell, way) in enumerate(() if isinstance(state, str) else state):
-        sprites.append(Sprite("agent", 2, cell - 1, agent, way))
+    for agent, (cell, facing) in enumerate(() if isinstance(state, str) else state):
+        sprites.append(Sprite("agent", 2, cell - 1, agent, facing))
     return Scene(3, 4, sprites)

@@ -1,6 +1,10 @@
 """Box pushing on any map, after the text of Seuken and Zilberstein (2007).
 
-Its rules are in docs/problems.md#box_pushing_grid.
+Two or more agents turn and move on a map, and each observes only the cell in front of it. A small
+box takes one agent to push, and a large box two. A box that reaches a goal cell earns a reward, and
+the problem starts again. box_maps.py reads the maps.
+
+The full rules are in docs/problems.md#box_pushing_grid.
 """
 
 from collections import Counter
@@ -14,19 +18,19 @@ from decpomdp.core.errors import probability
 from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.box_maps import Layout, Map, load_map
+from decpomdp.envs.problems.box_maps import BoxLayout, BoxMap, load_map
 from decpomdp.envs.problems.box_pushing import ACTIONS, OBSERVATIONS, turned
-from decpomdp.envs.problems.grid import Cell, Cells, cells_name
+from decpomdp.envs.problems.grid import GridCell, GridCells, cells_name
 
-STEPS = {"N": (-1, 0), "E": (0, 1), "S": (1, 0), "W": (0, -1)}
+OFFSETS = {"N": (-1, 0), "E": (0, 1), "S": (1, 0), "W": (0, -1)}
 
 
-class Move(NamedTuple):
+class ForwardMove(NamedTuple):
     """Agents who go forward together, and the box that they push, if any."""
 
     agents: tuple[int, ...]
-    box: Cells = ()
-    box_after: Cells = ()
+    box: GridCells = ()
+    box_after: GridCells = ()
 
 
 def box_pushing_grid(
@@ -40,45 +44,50 @@ def box_pushing_grid(
     max_states: int = limits.EXPLORED_STATES,
 ) -> Model:
     probability("success", success)
-    world = load_map(map)
-    team = len(world.start.agents)
-    seen_in = cache(partial(look, world))
+    box_map = load_map(map)
+    agent_count = len(box_map.start.agents)
+    observations_in = cache(partial(observe, box_map))
 
-    @lru_cache(maxsize=int(len(ACTIONS) ** team))  # a state's joint actions share their results
-    def result(layout: Layout, done: tuple[str, ...]) -> tuple[Layout, float]:
-        moves = free_moves(world, layout, done)
-        blocked = done.count("moveForward") - sum(len(move.agents) for move in moves)
-        scored = [move.box for move in moves if world.goals.intersection(move.box_after)]
-        prize = sum(large_reward if len(box) == 2 else small_reward for box in scored)
-        after = world.start if scored else carry_out(layout, done, moves)
-        return after, prize - bump_cost * blocked - step_cost * team
+    # A failed action is a stay, so the joint actions of one state share most of their transitions.
+    @lru_cache(maxsize=int(len(ACTIONS) ** agent_count))
+    def transition(layout: BoxLayout, executed: tuple[str, ...]) -> tuple[BoxLayout, float]:
+        moves = successful_moves(box_map, layout, executed)
+        blocked = executed.count("moveForward") - sum(len(move.agents) for move in moves)
+        scored = [move.box for move in moves if box_map.goals.intersection(move.box_after)]
+        box_reward = sum(large_reward if len(box) == 2 else small_reward for box in scored)
+        after = box_map.start if scored else layout_after(layout, executed, moves)
+        return after, box_reward - bump_cost * blocked - step_cost * agent_count
 
-    def outcomes(layout: Layout, actions: tuple[str, ...]) -> Iterator[Result]:
-        for done, chance in successes(actions):
-            after, reward = result(layout, done)
-            yield after, seen_in(after), chance, reward
+    def outcomes(layout: BoxLayout, actions: tuple[str, ...]) -> Iterator[Result]:
+        for executed, chance in executions(actions):
+            after, reward = transition(layout, executed)
+            yield after, observations_in(after), chance, reward
 
     @cache
-    def successes(actions: tuple[str, ...]) -> list[tuple[tuple[str, ...], float]]:
-        return independent(coin(own, "stay", 1.0 if own == "stay" else success) for own in actions)
+    def executions(actions: tuple[str, ...]) -> list[tuple[tuple[str, ...], float]]:
+        """List the joint actions that may be executed when these are attempted."""
+        return independent(
+            coin(action, "stay", 1.0 if action == "stay" else success) for action in actions
+        )
 
     return Model.from_rules(
-        world.start,
+        box_map.start,
         outcomes,
-        actions=[ACTIONS] * team,
-        observations=[OBSERVATIONS] * team,
-        state_name=name,
+        actions=[ACTIONS] * agent_count,
+        observations=[OBSERVATIONS] * agent_count,
+        state_name=state_name,
         max_states=max_states,
-        scene=partial(scene, world),
+        scene=partial(scene, box_map),
     )
 
 
-def ahead(cell: Cell, facing: str) -> Cell:
-    return cell[0] + STEPS[facing][0], cell[1] + STEPS[facing][1]
+def ahead(cell: GridCell, facing: str) -> GridCell:
+    return cell[0] + OFFSETS[facing][0], cell[1] + OFFSETS[facing][1]
 
 
-def content(world: Map, layout: Layout, cell: Cell) -> str:
-    if cell not in world.floor:
+def content_of(box_map: BoxMap, layout: BoxLayout, cell: GridCell) -> str:
+    """Return what an agent who faces this cell observes."""
+    if cell not in box_map.floor:
         return "wall"
     if any(cell == place for place, _ in layout.agents):
         return "otherAgent"
@@ -88,58 +97,62 @@ def content(world: Map, layout: Layout, cell: Cell) -> str:
     return "emptyField"
 
 
-def look(world: Map, layout: Layout) -> tuple[str, ...]:
-    return tuple(content(world, layout, ahead(*pose)) for pose in layout.agents)
+def observe(box_map: BoxMap, layout: BoxLayout) -> tuple[str, ...]:
+    return tuple(content_of(box_map, layout, ahead(*pose)) for pose in layout.agents)
 
 
-def free_moves(world: Map, layout: Layout, done: tuple[str, ...]) -> list[Move]:
-    """The moves that nothing blocks and that no other move gets in the way of."""
+def successful_moves(
+    box_map: BoxMap, layout: BoxLayout, executed: tuple[str, ...]
+) -> list[ForwardMove]:
+    """List the forward moves that nothing blocks, and whose cells no other move claims."""
     target = {
         agent: ahead(*pose)
         for agent, pose in enumerate(layout.agents)
-        if done[agent] == "moveForward"
+        if executed[agent] == "moveForward"
     }
 
-    def free(cell: Cell) -> bool:
-        return content(world, layout, cell) == "emptyField"
+    def is_free(cell: GridCell) -> bool:
+        return content_of(box_map, layout, cell) == "emptyField"
 
-    moves = [Move((agent,)) for agent, cell in target.items() if free(cell)]
+    moves = [ForwardMove((agent,)) for agent, cell in target.items() if is_free(cell)]
     for box in layout.boxes:
         pushers = [agent for agent, cell in target.items() if cell in box]
         for facing in sorted({layout.agents[agent][1] for agent in pushers}):
-            crew = tuple(agent for agent in pushers if layout.agents[agent][1] == facing)
+            aligned = tuple(agent for agent in pushers if layout.agents[agent][1] == facing)
             box_after = tuple(ahead(cell, facing) for cell in box)
-            if len(crew) == len(box) and all(free(cell) for cell in box_after):
-                moves.append(Move(crew, box, box_after))
+            if len(aligned) == len(box) and all(is_free(cell) for cell in box_after):
+                moves.append(ForwardMove(aligned, box, box_after))
 
     claims = {move: [*(target[agent] for agent in move.agents), *move.box_after] for move in moves}
     claimants = Counter(cell for cells in claims.values() for cell in cells)
     return [move for move in moves if all(claimants[cell] == 1 for cell in claims[move])]
 
 
-def carry_out(layout: Layout, done: tuple[str, ...], moves: list[Move]) -> Layout:
+def layout_after(
+    layout: BoxLayout, executed: tuple[str, ...], moves: list[ForwardMove]
+) -> BoxLayout:
     movers = {agent for move in moves for agent in move.agents}
     agents = tuple(
-        (ahead(cell, facing) if agent in movers else cell, turned(facing, done[agent]))
+        (ahead(cell, facing) if agent in movers else cell, turned(facing, executed[agent]))
         for agent, (cell, facing) in enumerate(layout.agents)
     )
     pushed = {move.box: move.box_after for move in moves}
-    return Layout(agents, tuple(sorted(pushed.get(box, box) for box in layout.boxes)))
+    return BoxLayout(agents, tuple(sorted(pushed.get(box, box) for box in layout.boxes)))
 
 
-def name(layout: Layout) -> str:
+def state_name(layout: BoxLayout) -> str:
     agents = [cells_name((cell,)) + facing for cell, facing in layout.agents]
     return "_".join(agents + [f"box-{cells_name(box)}" for box in layout.boxes])
 
 
-def scene(world: Map, layout: Layout, actions: tuple[str, ...]) -> Scene:
-    cells = product(range(world.rows), range(world.columns))
-    sprites = [Sprite("wall", *cell) for cell in cells if cell not in world.floor]
-    sprites += [Sprite("goal", *cell) for cell in world.goals]
+def scene(box_map: BoxMap, layout: BoxLayout, actions: tuple[str, ...]) -> Scene:
+    cells = product(range(box_map.rows), range(box_map.columns))
+    sprites = [Sprite("wall", *cell) for cell in cells if cell not in box_map.floor]
+    sprites += [Sprite("goal", *cell) for cell in box_map.goals]
     for box in layout.boxes:
         for cell in box:
-            other_half = "".join(facing for facing in STEPS if ahead(cell, facing) in box)
+            other_half = "".join(facing for facing in OFFSETS if ahead(cell, facing) in box)
             sprites.append(Sprite("large box" if other_half else "box", *cell, facing=other_half))
-    for agent, (cell, way) in enumerate(layout.agents):
-        sprites.append(Sprite("agent", *cell, agent, way))
-    return Scene(world.rows, world.columns, sprites)
+    for agent, (cell, facing) in enumerate(layout.agents):
+        sprites.append(Sprite("agent", *cell, agent, facing))
+    return Scene(box_map.rows, box_map.columns, sprites)

@@ -1,6 +1,10 @@
 """The multi-access broadcast channel (Hansen, Bernstein and Zilberstein, 2004).
 
-Its rules are in docs/problems.md#broadcast.
+Agents share one channel, and each has a buffer for one message, which refills at random. A message
+that is sent alone earns a reward, and two or more sends collide. Each agent gets a noisy
+observation of whether there was a collision.
+
+The full rules are in docs/problems.md#broadcast.
 """
 
 import itertools
@@ -29,13 +33,16 @@ def broadcast(
     reward: float = 1.0,
 ) -> Model:
     whole_number("agents", agents, 1, limits.AGENTS)
-    limits.check_entries(14**agents)
+    limits.check_entries(14**agents)  # for each agent, 7 transitions by 2 observations
     if rules not in RULES:
         raise unknown("rules", rules, RULES)
     arrivals = [probability("first_arrival", first_arrival)]
     arrivals += [probability("other_arrival", other_arrival)] * (agents - 1)
     probability("accuracy", accuracy)
-    hearing = [independent([coin(*OBSERVATIONS, p)] * agents) for p in (1 - accuracy, accuracy)]
+    joint_observations = {  # by whether there was a collision
+        False: independent([coin(*OBSERVATIONS, 1 - accuracy)] * agents),
+        True: independent([coin(*OBSERVATIONS, accuracy)] * agents),
+    }
 
     def outcomes(buffers: Buffers, actions: tuple[str, ...]) -> Iterator[Result]:
         senders = [agent for agent, action in enumerate(actions) if action == "send"]
@@ -49,8 +56,8 @@ def broadcast(
             for agent in range(agents)
         ]
         for next_buffers, chance in independent(refills):
-            for heard, likelihood in hearing[collision]:
-                yield next_buffers, heard, chance * likelihood, reward * delivered
+            for observations, likelihood in joint_observations[collision]:
+                yield next_buffers, observations, chance * likelihood, reward * delivered
 
     return Model.from_rules(
         (1,) * agents,
@@ -64,7 +71,7 @@ def broadcast(
 
 
 def scene(buffers: Buffers, actions: tuple[str, ...]) -> Scene:
-    """Each agent stands above its buffer, and faces up if it has just sent."""
+    """Draw each agent above its buffer. It faces up if it has just sent."""
     sprites = [Sprite("message", 1, agent) for agent, full in enumerate(buffers) if full]
     for agent, action in enumerate(actions or ["wait"] * len(buffers)):
         sprites.append(Sprite("agent", 0, agent, agent, "N" if action == "send" else ""))

@@ -1,4 +1,4 @@
-"""Finding a model by its name or its path."""
+"""Finds the model that a user means: by a built-in problem's name, a path or an env."""
 
 import os
 from typing import Any
@@ -15,18 +15,29 @@ from decpomdp.envs.wrappers import is_env
 
 
 def load(source: FilePath, /, *, discount: float | None = None, **parameters: Any) -> Model:
-    """A built-in problem with the given parameters, or the model in a .dpomdp, .pomdp or .npz
-    file.
+    """Build a built-in problem, or read a model from a file.
 
-    `discount` replaces the model's own.
+    Args:
+        source: The name of a built-in problem, or the path of a .dpomdp, .pomdp or .npz file. The
+            command `decpomdp list` shows the names and their parameters.
+        discount: Replaces the model's own discount.
+        **parameters: The parameters of a built-in problem. A file takes none.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> model = decpomdp.load("tiger", agents=3, discount=0.9)
+        >>> model.agents, model.discount
+        (('agent_0', 'agent_1', 'agent_2'), 0.9)
     """
     if not isinstance(source, str | os.PathLike):
         raise DecPomdpError(f"expected a problem's name or a file's path, not {source!r:.80}")
-    bare_word = isinstance(source, str) and source.replace("-", "_").isidentifier()
+    looks_like_a_name = isinstance(source, str) and source.replace("-", "_").isidentifier()
     if problem := built_in(source):
         name = label_of(problem, parameters)
         model = _build(problem, parameters).named(name)
-    elif bare_word and not os.path.exists(source):
+    elif looks_like_a_name and not os.path.exists(source):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:
         raise DecPomdpError(
@@ -38,7 +49,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
 
 
 def as_model(source: Any, **parameters: Any) -> Model:
-    """The model itself, the one that an env of ours stands for, or the one that load finds."""
+    """Return the model for a Model, a decpomdp env, a built-in problem's name or a path."""
     if isinstance(source, str | os.PathLike):
         return load(source, **parameters)
     model = model_of(source) if is_env(source) else source
@@ -55,23 +66,25 @@ def as_model(source: Any, **parameters: Any) -> Model:
 
 
 def built_in(source: FilePath) -> str | None:
-    """The built-in problem that source names, if any."""
+    """Return the key in PROBLEMS that `source` names, or None. A name may have - for _."""
     name = source.replace("-", "_") if isinstance(source, str) else None
     return name if name in PROBLEMS else None
 
 
 def with_fingerprint(fingerprint: str, spaces: Spaces) -> Model | None:
-    """The built-in that has this fingerprint and these sizes with its default parameters."""
-
-    def sizes(own: Spaces) -> tuple[tuple[int, ...], ...]:
-        return own.action_counts, own.observation_counts
-
-    # The sizes come first, since a factored model is slow to flatten.
-    fitting = (own for own in map(load, PROBLEMS) if sizes(own.spaces) == sizes(spaces))
+    """Find the built-in problem that has this fingerprint with its default parameters."""
+    # Sizes are compared first, as a factored model is flattened for its fingerprint, which is slow.
+    fitting = (
+        model
+        for model in map(load, PROBLEMS)
+        if model.spaces.action_counts == spaces.action_counts
+        and model.spaces.observation_counts == spaces.observation_counts
+    )
     return next((model for model in fitting if model.fingerprint == fingerprint), None)
 
 
 def _build(name: str, parameters: dict[str, Any]) -> Model:
+    """Build a problem, after checking its parameters against the types of their defaults."""
     defaults = keyword_defaults(PROBLEMS[name])
     for key, value in parameters.items():
         if key not in defaults:

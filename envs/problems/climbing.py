@@ -1,6 +1,9 @@
 """The climbing game (Claus and Boutilier, 1998).
 
-Its rules are in docs/problems.md#small-games.
+Two agents play one matrix game. The best joint action lies beside heavy losses, which drive
+independent learners to a safer and worse one.
+
+The full rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

@@ -1,6 +1,9 @@
 """Fire fighting on a line (Oliehoek, Spaan, Whiteson and Vlassis, 2008).
 
-Its rules are in docs/problems.md#fire_fighting_graph.
+This is the factored form of fire fighting, for teams of any size. Each agent stands between two
+houses, and fights the fire on its left or on its right.
+
+The full rules are in docs/problems.md#fire_fighting_graph.
 """
 
 from functools import cache
@@ -10,7 +13,13 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems import fires
-from decpomdp.envs.problems.factors import Actions, Levels, around, factor, team_of
+from decpomdp.envs.problems.factors import (
+    ActionNames,
+    VariableValues,
+    checked_team,
+    factor,
+    neighbourhood,
+)
 
 ACTIONS = ("left", "right")
 RULES = fires.FireRules()
@@ -18,37 +27,43 @@ LEVELS = range(RULES.levels)
 
 
 def fire_fighting_graph(*, agents: int = 3) -> FactoredModel:
-    team = team_of(agents)
+    team = checked_team(agents)
     houses = [f"house_{house}" for house in range(agents + 1)]
     transitions = {
         name: (
-            [*around(houses, house), *team[max(house - 1, 0) : house + 1]],
-            _burning(house > 0, house < agents),
+            [*neighbourhood(houses, house), *team[max(house - 1, 0) : house + 1]],
+            _transition_table(house > 0, house < agents),
         )
         for house, name in enumerate(houses)
     }
-    _, sights = factor({"left": LEVELS, "right": LEVELS, "action": ACTIONS}, _sight)
+    _, flames = factor({"left": LEVELS, "right": LEVELS, "action": ACTIONS}, _observation)
+    observations = {
+        name: ([f"{houses[agent]}'", f"{houses[agent + 1]}'", name], flames, fires.OBSERVATIONS)
+        for agent, name in enumerate(team)
+    }
     return FactoredModel(
         start={name: {f"f{level}": 1 / RULES.levels for level in LEVELS} for name in houses},
         actions=dict.fromkeys(team, ACTIONS),
         transitions=transitions,
-        observations={
-            name: ([f"{houses[agent]}'", f"{houses[agent + 1]}'", name], sights, fires.OBSERVATIONS)
-            for agent, name in enumerate(team)
-        },
+        observations=observations,
         rewards=[([f"{name}'"], [-level for level in LEVELS]) for name in houses],
         scene=scene,
     )
 
 
 @cache
-def _burning(has_left: bool, has_right: bool) -> Floats:
-    """[the house and its neighbours from left to right..., its agents likewise..., next level]"""
+def _transition_table(has_left: bool, has_right: bool) -> Floats:
+    """Tabulate P(next level) for a house with or without a neighbour on each side.
 
-    def burn(given: dict[str, Any]) -> list[float]:
-        fighters = (given.get("left agent") == "right") + (given.get("right agent") == "left")
-        threatened, chances = bool(given.get("left") or given.get("right")), [0.0] * RULES.levels
-        for level, chance in RULES.burn(given["house"], threatened, fighters):
+    The axes are the levels of the house and its neighbours from left to right, the actions of the
+    agents beside it from left to right, and the next level.
+    """
+
+    def burn(parents: dict[str, Any]) -> list[float]:
+        fighters = (parents.get("left agent") == "right") + (parents.get("right agent") == "left")
+        neighbour_burns = bool(parents.get("left") or parents.get("right"))
+        chances = [0.0] * RULES.levels
+        for level, chance in RULES.burn(parents["house"], neighbour_burns, fighters):
             chances[level] += chance
         return chances
 
@@ -57,14 +72,15 @@ def _burning(has_left: bool, has_right: bool) -> Floats:
     return factor({**dict.fromkeys(houses, LEVELS), **dict.fromkeys(team, ACTIONS)}, burn)[1]
 
 
-def _sight(given: dict[str, Any]) -> tuple[float, float]:
-    flames = fires.sees_flames(given[given["action"]])
+def _observation(parents: dict[str, Any]) -> tuple[float, float]:
+    visited_side = parents["action"]
+    flames = fires.flames_probability(parents[visited_side])
     return flames, 1 - flames
 
 
-def scene(levels: Levels, actions: Actions) -> Scene:
-    """Each agent stands between its two houses, and faces the one that it has just been to."""
-    sprites = [own._replace(column=2 * own.column) for own in fires.street(levels)]
+def scene(levels: VariableValues, actions: ActionNames) -> Scene:
+    """Draw each agent between its two houses. It faces the one that it has just visited."""
+    sprites = [sprite._replace(column=2 * sprite.column) for sprite in fires.house_sprites(levels)]
     for agent in range(len(levels) - 1):
         facing = {"left": "W", "right": "E"}[actions[agent]] if actions else ""
         sprites.append(Sprite("agent", 0, 2 * agent + 1, agent, facing))

@@ -1,4 +1,4 @@
-"""A problem or a policy of the form package.module:function.
+"""Imports a user's problem or policy from a name of the form package.module:function.
 
 Only the command line and sweep files run such code. `load` never does.
 """
@@ -20,23 +20,24 @@ from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import ModelEnv
 from decpomdp.envs.wrappers import is_env
 
-DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
+DOTTED_NAME = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 
 
 def names_a_function(name: str) -> bool:
-    return bool(re.fullmatch(f"{DOTTED}:{DOTTED}", name)) and not os.path.exists(name)
+    return bool(re.fullmatch(f"{DOTTED_NAME}:{DOTTED_NAME}", name)) and not os.path.exists(name)
 
 
 def model_from_function(
     name: str, settings: dict[str, Any], horizon: float | None, folder: FilePath = "."
 ) -> tuple[Model, Any]:
-    """The model, and the env if the function returns one. The module may lie in the folder.
+    """Call the named function, and return its model and its env, or None if it made no env.
 
-    The settings are the function's arguments, but for `discount`, which replaces the model's. Even
-    an env of ours is explored if it is wrapped, since a wrapper may change the problem.
+    The module may lie in `folder`. The settings are the function's arguments, except `discount`,
+    which replaces the model's. An env is explored up to the horizon unless it is a bare decpomdp
+    env: a wrapped one is explored too, since a wrapper may change the problem.
     """
     arguments = {key: value for key, value in settings.items() if key != "discount"}
-    make = _function(name, arguments, folder)
+    make = _bound_function(name, arguments, folder)
     made = make()
     if not isinstance(made, Model) and not is_env(made):
         raise DecPomdpError(f"{name} must return a Model or an env, not {made!r:.80}")
@@ -52,12 +53,13 @@ def model_from_function(
 
 
 def policy_from_function(name: str) -> Any:
-    """The name may also be that of the policy itself."""
-    return _function(name, {}, ".")() if callable(found := _named(name, ".")) else found
+    """Return what the named function returns, or the named object if it is not callable."""
+    found = _import_object(name, ".")
+    return _bound_function(name, {}, ".")() if callable(found) else found
 
 
-def _function(name: str, settings: dict[str, Any], folder: FilePath) -> Callable[[], Any]:
-    found = _named(name, folder)
+def _bound_function(name: str, settings: dict[str, Any], folder: FilePath) -> Callable[[], Any]:
+    found = _import_object(name, folder)
     try:
         inspect.signature(found).bind(**settings)
     except TypeError as error:
@@ -67,15 +69,15 @@ def _function(name: str, settings: dict[str, Any], folder: FilePath) -> Callable
     return functools.partial(found, **settings)
 
 
-def _named(name: str, folder: FilePath) -> Any:
-    """Modules are also found in the folder, as python -m finds them in the working directory."""
+def _import_object(name: str, folder: FilePath) -> Any:
+    """Import module:attribute. The folder is searched too, and stays on sys.path."""
     module, _, path = name.partition(":")
     if os.path.abspath(folder) not in sys.path:
         sys.path.insert(0, os.path.abspath(folder))
     try:
         found: Any = importlib.import_module(module)
     except ModuleNotFoundError as error:
-        hint = ". Leave out the .py" * module.endswith(".py")
+        hint = ". Leave out the .py" if module.endswith(".py") else ""
         raise DecPomdpError(f"{name}: {error}{hint}") from None
     check_input(getattr(found, "__file__", None) or "")
     for part in path.split("."):

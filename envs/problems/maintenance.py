@@ -1,6 +1,10 @@
 """k-out-of-4 maintenance (Bhustali, Morato, Papakonstantinou and Andriotis, 2026).
 
-Its rules are in docs/problems.md#maintenance.
+Four agents each tend one component, which is good, worn or failed. An agent does nothing, replaces
+its component, or inspects it for a noisy observation. The team pays for this work, and pays much
+more at each step at which fewer than k components work.
+
+The full rules are in docs/problems.md#maintenance.
 """
 
 from typing import Any, NamedTuple
@@ -11,15 +15,19 @@ from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.factors import Actions, Levels, factor, team_of
+from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team, factor
 
 ACTIONS = ("nothing", "replace", "inspect")
 CONDITIONS = ("good", "worn", "failed")
-START = (0.6, 0.4, 0.0)
-CALL_OUT_COST, DOWN_COST, DISCOUNT = 4.0, 750.0, 0.8
+START = (0.6, 0.4, 0.0)  # the probability of each condition
+CALL_OUT_COST = 4.0  # paid once at a step at which any agent works
+OUTAGE_COST = 750.0
+DISCOUNT = 0.8
 
 
 class Component(NamedTuple):
+    """One component's probabilities and costs."""
+
     wears: float  # from good to worn
     fails: float  # from worn to failed
     replace_cost: float
@@ -27,18 +35,20 @@ class Component(NamedTuple):
     accuracy: float  # of inspecting a component that works
     reliability: float  # of replacing, and of inspecting one that has failed
 
-    def changes(self, action: str) -> Floats:
-        """[condition, next condition]"""
+    def transition_table(self, action: str) -> Floats:
+        """P(next condition | condition) under this action, as [condition, next condition]."""
         wears, fails = self.wears, self.fails
         wear = np.array([[1 - wears, wears, 0], [0, 1 - fails, fails], [0, 0, 1]])
         renewed = self.reliability if action == "replace" else 0.0
         return np.asarray(renewed * wear[0] + (1 - renewed) * wear)
 
-    def views(self, action: str) -> Floats:
-        """[next condition, observation]"""
+    def observation_table(self, action: str) -> Floats:
+        """P(observation | next condition) under this action, as [next condition, observation]."""
         if action != "inspect":
             return np.full((3, 3), 1 / 3)
-        right, wrong, found = self.accuracy, 1 - self.accuracy, self.reliability
+        right = self.accuracy
+        wrong = 1 - self.accuracy
+        found = self.reliability
         return np.array([[right, wrong, 0], [wrong / 2, right, wrong / 2], [0, 1 - found, found]])
 
     def cost(self, action: str) -> float:
@@ -54,31 +64,36 @@ COMPONENTS = (
 
 
 def maintenance(*, k: int = 2) -> FactoredModel:
-    team = team_of(len(COMPONENTS))
+    team = checked_team(len(COMPONENTS))
     whole_number("k", k, 1, len(team))
-    parts = [f"component_{index}" for index in range(len(team))]
-    transitions, observations, rewards = {}, {}, list[tuple[list[str], Any]]()
-    for agent, part, own in zip(team, parts, COMPONENTS, strict=True):
-        transitions[part] = ([agent, part], [*map(own.changes, ACTIONS)])
-        observations[agent] = ([agent, f"{part}'"], [*map(own.views, ACTIONS)], CONDITIONS)
-        rewards.append(([agent], [-own.cost(action) for action in ACTIONS]))
+    variables = [f"component_{index}" for index in range(len(team))]
+    transitions = {}
+    observations = {}
+    rewards: list[tuple[list[str], Any]] = []
+    for agent, variable, component in zip(team, variables, COMPONENTS, strict=True):
+        transition_tables = [component.transition_table(action) for action in ACTIONS]
+        observation_tables = [component.observation_table(action) for action in ACTIONS]
+        transitions[variable] = ([agent, variable], transition_tables)
+        observations[agent] = ([agent, f"{variable}'"], observation_tables, CONDITIONS)
+        rewards.append(([agent], [-component.cost(action) for action in ACTIONS]))
 
-    def call_out(actions: dict[str, str]) -> float:
-        return -CALL_OUT_COST * any(own != "nothing" for own in actions.values())
+    def call_out(joint_action: dict[str, str]) -> float:
+        return -CALL_OUT_COST * any(action != "nothing" for action in joint_action.values())
 
     def outage(conditions: dict[str, str]) -> float:
-        return -DOWN_COST * (sum(own != "failed" for own in conditions.values()) < k)
+        working = sum(condition != "failed" for condition in conditions.values())
+        return -OUTAGE_COST * (working < k)
 
     rewards.append(factor(dict.fromkeys(team, ACTIONS), call_out))
-    rewards.append(factor(dict.fromkeys(parts, CONDITIONS), outage))
-    start = {part: dict(zip(CONDITIONS, START, strict=True)) for part in parts}
+    rewards.append(factor(dict.fromkeys(variables, CONDITIONS), outage))
+    start = {variable: dict(zip(CONDITIONS, START, strict=True)) for variable in variables}
     actions = dict.fromkeys(team, ACTIONS)
     return FactoredModel(start, actions, transitions, observations, rewards, DISCOUNT, scene=scene)
 
 
-def scene(conditions: Levels, actions: Actions) -> Scene:
-    """Each agent stands below its component, and faces it if it has just worked on it."""
-    sprites = [Sprite("gear", 0, agent, own) for agent, own in enumerate(conditions)]
+def scene(conditions: VariableValues, actions: ActionNames) -> Scene:
+    """Draw each agent below its component, facing it if it has just worked on it."""
+    sprites = [Sprite("gear", 0, agent, condition) for agent, condition in enumerate(conditions)]
     for agent, action in enumerate(actions or ["nothing"] * len(conditions)):
         sprites.append(Sprite("agent", 1, agent, agent, "" if action == "nothing" else "N"))
     return Scene(2, len(conditions), sprites)

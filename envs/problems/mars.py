@@ -1,6 +1,10 @@
 """Mars rovers (Amato and Zilberstein, 2009).
 
-Its rules are in docs/problems.md#mars.
+Two rovers explore four sites on a 2 x 2 grid, where they drill or take samples. Two sites pay most
+if both rovers drill there together, and drilling alone ruins a site. A rover observes its site
+and whether that is finished. When all four are finished, the problem starts again.
+
+The full rules are in docs/problems.md#mars.
 """
 
 import itertools
@@ -10,16 +14,16 @@ from decpomdp.core.errors import probability
 from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.grid import Cell, Cells, moved
+from decpomdp.envs.problems.grid import GridCell, GridCells, moved
 
 SITES = ((0, 0), (1, 0), (0, 1), (1, 1))
 DRILL_SITES = ((0, 0), (1, 1))
-WORK = ("drill", "sample")
-ACTIONS = ("up", "down", "left", "right", *WORK)
+JOBS = ("drill", "sample")
+ACTIONS = ("up", "down", "left", "right", *JOBS)
 OBSERVATIONS = [f"site{site}-{status}" for status in ("fresh", "done") for site in range(4)]
 
-State = tuple[Cells, frozenset[Cell]]  # the rovers' sites, and the finished sites
-START: State = ((SITES[0], SITES[0]), frozenset())
+MarsState = tuple[GridCells, frozenset[GridCell]]  # the rovers' sites, and the finished sites
+START: MarsState = ((SITES[0], SITES[0]), frozenset())
 
 
 def mars(
@@ -33,9 +37,9 @@ def mars(
 ) -> Model:
     probability("success", success)
 
-    def pay(site: Cell, finished: bool, jobs: list[str]) -> float:
-        """The reward for the work of one or both rovers at a site."""
-        if finished:
+    def site_reward(site: GridCell, is_finished: bool, jobs: list[str]) -> float:
+        """The reward for the jobs that one or both rovers do at a site."""
+        if is_finished:
             return -waste_cost * len(jobs)
         if len(jobs) == 1:
             return -ruin_cost if jobs == ["drill"] else sample_reward
@@ -43,29 +47,35 @@ def mars(
             return sample_reward - waste_cost * (site in DRILL_SITES)
         return drill_reward * (jobs == ["drill"] * 2 and site in DRILL_SITES)
 
-    def earnings(work: dict[Cell, list[str]], done: frozenset[Cell], first_job: str) -> float:
-        if len(work) == 2:  # the file's departure
-            if first_job == "drill" and done.isdisjoint(work):
+    def work_reward(
+        jobs_at: dict[GridCell, list[str]], finished: frozenset[GridCell], first_job: str
+    ) -> float:
+        # In the public file, rovers at different sites are both paid for the first rover's job,
+        # and drilling two fresh sites costs nothing.
+        if len(jobs_at) == 2:
+            if first_job == "drill" and finished.isdisjoint(jobs_at):
                 return 0.0
-            work = {site: [first_job] for site in work}
-        return sum(pay(site, site in done, jobs) for site, jobs in work.items())
+            jobs_at = {site: [first_job] for site in jobs_at}
+        return sum(site_reward(site, site in finished, jobs) for site, jobs in jobs_at.items())
 
-    def outcomes(state: State, actions: tuple[str, ...]) -> Iterator[Result]:
-        sites, done = state
-        work: dict[Cell, list[str]] = {}
-        walks = []
+    def outcomes(state: MarsState, actions: tuple[str, ...]) -> Iterator[Result]:
+        sites, finished = state
+        jobs_at: dict[GridCell, list[str]] = {}
+        destinations = []
         for site, action in zip(sites, actions, strict=True):
-            if action in WORK:
-                work.setdefault(site, []).append(action)
-            walks.append(coin(site if action in WORK else moved(site, action, 2), site, success))
-        reward = earnings(work, done, actions[0])
-        reward -= move_cost * sum(action not in WORK for action in actions)
-        done = done.union(work)
-        for arrived, chance in independent(walks):
-            after = START if work and len(done) == len(SITES) else (arrived, done)
-            yield after, look(after), chance, reward
+            if action in JOBS:
+                jobs_at.setdefault(site, []).append(action)
+            target = site if action in JOBS else moved(site, action, 2)
+            destinations.append(coin(target, site, success))
+        reward = work_reward(jobs_at, finished, actions[0])
+        reward -= move_cost * sum(action not in JOBS for action in actions)
+        next_finished = finished.union(jobs_at)
+        restarts = jobs_at and len(next_finished) == len(SITES)
+        for next_sites, chance in independent(destinations):
+            next_state = START if restarts else (next_sites, next_finished)
+            yield next_state, observe(next_state), chance, reward
 
-    progress = [
+    finished_sets = [
         frozenset(site for bit, site in enumerate(SITES) if bits >> bit & 1) for bits in range(16)
     ]
     return Model.from_rules(
@@ -73,26 +83,26 @@ def mars(
         outcomes,
         actions=[ACTIONS] * 2,
         observations=[OBSERVATIONS] * 2,
-        states=itertools.product(itertools.product(SITES, repeat=2), progress),
-        state_name=name,
+        states=itertools.product(itertools.product(SITES, repeat=2), finished_sets),
+        state_name=state_name,
         scene=scene,
     )
 
 
-def look(state: State) -> list[str]:
-    sites, done = state
-    return [OBSERVATIONS[SITES.index(site) + len(SITES) * (site in done)] for site in sites]
+def observe(state: MarsState) -> list[str]:
+    sites, finished = state
+    return [OBSERVATIONS[SITES.index(site) + len(SITES) * (site in finished)] for site in sites]
 
 
-def name(state: State) -> str:
-    sites, done = state
-    finished = "".join(str(number) for number, site in enumerate(SITES) if site in done)
-    return f"at{SITES.index(sites[0])}{SITES.index(sites[1])}-done{finished}"
+def state_name(state: MarsState) -> str:
+    sites, finished = state
+    numbers = "".join(str(number) for number, site in enumerate(SITES) if site in finished)
+    return f"at{SITES.index(sites[0])}{SITES.index(sites[1])}-done{numbers}"
 
 
-def scene(state: State, actions: tuple[str, ...]) -> Scene:
-    sites, done = state
-    fresh = [site for site in SITES if site not in done]
+def scene(state: MarsState, actions: tuple[str, ...]) -> Scene:
+    sites, finished = state
+    fresh = [site for site in SITES if site not in finished]
     sprites = [Sprite("drill site" if site in DRILL_SITES else "rock", *site) for site in fresh]
     sprites += [Sprite("agent", *site, rover) for rover, site in enumerate(sites)]
     return Scene(2, 2, sprites)

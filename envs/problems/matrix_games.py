@@ -1,24 +1,20 @@
-"""What the games of one step share."""
+"""Builds a game of one step from its payoff matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
 
 ACTIONS = ("A", "B", "C")
 
 
 def matrix_game(payoffs: Sequence[Sequence[float]]) -> Model:
-    """The first agent picks a row and the second a column. Then the episode is over."""
+    """Build the game in which the first agent picks a row and the second a column, once."""
+
+    def outcomes(state: str, actions: tuple[str, ...]) -> Iterator[Result]:
+        row, column = map(ACTIONS.index, actions)
+        yield "over", ("nothing",) * 2, 1, payoffs[row][column]
+
     return Model.from_rules(
-        "play",
-        lambda _, actions: [
-            (
-                "over",
-                ("nothing",) * 2,
-                1,
-                payoffs[ACTIONS.index(actions[0])][ACTIONS.index(actions[1])],
-            )
-        ],
-        actions=[ACTIONS] * 2,
-        terminal=lambda state: state == "over",
+        "play", outcomes, actions=[ACTIONS] * 2, terminal=lambda state: state == "over"
     )

@@ -1,6 +1,9 @@
 """The penalty game (Claus and Boutilier, 1998).
 
-Its rules are in docs/problems.md#small-games.
+Two agents play one matrix game with two best joint actions. If each aims for a different one, the
+team gets the penalty. A third joint action is safe, and pays less.
+
+The full rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

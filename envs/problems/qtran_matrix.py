@@ -1,6 +1,8 @@
 """The matrix game of QTRAN (Son and others, 2019).
 
-Its rules are in docs/problems.md#small-games.
+Two agents play one matrix game. No monotonic mix of the agents' own action values fits its payoffs.
+
+The full rules are in docs/problems.md#small-games.
 """
 
 from decpomdp.envs.models.model import Model

@@ -1,6 +1,10 @@
 """Recycling robots (Amato, Bernstein and Zilberstein, 2007).
 
-Its rules are in docs/problems.md#recycling.
+Two robots each observe their own battery, which is high or low. A robot recharges, fetches a small
+can, or goes for the large can, which takes both robots. Work drains the battery, and a robot that
+runs flat must be rescued at a cost.
+
+The full rules are in docs/problems.md#recycling.
 """
 
 import itertools
@@ -12,8 +16,15 @@ from decpomdp.envs.builders.rules import Result, coin, independent
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.scene import Scene, Sprite
 
-RECHARGE, SMALL_CAN, LARGE_CAN = ACTIONS = ("searchbig", "searchlittle", "waitandrecharge")
-HIGH, LOW = LEVELS = ("high", "low")
+# These are the public file's names, which do not match what the actions do in its tables.
+RECHARGE = "searchbig"
+SMALL_CAN = "searchlittle"
+LARGE_CAN = "waitandrecharge"
+ACTIONS = (RECHARGE, SMALL_CAN, LARGE_CAN)
+
+HIGH = "high"
+LOW = "low"
+LEVELS = (HIGH, LOW)
 
 Batteries = tuple[str, ...]
 
@@ -28,6 +39,7 @@ def recycling(
     large_reward: float = 5.0,
     rescue_cost: float = 10.0,
 ) -> Model:
+    # Probabilities by battery level and action. A robot that runs flat is recharged, so ends high.
     ends_low = {
         (HIGH, RECHARGE): 0.0,
         (HIGH, SMALL_CAN): probability("small_drain", small_drain),
@@ -40,10 +52,11 @@ def recycling(
 
     def outcomes(batteries: Batteries, actions: tuple[str, ...]) -> Iterator[Result]:
         robots = list(zip(batteries, actions, strict=True))
-        risks = [runs_flat.get(robot, 0.0) for robot in robots]
-        cans = small_reward * actions.count(SMALL_CAN)
-        cans += large_reward * (actions.count(LARGE_CAN) == 2)
-        reward = cans * math.prod(1 - risk for risk in risks) - rescue_cost * sum(risks)
+        flat_chances = [runs_flat.get(robot, 0.0) for robot in robots]
+        can_reward = small_reward * actions.count(SMALL_CAN)
+        can_reward += large_reward * (actions.count(LARGE_CAN) == 2)
+        none_flat = math.prod(1 - flat for flat in flat_chances)
+        reward = can_reward * none_flat - rescue_cost * sum(flat_chances)  # in expectation
         for after, chance in independent(coin(LOW, HIGH, ends_low[robot]) for robot in robots):
             yield after, after, chance, reward
 

@@ -1,57 +1,72 @@
 """A grid of sensors (after Nair, Varakantham, Tambe and Yokoo, 2005).
 
-Its rules are in docs/problems.md#sensor_grid.
+An area lies between each two neighbouring sensors, and targets come and go in it. A sensor is off,
+or pays to scan one of its areas and gets a noisy report. The team earns a reward when both sensors
+of an area scan it while it holds a target. The numbers are ours, so published values do not apply.
+
+The full rules are in docs/problems.md#sensor_grid.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.factors import Actions, Levels, factor, team_of
+from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team, factor
 
 OBSERVATIONS = ("nothing", "target")
 START = {"empty": 0.8, "target": 0.2}
-MOVES = ((0.95, 0.05), (0.2, 0.8))  # [area, next area]
-REPORTS = (0.1, 0.9)  # the probability of reporting a target, by what the area holds
-SCAN_COST, TRACKING_REWARD = 1.0, 10.0
+AREA_TRANSITIONS = ((0.95, 0.05), (0.2, 0.8))  # [empty or target now, and next]
+REPORT_PROBABILITIES = (0.1, 0.9)  # of reporting a target, if the area is empty or holds one
+SCAN_COST = 1.0
+TRACKING_REWARD = 10.0
 OPPOSITE = {"east": "west", "south": "north"}
 
-Area = tuple[int, int, str]  # its two sensors, and where it lies from the first
+
+class Area(NamedTuple):
+    """The area between two neighbouring sensors."""
+
+    first: int
+    second: int
+    direction: str  # in which it lies from the first sensor
 
 
 def sensor_grid(*, rows: int = 2, columns: int = 2) -> FactoredModel:
-    team = team_of(whole_number("rows", rows) * whole_number("columns", columns))
+    team = checked_team(whole_number("rows", rows) * whole_number("columns", columns))
     if len(team) < 2:
         raise DecPomdpError("a grid needs two sensors at least, so that it has an area")
-    areas = {f"area_{area[0]}_{area[1]}": area for area in _areas(rows, columns)}
-    scans: list[dict[str, str]] = [{} for _ in team]  # [sensor][direction] an area
-    for name, (one, other, direction) in areas.items():
-        scans[one][direction] = scans[other][OPPOSITE[direction]] = name
-    actions = {agent: ["off", *own] for agent, own in zip(team, scans, strict=True)}
+    areas = {f"area_{area.first}_{area.second}": area for area in _areas(rows, columns)}
+    areas_beside: dict[str, dict[str, str]] = {agent: {} for agent in team}  # by direction
+    for name, area in areas.items():
+        areas_beside[team[area.first]][area.direction] = name
+        areas_beside[team[area.second]][OPPOSITE[area.direction]] = name
+    actions = {agent: ["off", *areas_beside[agent]] for agent in team}
 
-    def sensor(agent: str, own: dict[str, str]) -> tuple[Any, ...]:
-        def report(given: dict[str, Any]) -> tuple[float, float]:
-            chance = 0.0 if given[agent] == "off" else REPORTS[given[f"{own[given[agent]]}'"]]
+    def observation_factor(agent: str) -> tuple[Any, ...]:
+        def report(values: dict[str, Any]) -> tuple[float, float]:
+            if values[agent] == "off":
+                return 1.0, 0.0
+            scanned = areas_beside[agent][values[agent]]
+            chance = REPORT_PROBABILITIES[values[f"{scanned}'"]]
             return 1 - chance, chance
 
-        parents = {f"{area}'": range(2) for area in own.values()} | {agent: actions[agent]}
-        return *factor(parents, report), OBSERVATIONS
+        next_areas = {f"{name}'": range(2) for name in areas_beside[agent].values()}
+        return *factor(next_areas | {agent: actions[agent]}, report), OBSERVATIONS
 
-    def tracking(name: str, area: Area) -> tuple[Any, ...]:
-        one, other = team[area[0]], team[area[1]]
-        tracked = {name: 1, one: area[2], other: OPPOSITE[area[2]]}
-        parents = {name: range(2), one: actions[one], other: actions[other]}
-        return factor(parents, lambda given: TRACKING_REWARD * (given == tracked))
+    def tracking_factor(name: str, area: Area) -> tuple[Any, ...]:
+        first, second = team[area.first], team[area.second]
+        tracked = {name: 1, first: area.direction, second: OPPOSITE[area.direction]}
+        parents = {name: range(2), first: actions[first], second: actions[second]}
+        return factor(parents, lambda values: TRACKING_REWARD * (values == tracked))
 
-    costs = [([agent], [0] + [-SCAN_COST] * (len(own) - 1)) for agent, own in actions.items()]
+    costs = [([agent], [0] + [-SCAN_COST] * len(areas_beside[agent])) for agent in team]
     return FactoredModel(
         start=dict.fromkeys(areas, START),
         actions=actions,
-        transitions={name: ([name], MOVES) for name in areas},
-        observations=dict(zip(team, map(sensor, team, scans), strict=True)),
-        rewards=[*map(tracking, areas, areas.values()), *costs],
+        transitions={name: ([name], AREA_TRANSITIONS) for name in areas},
+        observations={agent: observation_factor(agent) for agent in team},
+        rewards=[tracking_factor(name, area) for name, area in areas.items()] + costs,
         scene=partial(scene, rows, columns),
     )
 
@@ -59,17 +74,20 @@ def sensor_grid(*, rows: int = 2, columns: int = 2) -> FactoredModel:
 def _areas(rows: int, columns: int) -> list[Area]:
     areas = []
     for sensor in range(rows * columns):
-        areas += [(sensor, sensor + 1, "east")] * ((sensor + 1) % columns > 0)
-        areas += [(sensor, sensor + columns, "south")] * (sensor // columns + 1 < rows)
+        row, column = divmod(sensor, columns)
+        if column + 1 < columns:
+            areas.append(Area(sensor, sensor + 1, "east"))
+        if row + 1 < rows:
+            areas.append(Area(sensor, sensor + columns, "south"))
     return areas
 
 
-def scene(rows: int, columns: int, targets: Levels, actions: Actions) -> Scene:
-    """Each sensor faces the area that it has just scanned."""
+def scene(rows: int, columns: int, targets: VariableValues, actions: ActionNames) -> Scene:
+    """Draw the targets between the sensors. A sensor faces the area that it has just scanned."""
     sprites = [
-        Sprite("target", one // columns + other // columns, one % columns + other % columns)
-        for (one, other, _), held in zip(_areas(rows, columns), targets, strict=True)
-        if held
+        Sprite("target", first // columns + second // columns, first % columns + second % columns)
+        for (first, second, _), has_target in zip(_areas(rows, columns), targets, strict=True)
+        if has_target
     ]
     for sensor, action in enumerate(actions or ["off"] * (rows * columns)):
         row, column = divmod(sensor, columns)

@@ -1,8 +1,13 @@
 """The Tiny Hanabi suite (Sokota and others, 2021), with a `game` from A to F.
 
-Its rules are in docs/problems.md#small-games.
+Each of two agents is dealt a private card. The first agent acts, and the second sees that action
+and then acts. The payoff depends on both cards and both actions, so the first action can serve as
+a signal.
+
+The full rules are in docs/problems.md#small-games.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import product
 
@@ -10,8 +15,8 @@ from decpomdp.core.errors import unknown
 from decpomdp.envs.builders.rules import Result
 from decpomdp.envs.models.model import Model
 
-# A word for each pair of cards, with the second card varying fastest. It has a hexadecimal digit
-# for each pair of actions, in the same order.
+# Each game has one payoff matrix for each pair of cards, with the second card varying fastest. A
+# matrix is written as one hexadecimal digit for each pair of actions, in the same order.
 PAYOFFS = {
     "A": "0100 0132 3332 2033",
     "B": "1010 0101 0100 1010",
@@ -22,39 +27,42 @@ PAYOFFS = {
 }
 WAIT = "wait"
 
-History = tuple[int, ...]  # both cards, and then the actions so far
+HanabiHistory = tuple[int, ...]  # both cards, then the actions so far; () at the end
 
 
 def tiny_hanabi(*, game: str = "E") -> Model:
     if game.upper() not in PAYOFFS:
         raise unknown("game", game, PAYOFFS)
-    words = PAYOFFS[game.upper()].split()
-    cards, choices = round(len(words) ** 0.5), round(len(words[0]) ** 0.5)
-    faces = [f"card-{card}" for card in range(cards)]
-    moves = [f"play-{choice}" for choice in range(choices)]
+    matrices = PAYOFFS[game.upper()].split()
+    card_count = math.isqrt(len(matrices))
+    play_count = math.isqrt(len(matrices[0]))
+    card_names = [f"card-{card}" for card in range(card_count)]
+    plays = [f"play-{play}" for play in range(play_count)]
 
-    def outcomes(history: History, actions: tuple[str, ...]) -> Iterator[Result]:
-        move = actions[len(history) - 2]
-        history = (*history, moves.index(move))
-        if len(history) == 3:
-            yield history, ("nothing", move), 1, 0
+    def outcomes(history: HanabiHistory, actions: tuple[str, ...]) -> Iterator[Result]:
+        mover = len(history) - 2
+        next_history = (*history, plays.index(actions[mover]))
+        if mover == 0:
+            yield next_history, ("nothing", actions[mover]), 1, 0
         else:
-            first_card, second_card, first, second = history
-            digit = words[first_card * cards + second_card][first * choices + second]
-            yield (), ("nothing", "nothing"), 1, int(digit, 16)
+            first_card, second_card, first_play, second_play = next_history
+            matrix = matrices[first_card * card_count + second_card]
+            payoff = int(matrix[first_play * play_count + second_play], 16)
+            yield (), ("nothing", "nothing"), 1, payoff
 
     return Model.from_rules(
-        dict.fromkeys(product(range(cards), repeat=2), 1 / cards**2),
+        dict.fromkeys(product(range(card_count), repeat=2), 1 / card_count**2),
         outcomes,
-        actions=[[*moves, WAIT]] * 2,
-        observations=[[*faces, *moves, "nothing"]] * 2,  # alike, so that agents can share a network
-        first_observations=lambda history: [faces[card] for card in history],
+        actions=[[*plays, WAIT]] * 2,
+        # Both agents have the same observations, so that they can share a network.
+        observations=[[*card_names, *plays, "nothing"]] * 2,
+        first_observations=lambda history: [card_names[card] for card in history],
         terminal=lambda history: not history,
-        legal=lambda history, agent: moves if agent == len(history) - 2 else [WAIT],
-        state_name=_name,
+        legal=lambda history, agent: plays if agent == len(history) - 2 else [WAIT],
+        state_name=state_name,
     )
 
 
-def _name(history: History) -> str:
-    played = "".join(f"_play-{move}" for move in history[2:])
+def state_name(history: HanabiHistory) -> str:
+    played = "".join(f"_play-{play}" for play in history[2:])
     return f"cards-{history[0]}-{history[1]}{played}" if history else "over"

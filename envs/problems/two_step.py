@@ -1,6 +1,9 @@
 """The two-step game of QMIX (Rashid and others, 2018).
 
-Its rules are in docs/problems.md#small-games.
+The first agent's first action picks one of two matrix games, which both agents then observe and
+play. One game always pays 7. The other pays 8, but only if both agents choose B.
+
+The full rules are in docs/problems.md#small-games.
 """
 
 from collections.abc import Iterator
@@ -14,9 +17,12 @@ PAYOFFS = {"2A": ((7, 7), (7, 7)), "2B": ((0, 1), (1, 8))}
 
 def two_step() -> Model:
     def outcomes(state: str, actions: tuple[str, ...]) -> Iterator[Result]:
-        row, column = map(ACTIONS.index, actions)
-        following = "over" if state in PAYOFFS else f"2{actions[0]}"
-        yield following, (following,) * 2, 1, PAYOFFS[state][row][column] if state in PAYOFFS else 0
+        if state in PAYOFFS:
+            row, column = map(ACTIONS.index, actions)
+            yield "over", ("over", "over"), 1, PAYOFFS[state][row][column]
+        else:
+            game = f"2{actions[0]}"
+            yield game, (game, game), 1, 0
 
     return Model.from_rules(
         "1", outcomes, actions=[ACTIONS] * 2, terminal=lambda state: state == "over"

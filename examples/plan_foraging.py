@@ -1,6 +1,9 @@
-"""Plan for Level-Based Foraging, and check the plan there. It needs: pip install lbforaging
+"""Plan for Level-Based Foraging, and check the plan in the env itself.
 
-python examples/plan_foraging.py [SIGHT]
+    pip install lbforaging
+    python examples/plan_foraging.py [SIGHT]
+
+SIGHT is how far the players see, in cells. The default is 1.
 """
 
 import sys
@@ -20,11 +23,12 @@ def make_env():
 
 
 def state(env):
+    """A state is identified by the food and the players' positions."""
     return env.field, [player.position for player in env.players]
 
 
 model = decpomdp.Model.from_env(make_env, horizon=8, state=state, team_reward="sum")
 solution = decpomdp.solve(model, horizon=8, time_limit=30, progress=True)
-found = decpomdp.evaluate(model, solution.policy, env=make_env())
+evaluation = decpomdp.evaluate(model, solution.policy, env=make_env())
 print(model, solution, sep="\n")
-print(f"In the env itself: {found.mean:.4f} ± {found.standard_error:.4f}")
+print(f"In the env itself: {evaluation.mean:.4f} ± {evaluation.standard_error:.4f}")

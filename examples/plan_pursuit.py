@@ -1,6 +1,9 @@
-"""Plan for PettingZoo's Pursuit, whose evader moves at random. It needs: pip install pygame-ce
+"""Plan for PettingZoo's Pursuit, whose evader moves at random, and check the plan in the env.
 
-python examples/plan_pursuit.py
+    pip install pygame-ce
+    python examples/plan_pursuit.py
+
+The model is estimated from samples of the env. A random team is evaluated too, for comparison.
 """
 
 import pettingzoo
@@ -17,11 +20,12 @@ def make_env():
 
 
 def state(env):
+    """A state is identified by the positions of the pursuers and the evader."""
     world = env.unwrapped.env
     return [agent.current_position() for agent in world.pursuers + world.evaders]
 
 
 model = decpomdp.Model.from_env(make_env, HORIZON, state, samples=100_000)
 solution = decpomdp.solve(model, HORIZON, progress=True)
-found = decpomdp.evaluate(model, solution.policy, env=make_env(), episodes=3000)
-print(model, solution, decpomdp.evaluate(model, "random"), found, sep="\n")
+evaluation = decpomdp.evaluate(model, solution.policy, env=make_env(), episodes=3000)
+print(model, solution, decpomdp.evaluate(model, "random"), evaluation, sep="\n")

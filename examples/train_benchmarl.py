@@ -18,21 +18,23 @@ from benchmarl.models import GruConfig, MlpConfig
 
 import decpomdp
 
-BATCH, CHECKPOINTS = 1000, 10  # a batch is in steps
+BATCH_STEPS = 1000
+CHECKPOINTS = 10
 
 
-class Keep(Callback):
-    """Copies the policy now and then, by the number of steps that it has learned from."""
+class CheckpointCallback(Callback):
+    """Copies the policy every `interval` steps. `teams` holds the copies by their steps."""
 
-    def __init__(self, every):
+    def __init__(self, interval):
         super().__init__()
-        self.every, self.teams = every, {}
+        self.interval = interval
+        self.teams = {}
 
     def on_setup(self):
         self.keep(0)
 
     def on_train_end(self, training_td, group):
-        if self.experiment.total_frames % self.every == 0:
+        if self.experiment.total_frames % self.interval == 0:
             self.keep(self.experiment.total_frames)
 
     def keep(self, steps):
@@ -40,23 +42,35 @@ class Keep(Callback):
 
 
 def train(problem, horizon, steps, seed, folder):
-    """Returns the checkpoints."""
+    """Train MAPPO for this many env steps, and return its checkpoints."""
     torch.set_num_threads(1)
     config = ExperimentConfig.get_from_yaml()
-    config.max_n_frames, config.gamma, config.lr = steps, 1.0, 0.003
-    config.on_policy_collected_frames_per_batch, config.on_policy_n_envs_per_worker = BATCH, 50
-    config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = BATCH // 2, 5
-    config.evaluation, config.create_json, config.loggers = False, False, []
+    config.max_n_frames = steps
+    config.gamma = 1.0
+    config.lr = 0.003
+    config.on_policy_collected_frames_per_batch = BATCH_STEPS
+    config.on_policy_n_envs_per_worker = 50
+    config.on_policy_minibatch_size = BATCH_STEPS // 2
+    config.on_policy_n_minibatch_iters = 5
+    config.evaluation = False
+    config.create_json = False
+    config.loggers = []
     config.save_folder = str(folder)
-    algorithm, actor, critic = (own.get_from_yaml() for own in (MappoConfig, GruConfig, MlpConfig))
-    algorithm.minibatch_advantage, algorithm.entropy_coef = True, 0.02
-    actor.hidden_size, actor.mlp_num_cells, critic.num_cells = 64, [], [64, 64]
 
-    kept = Keep(BATCH * max(steps // BATCH // CHECKPOINTS, 1))
+    algorithm = MappoConfig.get_from_yaml()
+    algorithm.minibatch_advantage = True
+    algorithm.entropy_coef = 0.02
+    actor = GruConfig.get_from_yaml()
+    actor.hidden_size = 64
+    actor.mlp_num_cells = []
+    critic = MlpConfig.get_from_yaml()
+    critic.num_cells = [64, 64]
+
+    callback = CheckpointCallback(BATCH_STEPS * max(steps // BATCH_STEPS // CHECKPOINTS, 1))
     task = decpomdp.benchmarl_task(problem, horizon, own_actions=True)
-    Experiment(task, algorithm, actor, seed, config, critic, [kept]).run()
-    kept.keep(kept.experiment.total_frames)
-    return decpomdp.Checkpoints(kept.teams)
+    Experiment(task, algorithm, actor, seed, config, critic, [callback]).run()
+    callback.keep(callback.experiment.total_frames)
+    return decpomdp.Checkpoints(callback.teams)
 
 
 def main():
@@ -64,10 +78,11 @@ def main():
     parser.add_argument("--problem", default="grid_small")
     parser.add_argument("--horizon", type=int, default=5)
     parser.add_argument("--steps", type=int, default=20_000)
-    given = parser.parse_args()
+    arguments = parser.parse_args()
+    problem, horizon = arguments.problem, arguments.horizon
     with tempfile.TemporaryDirectory() as folder:
-        saved = train(given.problem, given.horizon, given.steps, 0, folder)
-    print(decpomdp.compare(given.problem, given.horizon, {"MAPPO": saved}, planners=[]))
+        checkpoints = train(problem, horizon, arguments.steps, 0, folder)
+    print(decpomdp.compare(problem, horizon, {"MAPPO": checkpoints}, planners=[]))
 
 
 if __name__ == "__main__":

@@ -23,9 +23,9 @@ CHECKPOINTS = 10
 
 
 def train(checkout, problem, horizon, steps, seed, folder, algorithm="qmix"):
-    """Returns the checkpoints, which stay in the folder."""
-    main = Path(checkout, "src", "main.py").resolve()
-    sys.path.insert(0, str(main.parent))
+    """Train with the EPyMARL in `checkout`, and return the checkpoints saved in `folder`."""
+    script = Path(checkout, "src", "main.py").resolve()
+    sys.path.insert(0, str(script.parent))
     if "smaclite" not in sys.modules and not importlib.util.find_spec("smaclite"):
         sys.modules["smaclite"] = types.ModuleType("smaclite")  # imported even if it is not used
     importlib.import_module("envs").REGISTRY["decpomdp"] = decpomdp.epymarl_env
@@ -47,13 +47,13 @@ def train(checkout, problem, horizon, steps, seed, folder, algorithm="qmix"):
         "save_model_interval": steps // CHECKPOINTS,
         "local_results_path": str(folder),
     }
-    sys.argv = [str(main), f"--config={algorithm}", "--env-config=gymma", "--force", "with"]
+    sys.argv = [str(script), f"--config={algorithm}", "--env-config=gymma", "--force", "with"]
     sys.argv += [f"{key}={value!r}" for key, value in settings.items()]
-    config = runpy.run_path(str(main), run_name="__main__")["ex"].current_run.config
-    logging.getLogger().setLevel(logging.WARNING)  # it has left every library's debugging on
-    saved = Path(folder).glob("models/*/*")
+    config = runpy.run_path(str(script), run_name="__main__")["ex"].current_run.config
+    logging.getLogger().setLevel(logging.WARNING)  # EPyMARL leaves debug logging on
+    paths = Path(folder).glob("models/*/*")  # each is named for its number of steps
     return decpomdp.Checkpoints(
-        {int(own.name): decpomdp.from_epymarl(own, config) for own in saved}
+        {int(path.name): decpomdp.from_epymarl(path, config) for path in paths}
     )
 
 
@@ -64,11 +64,11 @@ def main():
     parser.add_argument("--horizon", type=int, default=5)
     parser.add_argument("--steps", type=int, default=20_000)
     parser.add_argument("--algorithm", default="qmix", help="one of EPyMARL's configs")
-    given = parser.parse_args()
+    arguments = parser.parse_args()
+    problem, horizon, algorithm = arguments.problem, arguments.horizon, arguments.algorithm
     with tempfile.TemporaryDirectory() as folder:
-        setting = given.problem, given.horizon
-        saved = train(given.checkout, *setting, given.steps, 0, folder, given.algorithm)
-    print(decpomdp.compare(*setting, {given.algorithm: saved}, planners=[]))
+        saved = train(arguments.checkout, problem, horizon, arguments.steps, 0, folder, algorithm)
+    print(decpomdp.compare(problem, horizon, {algorithm: saved}, planners=[]))
 
 
 if __name__ == "__main__":

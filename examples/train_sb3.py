@@ -1,4 +1,4 @@
-"""Train PPO with Stable-Baselines3, and place it between random and the best possible.
+"""Train PPO with Stable-Baselines3, and compare it with random play, baselines and planners.
 
     pip install ".[sb3]"
     python examples/train_sb3.py --output ppo
@@ -18,10 +18,12 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import decpomdp
 
-HORIZONS, HISTORY = {"tiger": 4, "box_pushing": 10}, 3
+HORIZONS = {"tiger": 4, "box_pushing": 10}
+HISTORY = 3  # the observations that an agent sees, unless it is recurrent
 
 
 def train(problem, horizon, steps, seed, recurrent):
+    """Train one network for all agents, and return the Stable-Baselines3 model."""
     history = 1 if recurrent else HISTORY
     env = decpomdp.parallel_env(problem, horizon, observation="one_hot", history=history)
     agents = supersuit.pettingzoo_env_to_vec_env_v1(env)
@@ -42,27 +44,32 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--recurrent", action="store_true", help="sb3-contrib's RecurrentPPO")
     parser.add_argument("--output", help="save the table and the figure as OUTPUT.md and .png")
-    given = parser.parse_args()
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    seeds, name = range(given.seeds), "RecurrentPPO" if given.recurrent else "PPO"
-    tiger, boxes = (
-        decpomdp.compare(
+    seeds = range(arguments.seeds)
+    name = "RecurrentPPO" if arguments.recurrent else "PPO"
+
+    def compare(problem):
+        horizon = HORIZONS[problem]
+        runs = [
+            train(problem, horizon, arguments.steps, seed, arguments.recurrent) for seed in seeds
+        ]
+        return decpomdp.compare(
             problem,
             horizon,
-            {name: [train(problem, horizon, given.steps, seed, given.recurrent) for seed in seeds]},
-            learners=[{"name": own, "history": HISTORY} for own in ("iql", "vdn")],
+            {name: runs},
+            learners=[{"name": learner, "history": HISTORY} for learner in ("iql", "vdn")],
             planners=["imbdp", "anytime"],
             seeds=seeds,
             diagnose=True,
         )
-        for problem, horizon in HORIZONS.items()
-    )
-    both = tiger + boxes
-    print(both)
-    if given.output:
-        both.save(f"{given.output}.md")
-        both.save(f"{given.output}.png")
+
+    comparison = compare("tiger") + compare("box_pushing")
+    print(comparison)
+    if arguments.output:
+        comparison.save(f"{arguments.output}.md")
+        comparison.save(f"{arguments.output}.png")
 
 
 if __name__ == "__main__":

@@ -17,47 +17,62 @@ from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 import decpomdp
 
-PROBLEM, HORIZON, BATCH, UNITS = "grid_small", 4, 500, 32
-SEEN, MEMORY, LOGITS, VALUE = (
-    ("agent", key) for key in ("observation", "memory", "logits", "value")
-)
+PROBLEM = "grid_small"
+HORIZON = 4
+BATCH_STEPS = 500
+HIDDEN_UNITS = 32
+
+# Keys in TorchRL's tensordicts.
+OBSERVATION = ("agent", "observation")
+MEMORY = ("agent", "memory")
+LOGITS = ("agent", "logits")
+VALUE = ("agent", "value")
 
 
-class Gru(torch.nn.Module):
-    """One for each agent."""
+class TeamGru(torch.nn.Module):
+    """A separate GRU cell and output layer for each agent."""
 
     def __init__(self, agents, inputs, actions):
         super().__init__()
-        self.cells = torch.nn.ModuleList(torch.nn.GRUCell(inputs, UNITS) for _ in range(agents))
+        self.cells = torch.nn.ModuleList(
+            torch.nn.GRUCell(inputs, HIDDEN_UNITS) for _ in range(agents)
+        )
         self.heads = MultiAgentMLP(
-            UNITS, actions, agents, centralized=False, share_params=False, depth=0
+            HIDDEN_UNITS, actions, agents, centralized=False, share_params=False, depth=0
         )
 
-    def forward(self, seen, memory):
-        rows = seen.reshape(-1, *seen.shape[-2:]), memory.reshape(-1, *memory.shape[-2:])
-        after = [cell(rows[0][:, own], rows[1][:, own]) for own, cell in enumerate(self.cells)]
-        memory = torch.stack(after, dim=1).reshape(memory.shape)
+    def forward(self, observation, memory):
+        inputs = observation.reshape(-1, *observation.shape[-2:])  # [batch, agent, feature]
+        hidden = memory.reshape(-1, *memory.shape[-2:])
+        next_hidden = [
+            cell(inputs[:, agent], hidden[:, agent]) for agent, cell in enumerate(self.cells)
+        ]
+        memory = torch.stack(next_hidden, dim=1).reshape(memory.shape)
         return self.heads(memory), memory
 
 
 def train(batches):
+    """Train on this many batches, and return the team as decpomdp evaluates it."""
     env = decpomdp.parallel_env(PROBLEM, HORIZON, observation="one_hot")
-    agents, inputs = len(env.possible_agents), env.observation_space("agent_0").shape[0]
-    network = Gru(agents, inputs, int(env.action_space("agent_0").n))
-    blank = Composite(agent=Composite(memory=Unbounded((agents, UNITS)), shape=(agents,)))
+    agents = len(env.possible_agents)
+    inputs = env.observation_space("agent_0").shape[0]
+    network = TeamGru(agents, inputs, int(env.action_space("agent_0").n))
+    memory_spec = Composite(
+        agent=Composite(memory=Unbounded((agents, HIDDEN_UNITS)), shape=(agents,))
+    )
     wrapped = PettingZooWrapper(env, categorical_actions=True, seed=0)  # its one group is "agent"
-    env = TransformedEnv(wrapped, TensorDictPrimer(blank, reset_key="_reset"))
+    env = TransformedEnv(wrapped, TensorDictPrimer(memory_spec, reset_key="_reset"))
 
     actor = ProbabilisticActor(
-        TensorDictModule(network, [SEEN, MEMORY], [LOGITS, ("next", *MEMORY)]),
+        TensorDictModule(network, [OBSERVATION, MEMORY], [LOGITS, ("next", *MEMORY)]),
         in_keys=[LOGITS],
         out_keys=[env.action_key],
         distribution_class=torch.distributions.Categorical,
         default_interaction_type=InteractionType.RANDOM,
         return_log_prob=True,
     )
-    values = MultiAgentMLP(inputs, 1, agents, centralized=True, share_params=True, num_cells=[64])
-    loss = ClipPPOLoss(actor, TensorDictModule(values, [SEEN], [VALUE]))
+    critic = MultiAgentMLP(inputs, 1, agents, centralized=True, share_params=True, num_cells=[64])
+    loss = ClipPPOLoss(actor, TensorDictModule(critic, [OBSERVATION], [VALUE]))
     loss.set_keys(
         reward=env.reward_key,
         action=env.action_key,
@@ -69,8 +84,9 @@ def train(batches):
     optimiser = torch.optim.Adam(loss.parameters(), 1e-2)
     for _ in range(batches):
         with torch.no_grad():
-            batch = loss.value_estimator(env.rollout(BATCH, actor, break_when_any_done=False))
-        for _ in range(8):  # from the memories as they were stored, one step at a time
+            batch = loss.value_estimator(env.rollout(BATCH_STEPS, actor, break_when_any_done=False))
+        # Each step is trained from its stored memory, so no gradient flows back through time.
+        for _ in range(8):
             terms = loss(batch)
             optimiser.zero_grad()
             (terms["loss_objective"] + terms["loss_critic"] + terms["loss_entropy"]).backward()

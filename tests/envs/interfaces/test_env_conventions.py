@@ -16,16 +16,16 @@ ONE_HOT = {"observation": "one_hot", "history": 2, "own_actions": True}
 
 
 def test_masks_stand_where_each_library_looks():
-    model, moves, wait = built_in("tiny_hanabi"), [1, 1, 1, 0], [0, 0, 0, 1]
+    model = built_in("tiny_hanabi")
+    moves = [1, 1, 1, 0]
+    wait = [0, 0, 0, 1]
     parallel, aec, joint = (
         make(model) for make in (decpomdp.parallel_env, decpomdp.aec_env, decpomdp.gym_env)
     )
     observations, infos = parallel.reset(seed=0)
     assert model.observations[0][observations["agent_0"]].startswith("card-")
-    assert (infos["agent_0"]["action_mask"].tolist(), infos["agent_0"]["action_mask"].dtype) == (
-        moves,
-        np.int8,
-    )
+    assert infos["agent_0"]["action_mask"].tolist() == moves
+    assert infos["agent_0"]["action_mask"].dtype == np.int8
     aec.reset()
     assert aec.last()[-1]["action_mask"].tolist() == moves
     assert (
@@ -34,37 +34,54 @@ def test_masks_stand_where_each_library_looks():
         == [moves, wait]
     )
     assert (joint.action_masks().tolist(), joint.get_avail_agent_actions(1)) == (moves + wait, wait)
-    mates = decpomdp.solve(model, 2).policy.controllers()
-    alone, many = (
-        decpomdp.agent_env(model, 2, agent=1, teammates=mates),
-        decpomdp.vector_env(model, num_envs=2),
-    )
-    assert alone.reset()[1]["action_mask"].tolist() == alone.action_masks().tolist() == wait
-    assert alone.step(3)[-1]["action_mask"].tolist() == moves
-    assert many.reset()[1]["action_mask"][1].tolist() == [wait] * 2
-    assert many.action_masks().tolist() == [moves + wait] * 2
+    teammates = decpomdp.solve(model, 2).policy.controllers()
+    single = decpomdp.agent_env(model, 2, agent=1, teammates=teammates)
+    vector = decpomdp.vector_env(model, num_envs=2)
+    assert single.reset()[1]["action_mask"].tolist() == single.action_masks().tolist() == wait
+    assert single.step(3)[-1]["action_mask"].tolist() == moves
+    assert vector.reset()[1]["action_mask"][1].tolist() == [wait] * 2
+    assert vector.action_masks().tolist() == [moves + wait] * 2
 
 
 def test_a_forbidden_action_changes_nothing_and_an_end_terminates():
-    env, many = (
-        decpomdp.parallel_env("tiny_hanabi", 5),
-        decpomdp.vector_env("tiny_hanabi", num_envs=2),
-    )
+    env = decpomdp.parallel_env("tiny_hanabi", 5)
+    vector = decpomdp.vector_env("tiny_hanabi", num_envs=2)
     env.reset(seed=0)
-    many.reset(seed=0)
+    vector.reset(seed=0)
     with refused(r"agent_1 may not take action 0 \('play-0'\) when it sees 'card-.', but only 3"):
         env.step({"agent_0": 0, "agent_1": 0})
     with refused("in episode 1, agent_0 may not take action 3"):
-        many.step(np.array([[0, 3], [3, 3]]))
+        vector.step(np.array([[0, 3], [3, 3]]))
     env.step({"agent_0": 1, "agent_1": 3})
     _, rewards, terminated, truncated, infos = env.step({"agent_0": 3, "agent_1": 1})
-    assert (rewards["agent_0"], terminated["agent_0"], truncated["agent_0"], env.agents) == (
-        8,
-        True,
-        False,
-        [],
-    )
+    assert (rewards["agent_0"], terminated["agent_0"], truncated["agent_0"]) == (8, True, False)
+    assert env.agents == []
     assert "action_mask" in infos["agent_0"]
+
+
+def test_aec_env_goes_on_after_a_forbidden_action():
+    """After one forbidden action has been refused, allowed actions finish the episode."""
+    env = decpomdp.aec_env("tiny_hanabi", 2)
+    refusals = []
+    env.reset(seed=0)
+    for turn, _ in enumerate(env.agent_iter(20)):
+        _, _, terminated, truncated, info = env.last()
+        choose = np.argmin if turn == 0 else np.argmax
+        try:
+            env.step(None if terminated or truncated else int(choose(info["action_mask"])))
+        except decpomdp.DecPomdpError as error:
+            refusals.append(str(error))
+    assert len(refusals) == 1 and not env.agents, f"{len(refusals)} refusals: {set(refusals)}"
+
+
+def test_aec_env_goes_on_after_a_value_that_is_no_action():
+    env = decpomdp.aec_env("tiger", 1)
+    env.reset(seed=0)
+    for wrong in (3, "listen"):
+        with refused("is no action of agent_"):
+            env.step(wrong)
+        env.step(0)
+    assert env.last()[1:3] == (-2, True)
 
 
 @pytest.mark.parametrize("encoding", [{}, ONE_HOT], ids=["index", "one_hot"])
@@ -88,9 +105,10 @@ def test_the_vector_env_does_what_gymnasiums_own_does_with_single_ones(seed, enc
                 env.reset(seed=seeds, options={"reset_mask": mask})[:1] for env in (ours, theirs)
             ]
         else:
-            odds = np.split(ours.action_masks() * rng.random((5, 5)), [3], axis=1)
+            scores = np.split(ours.action_masks() * rng.random((5, 5)), [3], axis=1)
             results = [
-                env.step(tuple(own.argmax(axis=1) for own in odds))[:4] for env in (ours, theirs)
+                env.step(tuple(part.argmax(axis=1) for part in scores))[:4]
+                for env in (ours, theirs)
             ]
         np.testing.assert_equal(*results)
 
@@ -109,7 +127,7 @@ def test_faulty_resets_are_named(options, message):
         decpomdp.vector_env("tiger", num_envs=2).reset(**options)
 
 
-def sounds(env):
+def observations_heard(env):
     env.reset()
     return tuple(env.step((0, 0))[0] for _ in range(60))
 
@@ -126,14 +144,14 @@ def seeded(seed):
 
 def test_clones_differ_and_repeat_while_deep_copies_are_faithful():
     first, again, other = (
-        [sounds(cloned(env)) for _ in range(3)] for env in map(seeded, (1, 1, 2))
+        [observations_heard(cloned(env)) for _ in range(3)] for env in map(seeded, (1, 1, 2))
     )
     assert first == again
-    assert len({*first, *other, sounds(seeded(1))}) == 7
+    assert len({*first, *other, observations_heard(seeded(1))}) == 7
     for env in (seeded(1), seeded(None)):
-        twin = copy.deepcopy(env)
+        deep_copy = copy.deepcopy(env)
         cloned(env)
-        assert sounds(twin) == sounds(env)
+        assert observations_heard(deep_copy) == observations_heard(env)
 
 
 @pytest.mark.skipif(not hasattr(multiprocessing.context, "ForkContext"), reason="it needs fork")
@@ -143,7 +161,9 @@ def test_clones_differ_and_repeat_across_forked_processes():
         fork = multiprocessing.get_context("fork")
         results = fork.SimpleQueue()
         for _ in range(2):
-            (child := fork.Process(target=lambda: results.put(sounds(cloned(env))))).start()
+            (
+                child := fork.Process(target=lambda: results.put(observations_heard(cloned(env))))
+            ).start()
             yield results.get()
             child.join()
 
@@ -152,7 +172,9 @@ def test_clones_differ_and_repeat_across_forked_processes():
     assert first == [*in_children(seeded(1))]
 
 
-class Counter:
+class CountingController:
+    """Listens twice, and then opens the left door."""
+
     def reset(self):
         self.calls = 0
 
@@ -163,13 +185,17 @@ class Counter:
 
 @pytest.mark.parametrize("planned", [True, False])
 def test_envs_that_are_given_the_same_teammates_do_not_share_their_memory(planned):
-    mates = decpomdp.solve("tiger", 3).policy.controllers() if planned else {"agent_1": Counter()}
+    teammates = (
+        decpomdp.solve("tiger", 3).policy.controllers()
+        if planned
+        else {"agent_1": CountingController()}
+    )
     envs = [
-        decpomdp.agent_env("tiger", 3, agent=0, teammates=mates, accuracy=1.0) for _ in range(3)
+        decpomdp.agent_env("tiger", 3, agent=0, teammates=teammates, accuracy=1.0) for _ in range(3)
     ]
     for env in envs:
         env.reset(seed=0)
     rewards = [[env.step(0)[1] for env in envs] for _ in range(3)]
     assert rewards[:2] == [[-2] * 3] * 2
     assert len({*rewards[2], -2}) == 2
-    assert planned or mates["agent_1"].calls == 3  # the first env plays the user's own
+    assert planned or teammates["agent_1"].calls == 3  # the first env plays the user's own

@@ -1,3 +1,5 @@
+"""Every env conforms to its library's interface, and draws what its model says."""
+
 import pickle
 import sys
 from functools import partial
@@ -37,14 +39,14 @@ def model(name):
     return decpomdp.load(name)
 
 
-# The small games end early and draw little. Other tests hold such models against their rules.
-endless = pytest.mark.parametrize(
+# The small games end early and draw little. Other tests check them against their rules.
+problems_without_ends = pytest.mark.parametrize(
     "name", list(PROBLEMS)[: list(PROBLEMS).index("climbing")], indirect=True
 )
 
 
 @pytest.fixture(scope="module")
-def pair(name, model):
+def two_agent_model(name, model):
     """The model with two agents. With more, no outcome is frequent enough to be counted."""
     fewer = {"rows": 1} if name == "sensor_grid" else {"agents": 2}
     return (model if len(model.agents) == 2 else decpomdp.load(name, **fewer)).flatten()
@@ -90,15 +92,15 @@ def assert_frequencies(model, samples):
     keys, counts = np.unique(samples, axis=0, return_counts=True)
     statistic = freedom = 0
     for state, action in {(int(key[0]), int(key[1])) for key in keys}:
-        own = (keys[:, 0] == state) & (keys[:, 1] == action)
-        seen = dict(zip(map(tuple, keys[own, 2:]), counts[own], strict=True))
+        rows = (keys[:, 0] == state) & (keys[:, 1] == action)
+        seen = dict(zip(map(tuple, keys[rows, 2:]), counts[rows], strict=True))
         chances = {
-            (o.next_state, o.observation, o.reward): o.probability
-            for o in model.outcomes(state, action)
+            (outcome.next_state, outcome.observation, outcome.reward): outcome.probability
+            for outcome in model.outcomes(state, action)
         }
         assert seen.keys() <= chances.keys()
         for key, chance in chances.items():
-            expected = chance * counts[own].sum()
+            expected = chance * counts[rows].sum()
             if expected >= 1 and chance < 1:
                 statistic += (seen.get(key, 0) - expected) ** 2 / (expected * (1 - chance))
                 freedom += 1
@@ -106,33 +108,31 @@ def assert_frequencies(model, samples):
     assert stats.chi2.sf(statistic / 2, freedom / 2) > 1e-4  # a row's terms are not independent
 
 
-@endless
-def test_sampled_frequencies_match_the_table(pair):
-    model, rng, samples = pair, np.random.default_rng(0), []
-    env, states = decpomdp.gym_env(model, 2), len(model.states)
+@problems_without_ends
+def test_sampled_frequencies_match_the_table(two_agent_model):
+    model = two_agent_model
+    states = len(model.states)
+    env = decpomdp.gym_env(model, 2)
+    rng = np.random.default_rng(0)
+    samples = []
     env.reset(seed=0)
     for actions in rng.integers(2, size=(6000, 2)):
         state = env.state()[:states].argmax()
         seen, reward, ended, _, _ = env.step(actions)
         joint = np.ravel_multi_index(seen, model.spaces.observation_counts)
-        samples.append(
-            (
-                state,
-                model.spaces.joint_action_index(actions),
-                env.state()[:states].argmax(),
-                joint,
-                reward,
-            )
-        )
+        action = model.spaces.joint_action_index(actions)
+        samples.append((state, action, env.state()[:states].argmax(), joint, reward))
         if ended:
             env.reset()
     assert_frequencies(model, samples)
 
 
-@endless
-def test_vector_frequencies_match_the_table(pair):
-    model = pair
-    env, states, samples = decpomdp.vector_env(model, 3, num_envs=10_000), len(model.states), []
+@problems_without_ends
+def test_vector_frequencies_match_the_table(two_agent_model):
+    model = two_agent_model
+    states = len(model.states)
+    env = decpomdp.vector_env(model, 3, num_envs=10_000)
+    samples = []
     env.reset(seed=0)
     env.action_space.seed(0)
     for _ in range(3):
@@ -146,7 +146,7 @@ def test_vector_frequencies_match_the_table(pair):
     assert_frequencies(model, np.concatenate(samples))
 
 
-def episode(env, seed=None):
+def trajectory(env, seed=None):
     env.reset(seed=seed)
     rng, states = np.random.default_rng(0), []
     while env.agents:
@@ -155,13 +155,13 @@ def episode(env, seed=None):
     return states
 
 
-@endless
+@problems_without_ends
 def test_copies_differ_and_equal_seeds_agree(model):
     env = decpomdp.parallel_env(model, 200)
     for _ in ("before its first reset", "after an unseeded one"):
         first, second = (pickle.loads(pickle.dumps(env)) for _ in range(2))
-        assert episode(first) != episode(second)
-        assert episode(first, 3) == episode(second, 3)
+        assert trajectory(first) != trajectory(second)
+        assert trajectory(first, 3) == trajectory(second, 3)
         env.reset()
 
 
@@ -169,36 +169,30 @@ def test_the_horizon_terminates_and_max_cycles_truncates():
     for cycles, flags in ((None, (True, False)), (2, (False, True))):
         env = decpomdp.parallel_env("tiger", 3, max_cycles=cycles)
         observations, infos = env.reset(seed=0, options={"unknown": 1})
-        assert (observations, infos) == (
-            {"agent_0": 2, "agent_1": 2},
-            {"agent_0": {}, "agent_1": {}},
-        )
+        assert observations == {"agent_0": 2, "agent_1": 2}
+        assert infos == {"agent_0": {}, "agent_1": {}}
         for _ in range(cycles or 3):
             observations, rewards, terminated, truncated, _ = env.step(dict.fromkeys(env.agents, 0))
         assert (terminated["agent_1"], truncated["agent_1"]) == flags
-        assert (type(observations["agent_0"]), rewards, env.agents) == (
-            np.int64,
-            {"agent_0": -2, "agent_1": -2},
-            [],
-        )
+        assert type(observations["agent_0"]) is np.int64
+        assert rewards == {"agent_0": -2, "agent_1": -2}
+        assert env.agents == []
 
 
 def test_the_one_hot_layout_in_single_and_vector_envs():
     single = decpomdp.gym_env("tiger", 2, accuracy=1.0, **ONE_HOT)
-    many = decpomdp.vector_env("tiger", 2, num_envs=4, accuracy=1.0, **ONE_HOT)
+    batch = decpomdp.vector_env("tiger", 2, num_envs=4, accuracy=1.0, **ONE_HOT)
     assert (
         single.reset(seed=0)[0][0].tolist()
-        == many.reset(seed=0)[0][0][0].tolist()
+        == batch.reset(seed=0)[0][0][0].tolist()
         == [0, 0, 1] * 2 + [0] * 6 + [1, 0, 0]
     )
     for side, vector in (
         (single.state()[:2], single.step((0, 0))[0][0]),
-        (many.state()[0, :2], many.step(np.zeros((2, 4), int))[0][0][0]),
+        (batch.state()[0, :2], batch.step(np.zeros((2, 4), int))[0][0][0]),
     ):
-        assert (vector.tolist(), vector.dtype) == (
-            [*side, 0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 1, 0],
-            np.float32,
-        )
+        assert vector.tolist() == [*side, 0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 1, 0]
+        assert vector.dtype == np.float32
 
 
 def test_the_vector_env_restarts_on_the_step_after_the_end():
@@ -218,20 +212,22 @@ def test_one_agent_among_teammates_earns_the_policys_value():
         model, 4, agent="agent_1", teammates=solution.policy.controllers(), **ONE_HOT
     )
     check_env(env, skip_render_check=True)
-    own, returns = solution.policy.controllers()["agent_1"], np.zeros(1500)
+    controller = solution.policy.controllers()["agent_1"]
+    returns = np.zeros(1500)
     for index in range(len(returns)):
         observation, _ = env.reset(seed=index)
-        own.reset()
+        controller.reset()
         for _ in range(4):
-            observation, reward, *_ = env.step(own.act(observation))
+            observation, reward, *_ = env.step(controller.act(observation))
             returns[index] += reward
     assert abs(returns.mean() - solution.value) < 4 * stats.sem(returns)
 
 
-class Lamps(Simulator):
+class LampSimulator(Simulator):
     """Each of 100 agents may flip its own lamp, and sees its neighbour's. There is no table."""
 
-    discount, state_size = 0.5, 100
+    discount = 0.5
+    state_size = 100
 
     def first_states(self, episodes, rng):
         return rng.integers(2, size=(episodes, 100))
@@ -245,7 +241,9 @@ class Lamps(Simulator):
 
 
 BINARY = (("0", "1"),) * 100
-LAMPS = SimpleNamespace(spaces=Spaces(numbered_agents(100), BINARY, BINARY), simulator=Lamps())
+LAMPS = SimpleNamespace(
+    spaces=Spaces(numbered_agents(100), BINARY, BINARY), simulator=LampSimulator()
+)
 
 
 @both_encodings
@@ -253,8 +251,8 @@ def test_a_simulator_with_no_table_makes_every_env(encoding):
     conformance.parallel_api_test(decpomdp.parallel_env(LAMPS, 3, **encoding), num_cycles=5)
     check_env(decpomdp.gym_env(LAMPS, 3, **encoding), skip_render_check=True)
     single = decpomdp.gym_env(LAMPS, 3, render_mode="ansi", **encoding)
-    many = decpomdp.vector_env(LAMPS, 3, num_envs=2, **encoding)
-    for env in (single, many):
+    batch = decpomdp.vector_env(LAMPS, 3, num_envs=2, **encoding)
+    for env in (single, batch):
         env.reset(seed=0)
         dark = 1 - env.state()[..., :100].astype(int)
         seen, reward, *_ = env.step(dark.T)

@@ -1,3 +1,5 @@
+"""The built-in problems match their public files, their published values and their rules."""
+
 import itertools
 
 import numpy as np
@@ -35,12 +37,12 @@ def test_built_ins_equal_their_public_files(name, parameters, file):
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if keyword_defaults(PROBLEMS[name])])
 def test_every_probability_and_reward_parameter_matters(name):
-    """A problem that has none is tried on its counts."""
+    """A problem without such parameters has its counts changed instead."""
     defaults = keyword_defaults(PROBLEMS[name])
     changes = {key: value / 2 for key, value in defaults.items() if isinstance(value, float)}
     changes = changes or {  # down and up in turn, as a grid of 1 by 2 is one of 2 by 1
-        key: "A" if key == "game" else own - (-1) ** place
-        for place, (key, own) in enumerate(defaults.items())
+        key: "A" if key == "game" else default - (-1) ** place
+        for place, (key, default) in enumerate(defaults.items())
     }
     fingerprints = {
         decpomdp.load(name, **{key: value}).fingerprint for key, value in changes.items()
@@ -81,7 +83,7 @@ def fire_rules(levels, actions):
     houses = [agent + (action == "right") for agent, action in enumerate(actions)]
     changes = []
     for house, level in enumerate(levels):
-        near = any(own and abs(other - house) == 1 for other, own in enumerate(levels))
+        near = any(fire and abs(other - house) == 1 for other, fire in enumerate(levels))
         unfought = coin(min(level + 1, 2), level, 0.8 if near else 0.4 if level else 0)
         fought = coin(max(level - 1, 0), level, 0.6 if near else 1)
         changes.append([unfought, fought, [(0, 1)]][houses.count(house)])
@@ -100,23 +102,25 @@ def aloha_rules(backlogs, actions):
             changes.append(coin(backlog, backlog - 1, 0.6) if backlog else [(0, 1)])
         else:
             changes.append(coin(min(backlog + 1, 2), backlog, 0.6))
-        views.append([(own, 0.9 if own == min(len(near), 2) else 0.05) for own in range(3)])
+        views.append([(heard, 0.9 if heard == min(len(near), 2) else 0.05) for heard in range(3)])
     for after, chance in independent(changes):
         for seen, likelihood in independent(views):
             yield after, seen, chance * likelihood, -sum(after)
 
 
 def maintenance_rules(conditions, actions):
-    """Of the first two components, both of which must work."""
+    """The rules for the first two components alone, both of which must work."""
     figures = ((0.18, 0.13, 50, 5, 0.8, 0.95), (0.28, 0.22, 30, 3, 0.85, 0.9))
-    cost, events = 750 * (2 in conditions) + 4 * (set(actions) != {"nothing"}), []
-    for own, action, (a, b, *prices, p, f) in zip(conditions, actions, figures, strict=True):
+    cost = 750 * (2 in conditions) + 4 * (set(actions) != {"nothing"})
+    events = []
+    # The letters are those of the table in docs/problems.md.
+    for condition, action, (a, b, *prices, p, f) in zip(conditions, actions, figures, strict=True):
         cost += {"nothing": 0, "replace": prices[0], "inspect": prices[1]}[action]
         views = [(p, 1 - p, 0), ((1 - p) / 2, p, (1 - p) / 2), (0, 1 - f, f)]
         events.append(
             [
                 ((after, seen), renewal * wear * (view if action == "inspect" else 1 / 3))
-                for before, renewal in coin(0, own, f if action == "replace" else 0)
+                for before, renewal in coin(0, condition, f if action == "replace" else 0)
                 for after, wear in coin(min(before + 1, 2), before, (a, b, 0)[before])
                 for seen, view in enumerate(views[after])
             ]
@@ -159,8 +163,11 @@ def test_the_cost_of_no_maintenance(k, cost):
 def test_replacing_and_inspecting():
     model, actions = built_in("maintenance"), ("replace", "inspect", "nothing", "inspect")
     found = {
-        (model.states[own.next_state], own.observation): (own.probability, own.reward)
-        for own in model.outcomes("failed_worn_failed_failed", actions)
+        (model.states[outcome.next_state], outcome.observation): (
+            outcome.probability,
+            outcome.reward,
+        )
+        for outcome in model.outcomes("failed_worn_failed_failed", actions)
     }
     seen = np.ravel_multi_index((0, 2, 0, 2), (3, 3, 3, 3))
     chance = (0.95 * 0.18 / 3) * (0.78 * 0.075) * (1 / 3)
@@ -178,11 +185,11 @@ def test_a_built_in_is_flattened_only_for_a_policy_of_its_sizes(monkeypatch):
 def test_two_sensors_track_a_target_together():
     model = decpomdp.load("sensor_grid", rows=1, columns=2)
     both = model.outcomes("target", ("east", "west"))
-    assert {own.reward for own in both} == {8}
+    assert {outcome.reward for outcome in both} == {8}
     assert both[-1].probability == pytest.approx(0.8 * 0.9 * 0.9)
     alone = model.outcomes("target", ("east", "off"))
-    assert {(own.reward, own.observation % 2) for own in alone} == {(-1, 0)}
-    assert {own.reward for own in model.outcomes("empty", ("east", "west"))} == {-2}
+    assert {(outcome.reward, outcome.observation % 2) for outcome in alone} == {(-1, 0)}
+    assert {outcome.reward for outcome in model.outcomes("empty", ("east", "west"))} == {-2}
 
 
 def test_three_tigers_share_the_loss():
@@ -220,11 +227,7 @@ def step(text, *actions):
         ("GG/../BB/^^", "FF", ("r2c0N_r2c1N_box-r1c0-r1c1", 0)),
         ("G#/b#/b#/^^", "F-", ("start", -5)),  # a box does not push a box
         ("Gb#/>.<", "FF", ("start", -10)),  # both claim one cell
-        (
-            "Gb#/>>.",
-            "FF",
-            ("r1c0E_r1c2E_box-r0c1", -5),
-        ),  # the cell held an agent when the step began
+        ("Gb#/>>.", "FF", ("r1c0E_r1c2E_box-r0c1", -5)),  # the cell held an agent at first
         ("G###/>b.<", "FF", ("start", -10)),  # a box and an agent claim one cell
     ],
 )

@@ -1,19 +1,17 @@
-"""Our own envs, under wrappers or among teammates, are more than their models."""
+"""Wrappers and teammates can change the problem of an env, which is then heeded or refused."""
 
 import random
 
 import gymnasium
-import numpy as np
 import pytest
 from conftest import refused
 from pettingzoo.utils.conversions import aec_to_parallel
 from pettingzoo.utils.wrappers import BaseWrapper, MultiEpisodeParallelEnv
 
 import decpomdp
-from decpomdp import DecPomdpError
 
 
-class Dice:
+class RandomController:
     def __init__(self):
         self.rng = random.Random(0)
 
@@ -27,7 +25,7 @@ class Dice:
 @pytest.mark.parametrize("use", [decpomdp.solve, decpomdp.bound, decpomdp.compare, decpomdp.learn])
 def test_an_agent_env_is_not_taken_for_its_model(use):
     """Beside a random teammate the most is -125.33, and the whole team can earn 4.80."""
-    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": Dice()})
+    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": RandomController()})
     for given in (env, gymnasium.wrappers.RecordEpisodeStatistics(env)):
         with refused("one agent's problem beside its teammates"):
             use(given, 4)
@@ -35,12 +33,14 @@ def test_an_agent_env_is_not_taken_for_its_model(use):
 
 def test_evaluating_in_an_agent_env_heeds_the_teammates():
     """Listening beside a random teammate earns (-2 - 101 + 9) / 3 a step."""
-    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": Dice()})
+    env = decpomdp.agent_env("tiger", 4, agent="agent_0", teammates={"agent_1": RandomController()})
     listen = decpomdp.FiniteMemory(lambda step, seen: [1, 0, 0])
     with refused("give it the teammates too"):
         decpomdp.evaluate(env, listen, 4)
-    found = decpomdp.evaluate(env.model, {"agent_0": listen, "agent_1": Dice()}, 4, episodes=1000)
-    assert found.value == pytest.approx(4 * -94 / 3, abs=4 * found.value_error)
+    evaluation = decpomdp.evaluate(
+        env.model, {"agent_0": listen, "agent_1": RandomController()}, 4, episodes=1000
+    )
+    assert evaluation.value == pytest.approx(4 * -94 / 3, abs=4 * evaluation.value_error)
 
 
 def test_solving_a_wrapped_env_heeds_its_rewards():
@@ -53,21 +53,27 @@ def test_solving_a_wrapped_env_heeds_its_rewards():
     assert decpomdp.evaluate(env, solution, env=env, episodes=10).mean == -24
 
 
-class Changing(gymnasium.Wrapper):
-    """`change` gets the wrapper and the result of each step, as a list to write into."""
+class ChangingWrapper(gymnasium.Wrapper):
+    """Calls change(wrapper, result) after each step, with the result as a list to write into."""
 
     def __init__(self, change, problem="tiger"):
         super().__init__(decpomdp.gym_env(problem, 3))
-        self.change, self.steps = change, 0
+        self.change = change
+        self.steps = 0
 
     def step(self, action):
-        self.steps, self.action, result = self.steps + 1, action, [*super().step(action)]
+        self.steps += 1
+        self.action = action
+        result = [*super().step(action)]
         self.change(self, result)
         return tuple(result)
 
 
-def changing(place, new, problem="tiger"):
-    return Changing(lambda env, result: result.__setitem__(place, new(env, result[place])), problem)
+def changing(index, new_value, problem="tiger"):
+    """Wrap an env so that one entry of each step's result becomes new_value(wrapper, old)."""
+    return ChangingWrapper(
+        lambda env, result: result.__setitem__(index, new_value(env, result[index])), problem
+    )
 
 
 def test_a_wrapper_that_changes_nothing_costs_nothing_and_is_left_as_it_was():
@@ -119,9 +125,12 @@ def test_the_rewards_of_a_subclass_or_of_a_replaced_step_count():
 
     patched = decpomdp.gym_env("tiger", 2)
     step = patched.step
-    patched.step = lambda action: (lambda seen, reward, *rest: (seen, reward - 10, *rest))(
-        *step(action)
-    )
+
+    def costly_step(action):
+        seen, reward, *rest = step(action)
+        return seen, reward - 10, *rest
+
+    patched.step = costly_step
     for env in (Costly("tiger", 2), patched):
         assert decpomdp.solve(env, 2).value == pytest.approx(-24)
 
@@ -139,8 +148,10 @@ def test_a_parallel_env_made_from_an_aec_env_pays_its_rewards_and_not_those_of_l
 
 
 def test_a_wrapped_env_keeps_its_horizon():
-    found = decpomdp.evaluate(gymnasium.make("decpomdp/tiger-v0", horizon=4), "random", episodes=9)
-    assert found.exact == decpomdp.evaluate("tiger", "random", 4, episodes=9).exact
+    evaluation = decpomdp.evaluate(
+        gymnasium.make("decpomdp/tiger-v0", horizon=4), "random", episodes=9
+    )
+    assert evaluation.exact == decpomdp.evaluate("tiger", "random", 4, episodes=9).exact
 
 
 def test_an_env_that_cuts_its_episodes_leaves_the_horizon_open():
@@ -148,30 +159,3 @@ def test_an_env_that_cuts_its_episodes_leaves_the_horizon_open():
         decpomdp.evaluate(decpomdp.parallel_env("tiger", 10, max_cycles=4), "random")
     with refused("has the horizon 10, and cuts its episodes after 4 steps"):
         decpomdp.evaluate(gymnasium.wrappers.TimeLimit(decpomdp.gym_env("tiger", 10), 4), "random")
-
-
-# A refused action changes nothing.
-
-
-def test_aec_env_goes_on_after_a_forbidden_action():
-    """After one forbidden action has been refused, allowed actions finish the episode."""
-    env, refusals = decpomdp.aec_env("tiny_hanabi", 2), []
-    env.reset(seed=0)
-    for turn, _ in enumerate(env.agent_iter(20)):
-        _, _, terminated, truncated, info = env.last()
-        choose = np.argmin if turn == 0 else np.argmax
-        try:
-            env.step(None if terminated or truncated else int(choose(info["action_mask"])))
-        except DecPomdpError as error:
-            refusals.append(str(error))
-    assert len(refusals) == 1 and not env.agents, f"{len(refusals)} refusals: {set(refusals)}"
-
-
-def test_aec_env_goes_on_after_an_action_that_is_none():
-    env = decpomdp.aec_env("tiger", 1)
-    env.reset(seed=0)
-    for wrong in (3, "listen"):
-        with refused("is no action of agent_"):
-            env.step(wrong)
-        env.step(0)
-    assert env.last()[1:3] == (-2, True)

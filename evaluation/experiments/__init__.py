@@ -1,1 +1,1 @@
-"""Many runs side by side: comparisons, sweeps and Table 1."""
+"""Experiments of many runs: comparisons, sweeps, and Table 1 of Seuken and Zilberstein."""

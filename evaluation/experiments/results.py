@@ -1,4 +1,4 @@
-"""Results from files: saved comparisons, and lists in CSV of values or of policy files."""
+"""The inputs of `decpomdp table`: saved comparisons, and CSV lists of values or policy files."""
 
 import math
 import os
@@ -12,49 +12,57 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults, label_of, value_of
 from decpomdp.core.spreadsheets import as_it_looks, lines_of
+from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.teams import Checkpoints
 from decpomdp.policies.policy import Policy
 
-NEEDED, OPTIONAL = ("problem", "horizon", "method"), ("discount", "seed", "step", "value", "policy")
-NUMBERS = ("horizon", "discount", "step", "value")
-RENAMED = {"random": "random (listed)"}  # the table has a row of that name already
+REQUIRED_COLUMNS = ("problem", "horizon", "method")
+OPTIONAL_COLUMNS = ("discount", "seed", "step", "value", "policy")
+NUMERIC_COLUMNS = ("horizon", "discount", "step", "value")
+RENAMED_METHODS = {"random": "random (listed)"}  # the table has a row of that name already
 
 
-class Setting(NamedTuple):
+class _ProblemKey(NamedTuple):
     problem: str
     horizon: float
     discount: float
 
 
-Results = dict[str, dict[Any, dict[float | None, Any]]]  # by method, seed and step
+_ListedResults = dict[str, dict[Any, dict[float | None, Any]]]  # by method, seed and step
 
 
-def judged(paths: Sequence[FilePath], **options: Any) -> Comparison:
-    """All files are read before any work. The options are those of compare."""
-    parts = list[Any]()
+def comparison_from_files(paths: Sequence[FilePath], **options: Any) -> Comparison:
+    """Join the results in some files into one comparison, with the options of compare.
+
+    All files are read and checked before any policy is evaluated.
+    """
+    parts: list[Comparison | dict[str, Any]] = []
     for path in paths:
         if (suffix := Path(path).suffix.lower()) not in (".json", ".csv", ".tsv"):
             raise unknown(f"suffix of {path}:", suffix, (".json", ".csv", ".tsv"))
         parts += [Comparison.load(path)] if suffix == ".json" else _arguments(Path(path))
-    whole = Comparison(())
+    joined = Comparison(())
     for part in parts:
-        whole += part if isinstance(part, Comparison) else compare(**part, **options, planners=[])
-    if not whole.rows:
+        joined += part if isinstance(part, Comparison) else compare(**part, **options, planners=[])
+    if not joined.rows:
         raise DecPomdpError(f"there are no results in {', '.join(map(str, paths))}")
-    return whole
+    return joined
 
 
 def _arguments(path: Path) -> list[dict[str, Any]]:
-    """Those of compare, for each problem and horizon. Files are looked for beside this one."""
-    found: dict[Setting, tuple[Any, Results]] = {}
-    models: dict[tuple[str, float | None], Any] = {}
-    for line, cells in lines_of(path, NEEDED, OPTIONAL, NUMBERS):
+    """Read a list of results as the arguments of compare, for each of its problems and horizons.
+
+    The model and policy files that the list names are looked for beside it.
+    """
+    problems: dict[_ProblemKey, tuple[Model, _ListedResults]] = {}
+    models: dict[tuple[str, float | None], Model] = {}
+    for line, cells in lines_of(path, REQUIRED_COLUMNS, OPTIONAL_COLUMNS, NUMERIC_COLUMNS):
         try:
-            if lacking := [key for key in NEEDED if key not in cells]:
-                raise DecPomdpError(f"it has no {lacking[0]}")
+            if absent := [key for key in REQUIRED_COLUMNS if key not in cells]:
+                raise DecPomdpError(f"it has no {absent[0]}")
             horizon = _horizon(cells)
             source = built_in(cells["problem"]) or cells["problem"]
             discount = _number(cells, "discount")
@@ -67,36 +75,41 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
                 )
             model = models[name, discount]
             check_any_horizon(horizon, model.horizon, model.discount)
-            setting = Setting(name, horizon, model.discount)
-            found.setdefault(setting, (model, {}))
-            _enter(found[setting][1], cells, line, path.parent)
+            _, results = problems.setdefault(
+                _ProblemKey(name, horizon, model.discount), (model, {})
+            )
+            _add_result(results, cells, line, path.parent)
         except DecPomdpError as error:
             raise DecPomdpError(f"{path}, line {line}: {error}") from None
     return [
         {
             "model": model,
-            "horizon": own.horizon,
-            "problem": own.problem,
+            "horizon": key.horizon,
+            "problem": key.problem,
             "policies": _policies(results),
         }
-        for own, (model, results) in found.items()
+        for key, (model, results) in problems.items()
     ]
 
 
 def _parameters(problem: str, cells: dict[str, str]) -> dict[str, Any]:
-    """Those of a built-in that have a column, where they differ from the defaults."""
+    """Read the parameters of a built-in problem that have a column and differ from the default."""
     defaults = keyword_defaults(PROBLEMS[problem]) if problem in PROBLEMS else {}
     given = {key: value_of(cells[key]) for key in defaults if key in cells}
     return {key: value for key, value in given.items() if value != defaults[key]}
 
 
-def _enter(results: Results, cells: dict[str, str], line: int, folder: Path) -> None:
+def _add_result(results: _ListedResults, cells: dict[str, str], line: int, folder: Path) -> None:
     if ("value" in cells) == ("policy" in cells):
         raise DecPomdpError("it must have a value or a policy file, and not both")
-    method, step = as_it_looks(cells["method"]), _number(cells, "step")
-    seed = cells.get("seed", line if step is None else None)  # else each line is a seed of its own
-    seed = re.sub(r"^(\d+)\.0*$", r"\1", seed) if isinstance(seed, str) else seed
-    run = results.setdefault(RENAMED.get(method, method), {}).setdefault(seed, {})
+    method = as_it_looks(cells["method"])
+    step = _number(cells, "step")
+    seed: str | int | None
+    if "seed" in cells:
+        seed = re.sub(r"^(\d+)\.0*$", r"\1", cells["seed"])  # 1.0 is the seed 1
+    else:  # each line is then a seed, or all lines with steps are one training run
+        seed = line if step is None else None
+    run = results.setdefault(RENAMED_METHODS.get(method, method), {}).setdefault(seed, {})
     if run and (step in run or step is None or None in run):
         raise DecPomdpError("it repeats a method and seed, without a step that tells them apart")
     run[step] = (
@@ -104,7 +117,7 @@ def _enter(results: Results, cells: dict[str, str], line: int, folder: Path) -> 
     )
 
 
-def _policies(results: Results) -> dict[str, list[Any]]:
+def _policies(results: _ListedResults) -> dict[str, list[Any]]:
     return {
         method: [run[None] if None in run else Checkpoints(run) for run in runs.values()]
         for method, runs in results.items()

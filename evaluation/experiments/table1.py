@@ -9,7 +9,7 @@ from decpomdp.planners.solving import solve, uninterrupted
 from decpomdp.reporting.tables import aligned
 
 HORIZONS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 20, 50, 100)
-PAPER = {
+PAPER = {  # by problem and column, the values at the first so many horizons
     ("broadcast", "optimal"): (1.00, 2.00, 2.99, 3.89),
     ("broadcast", "pbdp"): (1.00, 2.00, 2.99, 3.89, 4.70, 5.69, 6.59, 7.40),
     ("broadcast", "random"): (
@@ -30,6 +30,8 @@ PAPER = {
 
 
 class Entry(NamedTuple):
+    """One number of the table: the paper's, and ours."""
+
     problem: str
     column: str
     horizon: int
@@ -38,10 +40,10 @@ class Entry(NamedTuple):
 
 
 def reproduce(seed: int = 0) -> Iterator[Entry]:
-    """Every figure that the paper prints. All planners run with their default settings."""
+    """Recompute every value in the paper's table. All planners run with their default settings."""
     models = {"broadcast": load("broadcast", rules="paper"), "box_pushing": load("box_pushing")}
-    for (problem, column), figures in PAPER.items():
-        for horizon, paper in zip(HORIZONS, figures, strict=False):
+    for (problem, column), values in PAPER.items():
+        for horizon, paper in zip(HORIZONS, values, strict=False):
             if column == "random":
                 ours = evaluate(models[problem], "random", horizon, episodes=2).exact
             else:
@@ -56,6 +58,6 @@ def as_text(entries: Iterable[Entry]) -> str:
     cells = {horizon: dict.fromkeys(PAPER, "") for horizon in HORIZONS}
     for problem, column, horizon, paper, ours in entries:
         cells[horizon][problem, column] = f"{'-' if ours is None else f'{ours:.2f}'} ({paper:.2f})"
-    lines = [[str(horizon), *own.values()] for horizon, own in cells.items()]
+    lines = [[str(horizon), *line.values()] for horizon, line in cells.items()]
     table = aligned([["", *problems], ["horizon", *columns], *lines])
     return f"{table}\nOurs, with the paper's in brackets. Broadcast follows the paper's rules."

@@ -1,4 +1,7 @@
-"""The policies that a caller hands to compare, as teams by name."""
+"""Sorting the `policies` argument of compare into named rows, each with a policy for each seed.
+
+A team is a joint policy in any form that `evaluate` takes.
+"""
 
 import numbers
 import os
@@ -13,14 +16,24 @@ from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.adapters import RANDOM, is_shared, team_of
 from decpomdp.planners.solution import Solution
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting.rows import Run
+from decpomdp.reporting.rows import MethodRun
 
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """One training run, for compare: its policies, or plain values, by the step of training.
+    """The policies that one training run saved, to be passed to `compare` as one policy.
 
     They make a learning curve, and the last one makes the row.
+
+    Args:
+        by_step: A dict from the step of training to a policy, or to a plain number for its value.
+
+    Example:
+        >>> listen = decpomdp.FiniteMemory(lambda step, observations: [1, 0, 0])
+        >>> run = decpomdp.Checkpoints({0: "random", 5000: listen})
+        >>> row = decpomdp.compare("tiger", 3, {"mine": run}, planners=["maa"]).rows[1]
+        >>> [(point.step, round(point.value, 2)) for point in row.curves[0]]
+        [(0.0, -138.67), (5000.0, -6.0)]
     """
 
     by_step: Mapping[Any, Any]
@@ -32,39 +45,39 @@ class Checkpoints:
             real_number("the step of a checkpoint", step, 0)
 
 
-class Entrant(NamedTuple):
-    """One seed of a row. In the place of each policy there may be a plain number."""
+class SeedPolicy(NamedTuple):
+    """The policy of one seed of a row, before it is evaluated. A float may stand for any policy."""
 
-    run: Run
-    planned: bool = False
-    checkpoints: tuple[tuple[float, Any], ...] = ()  # in order, and the last is the run's
+    run: MethodRun
+    planned: bool = False  # whether a planner made it for this very problem
+    checkpoints: tuple[tuple[float, Any], ...] = ()  # (step, policy); the last is run.policy
 
 
-def entrants_of(
+def named_policies(
     policies: Any, model: Model, horizon: float, options: dict[str, Any]
-) -> list[tuple[str, list[Entrant]]]:
-    """Each name with its seeds. Every policy is checked against the model."""
-    found = []
-    for name, given in _named(policies, model).items():
+) -> list[tuple[str, list[SeedPolicy]]]:
+    """List each row's name with its seeds' policies, all checked against the model."""
+    rows = []
+    for name, given in _by_name(policies, model).items():
         try:
-            seeds = [_entrant(own, model, horizon, options) for own in _teams(given)]
-            if len({isinstance(own.run.policy, float) for own in seeds}) > 1:
+            seeds = [_seed_policy(team, model, horizon, options) for team in _teams(given)]
+            if len({isinstance(seed.run.policy, float) for seed in seeds}) > 1:
                 raise DecPomdpError(
                     "some seeds are policies and some are numbers; give each kind a row"
                 )
         except DecPomdpError as error:
             raise DecPomdpError(f"policies[{name!r}]: {error}") from None
-        found.append((str(name), seeds))
-    return found
+        rows.append((str(name), seeds))
+    return rows
 
 
 def options_for(policy: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """All policies play in the same env. The other options say how to call a learned one."""
+    """Choose the options of evaluate for a policy. Only `env` applies to a Policy or "random"."""
     return {"env": options.get("env")} if isinstance(policy, Policy | str) else options
 
 
-def _named(policies: Any, model: Model) -> Mapping[Any, Any]:
-    """Policies that come without names are numbered."""
+def _by_name(policies: Any, model: Model) -> Mapping[Any, Any]:
+    """Name the rows: a dict by agent is one team, and teams without names are numbered."""
     if policies is None or (isinstance(policies, list | tuple) and not policies):
         return {}
     if isinstance(policies, Mapping):
@@ -79,7 +92,7 @@ def _named(policies: Any, model: Model) -> Mapping[Any, Any]:
 
 
 def _teams(given: Any) -> list[Any]:
-    """A list of whole teams is several, while a list of callables or controllers is one team."""
+    """Split a list of whole teams. A list of callables or controllers is a single team."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     several = isinstance(given, list | tuple) and given and all(map(_is_team, given))
     return list(given) if several else [given]
@@ -97,21 +110,24 @@ def _is_number(given: Any) -> bool:
     return isinstance(given, numbers.Real)
 
 
-def _entrant(given: Any, model: Model, horizon: float, options: dict[str, Any]) -> Entrant:
+def _seed_policy(given: Any, model: Model, horizon: float, options: dict[str, Any]) -> SeedPolicy:
     if isinstance(given, Checkpoints):
-        saved = []
+        checkpoints = []
         for step in sorted(given.by_step):
             try:
-                saved.append((float(step), _checked(given.by_step[step], model, horizon, options)))
+                checkpoints.append(
+                    (float(step), _checked(given.by_step[step], model, horizon, options))
+                )
             except DecPomdpError as error:
                 raise DecPomdpError(f"at step {step}: {error}") from None
-        return Entrant(Run(saved[-1][1]), checkpoints=tuple(saved))
+        return SeedPolicy(MethodRun(checkpoints[-1][1]), checkpoints=tuple(checkpoints))
     policy = _checked(given, model, horizon, options)
     if not isinstance(given, Solution):
-        return Entrant(Run(policy))
-    its_problem = (policy.fingerprint, policy.horizon, policy.settings.get("discount"))
-    planned = its_problem == (model.fingerprint, horizon, model.discount)
-    return Entrant(Run(policy, given.seconds), planned)  # a fingerprint is too coarse for its bound
+        return SeedPolicy(MethodRun(policy))
+    solved_problem = (policy.fingerprint, policy.horizon, policy.settings.get("discount"))
+    planned = solved_problem == (model.fingerprint, horizon, model.discount)
+    # The solution's bound is not used, since models that differ slightly share a fingerprint.
+    return SeedPolicy(MethodRun(policy, given.seconds), planned)
 
 
 def _checked(team: Any, model: Model, horizon: float, options: dict[str, Any]) -> Any:

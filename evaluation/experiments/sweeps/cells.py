@@ -1,4 +1,7 @@
-"""One cell of a sweep: what identifies it, and how a worker computes it."""
+"""One cell of a sweep: what identifies it, and how a worker computes it.
+
+Stored cells are found by their keys, so a key must stay the same from release to release.
+"""
 
 import dataclasses
 import hashlib
@@ -15,21 +18,23 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.evaluation.adapters import RANDOM
 from decpomdp.evaluation.evaluate import evaluate
-from decpomdp.evaluation.experiments.methods import Method, upper_bound
+from decpomdp.evaluation.experiments.methods import ConfiguredMethod, upper_bound
 from decpomdp.policies.policy import policy_text
-from decpomdp.reporting.rows import Run
+from decpomdp.reporting.rows import MethodRun
 
-Result = dict[str, Any]
-Outcome = tuple[Result, str | None]  # with the text of the policy file, if there is one
+CellResult = dict[str, Any]  # as it is stored: an "error", or an "evaluation" and the run's fields
+CellOutcome = tuple[CellResult, str | None]  # with the text of the policy file, if there is one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cell:
+    """One run of a sweep: a method on a model, at one horizon and with one seed."""
+
     model: Model
-    problem: str  # its label
-    digest: str
+    problem: str  # the model's name in tables
+    digest: str  # digest(model), which the cells of a model share
     horizon: float
-    method: Method | None  # None for the baseline: the random policy and an upper bound
+    method: ConfiguredMethod | None  # None for the baseline: the random policy and an upper bound
     seed: int
     episodes: int | None
 
@@ -39,7 +44,7 @@ class Cell:
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """Everything that decides the result."""
+        """Everything that decides the result, as the cell's file records it."""
         name, settings = (self.method.name, self.method.settings) if self.method else (RANDOM, {})
         return {
             "model": self.digest,
@@ -52,41 +57,42 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
+        """The name of the cell's files, which is a hash of its identity."""
         text = json.dumps(without_unset(self.identity), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
 def without_unset(identity: dict[str, Any]) -> dict[str, Any]:
-    """Unset options do not tell cells apart, so that a later release may add some."""
-    settings = {key: own for key, own in identity["settings"].items() if own is not None}
+    """Drop the settings that are None, so that a later release may add options and keep keys."""
+    settings = {key: value for key, value in identity["settings"].items() if value is not None}
     return identity | {"settings": settings}
 
 
 def digest(model: Model) -> str:
-    """Unlike the fingerprint, this covers the names, the discount and every bit of the tables."""
+    """Hash a model's names, its discount and every bit of its tables, unlike its fingerprint."""
     names = [model.agents, model.actions, model.observations, model.discount]
-    found = hashlib.sha256(json.dumps(names).encode())
+    hasher = hashlib.sha256(json.dumps(names).encode())
     if network := factors_of(model):
-        found.update(network.digest.encode())
-        return found.hexdigest()
+        hasher.update(network.digest.encode())
+        return hasher.hexdigest()
     model = model.flatten()
     for array in (model.start, *model.table):
-        found.update(np.ascontiguousarray(array, "<f8").tobytes())
+        hasher.update(np.ascontiguousarray(array, "<f8").tobytes())
     for name, array in further_arrays(model.names, model.conditions).items():
-        found.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
-    found.update(b"estimated" * model.estimated)
+        hasher.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
+    hasher.update(b"estimated" * model.estimated)
     if model.held_out:
-        found.update(digest(model.for_values).encode())
-    return found.hexdigest()
+        hasher.update(digest(model.for_values).encode())
+    return hasher.hexdigest()
 
 
-def compute(cell: Cell) -> Outcome:
-    """A failure is a result, too."""
+def compute(cell: Cell) -> CellOutcome:
+    """Run a cell's method and evaluate its policy. An exception is returned as the result."""
     model, horizon, method = cell.model, cell.horizon, cell.method
     try:
         if method is None:
-            run = Run(RANDOM, upper_bound=upper_bound(model, horizon))
-        else:  # cells are what runs side by side, so each keeps to one core unless told otherwise
+            run = MethodRun(RANDOM, upper_bound=upper_bound(model, horizon))
+        else:  # cells run in parallel, so each keeps to one core unless told otherwise
             one_core = {"threads": 1} if method.settings.get("threads", 0) is None else {}
             run = method.run(model, horizon, cell.seed, **one_core)
         evaluation = evaluate(model, run.policy, horizon, episodes=cell.episodes, seed=cell.seed)
@@ -97,6 +103,6 @@ def compute(cell: Cell) -> Outcome:
     return result, policy_text(run.policy) if method else None
 
 
-def failure(error: BaseException) -> Outcome:
+def failure(error: BaseException) -> CellOutcome:
     kind = "" if isinstance(error, DecPomdpError) else f"{type(error).__name__}: "
     return {"error": f"{kind}{error}"}, None

@@ -1,4 +1,4 @@
-"""The sweep file: TOML, described in docs/sweeps.md."""
+"""Reading a sweep file, which is TOML as docs/sweeps.md describes it, into cells."""
 
 import itertools
 import math
@@ -19,14 +19,14 @@ from decpomdp.evaluation.evaluate import MOST_EPISODES
 from decpomdp.evaluation.experiments.methods import methods_of, variants
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, digest
 
-LISTS = ("problems", "horizons", "planners", "learners", "seeds")
-LIMITS = ("time_limit", "memory_limit")
-KEYS = (*LISTS, *LIMITS, "episodes", "discount")
+LIST_KEYS = ("problems", "horizons", "planners", "learners", "seeds")
+LIMIT_KEYS = ("time_limit", "memory_limit")
+KEYS = (*LIST_KEYS, *LIMIT_KEYS, "episodes", "discount")
 MOST_CELLS = 1_000_000  # each is two files, and a row held in memory
 
 
 def read_sweep(path: FilePath) -> list[Cell]:
-    """Every cell, with a baseline cell ahead of each problem and horizon."""
+    """List a sweep's cells. Those of each problem and horizon begin with its baseline cell."""
     text = read_text(path)
     try:
         return _cells(tomllib.loads(text), Path(path).parent)
@@ -41,15 +41,15 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
         if key not in KEYS:
             raise unknown("key", key, KEYS)
     given: dict[str, Any] = {"planners": [], "learners": [], "seeds": [0]} | document
-    for key in LISTS:
+    for key in LIST_KEYS:
         if key not in given:
             raise DecPomdpError(f"{key!r} is missing")
         if not isinstance(given[key], list):
             given[key] = [given[key]]
-    limits = {key: positive_number(key, given[key]) for key in LIMITS if key in given}
+    limits = {key: positive_number(key, given[key]) for key in LIMIT_KEYS if key in given}
     listed = methods_of("planner", given["planners"], limits)
     listed += methods_of("learner", given["learners"])
-    for key in LISTS:
+    for key in LIST_KEYS:
         if not (listed if key in ("planners", "learners") else given[key]):
             raise DecPomdpError(f"{key!r} must list at least one")
     methods = {method.label: method for method in listed}.values()
@@ -62,7 +62,8 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
         whole_number("episodes", episodes, 2, MOST_EPISODES)
     check_size("cells", len(problems) * len(horizons) * len(methods) * len(seeds), MOST_CELLS)
 
-    cells, runs = [], [(None, 0), *itertools.product(methods, seeds)]
+    runs = [(None, 0), *itertools.product(methods, seeds)]  # the baseline has no method
+    cells = []
     for label, (name, parameters) in problems.items():
         model = _model(
             name, {"discount": given.get("discount")} | parameters, max(horizons), folder
@@ -73,15 +74,20 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
                 "one, as in discount = 0.9"
             )
         check_any_horizon(max(horizons), model.horizon)
-        tables = digest(model)
-        for horizon, (own, seed) in itertools.product(horizons, runs):
-            cells.append(Cell(model, label, tables, horizon, own, seed, episodes))
+        model_digest = digest(model)
+        cells += [
+            Cell(model, label, model_digest, horizon, method, seed, episodes)
+            for horizon in horizons
+            for method, seed in runs
+        ]
     return cells
 
 
 def _model(name: str, parameters: dict[str, Any], horizon: float, folder: Path) -> Model:
-    """Files and modules are found from the sweep file's folder, and an env is explored up to the
-    horizon. Without its scene a model is plain data."""
+    """Load a problem without its scene, so that it is plain data that can be sent to a worker.
+
+    Files and modules are found from the sweep file's folder. An env is explored up to the horizon.
+    """
     if names_a_function(name):
         return model_from_function(name, parameters, horizon, folder)[0].without_scene()
     if isinstance(parameters.get("map"), str) and os.path.isfile(folder / parameters["map"]):

@@ -30,27 +30,29 @@ for command in (
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """A user's mistake gets one message and exit status 2."""
+    """Run a command, by default that of sys.argv, and exit with its status."""
     if arguments is None:  # collecting garbage would be a fifth of a short command's time
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):  # a name in any script, on a terminal with only ASCII
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    status = _status(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name may have letters that the terminal lacks
+            stream.reconfigure(errors="backslashreplace")
+    status = _run_command(arguments)
     running = sys.modules.get("decpomdp.planners.running")
     if arguments is None and running and running.left_behind():
         sys.stdout.flush()
-        os._exit(status)  # Python's own ending would pull LLVM from under a thread that compiles
+        os._exit(status)  # a normal exit would unload LLVM while a thread is still compiling
     sys.exit(status)
 
 
-def _status(arguments: Sequence[str] | None) -> int:
+def _run_command(arguments: Sequence[str] | None) -> int:
+    """Return the command's exit status. A user's mistake gets one message and the status 2."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         try:
             app(arguments, prog_name="decpomdp")
-        except SystemExit as ended:
-            return int(ended.code or 0)
+        except SystemExit as ending:
+            return int(ending.code or 0)
         except DecPomdpError as error:
             note(f"error: {error}")
         except MemoryError:

@@ -1,4 +1,4 @@
-"""Commands that judge policies."""
+"""The commands that evaluate policies: evaluate, compare, table, record and sweep."""
 
 import contextlib
 import dataclasses
@@ -29,7 +29,7 @@ Diagnose = Annotated[
 def evaluate(
     model: options.ModelName,
     policy: options.PolicyName,
-    horizon: options.OwnHorizon = None,
+    horizon: options.PolicyHorizon = None,
     episodes: options.Episodes = None,
     seed: options.Seed = 0,
     env: Annotated[
@@ -45,33 +45,18 @@ def evaluate(
     from decpomdp.evaluation.evaluate import SamplingInterrupted
 
     problem, loaded, users_env = model_and_policy(model, parameters, discount, policy, horizon)
-    record, lines = dict[str, Any](estimated=problem.estimated), dict[str, str]()
+    findings: dict[str, Any] = {"estimated": problem.estimated}  # as --json prints them
+    lines: dict[str, str] = {}
 
     def print_findings() -> None:
         steps = horizon or getattr(loaded, "horizon", problem.horizon)
-        title = f"{model}, horizon {steps}, discount {problem.discount:.10g}"
-        exact = None
-        if record["exact"] is not None:
-            exact = figure(record["exact"])
-            if record["exact_deviation"] is not None:
-                exact += f" (standard deviation {record['exact_deviation']:.4g})"
-        elif record.get("reason"):
-            exact = f"none, since {record['reason']}"
-        bracket = None
-        if record["exact"] is None and record["bracket"]:
-            bracket = "{} to {}".format(*outwards(record["bracket"], 4))
-        head = options.given(problem=title, exact=exact, bracket=bracket)
-        if problem.estimated:
-            head = {"problem": title}
-            if "value" in record:
-                head["estimate"] = (
-                    f"{figure(record['value'])} (standard error {record['value_error']:.2g})"
-                )
-        show(record | {"discount": problem.discount}, as_json, head | lines)
+        title = {"problem": f"{model}, horizon {steps}, discount {problem.discount:.10g}"}
+        all_lines = title | _value_lines(findings) | lines
+        show(findings | {"discount": problem.discount}, as_json, all_lines)
 
     try:
         with working("evaluating"):
-            found = decpomdp.evaluate(
+            evaluation = decpomdp.evaluate(
                 problem,
                 loaded,
                 horizon,
@@ -79,25 +64,45 @@ def evaluate(
                 seed=seed,
                 env=users_env if env and users_env is not None else env,
             )
-            lines["Monte Carlo"], agreement = sampled(found), {"agrees": found.agrees}
-            record |= dataclasses.asdict(found) | agreement | {"interval": found.interval}
-            record |= {"value": found.value, "value_error": found.value_error}
-            if found.unknown_observations:
-                lines["never explored"] = f"{found.unknown_observations:,} of the observations"
+            lines["Monte Carlo"] = sampled(evaluation)
+            properties = ("agrees", "interval", "value", "value_error")
+            derived = {name: getattr(evaluation, name) for name in properties}
+            findings |= dataclasses.asdict(evaluation) | derived
+            if unknown := evaluation.unknown_observations:
+                lines["never explored"] = f"{unknown:,} of the observations"
             if diagnose:
-                record["solo_gains"] = decpomdp.solo_gains(problem, loaded, horizon, seed=seed)
-    except KeyboardInterrupt as stop:
-        if isinstance(stop, SamplingInterrupted) and stop.exact:
-            record["exact"], record["exact_deviation"] = stop.exact
-        if "exact" in record:
+                findings["solo_gains"] = decpomdp.solo_gains(problem, loaded, horizon, seed=seed)
+    except KeyboardInterrupt as interrupt:
+        if isinstance(interrupt, SamplingInterrupted) and interrupt.exact:
+            findings["exact"], findings["exact_deviation"] = interrupt.exact
+        if "exact" in findings:
             print_findings()
         raise
-    if isinstance(gains := record.get("solo_gains", {}), SampledGains):
-        record["solo_gains_sampled"] = True
+    if isinstance(gains := findings.get("solo_gains", {}), SampledGains):
+        findings["solo_gains_sampled"] = True
+    mark = " (sampled)" if isinstance(gains, SampledGains) else ""
     for agent, gain in gains.items():
-        mark = " (sampled)" * isinstance(gains, SampledGains)
         lines[f"{agent} alone"] = f"could gain at least {figure(gain)}{mark}"
     print_findings()
+
+
+def _value_lines(findings: dict[str, Any]) -> dict[str, str]:
+    """Describe the exact value, or its bracket, or the estimate. Ctrl-C may have left some out."""
+    lines = {}
+    if findings["estimated"]:
+        if "value" in findings:
+            error = f"standard error {findings['value_error']:.2g}"
+            lines["estimate"] = f"{figure(findings['value'])} ({error})"
+    elif findings["exact"] is not None:
+        lines["exact"] = figure(findings["exact"])
+        if findings["exact_deviation"] is not None:
+            lines["exact"] += f" (standard deviation {findings['exact_deviation']:.4g})"
+    else:
+        if findings["reason"]:
+            lines["exact"] = f"none, since {findings['reason']}"
+        if findings["bracket"]:
+            lines["bracket"] = " to ".join(outwards(findings["bracket"], 4))
+    return lines
 
 
 def compare(
@@ -110,12 +115,14 @@ def compare(
     seeds: Annotated[int, Option(help="How many seeds to run each planner and learner with.")] = 1,
     episodes: options.Episodes = None,
     reference: Annotated[
-        float | None, Option(metavar="VALUE", help="What scores 1; by default the best row.")
+        float | None,
+        Option(metavar="VALUE", help="The value that scores 1; by default the best row's."),
     ] = None,
     best_known: Annotated[
         str | None,
         Option(
-            metavar="VALUE", help='Or "false". By default anytime finds it, if no planner runs.'
+            metavar="VALUE",
+            help='The best known value, or "false". By default a planner finds it.',
         ),
     ] = None,
     time_limit: options.TimeLimit = None,
@@ -126,24 +133,28 @@ def compare(
     paper: Annotated[bool, Option("--paper", help="Save tables as methods by problems.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Place policies between random and the best possible. With none named, anytime runs."""
+    """Compare policies, planners and learners in a table.
+
+    Each is placed between the random policy and an upper bound. If none is named, the planner
+    anytime runs.
+    """
     from decpomdp.evaluation.experiments.comparison import MOST_SEEDS
     from decpomdp.reporting import saving, tables
 
-    def print_rows(found: decpomdp.Comparison) -> None:
-        print(tables.as_json(found.rows).strip() if as_json else found)
+    def print_rows(comparison: decpomdp.Comparison) -> None:
+        print(tables.as_json(comparison.rows).strip() if as_json else comparison)
 
     for path in output or ():
         saving.checked_suffix(path)
     with will_write(*output or ()):
         problem = options.model_from(model, parameters, discount, horizon)
-        given = contenders(problem, planners, learners, policies, ["anytime"])
-    given["problem"] = options.label_from(model, parameters)
-    given["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
-    given["best_known"] = best_known and value_of(best_known)
-    with _counting("comparing", "rows", print_rows) as progress:
+        arguments = who_to_compare(problem, planners, learners, policies, ["anytime"])
+    arguments["problem"] = options.label_from(model, parameters)
+    arguments["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
+    arguments["best_known"] = best_known and value_of(best_known)
+    with _counted_progress("comparing", "rows", print_rows) as progress:
         comparison = decpomdp.compare(
-            problem, horizon, **given, episodes=episodes, reference=reference,
+            problem, horizon, **arguments, episodes=episodes, reference=reference,
             time_limit=time_limit, diagnose=diagnose, progress=progress,
         )  # fmt: skip
     print_rows(comparison)
@@ -160,25 +171,25 @@ def table(
     episodes: options.Episodes = None,
     time_limit: options.TimeLimit = None,
 ) -> None:
-    """Make a paper's table of methods by problems, and its figure."""
-    from decpomdp.evaluation.experiments.results import judged
+    """Make a paper's table of methods by problems, and its plot."""
+    from decpomdp.evaluation.experiments.results import comparison_from_files
     from decpomdp.reporting import paper_tables, saving
 
     for path in output or ():
         saving.checked_suffix(path)
     with will_write(*output or ()), working("judging"):
-        whole = judged(files, episodes=episodes, time_limit=time_limit)
-    print(paper_tables.as_text(whole.rows))
+        comparison = comparison_from_files(files, episodes=episodes, time_limit=time_limit)
+    print(paper_tables.as_text(comparison.rows))
     for path in output or ():
-        whole.save(path, paper=True)
+        comparison.save(path, paper=True)
 
 
 def record(
     model: options.ModelName,
     policy: options.PolicyName,
-    output: Annotated[str, Option(metavar="FILE", help="An .npz file.")],
-    horizon: options.OwnHorizon = None,
-    episodes: Annotated[int, Option(help="How many to play.")] = 1000,
+    output: Annotated[str, Option(metavar="FILE", help="The .npz file to write.")],
+    horizon: options.PolicyHorizon = None,
+    episodes: Annotated[int, Option(help="How many episodes to play.")] = 1000,
     seed: options.Seed = 0,
     history: Annotated[
         int | None, Option(help="Add one-hot vectors, with so many observations in each.")
@@ -200,63 +211,68 @@ def record(
 def sweep(
     file: Annotated[str, Argument(metavar="FILE", help="A sweep file in TOML.")],
     output: Annotated[
-        str, Option(metavar="DIR", help="Cells that are stored there are not run again.")
+        str, Option(metavar="DIR", help="The folder for results. Stored cells do not run again.")
     ],
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
     processes: Annotated[
-        int | None, Option(help="Local ones; by default one for each core.")
+        int | None, Option(help="How many local processes to use; by default one for each core.")
     ] = None,
     refresh: Annotated[
         bool, Option("--refresh", help="Also run again the cells of an older release.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Run problems x horizons x planners and learners x seeds. Exits with 1 if a cell failed."""
+    """Run problems x horizons x planners and learners x seeds.
+
+    The exit status is 1 if a cell failed.
+    """
     from decpomdp.evaluation.experiments.sweeps import Sweep
 
-    def print_rows(found: Sweep) -> None:
-        for row in (row for row in found.rows if row["error"]):
+    def print_rows(summary: Sweep) -> None:
+        for row in (row for row in summary.rows if row["error"]):
             note("failed: {problem}, horizon {horizon}, {name}, seed {seed}: {error}".format(**row))
-        note(f"Ran {found.computed} cells. The results are in {output}.")
+        note(f"Ran {summary.computed} cells. The results are in {output}.")
         if as_json:
-            rows = [row | {"horizon": horizon_in_json(row["horizon"])} for row in found.rows]
-            show({"rows": rows, "computed": found.computed, "older": found.older}, True, {})
-        elif found.comparison.rows:
-            print(found.comparison)
+            rows = [row | {"horizon": horizon_in_json(row["horizon"])} for row in summary.rows]
+            show({"rows": rows, "computed": summary.computed, "older": summary.older}, True, {})
+        elif summary.comparison.rows:
+            print(summary.comparison)
 
-    with _counting("sweep", "cells", print_rows) as progress:
-        found = decpomdp.sweep(
+    with _counted_progress("sweep", "cells", print_rows) as progress:
+        summary = decpomdp.sweep(
             file, output, scheduler=scheduler, processes=processes, refresh=refresh,
             progress=progress,
         )  # fmt: skip
-    print_rows(found)
-    if any(row["error"] for row in found.rows) or (refresh and found.older):
+    print_rows(summary)
+    if any(row["error"] for row in summary.rows) or (refresh and summary.older):
         raise Exit(1)
 
 
 @contextlib.contextmanager
-def _counting(
+def _counted_progress(
     title: str, unit: str, print_rows: Callable[[Any], None]
 ) -> Iterator[Callable[[int, int], None]]:
-    """Progress for work that is counted. After Ctrl-C, what was finished is printed."""
+    """Show the progress of compare or sweep. After Ctrl-C, print the rows that were finished."""
     try:
         with working(title) as update:
             yield lambda done, total: update(done / total, f"{done} of {total} {unit}")
-    except KeyboardInterrupt as stop:
-        for finished in stop.args:
+    except KeyboardInterrupt as interrupt:
+        for finished in interrupt.args:
             print_rows(finished)
         raise
 
 
-def sampled(found: "Evaluation") -> str:
-    other = "the held-out trials" if found.estimated else "the exact value"
-    verdict = {True: "; agrees", False: f"; DISAGREES with {other}", None: ""}[found.agrees]
-    margin = found.interval[1] - found.mean
-    cut = f", cut after {found.cut or 0:,} steps, which can change it by {found.cut_error:.2g}"
-    episodes = f"{found.episodes:,} episodes" + cut * bool(found.cut)
-    return f"{found.mean:z.6g} ± {margin:.3g} (95%, {episodes}{verdict})"
+def sampled(evaluation: "Evaluation") -> str:
+    """Describe the mean of the episodes, its interval, and whether it agrees with the value."""
+    other = "the held-out trials" if evaluation.estimated else "the exact value"
+    verdict = {True: "; agrees", False: f"; DISAGREES with {other}", None: ""}[evaluation.agrees]
+    margin = evaluation.interval[1] - evaluation.mean
+    episodes = f"{evaluation.episodes:,} episodes"
+    if cut := evaluation.cut:
+        episodes += f", cut after {cut:,} steps, which can change it by {evaluation.cut_error:.2g}"
+    return f"{evaluation.mean:z.6g} ± {margin:.3g} (95%, {episodes}{verdict})"
 
 
 def model_and_policy(
@@ -266,20 +282,19 @@ def model_and_policy(
     policy: str,
     horizon: float | None,
 ) -> tuple[Model, Any, Any]:
-    """Also the env that MODEL returned, if any. It is explored as far as the policy goes, as it
-    was when that was planned."""
+    """Load the MODEL and POLICY arguments. Also return the env that MODEL gave, or None.
+
+    An env is explored up to the policy's horizon, as it was when the policy was planned.
+    """
     is_file = policy != "random" and not names_a_function(policy)
     loaded = decpomdp.Policy.load(policy) if is_file else None
     steps = loaded.horizon if loaded and loaded.horizon < math.inf else horizon
     problem, env = options.model_and_env(model, parameters, discount, steps)
-    return (
-        problem,
-        _fitted(loaded, policy, problem) if loaded else policy_from(policy, problem),
-        env,
-    )
+    team = _fitted(loaded, policy, problem) if loaded else _policy_from(policy, problem)
+    return problem, team, env
 
 
-def policy_from(name: str, model: Model) -> Any:
+def _policy_from(name: str, model: Model) -> Any:
     if name == "random":
         return name
     if names_a_function(name):
@@ -296,16 +311,18 @@ def _fitted(policy: "decpomdp.Policy", file: str, model: Model) -> "decpomdp.Pol
         raise DecPomdpError(f"{file}: {error}") from None
 
 
-def contenders(
+def who_to_compare(
     model: Model,
     planners: Sequence[str] | None,
     learners: Sequence[str] | None,
     policies: Sequence[str] | None,
     default: list[str],
 ) -> dict[str, Any]:
-    """The arguments of compare that say who takes part."""
+    """Make the policies, planners and learners for compare. `default` runs if none is named."""
     return {
-        "policies": {name: policy_from(name, model) for name in policies or () if name != "random"},
+        "policies": {
+            name: _policy_from(name, model) for name in policies or () if name != "random"
+        },
         "planners": options.methods_from(planners if planners or learners or policies else default),
         "learners": options.methods_from(learners),
     }

@@ -1,6 +1,7 @@
-"""Commands about models."""
+"""The commands list, info and export."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from typer import Argument
@@ -14,6 +15,8 @@ from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.box_maps import LADDER
 
+MOST_LISTED_NAMES = 12  # of an agent's actions or observations
+
 
 def list_all(as_json: options.Json = False) -> None:
     """List the problems, planners and learners, with their parameters."""
@@ -22,8 +25,8 @@ def list_all(as_json: options.Json = False) -> None:
 
     kinds: dict[str, dict[str, Any]] = {
         kind: {
-            name: {"summary": summary(own), "parameters": keyword_defaults(own)}
-            for name, own in table.items()
+            name: {"summary": summary(function), "parameters": keyword_defaults(function)}
+            for name, function in table.items()
         }
         for kind, table in (("problems", PROBLEMS), ("planners", PLANNERS))
     }
@@ -48,37 +51,45 @@ def info(
     model: options.ModelName,
     parameters: options.Parameters = None,
     discount: options.Discount = None,
-    horizon: options.Depth = None,
+    horizon: options.ExploredSteps = None,
     as_json: options.Json = False,
 ) -> None:
     """Show a model's sizes and names."""
-    found = options.model_from(model, parameters, discount, horizon)
-    sizes: dict[str, Any] = {"agents": len(found.agents)}
-    if isinstance(found, FactoredModel):
-        sizes |= {"variables": len(found.variables), "rewards": len(found.network.rewards)}
-    if found.tabular:
-        sizes |= {"states": len(found.states), "entries": len(found.flatten().table.reward)}
-    sizes |= {"discount": found.discount, "fingerprint": found.fingerprint}
+    problem = options.model_from(model, parameters, discount, horizon)
+    sizes: dict[str, Any] = {"agents": len(problem.agents)}
+    if isinstance(problem, FactoredModel):
+        sizes |= {"variables": len(problem.variables), "rewards": len(problem.network.rewards)}
+    if problem.tabular:
+        sizes |= {"states": len(problem.states), "entries": len(problem.flatten().table.reward)}
+    sizes |= {"discount": problem.discount, "fingerprint": problem.fingerprint}
     counts = {
-        "actions": found.spaces.action_counts,
-        "observations": found.spaces.observation_counts,
+        "actions": problem.spaces.action_counts,
+        "observations": problem.spaces.observation_counts,
     }
     lines = {"model": model, **sizes}
-    for kind, by_agent in (("actions", found.actions), ("observations", found.observations)):
-        teams: dict[Any, list[str]] = {}  # in a crowd, agents that are alike share a line
-        for agent, names in zip(found.agents, by_agent, strict=True):
-            teams.setdefault((names, len(found.agents) <= AGENTS and agent), []).append(agent)
-        for (names, _), (agent, *others) in teams.items():
-            more = f" and {len(others)} more" * bool(others)
-            lines[f"{kind} of {agent}{more}"] = (
-                f"{len(names)}: {' '.join(names[:12])}{' ...' * (len(names) > 12)}"
-            )
-    opening, terminal, allowed = (own is not None for own in found.conditions)
-    has = {"first_observations": opening, "terminal_states": terminal, "forbidden_actions": allowed}
-    named = ", ".join(key.replace("_", " ") for key in has if has[key])
-    lines |= options.given(has=named or None, horizon=found.horizon)
-    origin = {"estimated": found.estimated, "horizon": found.horizon}
-    show(sizes | counts | has | origin, as_json, lines)
+    lines |= _name_lines("actions", problem.agents, problem.actions)
+    lines |= _name_lines("observations", problem.agents, problem.observations)
+    keys = ("first_observations", "terminal_states", "forbidden_actions")
+    features = {key: part is not None for key, part in zip(keys, problem.conditions, strict=True)}
+    present = ", ".join(key.replace("_", " ") for key in features if features[key])
+    lines |= options.given(has=present or None, horizon=problem.horizon)
+    origin = {"estimated": problem.estimated, "horizon": problem.horizon}
+    show(sizes | counts | features | origin, as_json, lines)
+
+
+def _name_lines(
+    kind: str, agents: Sequence[str], names_by_agent: Sequence[Sequence[str]]
+) -> dict[str, str]:
+    """List each agent's actions or observations. In a large team, alike agents share a line."""
+    groups: dict[Any, list[str]] = {}
+    for agent, names in zip(agents, names_by_agent, strict=True):
+        groups.setdefault((names, agent if len(agents) <= AGENTS else None), []).append(agent)
+    lines = {}
+    for (names, _), (agent, *others) in groups.items():
+        who = f"{agent} and {len(others)} more" if others else agent
+        ellipsis = " ..." if len(names) > MOST_LISTED_NAMES else ""
+        lines[f"{kind} of {who}"] = f"{len(names)}: {' '.join(names[:MOST_LISTED_NAMES])}{ellipsis}"
+    return lines
 
 
 def export(
@@ -88,7 +99,7 @@ def export(
     ],
     parameters: options.Parameters = None,
     discount: options.Discount = None,
-    horizon: options.Depth = None,
+    horizon: options.ExploredSteps = None,
     as_json: options.Json = False,
 ) -> None:
     """Write a model to a file."""

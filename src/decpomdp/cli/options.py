@@ -1,4 +1,4 @@
-"""The arguments and options that commands share."""
+"""The arguments and options that commands share, as types for Typer, and their parsing."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from decpomdp.envs.problems.catalog import load
 from decpomdp.envs.problems.functions import model_from_function, names_a_function
 
 
-def _horizon(description: str) -> Any:
+def _horizon_option(description: str) -> Any:
     def parse(text: str) -> float:
         if type(steps := value_of(text)) is not int and not is_infinite(steps):
             raise BadParameter(f"{text!r} is neither a whole number nor inf.")
@@ -31,23 +31,29 @@ Parameters = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="A problem's or a function's parameter. Repeatable."),
 ]
-Horizon = Annotated[float, _horizon("The number of steps, or inf.")]
-OwnHorizon = Annotated[
-    float | None, _horizon("The number of steps, or inf; by default the policy's.")
+Horizon = Annotated[float, _horizon_option("The number of steps, or inf.")]
+PolicyHorizon = Annotated[
+    float | None, _horizon_option("The number of steps, or inf; by default the policy's.")
 ]
-Depth = Annotated[int | None, Option("--horizon", help="The steps to explore, if MODEL is an env.")]
+ExploredSteps = Annotated[
+    int | None, Option("--horizon", help="The steps to explore, if MODEL is an env.")
+]
 Discount = Annotated[float | None, Option(help="Replaces the model's discount.")]
-Seed = Annotated[int, Option(help="Of the random numbers.")]
-Episodes = Annotated[int | None, Option(help="For Monte Carlo; by default up to 10,000.")]
+Seed = Annotated[int, Option(help="The seed of the random numbers.")]
+Episodes = Annotated[
+    int | None, Option(help="How many episodes to sample; by default up to 10,000.")
+]
 TimeLimit = Annotated[
     float | None, Option(metavar="SECONDS", help="Work this long, instead of a fixed amount.")
 ]
-MemoryLimit = Annotated[float | None, Option(metavar="GB", help="By default 4.")]
+MemoryLimit = Annotated[float | None, Option(metavar="GB", help="The memory to use; by default 4.")]
 Planners = Annotated[
-    list[str] | None, Option("--planner", help='As in "imbdp" or "imbdp max_trees=5". Repeatable.')
+    list[str] | None,
+    Option("--planner", help='A planner, as in "imbdp" or "imbdp max_trees=5". Repeatable.'),
 ]
 Learners = Annotated[
-    list[str] | None, Option("--learner", help='As in "iql" or "vdn history=3". Repeatable.')
+    list[str] | None,
+    Option("--learner", help='A learner, as in "iql" or "vdn history=3". Repeatable.'),
 ]
 Policies = Annotated[
     list[str] | None,
@@ -57,7 +63,7 @@ Policies = Annotated[
 ]
 Outputs = Annotated[
     list[str] | None,
-    Option(metavar="FILE", help="A .csv, .json, .md, .tex, .png, .svg or .pdf. Repeatable."),
+    Option(metavar="FILE", help="Save as .csv, .json, .md, .tex, .png, .svg or .pdf. Repeatable."),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
@@ -68,14 +74,14 @@ def model_from(
     discount: float | None = None,
     horizon: float | None = None,
 ) -> Model:
-    """An env is explored for so many steps."""
+    """Load the MODEL argument. If it is an env, that is explored for `horizon` steps."""
     return model_and_env(name, parameters, discount, horizon)[0]
 
 
 def model_and_env(
     name: str, parameters: Sequence[str] | None, discount: float | None, horizon: float | None
 ) -> tuple[Model, Any]:
-    """The env is None unless the name is that of a function which returns one."""
+    """Load the MODEL argument. The env is None unless it names a function that returns one."""
     settings = key_values(parameters) | given(discount=discount)
     if names_a_function(name):
         return model_from_function(name, settings, horizon)
@@ -87,19 +93,22 @@ def label_from(name: str, parameters: Sequence[str] | None) -> str:
 
 
 def key_values(pairs: Sequence[str] | None) -> dict[str, Any]:
-    found = {}
+    """Parse texts of the form KEY=VALUE."""
+    settings = {}
     for pair in pairs or ():
         key, equals, text = pair.partition("=")
         if not equals:
             raise DecPomdpError(f"expected KEY=VALUE, not {pair!r}")
-        found[key.strip().replace("-", "_")] = value_of(text.strip())
-    return found
+        settings[key.strip().replace("-", "_")] = value_of(text.strip())
+    return settings
 
 
 def methods_from(entries: Sequence[str] | None) -> list[dict[str, Any]]:
-    named = (entry.split() or [""] for entry in entries or ())
-    return [key_values(settings) | {"name": name} for name, *settings in named]
+    """Parse texts such as "imbdp max_trees=5" into the dicts that compare takes."""
+    words = (entry.split() or [""] for entry in entries or ())
+    return [key_values(settings) | {"name": name} for name, *settings in words]
 
 
 def given(**options: Any) -> dict[str, Any]:
+    """Keep the options that are not None."""
     return {key: value for key, value in options.items() if value is not None}

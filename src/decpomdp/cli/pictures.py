@@ -1,4 +1,4 @@
-"""Commands that draw."""
+"""The commands that draw: show, replay and report."""
 
 import functools
 import itertools
@@ -11,7 +11,7 @@ from typer import Argument, Context, Option
 import decpomdp
 from decpomdp.cli import options
 from decpomdp.cli.console import note, print_drawing, working
-from decpomdp.cli.judging import contenders, model_and_policy
+from decpomdp.cli.judging import model_and_policy, who_to_compare
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import check_name, will_write, write_file
 from decpomdp.core.limits import check_any_horizon
@@ -20,8 +20,8 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import with_fingerprint
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
-GIF_STEPS = 500  # every frame is held in memory until the file is written
-MOST_POINTS = 100  # each is a whole comparison, and a plot has room for no more
+MOST_GIF_STEPS = 500  # every frame is held in memory until the file is written
+MOST_PLOTTED_HORIZONS = 100  # each is a whole comparison, and a plot has room for no more
 
 
 def show(
@@ -30,21 +30,24 @@ def show(
         str, Argument(metavar="POLICY", help="A policy file, or package.module:function.")
     ],
     model: Annotated[
-        str | None, Option(help="For the probabilities. A plain built-in is found by itself.")
+        str | None, Option(help="The model, for probabilities. A plain built-in is recognised.")
     ] = None,
     first: Annotated[int, Option(help="The first step to show, counted from 1.")] = 1,
     steps: Annotated[int, Option(help="How many steps to show.")] = 6,
     form: Annotated[
-        str | None, Option("--format", help="text, dot or svg; by default as --output ends.")
+        str | None, Option("--format", help="text, dot or svg; by default the suffix of --output.")
     ] = None,
     output: Annotated[str | None, Option(metavar="FILE", help="A .txt, .dot or .svg file.")] = None,
-    horizon: Annotated[int | None, Option(help="For a function's policy that has none.")] = None,
+    horizon: Annotated[int | None, Option(help="The horizon, if the policy has none.")] = None,
     parameters: options.Parameters = None,
 ) -> None:
-    """Draw some steps of a policy. One with cycles is drawn whole, unless steps are named."""
+    """Draw a policy as a tree or a graph.
+
+    A controller for an infinite horizon is drawn whole, unless --first or --steps is given.
+    """
     from decpomdp.evaluation.adapters import team_of
     from decpomdp.reporting import drawings, machines
-    from decpomdp.reporting.outline import outlines, outlines_of
+    from decpomdp.reporting.outline import outlines, team_outlines
     from decpomdp.reporting.saving import checked_suffix
 
     suffixes = {".txt": "text", ".dot": "dot", ".svg": "svg"}
@@ -60,8 +63,9 @@ def show(
         note("Give --model to see probabilities, and to hide what cannot happen.")
     elif problem.estimated:
         note(f"The model is {ESTIMATED}.")
-    sources = {getattr(context.get_parameter_source(own), "name", "") for own in ("first", "steps")}
-    whole = tabulated and loaded.horizon == math.inf and sources == {"DEFAULT"}
+    sources = [context.get_parameter_source(option) for option in ("first", "steps")]
+    default_steps = all(source is not None and source.name == "DEFAULT" for source in sources)
+    whole = tabulated and loaded.horizon == math.inf and default_steps
     draw = getattr(machines if whole else drawings, f"as_{form}")
     with working("drawing"):
         if whole:
@@ -69,7 +73,7 @@ def show(
         elif tabulated or problem is None:
             drawing = draw(outlines(loaded, problem, first, steps))
         else:
-            drawing = draw(outlines_of(team_of(problem, loaded, horizon), first, steps))
+            drawing = draw(team_outlines(team_of(problem, loaded, horizon), first, steps))
     if output:
         write_file(output, drawing)
     else:
@@ -79,6 +83,7 @@ def show(
 def _policy_and_model(
     policy: str, model: str | None, parameters: list[str] | None, horizon: int | None
 ) -> tuple[Any, Model | None]:
+    """Load the policy, and its model: that of --model, or a built-in with its fingerprint."""
     loaded = (
         policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
     )
@@ -88,23 +93,24 @@ def _policy_and_model(
         return loaded, options.model_from(model, parameters, horizon=steps)
     if not tabulated:
         raise DecPomdpError(f"{policy} has to be unrolled in a model, so give --model")
-    return loaded, with_fingerprint(
-        loaded.fingerprint, loaded.spaces
-    ) if loaded.fingerprint else None
+    if not loaded.fingerprint:
+        return loaded, None
+    return loaded, with_fingerprint(loaded.fingerprint, loaded.spaces)
 
 
 def replay(
     model: options.ModelName,
     policy: options.PolicyName,
     gif: Annotated[
-        str | None, Option(metavar="FILE", help=f"Save up to {GIF_STEPS} steps, and print none.")
+        str | None,
+        Option(metavar="FILE", help=f"Save up to {MOST_GIF_STEPS} steps as a GIF, and print none."),
     ] = None,
-    horizon: options.OwnHorizon = None,
+    horizon: options.PolicyHorizon = None,
     seed: options.Seed = 0,
-    fps: Annotated[float, Option(help="Frames a second of the GIF.")] = 2.0,
+    fps: Annotated[float, Option(help="The GIF's frames per second.")] = 2.0,
     parameters: options.Parameters = None,
 ) -> None:
-    """Play one episode, as text or as a GIF. Of an infinite horizon, it plays 50 steps."""
+    """Play one episode, as text or as a GIF. At an infinite horizon it stops after 50 steps."""
     from decpomdp.envs.rendering import picture, text
     from decpomdp.reporting.replay import episode_frames
 
@@ -119,15 +125,17 @@ def replay(
         for frame in frames:
             print(text.draw(frame))
         return
-    picture.save_gif(itertools.islice(frames, GIF_STEPS + 1), gif, real_number("fps", fps, 0.1, 50))
+    picture.save_gif(
+        itertools.islice(frames, MOST_GIF_STEPS + 1), gif, real_number("fps", fps, 0.1, 50)
+    )
     if next(frames, None):
-        note(f"The GIF ends after {GIF_STEPS} steps.")
+        note(f"The GIF ends after {MOST_GIF_STEPS} steps.")
 
 
 def report(
     model: options.ModelName,
     horizon: options.Horizon,
-    output: Annotated[str, Option(metavar="FILE")] = "report.html",
+    output: Annotated[str, Option(metavar="FILE", help="The page to write.")] = "report.html",
     planners: options.Planners = None,
     learners: options.Learners = None,
     policies: options.Policies = None,
@@ -138,33 +146,38 @@ def report(
     parameters: options.Parameters = None,
     discount: options.Discount = None,
 ) -> None:
-    """Write one self-contained HTML page. With no policy named, imbdp and anytime run."""
+    """Write a report on a problem, as one HTML page.
+
+    If no planner, learner or policy is named, the planners imbdp and anytime run.
+    """
     from decpomdp.reporting import report as page
 
     check_name(output, "page")
     with will_write(output):
         problem = options.model_from(model, parameters, discount, horizon)
-        usual = ["imbdp"] * (horizon < math.inf and problem.tabular) + ["anytime"]
+        default_planners = (
+            ["imbdp", "anytime"] if horizon < math.inf and problem.tabular else ["anytime"]
+        )
         files = [name for name in policies or () if name != "random"]
-        given = contenders(problem, planners, learners, files, usual)
-    given |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit}
-    given["problem"] = options.label_from(model, parameters)
+        arguments = who_to_compare(problem, planners, learners, files, default_planners)
+    arguments |= {"seeds": [seed], "episodes": episodes, "time_limit": time_limit}
+    arguments["problem"] = options.label_from(model, parameters)
     check_any_horizon(horizon)
-    whole_number("points", points, 1, MOST_POINTS)
+    whole_number("points", points, 1, MOST_PLOTTED_HORIZONS)
     horizons = {horizon}
     if horizon < math.inf:
         horizons = {math.ceil(horizon * point / points) for point in range(1, points + 1)}
-    comparisons = list[decpomdp.Comparison]()
+    comparisons: list[decpomdp.Comparison] = []
     try:
         with working("report") as update:
-            for own in sorted(horizons, reverse=True):
-                update(len(comparisons) / len(horizons), f"horizon {own}")
-                comparisons.append(decpomdp.compare(problem, own, **given))
-            whole = functools.reduce(operator.add, comparisons)
-            runs = {name: own[0] for name, own in comparisons[0].runs.items()}
-            write_file(output, page.report(problem, whole.rows, runs, whole.missing, seed))
-    except KeyboardInterrupt as stop:
-        if finished := [*comparisons, *stop.args]:
+            for steps in sorted(horizons, reverse=True):
+                update(len(comparisons) / len(horizons), f"horizon {steps}")
+                comparisons.append(decpomdp.compare(problem, steps, **arguments))
+            joined = functools.reduce(operator.add, comparisons)
+            runs = {name: by_seed[0] for name, by_seed in comparisons[0].runs.items()}
+            write_file(output, page.report(problem, joined.rows, runs, joined.missing, seed))
+    except KeyboardInterrupt as interrupt:
+        if finished := [*comparisons, *interrupt.args]:
             print(functools.reduce(operator.add, finished))
         raise
     print(f"saved {output}")

@@ -1,1 +1,4 @@
-"""Tables, plots, policy drawings and the HTML report. In all of them names stay text."""
+"""Tables, plots, drawings of policies and the HTML report.
+
+Names come from users and their files, so every format escapes them: a name never becomes markup.
+"""

@@ -1,6 +1,9 @@
-"""A window of a policy's steps, as the nodes and edges that a drawing shows."""
+"""Some steps of a policy, as the labelled nodes and edges that a drawing shows.
 
-from collections.abc import Sequence
+Given a tabular model, nodes and edges have probabilities, and those that cannot occur are left out.
+"""
+
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,33 +21,36 @@ from decpomdp.planners.values.exact import edge_chances
 from decpomdp.policies.graph import Graph, unrolled
 from decpomdp.policies.policy import Policy, fit
 
-STEPS = 6  # as many as fit across a page
+STEPS_PER_PAGE = 6
 
 
-class Edge(NamedTuple):
+class DrawnEdge(NamedTuple):
+    """All observations that lead from one node to one next node."""
+
     observations: str
     target: int | None  # None where the episode ends
-    chance: float | None  # that an episode takes it; None without a model
+    chance: float | None  # the probability that an episode takes the edge; None without a model
 
 
-class Node(NamedTuple):
+class DrawnNode(NamedTuple):
     action: str
-    chance: float | None
-    edges: list[Edge]
+    chance: float | None  # the probability that an episode visits the node
+    edges: list[DrawnEdge]
 
 
 class Outline(NamedTuple):
-    """One agent's part. With a model, what cannot happen is left out."""
+    """The drawn steps of one agent's policy."""
 
     agent: str
-    layers: dict[int, dict[int, Node]]  # by step, counted from 1, and by node; the likeliest first
+    layers: dict[int, dict[int, DrawnNode]]  # by step, from 1, and by node; the likeliest first
     horizon: float
-    starts: Sequence[Edge] = ()  # from the first observations, if the first step is shown
+    starts: Sequence[DrawnEdge] = ()  # for the first observations, if the first step is shown
 
 
 def outlines(
-    policy: Policy, model: Model | None = None, first: int = 1, steps: int = STEPS
+    policy: Policy, model: Model | None = None, first: int = 1, steps: int = STEPS_PER_PAGE
 ) -> list[Outline]:
+    """Outline each agent's policy for `steps` steps from step `first`, counted from 1."""
     policy = policy if model is None else fit(policy, model)
     horizon = int(min(policy.horizon, HORIZON))
     begin = whole_number("the first step", first, 1, horizon) - 1
@@ -53,32 +59,37 @@ def outlines(
     chances: Sequence[Floats | None] = [None] * len(graphs)
     if model is not None and model.tabular:
         chances = interruptible(partial(edge_chances, model.flatten(), graphs, begin, end))
-    found = [Outline(printable(name), {}, policy.horizon) for name in policy.agents]
-    for agent, (outline, graph) in enumerate(zip(found, graphs, strict=True)):
+    by_agent = []
+    for agent, (name, graph) in enumerate(zip(policy.agents, graphs, strict=True)):
         assert graph.layers is not None
+        starts: Sequence[DrawnEdge] = ()
         if begin == 0 and not isinstance(graph.start, int):
-            found[agent] = outline._replace(starts=starts_of(policy, model, agent, graph.start))
+            starts = start_edges(policy, model, agent, graph.start)
+        layers = {}
         for step in range(begin, end):
             nodes = range(graph.layers[step], graph.layers[step + 1])
-            following = nodes.stop if step + 1 < horizon else None
+            next_layer = nodes.stop if step + 1 < horizon else None
             drawn = [
-                node_of(policy, agent, graph, node, following, chances[agent]) for node in nodes
+                drawn_node(policy, agent, graph, node, next_layer, chances[agent]) for node in nodes
             ]
-            ranked = sorted(enumerate(drawn), key=lambda item: -(item[1].chance or 0))
+            ranked = sorted(enumerate(drawn), key=lambda numbered: -(numbered[1].chance or 0))
             if layer := {number: node for number, node in ranked if node.chance != 0}:
-                outline.layers[step + 1] = layer
-        if not outline.layers:
+                layers[step + 1] = layer
+        if not layers:
             raise DecPomdpError(f"every episode has ended before step {first}")
-    return found
+        by_agent.append(Outline(printable(name), layers, policy.horizon, starts))
+    return by_agent
 
 
-def outlines_of(team: Team, first: int = 1, steps: int = STEPS) -> list[Outline]:
-    """Of any kind of policy. It is unrolled no further than the drawing needs."""
-    model, last = team.model, int(min(team.horizon, HORIZON))
+def team_outlines(team: Team, first: int = 1, steps: int = STEPS_PER_PAGE) -> list[Outline]:
+    """Outline any kind of policy, after unrolling it as far as the drawing needs."""
+    model = team.model
+    last = int(min(team.horizon, HORIZON))
     end = min(whole_number("the first step", first, 1, last) + whole_number("steps", steps), last)
     graphs = tuple(unrolled(graph, end) for graph in team.graphs(end))
-    found = outlines(Policy(model.spaces, graphs, end, model.fingerprint, {}), model, first, steps)
-    return [own._replace(horizon=team.horizon) for own in found]
+    policy = Policy(model.spaces, graphs, end, model.fingerprint, {})
+    by_agent = outlines(policy, model, first, steps)
+    return [outline._replace(horizon=team.horizon) for outline in by_agent]
 
 
 def percent(chance: float | None) -> str:
@@ -87,55 +98,66 @@ def percent(chance: float | None) -> str:
     return "<0.1%" if chance < 0.001 else f"{chance:.1%}" if chance < 0.1 else f"{chance:.0%}"
 
 
-def node_of(
+def drawn_node(
     policy: Policy,
     agent: int,
     graph: Graph,
     node: int,
-    following: int | None,
+    next_layer: int | None,
     chances: Floats | None,
-) -> Node:
-    """`following` is the next layer's first node, and chances are by choice and observation."""
-    choices, edges = range(graph.first[node], graph.first[node + 1]), list[Edge]()
-    actions = [printable(policy.actions[agent][graph.action[choice]]) for choice in choices]
-    names, several = [*map(printable, policy.observations[agent])], len(choices) > 1
-    for choice, action in zip(choices, actions, strict=True):
-        own, lead = None if chances is None else chances[choice], f"{action}, then " * several
-        if following is not None:
-            onward = _edges(
-                names, graph.next_node[choice] - following, None if own is None else own[:-1]
-            )
-            edges += [edge._replace(observations=lead + edge.observations) for edge in onward]
-        if following is not None and own is not None and own[-1]:
-            edges.append(Edge(f"{lead}the end", None, float(own[-1])))
-    if several:
-        actions = [
-            f"{name} ({percent(graph.probability[own])})"
-            for name, own in zip(actions, choices, strict=True)
-        ]
-    edges.sort(key=lambda edge: -(edge.chance or 0))
-    return Node(
-        " or ".join(actions), None if chances is None else float(chances[choices].sum()), edges
-    )
+) -> DrawnNode:
+    """Label one node of an agent's graph, and its edges.
+
+    Targets are counted from `next_layer`, the first node of the next step; None means that no step
+    follows. `chances` is [choice, observation], with one more column for the end of the episode.
+    """
+    choices = range(graph.first[node], graph.first[node + 1])
+    stochastic = len(choices) > 1
+    observations = [*map(printable, policy.observations[agent])]
+    actions = []
+    edges: list[DrawnEdge] = []
+    for choice in choices:
+        action = printable(policy.actions[agent][graph.action[choice]])
+        actions.append(f"{action} ({percent(graph.probability[choice])})" if stochastic else action)
+        if next_layer is None:
+            continue
+        prefix = f"{action}, then " if stochastic else ""
+        targets = graph.next_node[choice] - next_layer
+        onward = _edges(observations, targets, None if chances is None else chances[choice, :-1])
+        edges += [edge._replace(observations=prefix + edge.observations) for edge in onward]
+        if chances is not None and chances[choice, -1]:
+            edges.append(DrawnEdge(f"{prefix}the end", None, float(chances[choice, -1])))
+    chance = None if chances is None else float(chances[choices].sum())
+    return DrawnNode(" or ".join(actions), chance, _likeliest_first(edges))
 
 
-def starts_of(
-    policy: Policy, model: Model | None, agent: int, nodes: tuple[int, ...]
-) -> list[Edge]:
+def start_edges(
+    policy: Policy, model: Model | None, agent: int, start_nodes: tuple[int, ...]
+) -> list[DrawnEdge]:
+    """Label the edges from an agent's first observations to the nodes in which it starts."""
     chances = None
     if model is not None:
-        model = model.flatten()
-        _, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
-        chances = totals(symbols[:, agent], mass, len(nodes))
-    edges = _edges([*map(printable, policy.observations[agent])], np.array(nodes), chances)
-    return sorted(edges, key=lambda edge: -(edge.chance or 0))
+        flat = model.flatten()
+        _, symbols, mass = first_symbols(flat.names, flat.start, flat.conditions.opening)
+        chances = totals(symbols[:, agent], mass, len(start_nodes))
+    observations = [*map(printable, policy.observations[agent])]
+    return _likeliest_first(_edges(observations, np.array(start_nodes), chances))
 
 
-def _edges(names: list[str], targets: Ints, chances: Floats | None) -> list[Edge]:
-    """One for each node that the observations can lead to."""
-    possible, edges = np.full(len(names), True) if chances is None else chances > 0, []
+def _edges(observations: list[str], targets: Ints, chances: Floats | None) -> list[DrawnEdge]:
+    """Make one edge for each target, labelled with the possible observations that lead there."""
+    possible = np.full(len(observations), True) if chances is None else chances > 0
+    edges = []
     for target in dict.fromkeys(targets[possible].tolist()):
-        seen = np.flatnonzero(possible & (targets == target))
-        label = "any" if len(seen) == len(names) > 1 else ", ".join(names[own] for own in seen)
-        edges.append(Edge(label, target, None if chances is None else float(chances[seen].sum())))
+        indices = np.flatnonzero(possible & (targets == target))
+        if len(indices) == len(observations) > 1:
+            label = "any"
+        else:
+            label = ", ".join(observations[index] for index in indices)
+        chance = None if chances is None else float(chances[indices].sum())
+        edges.append(DrawnEdge(label, target, chance))
     return edges
+
+
+def _likeliest_first(edges: Iterable[DrawnEdge]) -> list[DrawnEdge]:
+    return sorted(edges, key=lambda edge: -(edge.chance or 0))

@@ -1,4 +1,4 @@
-"""The frames of one episode."""
+"""Playing one episode of a policy, as frames to print or to draw."""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +13,13 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
 from decpomdp.evaluation.episodes import play
 
-ENDLESS_STEPS = 50  # that are played of an infinite horizon
+INFINITE_EPISODE_STEPS = 50  # an episode of an infinite horizon is shown for so many steps
 
 
 def episode_frames(model: Model, policy: Any, horizon: float | None, seed: int) -> Iterator[Frame]:
-    """The start, and then a frame after each step."""
+    """Play an episode lazily, with one frame for its start and one after each step."""
     team = team_of(model, policy, horizon)
-    cycles = ENDLESS_STEPS if team.horizon == math.inf else None
-    env = parallel_env(model, team.horizon, max_cycles=cycles)
+    max_cycles = INFINITE_EPISODE_STEPS if team.horizon == math.inf else None
+    env = parallel_env(model, team.horizon, max_cycles=max_cycles)
     controllers = team.controllers(np.random.default_rng([check_seed(seed), 1]))
     return (env.episode.frame() for _ in play(env, controllers, seed))

@@ -1,4 +1,4 @@
-"""One HTML page about a problem, which needs nothing but itself."""
+"""The report on a problem: one HTML page that holds its own pictures, and so works offline."""
 
 import base64
 import html
@@ -19,13 +19,13 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.adapters import team_of
 from decpomdp.planners.values.machines import NoExactValue
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting import drawings, machines, plots, standings, tables
-from decpomdp.reporting.outline import STEPS, outlines, outlines_of
-from decpomdp.reporting.replay import ENDLESS_STEPS, episode_frames
-from decpomdp.reporting.rows import Row, Run, groups_of
+from decpomdp.reporting import comparison_figure, drawings, machines, plots, tables
+from decpomdp.reporting.outline import STEPS_PER_PAGE, outlines, team_outlines
+from decpomdp.reporting.replay import INFINITE_EPISODE_STEPS, episode_frames
+from decpomdp.reporting.rows import MethodRun, Row, groups_of
 
-SHOWN_STEPS = 120  # of the policy and of the episode, which keeps the page to a few megabytes
-DRAWN_LETTERS = 10_000_000  # of SVG; a wider policy is cut shorter, or it would take minutes
+MOST_SHOWN_STEPS = 120  # for the policy and the episode; it keeps the page to a few megabytes
+MOST_SVG_LETTERS = 10_000_000  # a wide policy is cut short here, or it would take minutes
 SCENE_COLOURS = 64  # a palette makes each picture several times smaller
 
 PAGE = Template("""<!DOCTYPE html>
@@ -58,33 +58,41 @@ for (const stepper of document.querySelectorAll(".stepper")) {
 
 
 def report(
-    model: Model, rows: Sequence[Row], runs: Mapping[str, Run], missing: Sequence[str], seed: int
+    model: Model,
+    rows: Sequence[Row],
+    runs: Mapping[str, MethodRun],
+    missing: Sequence[str],
+    seed: int,
 ) -> str:
-    """The runs are those of the first horizon in the rows. Its best policy is drawn and played."""
-    own, looks = groups_of(rows)[0], plots.looks_of(row.name for row in rows)
-    table = f'<div class="wide">{tables.as_html(own)}</div>'
+    """Write the page about the first horizon in `rows`. The other horizons are only plotted.
+
+    `runs` has each method's run at that horizon, and the best of these is drawn and played.
+    """
+    group = groups_of(rows)[0]
+    styles = plots.styles_of(row.name for row in rows)
+    table = f'<div class="wide">{tables.as_html(group)}</div>'
     table += "".join(f"<p>{html.escape(printable(note))}</p>" for note in missing)
-    sections = {"Comparison": table + _figure(standings.figure_of(own), "values")}
-    if own[0].horizon < math.inf:
-        figure = plots.against_horizon(rows, looks)
-        sections["Value against horizon"] = _figure(figure, "value against horizon")
+    sections = {"Comparison": table + _figure_html(comparison_figure.figure_of(group), "values")}
+    if group[0].horizon < math.inf:
+        figure = plots.against_horizon(rows, styles)
+        sections["Value against horizon"] = _figure_html(figure, "value against horizon")
     if sizes := {name: run.sizes for name, run in runs.items() if run.sizes}:
-        figure = plots.against_size(sizes, own[0].upper_bound, looks)
-        sections["Value against size"] = _figure(figure, "value against size")
+        figure = plots.against_size(sizes, group[0].upper_bound, styles)
+        sections["Value against size"] = _figure_html(figure, "value against size")
     histories = {
         name: [*run.history, (run.seconds, run.history[-1][1])]
         for name, run in runs.items()
         if run.history and run.seconds
     }
     if histories:
-        figure = plots.against_time(histories, own[0].upper_bound, looks)
-        fitted = ", in the estimated model, which flatters a plan" * model.estimated
-        sections[f"Value against time{fitted}"] = _figure(figure, "value against time")
+        figure = plots.against_time(histories, group[0].upper_bound, styles)
+        caveat = ", in the estimated model, which flatters a plan" * model.estimated
+        sections[f"Value against time{caveat}"] = _figure_html(figure, "value against time")
     if runs:
-        best = max((row for row in own if row.name in runs), key=lambda row: row.value)
+        best = max((row for row in group if row.name in runs), key=lambda row: row.value)
         sections |= _policy_sections(model, best, runs[best.name].policy, seed)
     body = "\n".join(f"<h2>{html.escape(title)}</h2>\n{part}" for title, part in sections.items())
-    title = html.escape(f"{printable(own[0].problem)}, horizon {own[0].horizon}")
+    title = html.escape(f"{printable(group[0].problem)}, horizon {group[0].horizon}")
     return PAGE.substitute(title=title, sections=body)
 
 
@@ -93,58 +101,66 @@ def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str
         cut = f" (the first {steps} steps)" if steps < row.horizon else ""
         return f"{what} of {printable(row.name)}{cut}"
 
-    steps = ENDLESS_STEPS if row.horizon == math.inf else min(int(row.horizon), SHOWN_STEPS)
+    steps = (
+        INFINITE_EPISODE_STEPS
+        if row.horizon == math.inf
+        else min(int(row.horizon), MOST_SHOWN_STEPS)
+    )
     if isinstance(policy, Policy) and row.horizon == math.inf:
         drawn = machines.as_svg(machines.machines_of(policy, model))
         drawing = {f"The controllers of {printable(row.name)}": f'<div class="wide">{drawn}</div>'}
     else:
-        pages, shown = _windows(model, policy, row.horizon, steps)
+        pages, shown = _policy_pages(model, policy, row.horizon, steps)
         drawing = {title("The policy", shown): _stepper(pages, "steps shown")}
     frames = itertools.islice(episode_frames(model, policy, row.horizon, seed), steps + 1)
-    return drawing | {title("An episode", steps): _stepper([*map(_moment, frames)], "step")}
+    return drawing | {title("An episode", steps): _stepper([*map(_frame_html, frames)], "step")}
 
 
-def _windows(model: Model, policy: Any, horizon: float, steps: int) -> tuple[list[str], int]:
-    """Drawings of up to so many steps, and how many they show."""
-    outlines_from, pages = partial(outlines, policy, model), []
-    if not isinstance(policy, Policy):
-        outlines_from = partial(outlines_of, team_of(model, policy, horizon))
-    for first in range(1, max(steps, 2), STEPS - 1):  # each window begins where the last one ends
+def _policy_pages(model: Model, policy: Any, horizon: float, steps: int) -> tuple[list[str], int]:
+    """Draw up to `steps` steps of a policy. Return the pages, and the last step that they show."""
+    if isinstance(policy, Policy):
+        outlines_from = partial(outlines, policy, model)
+    else:
+        outlines_from = partial(team_outlines, team_of(model, policy, horizon))
+    pages = []
+    stride = STEPS_PER_PAGE - 1  # each page begins with the step at which the last one ends
+    for first in range(1, max(steps, 2), stride):
         try:
-            window = outlines_from(first)
+            by_agent = outlines_from(first)
         except NoExactValue as error:
             pages.append(f"<p>{html.escape(printable(str(error)))}</p>")
-            first -= STEPS - 1
+            return pages, first
+        pages.append(f'<div class="wide">{drawings.as_svg(by_agent)}</div>')
+        if len(by_agent[0].layers) < STEPS_PER_PAGE:  # every episode has ended
+            return pages, steps
+        if sum(map(len, pages)) > MOST_SVG_LETTERS:
             break
-        pages.append(f'<div class="wide">{drawings.as_svg(window)}</div>')
-        if len(window[0].layers) < STEPS:  # every episode has ended
-            first = steps
-        if first == steps or sum(map(len, pages)) > DRAWN_LETTERS:
-            break
-    return pages, first + STEPS - 1
+    return pages, first + stride
 
 
-def _image(data: bytes, kind: str, description: str) -> str:
+def _image_html(data: bytes, kind: str, description: str) -> str:
     source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
     return f'<img alt="{description}" src="{source}">'
 
 
-def _figure(figure: Figure, description: str) -> str:
-    return _image(plots.encoded(figure, ".svg"), "svg+xml", description)
+def _figure_html(figure: Figure, description: str) -> str:
+    return _image_html(plots.encoded(figure, ".svg"), "svg+xml", description)
 
 
-def _stepper(pages: list[str], what: str) -> str:
-    slider = f'<input type="range" min="0" max="{len(pages) - 1}" value="0" aria-label="{what}">'
+def _stepper(pages: list[str], label: str) -> str:
+    """Show one page at a time, with a slider and buttons to turn them."""
+    slider = f'<input type="range" min="0" max="{len(pages) - 1}" value="0" aria-label="{label}">'
     hidden = " hidden" * (len(pages) == 1)
     controls = f"<p{hidden}><button>Back</button> {slider} <button>Next</button></p>"
     return f'<div class="stepper">{controls}<div class="pages">{"".join(pages)}</div></div>'
 
 
-def _moment(frame: Frame) -> str:
-    data, image = io.BytesIO(), ""
+def _frame_html(frame: Frame) -> str:
+    image = ""
     if frame.scene:
+        data = io.BytesIO()
         picture.draw_scene(frame.scene).quantize(SCENE_COLOURS).save(data, "PNG")
-        image = _image(data.getvalue(), "png", "the state")
+        image = _image_html(data.getvalue(), "png", "the state")
     lines = (frame.heading, frame.state, *frame.agents)
     items = "".join(f"<li>{html.escape(printable(line))}</li>" for line in lines)
     return f'<div class="moment">{image}<ul>{items}</ul></div>'

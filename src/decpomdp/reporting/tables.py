@@ -12,24 +12,26 @@ from typing import Any
 from tabulate import tabulate
 
 from decpomdp.core.text import ESTIMATED, horizon_in_json, outwards, printable
-from decpomdp.reporting.rows import ROUNDING, Row, groups_of
+from decpomdp.reporting.rows import EQUAL_WITHIN, Row, groups_of
 
-GREEDY = "its likeliest actions were judged in place of its probabilities, by deterministic=True"
-FITTED = (
+GREEDY_NOTE = (
+    "its likeliest actions were judged in place of its probabilities, by deterministic=True"
+)
+FITTED_NOTE = (
     "estimated from trials of an env, and was judged by a release that held none out: those "
     "figures hold for the model alone, and flatter a plan"
 )
-NORMAL_95 = 1.96  # standard errors
-UNEVEN = 0.9  # a run that ends before this share of the longest may have broken off
+NORMAL_95 = 1.96  # standard errors in half of a 95% interval
+SHORT_RUN_SHARE = 0.9  # a run that ends before this share of the longest may have broken off
 TEXT_COLUMNS = ("problem", "policy", "method")
-LATEX = {
+LATEX_ESCAPES = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}",
     "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$",
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
 }  # fmt: skip
 BEYOND_PDFLATEX = re.compile("[^\\x00-\\x7fÀ-ÏÑ-ÖØ-Ýß-ïñ-öø-ýÿ]")
-MARKDOWN = re.compile(r"[\\`*\[\]|~$!@#]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)")  # may begin markup
+MARKDOWN_SYMBOLS = re.compile(r"[\\`*\[\]|~$!@#]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)")
 
 
 def as_text(rows: Sequence[Row]) -> str:
@@ -37,18 +39,18 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def as_markdown(rows: Sequence[Row]) -> str:
-    notes = in_markdown(" ".join(_notes(rows)))
-    return f"{aligned(_cells(rows, in_markdown), 'pipe')}\n\n{notes}\n"
+    notes = escape_markdown(" ".join(_notes(rows)))
+    return f"{aligned(_cells(rows, escape_markdown), 'pipe')}\n\n{notes}\n"
 
 
 def as_latex(rows: Sequence[Row]) -> str:
-    """A tabular that needs no package, unless its first line says so."""
+    """Write a tabular environment. It needs no package, unless its first line says so."""
     comments = "".join(f"% {note}\n" for note in _notes(rows))
-    return with_needs(f"{comments}{aligned(_cells(rows, in_latex), 'latex_raw')}\n")
+    return with_font_note(f"{comments}{aligned(_cells(rows, escape_latex), 'latex_raw')}\n")
 
 
-def with_needs(latex: str) -> str:
-    """pdfLaTeX knows only some Latin letters."""
+def with_font_note(latex: str) -> str:
+    """Put a comment first if the table has letters that pdfLaTeX cannot set."""
     typeset = re.sub("(?m)^%.*", "", latex)
     if not (foreign := [*dict.fromkeys(BEYOND_PDFLATEX.findall(typeset))]):
         return latex
@@ -58,12 +60,12 @@ def with_needs(latex: str) -> str:
     )
 
 
-def in_markdown(text: str) -> str:
-    return MARKDOWN.sub(r"\\\g<0>", html.escape(text, quote=False))
+def escape_markdown(text: str) -> str:
+    return MARKDOWN_SYMBOLS.sub(r"\\\g<0>", html.escape(text, quote=False))
 
 
-def in_latex(text: str) -> str:
-    return re.sub(r"^-(?=\d)", "$-$", "".join(LATEX.get(letter, letter) for letter in text))
+def escape_latex(text: str) -> str:
+    return re.sub(r"^-(?=\d)", "$-$", "".join(LATEX_ESCAPES.get(letter, letter) for letter in text))
 
 
 def as_html(rows: Sequence[Row]) -> str:
@@ -77,11 +79,13 @@ def as_json(rows: Sequence[Row]) -> str:
 
 def as_csv(rows: Sequence[Row]) -> str:
     records = [dataclasses.asdict(row) | {"value": row.value, "kind": row.kind} for row in rows]
-    return records_as_csv([{key: own[key] for key in own if key != "curves"} for own in records])
+    for record in records:
+        del record["curves"]
+    return records_as_csv(records)
 
 
 def records_as_csv(records: Sequence[Mapping[str, Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """Write records as CSV. Text that a spreadsheet would take for a formula gets an apostrophe."""
 
     def cell(value: Any) -> Any:
         text = json.dumps(value) if isinstance(value, dict | tuple) else value
@@ -96,14 +100,14 @@ def records_as_csv(records: Sequence[Mapping[str, Any]]) -> str:
 
 
 def aligned(table: Sequence[Sequence[str]], style: str = "plain") -> str:
-    """A table whose first line is its header, in one of tabulate's styles."""
+    """Lay out a table, whose first line is its header, in one of tabulate's styles."""
     sides = ["left" if title in TEXT_COLUMNS else "right" for title in table[0]]
     header = () if style == "plain" else "firstrow"  # a true header widens every column
     return tabulate(table, header, style, colalign=sides, disable_numparse=True)
 
 
 def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[list[str]]:
-    """The header and the rows, without columns that would say nothing."""
+    """Format the header and the rows, and leave out the columns that are empty in every row."""
     several = len(groups_of(rows)) > 1
     lines = [
         {
@@ -114,12 +118,10 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
             "regret": _number(row.regret),
             "exact": _number(row.exact) * (row.kind == "exact"),
             "estimate": _estimate(row) * (row.kind == "estimated"),
-            "bracket": " to ".join(outwards(row.bracket, 2))
-            if row.bracket and not row.estimated
-            else "",
+            "bracket": _bracket(row),
             "given": _number(row.value) * row.given,
-            "over seeds": _within(row.value, row.seed_high),
-            "sampled": _within(row.mean, row.high),
+            "over seeds": _plus_minus(row.value, row.seed_high),
+            "sampled": _plus_minus(row.mean, row.high),
             "agree": {True: "yes", False: "NO", None: ""}[row.agrees],
             "score": _number(row.score, 3),
             "gap": _number(row.gap),
@@ -134,21 +136,23 @@ def _cells(rows: Sequence[Row], escaped: Callable[[str], str] = str) -> list[lis
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
-    notes = [
-        f"{printable(row.problem)}, horizon {row.horizon}, discount {row.discount:.10g}: "
-        f"upper bound {_number(min(own.upper_bound for own in group))}, "
-        f"score 1 at {_references(group)}."
-        for group in groups_of(rows)
-        for row in group[:1]
-    ]
+    """Write the sentences that stand under the table."""
+    notes = []
+    for group in groups_of(rows):
+        first = group[0]
+        notes.append(
+            f"{printable(first.problem)}, horizon {first.horizon}, discount {first.discount:.10g}: "
+            f"upper bound {_number(min(row.upper_bound for row in group))}, "
+            f"score 1 at {_references(group)}."
+        )
     notes += remarks_on(rows)
-    unsure = (row for row in rows if row.reason and not row.given)
+    inexact = (row for row in rows if row.reason and not row.given)
     notes += dict.fromkeys(
-        printable(f"{row.name} has no exact value: {row.reason}.") for row in unsure
+        printable(f"{row.name} has no exact value: {row.reason}.") for row in inexact
     )
-    if cut := [row for row in rows if row.cut]:
-        steps = " or ".join(f"{own:,}" for own in sorted({row.cut or 0 for row in cut}))
-        error = max(row.cut_error or 0 for row in cut)
+    if cut_rows := [row for row in rows if row.cut]:
+        steps = " or ".join(f"{cut:,}" for cut in sorted({row.cut or 0 for row in cut_rows}))
+        error = max(row.cut_error or 0 for row in cut_rows)
         notes.append(
             f"Episodes were cut after {steps} steps, which can change a mean by {error:.2g}."
         )
@@ -159,44 +163,49 @@ def _notes(rows: Sequence[Row]) -> list[str]:
 
 
 def remarks_on(rows: Sequence[Row]) -> list[str]:
-    """What every kind of table must say of rows that are greedy, unevenly trained or estimated."""
-    remarks = [f"{row.label}: {GREEDY}." for row in rows if row.greedy]
+    """Write the notes that every table needs on greedy, unevenly trained and estimated rows."""
+    remarks = [f"{row.label}: {GREEDY_NOTE}." for row in rows if row.greedy]
     for row in (row for row in rows if row.curves):
         ends = sorted(curve[-1].step for curve in row.curves)
-        if ends[0] < UNEVEN * ends[-1]:
+        if ends[0] < SHORT_RUN_SHARE * ends[-1]:
             remarks.append(
                 f"{row.label} on {row.problem}: its runs end after {ends[0]:,.10g} to "
                 f"{ends[-1]:,.10g} steps of training, and each counts as it ended."
             )
     for row in (row for row in rows if row.kind == "estimated"):
-        remarks.append(f"{row.problem} is {FITTED if row.value_error is None else ESTIMATED}.")
+        remarks.append(f"{row.problem} is {FITTED_NOTE if row.value_error is None else ESTIMATED}.")
     return [*dict.fromkeys(map(printable, remarks))]
 
 
 def _references(group: Sequence[Row]) -> str:
-    """Comparisons that were added up may each have fixed their own."""
+    """Say which value scores 1. Comparisons that were added up may have fixed different ones."""
     names: dict[str, list[str]] = {}
     for row in group:
         names.setdefault(_number(row.reference), []).append(printable(row.name))
-    several = len(names) > 1
-    return " and at ".join(own + f" for {', '.join(names[own])}" * several for own in names)
+    if len(names) == 1:
+        return next(iter(names))
+    return " and at ".join(f"{reference} for {', '.join(names[reference])}" for reference in names)
 
 
 def _number(value: float | None, decimals: int = 2) -> str:
     if value is None:
         return ""
-    fixed = value == 0 or 0.1**decimals <= abs(value) < 1e12
-    return f"{value:z.{decimals}f}" if fixed else f"{value:.2g}"
+    fixed_point = value == 0 or 0.1**decimals <= abs(value) < 1e12
+    return f"{value:z.{decimals}f}" if fixed_point else f"{value:.2g}"
+
+
+def _bracket(row: Row) -> str:
+    return " to ".join(outwards(row.bracket, 2)) if row.bracket and not row.estimated else ""
 
 
 def _estimate(row: Row) -> str:
     if row.value_error is None:
         return f"{_number(row.value)} ± ?"
-    return _within(row.value, row.value + NORMAL_95 * row.value_error)
+    return _plus_minus(row.value, row.value + NORMAL_95 * row.value_error)
 
 
-def _within(middle: float, high: float | None) -> str:
+def _plus_minus(mean: float, high: float | None) -> str:
     if high is None:
         return ""
-    tiny = ROUNDING * (abs(middle) + 1) < high - middle < 0.005  # 0.00 would claim certainty
-    return f"{_number(middle)} ± {high - middle:{'.1g' if tiny else 'z.2f'}}"
+    tiny = EQUAL_WITHIN * (abs(mean) + 1) < high - mean < 0.005  # 0.00 would claim certainty
+    return f"{_number(mean)} ± {high - mean:{'.1g' if tiny else 'z.2f'}}"

@@ -1,22 +1,20 @@
+"""The package as a whole: what it imports, its consoles, and whether the docs cover it."""
+
 import os
 import subprocess
 import sys
 import tomllib
-from types import SimpleNamespace
-from unittest.mock import Mock
 
 import pytest
 from conftest import CASE_FILES, ROOT
 
 import decpomdp
-from decpomdp.core import processes
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.problems import PROBLEMS
-from decpomdp.evaluation.experiments.sweeps import workers
 from decpomdp.planners.solving import PLANNERS
 
 
-def python(code, **options):
+def run_python(code, **options):
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert ended.returncode == 0, ended.stderr
     return ended.stdout.strip()
@@ -25,20 +23,20 @@ def python(code, **options):
 def test_making_an_env_imports_nothing_heavy():
     code = "import sys, decpomdp; decpomdp.parallel_env('mars').reset(); "
     code += "print({'numba', 'matplotlib', 'scipy'} & set(sys.modules))"
-    assert python(code) == "set()"
+    assert run_python(code) == "set()"
 
 
 def test_planning_on_a_table_imports_nothing_that_it_does_not_use():
     code = "import sys, decpomdp; decpomdp.solve('tiger', 3); "
     code += "print({'matplotlib', 'scipy.optimize', 'scipy.sparse'} & set(sys.modules))"
-    assert python(code) == "set()"
+    assert run_python(code) == "set()"
 
 
 def test_output_survives_a_console_without_the_names_letters(tmp_path):
     text = (CASE_FILES / "pump.pomdp").read_text().replace("renew", "更新")
     (tmp_path / "pump.pomdp").write_text(text, "utf-8")
     code = "from decpomdp.cli import main; main(['info', 'pump.pomdp'])"
-    printed = python(code, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    printed = run_python(code, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert r"\u66f4\u65b0" in printed
 
 
@@ -49,18 +47,6 @@ def test_drawings_survive_such_a_console(form, part, tmp_path):
     command = [sys.executable, "-m", "decpomdp", "show", tmp_path / "policy", "--format", form]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert part in printed.decode("cp1252" if form == "text" else "utf-8")
-
-
-@pytest.mark.parametrize(("platform", "most"), [("win32", 61), ("linux", 100)])
-def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, monkeypatch):
-    def wait(pipes):
-        raise InterruptedError(len(pipes))
-
-    monkeypatch.setattr(processes, "sys", SimpleNamespace(platform=platform))
-    monkeypatch.setattr(workers, "_start", lambda _: Mock())
-    monkeypatch.setattr(workers, "wait", wait)
-    with pytest.raises(InterruptedError, match=f"^{most}$"):
-        next(workers.locally([None] * 200, 100))
 
 
 def test_the_reference_lists_every_public_name():

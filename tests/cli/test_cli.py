@@ -1,7 +1,10 @@
+"""The commands, run as a user runs them."""
+
 import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from conftest import SAMPLES
@@ -29,11 +32,8 @@ def test_the_main_job(cli):
 def test_info_and_export(cli):
     cli("export", "tiger", "three.dpomdp", "--set", "agents=3", "--discount", 0.9)
     found = json.loads(cli("info", "three.dpomdp", "--json"))
-    assert (
-        found
-        | {"agents": 3, "states": 2, "actions": [3] * 3, "observations": [2] * 3, "discount": 0.9}
-        == found
-    )
+    expected = {"agents": 3, "states": 2, "actions": [3] * 3, "observations": [2] * 3}
+    assert found.items() >= (expected | {"discount": 0.9}).items()
     assert "discount 0.9" in cli("solve", "three.dpomdp", "--horizon", 2)
 
 
@@ -41,20 +41,11 @@ def test_json_keys(cli):
     solved = json.loads(
         cli("solve", "tiger", "--horizon", 3, "--start", POLICY, "--option", "width=4", "--json")
     )
-    assert (solved["value"], solved["upper_bound"], solved["optimal"]) == (
-        pytest.approx(5.1908125),
-    ) * 2 + (True,)
-    assert json.loads(cli("bound", "tiger", "--horizon", 3, "--json"))[
-        "upper_bound"
-    ] == pytest.approx(5.1908125)
-    arguments = (
-        "--planner",
-        "imbdp max_trees=1",
-        "--learner",
-        "iql training_episodes=100",
-        "--policy",
-        POLICY,
-    )
+    optimum = pytest.approx(5.1908125)
+    assert (solved["value"], solved["upper_bound"], solved["optimal"]) == (optimum, optimum, True)
+    assert json.loads(cli("bound", "tiger", "--horizon", 3, "--json"))["upper_bound"] == optimum
+    arguments = ["--planner", "imbdp max_trees=1", "--learner", "iql training_episodes=100"]
+    arguments += ["--policy", POLICY]
     rows = json.loads(cli("compare", "tiger", "--horizon", 3, *arguments, "--json"))["rows"]
     assert [row["name"] for row in rows] == [
         "random",
@@ -115,7 +106,7 @@ def test_a_mistake_gets_one_line_and_damages_nothing(cli, tmp_path, arguments, m
     ]
 
 
-INTERRUPTED = """
+SOLVE_AND_ANNOUNCE = """
 import signal, sys
 from decpomdp.cli import main
 from decpomdp.planners.incumbent import Incumbent
@@ -133,7 +124,7 @@ main(["solve", "mars", "--horizon", "50", "--time-limit", "900", "--output", "be
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")
 def test_ctrl_c_saves_the_best_policy_so_far(tmp_path):
     with subprocess.Popen(
-        [sys.executable, "-c", INTERRUPTED],
+        [sys.executable, "-c", SOLVE_AND_ANNOUNCE],
         cwd=tmp_path,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -146,3 +137,14 @@ def test_ctrl_c_saves_the_best_policy_so_far(tmp_path):
     assert decpomdp.evaluate(
         "mars", decpomdp.Policy.load(tmp_path / "best.json")
     ).exact == pytest.approx(found["value"])
+
+
+def test_evaluate_calls_a_models_function_once(cli, monkeypatch):
+    """A function that returns a model may take long."""
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    source = (
+        "import decpomdp, pathlib\ndef make():\n    pathlib.Path('made').touch(exist_ok=False)\n"
+    )
+    Path("only_once.py").write_text(source + "    return decpomdp.load('tiger')\n")
+    cli("evaluate", "only_once:make", "random", "--horizon", 2, "--episodes", 10, "--env")
+    assert Path("made").exists()

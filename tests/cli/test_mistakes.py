@@ -68,3 +68,19 @@ def test_progress_may_be_a_flag(capsys, monkeypatch):
     assert decpomdp.bound("tiger", 3, progress=False).upper_bound == OPTIMUM
     with refused("progress must be True or a function"):
         decpomdp.solve("tiger", 3, progress="bar")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: decpomdp.vector_env("tiger", 2, num_envs=10**12),
+        lambda: decpomdp.compare("tiger", 2, seeds=range(10**12)),
+        lambda: decpomdp.compare(
+            "tiger", 2, planners=[{"name": "mbdp", "max_trees": range(10**12)}]
+        ),
+    ],
+    ids=["envs", "seeds", "settings"],
+)
+def test_a_count_that_no_machine_can_hold_is_refused(call):
+    with refused("too many|at most"):
+        call()

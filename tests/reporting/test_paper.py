@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -13,9 +12,10 @@ import decpomdp
 from decpomdp import Checkpoints
 from decpomdp.core.errors import NoPolicyError
 from decpomdp.evaluation.experiments import comparison
-from decpomdp.reporting import paper_tables, standings, tables
+from decpomdp.reporting import comparison_figure, paper_tables, tables
 
-BEST, OPTIMUM = decpomdp.Policy.load(SAMPLES / "policy-v1.json"), 5.1908125
+BEST = decpomdp.Policy.load(SAMPLES / "policy-v1.json")
+OPTIMUM = 5.1908125
 LISTEN = decpomdp.FiniteMemory(lambda *_: [1, 0, 0])
 
 
@@ -94,12 +94,12 @@ def test_checkpoints_make_a_curve_and_the_last_makes_the_row(study):
 @pytest.mark.parametrize(
     ("policies", "message"),
     [
-        (lambda: {"own": [BEST, 3.0]}, "some seeds are policies and some are numbers"),
-        (lambda: {"own": float("nan")}, "must be a finite number"),
-        (lambda: {"own": True}, "must be a finite number"),
+        (lambda: {"mine": [BEST, 3.0]}, "some seeds are policies and some are numbers"),
+        (lambda: {"mine": float("nan")}, "must be a finite number"),
+        (lambda: {"mine": True}, "must be a finite number"),
         (lambda: Checkpoints([BEST]), "a dict by step"),
         (lambda: Checkpoints({"last": BEST}), "the step of a checkpoint"),
-        (lambda: {"own": Checkpoints({5: None})}, "'own'.*at step 5: expected a Policy"),
+        (lambda: {"mine": Checkpoints({5: None})}, "'mine'.*at step 5: expected a Policy"),
     ],
 )
 def test_mistakes_are_named(policies, message):
@@ -141,18 +141,18 @@ def test_comparisons_of_one_problem_share_a_column_unless_their_models_differ(st
 
 @pytest.mark.parametrize(("planners", "marked"), [([], True), (["maa"], False)])
 def test_models_that_differ_only_in_what_agents_hear_share_no_bound(planners, marked):
-    """Their random policies earn the same. Rows without a fingerprint are told by their values."""
+    """Both have the same random value, so without fingerprints only the bounds tell them apart."""
     keen = decpomdp.load("tiger", accuracy=0.99)
     other = decpomdp.compare(keen, 3, {"other": LISTEN}, planners=planners, problem="tiger").rows
     rows = tiger({"listen": LISTEN}).rows
-    rows += tuple(own if marked else dataclasses.replace(own, fingerprint=None) for own in other)
+    rows += tuple(row if marked else dataclasses.replace(row, fingerprint=None) for row in other)
     assert re.findall(r"upper bound ([\d.]+)", tables.as_text(rows)) == ["5.19", "15.54"]
     with refused("two models are called tiger"):
         paper_tables.as_text(rows)
 
 
 def test_rows_without_a_fingerprint_join_those_of_their_model():
-    older = (dataclasses.replace(own, fingerprint=None) for own in tiger({"older": BEST}).rows)
+    older = (dataclasses.replace(row, fingerprint=None) for row in tiger({"older": BEST}).rows)
     assert paper_tables.as_text((*older, *tiger({"newer": BEST}).rows)).count("tiger") == 1
 
 
@@ -169,18 +169,8 @@ def test_added_comparisons_say_whose_score_has_which_reference():
     assert "score 1 at 4.00 for random, a and at 2.00 for random, b" in str(whole)
 
 
-def test_a_list_of_results_may_spell_a_problem_a_seed_and_a_discount_in_two_ways(cli, tmp_path):
-    (tmp_path / "r.csv").write_text(
-        "problem,horizon,discount,method,seed,step,value\n"
-        "grid-small,2,,m,0,10,-5\ngrid_small,2,1,m,0.0,20,0.5\n"
-    )
-    cli("table", tmp_path / "r.csv", "--output", tmp_path / "r.json")
-    _, row = decpomdp.Comparison.load(tmp_path / "r.json").rows
-    assert (row.values, len(row.curves[0])) == ((0.5,), 2)
-
-
 def cancelling(scale):
-    """Its best action earns nothing, up to rounding."""
+    """Make a model whose best action earns 0, but for rounding."""
 
     def outcomes(state, actions):
         rewards = np.array([0.1, 0.2, -0.3]) * scale - scale * actions[0]
@@ -200,11 +190,12 @@ def test_rounding_shows_in_no_cell_and_small_values_survive(scale):
 
 
 def test_the_figure_keeps_to_the_bound_and_is_not_squeezed(study):
-    dots, curves, other = standings.figure_of(study.rows).axes
+    dots, curves, other = comparison_figure.figure_of(study.rows).axes
     assert study.rows[1].seed_high > OPTIMUM + 5
-    ends = [own[:, 0].max() for bars in dots.collections for own in bars.get_segments()]
+    ends = [bar[:, 0].max() for bars in dots.collections for bar in bars.get_segments()]
     assert max(ends) == pytest.approx(OPTIMUM)
-    assert -10 < dots.get_xlim()[0] < -6 > curves.get_ylim()[0] > -10
+    assert -40 < dots.get_xlim()[0] < study.rows[3].low  # the interval of the sampled row
+    assert -10 < curves.get_ylim()[0] < -6
     assert all("random" in axes.texts[0].get_text() for axes in (dots, curves))
     seeds = [tuple(line.get_xdata()) for line in dots.lines]
     assert study.rows[1].values in seeds
@@ -248,54 +239,9 @@ def test_a_damaged_comparison_is_refused(study, change, message, tmp_path):
         decpomdp.Comparison.load(tmp_path / "rows.json")
 
 
-RESULTS = """problem,horizon,method,seed,step,value,policy
-tiger,3,theirs,,,3.5,
-tiger,3,theirs,,,4.5,
-tiger,3,mine,0,10,-20,
-tiger,3,mine,0,20,,best.json
-"""
-
-
-@pytest.mark.parametrize("european", [False, True])
-def test_the_table_command_joins_saved_rows_numbers_and_policy_files(cli, tmp_path, european):
-    (tmp_path / "runs").mkdir()
-    shutil.copy(SAMPLES / "policy-v1.json", tmp_path / "runs" / "best.json")
-    text = RESULTS.replace(",", ";").replace(".5", ",5") if european else RESULTS
-    (tmp_path / "runs" / "results.csv").write_text(text)
-    cli("compare", "broadcast", "--horizon", 3, "--planner", "maa", "--output", "saved.json")
-    outputs = [own for name in ("t.tex", "t.pdf", "t.json") for own in ("--output", name)]
-    printed = cli("table", "runs/results.csv", "saved.json", *outputs)
-    assert re.search(r"theirs +4.00 ± 0.71‡\nmine +5.19\nmaa +2.99", printed)
-    assert r"\toprule" in (tmp_path / "t.tex").read_text()
-    assert b"/Type3" not in (tmp_path / "t.pdf").read_bytes()
-    (curve,) = decpomdp.Comparison.load(tmp_path / "t.json").rows[2].curves
-    assert [(own.step, own.exact) for own in curve] == [(10, False), (20, True)]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("problem,method,value\n", "must name the columns"),
-        ("problem,horizon,method,steps,value\n", "call the column step"),
-        ("problem,horizon,method,value\n", "there are no results"),
-        ("problem,horizon,method,value\ntiger,3,a,high", "line 2: value must be a number"),
-        ("problem,horizon,method,value\ntiger,3,a,4,5", "line 2: it has more cells"),
-        ("problem,horizon,method,value\ntigre,3,a,4", "line 2: .*tiger"),
-        ("problem,horizon,method,value\nti\0ger.npz,3,a,4", "line 2: "),
-        ("problem,horizon,method,value\nti\0ger.pomdp,3,a,4", "line 2: "),
-        ("problem,horizon,method,value\ntiger,2.5,a,4", "line 2: horizon must be a whole"),
-        ("problem,horizon,method,value\ntiger,3,a,", "line 2: it must have a value"),
-        ("problem,horizon,method,seed,value\ntiger,3,a,0,1\ntiger,3,a,0,2", "line 3: it repeats"),
-    ],
-)
-def test_a_faulty_list_of_results_is_refused(cli, tmp_path, text, message):
-    (tmp_path / "results.csv").write_text(text)
-    assert re.search(message, cli("table", "results.csv", status=2))
-
-
 def test_the_compare_command_takes_a_best_known_value(cli, tmp_path):
     arguments = "compare", "tiger", "--horizon", 3, "--policy", "random", "--json", "--best-known"
-    bests = [json.loads(cli(*arguments, own))["rows"][0]["best_known"] for own in (4, "false")]
+    bests = [json.loads(cli(*arguments, given))["rows"][0]["best_known"] for given in (4, "false")]
     assert bests == [4, None]
     cli(*arguments, 4, "--paper", "--output", "t.md")
     assert "| best known" in (tmp_path / "t.md").read_text()

@@ -1,3 +1,5 @@
+"""The HTML report and its plots."""
+
 import itertools
 import os
 import re
@@ -41,7 +43,7 @@ def test_the_report_is_self_contained(page):
 
 
 def test_a_policy_too_wide_to_draw_whole_is_cut_short(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "DRAWN_LETTERS", 0)
+    monkeypatch.setattr(report, "MOST_SVG_LETTERS", 0)
     cli("report", "tiger", "--horizon", 8, "--planner", "baga", "--points", 1)
     assert "The policy of baga (the first 6 steps)" in (tmp_path / "report.html").read_text()
 
@@ -60,11 +62,34 @@ def test_the_report_works_in_a_browser(page, tmp_path):
 
 @pytest.mark.parametrize("last", [0.37, 2.5, 23, 300])
 def test_the_labels_of_a_time_axis_do_not_overlap(last):
-    figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3, plots.looks_of(["mine"]))
+    figure = plots.against_time({"mine": [(0.22, 1), (last, 2)]}, 3, plots.styles_of(["mine"]))
     plots.encoded(figure, "png")
     axes = figure.axes[0]
     low, high = axes.get_xlim()
-    labels = [own for own in axes.get_xticklabels(which="both") if own.get_text()]
-    boxes = [own.get_window_extent() for own in labels if low <= own.get_position()[0] <= high]
+    labels = [label for label in axes.get_xticklabels(which="both") if label.get_text()]
+    visible = [label for label in labels if low <= label.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in visible]
     assert boxes
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_a_method_has_one_colour_throughout_a_report(cli, monkeypatch):
+    colours = {}
+    encoded = plots.encoded
+
+    def record_colours(figure, suffix):
+        for axes in figure.axes:
+            if legend := axes.get_legend():
+                names, lines = legend.get_texts(), legend.get_lines()
+            else:
+                names = axes.get_yticklabels()
+                lines = [line for line in axes.lines if line.get_marker() != "None"]
+            for name, line in zip(names, lines, strict=True):
+                colours.setdefault(name.get_text(), []).append(line.get_color())
+        return encoded(figure, suffix)
+
+    monkeypatch.setattr(plots, "encoded", record_colours)
+    cli("report", "tiger", "--horizon", 3, "--planner", "baga", "--planner", "jesp", "--points", 2)
+    for name in ("baga", "jesp"):
+        assert colours[name] == [colours[name][0]] * 3
+    assert colours["baga"] != colours["jesp"]

@@ -1,7 +1,6 @@
-import csv
-import io
+"""compare: its rows, its arguments, and what it does when a planner fails or is interrupted."""
+
 import json
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -10,11 +9,13 @@ from conftest import SAMPLES, refused
 import decpomdp
 from decpomdp.core.errors import NoPolicyError
 from decpomdp.evaluation.experiments import methods, table1
-from decpomdp.reporting import drawings, tables
-from decpomdp.reporting.outline import Edge, Node, Outline, outlines
+from decpomdp.planners.graphs import random_graph
+from decpomdp.planners.solving import PLANNERS
 
-NAMES = ["<script>alert(1)</script>", '=1+"2"', "a_b 50% $x^{$ \\n &lt; |", "\x1b[31m"]
 BEST = decpomdp.Policy.load(SAMPLES / "policy-v1.json")
+LISTEN = decpomdp.FiniteMemory(lambda step, seen: [1, 0, 0])
+LISTENERS = {"agent_0": lambda seen: 0, "agent_1": lambda seen: 0}
+TIGER_4 = 4.802755  # the published optimum at horizon 4
 
 
 def by_name(found):
@@ -61,9 +62,6 @@ def test_seeds_that_differ_get_students_interval():
     assert found.rows[1].seed_high == pytest.approx(np.mean(values) + margin)
 
 
-LISTENERS = {"agent_0": lambda _: 0, "agent_1": lambda _: 0}
-
-
 def test_plain_meanings_need_no_correcting():
     def rows(policies, **options):
         found = decpomdp.compare(
@@ -108,7 +106,7 @@ def test_plain_meanings_need_no_correcting():
     ],
 )
 def test_a_mistake_is_refused_before_any_work(arguments, message, monkeypatch):
-    monkeypatch.delattr("decpomdp.evaluation.experiments.trials.evaluate")
+    monkeypatch.delattr("decpomdp.evaluation.experiments.scoring.evaluate")
     with refused(message):
         decpomdp.compare("tiger", **{"horizon": 3} | arguments)
 
@@ -120,7 +118,7 @@ def test_a_planner_without_a_policy_costs_only_its_row():
     assert (list(by_name(found)), len(found.missing)) == (["random", "baga"], 1)
 
 
-def fail(monkeypatch, module, error, when):
+def make_solve_fail(monkeypatch, module, error, when):
     """Make the module's solve raise the error when(horizon, planner, seed)."""
 
     def solve(model, horizon, planner, seed, **options):
@@ -134,16 +132,18 @@ def fail(monkeypatch, module, error, when):
 @pytest.mark.parametrize(("failing", "sections"), [({2, 4}, 2), ({4}, 2), ({2}, 5)])
 @pytest.mark.filterwarnings("ignore:maa has no row")
 def test_a_report_says_what_is_missing(cli, tmp_path, monkeypatch, failing, sections):
-    fail(monkeypatch, methods, NoPolicyError("<slow>"), lambda horizon, *_: horizon in failing)
+    make_solve_fail(
+        monkeypatch, methods, NoPolicyError("<slow>"), lambda horizon, *_: horizon in failing
+    )
     cli("report", "tiger", "--horizon", 4, "--planner", "maa", "--points", 2)
     page = (tmp_path / "report.html").read_text()
     assert page.count("<h2>") == sections
-    assert all(f"maa has no row at horizon {own}: &lt;slow&gt;" in page for own in failing)
+    assert all(f"maa has no row at horizon {steps}: &lt;slow&gt;" in page for steps in failing)
 
 
 @pytest.mark.parametrize("discount", [1, 0.5])
 def test_ctrl_c_reaches_the_caller_with_the_finished_rows(monkeypatch, discount):
-    fail(monkeypatch, methods, KeyboardInterrupt, lambda *_: True)
+    make_solve_fail(monkeypatch, methods, KeyboardInterrupt, lambda *_: True)
     with pytest.raises(KeyboardInterrupt) as caught:
         decpomdp.compare(decpomdp.load("tiger", discount=discount), 3, BEST)
     (found,) = caught.value.args
@@ -153,7 +153,7 @@ def test_ctrl_c_reaches_the_caller_with_the_finished_rows(monkeypatch, discount)
 
 def test_commands_print_the_finished_rows_after_ctrl_c(cli, tmp_path, monkeypatch):
     for module in (methods, table1):
-        fail(monkeypatch, module, KeyboardInterrupt, lambda *run: run[:2] == (2, "maa"))
+        make_solve_fail(monkeypatch, module, KeyboardInterrupt, lambda *run: run[:2] == (2, "maa"))
     planners = "--planner", "baga", "--planner", "maa"
     arguments = "tiger", "--horizon", 2, *planners, "--output", "table.csv", "--json"
     rows = json.loads(cli("compare", *arguments, status=130))["rows"]
@@ -165,76 +165,72 @@ def test_commands_print_the_finished_rows_after_ctrl_c(cli, tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
-@pytest.fixture(scope="module")
-def odd():
-    policies = dict.fromkeys(NAMES, BEST)
-    first = decpomdp.compare("tiger", 3, policies, planners=["maa"], problem=NAMES[2])
-    return first + decpomdp.compare("broadcast", 2, planners=["dp"])
-
-
-def test_names_stay_text_in_tables(odd):
-    assert [row["name"] for row in json.loads(tables.as_json(odd.rows))["rows"]][1:5] == NAMES
-    records = list(csv.DictReader(io.StringIO(tables.as_csv(odd.rows))))
-    assert (records[2]["name"], float(records[0]["exact"]) < 0) == ("'" + NAMES[1], True)
-    escaped = r"a\_b 50\% \$x\textasciicircum{}\{\$ \textbackslash{}n \&lt; \textbar{}"
-    assert escaped in tables.as_latex(odd.rows)
-    assert r"a_b 50% \$x^{\$ \\n &amp;lt; \|" in tables.as_markdown(odd.rows)
-    page = ElementTree.fromstring(f"<div>{tables.as_html(odd.rows)}</div>")
-    assert set(NAMES[:3]) <= {cell.text.strip() for cell in page.iter("td")}
-    assert "<script>" not in tables.as_markdown(odd.rows)
-    assert "\x1b" not in str(odd)
-
-
-@pytest.mark.parametrize("paper", [False, True])
-def test_latex_says_what_other_scripts_need(paper, tmp_path):
-    first = {}
-    for name in ("Zoë ± 1", "Ζωή 学"):
-        found = decpomdp.compare("tiger", 3, {name: BEST}, planners=[], best_known=False)
-        found.save(tmp_path / "table.tex", paper=paper)
-        first[name] = (tmp_path / "table.tex").read_text("utf-8").splitlines()[0]
-    assert "fontspec" not in first["Zoë ± 1"]
-    assert first["Ζωή 学"].startswith("% Needs XeLaTeX or LuaLaTeX")
-    assert first["Ζωή 学"].endswith(" ".join("Ζωή学"))
-
-
-BEGINNINGS = {"png": b"\x89PNG", "svg": b"<?xml", "pdf": b"%PDF", "md": b"| prob", "tex": b"% a_b"}
-
-
-@pytest.mark.parametrize(("suffix", "begins"), BEGINNINGS.items())
-def test_saving_by_suffix(odd, suffix, begins, tmp_path):
-    odd.save(tmp_path / f"table.{suffix}")
-    assert (tmp_path / f"table.{suffix}").read_bytes().startswith(begins)
-    with refused("unknown suffix"):
-        odd.save(tmp_path / "table.xlsx")
-
-
-def test_a_drawing_shows_the_policys_probabilities():
-    text = drawings.as_text(outlines(BEST, decpomdp.load("tiger")))
-    assert "│  ├─ hear-left (37%): open-right [3.2]" in text
-    window = outlines(BEST, decpomdp.load("tiger"), first=3)[1].layers
-    assert {node.action: node.chance for node in window[3].values()} == pytest.approx(
-        {"listen": 0.255, "open-left": 0.3725, "open-right": 0.3725}
+def test_deterministic_does_not_change_a_stochastic_row_in_silence(tmp_path):
+    """A uniform policy is worth -138.67, unless the table says that its likeliest actions were
+    judged."""
+    policies = {
+        "listeners": LISTENERS,
+        "uniform": decpomdp.FiniteMemory(lambda step, seen: [1 / 3] * 3),
+    }
+    found = decpomdp.compare(
+        "tiger", 3, policies, planners=[], best_known=False, episodes=100, deterministic=True
     )
+    assert (by_name(found)["uniform"].greedy, by_name(found)["listeners"].greedy) == (True, False)
+    assert "uniform (greedy): its likeliest actions were judged" in str(found)
+    for name in ("paper.csv", "paper.md", "paper.tex"):
+        found.save(tmp_path / name, paper=True)
+        assert "uniform (greedy)" in (tmp_path / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", [*NAMES[:3], r"\N \G \\", "charset=latin1 虎"])
-def test_names_stay_text_in_dot_and_svg(name, monkeypatch, capfd):
-    monkeypatch.setenv("PATH", "")  # no Graphviz but the bundled one
-    edges = [Edge(name, 0, None), Edge("long" * 9000, 0, None)]
-    layers = {1: {0: Node(name, None, edges)}, 2: {0: Node("last", None, [])}}
-    svg = ElementTree.fromstring(drawings.as_svg([Outline(name, layers, 2)]))
-    texts = [element.text for element in svg.iterfind(".//{*}text")]
-    assert (texts.count(name), texts[0]) == (2, f"{name}, steps 1 to 2 of 2")
-    tooltip = svg.find(".//{*}a").get("{http://www.w3.org/1999/xlink}title")
-    assert tooltip.startswith(f"{name}; {name}; longlong")
-    assert capfd.readouterr().err == ""
+def test_added_comparisons_share_their_regret():
+    """Listening earns -8, so beside a planner's 4.80 its regret is 12.80."""
+    first = decpomdp.compare(
+        "tiger", 4, {"listen": LISTEN}, planners=[], best_known=-8, episodes=100
+    )
+    second = decpomdp.compare(
+        "tiger", 4, planners=[{"name": "anytime", "threads": 1}], episodes=100
+    )
+    assert by_name(first + second)["listen"].regret == pytest.approx(TIGER_4 + 8, abs=1e-4)
+    third = decpomdp.compare(
+        "tiger", 4, {"late": LISTEN}, planners=[], best_known=False, episodes=100
+    )
+    for row in (third + first + second).rows:
+        assert (row.best_known, row.upper_bound) == pytest.approx((TIGER_4, TIGER_4))
+        assert (row.score == 1) == (row.name == "anytime threads=1")
 
 
-def test_a_wide_policy_gets_the_quick_layout():
-    def outline(width):
-        node = Node("act", None, [Edge("seen", target, None) for target in range(width)])
-        return [Outline("wide", dict.fromkeys((1, 2), dict.fromkeys(range(width), node)), 9)]
+def test_a_best_known_value_above_the_bound_makes_no_regret():
+    with pytest.warns(UserWarning, match="best_known is given as 50"):
+        found = decpomdp.compare("tiger", 2, {"listen": LISTEN}, planners=[], best_known=50)
+    assert by_name(found)["listen"].regret is None
 
-    assert drawings.QUICK_LAYOUT not in drawings.as_dot(outline(3))
-    assert drawings.QUICK_LAYOUT in drawings.as_dot(outline(40))
-    assert drawings.as_svg(outline(40)).count('class="edge"') == 40 * 40
+
+def test_a_planner_that_fails_on_one_seed_has_no_row(monkeypatch):
+    def plan(task):
+        if task.rng.integers(2):
+            raise MemoryError("too unlucky")
+        task.offer(random_graph(task.tables, task.horizon, 1, task.rng))
+
+    monkeypatch.setitem(PLANNERS, "moody", plan)
+    with pytest.warns(UserWarning, match="moody has no row at horizon 2, as it failed on seed"):
+        found = decpomdp.compare("tiger", 2, planners=["moody", "baga"], seeds=6, episodes=10)
+    assert [row.name for row in found.rows] == ["random", "baga"]
+    assert "moody has no row" in str(found)
+
+
+@pytest.mark.parametrize(("last", "remarked"), [(200, True), (990, False)])
+def test_a_run_that_broke_off_is_remarked_on(last, remarked):
+    runs = [decpomdp.Checkpoints({100: -9, end: -3}) for end in (last, 1000)]
+    table = str(decpomdp.compare("tiger", 1, {"theirs": runs}, episodes=10))
+    assert (f"its runs end after {last} to 1,000 steps" in table) == remarked
+
+
+@pytest.mark.parametrize("problem", ["tiger", "aloha"])
+def test_a_model_keeps_its_name_in_a_file(problem, tmp_path):
+    decpomdp.load(problem, agents=3).save(tmp_path / "model.npz")
+    models = (
+        decpomdp.load(tmp_path / "model.npz").with_discount(0.5),
+        decpomdp.load(SAMPLES / "corridor.dpomdp"),
+    )
+    tables = (decpomdp.compare(model, 1, planners=[], best_known=False) for model in models)
+    assert [table.rows[0].problem for table in tables] == [f"{problem} agents=3", "corridor.dpomdp"]

@@ -1,5 +1,8 @@
+"""Sweeps: what is stored and found again, and how cells run on processes and on Dask."""
+
 import contextlib
 import dataclasses
+import gc
 import json
 import multiprocessing
 import os
@@ -10,18 +13,23 @@ import subprocess
 import sys
 import time
 import warnings
+from multiprocessing.queues import SimpleQueue
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from conftest import SAMPLES, refused
 
 import decpomdp
+from decpomdp.core import processes
 from decpomdp.evaluation.experiments import sweeps
 from decpomdp.evaluation.experiments.sweeps import store, workers
 from decpomdp.evaluation.experiments.sweeps.cells import compute, failure
 from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 
-CELL, POLICY = "cells/022c6b47a1b37d8d6c6c.json", "policies/022c6b47a1b37d8d6c6c.json"
+CELL = "cells/022c6b47a1b37d8d6c6c.json"
+POLICY = "policies/022c6b47a1b37d8d6c6c.json"
 BASELINE = "cells/b3f491172fe7f4879137.json"
 SMALL = """
 problems = ["corridor.dpomdp", {name = "tiger", agents = [2, 3]}]
@@ -49,7 +57,7 @@ def folder(tmp_path):
 
 @pytest.fixture
 def in_process(monkeypatch):
-    """For tests of what is stored, which need not wait for processes to start."""
+    """Run cells in this process, for tests that need not wait for workers to start."""
     monkeypatch.setattr(
         workers, "locally", lambda cells, _: ((cell, compute(cell)) for cell in cells)
     )
@@ -59,7 +67,7 @@ def values(found):
     return [row["value"] for row in found.rows]
 
 
-def stored(output):
+def stored_cells(output):
     return {path.name: path.stat().st_mtime_ns for path in (output / "cells").glob("*.json")}
 
 
@@ -121,7 +129,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.glob("*/*.json")}
 
 
-def change(path, keys, value):
+def change_json(path, keys, value):
     """Set the entry that the dotted keys lead to, or with ... remove it."""
     document = owner = json.loads(path.read_text())
     *outer, last = keys.split(".")
@@ -137,7 +145,7 @@ def test_older_cells_are_kept_and_counted_once(older):
     before = contents(older)
     with pytest.warns(UserWarning, match="2 of 2 cells are from an older .*--refresh") as caught:
         found = rerun(older)
-    ours = [own for own in caught if own.category is UserWarning]
+    ours = [warning for warning in caught if warning.category is UserWarning]
     assert (len(ours), found.computed, found.older, contents(older)) == (1, 0, 2, before)
     assert values(found) == [pytest.approx(5.1908125)]
     policy = decpomdp.Policy.load(older / found.rows[0]["policy"])
@@ -149,12 +157,13 @@ def test_refresh_redoes_the_older_cells_alone(older, cli):
     assert json.loads(cli(*arguments))["computed"] == 2
     assert json.loads((older / CELL).read_text())["package_version"] == decpomdp.__version__
     for release, computed in (decpomdp.__version__, 0), ("0.1.10", 1), ("10.0.0", 0):
-        change(older / CELL, "package_version", release)
+        change_json(older / CELL, "package_version", release)
         assert rerun(older, refresh=True).computed == computed
 
 
 def test_a_failed_refresh_keeps_the_older_result(older, cli, monkeypatch):
-    before, lost = contents(older), failure(MemoryError())
+    before = contents(older)
+    lost = failure(MemoryError())
     monkeypatch.setattr(workers, "locally", lambda cells, _: ((cell, lost) for cell in cells))
     arguments = "sweep", older / "sweep.toml", "--output", older, "--refresh", "--json"
     with pytest.warns(UserWarning, match="keeps its older result: MemoryError"):
@@ -169,7 +178,15 @@ def another_policy(**arguments):
     return lambda folder: decpomdp.solve(**given).policy.save(folder / POLICY)
 
 
+def change_first_action(folder):
+    """Leave a valid policy that still records the cell's settings."""
+    document = json.loads((folder / POLICY).read_text())
+    document["agents"][0]["layers"][0]["action"] = [1]
+    (folder / POLICY).write_text(json.dumps(document))
+
+
 DAMAGES = {
+    "another action": change_first_action,
     "truncated policy": lambda folder: os.truncate(folder / POLICY, 300),
     "no policy": lambda folder: (folder / POLICY).unlink(),
     "another seed's policy": another_policy(seed=1),
@@ -196,7 +213,7 @@ for entry in [
     (CELL, "result.evaluation.episodes", 0),
     (CELL, "result.evaluation.standard_error", None),
 ]:
-    DAMAGES[str(entry)] = lambda folder, entry=entry: change(folder / entry[0], *entry[1:])
+    DAMAGES[str(entry)] = lambda folder, entry=entry: change_json(folder / entry[0], *entry[1:])
 
 
 @pytest.mark.parametrize("refreshed", [False, True])
@@ -219,18 +236,15 @@ def test_a_damaged_cell_is_redone_alone(older, damage, refreshed, monkeypatch):
 def test_a_file_of_a_later_version_is_left_alone(older, name, refreshed):
     if refreshed:
         rerun(older, refresh=True)
-    change(older / name, "version", 99)
+    change_json(older / name, "version", 99)
     before = contents(older)
     with refused("version 99 is unknown"):
         rerun(older, refresh=True)
     assert contents(older) == before
 
 
-@pytest.mark.parametrize("refreshed", [False, True])
-@pytest.mark.filterwarnings("ignore:.*older release")
-def test_a_rerun_parses_no_policy_again(older, refreshed, monkeypatch):
-    (older / store.CHECKED).write_text("[damaged")
-    rerun(older, refresh=refreshed)
+def test_a_rerun_parses_no_policy_that_has_a_digest(older, monkeypatch):
+    rerun(older, refresh=True)
     monkeypatch.delattr(decpomdp.Policy, "load")
     assert rerun(older).computed == 0
 
@@ -254,6 +268,8 @@ def test_a_failed_cell_is_recorded_and_the_rest_go_on(cli, folder):
 
 
 class Fatal(int):
+    """A seed that kills the process which unpickles it."""
+
     def __reduce__(self):
         return os._exit, (1,)
 
@@ -265,13 +281,56 @@ def test_a_cell_that_kills_its_process_fails_alone(folder):
     assert ["error" in results[cell] for cell in cells] == [True, False]
 
 
+def test_a_process_that_dies_takes_no_other_with_it(folder):
+    cells = read_sweep(folder / "small.toml")[1:5]
+    cells[1] = dataclasses.replace(cells[1], seed=Fatal())
+    results = {cell: result for cell, (result, _) in workers.locally(cells, 2)}
+    assert ["error" in results[cell] for cell in cells] == [False, True, False, False]
+
+
+def test_a_process_that_dies_between_cells_fails_none(folder):
+    finished = workers.locally(read_sweep(folder / "small.toml")[1:3], 1)
+    next(finished)
+    (worker,) = multiprocessing.active_children()
+    worker.kill()
+    wait_for(lambda: not multiprocessing.active_children())
+    time.sleep(0.5)  # for the executor's thread to notice
+    assert ["error" in result for _, (result, _) in finished] == [False]
+
+
+def die_while_answering(cell):
+    """Begin a long message on the worker's pipe for results, as if killed in the middle of it."""
+    (queue,) = (item for item in gc.get_objects() if type(item) is SimpleQueue)
+    os.write(queue._writer.fileno(), (10**6).to_bytes(4, "big") + b"the beginning")
+    os._exit(1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="writes to a pipe's descriptor")
+def test_a_process_that_dies_while_it_answers_does_not_hang_the_sweep(monkeypatch):
+    monkeypatch.setattr(workers, "compute", die_while_answering)
+    ((_, (result, _)),) = workers.locally([None], 1)
+    assert "its process died" in result["error"]
+
+
+@pytest.mark.parametrize(("platform", "most"), [("win32", 61), ("linux", 100)])
+def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, monkeypatch):
+    def wait(futures, *_):
+        raise InterruptedError(len(futures))
+
+    monkeypatch.setattr(processes, "sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr(workers, "_SoloExecutor", Mock)
+    monkeypatch.setattr(workers, "wait", wait)
+    with pytest.raises(InterruptedError, match=f"^{most}$"):
+        next(workers.locally([None] * 200, 100))
+
+
 def test_killing_the_sweep_loses_and_repeats_nothing(folder):
     with process("decpomdp", "sweep", "long.toml", "--output", "out", cwd=folder):
-        wait_for(lambda: len(stored(folder / "out")) >= 3)
-    before = stored(folder / "out")
+        wait_for(lambda: len(stored_cells(folder / "out")) >= 3)
+    before = stored_cells(folder / "out")
     found = decpomdp.sweep(folder / "long.toml", folder / "out")
     assert 0 < found.computed == 21 - len(before)
-    assert before.items() <= stored(folder / "out").items()
+    assert before.items() <= stored_cells(folder / "out").items()
     assert None not in values(found)
 
 
@@ -283,7 +342,7 @@ def test_ctrl_c_reaches_the_caller_with_the_finished_cells(folder):
     with pytest.raises(KeyboardInterrupt) as caught:
         decpomdp.sweep(folder / "long.toml", folder / "out", processes=1, progress=interrupt)
     (found,) = caught.value.args
-    assert (found.computed, len(found.rows), len(stored(folder / "out"))) == (3, 2, 3)
+    assert (found.computed, len(found.rows), len(stored_cells(folder / "out"))) == (3, 2, 3)
     assert found.comparison.rows[1].seeds == 2
     assert "anytime" in (folder / "out" / "summary.md").read_text()
     assert not multiprocessing.active_children()
@@ -303,14 +362,14 @@ def test_ctrl_c_does_not_part_a_cell_from_its_policy(older, monkeypatch):
     assert rerun(older).computed == 0
 
 
-ENDLESS = """
+WITH_A_SLOW_CELL = """
 problems = ["mars"]
 horizons = [9]
 planners = ["baga", {name = "anytime", time_limit = 900}]
 """
 COMMAND = """import signal, decpomdp.cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
-decpomdp.cli.main("sweep endless.toml --output out --processes 1".split())"""
+decpomdp.cli.main("sweep slow.toml --output out --processes 1".split())"""
 
 
 def has_worker(pid):
@@ -320,11 +379,11 @@ def has_worker(pid):
 @pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
 @pytest.mark.parametrize(("ending", "cells"), [("SIGINT", 0), ("SIGINT", 2), ("SIGKILL", 2)])
 def test_no_process_outlives_the_sweep(folder, ending, cells):
-    (folder / "endless.toml").write_text(ENDLESS)
+    (folder / "slow.toml").write_text(WITH_A_SLOW_CELL)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     command = [sys.executable, "-c", COMMAND]
     with subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes) as running:
-        wait_for(lambda: has_worker(running.pid) and len(stored(folder / "out")) == cells)
+        wait_for(lambda: has_worker(running.pid) and len(stored_cells(folder / "out")) == cells)
         # A terminal sends Ctrl-C to the whole group.
         (os.killpg if ending == "SIGINT" else os.kill)(running.pid, signal.Signals[ending])
         printed, notes = running.communicate(timeout=240)  # until no process holds the pipes
@@ -449,3 +508,16 @@ def test_a_faulty_sweep_file_is_refused_before_any_work(folder, old, new, messag
     with refused(f"small.toml: .*{message}"):
         decpomdp.sweep(folder / "small.toml", folder / "out")
     assert not (folder / "out").exists()
+
+
+def test_a_sweep_gives_a_function_its_parameters(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    source = "import decpomdp\ndef make(size):\n    return decpomdp.load('tiger', agents=size)\n"
+    (tmp_path / "teams_by_size.py").write_text(source)
+    sweep = 'problems = [{name = "teams_by_size:make", size = [2, 3], discount = 0.5}]\n'
+    (tmp_path / "study.toml").write_text(sweep + 'horizons = [2]\nplanners = ["baga"]')
+    rows = decpomdp.sweep(tmp_path / "study.toml", tmp_path / "out", processes=1).rows
+    models = (decpomdp.load("tiger", agents=size, discount=0.5) for size in (2, 3))
+    assert [row["value"] for row in rows] == [
+        decpomdp.solve(model, 2, "baga").value for model in models
+    ]

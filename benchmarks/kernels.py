@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 import decpomdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
-from decpomdp.planners.kernels.backward import back_up
+from decpomdp.planners.kernels.evaluation.backward import back_up
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.values.tables import trimmed_tables
 

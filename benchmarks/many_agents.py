@@ -56,7 +56,7 @@ def condensing():
     """the entries of maintenance's table, before and after it is condensed"""
     model, budget = decpomdp.load("maintenance").flatten(), Budget(memory=4e9)
     tables = Task(Transform(model), 5, 0, Incumbent(budget), condense=True).tables
-    entries = len(tables.transitions.column) + len(tables.sightings.column)
+    entries = len(tables.transitions.column) + len(tables.emissions.column)
     table("outcomes", "entries")(f"{len(model.flatten().table.reward):,}", f"{entries:,}")
 
 

@@ -15,7 +15,7 @@ from common import dense_model, measured, run_parts, table, warm_up
 from optima import OPTIMA
 
 import decpomdp
-from decpomdp.envs.problems.box_maps import LADDER
+from decpomdp.envs.problems.box_maps import BUILT_IN_MAPS
 
 SEEDS = (0, 1, 2)
 BENCHMARKS = (
@@ -84,7 +84,7 @@ def models():
         for agents in (3, 4):
             houses = {"houses": agents + 1} if name == "fire_fighting" else {}
             yield f"{name}, {agents} agents", decpomdp.load(name, agents=agents, **houses)
-    for name in LADDER:
+    for name in BUILT_IN_MAPS:
         yield f"map {name}", decpomdp.load("box_pushing_grid", map=name)
     yield "dense, 150 states", dense_model(150, 4, 4)
     yield "dense, 30 observations", dense_model(20, 3, 30)

@@ -6,7 +6,7 @@ import numpy as np
 from common import best_time, measured, run_parts, table
 
 import decpomdp
-from decpomdp.envs.problems.box_maps import LADDER
+from decpomdp.envs.problems.box_maps import BUILT_IN_MAPS
 
 HORIZON, EPISODES, BATCH = 100, 200, 4096
 RUNG = """
@@ -87,7 +87,7 @@ def ladder():
         "imbdp",
         "random",
     )
-    for name in LADDER:
+    for name in BUILT_IN_MAPS:
         words, peak = measured(RUNG.format(name=name))
         sizes, (built, planned, value, floor) = [*map(int, words[:3])], map(float, words[3:])
         times = (f"{built:.1f}", f"{1e6 * built / sizes[2]:.1f}", f"{planned:.1f}")

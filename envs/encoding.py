@@ -19,7 +19,7 @@ from decpomdp.core.arrays import Ints, Vectors
 from decpomdp.core.errors import DecPomdpError, flag, unknown, whole_number
 from decpomdp.envs.models.names import Spaces
 
-KINDS = ("index", "one_hot")
+OBSERVATION_KINDS = ("index", "one_hot")
 NO_ACTION = -1  # stands for an action before the first step
 ALL_EPISODES = slice(None)
 MAX_HISTORY = 10_000  # each step of history widens every vector
@@ -38,8 +38,8 @@ class Encoding:
     own_actions: bool = False
 
     def __post_init__(self) -> None:
-        if self.observation not in KINDS:
-            raise unknown("kind of observation", self.observation, KINDS)
+        if self.observation not in OBSERVATION_KINDS:
+            raise unknown("kind of observation", self.observation, OBSERVATION_KINDS)
         whole_number("history", self.history, 1, MAX_HISTORY)
         if (flag("own_actions", self.own_actions) or self.history > 1) and not self.one_hot:
             raise DecPomdpError('history and own_actions need observation="one_hot"')

@@ -9,7 +9,7 @@ DEEPEST = 50  # far more wrappers than anyone stacks; it ends the search if they
 
 # By library, those that pass on observations, masks, actions, rewards and ends as they are.
 CLEAR = {
-    "decpomdp": ("AgentEnv", "BatchEnv", "InTurns", "JointEnv", "PyMarlEnv", "TeamEnv"),
+    "decpomdp": ("AgentEnv", "BatchEnv", "TeamAecEnv", "JointEnv", "PyMarlEnv", "TeamEnv"),
     "gymnasium": (
         "Autoreset", "HumanRendering", "OrderEnforcing", "PassiveEnvChecker",
         "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "SyncVectorEnv",

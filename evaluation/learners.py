@@ -23,9 +23,9 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.agents.declared import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
-from decpomdp.planners.kernels.indices import draw_outcome, pick
+from decpomdp.planners.kernels.basics.indices import draw_outcome, pick
+from decpomdp.planners.kernels.evaluation.factored_episodes import Wiring, begin_episode, take_step
 from decpomdp.planners.kernels.jit import inlined, kernel, leaf
-from decpomdp.planners.kernels.networks import Wiring, begin_episode, take_step
 from decpomdp.planners.kernels.scratch import floats, heap, ints
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.running import interruptible

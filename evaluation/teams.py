@@ -10,7 +10,7 @@ import numpy as np
 from decpomdp.core.errors import DecPomdpError, flag, positive_number, unknown
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
-from decpomdp.envs.encoding import KINDS, Encoding, Window
+from decpomdp.envs.encoding import OBSERVATION_KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
@@ -129,8 +129,8 @@ def team_of(
     stated = observation
     if observation is None:  # in a user's env, a learner gets what that env gives
         observation = NATIVE if is_original(env, model) else "index"
-    if observation not in (*KINDS, NATIVE):
-        raise unknown("kind of observation", observation, (*KINDS, NATIVE))
+    if observation not in (*OBSERVATION_KINDS, NATIVE):
+        raise unknown("kind of observation", observation, (*OBSERVATION_KINDS, NATIVE))
     native, steps = observation == NATIVE, check_any_horizon(horizon, model.horizon)
     encoding = Encoding(
         model.spaces, steps, "index" if native else observation, history, own_actions

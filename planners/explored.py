@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.basics.rounding import gains
 from decpomdp.planners.sequences import best_blind
 from decpomdp.planners.solution import Solution
 from decpomdp.planners.values.held_out import estimate_in_env

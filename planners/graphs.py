@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp.core.arrays import Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
-from decpomdp.planners.kernels.tidy import tidy
+from decpomdp.planners.kernels.basics.tidy import tidy
 from decpomdp.planners.kernels.types import Layer, Layers, Tables
 from decpomdp.policies.graph import Graph, controller, layered, unrolled
 from decpomdp.policies.policy import Policy

@@ -1,6 +1,6 @@
 """The best policy and the best upper bound so far, and the one rule for when they meet.
 
-Bounds are computed from rewards that are raised a little (kernels/rounding.py), so even the
+Bounds are computed from rewards that are raised a little (kernels/basics/rounding.py), so even the
 tightest lies above the optimal value. What the raising adds to a policy's value is its *surplus*. A
 policy is proven optimal once the bound exceeds its value by no more than a few times its surplus.
 """
@@ -13,7 +13,7 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, margin_for
+from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH, margin_for
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.values.value import SURE_ERRORS, Value
 from decpomdp.policies.graph import Graph

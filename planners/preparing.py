@@ -8,7 +8,7 @@ only by noise (values/merging.py), and splitting outcomes into two smaller table
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.kernels.bounds.mdp import mdp_values
 from decpomdp.planners.kernels.types import Tables
 from decpomdp.planners.values.merging import merged_tables, stand_ins_of
 from decpomdp.planners.values.splitting import split_tables
@@ -65,7 +65,7 @@ def condensed(tables: Tables, budget: Budget) -> Tables:
             budget.reserve(OUTCOME_BYTES * len(tables.probability), "the merged table", keep=True)
             tables = split()
     if tables.split:
-        size = sum(part.nbytes for part in (*tables.transitions, *tables.sightings))
+        size = sum(part.nbytes for part in (*tables.transitions, *tables.emissions))
         budget.reserve(size, "the split table", keep=True)
     return tables
 

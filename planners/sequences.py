@@ -14,7 +14,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints, totals
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.basics.rounding import gains
 from decpomdp.planners.turns import FIRST, made_blind, resting_graph, waiting_symbol
 from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph

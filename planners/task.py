@@ -25,7 +25,7 @@ from decpomdp.planners.graphs import (
     tidied,
 )
 from decpomdp.planners.incumbent import Contender, Incumbent
-from decpomdp.planners.kernels.rounding import LONGEST_SEARCH, ROUNDING, margin_for
+from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH, ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.preparing import condensed, first_mdp_values, prepare
 from decpomdp.planners.running import interruptible

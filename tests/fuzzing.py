@@ -22,8 +22,8 @@ with atheris.instrument_imports(include=["decpomdp"], exclude=["decpomdp.planner
     from decpomdp.core import limits
     from decpomdp.envs.problems.box_maps import load_map
     from decpomdp.evaluation.experiments import results
-    from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
     from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
+    from decpomdp.evaluation.experiments.sweeps.sweep_file import read_sweep
 
 TESTS = Path(__file__).parent
 SWEEP = TESTS / "samples" / "sweep-v1"

@@ -158,7 +158,7 @@ class Episode:
         """Each agent's current observation, encoded as the options ask."""
         return tuple(window.vectors()[0] for window in self.windows) if self.windows else self.seen
 
-    def masks_after(self, seen: Sequence[Any]) -> tuple[NDArray[np.int8], ...]:
+    def action_masks_for(self, seen: Sequence[Any]) -> tuple[NDArray[np.int8], ...]:
         """Each agent's action mask, given its latest symbol in one episode or in a batch."""
         if self.masks is None:
             return tuple(
@@ -222,7 +222,7 @@ class Episode:
             raise DecPomdpError(f"{method}() was called before the first reset; call reset()")
 
     def _update_space_masks(self) -> None:
-        for space, mask in zip(self.action_spaces, self.masks_after(self.seen), strict=True):
+        for space, mask in zip(self.action_spaces, self.action_masks_for(self.seen), strict=True):
             space.mask = mask
 
     def _check_masks(self, masks: Masks, joint_action: tuple[int, ...]) -> None:
@@ -269,7 +269,7 @@ class EpisodeView(ModelEnv):
 
     def _masks(self) -> tuple[NDArray[np.int8], ...]:
         self.episode.require_start("action_masks")
-        return self.episode.masks_after(self.episode.seen)
+        return self.episode.action_masks_for(self.episode.seen)
 
     def render(self) -> Any:
         return self.episode.render()

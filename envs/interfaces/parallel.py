@@ -72,13 +72,13 @@ def aec_env(
         'agent_1'
     """
     parallel = parallel_env(model, horizon, **options)
-    env: Any = OrderEnforcingWrapper(InTurns(parallel))
+    env: Any = OrderEnforcingWrapper(TeamAecEnv(parallel))
     env.model = parallel.model
     env.horizon = parallel.horizon
     return env  # type: ignore[no-any-return]
 
 
-class InTurns(parallel_to_aec_wrapper[str, Any, Any]):
+class TeamAecEnv(parallel_to_aec_wrapper[str, Any, Any]):
     """The AEC form of a TeamEnv. It checks each action at once, so a refused one can be redone."""
 
     env: "TeamEnv"

@@ -141,7 +141,7 @@ class BatchEnv(ModelEnv, VectorEnv[Any, Any, Any]):
     def action_masks(self) -> Flags:
         """All agents' action masks side by side, as [episode, action]."""
         self._require_start("action_masks")
-        return np.hstack(self._template.masks_after(self._seen)).astype(bool)
+        return np.hstack(self._template.action_masks_for(self._seen)).astype(bool)
 
     def _begin(self, episodes: EpisodeIndex) -> None:
         simulator = self.model.simulator
@@ -177,7 +177,7 @@ class BatchEnv(ModelEnv, VectorEnv[Any, Any, Any]):
     def _info(self) -> dict[str, Any]:
         if self._template.masks is None:
             return {}
-        masks = self._template.masks_after(self._seen)
+        masks = self._template.action_masks_for(self._seen)
         return {"action_mask": masks, "_action_mask": np.ones(self.num_envs, bool)}
 
     def _rng(self, episodes: EpisodeIndex) -> Any:

@@ -11,7 +11,7 @@ FACINGS = {"^": "N", ">": "E", "v": "S", "<": "W"}
 SYMBOLS = "#.GbB" + "".join(FACINGS)
 LEGEND = "# wall, . floor, G goal, b small box, BB large box, ^ > v < agents"
 
-LADDER = {
+BUILT_IN_MAPS = {
     "tiny": "GGGGGG / bbBBbb / >....<",
     "trio": "GGGGG / bBBbb / >.^.<",
     "small": "GGGG / .BB. / >..<",
@@ -39,14 +39,14 @@ class BoxMap(NamedTuple):
 
 def load_map(given: str) -> BoxMap:
     """Read a map, given the name of a built-in one, the path of a file, or its text."""
-    if given in LADDER:
-        return parse_map(LADDER[given], f"map {given}")
+    if given in BUILT_IN_MAPS:
+        return parse_map(BUILT_IN_MAPS[given], f"map {given}")
     if os.path.isfile(given):
         return parse_map(read_text(given), given)
     mostly_symbols = 2 * sum(symbol in SYMBOLS + "/ " for symbol in given) > len(given)
     if "\n" in given or mostly_symbols:
         return parse_map(given, "the map")
-    raise DecPomdpError(f"{unknown('map', given, LADDER)}, a map's file, or its text")
+    raise DecPomdpError(f"{unknown('map', given, BUILT_IN_MAPS)}, a map's file, or its text")
 
 
 def parse_map(text: str, source: str) -> BoxMap:

@@ -71,7 +71,7 @@ def built_in(source: FilePath) -> str | None:
     return name if name in PROBLEMS else None
 
 
-def with_fingerprint(fingerprint: str, spaces: Spaces) -> Model | None:
+def built_in_with_fingerprint(fingerprint: str, spaces: Spaces) -> Model | None:
     """Find the built-in problem that has this fingerprint with its default parameters."""
     # Sizes are compared first, as a factored model is flattened for its fingerprint, which is slow.
     fitting = (

@@ -191,7 +191,7 @@ class _WrapperProbe:
         What they show must determine the agent's symbol, and follow from its recent history.
         """
         episode = self.episode
-        masks = episode.masks_after(episode.seen)
+        masks = episode.action_masks_for(episode.seen)
         unwrapped = episode.observations()
         latest_step = [*zip(map(text_of, unwrapped), episode.actions or episode.seen, strict=True)]
         self._recent_steps = [*self._recent_steps, latest_step][-MAX_WRAPPER_MEMORY:]

@@ -26,6 +26,7 @@ from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.evaluate import MOST_EPISODES
+from decpomdp.evaluation.experiments.given_policies import SeedPolicy, named_policies
 from decpomdp.evaluation.experiments.methods import (
     ConfiguredMethod,
     methods_of,
@@ -33,9 +34,9 @@ from decpomdp.evaluation.experiments.methods import (
     upper_bound,
 )
 from decpomdp.evaluation.experiments.scoring import SeedEvaluator, SeedResult, rows_of
-from decpomdp.evaluation.experiments.teams import SeedPolicy, named_policies
-from decpomdp.planners.values.value import rounding
+from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.planners.values.value import rounding
 from decpomdp.reporting.rows import MethodRun, Row, rescored
 from decpomdp.reporting.saving import load_rows, save_rows
 from decpomdp.reporting.tables import as_text

@@ -16,7 +16,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
-from decpomdp.evaluation.experiments.teams import Checkpoints
+from decpomdp.evaluation.experiments.given_policies import Checkpoints
 from decpomdp.policies.policy import Policy
 
 REQUIRED_COLUMNS = ("problem", "horizon", "method")

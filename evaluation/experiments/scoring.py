@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.factored.model import cheap_fingerprint
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.evaluation.diagnosis import SampledGains, solo_gains
 from decpomdp.evaluation.evaluate import evaluate
-from decpomdp.evaluation.experiments.teams import SeedPolicy, options_for
+from decpomdp.evaluation.experiments.given_policies import SeedPolicy, options_for
 from decpomdp.evaluation.result import Evaluation, interval
+from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.evaluation.valuation import valuation_of
 from decpomdp.reporting.rows import CurvePoint, Row, difference, score_of
 

@@ -29,7 +29,7 @@ PAPER = {  # by problem and column, the values at the first so many horizons
 }  # fmt: skip
 
 
-class Entry(NamedTuple):
+class Table1Entry(NamedTuple):
     """One number of the table: the paper's, and ours."""
 
     problem: str
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     ours: float | None  # None if an optimum was not proven
 
 
-def reproduce(seed: int = 0) -> Iterator[Entry]:
+def reproduce(seed: int = 0) -> Iterator[Table1Entry]:
     """Recompute every value in the paper's table. All planners run with their default settings."""
     models = {"broadcast": load("broadcast", rules="paper"), "box_pushing": load("box_pushing")}
     for (problem, column), values in PAPER.items():
@@ -50,10 +50,10 @@ def reproduce(seed: int = 0) -> Iterator[Entry]:
                 planner = "maa" if column == "optimal" else column
                 solution = uninterrupted(solve(models[problem], horizon, planner, seed=seed))
                 ours = solution.value if solution.optimal or column != "optimal" else None
-            yield Entry(problem, column, horizon, paper, ours)
+            yield Table1Entry(problem, column, horizon, paper, ours)
 
 
-def as_text(entries: Iterable[Entry]) -> str:
+def as_text(entries: Iterable[Table1Entry]) -> str:
     problems, columns = zip(*PAPER, strict=True)
     cells = {horizon: dict.fromkeys(PAPER, "") for horizon in HORIZONS}
     for problem, column, horizon, paper, ours in entries:

@@ -107,7 +107,7 @@ class _Team(Trained):
         memories = [tuple(part[None] for part in own.memory) for own in self.agents]
         while episode.running and episode.time < TRIAL_STEPS:
             run, time = policy.run(data[None].clone(), rng), episode.time
-            pairs = zip(episode.observations(), episode.masks_after(episode.seen), strict=True)
+            pairs = zip(episode.observations(), episode.action_masks_for(episode.seen), strict=True)
             for index, (own, (vector, mask)) in enumerate(zip(self.agents, pairs, strict=True)):
                 if not np.array_equal(data[own.group, "observation"][own.place], vector):
                     raise DecPomdpError(

@@ -11,11 +11,11 @@ import numpy as np
 from decpomdp.core.arrays import Ints
 from decpomdp.core.options import Count, Repeats
 from decpomdp.planners.graphs import from_layers, stacked_bytes
-from decpomdp.planners.kernels.backward import action_values
-from decpomdp.planners.kernels.clusters import next_stage
-from decpomdp.planners.kernels.games import alternate, game_of
-from decpomdp.planners.kernels.occupancy import merged
-from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.basics.occupancy import merged
+from decpomdp.planners.kernels.basics.rounding import gains
+from decpomdp.planners.kernels.bayesian.games import alternate, game_of
+from decpomdp.planners.kernels.evaluation.backward import action_values
+from decpomdp.planners.kernels.evaluation.clusters import next_stage
 from decpomdp.planners.kernels.types import NONE, Game, Layer, Occupancy, Values
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of

@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.graphs import from_layers, stacked_bytes
-from decpomdp.planners.kernels.backward import back_up, terminal_values
+from decpomdp.planners.kernels.evaluation.backward import back_up, terminal_values
 from decpomdp.planners.kernels.types import Layer, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task

@@ -12,8 +12,8 @@ import numpy as np
 from decpomdp.core.arrays import Ints
 from decpomdp.core.options import Count
 from decpomdp.planners.graphs import random_graph, stacked_bytes, tidied, with_room
-from decpomdp.planners.kernels.beliefs import BeliefStep, expand_beliefs
-from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.basics.rounding import gains
+from decpomdp.planners.kernels.improvement.beliefs import BeliefStep, expand_beliefs
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow

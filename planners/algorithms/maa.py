@@ -9,8 +9,8 @@ from decpomdp.planners.algorithms import anytime
 from decpomdp.planners.algorithms.layer_search.schedule import search_alone
 from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.mdp import mdp_values
-from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
+from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
+from decpomdp.planners.kernels.bounds.mdp import mdp_values
 from decpomdp.planners.search.prover import Prover, floor_of, report
 from decpomdp.planners.task import Abilities, Task
 

@@ -21,11 +21,11 @@ from decpomdp.core.arrays import Ints
 from decpomdp.core.errors import flag
 from decpomdp.core.options import Check, Count
 from decpomdp.planners.graphs import from_layers, random_graph, stacked_bytes
-from decpomdp.planners.kernels.backward import terminal_values
-from decpomdp.planners.kernels.clusters import next_stage
-from decpomdp.planners.kernels.layers import empty_layer
-from decpomdp.planners.kernels.occupancy import occupancy_at, widths_of
-from decpomdp.planners.kernels.responses import best_nodes
+from decpomdp.planners.kernels.basics.layers import empty_layer
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at, widths_of
+from decpomdp.planners.kernels.evaluation.backward import terminal_values
+from decpomdp.planners.kernels.evaluation.clusters import next_stage
+from decpomdp.planners.kernels.improvement.best_responses import best_nodes
 from decpomdp.planners.kernels.types import Layer, Occupancies, Occupancy, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task

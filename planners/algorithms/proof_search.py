@@ -13,7 +13,7 @@ from decpomdp.planners.algorithms.layer_search.ladder import rungs
 from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.jobs import Job
-from decpomdp.planners.kernels.rounding import LONGEST_SEARCH
+from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
 from decpomdp.planners.search.prover import Prover, SearchResult, floor_of, report
 
 MOST_SHARE, LEAST_SHARE = 0.5, 0.05  # of all work: next to the target, and far from it

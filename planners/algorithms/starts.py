@@ -10,7 +10,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import split
 from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.graphs import Candidate, blank_graph, graph_bytes
-from decpomdp.planners.kernels.backward import values_through
+from decpomdp.planners.kernels.evaluation.backward import values_through
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.task import POLICY_COPIES, Task
 from decpomdp.planners.values.masks import check_allowed

@@ -13,9 +13,9 @@ from decpomdp.core.arrays import Floats
 from decpomdp.planners.bounds import revealing
 from decpomdp.planners.bounds.revealing import Searches, lower_by_two
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.mdp import Script, top_down
-from decpomdp.planners.kernels.occupancy import entries_of
-from decpomdp.planners.kernels.rounding import gains
+from decpomdp.planners.kernels.basics.occupancy import entries_of
+from decpomdp.planners.kernels.basics.rounding import gains
+from decpomdp.planners.kernels.bounds.mdp import TopDownScript, top_down
 from decpomdp.planners.kernels.types import NONE, Occupancy, Tables
 
 SHALLOWEST, DEEPEST = 3, 24  # r. Below, a kernel does all states at once; beyond, little is gained
@@ -66,7 +66,7 @@ class Deepener:
     def _visits(self, budget: Budget) -> Floats:
         """The share of its steps that the optimistic policy spends in each state."""
         steps, states = len(self.table) - 1, len(self.tables.start)
-        greedy = Script(np.full(steps, NONE), np.ones(steps), NONE)
+        greedy = TopDownScript(np.full(steps, NONE), np.ones(steps), NONE)
         _, visits = entries_of(
             top_down(self.tables, self.table, greedy, VISITED_STATES, budget.meter)
         )

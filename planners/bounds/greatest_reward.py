@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.values.factored.rewards import margin_of
 
 

@@ -4,7 +4,8 @@ Its state is the belief of someone who hears every observation, or else one poin
 that equals that belief. A policy's value is linear in the belief, so every policy earns here what
 it earns in the model. But agents that are told this state learn little more than the joint history.
 
-It is computed from raised rewards, and kernels/mixtures.py says why its rounding does no harm.
+It is computed from raised rewards, and kernels/bounds/mixtures.py says why its rounding does no
+harm.
 """
 
 import contextlib
@@ -90,7 +91,7 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
         tables, Outcomes(first, *indices, probability, reward.ravel()[owners(first)])
     )
     return lifted._replace(
-        sightings=Matrix._make(own[:0] for own in tables.sightings),
+        emissions=Matrix._make(own[:0] for own in tables.emissions),
         reward=reward,
         start=points.mix(tables.start[None], budget)[0],
         reach=np.array([len(points)]),

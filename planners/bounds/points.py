@@ -8,9 +8,9 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.mixtures import (
-    TINY,
-    Points,
+from decpomdp.planners.kernels.bounds.mixtures import (
+    SMALLEST_SHARE,
+    InnerPoints,
     mixtures,
     number_observations,
     predict,
@@ -43,7 +43,7 @@ class BeliefPoints:
 
     def add(self, belief: Floats, budget: Budget) -> Floats:
         """Make a point of a belief. Returns the mixture of earlier points that it is."""
-        belief = np.where(belief > TINY * belief.max(), belief, 0.0) / belief.sum()
+        belief = np.where(belief > SMALLEST_SHARE * belief.max(), belief, 0.0) / belief.sum()
         (weights,) = self.mix(belief[None], budget)
         if self.added == len(self._gain):
             budget.reserve(3 * self._mass.nbytes, "more belief points")
@@ -69,15 +69,15 @@ class BeliefPoints:
         """[belief, point] the weights of a mixture for each. They add up to the belief's mass."""
         budget.reserve(2 * 8 * len(beliefs) * len(self), "the mixtures of belief points")
         budget.spend(CALL_WORK + 3 * len(beliefs) * len(self))
-        points = Points(self._mass, self._support, self._gain[: self.added])
+        points = InnerPoints(self._mass, self._support, self._gain[: self.added])
         return mixtures(beliefs, points, budget.meter)
 
     def leaks(self, beliefs: Floats, weights: Floats) -> Floats:
         """Each mixture's leak, times its mass."""
         mass = beliefs.sum(axis=1)
-        impurity = (beliefs * (1 - beliefs / np.maximum(mass, TINY)[:, None])).sum(axis=1)
+        impurity = (beliefs * (1 - beliefs / np.maximum(mass, SMALLEST_SHARE)[:, None])).sum(axis=1)
         leaks = impurity - weights[:, self.states :] @ self._impurity[: self.added]
-        return np.where(leaks > np.maximum(NO_LEAK * mass, TINY), leaks, 0.0)
+        return np.where(leaks > np.maximum(NO_LEAK * mass, SMALLEST_SHARE), leaks, 0.0)
 
     def following(self, point: int, joint_action: int, budget: Budget) -> tuple[Ints, Floats]:
         """The joint observations that can follow, and P(observation, next state) for each."""

@@ -6,8 +6,8 @@ the mixtures, as in GapMin (Poupart, Kim and Kim, 2011). Rounds of value iterati
 refining the mixtures that leak most along the greedy policy, and the bound falls to the POMDP's
 value.
 
-A value at a point may rest on a chain of parents (kernels/point_values.py), and each link rounds.
-Chains are kept short enough for the margin of kernels/rounding.py to cover them.
+A value at a point may rest on a chain of parents (kernels/bounds/point_values.py), and each link
+rounds. Chains are kept short enough for the margin of kernels/basics/rounding.py to cover them.
 """
 
 import contextlib
@@ -21,9 +21,14 @@ from decpomdp.core.arrays import Floats, Ints, offsets
 from decpomdp.planners.bounds import revealing
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.game_bounds import informed_backup
-from decpomdp.planners.kernels.point_values import Mixtures, PointModel, point_values, point_visits
-from decpomdp.planners.kernels.rounding import margin_for
+from decpomdp.planners.kernels.basics.rounding import margin_for
+from decpomdp.planners.kernels.bounds.game_bounds import informed_backup
+from decpomdp.planners.kernels.bounds.point_values import (
+    Mixtures,
+    PointModel,
+    point_values,
+    point_visits,
+)
 from decpomdp.planners.kernels.types import NONE, Tables, Values
 
 GAME_WORK = 500  # to set up the game after one state and joint action

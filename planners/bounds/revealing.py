@@ -13,8 +13,8 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, geometric_sum
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.backward import action_values, best_values
-from decpomdp.planners.kernels.game_bounds import reveal_after_two
+from decpomdp.planners.kernels.bounds.game_bounds import reveal_after_two
+from decpomdp.planners.kernels.evaluation.backward import action_values, best_values
 from decpomdp.planners.kernels.types import Occupancy, Tables
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.tables import start_of

@@ -58,7 +58,7 @@ class Tables(NamedTuple):
     probability: Floats  # [outcome]
     outcome_reward: Floats  # [outcome]
     transitions: Matrix  # T. Unless the tables are split, it has one entry for each outcome
-    sightings: Matrix  # O, with the rows a * states + s'; empty unless the tables are split
+    emissions: Matrix  # O, with the rows a * states + s'; empty unless the tables are split
     reward: Floats  # [joint action, state] the expected reward R(s, a)
     start: Floats  # [state]
     opening: Occupancy  # the start, with first observations as nodes; empty in a planner's tables

@@ -19,12 +19,12 @@ the repeated work.
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import clusters_of
-from decpomdp.planners.kernels.games import cases_of
-from decpomdp.planners.kernels.indices import copy_rule, most_of, total_of
+from decpomdp.planners.kernels.basics.indices import copy_rule, most_of, total_of
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.basics.rounding import beats
+from decpomdp.planners.kernels.bayesian.games import cases_of
+from decpomdp.planners.kernels.evaluation.clusters import clusters_of
 from decpomdp.planners.kernels.jit import kernel, leaf, part_of_caller
-from decpomdp.planners.kernels.occupancy import occupancy_at
-from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, ints, spare
 from decpomdp.planners.kernels.types import NONE, Occupancy
 from decpomdp.planners.search.context import (

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
+from decpomdp.planners.kernels.basics.indices import exhausted
 from decpomdp.planners.kernels.extensions import by_reference
-from decpomdp.planners.kernels.indices import exhausted
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints
 from decpomdp.planners.kernels.types import NONE, Meter, Occupancy, Tables, Values

@@ -5,7 +5,7 @@ them all for each type would multiply its work by their number, type after type.
 """
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.indices import most_of, outcomes_of, strides
+from decpomdp.planners.kernels.basics.indices import most_of, outcomes_of, strides
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, heap, ints
 from decpomdp.planners.kernels.types import NONE, Occupancy, Tables

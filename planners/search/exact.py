@@ -8,10 +8,10 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.graphs import from_layers
-from decpomdp.planners.kernels.backward import action_values
-from decpomdp.planners.kernels.clusters import next_stage
-from decpomdp.planners.kernels.layers import redirect
-from decpomdp.planners.kernels.occupancy import widths_of
+from decpomdp.planners.kernels.basics.layers import redirect
+from decpomdp.planners.kernels.basics.occupancy import widths_of
+from decpomdp.planners.kernels.evaluation.backward import action_values
+from decpomdp.planners.kernels.evaluation.clusters import next_stage
 from decpomdp.planners.kernels.types import NONE, Layer, Layers, Occupancy, Tables, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.search.branching import solve_from

@@ -3,10 +3,10 @@
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.planners.kernels.exact_games import best_rule_by
-from decpomdp.planners.kernels.games import alternate, game_of
+from decpomdp.planners.kernels.basics.rounding import beats
+from decpomdp.planners.kernels.bayesian.exact_games import best_rule_by
+from decpomdp.planners.kernels.bayesian.games import alternate, game_of
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, spare
 from decpomdp.planners.kernels.types import Occupancy
 from decpomdp.planners.search.context import Context, attempt_over

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import entry_hash, hash_table_of
+from decpomdp.planners.kernels.basics.indices import slot_of
+from decpomdp.planners.kernels.basics.rounding import close
+from decpomdp.planners.kernels.evaluation.clusters import entry_hash, hash_table_of
 from decpomdp.planners.kernels.extensions import by_reference
-from decpomdp.planners.kernels.indices import slot_of
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.rounding import close
 from decpomdp.planners.kernels.scratch import Scratch
 from decpomdp.planners.kernels.types import NONE, Occupancy
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.games import alternate, blank_rule
-from decpomdp.planners.kernels.indices import (
+from decpomdp.planners.kernels.basics.indices import (
     best_index,
     copy_rule,
     exhausted,
@@ -20,6 +19,7 @@ from decpomdp.planners.kernels.indices import (
     strides,
     total_of,
 )
+from decpomdp.planners.kernels.bayesian.games import alternate, blank_rule
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import Game, Meter

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.indices import best_index, largest, most_of
+from decpomdp.planners.kernels.basics.indices import best_index, largest, most_of
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, floats, ints
 from decpomdp.planners.kernels.types import NONE, Game

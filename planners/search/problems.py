@@ -7,18 +7,18 @@ each group alone, as if that history had been revealed, gives an upper bound.
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.clusters import over_clusters
-from decpomdp.planners.kernels.forward import advance, expected_reward
-from decpomdp.planners.kernels.games import blank_rule
-from decpomdp.planners.kernels.indices import most_of, total_of
-from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.layers import branch_out, empty_layer
-from decpomdp.planners.kernels.occupancy import (
+from decpomdp.planners.kernels.basics.indices import most_of, total_of
+from decpomdp.planners.kernels.basics.layers import branch_out, empty_layer
+from decpomdp.planners.kernels.basics.occupancy import (
     copy_entry,
     empty_occupancy,
     occupancy_at,
     widths_of,
 )
+from decpomdp.planners.kernels.bayesian.games import blank_rule
+from decpomdp.planners.kernels.evaluation.clusters import over_clusters
+from decpomdp.planners.kernels.evaluation.forward import advance, expected_reward
+from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints
 from decpomdp.planners.kernels.types import Occupancies, Occupancy, Tables
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.indices import best_index, descending
+from decpomdp.planners.kernels.basics.indices import best_index, descending
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.basics.rounding import beats
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.occupancy import occupancy_at
-from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Game, Occupancies
 from decpomdp.planners.search.context import Context, belief_notes

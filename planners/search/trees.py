@@ -12,14 +12,14 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.backward import back_up
-from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
-from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
+from decpomdp.planners.kernels.evaluation.backward import back_up
+from decpomdp.planners.kernels.improvement.point_backup import best_joint_node, future_of
 from decpomdp.planners.kernels.types import Layer, Tables, Values
 from decpomdp.planners.values.tables import start_of
 
 # Limits on the trees of the search's last game. Past the first two, A* is quicker than one game.
-LAST_TREES = 32  # of one agent
+MOST_TREES = 32  # of one agent
 MOST_VALUES = 1e6  # states times joint trees
 MOST_LEVELS = 5
 LEVEL_SHARE = 0.1  # of the memory, which one level may take while it is made
@@ -110,7 +110,7 @@ def last_levels(tables: Tables, exit: Values, deepest: int, budget: Budget) -> l
     while len(levels) < min(deepest, MOST_LEVELS):
         sizes = backup_sizes(tables, values.width)
         size = math.prod(sizes) * len(tables.start)
-        many = max(sizes) > LAST_TREES or size > min(MOST_VALUES, LEVEL_SHARE * budget.memory / 32)
+        many = max(sizes) > MOST_TREES or size > min(MOST_VALUES, LEVEL_SHARE * budget.memory / 32)
         if many and (levels or exit.table.shape[1] > 1):
             break
         budget.spend(size * (tables.row_work + sum(sizes)) + TREE_WORK * sum(sizes))

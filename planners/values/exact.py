@@ -8,9 +8,9 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.kernels.backward import terminal_values
-from decpomdp.planners.kernels.forward import roll_forward
-from decpomdp.planners.kernels.returns import add_edge_chances, moments
+from decpomdp.planners.kernels.evaluation.backward import terminal_values
+from decpomdp.planners.kernels.evaluation.forward import roll_forward
+from decpomdp.planners.kernels.evaluation.returns import add_edge_chances, moments
 from decpomdp.planners.kernels.types import (
     NONE,
     ForwardPass,

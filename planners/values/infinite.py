@@ -14,9 +14,9 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import OutOfRoom, Stopped
-from decpomdp.planners.kernels.returns import add_edge_chances
-from decpomdp.planners.kernels.rounding import ROUNDING
-from decpomdp.planners.kernels.situations import add_surprises
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
+from decpomdp.planners.kernels.evaluation.extended_states import add_squared_td_errors
+from decpomdp.planners.kernels.evaluation.returns import add_edge_chances
 from decpomdp.planners.kernels.types import Meter, Tables
 from decpomdp.planners.values.exact import with_ending
 from decpomdp.planners.values.processes import expansion_of
@@ -64,7 +64,7 @@ class Chain:
         """Of the return. Its variance is the value of the steps' surprises, discounted twice."""
         _, graphs, tally = self.expansion
         squares, choices = np.zeros(len(self.values)), np.zeros_like(self.tables.actions)
-        add_surprises(self.tables, graphs, tally, self.values, choices, squares)
+        add_squared_td_errors(self.tables, graphs, tally, self.values, choices, squares)
         variances, _ = self._solved(squares, self.tables.discount**2)
         variances += (self.values - self.value) ** 2  # the start is the first surprise
         return math.sqrt(max(float(self.start @ variances), 0))

@@ -1,4 +1,4 @@
-"""The tables in which observations that differ only by noise are one; see kernels/noise.py.
+"""The tables in which observations that differ only by noise are one; see kernels/condensing/noise.py.
 
 They follow only the edges of the stand-ins. A policy has the same value in the model once every
 other observation has its stand-in's edge, which `tidied` sees to.
@@ -7,11 +7,11 @@ other observation has its stand-in's edge, which `tidied` sees to.
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.noise import (
+from decpomdp.planners.kernels.condensing.noise import (
     Sensor,
     confirm_stand_ins,
+    fill_signatures,
     merge_outcomes,
-    sign_observations,
 )
 from decpomdp.planners.kernels.types import Meter, Outcomes, Tables
 from decpomdp.planners.values.tables import action_parts, with_outcomes
@@ -23,8 +23,8 @@ def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
     """[agent, action, observation]; None if each stands for itself, or if it is stopped."""
     if tables.actions.max() * tables.most_observations > len(tables.probability):
         return None  # few of these pairs can occur
-    if tables.split:  # the sightings say all that the outcomes do, in far fewer entries
-        first, observation, likelihood = tables.sightings
+    if tables.split:  # the emissions say all that the outcomes do, in far fewer entries
+        first, observation, likelihood = tables.emissions
         anywhere = np.zeros_like(observation)
         tables = with_outcomes(
             tables, Outcomes(first, anywhere, observation, likelihood, likelihood)
@@ -58,7 +58,7 @@ def _stand_ins(tables: Tables, agent: int, meter: Meter) -> Ints:
         occurrences=np.zeros(shape, np.int64),
         stand_in=np.zeros(shape, np.int64),
     )
-    sign_observations(tables, sensor, meter)
+    fill_signatures(tables, sensor, meter)
     impossible = -1.0 - itself  # unlike any other
     sensor.stand_in[:] = _first_near(
         np.divide(sensor.signature, sensor.peak, out=impossible, where=sensor.peak > 0)

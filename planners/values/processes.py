@@ -12,8 +12,8 @@ from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import OutOfRoom, Stopped
-from decpomdp.planners.kernels.forward import Tally
-from decpomdp.planners.kernels.situations import Workspace, expand
+from decpomdp.planners.kernels.evaluation.extended_states import Workspace, expand
+from decpomdp.planners.kernels.evaluation.forward import Tally
 from decpomdp.planners.kernels.types import NONE, Graphs, Meter, Occupancy, Process, Tables
 from decpomdp.planners.values.exact import packed
 from decpomdp.planners.values.tables import whole_tables

@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.kernels.returns import sample_returns
+from decpomdp.planners.kernels.evaluation.returns import sample_returns
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.values.exact import packed
 from decpomdp.planners.values.factored.sampled import Player

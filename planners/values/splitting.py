@@ -1,9 +1,9 @@
-"""The tables with transitions and observations apart; see kernels/splitting.py."""
+"""The tables with transitions and observations apart; see kernels/condensing/splitting.py."""
 
 import numpy as np
 
 from decpomdp.core.arrays import offsets, spans
-from decpomdp.planners.kernels.splitting import Examples, split_outcomes
+from decpomdp.planners.kernels.condensing.splitting import ExampleRuns, split_outcomes
 from decpomdp.planners.kernels.types import Matrix, Meter, Tables
 from decpomdp.planners.values.tables import frozen
 
@@ -14,7 +14,7 @@ def split_tables(tables: Tables, meter: Meter) -> Tables:
     """The same tables if the model does not allow it, if it would not pay, or if it is stopped."""
     rows, room = tables.reward.size, int(len(tables.probability) / LEAST_GAIN)
     transitions = Matrix(np.zeros(rows + 1, np.int64), np.zeros(room, np.uint32), np.zeros(room))
-    examples = Examples(np.zeros(rows, np.int64), np.zeros(rows, np.int64), np.zeros(rows))
+    examples = ExampleRuns(np.zeros(rows, np.int64), np.zeros(rows, np.int64), np.zeros(rows))
     if not split_outcomes(tables, transitions, examples, meter):
         return tables
     first, column, probability = transitions
@@ -25,7 +25,7 @@ def split_tables(tables: Tables, meter: Meter) -> Tables:
     likelihood = tables.probability[own] / examples.total.repeat(examples.length)
     return tables._replace(
         transitions=Matrix(*frozen(first, column[: first[-1]], probability[: first[-1]])),
-        sightings=Matrix(*frozen(offsets(examples.length), tables.observation[own], likelihood)),
+        emissions=Matrix(*frozen(offsets(examples.length), tables.observation[own], likelihood)),
         split=True,
         row_work=entries / rows,
     )

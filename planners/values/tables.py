@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from decpomdp.core.arrays import Ints, offsets, row_blocks, spans, totals
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.kernels.indices import HASH_BITS
-from decpomdp.planners.kernels.rounding import raise_rewards
-from decpomdp.planners.kernels.trimming import breadth_first, confirm_twins
+from decpomdp.planners.kernels.basics.indices import HASH_BITS
+from decpomdp.planners.kernels.basics.rounding import raise_rewards
+from decpomdp.planners.kernels.condensing.trimming import breadth_first, confirm_twins
 from decpomdp.planners.kernels.types import NONE, Matrix, Meter, Occupancy, Outcomes, Tables
 
 MOST_ENTRIES = 2**22  # of an occupancy, unless a budget says otherwise: a few hundred MB
@@ -43,7 +43,7 @@ def whole_tables(model: TableModel) -> Tables:
         probability=table.probability,
         outcome_reward=table.reward,
         transitions=Matrix(table.first, next_state, table.probability),
-        sightings=_no_sightings(),
+        emissions=_no_sightings(),
         reward=model.expected_rewards,
         start=model.start.copy(),
         opening=Occupancy._make(own[: 0 if opening is None else None].copy() for own in first),
@@ -71,7 +71,7 @@ def with_outcomes(tables: Tables, outcomes: Outcomes) -> Tables:
     return tables._replace(
         **outcomes._asdict(),
         transitions=Matrix(first, next_state, probability),
-        sightings=_no_sightings(),
+        emissions=_no_sightings(),
         split=False,
         mean_outcomes=mean_outcomes,
         row_work=mean_outcomes,
@@ -83,7 +83,7 @@ def _no_sightings() -> Matrix:
 
 
 def raised_tables(tables: Tables, margin: float) -> Tables:
-    """The tables for bounds and proofs; kernels/rounding.py says why."""
+    """The tables for bounds and proofs; kernels/basics/rounding.py says why."""
     reward = np.empty(tables.reward.shape)
     raise_rewards(tables, margin, reward)
     return tables._replace(reward=frozen(reward)[0])

@@ -16,8 +16,8 @@ from .evaluation.diagnosis import solo_gains as solo_gains
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.experiments.comparison import Comparison as Comparison
 from .evaluation.experiments.comparison import compare as compare
+from .evaluation.experiments.given_policies import Checkpoints as Checkpoints
 from .evaluation.experiments.sweeps import sweep as sweep
-from .evaluation.experiments.teams import Checkpoints as Checkpoints
 from .evaluation.learners import learn as learn
 from .evaluation.libraries.epymarl import from_epymarl as from_epymarl
 from .evaluation.libraries.torchrl import from_torchrl as from_torchrl

@@ -142,7 +142,7 @@ def test_no_agent_gains_alone_against_jesp(seed, shape):
 @pytest.mark.parametrize("last_trees", [0, 32])
 def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, last_trees, monkeypatch):
     monkeypatch.setattr(maa.anytime, "improve", lambda *_: None)
-    monkeypatch.setattr("decpomdp.planners.search.trees.LAST_TREES", last_trees)
+    monkeypatch.setattr("decpomdp.planners.search.trees.MOST_TREES", last_trees)
     model, horizon, best = solved_case(seed, shape)
     solution = decpomdp.solve(model, horizon, "maa")
     assert (solution.optimal, plain_value(model, solution.policy)) == (True, pytest.approx(best))

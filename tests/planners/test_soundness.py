@@ -10,7 +10,7 @@ from conftest import CASE_FILES
 from references import SHAPES, all_trees, evaluator, trees_of
 
 import decpomdp
-from decpomdp.planners.kernels.clusters import next_stage
+from decpomdp.planners.kernels.evaluation.clusters import next_stage
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.values.tables import start_of, whole_tables
 

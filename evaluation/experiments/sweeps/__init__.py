@@ -12,13 +12,13 @@ from typing import Any
 from decpomdp.core.errors import DecPomdpError, flag, whole_number
 from decpomdp.core.files import FilePath, write_file
 from decpomdp.core.processes import MOST_PROCESSES, cores
-from decpomdp.evaluation.teams import RANDOM
 from decpomdp.evaluation.experiments.comparison import Comparison, ProgressCounts, progress_counter
 from decpomdp.evaluation.experiments.scoring import SeedResult, rows_of
 from decpomdp.evaluation.experiments.sweeps import workers
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, CellOutcome, CellResult
-from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
 from decpomdp.evaluation.experiments.sweeps.store import Store, row_of, stored_evaluation
+from decpomdp.evaluation.experiments.sweeps.sweep_file import read_sweep
+from decpomdp.evaluation.teams import RANDOM
 from decpomdp.reporting.rows import Row
 from decpomdp.reporting.tables import records_as_csv
 

@@ -18,6 +18,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.summaries import further_arrays
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.methods import ConfiguredMethod, upper_bound
+from decpomdp.evaluation.teams import RANDOM
 from decpomdp.policies.policy import policy_text
 from decpomdp.reporting.rows import MethodRun
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from decpomdp.planners.algorithms.ascent.refill import Previous, Tries, below, refill, thin_out
-from decpomdp.planners.kernels.backward import backed_up, states_by
+from decpomdp.planners.kernels.basics.layers import branch_out, copied, copy_layer, layer_at
+from decpomdp.planners.kernels.basics.occupancy import heaviest, occupancy_at
+from decpomdp.planners.kernels.basics.rounding import beats, gains
+from decpomdp.planners.kernels.basics.tidy import tidy
+from decpomdp.planners.kernels.bayesian.games import alternate, blank_rule, game_of
+from decpomdp.planners.kernels.evaluation.backward import backed_up, states_by
+from decpomdp.planners.kernels.evaluation.forward import advance, roll_forward
 from decpomdp.planners.kernels.extensions import by_reference
-from decpomdp.planners.kernels.forward import advance, roll_forward
-from decpomdp.planners.kernels.games import alternate, blank_rule, game_of
+from decpomdp.planners.kernels.improvement.best_responses import improve_layer
+from decpomdp.planners.kernels.improvement.point_backup import too_large_to_write
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import branch_out, copied, copy_layer, layer_at
-from decpomdp.planners.kernels.occupancy import heaviest, occupancy_at
-from decpomdp.planners.kernels.point_backup import too_large_to_write
-from decpomdp.planners.kernels.responses import improve_layer
-from decpomdp.planners.kernels.rounding import beats, gains
 from decpomdp.planners.kernels.scratch import HEAP, Scratch, new_scratch, spare
-from decpomdp.planners.kernels.tidy import tidy
 from decpomdp.planners.kernels.types import (
     Layer,
     Layers,

@@ -6,10 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.forward import advance
-from decpomdp.planners.kernels.indices import descending, draw_outcome, joint_action_at, pick
-from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import (
+from decpomdp.planners.kernels.basics.indices import descending, draw_outcome, joint_action_at, pick
+from decpomdp.planners.kernels.basics.layers import (
     add_node,
     copied,
     copy_node,
@@ -17,9 +15,11 @@ from decpomdp.planners.kernels.layers import (
     follow_stand_ins,
     redirect,
 )
-from decpomdp.planners.kernels.occupancy import heaviest, normalise, section
-from decpomdp.planners.kernels.point_backup import best_joint_node, future_of
-from decpomdp.planners.kernels.responses import best_node, gains_of
+from decpomdp.planners.kernels.basics.occupancy import heaviest, normalise, section
+from decpomdp.planners.kernels.evaluation.forward import advance
+from decpomdp.planners.kernels.improvement.best_responses import best_node, gains_of
+from decpomdp.planners.kernels.improvement.point_backup import best_joint_node, future_of
+from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Layer, Meter, Occupancy, Tables, Values
 

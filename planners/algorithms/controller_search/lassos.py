@@ -12,9 +12,9 @@ import numpy as np
 from decpomdp.core.arrays import offsets
 from decpomdp.planners.algorithms.ascent.passes import rewire
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.backward import terminal_values, values_through
-from decpomdp.planners.kernels.forward import expected_value
-from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
+from decpomdp.planners.kernels.evaluation.forward import expected_value
 from decpomdp.planners.kernels.types import Layer, Layers, Tables
 from decpomdp.planners.values.exact import follow
 from decpomdp.policies.graph import Graph, controller

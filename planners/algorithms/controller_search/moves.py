@@ -9,8 +9,8 @@ import numpy as np
 from decpomdp.planners.algorithms.controller_search.lassos import best_lasso
 from decpomdp.planners.algorithms.controller_search.responses import Response
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.controllers import Nodes, count_visits
-from decpomdp.planners.kernels.situations import OUTCOME_WORK
+from decpomdp.planners.kernels.evaluation.extended_states import OUTCOME_WORK
+from decpomdp.planners.kernels.improvement.controllers import Nodes, count_visits
 from decpomdp.planners.kernels.types import Layers, Tables
 from decpomdp.planners.values.processes import expansion_of
 from decpomdp.policies.graph import Graph, controller

@@ -12,7 +12,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Flags, Floats, Ints, totals
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.controllers import (
+from decpomdp.planners.kernels.improvement.controllers import (
     ENTRY_WORK,
     Nodes,
     add_arrivals,

@@ -3,8 +3,8 @@
 Elimination solves the first few steps (bounds/factored). That gives a bound, and if those are all
 the steps, the optimum. Otherwise each opening is repeated in time and improved, and the best is the
 start of a local search (search.py). That changes a few neighbours at a time (patches.py), and
-judges a change by sampled episodes (kernels/circuits.py). It plans up to 20 steps, and for a longer
-horizon repeats the middle ones (rules.py).
+judges a change by sampled episodes (kernels/improvement/circuits.py). It plans up to 20 steps, and
+for a longer horizon repeats the middle ones (rules.py).
 """
 
 import math
@@ -25,7 +25,7 @@ from decpomdp.planners.algorithms.factored_search.search import FEWEST, Search
 from decpomdp.planners.bounds.factored import Finding, plain_bounds, priced_bounds, solved
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import Graph
 

@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.planners.algorithms.factored_search.patches import Episodes, Patch
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.values.errors import mean_and_error
 
 CAUTION = 1.5  # standard errors that a change of a rule must gain

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Flags, Ints
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 
 
 class Setting(NamedTuple):

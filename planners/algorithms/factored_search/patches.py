@@ -13,8 +13,8 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints, offsets
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.algorithms.factored_search.rules import Memory
-from decpomdp.planners.kernels import circuits
-from decpomdp.planners.kernels.circuits import NOISE, Circuit, Small, World
+from decpomdp.planners.kernels.improvement import circuits
+from decpomdp.planners.kernels.improvement.circuits import NOISE_RANGE, Circuit, EpisodeRows, Small
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.values.factored.rewards import expected
 from decpomdp.planners.values.factored.sampled import packed
@@ -50,7 +50,7 @@ class Atlas:
                 self.rewards_of[parent].append(index)
         starts = [Factor((), own) for own in network.start]
         self._packed = packed([*self.factors, *starts], self.rewards)
-        self._thresholds = np.rint(NOISE * self._packed.numbers.clip(0, 1)).astype(np.uint16)
+        self._thresholds = np.rint(NOISE_RANGE * self._packed.numbers.clip(0, 1)).astype(np.uint16)
         self._rank = dict(zip(network.order, range(self.variables), strict=True))
         everything = (len(memory.contexts), self.units, len(self.rewards))
         self.whole = self._patch(*map(range, everything))
@@ -154,7 +154,7 @@ class Episodes:
         shape, contexts = ((steps + 1) * circuit.rows, count), circuit.contexts.max()
         noise = rng.bit_generator.random_raw(shape[0] * count // 4).view(np.uint16).reshape(shape)
         noise >>= 1
-        self.world = World(
+        self.world = EpisodeRows(
             np.zeros(shape, np.uint16),
             np.zeros(shape, np.uint16),
             noise,

@@ -17,7 +17,7 @@ from decpomdp.planners.algorithms.factored_search.rules import CONTEXTS, Memory
 from decpomdp.planners.algorithms.factored_search.search import FEWEST, Search
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.values.errors import mean_and_error
 from decpomdp.policies.graph import Graph
 

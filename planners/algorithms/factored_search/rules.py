@@ -12,7 +12,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints, distinct_rows, offsets
 from decpomdp.envs.models.names import Spaces
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.policies.graph import Graph, controller, layered
 from decpomdp.policies.smallest import smallest
 

@@ -13,7 +13,7 @@ from decpomdp.planners.algorithms.factored_search.kicks import KICKS, Kick, Sett
 from decpomdp.planners.algorithms.factored_search.patches import Atlas, Episodes, Patch
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
-from decpomdp.planners.kernels.circuits import Small
+from decpomdp.planners.kernels.improvement.circuits import Small
 
 CORE = 5  # agents that change together
 PROBES = 4  # agents that are swept on trial, to learn what that costs

@@ -13,14 +13,14 @@ from numpy.random import Generator
 from decpomdp.planners.algorithms.ascent.refill import below
 from decpomdp.planners.algorithms.layer_search.moves import Attempt, refine
 from decpomdp.planners.graphs import Candidate, blank_graph, tidied
-from decpomdp.planners.kernels.backward import backed_up
+from decpomdp.planners.kernels.basics.indices import exhausted, product
+from decpomdp.planners.kernels.basics.layers import copied, copy_layer, layer_at
+from decpomdp.planners.kernels.basics.rounding import beats
+from decpomdp.planners.kernels.evaluation.backward import backed_up
+from decpomdp.planners.kernels.evaluation.forward import advance, expected_reward
 from decpomdp.planners.kernels.extensions import by_reference
-from decpomdp.planners.kernels.forward import advance, expected_reward
-from decpomdp.planners.kernels.indices import exhausted, product
+from decpomdp.planners.kernels.improvement.best_responses import best_nodes
 from decpomdp.planners.kernels.jit import kernel, leaf
-from decpomdp.planners.kernels.layers import copied, copy_layer, layer_at
-from decpomdp.planners.kernels.responses import best_nodes
-from decpomdp.planners.kernels.rounding import beats
 from decpomdp.planners.kernels.scratch import Scratch, floats, new_scratch, spare
 from decpomdp.planners.kernels.types import Layers, Meter, Occupancy, Tables, Values
 from decpomdp.planners.values.tables import start_of

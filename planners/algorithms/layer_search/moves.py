@@ -12,9 +12,9 @@ from decpomdp.planners.algorithms.layer_search.splice import Splice, best_splice
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import Candidate, random_graph, with_room
-from decpomdp.planners.kernels.backward import terminal_values, values_through
-from decpomdp.planners.kernels.occupancy import occupancy_at
-from decpomdp.planners.kernels.selection import Limits
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
+from decpomdp.planners.kernels.improvement.selection import Limits
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow

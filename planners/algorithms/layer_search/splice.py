@@ -12,8 +12,8 @@ import numpy as np
 
 from decpomdp.planners.algorithms.ascent.passes import rewire
 from decpomdp.planners.graphs import with_room
-from decpomdp.planners.kernels.backward import terminal_values, values_through
-from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
 from decpomdp.planners.kernels.types import Layer, Layers
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow

@@ -12,8 +12,12 @@ import numpy as np
 
 from decpomdp.planners.algorithms.layer_search.moves import Attempt, refine
 from decpomdp.planners.graphs import Candidate, from_layers, narrowed, tidied
-from decpomdp.planners.kernels.backward import action_values, terminal_values, values_through
-from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.evaluation.backward import (
+    action_values,
+    terminal_values,
+    values_through,
+)
 from decpomdp.planners.kernels.types import ForwardPass, Layer, Layers
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.exact import follow

@@ -15,8 +15,8 @@ from decpomdp.core.options import Check, Count
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import blank_graph, graph_bytes
-from decpomdp.planners.kernels.backward import back_up, terminal_values
-from decpomdp.planners.kernels.selection import Beliefs, Limits, select_trees
+from decpomdp.planners.kernels.evaluation.backward import back_up, terminal_values
+from decpomdp.planners.kernels.improvement.selection import Beliefs, Limits, select_trees
 from decpomdp.planners.kernels.types import Layers, Tables
 from decpomdp.planners.task import Task
 

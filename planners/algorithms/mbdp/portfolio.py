@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, run_starts
-from decpomdp.planners.kernels.mdp import Script, top_down
-from decpomdp.planners.kernels.occupancy import entries_of
-from decpomdp.planners.kernels.selection import Beliefs
+from decpomdp.planners.kernels.basics.occupancy import entries_of
+from decpomdp.planners.kernels.bounds.mdp import TopDownScript, top_down
+from decpomdp.planners.kernels.improvement.selection import Beliefs
 from decpomdp.planners.kernels.types import NONE, Layers, Occupancies, Occupancy, Tables
 from decpomdp.planners.task import Task
 
@@ -62,7 +62,7 @@ def from_episode(task: Task, guide: Points, rng: np.random.Generator) -> Points:
 
 
 def _top_down(task: Task, actions: Ints, draws: Floats, observer: int = NONE) -> Points:
-    script, most = Script(actions, draws, observer), task.entries_a_step(MEMORY)
+    script, most = TopDownScript(actions, draws, observer), task.entries_a_step(MEMORY)
     found = top_down(task.tables, task.mdp_values, script, most, task.budget.meter)
     task.check()
     step, (state, action, mass) = entries_of(found)

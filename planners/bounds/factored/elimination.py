@@ -16,8 +16,8 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.maxima import best_in_middle
-from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
+from decpomdp.planners.kernels.bounds.maxima import max_over_middle_axis
 
 ENTRY_WORK, TABLE_WORK = 5, 5e4  # for an entry of a group's table, and for each member; as measured
 
@@ -137,5 +137,5 @@ def _best_along(table: Floats, axis: int) -> tuple[Floats, Ints]:
     shape, length = table.shape[:axis] + table.shape[axis + 1 :], table.shape[axis]
     slices = np.ascontiguousarray(table).reshape(math.prod(shape[:axis]), length, -1)
     best, choice = np.empty(slices.shape[::2]), np.empty(slices.shape[::2], np.int32)
-    best_in_middle(slices, best, choice)
+    max_over_middle_axis(slices, best, choice)
     return best.reshape(shape), choice.astype(np.min_scalar_type(length)).reshape(shape)

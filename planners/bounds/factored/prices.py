@@ -17,7 +17,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
 
 HEAD, TAIL = 7, 4  # steps with prices of their own. Those between share one set
 TEMPERATURES = (0.1, 0.02, 0.004)  # times a typical reward's range

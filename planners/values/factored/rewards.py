@@ -7,7 +7,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.planners.kernels.rounding import ROUNDING
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
 
 MOST_ENTRIES = 4096  # of an expected reward: a larger table would fall out of the cache
 
@@ -25,7 +25,7 @@ def margin_of(network: Network) -> float:
 
 
 def raised(rewards: Iterable[Factor], margin: float) -> list[Factor]:
-    """See kernels/rounding.py."""
+    """See kernels/basics/rounding.py."""
     return [Factor(parents, table + margin * np.abs(table)) for parents, table in rewards]
 
 

@@ -12,7 +12,11 @@ from decpomdp.core.limits import HORIZON
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.factored.simulator import thresholds
-from decpomdp.planners.kernels.networks import Controllers, Wiring, play_episodes
+from decpomdp.planners.kernels.evaluation.factored_episodes import (
+    Controllers,
+    Wiring,
+    play_episodes,
+)
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.values.infinite import steps_until
 from decpomdp.policies.graph import Graph

@@ -40,7 +40,7 @@ def print_drawing(drawing: str, form: str) -> None:
     print(drawing, end="")
 
 
-def figure(value: float) -> str:
+def format_value(value: float) -> str:
     """Format a value with up to six decimals, or six digits if it is tiny or huge."""
     return f"{value:z.6f}".rstrip("0").rstrip(".") if 1e-3 <= abs(value) < 1e12 else f"{value:z.6g}"
 

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 import decpomdp
 from decpomdp.cli import options
-from decpomdp.cli.console import figure, note, show, working
+from decpomdp.cli.console import format_value, note, show, working
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import will_write
 from decpomdp.core.options import value_of
@@ -82,7 +82,7 @@ def evaluate(
         findings["solo_gains_sampled"] = True
     mark = " (sampled)" if isinstance(gains, SampledGains) else ""
     for agent, gain in gains.items():
-        lines[f"{agent} alone"] = f"could gain at least {figure(gain)}{mark}"
+        lines[f"{agent} alone"] = f"could gain at least {format_value(gain)}{mark}"
     print_findings()
 
 
@@ -92,9 +92,9 @@ def _value_lines(findings: dict[str, Any]) -> dict[str, str]:
     if findings["estimated"]:
         if "value" in findings:
             error = f"standard error {findings['value_error']:.2g}"
-            lines["estimate"] = f"{figure(findings['value'])} ({error})"
+            lines["estimate"] = f"{format_value(findings['value'])} ({error})"
     elif findings["exact"] is not None:
-        lines["exact"] = figure(findings["exact"])
+        lines["exact"] = format_value(findings["exact"])
         if findings["exact_deviation"] is not None:
             lines["exact"] += f" (standard deviation {findings['exact_deviation']:.4g})"
     else:

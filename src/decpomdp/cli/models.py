@@ -13,7 +13,7 @@ from decpomdp.core.limits import AGENTS
 from decpomdp.core.options import keyword_defaults, summary
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.problems import PROBLEMS
-from decpomdp.envs.problems.box_maps import LADDER
+from decpomdp.envs.problems.box_maps import BUILT_IN_MAPS
 
 MOST_LISTED_NAMES = 12  # of an agent's actions or observations
 
@@ -35,7 +35,7 @@ def list_all(as_json: options.Json = False) -> None:
         for name, text in LEARNERS.items()
     }
     if as_json:
-        show(kinds | {"maps": LADDER}, True, {})
+        show(kinds | {"maps": BUILT_IN_MAPS}, True, {})
         return
     for kind, entries in kinds.items():
         print(kind.capitalize())
@@ -44,7 +44,7 @@ def list_all(as_json: options.Json = False) -> None:
             pairs = " ".join(f"{key}={value}" for key, value in dict(entry["parameters"]).items())
             for line in textwrap.wrap(pairs, 76):
                 print(" " * 22 + line)
-    print(f"Maps of box_pushing_grid\n  {', '.join(LADDER)}")
+    print(f"Maps of box_pushing_grid\n  {', '.join(BUILT_IN_MAPS)}")
 
 
 def info(

@@ -17,7 +17,7 @@ from decpomdp.core.files import check_name, will_write, write_file
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.text import ESTIMATED
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.problems.catalog import with_fingerprint
+from decpomdp.envs.problems.catalog import built_in_with_fingerprint
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
 MOST_GIF_STEPS = 500  # every frame is held in memory until the file is written
@@ -95,7 +95,7 @@ def _policy_and_model(
         raise DecPomdpError(f"{policy} has to be unrolled in a model, so give --model")
     if not loaded.fingerprint:
         return loaded, None
-    return loaded, with_fingerprint(loaded.fingerprint, loaded.spaces)
+    return loaded, built_in_with_fingerprint(loaded.fingerprint, loaded.spaces)
 
 
 def replay(

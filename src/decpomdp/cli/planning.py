@@ -10,7 +10,7 @@ from typer import Option
 
 import decpomdp
 from decpomdp.cli import options
-from decpomdp.cli.console import figure, note, show, working
+from decpomdp.cli.console import format_value, note, show, working
 from decpomdp.cli.judging import sampled
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import check_input, check_name, will_write
@@ -83,7 +83,7 @@ def solve(
         with contextlib.suppress(KeyboardInterrupt):  # what there is by then is still printed
             if output is not None:
                 if solution.stopped == "interrupted":
-                    note(f"Value {figure(solution.value)}. Saving; Ctrl-C again skips that.")
+                    note(f"Value {format_value(solution.value)}. Saving; Ctrl-C again skips that.")
                 solution.policy.save(output)
                 saved = output
             if plot is not None:
@@ -113,25 +113,23 @@ def solve(
 
 
 def _marked(value: float, error: float | None) -> str:
-    return (
-        f"{figure(value)} ({'exact' if error is None else f'sampled, standard error {error:.2g}'})"
-    )
+    kind = "exact" if error is None else f"sampled, standard error {error:.2g}"
+    return f"{format_value(value)} ({kind})"
 
 
 def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     value, gap = solution.value, solution.gap
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
-    proof = "proven optimal" if solution.optimal else f"gap {figure(gap)}{share}"
+    proof = "proven optimal" if solution.optimal else f"gap {format_value(gap)}{share}"
     shown = _marked(value, solution.value_error if solution.estimated else None)
     if solution.model_value is not None:
-        shown = (
-            f"{figure(value)} (in the env, estimated; standard error {solution.value_error:.2g})"
-        )
-        proof = f"in the estimated model, where the plan earns {figure(solution.model_value)}"
+        error = f"standard error {solution.value_error:.2g}"
+        shown = f"{format_value(value)} (in the env, estimated; {error})"
+        proof = f"in the estimated model, where the plan earns {format_value(solution.model_value)}"
     lines = {
         "planner": f"{solution.settings['planner']}, {solution.seconds:.2f} s ({solution.stopped})",
         "value": shown,
-        "upper bound": f"{figure(solution.upper_bound)} ({proof})",
+        "upper bound": f"{format_value(solution.upper_bound)} ({proof})",
     }
     if solution.sizes:
         lines["nodes"] = ", ".join(str(graph.nodes) for graph in solution.policy.graphs)
@@ -164,12 +162,12 @@ def bound(
     }
     lines = {"problem": f"{model}, horizon {horizon}, discount {problem.discount:.10g}"}
     lines |= {
-        title: f"at most {figure(found.parts[kind])}"
+        title: f"at most {format_value(found.parts[kind])}"
         for kind, title in titles.items()
         if kind in found.parts
     }
     early = "" if found.stopped == "finished" else f", {found.stopped}"
-    lines["upper bound"] = f"{figure(found.upper_bound)} ({found.seconds:.2f} s{early})"
+    lines["upper bound"] = f"{format_value(found.upper_bound)} ({found.seconds:.2f} s{early})"
     show(dataclasses.asdict(found) | {"discount": problem.discount}, as_json, lines)
 
 
@@ -177,7 +175,7 @@ def reproduce(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     """Recompute Table 1 of Seuken and Zilberstein (2007)."""
     from decpomdp.evaluation.experiments import table1
 
-    entries, count = list[table1.Entry](), sum(map(len, table1.PAPER.values()))
+    entries, count = list[table1.Table1Entry](), sum(map(len, table1.PAPER.values()))
     try:
         with working("Table 1") as update:
             for entry in table1.reproduce(seed):

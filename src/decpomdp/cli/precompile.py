@@ -23,9 +23,11 @@ from decpomdp.planners.bounds import shallow_bounds
 from decpomdp.planners.budget import GIGABYTE, Budget
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.incumbent import Incumbent
-from decpomdp.planners.kernels import backward, cache, selection
-from decpomdp.planners.kernels.layers import redirect
-from decpomdp.planners.kernels.occupancy import occupancy_at
+from decpomdp.planners.kernels import cache
+from decpomdp.planners.kernels.basics.layers import redirect
+from decpomdp.planners.kernels.basics.occupancy import occupancy_at
+from decpomdp.planners.kernels.evaluation import backward
+from decpomdp.planners.kernels.improvement import selection
 from decpomdp.planners.kernels.types import Occupancies
 from decpomdp.planners.running import in_background
 from decpomdp.planners.search.exact import Search

@@ -11,7 +11,7 @@ import decpomdp
 from decpomdp.core.options import keyword_defaults
 from decpomdp.envs.builders.rules import coin, independent
 from decpomdp.envs.problems import PROBLEMS, maintenance
-from decpomdp.envs.problems.catalog import with_fingerprint
+from decpomdp.envs.problems.catalog import built_in_with_fingerprint
 
 
 @needs_public_files
@@ -177,9 +177,9 @@ def test_replacing_and_inspecting():
 
 def test_a_built_in_is_flattened_only_for_a_policy_of_its_sizes(monkeypatch):
     model = built_in("aloha")
-    assert with_fingerprint(model.fingerprint, model.spaces).spaces == model.spaces
+    assert built_in_with_fingerprint(model.fingerprint, model.spaces).spaces == model.spaces
     monkeypatch.setattr(decpomdp.FactoredModel, "flatten", lambda _: pytest.fail("flattened"))
-    assert with_fingerprint("of no built-in", built_in("tiger").spaces) is None
+    assert built_in_with_fingerprint("of no built-in", built_in("tiger").spaces) is None
 
 
 def test_two_sensors_track_a_target_together():

@@ -26,7 +26,7 @@ from decpomdp.core import processes
 from decpomdp.evaluation.experiments import sweeps
 from decpomdp.evaluation.experiments.sweeps import store, workers
 from decpomdp.evaluation.experiments.sweeps.cells import compute, failure
-from decpomdp.evaluation.experiments.sweeps.plan import read_sweep
+from decpomdp.evaluation.experiments.sweeps.sweep_file import read_sweep
 
 CELL = "cells/022c6b47a1b37d8d6c6c.json"
 POLICY = "policies/022c6b47a1b37d8d6c6c.json"

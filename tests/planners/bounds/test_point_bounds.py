@@ -18,8 +18,8 @@ from decpomdp.planners.bounds import deepening, lifting, pomdp, revealing
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
-from decpomdp.planners.kernels import mixtures
-from decpomdp.planners.kernels.rounding import ROUNDING, margin_for
+from decpomdp.planners.kernels.basics.rounding import ROUNDING, margin_for
+from decpomdp.planners.kernels.bounds import mixtures
 from decpomdp.planners.kernels.types import Occupancy
 from decpomdp.planners.preparing import first_mdp_values, prepare
 from decpomdp.planners.search.exact import Search
@@ -147,7 +147,7 @@ def test_a_mixture_is_its_belief_in_every_state_however_unlikely(decades, mass, 
 
 def test_a_mixture_does_not_trust_its_linear_program():
     belief, weights = np.array([0.9, 0.1]), np.zeros(3)
-    even = mixtures.Points(np.full((2, 1), 0.5), np.full(1, 2.0), np.ones(1))
+    even = mixtures.InnerPoints(np.full((2, 1), 0.5), np.full(1, 2.0), np.ones(1))
     mixtures._weigh(belief, even, np.array([0]), np.array([0.3]), weights)
     assert weights == pytest.approx([0.8, 0, 0.2])
 

@@ -11,14 +11,14 @@ from references import SHAPES, plain_value, policy_for, random_game, random_mode
 import decpomdp
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import blank_graph, random_graph, tidied
-from decpomdp.planners.kernels.backward import back_up, terminal_values, values_through
-from decpomdp.planners.kernels.clusters import next_stage
-from decpomdp.planners.kernels.exact_games import best_rule
-from decpomdp.planners.kernels.forward import roll_forward
-from decpomdp.planners.kernels.games import alternate
-from decpomdp.planners.kernels.indices import descending
-from decpomdp.planners.kernels.layers import empty_layer
-from decpomdp.planners.kernels.occupancy import heaviest
+from decpomdp.planners.kernels.basics.indices import descending
+from decpomdp.planners.kernels.basics.layers import empty_layer
+from decpomdp.planners.kernels.basics.occupancy import heaviest
+from decpomdp.planners.kernels.bayesian.exact_games import best_rule
+from decpomdp.planners.kernels.bayesian.games import alternate
+from decpomdp.planners.kernels.evaluation.backward import back_up, terminal_values, values_through
+from decpomdp.planners.kernels.evaluation.clusters import next_stage
+from decpomdp.planners.kernels.evaluation.forward import roll_forward
 from decpomdp.planners.kernels.scratch import floats, ints, new_scratch, spare
 from decpomdp.planners.kernels.types import NONE, Occupancy, Values
 from decpomdp.planners.values.exact import exact_mean, exact_return, follow

@@ -17,8 +17,8 @@ from decpomdp.planners.algorithms.layer_search.ladder import Ladder
 from decpomdp.planners.budget import GIGABYTE, Budget, OutOfRoom
 from decpomdp.planners.graphs import Candidate, blank_graph, from_layers, random_graph
 from decpomdp.planners.incumbent import Incumbent
-from decpomdp.planners.kernels.backward import terminal_values, values_through
-from decpomdp.planners.kernels.mdp import mdp_values
+from decpomdp.planners.kernels.bounds.mdp import mdp_values
+from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
 from decpomdp.planners.kernels.scratch import HEAP
 from decpomdp.planners.kernels.types import NONE, Occupancy
 from decpomdp.planners.search import exact, trees
@@ -128,7 +128,7 @@ def best_with_a_blind_agent(model, horizon):
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize("last_trees", [0, 32])
 def test_the_optimum_at_a_horizon_that_has_groups(seed, last_trees, monkeypatch):
-    monkeypatch.setattr(trees, "LAST_TREES", last_trees)
+    monkeypatch.setattr(trees, "MOST_TREES", last_trees)
     model = random_model(seed, (2, 2), (2, 1))
     best = best_with_a_blind_agent(model, 7)
     for floor in (-math.inf, best - 1e-6):  # the second prunes all that may be pruned
@@ -179,7 +179,7 @@ def test_a_search_goes_as_deep_as_it_may():
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("last_trees", [0, 32])
 def test_a_window_leads_to_the_best_nodes_of_its_exit(seed, last_trees, monkeypatch):
-    monkeypatch.setattr(trees, "LAST_TREES", last_trees)
+    monkeypatch.setattr(trees, "MOST_TREES", last_trees)
     model, rng = random_model(seed, (2, 2), (2, 1)), np.random.default_rng(seed)
     tables = whole_tables(model)
     policy = random_graph(tables, 4, 2, rng)

@@ -12,11 +12,11 @@ from decpomdp.envs.transforms import Transform
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph, tidied
 from decpomdp.planners.incumbent import Incumbent
-from decpomdp.planners.kernels.backward import action_values, back_up
-from decpomdp.planners.kernels.climbing import arrivals_of, climb
-from decpomdp.planners.kernels.forward import advance
-from decpomdp.planners.kernels.games import alternate, observation_game
-from decpomdp.planners.kernels.responses import gains_of
+from decpomdp.planners.kernels.bayesian.climbing import arrivals_of, climb
+from decpomdp.planners.kernels.bayesian.games import alternate, observation_game
+from decpomdp.planners.kernels.evaluation.backward import action_values, back_up
+from decpomdp.planners.kernels.evaluation.forward import advance
+from decpomdp.planners.kernels.improvement.best_responses import gains_of
 from decpomdp.planners.kernels.scratch import HEAP
 from decpomdp.planners.kernels.types import NONE, Occupancy, Values
 from decpomdp.planners.preparing import condensed, prepare

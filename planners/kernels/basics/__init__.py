@@ -1,0 +1,1 @@
+"""Indices, tolerances, and elementary operations on tables, layers and occupancies."""

@@ -1,0 +1,1 @@
+"""Upper bounds from the underlying MDP, the centralised POMDP and belief points."""

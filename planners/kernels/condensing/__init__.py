@@ -1,0 +1,1 @@
+"""Making a table smaller: trimming states, merging observations, and splitting off emissions."""

@@ -1,0 +1,1 @@
+"""Following a fixed policy: its values, occupancies, history clusters and sampled returns."""

@@ -1,0 +1,1 @@
+"""Finding better nodes and rules: point-based backups and best responses."""

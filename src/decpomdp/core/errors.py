@@ -10,11 +10,21 @@ from typing import Any
 
 
 class DecPomdpError(ValueError):
-    """A mistake in a model, a policy, a file or an argument. The message names its cause."""
+    """A mistake in a model, a policy, a file or an argument. The message names its cause.
+
+    It is a kind of ValueError.
+
+    Example:
+        >>> try:
+        ...     decpomdp.solve("tiger", horizon=0)
+        ... except decpomdp.DecPomdpError as error:
+        ...     print(error)
+        horizon must be at least 1, not 0
+    """
 
 
 class NewerFormatError(DecPomdpError):
-    """A file from a later release, which is not damaged and must not be replaced."""
+    """A file comes from a later release. It is not damaged, and must not be replaced."""
 
 
 class NoPolicyError(DecPomdpError):
@@ -22,7 +32,7 @@ class NoPolicyError(DecPomdpError):
 
 
 def whole_number(name: str, value: object, lowest: int = 1, highest: int | None = None) -> int:
-    """Return value as an int, or say why it will not do."""
+    """Return the value as an int. Refuse it, under this name, unless it is one within the range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise DecPomdpError(f"{name} must be a whole number, not {value!r}")
     number = int(value)
@@ -36,10 +46,11 @@ def whole_number(name: str, value: object, lowest: int = 1, highest: int | None 
 def real_number(
     name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf
 ) -> float:
-    """Return value as a finite float, or say why it will not do."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    value = getattr(value, "item", lambda: value)() if real else value
-    if not real or not abs(value) < sys.float_info.max:
+    """Return the value as a float. Refuse it, under this name, unless it is finite and in range."""
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_real and hasattr(value, "item"):
+        value = value.item()  # a NumPy float32 would overflow in the comparison below
+    if not is_real or not abs(value) < sys.float_info.max:
         raise DecPomdpError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if not lowest <= number <= highest:
@@ -65,13 +76,14 @@ def flag(name: str, value: object) -> bool:
 
 
 def check_function(name: str, given: Any, *arguments: str) -> None:
+    """Refuse `given` unless it can be called with one positional value for each of `arguments`."""
     wanted = f"{name} must be a function that takes ({', '.join(arguments)})"
     if not callable(given):
         raise DecPomdpError(f"{wanted}, not {given!r:.80}")
     try:
         signature = inspect.signature(given, follow_wrapped=False)
     except (TypeError, ValueError):
-        return  # some built-in functions do not tell
+        return  # some built-in functions have no signature
     try:
         signature.bind(*arguments)
     except TypeError:
@@ -83,7 +95,7 @@ def check_seed(seed: object) -> int:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> DecPomdpError:
-    """The error for a name that is not among the known ones, with the nearest as a hint."""
+    """Make the error for a name that is not among the known ones, with the nearest as a hint."""
     choices = list(known)
     nearest = difflib.get_close_matches(str(name)[:100], choices[:2000], n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

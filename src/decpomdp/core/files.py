@@ -25,14 +25,15 @@ SUFFIXES = {
     "other": (".csv", ".tsv", ".md", ".tex", ".png", ".jpg", ".pdf", ".toml", ".py"),
 }
 
+# The files that the running command is going to write.
 _outputs: ContextVar[tuple[FilePath, ...]] = ContextVar("outputs", default=())
 
 
 @contextlib.contextmanager
 def will_write(*paths: FilePath | None) -> Iterator[None]:
-    """Around the reading of a command's inputs: refuse any that one of its outputs would replace.
+    """Declare a command's outputs. Inside the `with` block, reading one of them is refused.
 
-    It also fails at once, before long work, if one of those cannot be written.
+    It also fails at once, before any long work, if an output cannot be written.
     """
     outputs = [path for path in paths if path is not None]
     for path in outputs:
@@ -45,7 +46,7 @@ def will_write(*paths: FilePath | None) -> Iterator[None]:
 
 
 def check_input(path: FilePath) -> None:
-    """Every reader calls this, for will_write."""
+    """Refuse to read a file that will_write has declared as an output. Every reader calls this."""
     for output in _outputs.get():
         if os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise DecPomdpError(
@@ -54,9 +55,14 @@ def check_input(path: FilePath) -> None:
             )
 
 
+def plain_name(path: FilePath) -> str:
+    """Return the file's name in lower case, without its folder and without .gz."""
+    return Path(path).name.lower().removesuffix(".gz")
+
+
 def check_name(path: FilePath, kind: str) -> None:
-    """Refuse a name that promises something other than this kind of content."""
-    suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+    """Refuse a name whose suffix promises something other than this kind, a key of SUFFIXES."""
+    suffix = Path(plain_name(path)).suffix
     if any(suffix in suffixes for other, suffixes in SUFFIXES.items() if other != kind):
         raise DecPomdpError(
             f"{path}: this {kind} is no {suffix} file; let it end in {' or '.join(SUFFIXES[kind])}"
@@ -69,7 +75,9 @@ def write_file(path: FilePath, content: str | bytes | Iterable[str]) -> None:
     Text, whole or in pieces, is written as UTF-8. A name that ends in .gz is compressed.
     """
     pieces: Iterable[str | bytes] = [content] if isinstance(content, str | bytes) else content
-    data: Iterable[bytes] = (own.encode() if isinstance(own, str) else own for own in pieces)
+    data: Iterable[bytes] = (
+        piece.encode() if isinstance(piece, str) else piece for piece in pieces
+    )
     if os.fspath(path).endswith(".gz"):
         data = _gzipped(data)
     target = _target(path)
@@ -118,6 +126,7 @@ def _target(path: FilePath) -> Path:
 
 
 def _draft(target: Path) -> Path:
+    """Name a temporary file in the target's folder, from where a rename is atomic."""
     return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
 
 

@@ -11,17 +11,20 @@ FILE_BYTES = 512 * 2**20  # also after unpacking; most readers hold the text in 
 AGENTS = 16  # a table grows by a factor of four or more with each agent
 FACTORED_AGENTS = 100_000  # each has a few factors and a graph, which are Python objects
 STATES = 2_000_000  # each has a name, which is a Python string
-EXPLORED_STATES = 200_000  # the default for rules, so that endless ones fail within seconds
+EXPLORED_STATES = 200_000  # the default for rules, so that unbounded ones fail within seconds
 JOINT_CHOICES = 1_000_000  # joint actions; also joint observations. Each is listed as a tuple
 ENTRIES = 50_000_000  # outcomes in a model's table, which then takes 1.2 GB
 REWARD = 1e100  # keeps sums, and sums of squares, finite at any horizon
 HORIZON = 1_000_000  # a policy has a layer, and a one-hot vector an entry, for each step
-DISCOUNT_GAP = 1e-9  # from 1, at an infinite horizon: values are then right to six digits
+DISCOUNT_GAP = 1e-9  # the least 1 - discount at an infinite horizon, for six right digits
 POLICY_EDGES = 250_000_000  # a gigabyte of 32-bit node numbers
 
 
 def check_horizon(horizon: object, explored: int | None = None) -> int:
-    """`explored` is the model's own horizon, if it has one."""
+    """Return a finite horizon as an int, or refuse it.
+
+    `explored` is the longest horizon for which the model holds, if it was explored from an env.
+    """
     if is_infinite(horizon):
         raise DecPomdpError("this needs a finite horizon, not inf; give a number of steps")
     steps = whole_number("horizon", horizon, 1, HORIZON)
@@ -38,7 +41,10 @@ def is_infinite(horizon: object) -> bool:
 
 
 def check_any_horizon(horizon: object, explored: int | None = None, discount: float = 0.0) -> float:
-    """A whole number, or math.inf. Give the discount where values are wanted."""
+    """Return a horizon as an int or as math.inf, or refuse it.
+
+    Pass the discount if values will be computed: at an infinite horizon it must be below 1.
+    """
     if isinstance(horizon, str) and horizon.lower().startswith("inf"):
         raise DecPomdpError(
             f"an infinite horizon is math.inf, or inf without quotes; not {horizon!r}"

@@ -1,4 +1,7 @@
-"""What a problem, a planner or a learner says about itself."""
+"""The options of problems, planners and learners.
+
+Each of those is a function, and its options are its keyword-only parameters.
+"""
 
 import contextlib
 import inspect
@@ -9,22 +12,26 @@ from decpomdp.core.errors import unknown, whole_number
 
 
 def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    """A problem's parameters, or a planner's or a learner's options, with their defaults."""
-    parameters = inspect.signature(function).parameters.values()
-    return {given.name: given.default for given in parameters if given.kind is given.KEYWORD_ONLY}
+    """Return the function's keyword-only parameters, with their defaults."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
 
 
 def summary(function: Callable[..., Any]) -> str:
-    """The first line of the docstring of the function's module."""
+    """Return the first line of the docstring of the function's module."""
     return (inspect.getdoc(inspect.getmodule(function)) or "").partition("\n")[0]
 
 
 def label_of(name: str, settings: Mapping[str, Any]) -> str:
+    """Join a name and its settings into a label such as "mbdp max_trees=3"."""
     return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
 
 
 def value_of(text: str) -> Any:
-    """An option as it was typed: a number, true or false, or else the text itself."""
+    """Parse an option as it was typed: a number, true or false, or else the text itself."""
     for parse in (int, float):
         with contextlib.suppress(ValueError):
             return parse(text)
@@ -32,21 +39,26 @@ def value_of(text: str) -> Any:
 
 
 class Check:
-    """How to check an option, as in `Annotated[int, Check(whole_number, 0)]`."""
+    """An annotation that has an option checked, as in `Annotated[int, Check(whole_number, 0)]`.
+
+    The function is called with the option's name, its value and the limits.
+    """
 
     def __init__(self, function: Callable[..., object], *limits: float) -> None:
-        self.function, self.limits = function, limits
+        self.function = function
+        self.limits = limits
 
 
-Count = Annotated[int, Check(whole_number)]
-Repeats = Annotated[int, Check(whole_number, 0)]
+Count = Annotated[int, Check(whole_number)]  # 1 or more
+Repeats = Annotated[int, Check(whole_number, 0)]  # 0 or more
 
 
 def checked_options(
     owner: str, function: Callable[..., Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """All of the function's options: the given ones, and the defaults for the rest."""
-    defaults, parameters = keyword_defaults(function), inspect.signature(function).parameters
+    """Check the given options, and add the defaults of the rest. Errors name the `owner`."""
+    defaults = keyword_defaults(function)
+    parameters = inspect.signature(function).parameters
     for name, value in given.items():
         if name not in defaults:
             raise unknown(f"{owner} option", name, defaults)

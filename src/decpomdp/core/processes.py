@@ -1,4 +1,4 @@
-"""What pools of worker processes share."""
+"""How many worker processes to start, and how to make them end with their parent."""
 
 import multiprocessing
 import os
@@ -8,19 +8,21 @@ import threading
 from multiprocessing.connection import wait
 
 MOST_PROCESSES = 1024  # more is a slip of the finger, which would exhaust the machine
-WINDOWS_PROCESSES = 61  # Windows waits for no more than 63 handles, and Python needs two
+MOST_PROCESSES_ON_WINDOWS = 61  # it waits for no more than 63 handles, and Python needs two
 
 
 def cores() -> int:
+    """Count the cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def usable(processes: int) -> int:
-    return min(processes, WINDOWS_PROCESSES) if sys.platform == "win32" else processes
+    """Cap a number of worker processes at what the system can wait for."""
+    return min(processes, MOST_PROCESSES_ON_WINDOWS) if sys.platform == "win32" else processes
 
 
 def end_with_parent() -> None:
-    """In a worker: leave Ctrl-C to the parent, and end when that does, however it ends."""
+    """Make this worker ignore Ctrl-C, and exit when its parent ends, even by a kill."""
 
     def watch() -> None:
         wait([multiprocessing.parent_process().sentinel])  # type: ignore[union-attr]

@@ -9,7 +9,7 @@ Update = Callable[[float, str], None]  # the share that is done, and a remark
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Update]:
-    """It is drawn only on a terminal."""
+    """Yield a function that updates a bar. The bar is drawn only if stderr is a terminal."""
     if not sys.stderr.isatty():
         yield lambda done, remark: None
         return

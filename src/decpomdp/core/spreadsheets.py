@@ -10,96 +10,110 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.files import FilePath
 from decpomdp.core.reading import read_text
 
-SEPARATORS = ",;\t"  # spreadsheets use the second where a comma is the decimal mark
-INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\N{SOFT HYPHEN}\ufeff"))
-MARKS = ".,"  # the decimal ones
+_SEPARATORS = ",;\t"  # spreadsheets use the semicolon where a comma is the decimal mark
+_DECIMAL_MARKS = ".,"
+_INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\N{SOFT HYPHEN}\ufeff"))
 
-Line = tuple[int, dict[str, str]]  # its number, and its cells that are not empty, by title
+SheetRow = tuple[int, dict[str, str]]  # the line number, and the cells that are not empty, by title
 
 
 def as_it_looks(name: str) -> str:
-    """One spelling for all that a reader cannot tell apart."""
-    return " ".join(unicodedata.normalize("NFC", name.translate(INVISIBLE)).split())
+    """Normalise a name's accents and spaces, so that names that look the same are equal."""
+    return " ".join(unicodedata.normalize("NFC", name.translate(_INVISIBLE)).split())
 
 
 def lines_of(
-    path: FilePath, needed: Sequence[str], optional: Sequence[str], numbers: Sequence[str]
-) -> list[Line]:
-    """Those after the line that names the needed columns. Titles are in lower case, and the columns
-    of numbers come as Python writes them."""
-    text = read_text(path).split("\n")
-    head = next((number for number, line in enumerate(text) if _separator(line, needed)), None)
-    if head is None:
-        first = next(
-            (line for line in text if line.strip() and not line.lstrip().startswith("#")), ""
-        )
-        raise DecPomdpError(
-            f"{path}: a line must name the columns {', '.join(needed)}; not {first!r:.120}"
-        )
-    separator = _separator(text[head], needed) or ","
+    path: FilePath, needed: Sequence[str], optional: Sequence[str], numeric: Sequence[str]
+) -> list[SheetRow]:
+    """Read the rows below the first line that names all the `needed` columns.
+
+    Titles are put in lower case. Cells of the `numeric` columns are rewritten as Python writes
+    numbers, so that "1.234,5" becomes "1234.5".
+    """
+    lines = read_text(path).split("\n")
+    skipped, separator = _find_titles(path, lines, needed)
     reader = csv.reader(
-        io.StringIO("\n".join(text[head:])), delimiter=separator, skipinitialspace=True, strict=True
+        io.StringIO("\n".join(lines[skipped:])),
+        delimiter=separator,
+        skipinitialspace=True,
+        strict=True,
     )
     try:
-        rows = [
-            (head + reader.line_num, [*map(str.strip, row)])
-            for row in reader
-            if "".join(row).strip()
+        records = [
+            (skipped + reader.line_num, [cell.strip() for cell in cells])
+            for cells in reader
+            if "".join(cells).strip()
         ]
     except csv.Error as error:
-        raise DecPomdpError(f"{path}, line {head + reader.line_num}: {error}") from None
-    titles, lines = [as_it_looks(title).lower() for title in rows[0][1]], list[Line]()
-    for key in (*needed, *optional):
-        if titles.count(key) > 1:
-            raise DecPomdpError(f"{path}: two columns are called {key}")
-        if key not in titles and f"{key}s" in titles:
-            raise DecPomdpError(f"{path}: call the column {key}, not {key}s; or else remove it")
-    for line, cells in rows[1:]:
+        raise DecPomdpError(f"{path}, line {skipped + reader.line_num}: {error}") from None
+    titles = [as_it_looks(title).lower() for title in records[0][1]]
+    for title in (*needed, *optional):
+        if titles.count(title) > 1:
+            raise DecPomdpError(f"{path}: two columns are called {title}")
+        if title not in titles and f"{title}s" in titles:
+            raise DecPomdpError(f"{path}: call the column {title}, not {title}s; or else remove it")
+    rows: list[SheetRow] = []
+    for line, cells in records[1:]:
         if any(cells[len(titles) :]):
             raise DecPomdpError(f"{path}, line {line}: it has more cells than there are titles")
-        lines.append((line, {key: cell for key, cell in zip(titles, cells, strict=False) if cell}))
-    _respell_numbers(path, lines, numbers, separator)
-    return lines
+        by_title = {title: cell for title, cell in zip(titles, cells, strict=False) if cell}
+        rows.append((line, by_title))
+    _normalise_numbers(path, rows, numeric, separator)
+    return rows
 
 
-def _separator(line: str, needed: Sequence[str]) -> str | None:
-    """The one by which the line names the needed columns, unless it is a comment."""
-    for separator in "" if line.lstrip().startswith("#") else SEPARATORS:
-        if {*needed} <= {
-            as_it_looks(title).strip('"').strip().lower() for title in line.split(separator)
-        }:
-            return separator
-    return None
+def _find_titles(path: FilePath, lines: list[str], needed: Sequence[str]) -> tuple[int, str]:
+    """Return the index of the line that names the needed columns, and the separator that it has."""
+    first_content = ""
+    for index, line in enumerate(lines):
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        first_content = first_content or line
+        for separator in _SEPARATORS:
+            cells = line.split(separator)
+            if set(needed) <= {as_it_looks(cell).strip('"').strip().lower() for cell in cells}:
+                return index, separator
+    raise DecPomdpError(
+        f"{path}: a line must name the columns {', '.join(needed)}; not {first_content!r:.120}"
+    )
 
 
-def _respell_numbers(
-    path: FilePath, lines: list[Line], numbers: Sequence[str], separator: str
+def _normalise_numbers(
+    path: FilePath, rows: list[SheetRow], numeric: Sequence[str], separator: str
 ) -> None:
-    """1.000 is one or a thousand. The numbers that have a single reading tell which."""
-    places = [(line, cells, key) for line, cells in lines for key in numbers if key in cells]
-    readings = [{mark: _read(cells[key], mark) for mark in MARKS} for _, cells, key in places]
-    fitting = [[mark for mark in MARKS if reading[mark] is not None] for reading in readings]
-    marks = {fit[0] for fit in fitting if len(fit) == 1}
-    for (line, cells, key), reading, fit in zip(places, readings, fitting, strict=True):
-        if len({reading[mark] for mark in fit}) > 1:
-            usual = "," if separator == ";" else "."
-            fit = [*marks] or [usual] * (usual in cells[key])
-            if len(fit) != 1:
+    """Rewrite the numeric cells in place. A cell that is no number stays as it is.
+
+    1.000 may be one or a thousand. The cells that have a single reading show which decimal mark
+    the file uses. If there are none, the mark that usually goes with the separator is assumed.
+    """
+    places = [(line, cells, title) for line, cells in rows for title in numeric if title in cells]
+    readings = [_readings(cells[title]) for _, cells, title in places]
+    certain_marks = {mark for by_mark in readings if len(by_mark) == 1 for mark in by_mark}
+    usual_mark = "," if separator == ";" else "."
+    for (line, cells, title), by_mark in zip(places, readings, strict=True):
+        marks = list(by_mark)
+        if len(set(by_mark.values())) > 1:
+            marks = list(certain_marks) or [mark for mark in cells[title] if mark == usual_mark]
+            if len(marks) != 1:
                 raise DecPomdpError(
-                    f"{path}, line {line}: the {key} {cells[key]} is {reading['.']} with a decimal "
-                    f"point and {reading[',']} with a decimal comma, and the other numbers do not "
-                    "tell which; save it with commas between cells, and none for thousands"
+                    f"{path}, line {line}: the {title} {cells[title]} is {by_mark['.']} with a "
+                    f"decimal point and {by_mark[',']} with a decimal comma, and the other numbers "
+                    "do not tell which; save it with commas between cells, and none for thousands"
                 )
-        cells[key] = (reading[fit[0]] or "") if fit else cells[key]
+        if marks:
+            cells[title] = by_mark[marks[0]]
 
 
-def _read(text: str, mark: str) -> str | None:
-    """As Python would write it, if it is a number with this decimal mark."""
-    group = "[" + ",."[mark == ","] + r"\s'\N{RIGHT SINGLE QUOTATION MARK}]"
-    pattern = rf"([-+]?)([1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d*)(?:[{mark}](\d*))?([eE][-+]?\d+)?"
-    if not (found := re.fullmatch(pattern, text.replace("\N{MINUS SIGN}", "-"))) or not (
-        found[2] or found[3]
-    ):
-        return None
-    sign, whole, fraction, exponent = found.groups("")
-    return sign + re.sub(r"\D", "", whole) + f".{fraction}" * bool(fraction) + exponent
+def _readings(cell: str) -> dict[str, str]:
+    """Map each decimal mark with which the cell is a number to that number, as Python writes it."""
+    by_mark = {}
+    for mark in _DECIMAL_MARKS:
+        thousands = rf"[{_DECIMAL_MARKS.replace(mark, '')}\s'\N{{RIGHT SINGLE QUOTATION MARK}}]"
+        digits = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+|\d*"
+        pattern = rf"([-+]?)({digits})(?:[{mark}](\d*))?([eE][-+]?\d+)?"
+        if match := re.fullmatch(pattern, cell.replace("\N{MINUS SIGN}", "-")):
+            sign, whole, fraction, exponent = match.groups("")
+            if whole or fraction:
+                point = "." if fraction else ""
+                by_mark[mark] = sign + re.sub(r"\D", "", whole) + point + fraction + exponent
+    return by_mark

@@ -3,4 +3,4 @@
 import time
 
 __version__ = "0.3.0"
-IMPORTED_AT = time.time()  # this module comes first, so all others were read later
+IMPORTED_AT = time.time()  # this module is imported first, so all others were read later

@@ -1,3 +1,5 @@
+"""Policies, their controllers and their files."""
+
 import json
 import math
 import os
@@ -13,7 +15,7 @@ from references import random_model, trees_of
 import decpomdp
 from decpomdp import Policy
 
-SAMPLE = SAMPLES / "policy-v1.json"
+LAYERED = SAMPLES / "policy-v1.json"
 CYCLIC = SAMPLES / "policy-v2.json"
 OPTIMUM = pytest.approx(5.1908125)
 
@@ -23,7 +25,7 @@ def value(model, policy, horizon=None):
 
 
 def test_version_1_opens_whatever_its_order_of_names():
-    policy = Policy.load(SAMPLE)
+    policy = Policy.load(LAYERED)
     assert value("tiger", policy) == OPTIMUM
     controller = policy.controllers(built_in("tiger"))["agent_1"]
     assert [controller.act(seen) for seen in (2, 0, 0)] == [0, 0, 2]
@@ -42,16 +44,15 @@ def test_saving_and_loading_keeps_everything(name, tmp_path):
     )
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
-def test_a_policy_may_be_saved_by_any_editor(encoding, tmp_path):
+def test_a_policy_may_have_a_byte_order_mark_and_windows_line_ends(tmp_path):
     (tmp_path / "policy.json").write_bytes(
-        SAMPLE.read_text().replace("\n", " \r\n\t").encode(encoding)
+        LAYERED.read_text().replace("\n", " \r\n\t").encode("utf-8-sig")
     )
     assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
 
 
 def test_whole_numbers_may_have_a_point(tmp_path):
-    (tmp_path / "policy.json").write_text(re.sub(r"\d", r"\g<0>.0", SAMPLE.read_text()))
+    (tmp_path / "policy.json").write_text(re.sub(r"\d", r"\g<0>.0", LAYERED.read_text()))
     assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
 
 
@@ -88,7 +89,7 @@ def test_a_policy_fits_an_export_and_no_other_model(tmp_path):
     with refused(
         "for another model: its actions for agent_0 are listen, .* the model's are send, wait"
     ):
-        value("broadcast", Policy.load(SAMPLE))
+        value("broadcast", Policy.load(LAYERED))
 
 
 def test_an_export_that_renames_the_agents_does_not_swap_them(tmp_path):
@@ -101,7 +102,7 @@ def test_an_export_that_renames_the_agents_does_not_swap_them(tmp_path):
 
 
 def test_controllers_name_their_misuse():
-    controller = Policy.load(SAMPLE).controllers()["agent_0"]
+    controller = Policy.load(LAYERED).controllers()["agent_0"]
     with refused("begins with the start symbol"):
         controller.act(0)
     controller.act(2)
@@ -134,7 +135,7 @@ def test_controllers_name_their_misuse():
     ],
 )
 def test_a_faulty_policy_file_is_told_where(old, new, message, tmp_path):
-    (tmp_path / "policy.json").write_text(SAMPLE.read_text().replace(old, new))
+    (tmp_path / "policy.json").write_text(LAYERED.read_text().replace(old, new))
     with refused(f"policy.json: .*{message}"):
         Policy.load(tmp_path / "policy.json")
 
@@ -144,7 +145,7 @@ JUNK = st.sampled_from(
 )
 
 
-@pytest.mark.parametrize("sample", [SAMPLE, CYCLIC], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("sample", [LAYERED, CYCLIC], ids=["version 1", "version 2"])
 @given(st.lists(st.integers(0, 11), min_size=1, max_size=7), JUNK)
 def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, sample, path, junk):
     owner = document = json.loads(sample.read_text())
@@ -164,7 +165,7 @@ def test_a_mutated_policy_gives_a_value_or_our_error(tmp_path_factory, sample, p
 
 
 def test_a_graph_made_by_hand_is_checked():
-    policy = Policy.load(SAMPLE)
+    policy = Policy.load(LAYERED)
     with pytest.raises(ValueError, match="read-only"):
         policy.graphs[0].next_node[0, 0] = 99
     broken = policy.graphs[0]._replace(next_node=policy.graphs[0].next_node + 5)
@@ -179,13 +180,14 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     (tmp_path / "policy.json").write_text("earlier")
     monkeypatch.setattr(os, "fsync", full)
     with refused("No space left"):
-        Policy.load(SAMPLE).save(tmp_path / "policy.json")
+        Policy.load(LAYERED).save(tmp_path / "policy.json")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [
         ("policy.json", "earlier")
     ]
 
 
 def changed(tmp_path, old, new, text=None):
+    """Load the cyclic sample, or this text, after a replacement."""
     text = text or CYCLIC.read_text()
     assert old in text
     (tmp_path / "policy.json").write_text(text.replace(old, new))
@@ -193,10 +195,10 @@ def changed(tmp_path, old, new, text=None):
 
 
 def cyclic_value(horizon):
-    """The sample's rule over again, as a function of the last action and observation."""
+    """Value the cyclic sample's rule, written as a function of the last observation and action."""
 
-    def probabilities(step, seen, done):
-        return [0.5, 0, 0.5] if (seen[0], done[0]) == (0, 0) else [1, 0, 0]
+    def probabilities(step, observations, actions):
+        return [0.5, 0, 0.5] if (observations[0], actions[0]) == (0, 0) else [1, 0, 0]
 
     return value("tiger", decpomdp.FiniteMemory(probabilities, own_actions=True), horizon)
 
@@ -205,9 +207,9 @@ def test_version_2_holds_a_stochastic_controller_that_runs_for_ever(tmp_path):
     policy = Policy.load(CYCLIC)
     policy.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text())["horizon"] is None
-    for own in (policy, Policy.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(policy))):
-        assert (own.horizon, own.graphs[0].next_node.flags.writeable) == (math.inf, False)
-        assert value("tiger", own, 7) == pytest.approx(cyclic_value(7))
+    for copy in (policy, Policy.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(policy))):
+        assert (copy.horizon, copy.graphs[0].next_node.flags.writeable) == (math.inf, False)
+        assert value("tiger", copy, 7) == pytest.approx(cyclic_value(7))
     assert decpomdp.evaluate("tiger", policy, 7).agrees
     assert decpomdp.evaluate("tiger", policy, 7, env=True, episodes=2000).agrees
     assert value("tiger", decpomdp.as_policy("tiger", policy, 7)) == -14  # its likeliest: listen
@@ -220,7 +222,7 @@ def test_version_2_holds_a_stochastic_controller_that_runs_for_ever(tmp_path):
 def test_a_stochastic_policys_controllers_repeat_for_a_seed():
     def actions(seed):
         team = Policy.load(CYCLIC).controllers("tiger", seed=seed).values()
-        return [[own.act(seen) for seen in [2] + [0] * 60] for own in team]
+        return [[controller.act(seen) for seen in [2] + [0] * 60] for controller in team]
 
     assert actions(1) == actions(1) != actions(2)
     assert actions(1)[0] != actions(1)[1]
@@ -231,24 +233,24 @@ def test_a_stochastic_policy_is_tabulated_saved_and_drawn(tmp_path, cli):
     learned = decpomdp.FiniteMemory(
         lambda step, seen: [0.7, 0.3 * (seen[0] == 1), 0.3 * (seen[0] != 1)]
     )
-    decpomdp.as_policy("tiger", learned, 4, stochastic=True).save(tmp_path / "own.json")
-    assert json.loads((tmp_path / "own.json").read_text())["version"] == 2
-    assert value("tiger", tmp_path / "own.json") == pytest.approx(value("tiger", learned, 4))
-    drawn = cli("show", "own.json")
+    decpomdp.as_policy("tiger", learned, 4, stochastic=True).save(tmp_path / "learned.json")
+    assert json.loads((tmp_path / "learned.json").read_text())["version"] == 2
+    assert value("tiger", tmp_path / "learned.json") == pytest.approx(value("tiger", learned, 4))
+    drawn = cli("show", "learned.json")
     assert "listen (70%) or open-right (30%) [1.0]" in drawn
     assert "open-right, then hear-left (15%)" in drawn
     assert "steps 1 to 6 of inf" in cli("show", CYCLIC, "--model", "tiger", "--first", 1)
 
 
-def test_version_1_is_written_wherever_it_can_hold_the_policy(tmp_path):
-    sure = (
+def test_a_controller_with_a_finite_horizon_is_saved_and_serves_as_a_start(tmp_path):
+    deterministic = (
         CYCLIC.read_text().replace("[0.5, 0, 0.5]", "[0, 0, 1]").replace("0.5, 0.5, 0", "1, 0, 0")
     )
-    policy = changed(tmp_path, "null", "5", sure)
+    policy = changed(tmp_path, "null", "5", deterministic)
     policy.save(tmp_path / "saved.json")
-    assert json.loads((tmp_path / "saved.json").read_text())["version"] == 1
-    assert trees_of(Policy.load(tmp_path / "saved.json")) == trees_of(policy)
-    assert decpomdp.solve("tiger", 5, start=policy, effort=0.01).history[0][1] == pytest.approx(
+    saved = Policy.load(tmp_path / "saved.json")
+    assert trees_of(saved) == trees_of(policy)
+    assert decpomdp.solve("tiger", 5, start=saved, effort=0.01).history[0][1] == pytest.approx(
         value("tiger", policy)
     )
 

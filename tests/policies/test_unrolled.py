@@ -1,4 +1,4 @@
-"""A graph with cycles, laid out in layers."""
+"""Unrolling a graph with cycles into layers, and saving both kinds."""
 
 import itertools
 import json
@@ -9,7 +9,7 @@ from conftest import built_in
 
 import decpomdp
 from decpomdp.policies import policy_file
-from decpomdp.policies.graph import Graph, unrolled, widest
+from decpomdp.policies.graph import END, Graph, controller, unrolled, widest
 
 
 def random_cycles(seed):
@@ -26,23 +26,38 @@ def actions_after(graph, observations):
     return graph.action[list(nodes)].tolist()
 
 
+def saved_and_loaded(graph, horizon, folder):
+    """Return the version of the graph's file, and the graph that is read from it."""
+    path = folder / "policy.json"
+    decpomdp.Policy(built_in("tiger").spaces, (graph, graph), horizon).save(path)
+    policy = decpomdp.Policy.load(path)
+    assert policy.horizon == horizon
+    return json.loads(path.read_text())["version"], policy.graphs[1]
+
+
 @pytest.mark.parametrize("seed", range(30))
-def test_layers_act_as_the_cycles_do(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(policy_file, "CHUNK", 4)
-    graph, steps = random_cycles(seed), 1 + seed
-    decpomdp.Policy(built_in("tiger").spaces, (graph, graph), steps).save(tmp_path / "policy.json")
-    laid_out, loaded = unrolled(graph, steps), decpomdp.Policy.load(tmp_path / "policy.json")
-    assert widest(graph, steps) == widest(laid_out, steps) == np.diff(loaded.graphs[0].layers).max()
-    for seen in np.random.default_rng(seed).integers(2, size=(20, steps - 1)):
-        expected = actions_after(graph, seen)
-        assert actions_after(laid_out, seen) == actions_after(loaded.graphs[1], seen) == expected
+def test_layers_act_as_the_cycles_do_also_once_saved(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(policy_file, "_LAYERS_AT_ONCE", 4)
+    steps = 1 + seed
+    cyclic = random_cycles(seed)
+    layered = unrolled(cyclic, steps)
+    version, loaded = saved_and_loaded(layered, steps, tmp_path)
+    assert version == 1
+    assert widest(cyclic, steps) == widest(layered, steps) == np.diff(loaded.layers).max()
+    for history in np.random.default_rng(seed).integers(2, size=(20, steps - 1)):
+        expected = actions_after(cyclic, history)
+        assert actions_after(layered, history) == actions_after(loaded, history) == expected
 
 
-@pytest.mark.parametrize(("horizon", "version"), [(5, 1), (1_000_000, 2)])
-def test_cycles_are_saved_as_they_are_if_their_layers_would_be_huge(horizon, version, tmp_path):
-    nodes = np.arange(8)
-    graph = Graph(np.arange(9), nodes % 3, np.ones(8), (2 * nodes[:, None] + [0, 1]) % 8)
-    file = tmp_path / "policy.json"
-    decpomdp.Policy(built_in("tiger").spaces, (graph, graph), horizon).save(file)
-    assert json.loads(file.read_text())["version"] == version
-    assert decpomdp.Policy.load(file).horizon == horizon
+@pytest.mark.parametrize("horizon", [5, 1_000_000])
+def test_cycles_are_saved_as_they_are(horizon, tmp_path):
+    graph = random_cycles(0)
+    version, loaded = saved_and_loaded(graph, horizon, tmp_path)
+    assert version == 2
+    assert all(map(np.array_equal, loaded, graph))
+
+
+def test_a_node_of_the_last_step_may_lack_some_of_its_edges(tmp_path):
+    graph = controller(np.array([0, 2]), np.array([[1, 1], [0, END]]))
+    _, loaded = saved_and_loaded(graph, 2, tmp_path)
+    assert actions_after(loaded, [1]) == [0, 2]

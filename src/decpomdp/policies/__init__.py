@@ -1,1 +1,1 @@
-"""The one policy type, its controllers and its file."""
+"""Policy, the graphs that it consists of, the controllers that run it, and its files."""

@@ -1,4 +1,7 @@
-"""Controllers between a model's indices and the values that its rules or its env use."""
+"""Controllers that translate between a model's indices and its native values.
+
+Native values are the observations and actions as the model's rules or its env have them.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -15,8 +18,11 @@ from decpomdp.policies.controller import Controller
 
 
 @dataclass
-class Clock:
-    """In an env of turns an agent is asked only for its own moves, so the team counts them all."""
+class MoveCounter:
+    """The number of moves that a team has made, which its controllers share.
+
+    In a turn-based env an agent is called only for its own moves, but every move is a step.
+    """
 
     moves: int = 0
 
@@ -28,45 +34,57 @@ class NativeController:
     fewest entries. `unknown` says how often that has happened, over all episodes.
     """
 
-    def __init__(self, inner: Controller, model: Model, agent: int, clock: Clock) -> None:
-        self.inner, self.agent, self.fingerprint = inner, agent, model.fingerprint
-        self._native, self._clock = model.native_values, clock
-        self._sees_first = model.conditions.opening is not None
-        self._masks = model.masks and model.masks[agent]
-        self._step = self.unknown = 0
+    def __init__(self, inner: Controller, model: Model, agent: int, counter: MoveCounter) -> None:
+        self.inner = inner
+        self.agent = agent
+        self.fingerprint = model.fingerprint
+        self.unknown = 0
+        self._native = model.native_values
+        self._has_first_observations = model.conditions.opening is not None
+        self._masks = model.masks and model.masks[agent]  # [observation, action]
+        self._counter = counter
+        self._step = 0
 
     def reset(self) -> None:
         self.inner.reset()
-        self._step = self._clock.moves = 0
+        self._step = self._counter.moves = 0
 
     def act(self, observation: Any = None, action_mask: Any = None) -> Any:
-        """The mask is needed only for an unknown observation that does not hold its own."""
+        """Choose the next action.
+
+        The mask is needed only for an unknown observation that has no "action_mask" of its own.
+        """
         if action_mask is None and isinstance(observation, Mapping):
             action_mask = observation.get("action_mask")
         if action_mask is None or not self._native.explored:
             return self.act_within(observation, None)
-        first, last = self._native.actions[self.agent][0], self._native.actions[self.agent][-1]
-        return self.act_within(
-            observation, combined_mask(action_mask, np.ravel(last - first + 1).tolist())
-        )
+        actions = self._native.actions[self.agent]
+        part_sizes = np.ravel(actions[-1] - actions[0] + 1).tolist()  # several for a MultiDiscrete
+        return self.act_within(observation, combined_mask(action_mask, part_sizes))
 
     def act_within(self, observation: Any, allowed: Flags | None) -> Any:
-        """Where the env does what the model thinks it cannot, the first allowed action serves."""
+        """Choose the next action, or the first allowed one if the policy's own is not allowed.
+
+        That can happen where an env does something that its explored model does not know of.
+        """
         native = self._native
-        while native.turns and self._step < self._clock.moves:
-            self._choose(NOTHING)
-        symbol, action = self._choose(observation)
-        self._clock.moves = self._step
+        while native.turns and self._step < self._counter.moves:  # catch up on the others' turns
+            self._advance(NOTHING)
+        symbol, action = self._advance(observation)
+        self._counter.moves = self._step
         if allowed is None and native.explored and self._masks is not None:
             allowed = self._masks[symbol]
-        return native.action(
-            self.agent, action if allowed is None or allowed[action] else int(allowed.argmax())
-        )
+        if allowed is not None and not allowed[action]:
+            action = int(allowed.argmax())
+        return native.action(self.agent, action)
 
-    def _choose(self, observation: Any) -> tuple[int, int]:
+    def _advance(self, observation: Any) -> tuple[int, int]:
+        """Step the inner controller. Return the indices of the observation and the action."""
         lookup = self._native.observation_lookups[self.agent]
-        symbol = lookup.find(observation) if self._step or self._sees_first else len(lookup.values)
-        if symbol is None and observation is None:  # it sits out this step
+        observes = self._step or self._has_first_observations
+        start_symbol = len(lookup.values)
+        symbol = lookup.find(observation) if observes else start_symbol
+        if symbol is None and observation is None:  # the agent sits out this step
             symbol = lookup.find(NOTHING)
         if symbol is None:
             if not self._native.explored:
@@ -74,32 +92,38 @@ class NativeController:
                     f"{observation!r:.80} is no observation of {self._native.agents[self.agent]}, "
                     f"whose observations are {[*lookup.values[:8]]!s:.200} and so on"
                 )
-            symbol, self.unknown = lookup.nearest(observation), self.unknown + 1
+            symbol = lookup.nearest(observation)
+            self.unknown += 1
         action = self.inner.act(np.int64(symbol))
         self._step += 1
         return symbol, action
 
 
 def native_team(controllers: Sequence[Controller], model: Model) -> dict[Any, NativeController]:
-    clock, team = Clock(), zip(model.native_values.agents, controllers, strict=True)
+    """Wrap each agent's controller, and return them by the agents' native names."""
+    counter = MoveCounter()
+    team = zip(model.native_values.agents, controllers, strict=True)
     return {
-        name: NativeController(own, model, agent, clock) for agent, (name, own) in enumerate(team)
+        name: NativeController(controller, model, agent, counter)
+        for agent, (name, controller) in enumerate(team)
     }
 
 
 class IndexController:
-    """The other way round: takes and returns indices, for a controller of native values."""
+    """Takes and returns indices, for a controller that uses native values."""
 
     def __init__(self, inner: Controller, model: Model, agent: int) -> None:
-        self.inner, self._native, self._agent = inner, model.native_values, agent
+        self.inner = inner
+        self._native = model.native_values
+        self._agent = agent
 
     def reset(self) -> None:
         self.inner.reset()
 
     def act(self, observation: Any) -> int:
         values = self._native.observations[self._agent]
-        value = values[observation] if observation < len(values) else None
-        if NOTHING.stands_for(value):
+        value = values[observation] if observation < len(values) else None  # None at the start
+        if NOTHING.stands_for(value):  # the env would not ask this agent now
             return 0
         action = self.inner.act(copy.deepcopy(value))
         if (index := self._native.action_lookups[self._agent].find(action)) is None:

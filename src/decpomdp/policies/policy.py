@@ -1,6 +1,4 @@
-"""A joint policy, and how it fits a model."""
-
-from __future__ import annotations
+"""A joint policy, and how it is fitted to a model that names or orders things differently."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +14,7 @@ from decpomdp.envs.models.names import Spaces, numbered_agents
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import bare_model_of
 from decpomdp.envs.wrappers import is_env
-from decpomdp.policies import policy_file, printed
+from decpomdp.policies import madp, policy_file
 from decpomdp.policies.controller import GraphController
 from decpomdp.policies.graph import END, Graph, check_graph
 from decpomdp.policies.native import native_team
@@ -24,26 +22,43 @@ from decpomdp.policies.native import native_team
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """A graph for each agent: a policy tree in which equal subtrees are one, or a controller with
-    cycles. Its nodes choose an action or give action probabilities.
+    """An immutable joint policy, with a graph for each agent.
 
-    Get one from solve, learn, as_policy or Policy.load.
+    A graph is a policy tree whose equal subtrees are shared, or a finite-state controller with
+    cycles. Each node chooses an action or gives action probabilities. Get a policy from `solve`,
+    `learn`, `as_policy` or `Policy.load`.
+
+    Attributes:
+        agents: The agents' names.
+        actions: Each agent's action names.
+        observations: Each agent's observation names.
+        graphs: Each agent's graph.
+        horizon: The number of steps, or math.inf if the policy can run for ever.
+        fingerprint: That of the model for which the policy was made, or None.
+        settings: How the policy was made, such as the planner and its options.
+
+    Example:
+        >>> policy = decpomdp.solve("tiger", 3, "maa").policy
+        >>> policy.horizon, policy.settings["planner"]
+        (3, 'maa')
     """
 
     spaces: Spaces
     graphs: tuple[Graph, ...]
-    horizon: float  # a whole number, or math.inf if the policy can run for ever
-    fingerprint: str | None = None  # of the model that it was made for
-    settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made
+    horizon: float
+    fingerprint: str | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        spaces, choices = self.spaces, max(len(graph.action) for graph in self.graphs)
-        edges = len(self.graphs) * choices * max(spaces.observation_counts)
+        spaces = self.spaces
+        most_choices = max(len(graph.action) for graph in self.graphs)
+        edges = len(self.graphs) * most_choices * max(spaces.observation_counts)
         limits.check_size("edges", edges, limits.POLICY_EDGES)
-        sizes = zip(spaces.action_counts, spaces.observation_counts, strict=True)
-        for name, graph, counts in zip(spaces.agents, self.graphs, sizes, strict=True):
+        for name, graph, actions, observations in zip(
+            spaces.agents, self.graphs, spaces.action_counts, spaces.observation_counts, strict=True
+        ):
             try:
-                check_graph(graph, *counts, self.horizon)
+                check_graph(graph, actions, observations, self.horizon)
             except DecPomdpError as error:
                 raise DecPomdpError(f"the policy of {name} is faulty: {error}") from None
 
@@ -66,147 +81,190 @@ class Policy:
         seed: int | None = None,
         native: bool = False,
     ) -> dict[str, Any]:
-        """A new controller for each agent. Pass the model if it is not the one planned for, since
-        it may order or name things differently. The seed is for a stochastic policy's draws.
+        """Make a new controller for each agent, to run the policy step by step.
 
-        With `native` they take observations and return actions as the model's rules or env do.
+        Args:
+            model: A model, a problem's name, a file or an env of this package. Pass it if it is not
+                the one planned for, since it may order or name things differently.
+            seed: Seeds the draws of a stochastic policy.
+            native: The controllers take observations and return actions as the model's rules or
+                env do, and not as indices. This needs the model.
+
+        Returns:
+            The controllers, by the agents' names.
+
+        Example:
+            The agent has seen nothing at first, and then hears the tiger twice on the left.
+
+            >>> policy = decpomdp.solve("tiger", 3, "maa").policy
+            >>> controller = policy.controllers("tiger", native=True)["agent_0"]
+            >>> [controller.act(heard) for heard in (None, "hear-left", "hear-left")]
+            ['listen', 'listen', 'open-right']
         """
         if flag("native", native) and model is None:
             raise DecPomdpError(
                 "native controllers need the model: controllers(model, native=True)"
             )
-        problem = (
-            None if model is None else bare_model_of(model) if is_env(model) else as_model(model)
-        )
-        fitted = self if problem is None else fit(self, problem)
-        rngs = np.random.default_rng(None if seed is None else check_seed(seed)).spawn(
-            len(self.graphs)
-        )
+        policy = self
+        problem = None
+        if model is not None:
+            problem = bare_model_of(model) if is_env(model) else as_model(model)
+            policy = fit(self, problem)
+        rng = np.random.default_rng(None if seed is None else check_seed(seed))
         team = [
-            GraphController(own, self.horizon, rng)
-            for own, rng in zip(fitted.graphs, rngs, strict=True)
+            GraphController(graph, self.horizon, agent_rng)
+            for graph, agent_rng in zip(policy.graphs, rng.spawn(len(self.graphs)), strict=True)
         ]
         if problem is not None and native:
             return native_team(team, problem)
-        return dict(zip(fitted.agents, team, strict=True))
+        return dict(zip(policy.agents, team, strict=True))
 
     def save(self, path: FilePath) -> None:
-        """Write a JSON file, compressed if the name ends in .gz."""
+        """Write the policy to a JSON file.
+
+        Args:
+            path: The file's name. If it ends in .gz, the file is compressed.
+
+        Example:
+            >>> decpomdp.solve("tiger", 2, "maa").policy.save("tiger.json.gz")
+            >>> decpomdp.Policy.load("tiger.json.gz").horizon
+            2
+        """
         check_name(path, "policy")
         write_file(path, policy_text(self))
 
     @staticmethod
-    def load(path: FilePath) -> Policy:
-        """A file of ours, or the output of one of MADP's planners."""
+    def load(path: FilePath) -> "Policy":
+        """Read a policy from a file.
+
+        Args:
+            path: A file that `save` wrote in this or any earlier release, or the printed output of
+                one of MADP's planners. It is UTF-8 text, and may be gzipped.
+
+        Returns:
+            The policy.
+
+        Example:
+            >>> decpomdp.solve("tiger", 2, "maa").policy.save("tiger.json")
+            >>> policy = decpomdp.Policy.load("tiger.json")
+            >>> round(decpomdp.evaluate("tiger", policy, episodes=10).exact, 6)
+            -4.0
+        """
         return policy_file.read(path, Policy)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy is checked again, and so is read-only too."""
+        """Have a copy checked again, which makes its arrays read-only too."""
         return Policy, (self.spaces, self.graphs, self.horizon, self.fingerprint, self.settings)
 
     def __repr__(self) -> str:
-        nodes = max(len(graph.first) - 1 for graph in self.graphs)
+        nodes = max(graph.nodes for graph in self.graphs)
         return (
             f"<Policy: {len(self.agents)} agents, horizon {self.horizon}, up to {nodes} nodes each>"
         )
 
 
 def unwrapped(given: Any) -> Any:
-    """A Solution stands for its policy. Anything else stays as it is."""
+    """Return the policy of a Solution, and anything else as it is."""
     return given.policy if isinstance(getattr(given, "policy", None), Policy) else given
 
 
 def policy_text(policy: Policy) -> str:
-    notes = {"fingerprint": policy.fingerprint, "settings": dict(policy.settings)}
-    return policy_file.text(policy.spaces, policy.graphs, policy.horizon, notes)
+    """Return the text of the policy's file."""
+    metadata = {"fingerprint": policy.fingerprint, "settings": dict(policy.settings)}
+    return policy_file.to_text(policy.spaces, policy.graphs, policy.horizon, metadata)
 
 
 def fit(policy: Policy, model: Model) -> Policy:
-    """The policy in the model's own numbering. A single start serves every first observation."""
-    if policy.settings == printed.SETTINGS and len(policy.agents) == len(model.agents):
-        policy = _completed(policy, model.spaces)
-    single = [isinstance(graph.start, int) for graph in policy.graphs]
+    """Return the policy in the model's numbering, or refuse it if it is for another model.
+
+    If the model has first observations, a graph with a single start begins there after each.
+    """
+    if policy.settings == madp.SETTINGS and len(policy.agents) == len(model.agents):
+        policy = _with_model_names(policy, model.spaces)
+    single_start = [isinstance(graph.start, int) for graph in policy.graphs]
     if model.conditions.opening is None:
-        if not all(single):
+        if not all(single_start):
             raise DecPomdpError(
                 "this policy starts from a first observation, and the model has none"
             )
-    elif any(single):
-        starts = (
-            np.broadcast_to(own.start, own.next_node.shape[1]).tolist() for own in policy.graphs
-        )
-        graphs = (
-            own._replace(start=(*start,)) for own, start in zip(policy.graphs, starts, strict=True)
-        )
-        policy = replace(policy, graphs=tuple(graphs))
+    elif any(single_start):
+        policy = replace(policy, graphs=tuple(map(_with_start_by_observation, policy.graphs)))
     return _renumbered(policy, model)
 
 
-def _completed(policy: Policy, spaces: Spaces) -> Policy:
-    """A printed policy with the model's names, and with the actions that it never takes."""
+def _with_start_by_observation(graph: Graph) -> Graph:
+    observations = graph.next_node.shape[1]
+    return graph._replace(start=tuple(np.broadcast_to(graph.start, observations).tolist()))
+
+
+def _with_model_names(policy: Policy, spaces: Spaces) -> Policy:
+    """Give a policy that MADP printed the model's names, and the actions that it never takes."""
     actions, observations, graphs = [], [], []
     for agent, graph in enumerate(policy.graphs):
-        choices, sights = spaces.actions[agent], spaces.observations[agent]
-        taken = printed.in_our_words(policy.actions[agent], choices, "a")
-        actions.append((*taken, *(own for own in choices if own not in taken)))
-        seen = printed.in_our_words(policy.observations[agent], sights, "o")
-        if policy.horizon == 1:
-            seen, graph = [*sights], graph._replace(next_node=np.full((1, len(sights)), END))
-        observations.append(tuple(seen))
+        taken = madp.model_names(policy.actions[agent], spaces.actions[agent], "a")
+        never_taken = [action for action in spaces.actions[agent] if action not in taken]
+        actions.append((*taken, *never_taken))
+        observed = madp.model_names(policy.observations[agent], spaces.observations[agent], "o")
+        if policy.horizon == 1:  # it names no observation
+            observed = list(spaces.observations[agent])
+            graph = graph._replace(next_node=np.full((1, len(observed)), END))
+        observations.append(tuple(observed))
         graphs.append(graph)
-    whole = Spaces(spaces.agents, tuple(actions), tuple(observations))
-    return replace(policy, spaces=whole, graphs=tuple(graphs), settings={})
+    completed = Spaces(spaces.agents, tuple(actions), tuple(observations))
+    return replace(policy, spaces=completed, graphs=tuple(graphs), settings={})
 
 
 def _renumbered(policy: Policy, model: Model) -> Policy:
-    """By names if those match, else by fingerprint."""
-    ours, theirs = policy.spaces, model.spaces
-    if (ours.agents, ours.actions, ours.observations) == (
-        model.agents,
-        model.actions,
-        model.observations,
-    ):
+    """Match the policy to the model by names, or else by position if the fingerprints agree."""
+    spaces = model.spaces
+    same_agents = policy.agents == model.agents
+    if same_agents and (policy.actions, policy.observations) == (model.actions, model.observations):
         return policy
-    order = list(range(len(ours.agents)))
-    shuffled = ours.agents != theirs.agents and sorted(ours.agents) == sorted(theirs.agents)
+    players = list(range(len(policy.agents)))  # which of the policy's agents plays each model agent
+    shuffled = not same_agents and sorted(policy.agents) == sorted(model.agents)
     if shuffled and not _is_export(model, policy):
-        order = [ours.agents.index(name) for name in theirs.agents]
-    if not (mismatch := _mismatch(ours, theirs, order)):
-        graphs = (_renamed(policy, own, theirs, agent) for agent, own in enumerate(order))
-        return replace(policy, spaces=theirs, graphs=tuple(graphs))
-    sizes = {(own.action_counts, own.observation_counts) for own in (ours, theirs)}
-    if policy.fingerprint != model.fingerprint or len(sizes) > 1:
+        players = [policy.agents.index(name) for name in model.agents]
+    if not (mismatch := _mismatch(policy.spaces, spaces, players)):
+        graphs = (_reindexed(policy, player, spaces, agent) for agent, player in enumerate(players))
+        return replace(policy, spaces=spaces, graphs=tuple(graphs))
+    if (
+        policy.fingerprint != model.fingerprint
+        or policy.spaces.action_counts != spaces.action_counts
+        or policy.spaces.observation_counts != spaces.observation_counts
+    ):
         raise DecPomdpError(f"this policy is for another model: {mismatch}")
-    return replace(policy, spaces=theirs)
+    return replace(policy, spaces=spaces)
 
 
 def _is_export(model: Model, policy: Policy) -> bool:
-    """Whether this is the policy's own table, from a file that left out the agents' names."""
+    """Tell whether the model is the policy's own, from a file that left out the agents' names."""
     unnamed = model.agents == numbered_agents(len(model.agents))
     return unnamed and policy.fingerprint == model.fingerprint
 
 
-def _mismatch(ours: Spaces, theirs: Spaces, order: list[int]) -> str | None:
-    """`order` says which of our agents plays each of theirs."""
-    if len(ours.agents) != len(theirs.agents):
-        return f"it has {len(ours.agents)} agents, and the model has {len(theirs.agents)}"
+def _mismatch(of_policy: Spaces, of_model: Spaces, players: list[int]) -> str | None:
+    """Describe the first difference between the two sets of names, whatever their order."""
+    if len(of_policy.agents) != len(of_model.agents):
+        return f"it has {len(of_policy.agents)} agents, and the model has {len(of_model.agents)}"
     for kind in ("actions", "observations"):
-        for agent, own in enumerate(order):
-            given, wanted = getattr(ours, kind)[own], getattr(theirs, kind)[agent]
+        for agent, player in enumerate(players):
+            given, wanted = getattr(of_policy, kind)[player], getattr(of_model, kind)[agent]
             if sorted(given) != sorted(wanted):
                 return (
-                    f"its {kind} for {theirs.agents[agent]} are {_some(given)}, "
-                    f"and the model's are {_some(wanted)}"
+                    f"its {kind} for {of_model.agents[agent]} are {_first_few(given)}, "
+                    f"and the model's are {_first_few(wanted)}"
                 )
     return None
 
 
-def _renamed(policy: Policy, own: int, spaces: Spaces, agent: int) -> Graph:
-    graph, actions = policy.graphs[own], _positions(policy.actions[own], spaces.actions[agent])
-    columns = _positions(spaces.observations[agent], policy.observations[own])
-    start = (
-        graph.start if isinstance(graph.start, int) else tuple(graph.start[own] for own in columns)
-    )
+def _reindexed(policy: Policy, player: int, spaces: Spaces, agent: int) -> Graph:
+    """Return the graph of the policy's `player`, with the indices that `agent` has in `spaces`."""
+    graph = policy.graphs[player]
+    actions = _positions(policy.actions[player], spaces.actions[agent])
+    columns = _positions(spaces.observations[agent], policy.observations[player])
+    start = graph.start
+    if not isinstance(start, int):
+        start = tuple(start[column] for column in columns)
     return graph._replace(
         action=np.take(actions, graph.action), next_node=graph.next_node[:, columns], start=start
     )
@@ -217,5 +275,5 @@ def _positions(names: Sequence[str], among: Sequence[str]) -> list[int]:
     return [position[name] for name in names]
 
 
-def _some(names: Sequence[str]) -> str:
+def _first_few(names: Sequence[str]) -> str:
     return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")

@@ -1,4 +1,4 @@
-"""A deterministic controller without the nodes that it does not need."""
+"""Minimising a deterministic controller, by Moore's algorithm."""
 
 import numpy as np
 
@@ -7,33 +7,41 @@ from decpomdp.policies.graph import Graph, controller
 
 
 def smallest(graph: Graph, taken: Flags) -> Graph:
-    """Nodes that act alike become one, and are numbered in the order in which they are reached.
+    """Drop the nodes that are never reached, and merge those that act alike.
 
-    `taken` is [node, observation]: the edges that can be taken. Any other stays if its node does.
-    Else it follows an edge that is taken for its observation, or leads back to where it began.
+    `taken` is [node, observation], and marks the edges that can be taken. Any other edge stays if
+    its target does. Otherwise it copies an edge that is taken for the same observation, or else
+    leads back to its own node. The new nodes are numbered in the order in which they are reached.
     """
-    order = _reached(graph, taken)
-    number = np.full(graph.nodes, -1)
-    number[order] = np.arange(len(order))
-    action, edges, taken = graph.action[order], number[graph.next_node[order]], taken[order]
-    usual = edges[taken.argmax(axis=0), np.arange(edges.shape[1])]
-    edges = np.where(edges < 0, np.where(usual < 0, number[order, None], usual), edges)
-    kind, count = action, 0
-    while count < (count := len(np.unique(kind))):  # Moore's algorithm
-        kind, _ = distinct_rows([kind, *kind[edges].T])
-    _, example, kind = np.unique(kind, return_index=True, return_inverse=True)
-    kind, example = np.argsort(np.argsort(example))[kind], np.sort(example)
-    start = kind[number[np.asarray(graph.start)]].tolist()
+    reached = _breadth_first(graph, taken)
+    renumbered = np.full(graph.nodes, -1)
+    renumbered[reached] = np.arange(len(reached))
+    action = graph.action[reached]
+    edges = renumbered[graph.next_node[reached]]
+    substitute = edges[taken[reached].argmax(axis=0), np.arange(edges.shape[1])]  # [observation]
+    substitute = np.where(substitute < 0, renumbered[reached, None], substitute)
+    edges = np.where(edges < 0, substitute, edges)
+
+    # Group nodes by action. Then split the groups by where their edges lead, until none splits.
+    group = action
+    groups = 0
+    while groups < (groups := len(np.unique(group))):
+        group, _ = distinct_rows([group, *group[edges].T])
+    _, first_members, group = np.unique(group, return_index=True, return_inverse=True)
+    merged = np.argsort(np.argsort(first_members))[group]  # [node] its number in the result
+    kept = np.sort(first_members)
+    start = merged[renumbered[np.asarray(graph.start)]].tolist()
     start = start if isinstance(start, int) else tuple(start)
-    return controller(action[example], kind[edges[example]], start)
+    return controller(action[kept], merged[edges[kept]], start)
 
 
-def _reached(graph: Graph, taken: Flags) -> Ints:
+def _breadth_first(graph: Graph, taken: Flags) -> Ints:
+    """List the nodes that the taken edges lead to from the start."""
     order = [*dict.fromkeys(np.ravel(graph.start).tolist())]
-    known = set(order)
+    visited = set(order)
     for node in order:
         for target in graph.next_node[node, taken[node]].tolist():
-            if target not in known:
-                known.add(target)
+            if target not in visited:
+                visited.add(target)
                 order.append(target)
     return np.array(order)

@@ -28,31 +28,32 @@ with atheris.instrument_imports(include=["decpomdp"], exclude=["decpomdp.planner
 TESTS = Path(__file__).parent
 SWEEP = TESTS / "samples" / "sweep-v1"
 CELLS = read_sweep(SWEEP / "sweep.toml")
-BETWEEN = b"\n--\n"  # the members of an archive, which are mutated unpacked
+MEMBER_SEPARATOR = b"\n--\n"  # an archive is mutated unpacked, with its members end to end
 RESULTS = b"problem;horizon;method;seed;step;value\ntiger;4;a;0;10;3,1\ntiger;4;a;0;20;4\n"
 
 
 def samples(*patterns):
-    return [path.read_bytes() for own in patterns for path in sorted(TESTS.glob(own))]
+    return [path.read_bytes() for pattern in patterns for path in sorted(TESTS.glob(pattern))]
 
 
 def exports(source, name):
-    """Runs of like lines are read in another way, and so are the tables' lines taken by turns."""
+    """Export a model with its tables' lines in order and shuffled: the two kinds of run."""
     with tempfile.TemporaryDirectory() as folder:
         decpomdp.load(source).save(path := Path(folder, name))
         lines = path.read_bytes().splitlines(keepends=True)
-    kept = next(place for place, line in enumerate(lines) if line.startswith(b"T:"))
-    mixed = lines[:kept] + random.Random(0).sample(lines[kept:], len(lines) - kept)
+    header = next(place for place, line in enumerate(lines) if line.startswith(b"T:"))
+    mixed = lines[:header] + random.Random(0).sample(lines[header:], len(lines) - header)
     return b"".join(lines), b"".join(mixed)
 
 
 def unpacked(data):
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        return BETWEEN.join(own.encode() + b"\n" + archive.read(own) for own in archive.namelist())
+        members = [name.encode() + b"\n" + archive.read(name) for name in archive.namelist()]
+    return MEMBER_SEPARATOR.join(members)
 
 
-def archive(path):
-    members = path.read_bytes().split(BETWEEN)
+def read_archive(path):
+    members = path.read_bytes().split(MEMBER_SEPARATOR)
     with zipfile.ZipFile(path, "w") as packed:
         for member in members:
             name, _, content = member.partition(b"\n")
@@ -60,55 +61,55 @@ def archive(path):
             packed.writestr(
                 name[:99].decode("latin-1") + ".npy" * (b".npy" not in name[:99]), content
             )
-    model(path)
+    read_model(path)
 
 
-def model(path):
-    """What was read must also be whole enough to play."""
+def read_model(path):
+    """Read a model and play one step, since a model that loads must also work."""
     env = decpomdp.parallel_env(decpomdp.load(path), 1)
     env.reset(seed=0)
     env.step({agent: env.action_space(agent).sample() for agent in env.agents})
 
 
-def policy(path):
+def read_policy(path):
     for controller in decpomdp.Policy.load(path).controllers().values():
         controller.reset()
     decpomdp.Policy.load(path).controllers("tiger")
 
 
-def cell(path):
+def read_cell(path):
     folder = path.parent / "sweep"
     if not folder.exists():
         shutil.copytree(SWEEP, folder)
-    for own in CELLS:
-        shutil.copy(path, folder / "cells" / f"{own.key}.json")
+    for cell in CELLS:
+        shutil.copy(path, folder / "cells" / f"{cell.key}.json")
     stored = Store(folder, CELLS).results
-    return [row_of(own, stored[own.key]) for own in CELLS if own.key in stored]
+    return [row_of(cell, stored[cell.key]) for cell in CELLS if cell.key in stored]
 
 
-def table(path):
-    """A saved comparison, or a list of results."""
+def read_table(path):
+    """Read a saved comparison, or a list of results."""
     is_json = path.read_bytes().startswith(b"{")
     return str(decpomdp.Comparison.load(path)) if is_json else results._arguments(path)
 
 
-READERS = {
+READERS = {  # each has a function that reads a file, and the inputs from which mutation starts
     "dpomdp": (
-        model,
+        read_model,
         [
             *exports("recycling", "a.dpomdp"),
             *samples("samples/*.dpomdp", "cases/o*.dpomdp", "cases/*posg"),
         ],
     ),
     "pomdp": (
-        model,
+        read_model,
         [*exports(TESTS / "cases" / "pump.pomdp", "a.pomdp"), *samples("cases/*.pomdp")],
     ),
-    "npz": (archive, [*map(unpacked, samples("samples/*model*.npz"))]),
-    "policy": (policy, samples("samples/policy*.json", "cases/*policy*.txt")),
-    "table": (table, [RESULTS, *samples("samples/comparison*.json")]),
+    "npz": (read_archive, [*map(unpacked, samples("samples/*model*.npz"))]),
+    "policy": (read_policy, samples("samples/policy*.json", "cases/*policy*.txt")),
+    "table": (read_table, [RESULTS, *samples("samples/comparison*.json")]),
     "sweep": (read_sweep, samples("samples/*/sweep.toml", "../examples/*.toml")),
-    "cell": (cell, samples("samples/*/cells/*.json")),
+    "cell": (read_cell, samples("samples/*/cells/*.json")),
     "map": (lambda path: load_map(str(path)), [b"GGGGG\nb.BB.\n.....\n>...<\n#...#\n"]),
 }
 
@@ -118,7 +119,8 @@ def main():
     if name not in READERS:
         sys.exit(f"{__doc__}\nThe readers are {', '.join(READERS)}.")
     read, seeds = READERS[name]
-    limits.ENTRIES, limits.STATES = 20_000, 1000  # large models are legal, and slow
+    limits.ENTRIES = 20_000  # large models are legal, and slow
+    limits.STATES = 1000
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(tempfile.mkdtemp())
     (folder / "corpus").mkdir()

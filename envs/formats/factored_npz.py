@@ -8,17 +8,22 @@ from decpomdp.envs.formats import npz
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.factored.network import Factor
 
-FORMAT, VERSION = "decpomdp-factored-model", 1
+FORMAT = "decpomdp-factored-model"
+VERSION = 1
 
 
 def write(path: FilePath, model: FactoredModel) -> None:
     network = model.network
-    keys, arrays, spaces = dict[int, str](), dict[str, Any](), network.spaces
+    spaces = network.spaces
+    arrays: dict[str, Any] = {}
+    array_names: dict[int, str] = {}  # by the id of a table, which equal factors share
 
-    def stored(factor: Factor) -> dict[str, Any]:
-        key = keys.setdefault(id(factor.table), f"table_{len(keys)}")
-        arrays[key] = factor.table
-        return {"parents": [network.parent_names[own] for own in factor.parents], "table": key}
+    def store(factor: Factor) -> dict[str, Any]:
+        """Add the factor's table to the arrays, and return its entry in the header."""
+        name = array_names.setdefault(id(factor.table), f"table_{len(array_names)}")
+        arrays[name] = factor.table
+        parents = [network.parent_names[parent] for parent in factor.parents]
+        return {"parents": parents, "table": name}
 
     variables = zip(
         network.variables, network.values, network.start, network.transitions, strict=True
@@ -29,44 +34,47 @@ def write(path: FilePath, model: FactoredModel) -> None:
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "discount": model.discount}
     header["name"] = model.name
     header["variables"] = [
-        {"name": variable, "values": values, "start": start.tolist()} | stored(factor)
+        {"name": variable, "values": values, "start": start.tolist()} | store(factor)
         for variable, values, start, factor in variables
     ]
     header["agents"] = [
-        {"name": agent, "actions": actions, "observations": observations} | stored(factor)
+        {"name": agent, "actions": actions, "observations": observations} | store(factor)
         for agent, actions, observations, factor in agents
     ]
-    header["rewards"] = [*map(stored, network.rewards)]
-    npz.pack(path, header, arrays)
+    header["rewards"] = [store(factor) for factor in network.rewards]
+    npz.write_archive(path, header, arrays)
 
 
-def built(header: dict[str, Any], arrays: npz.Arrays) -> FactoredModel:
-    def factor(own: dict[str, Any]) -> tuple[Any, ...]:
-        if (table := arrays[own["table"]]).dtype.kind not in "biuf":
-            raise DecPomdpError(f"{own['table']} must hold real numbers, not {table.dtype}")
-        return own["parents"], table
+def build_model(header: dict[str, Any], arrays: npz.NamedArrays) -> FactoredModel:
+    """Build the model that a file's header and arrays describe. FactoredModel checks the tables."""
 
-    variables, agents = _by_name(header["variables"]), _by_name(header["agents"])
-    for own in variables.values():
-        if not len(own["start"]) == len(own["values"]) == len({*own["values"]}):
-            raise DecPomdpError(
-                f"{own['name']} needs distinct values, each with a start probability"
-            )
+    def factor(entry: dict[str, Any]) -> tuple[Any, ...]:
+        if (table := arrays[entry["table"]]).dtype.kind not in "biuf":
+            raise DecPomdpError(f"{entry['table']} must hold real numbers, not {table.dtype}")
+        return entry["parents"], table
+
+    variables = _by_name(header["variables"])
+    agents = _by_name(header["agents"])
+    for name, variable in variables.items():
+        if not len(variable["start"]) == len(variable["values"]) == len(set(variable["values"])):
+            raise DecPomdpError(f"{name} needs distinct values, each with a start probability")
     return FactoredModel(
         start={
-            key: dict(zip(own["values"], own["start"], strict=True))
-            for key, own in variables.items()
+            name: dict(zip(variable["values"], variable["start"], strict=True))
+            for name, variable in variables.items()
         },
-        actions={key: own["actions"] for key, own in agents.items()},
-        transitions={key: factor(own) for key, own in variables.items()},
-        observations={key: (*factor(own), own["observations"]) for key, own in agents.items()},
-        rewards=[*map(factor, header["rewards"])],
+        actions={name: agent["actions"] for name, agent in agents.items()},
+        transitions={name: factor(variable) for name, variable in variables.items()},
+        observations={
+            name: (*factor(agent), agent["observations"]) for name, agent in agents.items()
+        },
+        rewards=[factor(entry) for entry in header["rewards"]],
         discount=header["discount"],
     )
 
 
 def _by_name(entries: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    found = {own["name"]: own for own in entries}
-    if len(found) < len(entries):
+    by_name = {entry["name"]: entry for entry in entries}
+    if len(by_name) < len(entries):
         raise DecPomdpError("two variables or two agents have one name")
-    return found
+    return by_name

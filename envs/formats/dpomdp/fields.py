@@ -1,11 +1,15 @@
-"""What stands between the colons of a T:, O: or R: statement, and where its numbers begin."""
+"""What stands between the colons of a T:, O: or R: statement, and where its numbers begin.
+
+A table's *layout* is its list of fields, such as joint action, state and next state for T. A
+statement gives the first few of them, and then data for the rest: one cell, a row or a matrix.
+"""
 
 import math
 import re
 from collections.abc import Sequence
 
 from decpomdp.core.errors import DecPomdpError, whole_number
-from decpomdp.envs.formats.dpomdp.header import Lookup
+from decpomdp.envs.formats.dpomdp.header import NameIndex
 from decpomdp.envs.formats.dpomdp.syntax import (
     LineError,
     Statement,
@@ -15,131 +19,148 @@ from decpomdp.envs.formats.dpomdp.syntax import (
     words,
 )
 
-BLOCKS = ("uniform", "identity", "reset")
-_GLUED_STAR, _LOOSE_SIGN = (
-    re.compile(r"^\s*\*(?=[-+.\d])"),
-    re.compile(r"(?<!\S)([-+])\s+(?=[.\d])"),
-)
+_BLOCK_WORDS = ("uniform", "identity", "reset")  # each stands for a whole row or matrix
+_STAR_BEFORE_NUMBER = re.compile(r"^\s*\*(?=[-+.\d])")
+_SIGN_APART_FROM_NUMBER = re.compile(r"(?<!\S)([-+])\s+(?=[.\d])")
 
-Reading = tuple[list[str], list[str]]  # the fields that are given, and the data for the rest
+FieldsAndData = tuple[list[str], list[str]]  # the fields that are given, and the words for the rest
 
 
 class Field(dict[str, int]):
-    """A state, a joint action or a joint observation. Large files repeat the same few texts.
+    """Reads a state, a joint action or a joint observation, which has an axis for each agent.
 
-    It gives a text's index, shifted left by `axes` bits, which hold the mask of its wild axes.
+    `field[text]` is a code: the flat index, shifted left by `axes` bits, which say on which axes
+    the text has a wildcard. Codes are cached, as large files repeat the same few texts.
     """
 
-    def __init__(self, kind: str, parts: Sequence[Lookup]) -> None:
-        self.kind, self.parts = kind, parts
+    def __init__(self, kind: str, parts: Sequence[NameIndex]) -> None:
+        self.kind = kind
+        self.parts = parts  # the names along each axis
         self.shape = [len(part) for part in parts]
-        self.size, self.axes = math.prod(self.shape), len(parts)
+        self.size = math.prod(self.shape)
+        self.axes = len(parts)
 
     def __missing__(self, text: str) -> int:
-        mask, index = self._read(words(text))
+        mask, index = self._mask_and_index(words(text))
         return self.setdefault(text, index << self.axes | mask)
 
-    def fits(self, text: str) -> bool:
+    def accepts(self, text: str) -> bool:
         try:
             self[text]
         except DecPomdpError:
             return False
         return True
 
-    def _read(self, found: list[str]) -> tuple[int, int]:
-        if found == ["*"]:
+    def _mask_and_index(self, names: list[str]) -> tuple[int, int]:
+        if names == ["*"]:
             return 2**self.axes - 1, 0
-        if len(found) == 1 < self.axes and is_count(found[0]):
-            return 0, whole_number(f"the index of the {self.kind}", int(found[0]), 0, self.size - 1)
-        if len(found) < self.axes:  # a wildcard needs no space beside it
-            found = [own for word in found for own in re.findall(r"\*|[^*]+", word)]
-        if len(found) != self.axes:
-            raise DecPomdpError(f"{' '.join(found)!r:.80} stands where a {self.kind} belongs")
+        if len(names) == 1 and self.axes > 1 and is_count(names[0]):  # a joint index
+            return 0, whole_number(f"the index of the {self.kind}", int(names[0]), 0, self.size - 1)
+        if len(names) < self.axes:  # a wildcard needs no space beside it
+            names = [name for word in names for name in re.findall(r"\*|[^*]+", word)]
+        if len(names) != self.axes:
+            raise DecPomdpError(f"{' '.join(names)!r:.80} stands where a {self.kind} belongs")
         mask = index = 0
-        for word, part in zip(found, self.parts, strict=True):
-            mask = 2 * mask + (word == "*")
-            index = index * len(part) + (0 if word == "*" else part[word])
+        for name, part in zip(names, self.parts, strict=True):
+            mask = 2 * mask + (name == "*")
+            index = index * len(part) + (0 if name == "*" else part[name])
         return mask, index
 
 
-def size_of(fields: Sequence[Field]) -> int:
+def cell_count(fields: Sequence[Field]) -> int:
     return math.prod(field.size for field in fields)
 
 
-def team_reading(statement: Statement, layout: list[Field]) -> Reading:
-    """`T: actions` may leave out its last colon, but a block may also begin on the first line."""
-    (*given, last), data = statement.fields, statement.data()
+def split_team_statement(statement: Statement, layout: list[Field]) -> FieldsAndData:
+    """Split a statement of a file with several agents into its fields and its data.
+
+    If numbers follow on later lines, the text after the last colon is either one more field,
+    whose colon was left out, or the first of those numbers. It is refused if both make sense.
+    """
+    *given, last = statement.fields
+    data = statement.data()
     rest = layout[len(given) :]
     if not (statement.below and last.strip() and rest):
         return given, data
-    as_cell = [*given, last], data[len(words(last)) :]
-    if not given or len(data) != size_of(rest):
-        return as_cell
-    if len(as_cell[1]) != size_of(rest[1:]) or not rest[0].fits(last):
+    data_below = data[len(words(last)) :]
+    if not given or len(data) != cell_count(rest):
+        return [*given, last], data_below
+    if len(data_below) != cell_count(rest[1:]) or not rest[0].accepts(last):
         return given, data
     if all(map(is_number, data)) and (statement.keyword == "R" or _may_be_a_row(data)):
-        raise _doubt(rest[0].kind, " ".join(words(last)), as_cell[1])
-    return as_cell
+        raise _two_readings_error(rest[0].kind, " ".join(words(last)), data_below)
+    return [*given, last], data_below
 
 
-class OneAgent:
-    """Cassandra puts no colon before the numbers, and MADP does. One-agent files come both ways.
+class OneAgentSplitter:
+    """Splits the statements of a file with one agent into their fields and their data.
 
-    So `O: a : s : 0 1` is either one cell, or a row of two. Such a line is read as it looks: as a
-    row if that has a line of its own. The file is refused if its other lines speak against that.
+    Cassandra puts no colon before the numbers, and MADP does. One-agent files come both ways, so
+    `O: a : s : 0 1` is either one cell, or a row of two. It is read as a row if the numbers have a
+    line of their own. In the end, `check` refuses the file if its other lines speak against that.
     """
 
-    def __init__(self, colons: bool) -> None:
-        self.colons = colons  # whether any numbers certainly follow a colon
-        self._doubts: dict[bool, LineError] = {}  # by whether the line looks like a row
+    def __init__(self, uses_colons: bool) -> None:
+        self.uses_colons = uses_colons  # whether any numbers certainly follow a colon
+        self._ambiguous_row: LineError | None = None  # for the first such line read as a row
+        self._ambiguous_cell: LineError | None = None  # for the first such line read as a cell
 
-    def reading(self, statement: Statement, layout: list[Field]) -> Reading:
+    def split(self, statement: Statement, layout: list[Field]) -> FieldsAndData:
         rest = layout[len(statement.fields) - 1 :]
         statement = _respaced(statement, rest)
-        (*given, last), data, keyword = statement.fields, statement.data(), statement.keyword
-        as_row, as_cell = (given, data), ([*given, statement.first_word()], data[1:])
+        *given, last = statement.fields
+        keyword = statement.keyword
+        data = statement.data()
+        as_row = given, data
+        as_cell = [*given, statement.first_word()], data[1:]
         row_fits = bool(given) and _fills(keyword, data, rest)
         cell_fits = bool(rest) and _fills(keyword, data[1:], rest[1:])
-        if not row_fits:
-            begun = statement.below and last.strip()
-            return as_cell if rest and data and (cell_fits or begun or not self.colons) else as_row
-        if not (cell_fits and rest[0].parts[0].knows(data[0])):
-            self.colons = True
+        if not row_fits:  # if neither fits, the likelier reading gives the better error
+            spans_lines = statement.below and last.strip()
+            likely_cell = cell_fits or spans_lines or not self.uses_colons
+            return as_cell if rest and data and likely_cell else as_row
+        if not (cell_fits and rest[0].parts[0].accepts(data[0])):
+            self.uses_colons = True
             return as_row
-        own_line = not last.strip() and len(statement.below) == 1
-        if keyword != "R" and not own_line and not _may_be_a_row(data):
+        on_separate_line = not last.strip() and len(statement.below) == 1
+        if keyword != "R" and not on_separate_line and not _may_be_a_row(data):
             return as_cell
-        doubt = _doubt(rest[0].kind, data[0], data[1:])
-        self._doubts.setdefault(own_line, LineError(statement.line, doubt))
-        return as_row if own_line else as_cell
+        error = LineError(statement.line, _two_readings_error(rest[0].kind, data[0], data[1:]))
+        if on_separate_line:
+            self._ambiguous_row = self._ambiguous_row or error
+            return as_row
+        self._ambiguous_cell = self._ambiguous_cell or error
+        return as_cell
 
-    def may_doubt(self, keyword: str, ends: list[str]) -> bool:
-        """Whether lines that end in these pairs of words could raise the first such doubt."""
-        pairs = () if False in self._doubts else map(str.split, set(ends))
+    def may_be_first_ambiguous(self, keyword: str, line_ends: list[str]) -> bool:
+        """Tell whether `split` must see lines that end in these pairs of words, to note one."""
+        pairs = () if self._ambiguous_cell else map(str.split, set(line_ends))
         return any(
-            all(map(is_number, own)) if keyword == "R" else _may_be_a_row(own) for own in pairs
+            all(map(is_number, pair)) if keyword == "R" else _may_be_a_row(pair) for pair in pairs
         )
 
     def check(self) -> None:
-        if doubt := self._doubts.get(not self.colons):
-            raise doubt
+        """Refuse an ambiguous line that was read against the style of the whole file."""
+        if error := self._ambiguous_cell if self.uses_colons else self._ambiguous_row:
+            raise error
 
 
 def _respaced(statement: Statement, rest: list[Field]) -> Statement:
-    """For Cassandra a star and a sign are tokens of their own, as in `*-1` and `* - 1`."""
+    """Rewrite `*-1` and `* - 1` as `* -1`. For Cassandra, a star and a sign are whole tokens."""
     names = rest[0].parts[0] if rest else ()
     text = "\n".join([statement.fields[-1], *statement.below])
-    if (star := _GLUED_STAR.match(text)) and text.split()[0] not in names:
+    if (star := _STAR_BEFORE_NUMBER.match(text)) and text.split()[0] not in names:
         text = f"{star[0]} {text[star.end() :]}"
-    text = _LOOSE_SIGN.sub(lambda sign: sign[0] if sign[1] in names else sign[1], text)
+    text = _SIGN_APART_FROM_NUMBER.sub(lambda sign: sign[0] if sign[1] in names else sign[1], text)
     last, *below = text.split("\n")
     return statement._replace(fields=[*statement.fields[:-1], last], below=below)
 
 
 def _fills(keyword: str, data: list[str], rest: list[Field]) -> bool:
-    if len(data) == 1 and data[0].lower() in BLOCKS:
+    """Tell whether the words are just enough to give a value to each cell of the other fields."""
+    if len(data) == 1 and data[0].lower() in _BLOCK_WORDS:
         return bool(rest)
-    enough = len(data) == size_of(rest) or (keyword == "R" and len(data) == 1)
+    enough = len(data) == cell_count(rest) or (keyword == "R" and len(data) == 1)
     return enough and is_number(data[0])
 
 
@@ -147,8 +168,9 @@ def _may_be_a_row(data: list[str]) -> bool:
     return adds_up_to(1, data) or adds_up_to(0, data)
 
 
-def _doubt(kind: str, first: str, numbers: list[str]) -> DecPomdpError:
-    others, kind = " ".join(numbers), kind.removeprefix("joint ")
+def _two_readings_error(kind: str, first: str, numbers: list[str]) -> DecPomdpError:
+    others = " ".join(numbers)
+    kind = kind.removeprefix("joint ")
     return DecPomdpError(
         f"'{first} {others}' has two readings: {others} for the {kind} {first}, or a row with a "
         f"number for each {kind}. For the first, write '{first} : {others}'. For the row, give "

@@ -11,26 +11,28 @@ from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.envs.formats.dpomdp.syntax import (
-    BY_AGENT,
-    COMMENT,
-    HEADER,
-    TABLES,
+    COMMENT_MARK,
+    HEADER_KEYWORDS,
+    KEYWORDS,
+    PER_AGENT_KEYWORDS,
     LineError,
     Statement,
     adds_up_to,
     is_count,
-    number,
+    parse_number,
     words,
 )
 from decpomdp.envs.models.names import Names, labels, numbered_agents
 
-REQUIRED = ("states", "actions", "observations")
-_LOST_COLON = re.compile(rf"\s*({'|'.join(HEADER)})\s+(uniform|rewards?|costs?|[\d.]+)(?!\S)")
+_REQUIRED_SECTIONS = ("states", "actions", "observations")
+_SECTION_WITHOUT_COLON = re.compile(
+    rf"\s*({'|'.join(HEADER_KEYWORDS)})\s+(uniform|rewards?|costs?|[\d.]+)(?!\S)"
+)
 _DECIMAL = re.compile(r"-*(\d+\.?\d*|\.\d+)")
 
 
-class Lookup(dict[str, int]):
-    """Finds a word among names or, failing that, reads it as an index."""
+class NameIndex(dict[str, int]):
+    """The index of each of some names. A word that is no name is read as an index itself."""
 
     def __init__(self, kind: str, names: Sequence[str]) -> None:
         super().__init__((name, index) for index, name in enumerate(names))
@@ -41,79 +43,88 @@ class Lookup(dict[str, int]):
             raise unknown(self.kind, word, self)
         return whole_number(f"the index of the {self.kind}", int(word), 0, len(self) - 1)
 
-    def knows(self, word: str) -> bool:
+    def accepts(self, word: str) -> bool:
         return word in self or (is_count(word) and int(word) < len(self))
 
 
 class Header(NamedTuple):
+    """All that a file says outside its T:, O: and R: statements."""
+
     names: Names
     start: Floats
-    has_start: bool
+    has_start: bool  # without a 'start:' section, the start is uniform
     discount: float
-    sign: float  # of the rewards: -1 where they are costs
+    reward_sign: float  # -1 where the file gives costs
 
 
-def is_complete(statements: list[Statement], stream: bool) -> bool:
-    """Whether they name all that the tables speak of."""
-    return {*REQUIRED, *["agents"] * (not stream)} <= {own.keyword for own in statements}
+def is_complete(statements: list[Statement], is_pomdp: bool) -> bool:
+    """Tell whether these sections declare every name that the tables can use."""
+    needed = _REQUIRED_SECTIONS if is_pomdp else (*_REQUIRED_SECTIONS, "agents")
+    return set(needed) <= {statement.keyword for statement in statements}
 
 
-def read_header(statements: list[Statement], stream: bool) -> Header:
-    """A stream of tokens is a .pomdp file, which has one agent."""
+def read_header(statements: list[Statement], is_pomdp: bool) -> Header:
+    """Read the header's sections, in any order. Without an 'agents:' section there is one agent."""
     sections: dict[str, Statement] = {}
     for statement in statements:
-        name = statement.keyword.split()[0]
+        name = statement.keyword.split()[0]  # 'start include' is a kind of 'start'
         if name in sections:
             cause = f"a second '{name}:' section; the first is on line {sections[name].line}"
             raise LineError(statement.line, cause)
-        _check_colons(statement, stream)
+        _check_colons(statement, is_pomdp)
         sections[name] = statement
-    if missing := [f"'{name}:'" for name in REQUIRED if name not in sections]:
+    if missing := [f"'{name}:'" for name in _REQUIRED_SECTIONS if name not in sections]:
         raise DecPomdpError(f"missing section: {', '.join(missing)}")
 
     agents: Sequence[object] = numbered_agents(1)
     if "agents" in sections:
-        with _reading(sections["agents"]) as data:
-            team = _declared("agents", data, limits.AGENTS)
+        with _data_of(sections["agents"]) as data:
+            team = _names_or_indices("agents", data, limits.AGENTS)
             agents = numbered_agents(len(team)) if isinstance(team, range) else team
-    with _reading(sections["states"]) as data:
-        states = _declared("states", data, limits.STATES)
-    actions = _by_agent(sections["actions"], len(agents), stream)
-    observations = _by_agent(sections["observations"], len(agents), stream)
+    with _data_of(sections["states"]) as data:
+        states = _names_or_indices("states", data, limits.STATES)
+    actions = _names_by_agent(sections["actions"], len(agents), is_pomdp)
+    observations = _names_by_agent(sections["observations"], len(agents), is_pomdp)
     limits.check_shape(len(states), [*map(len, actions)], [*map(len, observations)])
     names = Names.checked(states, actions, observations, agents)
 
-    start, discount, sign = np.full(len(names.states), 1 / len(names.states)), 1.0, 1.0
+    start = np.full(len(names.states), 1 / len(names.states))
     if "start" in sections:
-        with _reading(sections["start"]) as data:
-            start = _start(sections["start"].keyword, data, Lookup("state", names.states))
+        with _data_of(sections["start"]) as data:
+            start = _start(sections["start"].keyword, data, NameIndex("state", names.states))
+    discount = 1.0
     if "discount" in sections:
-        with _reading(sections["discount"]) as data:
-            discount = real_number("the discount", number(" ".join(data)), 0, 1)
+        with _data_of(sections["discount"]) as data:
+            discount = real_number("the discount", parse_number(" ".join(data)), 0, 1)
+    reward_sign = 1.0
     if "values" in sections:
-        with _reading(sections["values"]) as data:
+        with _data_of(sections["values"]) as data:
             kind = " ".join(data).lower().removesuffix("s")
             if kind not in ("reward", "cost"):
                 raise unknown("kind of values", " ".join(data), ["reward", "cost"])
-            sign = -1.0 if kind == "cost" else 1.0
-    return Header(names, start, "start" in sections, discount, sign)
+            reward_sign = -1.0 if kind == "cost" else 1.0
+    return Header(names, start, "start" in sections, discount, reward_sign)
 
 
-def _check_colons(statement: Statement, stream: bool) -> None:
-    name, (first, *further) = statement.keyword, statement.fields
-    if further and first.strip() in HEADER + TABLES:  # in a stream, the next section has begun
+def _check_colons(statement: Statement, is_pomdp: bool) -> None:
+    """Refuse a section that has a second colon, or that has swallowed one which lacks its colon."""
+    name = statement.keyword
+    first, *further = statement.fields
+    if further and first.strip() in KEYWORDS:  # in a .pomdp file, the next section has begun
         raise LineError(statement.line, f"the '{name}:' section is empty")
     if further:
         raise LineError(statement.line, f"one colon too many in the '{name}:' section")
-    if stream or name not in BY_AGENT:
-        for line in statement.below[not first.strip() :]:
-            if found := _LOST_COLON.match(line):
-                cause = f"'{found[1]}' lacks its colon, and so is part of the '{name}:' section"
+    if is_pomdp or name not in PER_AGENT_KEYWORDS:
+        later_lines = statement.below if first.strip() else statement.below[1:]
+        for line in later_lines:
+            if match := _SECTION_WITHOUT_COLON.match(line):
+                cause = f"'{match[1]}' lacks its colon, and so is part of the '{name}:' section"
                 raise LineError(statement.line, cause)
 
 
 @contextlib.contextmanager
-def _reading(statement: Statement) -> Iterator[list[str]]:
+def _data_of(statement: Statement) -> Iterator[list[str]]:
+    """Yield the statement's words, and add its line number to any error in the `with` block."""
     try:
         yield statement.data()
     except DecPomdpError as error:
@@ -121,51 +132,56 @@ def _reading(statement: Statement) -> Iterator[list[str]]:
 
 
 def _is_lone_count(data: list[str]) -> bool:
-    """A lone 0 cannot be a count, so it is a name."""
+    """Tell whether the words are one count. A lone 0 cannot be a count, so it is a name."""
     return len(data) == 1 and is_count(data[0]) and int(data[0]) > 0
 
 
-def _declared(what: str, data: list[str], limit: int) -> Sequence[object]:
-    """Names, or the indices below a count."""
+def _names_or_indices(kind: str, data: list[str], limit: int) -> Sequence[object]:
+    """Return the names that the words list, or a range if they are a count."""
     counted = _is_lone_count(data)
-    limits.check_size(what, int(data[0]) if counted else len(data), limit)
+    limits.check_size(kind, int(data[0]) if counted else len(data), limit)
     if "*" in data:
-        raise DecPomdpError(f"'*' stands for all {what}, so it cannot name one")
+        raise DecPomdpError(f"'*' stands for all {kind}, so it cannot name one")
     if len(data) == 1 and not data[0].isdigit() and _DECIMAL.fullmatch(data[0]):
-        raise DecPomdpError(f"the number of {what} must be a whole number above 0, not {data[0]}")
-    return range(int(data[0])) if counted else labels(what, data)
+        raise DecPomdpError(f"the number of {kind} must be a whole number above 0, not {data[0]}")
+    return range(int(data[0])) if counted else labels(kind, data)
 
 
-def _by_agent(statement: Statement, agents: int, stream: bool) -> list[Sequence[object]]:
-    what, text = statement.keyword, "\n".join([*statement.fields, *statement.below, ""])
+def _names_by_agent(statement: Statement, agents: int, is_pomdp: bool) -> list[Sequence[object]]:
+    """Read an 'actions:' or 'observations:' section, which has a line for each agent."""
+    kind = statement.keyword
+    text = "\n".join([*statement.fields, *statement.below, ""])
 
-    def lists(joint: str) -> list[list[str]]:
-        return [*filter(None, map(words, text.replace(f"{COMMENT}\n", joint).split("\n")))]
+    def words_by_line(after_comment: str) -> list[list[str]]:
+        lines = text.replace(f"{COMMENT_MARK}\n", after_comment).split("\n")
+        return [*filter(None, map(words, lines))]
 
-    lines = [statement.data()] if stream else lists("\n")
-    if len(lines) > agents == len(lists(" ")):  # for MADP, a line goes on after a comment
-        lines = lists(" ")
-    with _reading(statement):
-        if stream and len(counts := lists("\n")) > 1 and all(map(_is_lone_count, counts)):
-            raise DecPomdpError(f"'{what}:' has a count for each of {len(counts)} agents")
-        if len(lines) != agents:
+    as_written = words_by_line(after_comment="\n")
+    by_agent = [statement.data()] if is_pomdp else as_written
+    if len(by_agent) > agents and len(continued := words_by_line(after_comment=" ")) == agents:
+        by_agent = continued  # for MADP, a line goes on after a comment
+    with _data_of(statement):
+        if is_pomdp and len(as_written) > 1 and all(map(_is_lone_count, as_written)):
+            raise DecPomdpError(f"'{kind}:' has a count for each of {len(as_written)} agents")
+        if len(by_agent) != agents:
             raise DecPomdpError(
-                f"'{what}:' needs one line for each of {agents} agents, not {len(lines)}"
+                f"'{kind}:' needs one line for each of {agents} agents, not {len(by_agent)}"
             )
-        return [_declared(what, line, limits.JOINT_CHOICES) for line in lines]
+        return [_names_or_indices(kind, data, limits.JOINT_CHOICES) for data in by_agent]
 
 
-def _start(keyword: str, data: list[str], state: Lookup) -> Floats:
-    if keyword == "start" and not (len(data) == 1 and data[0] in state):
+def _start(keyword: str, data: list[str], states: NameIndex) -> Floats:
+    """Read the start: 'uniform', a probability for each state, or states to include or exclude."""
+    if keyword == "start" and not (len(data) == 1 and data[0] in states):
         if [word.lower() for word in data] == ["uniform"]:
-            return np.full(len(state), 1 / len(state))
-        named = any(word in state and not is_count(word) for word in data)
-        if len(data) == len(state) and (not named or adds_up_to(1, data)) and data != ["0"]:
-            return np.array([number(word) for word in data])
-        if len(data) != 1 and not named:
-            raise DecPomdpError(f"'start:' needs {len(state)} probabilities, not {len(data)}")
-    chosen = np.zeros(len(state), dtype=bool)
-    chosen[[state[word] for word in data]] = True
+            return np.full(len(states), 1 / len(states))
+        has_names = any(word in states and not is_count(word) for word in data)
+        if len(data) == len(states) and (not has_names or adds_up_to(1, data)) and data != ["0"]:
+            return np.array([parse_number(word) for word in data])
+        if len(data) != 1 and not has_names:
+            raise DecPomdpError(f"'start:' needs {len(states)} probabilities, not {len(data)}")
+    chosen = np.zeros(len(states), dtype=bool)
+    chosen[[states[word] for word in data]] = True
     if keyword == "start exclude":
         chosen = ~chosen
     if not chosen.any():

@@ -4,111 +4,122 @@ import re
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain
 
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath
+from decpomdp.core.files import FilePath, plain_name
 from decpomdp.core.reading import UnreadableError, text_blocks
-from decpomdp.envs.formats.dpomdp.cutting import Stretch, pieces
-from decpomdp.envs.formats.dpomdp.entering import Tables
-from decpomdp.envs.formats.dpomdp.foreign import name_of, refuse_foreign
+from decpomdp.envs.formats.dpomdp.entries import EntryReader
 from decpomdp.envs.formats.dpomdp.header import Header, is_complete, read_header
-from decpomdp.envs.formats.dpomdp.patterns import Patterns
-from decpomdp.envs.formats.dpomdp.rewards import Rewards
-from decpomdp.envs.formats.dpomdp.syntax import TABLES, LineError, Statement
+from decpomdp.envs.formats.dpomdp.patterns import PatternTable
+from decpomdp.envs.formats.dpomdp.rewards import RewardLookup
+from decpomdp.envs.formats.dpomdp.statements import Passage, statements_and_runs
+from decpomdp.envs.formats.dpomdp.syntax import (
+    TABLE_KEYWORDS,
+    LineError,
+    Statement,
+    without_comment,
+)
 from decpomdp.envs.models.joining import Entries, joined
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.validation import Validator
 
-Parts = tuple[Names, Floats, Table, float]  # names, start, table and discount
+ModelParts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
-_AGENTS = re.compile(r"""(?m)^[^\S\n]*["']?agents["']?[^\S\n]*:""")
+_AGENTS_LINE = re.compile(r"""(?m)^[^\S\n]*["']?agents["']?[^\S\n]*:""")
 
 
-def read_model(path: FilePath) -> Parts:
-    blocks = text_blocks(path)
-    first = "".join(islice(blocks, 2))  # the last line may be a block of its own
-    refuse_foreign(path, first)
+def read_model(path: FilePath) -> ModelParts:
+    """Read the model in a file. Every error names the file."""
     try:
-        return parse_model(chain([first], blocks), name_of(path))
+        return parse_model(text_blocks(path, without_comment), plain_name(path))
     except UnreadableError:
         raise
     except DecPomdpError as error:
-        mark = "," if isinstance(error, LineError) else ":"
-        raise DecPomdpError(f"{path}{mark} {error}") from None
+        separator = "," if isinstance(error, LineError) else ":"
+        raise DecPomdpError(f"{path}{separator} {error}") from None
 
 
-def parse_model(blocks: Iterable[str], name: str = "") -> Parts:
-    """From blocks of whole lines. Only the file's name can tell a game from a team problem."""
-    blocks, stream = _with_format(iter(blocks))
+def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
+    """Parse blocks of whole lines. Only the file's name can tell a game from a team's problem."""
+    blocks, is_pomdp = _detect_pomdp(iter(blocks))
     try:
-        header, patterns, early = _read(pieces(blocks, stream), stream, name.endswith("posg"))
+        header, tables, rewards_before_transitions = _read_statements(
+            statements_and_runs(blocks, is_pomdp), is_pomdp, is_game=file_name.endswith("posg")
+        )
     except LineError as error:
-        if stream and not name.endswith(".pomdp"):
+        if is_pomdp and not file_name.endswith(".pomdp"):
             error.args = (f"{error}. With no 'agents:' line, this is read as a .pomdp file",)
         raise
-    if name.endswith(".zsposg") and any(patterns["R"].values):
+    if file_name.endswith(".zsposg") and any(tables["R"].values):
         raise DecPomdpError(
             "this is a zero-sum game, in which one agent wins what the other loses. It has no team "
             "reward, which a Dec-POMDP needs"
         )
     for keyword in "TO":
-        size = patterns[keyword].expanded_size()
+        size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
-    names, validator = header.names, Validator(header.names, header.start)
+    names = header.names
+    validator = Validator(names, header.start)
     rows = names.joint_actions * len(names.states)
-    transitions = Entries.of(patterns.pop("T").nonzero(), rows, len(names.states))
-    observations = Entries.of(patterns.pop("O").nonzero(), rows, names.joint_observations)
-    rewards = Rewards(patterns["R"], header, like_madp=not stream)
+    # Popping a table frees its patterns as soon as they are expanded.
+    transitions = Entries.of(tables.pop("T").nonzero(), rows, len(names.states))
+    observations = Entries.of(tables.pop("O").nonzero(), rows, names.joint_observations)
+    rewards = RewardLookup(tables["R"], header, is_pomdp)
     table = joined(validator, transitions, observations, rewards)
-    if difference := rewards.difference_with(early):
-        warnings.warn(difference, stacklevel=5)  # the line that called load
+    if warning := rewards.madp_warning(rewards_before_transitions):
+        warnings.warn(warning, stacklevel=5)  # the line that called load
     return names, validator.start, table, header.discount
 
 
-def _with_format(blocks: Iterator[str]) -> tuple[Iterator[str], bool]:
-    """The same blocks, and whether they are a .pomdp file, which has no 'agents:' line."""
-    held, stream = deque[str](), True
-    while stream and (block := next(blocks, None)) is not None:
-        held.append(block)
-        stream = "agents" not in (lower := block.lower()) or not _AGENTS.search(lower)
-    return chain((held.popleft() for _ in range(len(held))), blocks), stream
+def _detect_pomdp(blocks: Iterator[str]) -> tuple[Iterator[str], bool]:
+    """Return the same blocks, and whether they are a .pomdp file: one with no 'agents:' line."""
+    read_ahead = deque[str]()
+    is_pomdp = True
+    while is_pomdp and (block := next(blocks, None)) is not None:
+        read_ahead.append(block)
+        is_pomdp = "agents" not in (lower := block.lower()) or not _AGENTS_LINE.search(lower)
+    return chain((read_ahead.popleft() for _ in range(len(read_ahead))), blocks), is_pomdp
 
 
-def _read(
-    found: Iterable[Statement | Stretch], stream: bool, game: bool
-) -> tuple[Header, dict[str, Patterns], int]:
-    """Also how many rewards come before the first transition.
+def _read_statements(
+    pieces: Iterable[Statement | Passage], is_pomdp: bool, is_game: bool
+) -> tuple[Header, dict[str, PatternTable], int]:
+    """Return the header, the tables, and the number of rewards before the first transition.
 
-    Header sections may stand anywhere, so a table's statements wait until they have what they need.
+    Header sections may stand anywhere, so a table's statements wait until the names are declared.
+    One that may say `reset` also waits for the start, and then so do all that follow it.
     """
-    sections, waiting = list[Statement](), list[Statement | Stretch]()
-    tables, known = None, 0
-    for piece in found:
-        if isinstance(piece, Statement) and piece.keyword not in TABLES:
+    sections: list[Statement] = []
+    sections_read = 0
+    waiting: list[Statement | Passage] = []
+    entries = None
+    for piece in pieces:
+        if isinstance(piece, Statement) and piece.keyword not in TABLE_KEYWORDS:
             sections.append(piece)
             continue
-        if not (tables or waiting) and is_complete(sections, stream):
-            header, known = read_header(sections, stream), len(sections)
-            tables = Tables(header, stream, game)
-        if tables and not waiting and (header.has_start or not _may_reset(piece)):
-            tables.enter(piece)
+        if not (entries or waiting) and is_complete(sections, is_pomdp):
+            header = read_header(sections, is_pomdp)
+            sections_read = len(sections)
+            entries = EntryReader(header, is_pomdp, is_game)
+        if entries and not waiting and (header.has_start or not _may_reset(piece)):
+            entries.enter(piece)
         else:
             waiting.append(piece)
-    if not tables or len(sections) > known:
-        header = read_header(sections, stream)
-    tables = tables or Tables(header, stream, game)
-    tables.start = header.start
+    if not entries or len(sections) > sections_read:
+        header = read_header(sections, is_pomdp)
+    entries = entries or EntryReader(header, is_pomdp, is_game)
+    entries.start = header.start
     for piece in waiting:
-        tables.enter(piece)
-    tables.one_agent.check()
-    return header, tables.patterns, tables.early
+        entries.enter(piece)
+    entries.one_agent.check()
+    return header, entries.tables, entries.rewards_before_transitions
 
 
-def _may_reset(piece: Statement | Stretch) -> bool:
-    texts = [piece.text] if isinstance(piece, Stretch) else [piece.fields[-1], *piece.below[-1:]]
+def _may_reset(piece: Statement | Passage) -> bool:
+    texts = [piece.text] if isinstance(piece, Passage) else [piece.fields[-1], *piece.below[-1:]]
     return any("reset" in text.lower() for text in texts)

@@ -1,4 +1,7 @@
+"""Reading and writing .dpomdp files."""
+
 import csv
+import dataclasses
 import gzip
 import re
 import subprocess
@@ -28,7 +31,7 @@ EXPECTED = (
     else []
 )
 UNIFORM = "T: * :\nuniform\nO: * :\nuniform\n"
-lenient = pytest.mark.filterwarnings("ignore:rescaled rounded rows")
+allows_rounded_rows = pytest.mark.filterwarnings("ignore:rescaled rounded rows")
 
 
 def test_the_sample_means_what_it_says():
@@ -55,7 +58,7 @@ def test_the_sample_means_what_it_says():
 
 
 @needs_public_files
-@lenient
+@allows_rounded_rows
 @pytest.mark.parametrize("row", EXPECTED, ids=lambda row: row["file"])
 def test_public_files_give_the_expected_values_also_when_rewritten(row, tmp_path):
     original = decpomdp.load(PUBLIC / row["file"])
@@ -90,7 +93,7 @@ def test_invalid_public_files_get_their_message(file, message):
 
 @needs_public_files
 def test_every_statement_of_the_format_example_is_understood():
-    """Its numbers form no model, and some of its indices are out of range."""
+    """MADP's example is no valid model: some indices are too large, and its rows are off."""
     lines = (PUBLIC / "format-example.dpomdp").read_text().split("\n")
     for _ in range(20):
         with pytest.raises(decpomdp.DecPomdpError) as caught:
@@ -107,9 +110,8 @@ SPELLINGS = {
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "cr": TEXT.replace("\n", "\r").encode(),
     "bom": TEXT.encode("utf-8-sig"),
-    "utf-16": TEXT.encode("utf-16"),
-    "utf-16 without a mark": TEXT.encode("utf-16-be"),
-    "latin-1": ("# déjà vu\n" + TEXT).encode("latin-1"),
+    "dos end of file": TEXT + "\x1a",
+    "latin-1 in a comment": ("# déjà vu\n" + TEXT).encode("latin-1"),
     "gzip": gzip.compress(TEXT.encode()),
     "tabs": TEXT.replace(" ", "\t"),
     "comments": TEXT.replace("\n", '  # it\'s so: "really"\n\n'),
@@ -177,6 +179,7 @@ def test_rows_that_are_never_used_may_be_missing():
         ("0.1 0.2 0.7", "0.1 0.2 0.6", "joint action 'go push' in state 'middle' sum to 0.9"),
         ("0.1 0.2 0.7", "0.1 0.9", "line 18: this 'T:' needs 3 numbers, but has 2"),
         (": 0.8", ": 0,8", "line 16: .*the decimal mark is a point"),
+        (": 20", ": :", "line 31: this 'R:' needs 1 number, but has 0"),
         (": 20", ": nan", "line 31: expected a finite number"),
         (
             "go push : middle : far",
@@ -232,13 +235,10 @@ names = st.lists(
 def test_writing_and_reading_gives_the_same_model_in_strict_syntax(
     tmp_path_factory, seed, sizes, labels
 ):
-    import dataclasses
-
     model = random_model(seed, *zip(*sizes, strict=True))
     actions = tuple(tuple(labels[:count]) for count, _ in sizes)
-    model = dataclasses.replace(
-        model, names=dataclasses.replace(model.names, states=tuple(labels), actions=actions)
-    )
+    renamed = dataclasses.replace(model.names, states=tuple(labels), actions=actions)
+    model = TableModel(renamed, model.start, model.table, model.discount)
     path = tmp_path_factory.mktemp("models") / "model.dpomdp"
     model.save(path)
     assert_same_tables(decpomdp.load(path), model)

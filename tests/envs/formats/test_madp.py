@@ -10,7 +10,8 @@ from test_pomdp import parse, random_value
 import decpomdp
 
 OVERLAPPING = (CASE_FILES / "overlapping-rewards.dpomdp").read_text()
-SHORT, LONG = ((CASE_FILES / f"tiger-policy{own}.txt").read_text() for own in ("", "-long"))
+SHORT_FORM = (CASE_FILES / "tiger-policy.txt").read_text()
+LONG_FORM = (CASE_FILES / "tiger-policy-long.txt").read_text()
 
 
 def test_rewards_that_madp_would_add_get_one_warning():
@@ -63,7 +64,7 @@ def test_exports_avoid_what_madp_rejects(tmp_path):
     assert decpomdp.load(path).actions == (("run", "check", "renew"),)
 
 
-def loaded(text, tmp_path):
+def load_printed(text, tmp_path):
     (tmp_path / "printed").write_text(text)
     return decpomdp.Policy.load(tmp_path / "printed")
 
@@ -71,59 +72,67 @@ def loaded(text, tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        SHORT,
-        LONG,
-        f"GMAA Planner initialized\n\nvalue=5.19081\n{LONG}Summary of timing results:\n{SHORT}",
-        SHORT.replace("hear-left", "o00:HearLeft").replace("listen", "a00:Listen"),
-        LONG.replace(" ", "\N{NO-BREAK SPACE}"),
-        "{run 1}\n" + SHORT.replace("(hear-left,hear-left)", "# then\n(hear-left,hear-left)"),
+        SHORT_FORM,
+        LONG_FORM,
+        f"GMAA Planner initialized\n\nvalue=5.19081\n{LONG_FORM}"
+        f"Summary of timing results:\n{SHORT_FORM}",
+        SHORT_FORM.replace("hear-left", "o00:HearLeft").replace("listen", "a00:Listen"),
+        LONG_FORM.replace(" ", "\N{NO-BREAK SPACE}"),
+        "{run 1}\n" + SHORT_FORM.replace("(hear-left,hear-left)", "# then\n(hear-left,hear-left)"),
     ],
 )
 def test_a_printed_policy_has_its_value_also_once_saved(text, tmp_path):
-    (policy := loaded(text, tmp_path)).save(tmp_path / "policy.json")
-    for own in (policy, decpomdp.Policy.load(tmp_path / "policy.json")):
-        assert decpomdp.evaluate("tiger", own, episodes=2).exact == pytest.approx(5.190812)
+    printed = load_printed(text, tmp_path)
+    printed.save(tmp_path / "policy.json")
+    for policy in (printed, decpomdp.Policy.load(tmp_path / "policy.json")):
+        assert decpomdp.evaluate("tiger", policy, episodes=2).exact == pytest.approx(5.190812)
 
 
 def test_a_printed_policy_need_not_name_everything(tmp_path):
     text = "Policy for agent 0:\n() --> listen\nPolicy for agent 1:\n() --> open-left\n"
-    assert decpomdp.evaluate("tiger", loaded(text, tmp_path), episodes=2).exact == -46
+    assert decpomdp.evaluate("tiger", load_printed(text, tmp_path), episodes=2).exact == -46
     model = random_model(0, (3,), (2,))
-    policy = loaded("Policy for agent 0:\n() --> a2\n(o1) --> a0\n(o0) --> a2\n", tmp_path)
+    policy = load_printed("Policy for agent 0:\n() --> a2\n(o1) --> a0\n(o0) --> a2\n", tmp_path)
     (controller,) = policy.controllers(model).values()
     assert [controller.act(2), controller.act(1)] == [2, 0]
     with refused("for another model: its actions"):
-        loaded(SHORT.replace("listen", "wait"), tmp_path).controllers("tiger")
+        load_printed(SHORT_FORM.replace("listen", "wait"), tmp_path).controllers("tiger")
 
 
-def test_an_exported_name_is_no_other_actions_own(tmp_path):
+def test_an_exported_name_never_equals_the_name_of_another_action(tmp_path):
     model = parse('states: 1 actions: "x y" x_y x_y_0 observations: 1 T: * uniform O: * uniform')
     model.save(tmp_path / "model.dpomdp")
     for index, name in enumerate(decpomdp.load(tmp_path / "model.dpomdp").actions[0]):
-        policy = loaded(f"Policy for agent 0:\n() --> {name}", tmp_path)
+        policy = load_printed(f"Policy for agent 0:\n() --> {name}", tmp_path)
         assert policy.controllers(model)["agent_0"].act(1) == index
 
 
 def test_of_several_printed_policies_the_last_is_read(tmp_path):
     with pytest.warns(UserWarning, match="of 2 printed policies, the last"):
-        policy = loaded(SHORT + re.sub("open-.*", "listen", SHORT), tmp_path)
+        policy = load_printed(SHORT_FORM + re.sub("open-.*", "listen", SHORT_FORM), tmp_path)
     assert decpomdp.evaluate("tiger", policy, episodes=2).exact == pytest.approx(-6)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (SHORT[: SHORT.rindex("(")], r"agent 1 has no action for \(hear-right,hear-right\)"),
-        (SHORT.replace("agent 1", "agent 2"), "line 9: agent 2 is out of turn"),
-        (SHORT + "() --> open-left", "line 17: this history has an action already"),
-        (SHORT.replace("(hear-left) ", "then\n(hear-left) "), "line 4: line 3 cuts this rule off"),
-        (SHORT.replace("t) -->", "t) ->"), r"line 3: expected '\(observations\) --> action'"),
+        (
+            SHORT_FORM[: SHORT_FORM.rindex("(")],
+            r"agent 1 has no action for \(hear-right,hear-right\)",
+        ),
+        (SHORT_FORM.replace("agent 1", "agent 2"), "line 9: agent 2 is out of turn"),
+        (SHORT_FORM + "() --> open-left", "line 17: this history has an action already"),
+        (
+            SHORT_FORM.replace("(hear-left) ", "then\n(hear-left) "),
+            "line 4: line 3 cuts this rule off",
+        ),
+        (SHORT_FORM.replace("t) -->", "t) ->"), r"line 3: expected '\(observations\) --> action'"),
         ("Policy for agent 0:\n1 2 3", "expected lines such as"),
     ],
 )
 def test_a_faulty_printed_policy_is_refused(text, message, tmp_path):
     with refused(message):
-        loaded(text, tmp_path)
+        load_printed(text, tmp_path)
 
 
 def test_the_commands_take_a_printed_policy(cli):

@@ -1,4 +1,4 @@
-"""Cassandra's format, and the kinds of file that are near to ours."""
+"""Cassandra's .pomdp format, the quick reading of runs, and the formats that are refused."""
 
 import dataclasses
 import random
@@ -14,12 +14,11 @@ from pomdp_files import assert_reads_as
 from references import assert_same_tables, random_model
 
 import decpomdp
-from decpomdp.core import reading
-from decpomdp.envs.formats.dpomdp import cutting, entering, reader
+from decpomdp.envs.formats.dpomdp import entries, reader, statements
 from decpomdp.envs.models.tabular import TableModel
 
 PUMP = (CASE_FILES / "pump.pomdp").read_text()
-BARE = re.sub("#.*", "", PUMP)
+UNCOMMENTED = re.sub("#.*", "", PUMP)
 
 
 def parse(text, name=""):
@@ -37,8 +36,8 @@ def test_the_sample_means_what_it_says():
 
 
 SPELLINGS = {
-    "one line": " ".join(BARE.split()),
-    "a token a line": "\n".join(BARE.split()),
+    "one line": " ".join(UNCOMMENTED.split()),
+    "a token a line": "\n".join(UNCOMMENTED.split()),
     "no spaces": re.sub(" *: *", ":", PUMP),
     "exclude": PUMP.replace("include: sound worn", "exclude: broken"),
     "probabilities": PUMP.replace("start include: sound worn", "start: .5 5e-1 0"),
@@ -65,8 +64,9 @@ def test_the_format_is_told_by_content(tmp_path):
 
 @pytest.mark.parametrize("name", ["tiger.pomdp", "tiger.POMDP.gz", "tiger.npz.gz"])
 def test_a_name_of_another_format_gets_a_warning_and_still_loads(name, tmp_path):
-    with pytest.warns(UserWarning, match=f"{name} is written in the .dpomdp format, since"):
+    with pytest.warns(UserWarning, match=f"{name} is written in the .dpomdp format") as caught:
         built_in("tiger").save(tmp_path / name)
+    assert caught[0].filename == __file__
     assert_same_tables(decpomdp.load(tmp_path / name), built_in("tiger"))
 
 
@@ -135,7 +135,8 @@ def test_a_written_file_is_plain_and_gives_the_same_model(
     tmp_path_factory, seed, actions, observations, states
 ):
     model = random_model(seed, (actions,), (observations,))
-    model = dataclasses.replace(model, names=dataclasses.replace(model.names, states=tuple(states)))
+    renamed = dataclasses.replace(model.names, states=tuple(states))
+    model = TableModel(renamed, model.start, model.table, model.discount)
     model.save(path := tmp_path_factory.mktemp("models") / "model.POMDP")
     assert_same_tables(decpomdp.load(path), model)
     assert_reads_as(model, path.read_text())
@@ -143,33 +144,36 @@ def test_a_written_file_is_plain_and_gives_the_same_model(
 
 
 @pytest.fixture
-def taken(monkeypatch):
-    """For each run that is read, whether that was done at once."""
-    found, enter_run = [], entering.Tables._enter_run
-    monkeypatch.setattr(
-        entering.Tables, "_enter_run", lambda *own: found.append(enter_run(*own)) or found[-1]
-    )
-    return found
+def read_at_once(monkeypatch):
+    """A list that says, for each run of lines, whether it was read at once."""
+    results = []
+    enter_run = entries.EntryReader._enter_run
+
+    def recording(self, run):
+        results.append(enter_run(self, run))
+        return results[-1]
+
+    monkeypatch.setattr(entries.EntryReader, "_enter_run", recording)
+    return results
 
 
 def find_no_runs(monkeypatch):
     for patterns in ("_RUNS", "_PLAIN_RUNS"):
-        monkeypatch.setattr(cutting, patterns, ())
+        monkeypatch.setattr(statements, patterns, ())
 
 
 @pytest.mark.parametrize("name", ["big.pomdp", "big.dpomdp"])
-def test_runs_of_lines_read_as_single_lines_do(name, taken, tmp_path, monkeypatch):
-    model = random_model(
-        0, (3,) if name == "big.pomdp" else (2, 2), (3,) if name == "big.pomdp" else (2, 2), 9
-    )
+def test_runs_of_lines_read_as_single_lines_do(name, read_at_once, tmp_path, monkeypatch):
+    counts = (3,) if name == "big.pomdp" else (2, 2)
+    model = random_model(0, counts, counts, 9)
     model.save(tmp_path / name)
     lines = (tmp_path / name).read_text().splitlines()
     lines += [line.replace(": 3 :", ": * :") for line in lines[-40:]]  # which override others
     text = "\n".join(lines)
-    monkeypatch.setattr(reader.Rewards, "difference_with", lambda *_: None)
+    monkeypatch.setattr(reader.RewardLookup, "madp_warning", lambda *_: None)
     quick = parse(text)
-    assert len(taken) >= 3
-    assert all(taken)
+    assert len(read_at_once) >= 3
+    assert all(read_at_once)
     for fault in ("nan", "1_0", "2", "0.5 :", "0,5"):
         with refused("line 61: "):
             parse("\n".join([*lines[:60], f"{lines[60].rsplit(None, 1)[0]} {fault}", *lines[61:]]))
@@ -177,32 +181,40 @@ def test_runs_of_lines_read_as_single_lines_do(name, taken, tmp_path, monkeypatc
     assert all(map(np.array_equal, quick.table, parse(text).table))
 
 
-def test_a_run_with_colons_casts_doubt_on_a_run_without():
-    moves, sights = (
+def test_a_run_with_colons_makes_a_run_without_them_ambiguous():
+    transitions, observations = (
         "".join(line.format(state) for state in range(20))
         for line in ("T: 0 : {} : 0 : 1\n", "O: 0 : {} : 0 1\n")
     )
     with refused("line 22: '0 1' has two readings"):
-        parse(f"states: 20 actions: 1 observations: 2\n{moves}{sights}R: * : * : * : * 1")
+        parse(
+            f"states: 20 actions: 1 observations: 2\n{transitions}{observations}R: * : * : * : * 1"
+        )
 
 
-def by_turns(seed):
-    """A file that goes through the states, with all tables' lines for each. It may have a fault."""
+def interleaved_file(seed):
+    """Make a file that has its T:, O: and R: lines state by state. It may have a fault."""
     rng = random.Random(seed)
-    agents, states, seen = rng.choice([0, 0, 1, 2]), rng.randint(2, 6), rng.randint(1, 3)
-    names = rng.choice([range(seen), "xyz"[:seen]])
-    each = max(agents, 1)
-    colon = " :" * (agents == 2 or rng.random() < 0.3)
-    header = f"agents: {agents}\n" * bool(agents) + f"states: {states}\nactions:\n" + "4\n" * each
-    header += "observations:\n" + f"{' '.join(names) if names[0] else seen}\n" + "1\n" * (each - 1)
+    declared_agents = rng.choice([0, 0, 1, 2])  # 0 for a .pomdp file
+    agents = max(declared_agents, 1)
+    states = rng.randint(2, 6)
+    observations = rng.randint(1, 3)
+    names = rng.choice([range(observations), "xyz"[:observations]])
+    colon = " :" if agents == 2 or rng.random() < 0.3 else ""
+    header = f"agents: {agents}\n" if declared_agents else ""
+    header += f"states: {states}\nactions:\n" + "4\n" * agents
+    header += f"observations:\n{' '.join(names) if names[0] else observations}\n"
+    header += "1\n" * (agents - 1)
     lines = []
-    for action, state in np.ndindex(4**each, states):
-        place, share = f"{action} : {state} :", rng.choice([0, 0.25, 1])
-        own = [f"R: {place} {rng.choice('*01')} : *{colon} {rng.randint(-2, 2)}"]
-        own.append(f"T: {place} {rng.randrange(states)}{colon} 1")
-        for name, chance in zip(names, [share, 1 - share, 0] if seen > 1 else [1], strict=False):
-            own.append(f"O: {place} {name}{' 0' * (each - 1)}{colon} {chance}")
-        lines += rng.sample(own, len(own)) + [""] * rng.randrange(2)
+    for action, state in np.ndindex(4**agents, states):
+        place = f"{action} : {state} :"
+        share = rng.choice([0, 0.25, 1])
+        chances = [share, 1 - share, 0] if observations > 1 else [1]
+        group = [f"R: {place} {rng.choice('*01')} : *{colon} {rng.randint(-2, 2)}"]
+        group.append(f"T: {place} {rng.randrange(states)}{colon} 1")
+        for name, chance in zip(names, chances, strict=False):
+            group.append(f"O: {place} {name}{' 0' * (agents - 1)}{colon} {chance}")
+        lines += rng.sample(group, len(group)) + [""] * rng.randrange(2)
         if rng.random() < 0.1:
             lines.append(rng.choice(["# a comment", f"R: {place} * : 0{colon} 3"]))
     odd = ["O: 0 : 0 : 0 1", "O: 0 : 0 :\n1 0", "R: 0 : 0 : 5", "R: 1:0:0:*:1 R: 1:0:*:*:2", "T: 9"]
@@ -211,34 +223,23 @@ def by_turns(seed):
 
 
 def reading_of(text):
+    """Return the table with its warnings, or else the error's text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             table = parse(text).table
         except decpomdp.DecPomdpError as error:
             return str(error)
-    return [own.tolist() for own in table], [str(own.message) for own in caught]
+    return [column.tolist() for column in table], [str(warning.message) for warning in caught]
 
 
-def test_tables_by_turns_read_as_single_lines_do(taken, monkeypatch):
-    """With the same warnings, and the same errors."""
-    texts = [*map(by_turns, range(300))]
+def test_mixed_runs_give_the_tables_warnings_and_errors_of_single_lines(read_at_once, monkeypatch):
+    texts = [*map(interleaved_file, range(300))]
     quick = [*map(reading_of, texts)]
-    assert sum(taken) > 100
-    assert sum(isinstance(own, tuple) for own in quick) > 100
+    assert sum(read_at_once) > 100
+    assert sum(isinstance(result, tuple) for result in quick) > 100
     find_no_runs(monkeypatch)
     assert quick == [*map(reading_of, texts)]
-
-
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "utf-32-le", "utf-32-be", "latin-1"]
-)
-def test_blocks_may_end_anywhere(encoding, tmp_path, monkeypatch):
-    text = PUMP.replace("worn", "usé")
-    (tmp_path / "pump").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    monkeypatch.setattr(reading, "_CHUNK", 7)
-    assert reading.read_text(tmp_path / "pump") == text
-    assert_same_tables(decpomdp.load(tmp_path / "pump"), parse(PUMP))
 
 
 def test_games_are_refused_unless_all_earn_the_same():
@@ -251,27 +252,23 @@ def test_games_are_refused_unless_all_earn_the_same():
         assert model.expected_rewards[:, 0].tolist() == [0, 4, 4, 0]
 
 
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("tiger.pomdpx", "", "a POMDPX file. Instead, use the problem's .pomdp file"),
-        ("tiger.xml", "<?xml version='1.0'?>\n<pomdpx version='0.1'>", "a POMDPX file"),
-        ("tiger.PGMX.gz", "", "a ProbModelXML file"),
-        ("sensors.txt", "TimeHorizon=3\nNumOfAgents=4", "a networked Dec-POMDP"),
-        ("tiger.pg", "0 1  4 4", "a policy graph of pomdp-solve"),
-        ("corridors.toi-dpomdp.agent0", PUMP, "one part of a toi-dpomdp set"),
-    ],
-)
-def test_other_formats_are_named(name, text, message, tmp_path):
-    (tmp_path / name).write_text(text)
-    for load in (decpomdp.load, decpomdp.Policy.load):
-        with refused(f"we do not read {message}"):
-            load(tmp_path / name)
+@pytest.mark.parametrize("suffix", [".pomdpx", ".PGMX.gz", ".ndpomdp", ".pg", ".toi-dpomdp.agent0"])
+def test_other_formats_are_neither_read_nor_written(suffix, tmp_path):
+    (path := tmp_path / f"pump{suffix}").write_text(PUMP)
+    for use in (decpomdp.load, built_in("tiger").save):
+        with refused(f": {suffix.lower().removesuffix('.gz')} files are not supported"):
+            use(path)
+    with refused("not a policy file"):
+        decpomdp.Policy.load(path)
+
+
+def test_another_format_under_a_plain_name_is_refused_at_its_first_line():
+    with refused("line 1: expected a section such as 'states:', not .<.xml"):
+        parse("<?xml version='1.0'?>\n<pomdpx version='0.1'>", "tiger.xml")
 
 
 def test_only_what_we_would_read_is_written(tmp_path):
-    for name in ("tiger.pomdpx", "tiger.pg.gz", "tiger.zsposg"):
-        with refused("we do not write that format"):
-            built_in("tiger").save(tmp_path / name)
+    with refused("a .zsposg file is a zero-sum game"):
+        built_in("tiger").save(tmp_path / "tiger.zsposg")
     built_in("tiger").save(path := tmp_path / "part.toi-dpomdp.dpomdp")
     assert_same_tables(decpomdp.load(path), built_in("tiger"))

@@ -1,4 +1,4 @@
-"""A user's env of any kind, stepped as a team: every agent hands in an action at every step."""
+"""One interface to PettingZoo and Gymnasium envs, in which the whole team acts at every step."""
 
 import contextlib
 import copy
@@ -19,11 +19,12 @@ from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.envs.models.values import text_of
 
 SEEDS = 2**31  # any env takes a seed below this
+
 Allowed = tuple[int, ...] | None  # an agent's actions by index: None for all, and () if it waits
 
 
 class Moment(NamedTuple):
-    """What a reset or a step leads to."""
+    """The result of a reset or a step."""
 
     observations: list[Any]  # [agent] NOTHING for one that does not act next
     allowed: tuple[Allowed, ...]  # [agent]
@@ -32,20 +33,22 @@ class Moment(NamedTuple):
 
     @property
     def over(self) -> bool:
-        return all(own == () for own in self.allowed)
+        return all(actions == () for actions in self.allowed)
 
 
 class Driver:
-    """`step` takes the env's own actions, and passes over those of agents that do not act."""
+    """Steps an env. `step` takes an action for each agent, and ignores those of waiting ones."""
 
     turns = False  # whether a step is one agent's move
 
     def __init__(
-        self, env: Any, agents: Sequence[Any], own: Sequence[Any], team_reward: str
+        self, env: Any, agents: Sequence[Any], action_spaces: Sequence[Any], team_reward: str
     ) -> None:
-        self.env, self.agents, self.spaces = env, tuple(agents), tuple(own)
+        self.env = env
+        self.agents = tuple(agents)
+        self.spaces = tuple(action_spaces)
         self.share = 1 / len(agents) if team_reward == "mean" else 1.0
-        self.acting: dict[Any, Any] = {}  # each one's observation
+        self.acting: dict[Any, Any] = {}  # the agents that act next, with their observations
 
     def reset(self, seed: int | None) -> Moment:
         raise NotImplementedError
@@ -54,78 +57,91 @@ class Driver:
         raise NotImplementedError
 
     def actions(self) -> tuple[tuple[Any, ...], ...]:
+        """List each agent's actions, as the env takes them."""
         return tuple(map(_actions_in, self.agents, self.spaces))
 
-    def _moment(
+    def _result(
         self, acting: dict[Any, Any], infos: Any, reward: float = 0.0, truncated: bool = False
     ) -> Moment:
-        """A mask may stand in an observation or in an info."""
-        self.acting, allowed = acting, list[Allowed]()
+        """Note who acts next, and read their masks from their observations or their infos."""
+        self.acting = acting
+        allowed: list[Allowed] = []
         for agent, space in zip(self.agents, self.spaces, strict=True):
             mask = _mask_in(acting.get(agent), infos.get(agent))
-            allowed.append(_allowed(mask, agent, space) if agent in acting else ())
-        seen = [acting.get(agent, NOTHING) for agent in self.agents]
-        return Moment(seen, (*allowed,), reward, truncated)
+            allowed.append(_allowed_by_mask(mask, agent, space) if agent in acting else ())
+        observations = [acting.get(agent, NOTHING) for agent in self.agents]
+        return Moment(observations, tuple(allowed), reward, truncated)
 
     def _team_reward(self, rewards: Any) -> float:
-        own = [*map(_number, rewards)]
-        shared = self.share < 1 and len(own) == len(self.agents) and min(own) == max(own)
-        return own[0] if shared else self.share * sum(own)  # the first needs no rounding
+        numbers = [*map(_checked_reward, rewards)]
+        if self.share < 1 and len(numbers) == len(self.agents) and min(numbers) == max(numbers):
+            return numbers[0]  # the mean of equal rewards, without rounding
+        return self.share * sum(numbers)
 
 
-class Parallel(Driver):
+class ParallelDriver(Driver):
+    """Steps a PettingZoo parallel env."""
+
     def reset(self, seed: int | None) -> Moment:
-        observations, infos = _parts(self.env.reset(seed=seed), "reset", 2)
-        return self._moment({agent: observations[agent] for agent in self.env.agents}, infos or {})
+        observations, infos = _checked_tuple(self.env.reset(seed=seed), "reset", 2)
+        return self._result({agent: observations[agent] for agent in self.env.agents}, infos or {})
 
     def step(self, actions: Sequence[Any]) -> Moment:
-        chosen = {a: own for a, own in zip(self.agents, actions, strict=True) if a in self.acting}
-        seen, rewards, terminated, truncated, infos = _parts(self.env.step(chosen), "step", 5)
-        live = [a for a in self.env.agents if not (terminated.get(a) or truncated.get(a))]
-        reward = self._team_reward(rewards.values())
-        cut = any(truncated.values()) and not all(terminated.values())
-        return self._moment({agent: seen[agent] for agent in live}, infos or {}, reward, cut)
+        pairs = zip(self.agents, actions, strict=True)
+        result = self.env.step({agent: action for agent, action in pairs if agent in self.acting})
+        observations, rewards, terminated, truncated, infos = _checked_tuple(result, "step", 5)
+        acting = {
+            agent: observations[agent]
+            for agent in self.env.agents
+            if not (terminated.get(agent) or truncated.get(agent))
+        }
+        cut_short = any(truncated.values()) and not all(terminated.values())
+        return self._result(acting, infos or {}, self._team_reward(rewards.values()), cut_short)
 
 
 class Joint(Driver):
-    """A Gymnasium env. A scalar reward is the team's as it stands."""
+    """Steps a Gymnasium env with Tuple spaces. A scalar reward is the team's as it stands."""
 
     def reset(self, seed: int | None) -> Moment:
-        seen, info = _parts(self.env.reset(seed=seed), "reset", 2)
-        return self._seen(seen, info, 0.0)
+        observations, info = _checked_tuple(self.env.reset(seed=seed), "reset", 2)
+        return self._result_of(observations, info, 0.0)
 
     def step(self, actions: Sequence[Any]) -> Moment:
-        seen, reward, terminated, truncated, info = _parts(self.env.step((*actions,)), "step", 5)
-        total = self._team_reward(reward) if np.size(reward) > 1 else _number(reward)
+        result = self.env.step(tuple(actions))
+        observations, reward, terminated, truncated, info = _checked_tuple(result, "step", 5)
+        total = self._team_reward(reward) if np.size(reward) > 1 else _checked_reward(reward)
         if np.logical_or(terminated, truncated).all():
-            return self._moment({}, {}, total, not np.all(terminated))
-        return self._seen(seen, info, total)
+            return self._result({}, {}, total, not np.all(terminated))
+        return self._result_of(observations, info, total)
 
-    def _seen(self, seen: Any, info: Any, reward: float) -> Moment:
-        if not isinstance(seen, Sequence | np.ndarray) or len(seen) != len(self.agents):
-            raise DecPomdpError(f"the env must give each agent an observation, not {seen!r:.80}")
-        infos = {
-            a: {"action_mask": own} for a, own in zip(self.agents, self._masks(info), strict=False)
-        }
-        return self._moment(dict(zip(self.agents, seen, strict=True)), infos, reward)
+    def _result_of(self, observations: Any, info: Any, reward: float) -> Moment:
+        if not isinstance(observations, Sequence | np.ndarray) or len(observations) != len(
+            self.agents
+        ):
+            raise DecPomdpError(
+                f"the env must give each agent an observation, not {observations!r:.80}"
+            )
+        masks = zip(self.agents, self._masks(info), strict=False)
+        infos = {agent: {"action_mask": mask} for agent, mask in masks}
+        return self._result(dict(zip(self.agents, observations, strict=True)), infos, reward)
 
     def _masks(self, info: Any) -> Any:
-        """In the info, or where EPyMARL or sb3-contrib would ask for them."""
+        """Find the agents' masks in the info, or where EPyMARL or sb3-contrib would ask."""
         if (masks := _mask_in(info)) is not None:
             return masks
         if self.env.has_wrapper_attr("get_avail_actions"):
             return self.env.get_wrapper_attr("get_avail_actions")()
         if self.env.has_wrapper_attr("action_masks"):
-            ends = np.cumsum([np.sum(_sizes(space)) for space in self.spaces])
+            ends = np.cumsum([np.sum(_part_sizes(space)) for space in self.spaces])
             return np.split(np.hstack(self.env.get_wrapper_attr("action_masks")()), ends[:-1])
         return ()
 
 
-class Turns(Driver):
-    """An AEC env, move by move.
+class TurnDriver(Driver):
+    """Steps an AEC env, one agent's move at a time.
 
     An agent's rewards are those that last() gives it, on its dead step too. Each counts at the move
-    after which the env holds it ready, so that none is lost where an episode is cut.
+    after which the env holds it ready, so that none is lost where an episode is cut short.
     """
 
     turns = True
@@ -135,37 +151,43 @@ class Turns(Driver):
         self.given: dict[Any, list[float]] = {}  # by last(), since the rewards were last counted
         self.ready: dict[Any, float] = {}  # what the env then held for each agent
         self.terminated = True  # until an agent leaves that was only truncated
-        self._dead_steps()
-        return self._next(0.0)
+        self._take_dead_steps()
+        return self._observe(0.0)
 
     def step(self, actions: Sequence[Any]) -> Moment:
         self._move(actions)
-        return self._next(self._new_rewards())
+        return self._observe(self._new_rewards())
 
     def _move(self, actions: Sequence[Any]) -> None:
-        self._hand_in(actions[self.agents.index(self.env.agent_selection)])
-        self._dead_steps()
+        self._step_env(actions[self.agents.index(self.env.agent_selection)])
+        self._take_dead_steps()
 
-    def _hand_in(self, action: Any) -> None:
+    def _step_env(self, action: Any) -> None:
         self.given.setdefault(self.env.agent_selection, []).append(self._last_reward())
         self.env.step(action)
 
     def _last_reward(self) -> float:
-        return _number(self.env.last(observe=False)[1])
+        return _checked_reward(self.env.last(observe=False)[1])
 
     def _new_rewards(self) -> float:
-        """What was held ready for an agent and never given is taken back."""
+        """Return the team's reward since the last call.
+
+        What the env held ready for an agent and then never gave is taken back.
+        """
         env, before, given = self.env, self.ready, self.given
-        self.ready = {agent: _number(env._cumulative_rewards[agent]) for agent in env.agents}
-        self.ready |= {env.agent_selection: self._last_reward()} if env.agents else {}
+        self.ready = {
+            agent: _checked_reward(env._cumulative_rewards[agent]) for agent in env.agents
+        }
+        if env.agents:
+            self.ready[env.agent_selection] = self._last_reward()
         self.given = {}
         return self._team_reward(
             math.fsum([*given.get(agent, ()), self.ready.get(agent, 0), -before.get(agent, 0)])
             for agent in self.agents
         )
 
-    def _dead_steps(self) -> None:
-        """Agents whose episode is over take their leave, which may pay the others."""
+    def _take_dead_steps(self) -> None:
+        """Call step(None) for the agents whose episode is over, which may pay the others."""
         env, gone = self.env, set()
         while env.agents and self._is_done(agent := env.agent_selection):
             if agent in gone:
@@ -175,74 +197,73 @@ class Turns(Driver):
                 )
             gone.add(agent)
             self.terminated &= bool(env.terminations[agent])
-            self._hand_in(None)
+            self._step_env(None)
 
     def _is_done(self, agent: Any) -> bool:
         return bool(self.env.terminations[agent] or self.env.truncations[agent])
 
-    def _live(self) -> list[Any]:
+    def _live_agents(self) -> list[Any]:
         return [agent for agent in self.env.agents if not self._is_done(agent)]
 
-    def _next(self, reward: float) -> Moment:
-        live = self._live()
+    def _observe(self, reward: float) -> Moment:
+        live = self._live_agents()
         acting = [self.env.agent_selection] if live and self.turns else live
-        kept: Any = copy.deepcopy if len(acting) > 1 else copy.copy  # one buffer may serve all
-        seen = {agent: kept(self.env.observe(agent)) for agent in acting}
-        return self._moment(seen, self.env.infos, reward, not self.terminated)
+        copied: Any = copy.deepcopy if len(acting) > 1 else copy.copy  # they may share a buffer
+        observations = {agent: copied(self.env.observe(agent)) for agent in acting}
+        return self._result(observations, self.env.infos, reward, not self.terminated)
 
 
-class Rounds(Turns):
-    """An AEC env that says it is parallel at heart, round by round."""
+class RoundDriver(TurnDriver):
+    """Steps an AEC env whose agents in fact move at once, a round of moves at a time."""
 
     turns = False
 
     def step(self, actions: Sequence[Any]) -> Moment:
-        due = {agent: text_of(seen) for agent, seen in self.acting.items()}
-        while due.keys() & self._live():
+        yet_to_move = {agent: text_of(observation) for agent, observation in self.acting.items()}
+        while yet_to_move.keys() & self._live_agents():
             agent = self.env.agent_selection
-            if due.pop(agent, None) != text_of(self.env.observe(agent)):
+            if yet_to_move.pop(agent, None) != text_of(self.env.observe(agent)):
                 raise DecPomdpError(
                     f"the env's metadata say is_parallelizable, but {agent} moves twice in a round "
                     "or sees the others' moves. Use its parallel env; or set that to False, and a "
                     "step will be one move"
                 )
             self._move(actions)
-        return self._next(self._new_rewards())
+        return self._observe(self._new_rewards())
 
 
 def driver_of(env: Any, team_reward: str, in_rounds: bool = False) -> Driver:
-    """An AEC env goes round by round if its metadata or `in_rounds` say so."""
+    """Make an env's driver. An AEC env goes in rounds if its metadata or `in_rounds` say so."""
     if isinstance(env, gymnasium.Env) and isinstance(env.action_space, spaces.Tuple):
-        own = env.action_space.spaces
-        return Joint(env, numbered_agents(len(own)), own, team_reward)
+        action_spaces = env.action_space.spaces
+        return Joint(env, numbered_agents(len(action_spaces)), action_spaces, team_reward)
     if isinstance(env, gymnasium.Env) or not getattr(env, "possible_agents", None):
         raise DecPomdpError(
             "expected a PettingZoo parallel or AEC env, or a Gymnasium env whose spaces are Tuples "
             f"with a part for each agent, not {env!r:.80}"
         )
-    kind: type[Driver] = Parallel
+    kind: type[Driver] = ParallelDriver
     if isinstance(env, AECEnv):
         parallel = in_rounds or getattr(env, "metadata", {}).get("is_parallelizable")
-        kind = Rounds if parallel else Turns
-    return kind(
-        env, env.possible_agents, [*map(env.action_space, env.possible_agents)], team_reward
-    )
+        kind = RoundDriver if parallel else TurnDriver
+    agents = env.possible_agents
+    return kind(env, agents, [*map(env.action_space, agents)], team_reward)
 
 
-def _parts(result: Any, method: str, count: int) -> Any:
+def _checked_tuple(result: Any, method: str, count: int) -> Any:
     if not isinstance(result, tuple) or len(result) != count:
         raise DecPomdpError(f"the env's {method}() must return {count} things, not {result!r:.80}")
     return result
 
 
-def _number(reward: Any) -> float:
+def _checked_reward(reward: Any) -> float:
     with contextlib.suppress(TypeError, ValueError):
         if math.isfinite(number := float(np.asarray(reward).item())):
             return number
     raise DecPomdpError(f"the env gave the reward {reward!r:.80}, which is not one finite number")
 
 
-def _sizes(space: Any) -> list[int]:
+def _part_sizes(space: Any) -> list[int]:
     return [int(space.n)] if isinstance(space, spaces.Discrete) else [*space.nvec.ravel().tolist()]
 
 
@@ -251,24 +272,24 @@ def _actions_in(agent: Any, space: Any) -> tuple[Any, ...]:
         raise DecPomdpError(
             f"{agent} acts in {space!s:.80}, which is not Discrete or MultiDiscrete"
         )
-    limits.check_size("joint actions", math.prod(_sizes(space)), limits.JOINT_CHOICES)
+    limits.check_size("joint actions", math.prod(_part_sizes(space)), limits.JOINT_CHOICES)
     if isinstance(space, spaces.Discrete):
         return tuple(range(space.start, space.start + space.n))
-    combinations = itertools.product(*map(range, _sizes(space)))
+    combinations = itertools.product(*map(range, _part_sizes(space)))
     return tuple(
-        space.start + np.array(own, space.dtype).reshape(space.shape) for own in combinations
+        space.start + np.array(parts, space.dtype).reshape(space.shape) for parts in combinations
     )
 
 
 def _mask_in(*places: Any) -> Any:
-    found = (own.get("action_mask") for own in places if isinstance(own, Mapping))
-    return next((mask for mask in found if mask is not None), None)
+    masks = (place.get("action_mask") for place in places if isinstance(place, Mapping))
+    return next((mask for mask in masks if mask is not None), None)
 
 
-def _allowed(mask: Any, agent: Any, space: Any) -> Allowed:
-    """A mask that allows nothing leaves the first action, since the env must be given one."""
+def _allowed_by_mask(mask: Any, agent: Any, space: Any) -> Allowed:
+    """Read a mask. One that allows nothing leaves the first action, since the env needs one."""
     if mask is None:
         return None
-    if (allowed := combined_mask(mask, _sizes(space))) is None:
+    if (allowed := combined_mask(mask, _part_sizes(space))) is None:
         raise DecPomdpError(f"the action mask of {agent}, {mask!r:.80}, does not fit {space}")
     return None if allowed.all() else tuple(allowed.nonzero()[0].tolist()) or (0,)

@@ -3,11 +3,11 @@
 from typing import Any
 
 # Where the wrappers of Gymnasium, PettingZoo, SuperSuit and Stable-Baselines3 keep what they wrap.
-INNER = ("env", "aec_env", "par_env", "venv", "envs", "vec_envs", "_env")
-METHODS = {"reset", "step", "step_wait", "last", "observe"}
-DEEPEST = 50  # far more wrappers than anyone stacks; it ends the search if they form a circle
+INNER_ENV_ATTRIBUTES = ("env", "aec_env", "par_env", "venv", "envs", "vec_envs", "_env")
+STEPPING_METHODS = {"reset", "step", "step_wait", "last", "observe"}
+MAX_DEPTH = 50  # far more wrappers than anyone stacks; it ends the search if they form a circle
 
-# By library, those that pass on observations, masks, actions, rewards and ends as they are.
+# By library, the wrappers that pass on observations, masks, actions, rewards and ends unchanged.
 CLEAR = {
     "decpomdp": ("AgentEnv", "BatchEnv", "InTurns", "JointEnv", "PyMarlEnv", "TeamEnv"),
     "gymnasium": (
@@ -29,8 +29,8 @@ def is_env(candidate: object) -> bool:
 
 
 def wrapped_by(env: object) -> list[Any]:
-    """The envs directly inside it."""
-    for name in INNER:
+    """List the envs directly inside a wrapper. A vector env has several, and a bare env none."""
+    for name in INNER_ENV_ATTRIBUTES:
         inner = getattr(env, "__dict__", {}).get(name)
         envs = inner if isinstance(inner, list | tuple) else [inner]
         if envs and all(map(is_env, envs)):
@@ -38,19 +38,22 @@ def wrapped_by(env: object) -> list[Any]:
     return []
 
 
-def layers_of(env: Any, depth: int = DEEPEST) -> list[Any]:
-    """The env and all that it wraps. The innermost come in the order of their rows."""
+def layers_of(env: Any, depth: int = MAX_DEPTH) -> list[Any]:
+    """List an env and all that it wraps, depth first, so a vector env's copies stay in order."""
     inside = wrapped_by(env) if depth else []
     return [env, *(layer for inner in inside for layer in layers_of(inner, depth - 1))]
 
 
 def is_among(layer: object, classes: dict[str, tuple[str, ...]]) -> bool:
-    """A subclass is not, as it may do anything; nor is an object whose methods were replaced."""
+    """Whether a layer is of one of these classes, which are given by library and name.
+
+    A subclass does not count, as it may do anything. Nor does an object with replaced methods.
+    """
     names = classes.get(type(layer).__module__.partition(".")[0], ())
-    return type(layer).__name__ in names and not vars(layer).keys() & METHODS
+    return type(layer).__name__ in names and not vars(layer).keys() & STEPPING_METHODS
 
 
 def wrappers_of(env: object) -> tuple[str, ...]:
-    """The names of those that may change something, in order of the alphabet."""
+    """Name the wrappers around an env that may change something, in alphabetical order."""
     wrappers = [layer for layer in layers_of(env) if wrapped_by(layer)]
     return tuple(sorted({type(layer).__name__ for layer in wrappers if not is_among(layer, CLEAR)}))

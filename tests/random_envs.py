@@ -1,7 +1,7 @@
 """Random envs of each kind, and plain loops that say what a team earns in them.
 
-Nothing here uses the package. An env takes all its chances through `draw`, so that a script can
-stand in for those, and all scripts together give an exact expectation.
+Nothing here uses the package. An env makes all its random choices through `draw`. A script, which
+is a list of such choices, can stand in for them, and all scripts give an exact expectation.
 """
 
 from functools import cache
@@ -11,11 +11,13 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import AECEnv, ParallelEnv
 
-TEAM, PLACES, ACTIONS = ("ann", "bo"), 3, 2
+TEAM = ("ann", "bo")
+PLACES = 3
+ACTIONS = 2
 
 
 class Rules:
-    """A state is a place and a mood. Rewards have noise of mean 0, unless nothing is random."""
+    """Random tables over places and moods. If `random`, rewards also have noise of mean 0."""
 
     def __init__(self, seed, random):
         rng, shape = np.random.default_rng(seed), (PLACES, 2, ACTIONS, ACTIONS)
@@ -34,11 +36,11 @@ rules_of = cache(Rules)
 
 
 class OutOfScript(Exception):
-    """Its argument has the chances of the draw that the script lacks."""
+    """The script has run out. The argument has the probabilities of the draw that it lacks."""
 
 
 class Game:
-    """With `forgetful`, state() leaves out the mood."""
+    """The dynamics that all kinds of env share. With `forgetful`, state() leaves out the mood."""
 
     script = None
 
@@ -126,8 +128,10 @@ class Joint(Game, gymnasium.Env):
 
 
 class Turns(Game, AECEnv):
-    """The place says whose turn it is, so an agent cannot tell how long it has waited. It leaves
-    `rewards` empty, pays Bo as Ann takes her leave, and ends after `moves`."""
+    """An AEC env whose place says who moves, so an agent cannot tell how long it has waited.
+
+    It leaves `rewards` empty, pays Bo on Ann's dead step, and ends after `moves`.
+    """
 
     possible_agents, moves = TEAM, 4
 
@@ -176,7 +180,7 @@ class Turns(Game, AECEnv):
 
 
 class Rounds(Turns):
-    """Both choose, and then the game moves."""
+    """An AEC env in which both choose, and then the game moves."""
 
     metadata = {"is_parallelizable": True}  # noqa: RUF012
 
@@ -199,7 +203,7 @@ class Rounds(Turns):
 
 
 def expectation(run, script=()):
-    """Of `run(script)`, over all scripts."""
+    """Return the expectation of `run(script)` over all scripts."""
     try:
         return run([*script])
     except OutOfScript as lack:
@@ -211,16 +215,19 @@ def expectation(run, script=()):
     )
 
 
-def most(run, script=()):
-    """The greatest `run(script)`."""
+def maximum(run, script=()):
+    """Return the greatest `run(script)` over all scripts."""
     try:
         return run([*script])
     except OutOfScript as lack:
-        return max(most(run, (*script, choice)) for choice in range(len(lack.args[0])))
+        return max(maximum(run, (*script, choice)) for choice in range(len(lack.args[0])))
 
 
 def value_of(env, horizon, new_team):
-    """`new_team()` gives each agent a function from its observation to its action probabilities."""
+    """Return a team's exact value.
+
+    `new_team()` gives each agent a function from its observation to its action probabilities.
+    """
 
     def run(script):
         env.script, team = script, new_team()
@@ -230,13 +237,13 @@ def value_of(env, horizon, new_team):
 
 
 def best_value(env, horizon):
-    """Of an env in which nothing is random, so that a team needs no observations."""
+    """Return the optimum of an env in which nothing is random, so a team needs no observations."""
 
     def run(script):
         env.script = script
         return env.episode(lambda agent, seen: env.draw([0.5] * ACTIONS), horizon)
 
-    return most(run)
+    return maximum(run)
 
 
 def scripted(env, chances):

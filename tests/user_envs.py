@@ -1,4 +1,4 @@
-"""Envs as users write them, with their habits and their faults."""
+"""Small envs, written in the many ways that users write them."""
 
 import os
 import random
@@ -12,8 +12,10 @@ from pettingzoo import AECEnv, ParallelEnv
 
 
 class Doors(ParallelEnv, EzPickle):
-    """Only the scout sees the side of a prize, rightly with probability `accuracy`. It points, and
-    then the walker picks a door for 1 or for nothing. So the best team earns the accuracy."""
+    """A scout sees the side of a prize and points. A walker then picks a door, for 1 or 0.
+
+    The scout sees rightly with probability `accuracy`, so that is what the best team earns.
+    """
 
     possible_agents = ("scout", "walker")
 
@@ -42,7 +44,8 @@ class Doors(ParallelEnv, EzPickle):
     def observe(self, hint, sign):
         mask = np.array([self.time == 0, self.time > 0, self.time > 0], np.int8)
         views = (
-            {"observation": np.float32([own / 10]), "action_mask": mask} for own in (hint, sign)
+            {"observation": np.float32([signal / 10]), "action_mask": mask}
+            for signal in (hint, sign)
         )
         return dict(zip(self.possible_agents, views, strict=True))
 
@@ -56,7 +59,7 @@ class Doors(ParallelEnv, EzPickle):
         won, over = self.time == 3 and actions["walker"] == 2 + self.side, self.time == 3
         self.agents = [] if over else self.agents
         by_agent = [
-            dict.fromkeys(self.possible_agents, own) for own in (float(won), over, False, {})
+            dict.fromkeys(self.possible_agents, result) for result in (float(won), over, False, {})
         ]
         return self.observe(hint, actions["scout"]), *by_agent
 
@@ -72,7 +75,7 @@ class WithHiddenNoise(Doors):
 
 
 class WithClosure(Doors):
-    """A deep copy would move the original's clock."""
+    """Doors that advance through a closure, so a deep copy would move the original's clock."""
 
     def __init__(self):
         super().__init__()
@@ -80,7 +83,7 @@ class WithClosure(Doors):
 
 
 class WithViews(Doors):
-    """A deep copy's time would no longer follow its clock."""
+    """Doors that advance through an array view, which a deep copy would cut from its base."""
 
     def reset(self, seed=None, options=None):
         self.clock = np.zeros(2, int)
@@ -93,7 +96,7 @@ class WithViews(Doors):
 
 
 class WithSharedState(Doors):
-    """No copy is faithful, as its clock belongs to its class."""
+    """Doors whose clock belongs to the class, so that no copy is faithful."""
 
     def reset(self, seed=None, options=None):
         type(self).clock = 0
@@ -104,7 +107,7 @@ class WithSharedState(Doors):
 
 
 class WithCoroutine(WithHiddenNoise):
-    """It can be neither copied nor seeded."""
+    """Doors that can be neither copied nor seeded."""
 
     def reset(self, seed=None, options=None):
         self.clock = (time for time in range(1, 9))
@@ -115,7 +118,7 @@ class WithCoroutine(WithHiddenNoise):
 
 
 class WithMemory(Doors):
-    """Its reset depends on the episode before."""
+    """Doors whose reset depends on the episode before."""
 
     side = 0
 
@@ -152,8 +155,10 @@ class Corridor(gymnasium.Env):
 
 
 class Relay(AECEnv):
-    """Agent 7 sees a card, and may take a second move or pass straight on. Agent 9 is blind, and
-    guesses the card. Only how long it has waited can give that away."""
+    """Agent 7 sees a card, and may take a second move. Agent 9 is blind, and guesses the card.
+
+    Only how long agent 9 has waited could give the card away.
+    """
 
     possible_agents = (7, 9)
 
@@ -169,11 +174,10 @@ class Relay(AECEnv):
     def reset(self, seed=None, options=None):
         self.agents, self.agent_selection, self.phase = [7, 9], 7, "first"
         self.card = random.randrange(2)
-        self.rewards, self._cumulative_rewards = (
-            dict.fromkeys(self.agents, 0),
-            dict.fromkeys(self.agents, 0),
-        )
-        self.terminations, self.truncations = (dict.fromkeys(self.agents, False) for _ in "ab")
+        self.rewards = dict.fromkeys(self.agents, 0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {agent: {} for agent in self.agents}
 
     def step(self, action):

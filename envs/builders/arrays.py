@@ -24,26 +24,28 @@ def model_from_arrays(
     agents: Sequence[str] | None,
     discount: float,
 ) -> TableModel:
+    """Check dense arrays and build their model. Model.from_arrays describes the arguments."""
     start = floats("start", start)
     states = start.size if states is None else states
     names = Names.checked(states, *by_agent(actions, observations, agents))
     validator = Validator(names, start)
-    size = len(names.states)
-    full = (names.joint_actions, size, size, names.joint_observations)
-    transitions = _shaped("transitions", transitions, [full[:3]])
-    likelihoods = _shaped(
+    state_count = len(names.states)
+    full = (names.joint_actions, state_count, state_count, names.joint_observations)
+    transitions = _checked_array("transitions", transitions, [full[:3]])
+    likelihoods = _checked_array(
         "observation_probabilities", observation_probabilities, [full[:2] + full[3:]]
     )
-    amounts = _shaped("rewards", rewards, [full[:2], full[:3], full])
+    reward_array = _checked_array("rewards", rewards, [full[:2], full[:3], full])
 
     def reward(row: Ints, next_state: Ints, observation: Ints) -> Floats:
-        return amounts[(*np.divmod(row, size), next_state, observation)[: amounts.ndim]]
+        index = (*np.divmod(row, state_count), next_state, observation)
+        return reward_array[index[: reward_array.ndim]]
 
-    table = joined(validator, _entries(transitions), _entries(likelihoods), reward)
+    table = joined(validator, _sparse_rows(transitions), _sparse_rows(likelihoods), reward)
     return TableModel(names, validator.start, table, discount)
 
 
-def _shaped(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -> Floats:
+def _checked_array(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -> Floats:
     array = floats(name, given)
     if array.shape not in shapes:
         wanted = " or ".join(map(str, shapes))
@@ -54,7 +56,7 @@ def _shaped(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -> Float
     return array
 
 
-def _entries(array: Floats) -> Entries:
+def _sparse_rows(array: Floats) -> Entries:
     return Entries.of(_nonzero(array.reshape(-1)), array.size // array.shape[-1], array.shape[-1])
 
 

@@ -16,57 +16,61 @@ from decpomdp.envs.models.validation import Rescaler
 
 
 class Assembler:
-    """Rescales, sorts and merges the outcomes of each row. An empty row stays, for no reward."""
+    """Builds a table from blocks of rows, whose outcomes it rescales, sorts and merges.
+
+    A row without outcomes gets one that stays in the same state, for no reward.
+    """
 
     def __init__(self) -> None:
         self.rescaler = Rescaler()
-        self._wrong_reward: tuple[int, float] | None = None  # the first, by row
+        self._first_bad_reward: tuple[int, float] | None = None  # its row, and its value
         # Unlike NumPy's arrays, these grow in place.
         self._columns: list[array[Any]] = [array("q", [0]), *(array(kind) for kind in "iidd")]
 
-    def add(self, raw: Table, state: Ints) -> None:
+    def add(self, block: Table, state: Ints) -> None:
         """Add rows whose outcomes are in any order. `state` is the one that each row leaves."""
-        row = raw.rows()
-        if len(wrong := np.flatnonzero(~(np.abs(raw.reward) <= limits.REWARD))):
-            found = (self.rescaler.rows + row[wrong[0]], raw.reward[wrong[0]])
-            self._wrong_reward = self._wrong_reward or found
-        chance = self.rescaler.rescaled(raw.first, raw.probability)
-        possible = chance > 0
+        row = block.rows()
+        if len(bad := np.flatnonzero(~(np.abs(block.reward) <= limits.REWARD))):
+            bad_reward = (self.rescaler.rows + row[bad[0]], block.reward[bad[0]])
+            self._first_bad_reward = self._first_bad_reward or bad_reward
+        probability = self.rescaler.rescaled(block.first, block.probability)
+        possible = probability > 0
         empty = np.flatnonzero(np.bincount(row[possible], minlength=len(state)) == 0)
-        given = (row, raw.next_state, raw.observation, chance, raw.reward)
-        stay = np.broadcast_arrays(empty, state[empty], 0, 1.0, 0.0)
-        row, next_state, observation, chance, reward = (
+        columns = (row, block.next_state, block.observation, probability, block.reward)
+        fillers = np.broadcast_arrays(empty, state[empty], 0, 1.0, 0.0)
+        row, next_state, observation, probability, reward = (
             np.concatenate([column[possible], filler])
-            for column, filler in zip(given, stay, strict=True)
+            for column, filler in zip(columns, fillers, strict=True)
         )
         # One key sorts faster than three. It fits in 64 bits for up to four million rows a block.
         key = (row * limits.STATES + next_state) * limits.JOINT_CHOICES + observation
         if not (key[1:] > key[:-1]).all():
             order = np.lexsort((reward, key))
             begins = run_starts(key[order], reward[order])
-            chance = np.add.reduceat(chance[order], begins)
+            probability = np.add.reduceat(probability[order], begins)
             row, next_state, observation, reward = (
                 column[order[begins]] for column in (row, next_state, observation, reward)
             )
         ends = self._columns[0][-1] + np.bincount(row).cumsum()
-        finished = (ends, next_state, observation, chance, reward + 0.0)  # no negative zeros
+        finished = (ends, next_state, observation, probability, reward + 0.0)  # no negative zeros
         for column, values in zip(self._columns, finished, strict=True):
             column.frombytes(values.astype(column.typecode).tobytes())
 
     def check_rewards(self, names: Names, table_row: Callable[[Ints], Ints] = np.asarray) -> None:
-        if self._wrong_reward:
-            row, reward = self._wrong_reward
+        """Refuse any reward that is too large or not finite. `table_row` renumbers the rows."""
+        if self._first_bad_reward:
+            row, reward = self._first_bad_reward
             raise DecPomdpError(
                 f"the reward of {names.place(int(table_row(np.array(row))))} is {reward:g}; "
                 f"rewards must be finite and within ±{limits.REWARD:g}"
             )
 
     def table(self) -> Table:
-        """The rows in the order in which they were added."""
+        """Return the table with its rows in the order in which they were added."""
         return Table._make(map(np.asarray, self._columns))
 
     def reordered_table(self, added_as: Callable[[Ints], Ints]) -> Table:
-        """The table whose row r was added as row added_as(r). This empties the assembler."""
+        """Return the table whose row r was added as row added_as(r). It empties the assembler."""
         old_first = np.asarray(self._columns.pop(0))
         first = np.zeros_like(old_first)
         for begin, end in row_blocks(old_first):
@@ -82,6 +86,6 @@ class Assembler:
                 moved[first[begin] : first[end]] = column[spans(old, length)]
             return moved
 
-        # Each column is let go before the next is copied.
+        # Each column is freed before the next is copied.
         columns = [reordered(np.asarray(self._columns.pop(0))) for _ in Table._fields[1:]]
         return Table._make([first, *columns])

@@ -1,4 +1,4 @@
-"""A table from transitions P(s' | s, a), observations O(o | a, s') and rewards."""
+"""Joining transitions P(s' | s, a), observations O(o | a, s') and rewards into one table."""
 
 from array import array
 from collections.abc import Callable, Iterable
@@ -13,20 +13,21 @@ from decpomdp.envs.models.assembly import Assembler
 from decpomdp.envs.models.table import Table, steps_along_rows
 from decpomdp.envs.models.validation import Rescaler, Validator
 
-Rewards = Callable[[Ints, Ints, Ints], Floats]  # of rows, next states and joint observations
+RewardFunction = Callable[[Ints, Ints, Ints], Floats]  # of rows, next states and observations
 
 
 class Entries(NamedTuple):
-    """A sparse matrix, whose row joint action * states + state begins at first[row]."""
+    """A sparse matrix in CSR form, with the row joint action * states + state."""
 
-    first: Ints
+    first: Ints  # [rows + 1] where each row begins
     column: Ints
     value: Floats
 
     @classmethod
     def of(cls, cells: Iterable[tuple[Ints, Floats]], rows: int, columns: int) -> "Entries":
-        """From blocks of flat indices, in order, and their values."""
-        first, all_columns, all_values = np.zeros(rows + 1, np.int64), array("i"), array("d")
+        """Build the matrix from blocks of flat indices, in rising order, and their values."""
+        first = np.zeros(rows + 1, np.int64)
+        all_columns, all_values = array("i"), array("d")
         for cell, value in cells:
             row, column = np.divmod(cell, columns)
             np.add.at(first, row + 1, 1)
@@ -35,48 +36,51 @@ class Entries(NamedTuple):
         return cls(np.cumsum(first, out=first), np.asarray(all_columns), np.asarray(all_values))
 
     def rescale(self) -> Rescaler:
+        """Make the rows sum to 1 in place. The result knows which ones did not."""
         rescaler = Rescaler()
         for begin, end in row_blocks(self.first):
-            own = self.value[self.first[begin] : self.first[end]]
-            own[:] = rescaler.rescaled(self.first[begin : end + 1], own)
+            values = self.value[self.first[begin] : self.first[end]]
+            values[:] = rescaler.rescaled(self.first[begin : end + 1], values)
         return rescaler
 
     def nonzero(self, begin: int, end: int) -> tuple[Ints, Ints, Floats]:
-        """The row, column and value of the entries in these rows."""
-        own = slice(self.first[begin], self.first[end])
-        row, kept = begin + owners(self.first[begin : end + 1]), self.value[own] != 0
-        return row[kept], self.column[own][kept], self.value[own][kept]
+        """Return the row, column and value of the nonzero entries in a range of rows."""
+        span = slice(self.first[begin], self.first[end])
+        row, kept = begin + owners(self.first[begin : end + 1]), self.value[span] != 0
+        return row[kept], self.column[span][kept], self.value[span][kept]
 
 
 def joined(
-    validator: Validator, transitions: Entries, observations: Entries, rewards: Rewards
+    validator: Validator, transitions: Entries, observations: Entries, rewards: RewardFunction
 ) -> Table:
-    """The checked table. The entries are rescaled in place."""
+    """Check the distributions and multiply them out into a table. They are rescaled in place."""
     _check(validator, transitions, observations)
-    observations, states = _completed(observations), len(validator.start)
+    observations = _without_empty_rows(observations)
+    states = len(validator.start)
 
-    def moves(begin: int, end: int) -> tuple[Ints, Ints, Floats, Ints, Ints]:
-        """These rows' transitions, with where each one's observations begin, and how many."""
+    def transitions_in(begin: int, end: int) -> tuple[Ints, Ints, Floats, Ints, Ints]:
+        """List these rows' transitions, each with the offset and number of its observations."""
         row, next_state, chance = transitions.nonzero(begin, end)
-        arrival = row - row % states + next_state
-        seen_from = observations.first[arrival]
-        return row, next_state, chance, seen_from, observations.first[arrival + 1] - seen_from
+        observation_row = row - row % states + next_state
+        offset = observations.first[observation_row]
+        return row, next_state, chance, offset, observations.first[observation_row + 1] - offset
 
     first = np.zeros_like(transitions.first)
     for begin, end in row_blocks(transitions.first):
-        row, *_, count = moves(begin, end)
+        row, *_, count = transitions_in(begin, end)
         np.add.at(first, row + 1, count)
     limits.check_entries(int(np.cumsum(first, out=first)[-1]))
 
     assembler = Assembler()
     for begin, end in row_blocks(first):
-        row, next_state, chance, seen_from, count = moves(begin, end)
-        picked = spans(seen_from, count)
-        next_state, seen = next_state.repeat(count), observations.column[picked]
+        row, next_state, chance, offset, count = transitions_in(begin, end)
+        picked = spans(offset, count)
+        next_state, observation = next_state.repeat(count), observations.column[picked]
         probability = chance.repeat(count) * observations.value[picked]
-        reward = rewards(row.repeat(count), next_state, seen)
-        raw = Table(first[begin : end + 1] - first[begin], next_state, seen, probability, reward)
-        assembler.add(raw, np.arange(begin, end) % states)
+        reward = rewards(row.repeat(count), next_state, observation)
+        block_first = first[begin : end + 1] - first[begin]
+        block = Table(block_first, next_state, observation, probability, reward)
+        assembler.add(block, np.arange(begin, end) % states)
     assembler.check_rewards(validator.names)
     validator.warn(stacklevel=5)  # the line that called from_arrays
     return assembler.table()
@@ -89,19 +93,19 @@ def _check(validator: Validator, transitions: Entries, observations: Entries) ->
     def reached() -> Flags:
         return np.isfinite(steps_along_rows(validator.start, transitions.first, transitions.column))
 
-    def arrived(rows: Ints) -> Flags:
-        found = np.zeros(len(transitions.first) - 1, bool)
+    def observation_row_in_use(rows: Ints) -> Flags:
+        in_use = np.zeros(len(transitions.first) - 1, bool)
         for begin, end in row_blocks(transitions.first):
             row, next_state, _ = transitions.nonzero(begin, end)
-            found[(row - row % states + next_state)[reached()[row % states]]] = True
-        return found[rows]
+            in_use[(row - row % states + next_state)[reached()[row % states]]] = True
+        return in_use[rows]
 
     validator.check("transition", transitions.rescale(), lambda rows: reached()[rows % states])
-    validator.check("observation", observations.rescale(), arrived)
+    validator.check("observation", observations.rescale(), observation_row_in_use)
 
 
-def _completed(observations: Entries) -> Entries:
-    """Transitions out of unreachable states may have no observations: they get the first."""
+def _without_empty_rows(observations: Entries) -> Entries:
+    """Give empty rows the first observation. Only unreachable states can lead to such rows."""
     first, column, value = observations
     empty = first[1:] == first[:-1]
     if not empty.any():

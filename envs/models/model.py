@@ -166,8 +166,7 @@ class Model(Immutable, ABC):
             >>> decpomdp.solve(model, 3).value
             3.0
         """
-        from decpomdp.envs.builders.rules import Rules
-        from decpomdp.envs.builders.unfolding import model_from_rules
+        from decpomdp.envs.builders.rules import Rules, model_from_rules
 
         return model_from_rules(
             start,
@@ -251,7 +250,7 @@ class Model(Immutable, ABC):
 
         Example:
             >>> len(decpomdp.load("aloha").flatten().states)
-            64
+            27
         """
 
     @abstractmethod
@@ -336,7 +335,8 @@ class Model(Immutable, ABC):
             A sparse [state, next state] array.
 
         Example:
-            >>> decpomdp.load("tiger").transition_matrix(("listen", "listen")).toarray().tolist()
+            >>> matrix = decpomdp.load("tiger").transition_matrix(("listen", "listen"))
+            >>> matrix.toarray().round(6).tolist()
             [[1.0, 0.0], [0.0, 1.0]]
         """
         model = self.flatten()

@@ -21,7 +21,7 @@ JointAction = int | Sequence[int | str]  # a joint index, or an index or a name 
 
 
 def labels(what: str, given: Labels) -> tuple[str, ...]:
-    """Distinct names as text."""
+    """Turn a count or a list into distinct names. `what` says in an error what they name."""
     if isinstance(given, numbers.Integral):
         given = range(whole_number(f"the number of {what}", given, 1, limits.STATES))
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -35,42 +35,42 @@ def labels(what: str, given: Labels) -> tuple[str, ...]:
 
 
 def by_agent(actions: Any, observations: Any, agents: Any) -> tuple[list[Any], list[Any], Any]:
-    """The same, with an entry for each agent, and fit to be read twice.
+    """Return the arguments with an entry for each agent, and with iterators turned into lists.
 
     One count of actions or observations holds for every agent, if the rest say how many there are.
     """
-    given = {"actions": _kept(actions), "observations": _kept(observations)}
-    agents = _kept(agents)
-    teams = [list(own) for own in given.values() if _is_list(own)]
+    arguments = {"actions": _rereadable(actions), "observations": _rereadable(observations)}
+    agents = _rereadable(agents)
+    teams = [list(argument) for argument in arguments.values() if _is_list(argument)]
     teams += [] if agents is None else [list(labels("agents", agents))]
-    for what, own in given.items():
-        if isinstance(own, numbers.Integral) and teams:
-            own = [own] * len(teams[0])
-        if not _is_list(own):
+    for what, argument in arguments.items():
+        if isinstance(argument, numbers.Integral) and teams:
+            argument = [argument] * len(teams[0])
+        if not _is_list(argument):
             raise DecPomdpError(
                 f"{what} needs a list of names or a count for each agent: write {what}=[2] for one "
                 f"agent, or {what}=[2, ['left', 'right']] for two"
             )
-        given[what] = [_kept(choices) for choices in own]
-    return given["actions"], given["observations"], agents
+        arguments[what] = [_rereadable(choices) for choices in argument]
+    return arguments["actions"], arguments["observations"], agents
 
 
 def _is_list(given: object) -> bool:
     return isinstance(given, Iterable) and not isinstance(given, str)
 
 
-def _kept(given: Any) -> Any:
+def _rereadable(given: Any) -> Any:
     """An iterator can be read only once, so it becomes a list."""
     return list(given) if isinstance(given, Iterator) else given
 
 
-def labels_by_agent(what: str, given: Sequence[Labels]) -> tuple[tuple[str, ...], ...]:
-    if given and all(isinstance(own, str) for own in given):
+def _labels_by_agent(what: str, given: Sequence[Labels]) -> tuple[tuple[str, ...], ...]:
+    if given and all(isinstance(entry, str) for entry in given):
         raise DecPomdpError(
             f"the {what} of agent 0 must be a list of names or a count, not {given[0]!r}. "
             f"If {given!r:.80} are one agent's {what}, put them in a list, once for each agent"
         )
-    return tuple(labels(f"{what} of agent {agent}", own) for agent, own in enumerate(given))
+    return tuple(labels(f"{what} of agent {agent}", entry) for agent, entry in enumerate(given))
 
 
 def numbered_agents(count: int) -> tuple[str, ...]:
@@ -78,17 +78,17 @@ def numbered_agents(count: int) -> tuple[str, ...]:
 
 
 def tally(names: Iterable[str]) -> str:
-    """How many there are of each, for a crowd that is too large to list."""
+    """Say how often each name occurs, where there are too many to list."""
     return ", ".join(f"{name}: {count}" for name, count in sorted(Counter(names).items()))
 
 
 def split(joint: int, counts: Sequence[int]) -> tuple[int, ...]:
-    """Each agent's part of a joint index, in which the last agent varies fastest."""
+    """Split a joint index, in which the last agent varies fastest, into the agents' parts."""
     return tuple(map(int, np.unravel_index(joint, counts)))
 
 
 def position(kind: str, given: object, names: Sequence[str]) -> int:
-    """The index that a name or an index stands for."""
+    """Return the index that a name or an index stands for."""
     if not isinstance(given, str):
         return whole_number(f"the {kind}", given, 0, len(names) - 1)
     if given not in names:
@@ -98,7 +98,7 @@ def position(kind: str, given: object, names: Sequence[str]) -> int:
 
 @dataclass(frozen=True)
 class Spaces(Immutable):
-    """Who acts, and what each can do and see. Envs and policies need no more than this."""
+    """The agents, with their actions and observations. Envs and policies need no more than this."""
 
     agents: tuple[str, ...]
     actions: tuple[tuple[str, ...], ...]  # [agent][action]
@@ -121,7 +121,7 @@ class Spaces(Immutable):
         return math.prod(self.observation_counts)
 
     def observation_parts(self) -> Ints:
-        """Each agent's own observation, as [joint observation, agent]."""
+        """Each agent's part of each joint observation, as [joint observation, agent]."""
         counts = self.observation_counts
         return np.stack(np.unravel_index(np.arange(math.prod(counts)), counts), axis=1)
 
@@ -136,7 +136,7 @@ class Spaces(Immutable):
 
 @dataclass(frozen=True)
 class Names(Spaces):
-    """The spaces of a model whose states can be listed."""
+    """The spaces of a model whose states can be listed, with the states' names."""
 
     states: tuple[str, ...]
     # If few joint observations occur, a table numbers only those: [number, agent], in rising order.
@@ -151,32 +151,34 @@ class Names(Spaces):
         agents: Iterable[object] | None = None,
         occurring: Ints | None = None,
     ) -> "Names":
-        own_actions = labels_by_agent("actions", actions)
-        own_observations = labels_by_agent("observations", observations)
-        team = labels("agents", numbered_agents(len(own_actions)) if agents is None else agents)
-        if not len(team) == len(own_actions) == len(own_observations):
+        """Build the names from counts or lists, and refuse a model that is past the limits."""
+        action_names = _labels_by_agent("actions", actions)
+        observation_names = _labels_by_agent("observations", observations)
+        team = labels("agents", numbered_agents(len(action_names)) if agents is None else agents)
+        if not len(team) == len(action_names) == len(observation_names):
             raise DecPomdpError(
-                f"there are {len(team)} agents, but actions for {len(own_actions)} "
-                f"and observations for {len(own_observations)}"
+                f"there are {len(team)} agents, but actions for {len(action_names)} "
+                f"and observations for {len(observation_names)}"
             )
-        names = cls(team, own_actions, own_observations, labels("states", states), occurring)
-        seen = names.observation_counts if occurring is None else [len(occurring)]
-        limits.check_shape(len(names.states), names.action_counts, seen)
+        names = cls(team, action_names, observation_names, labels("states", states), occurring)
+        observation_counts = names.observation_counts if occurring is None else [len(occurring)]
+        limits.check_shape(len(names.states), names.action_counts, observation_counts)
         return names
 
     def observation_parts(self) -> Ints:
         return super().observation_parts() if self.occurring is None else self.occurring.copy()
 
     def joint_indices(self, numbers: Ints) -> list[int]:
-        """The joint observations that a table's numbers stand for."""
+        """Return the joint indices that a table's numbers of observations stand for."""
         if self.occurring is None:
             return list(numbers.tolist())
         counts = self.observation_counts
         strides = [math.prod(counts[agent + 1 :]) for agent in range(len(counts))]
-        return [sum(map(operator.mul, own, strides)) for own in self.occurring[numbers].tolist()]
+        observations = self.occurring[numbers].tolist()  # Python's integers cannot overflow
+        return [sum(map(operator.mul, parts, strides)) for parts in observations]
 
     def place(self, row: int, preposition: str = "in") -> str:
-        """Words for a row of a table that is indexed [joint action * states + state]."""
+        """Describe a table's row, joint action * states + state, for an error message."""
         joint, state = divmod(int(row), len(self.states))
         action = " ".join(map(operator.getitem, self.actions, split(joint, self.action_counts)))
         return f"joint action '{action}' {preposition} state '{self.states[state]}'"

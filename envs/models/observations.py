@@ -1,4 +1,4 @@
-"""Numbering joint observations: all that could be combined, or where few occur, only those."""
+"""Numbering joint observations: all combinations, or only those that occur if they are few."""
 
 import itertools
 import math
@@ -11,18 +11,21 @@ from decpomdp.core.arrays import Ints
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.table import Table
 
-FEW, SPARSE = 1024, 4  # all combinations are numbered if they are so few, or one in so many occurs
+# All combinations are numbered if they are within either of these limits.
+MAX_DENSE_COMBINATIONS = 1024
+MAX_COMBINATIONS_PER_OCCURRING = 4
 
 
 def numbered(parts: Ints, counts: Sequence[int]) -> tuple[Ints | None, Ints]:
-    """For joint observations as [case, agent]: those to list in Names, and each case's number."""
+    """Number joint observations, given as [case, agent]. Return Names.occurring and the numbers."""
     occurring, number = np.unique(parts, axis=0, return_inverse=True)
-    if math.prod(counts) > min(max(FEW, SPARSE * len(occurring)), limits.JOINT_CHOICES):
+    dense_limit = max(MAX_DENSE_COMBINATIONS, MAX_COMBINATIONS_PER_OCCURRING * len(occurring))
+    if math.prod(counts) > min(dense_limit, limits.JOINT_CHOICES):
         return occurring, number.ravel()
     return None, np.asarray(np.ravel_multi_index(tuple(parts.T), counts))
 
 
-def renumber(table: Table, number: Ints) -> None:
+def _renumber(table: Table, number: Ints) -> None:
     """Give the joint observations new numbers, and put each row in order again."""
     for _, block in table.blocks():
         block.observation[:] = number[block.observation]
@@ -32,38 +35,47 @@ def renumber(table: Table, number: Ints) -> None:
 
 
 class JointIndex(dict[tuple[Hashable, ...], int]):
-    """From a tuple of observations to its number. Unless it is `complete`, they are numbered as
-    they turn up, and so are each agent's own if none were listed."""
+    """Maps a tuple of observations to its number, while a table is being built.
+
+    If it is `complete`, all combinations were numbered in advance. Otherwise they are numbered as
+    they turn up, and so are each agent's observations if none were listed.
+    """
 
     def __init__(self, listed: list[Sequence[Hashable]] | None, agents: int) -> None:
-        self.listed, self.parts = listed, list[list[int]]()
+        self.listed = listed
+        self.parts: list[list[int]] = []  # [number][agent], unless it is complete
         self.complete = listed is not None and math.prod(map(len, listed)) <= limits.JOINT_CHOICES
         try:
-            self.own = [dict(zip(own, itertools.count())) for own in listed or [()] * agents]
+            self.indices = [  # [agent] by observation
+                dict(zip(values, itertools.count())) for values in listed or [()] * agents
+            ]
         except TypeError:
             raise DecPomdpError("observations must be hashable: use tuples, not lists") from None
         if self.complete:
             self.update(zip(itertools.product(*listed or ()), itertools.count()))
 
-    def __missing__(self, seen: tuple[Hashable, ...]) -> int:
-        known = self.listed is None or all(map(dict.__contains__, self.own, seen))
-        if len(seen) != len(self.own) or not known:
+    def __missing__(self, observations: tuple[Hashable, ...]) -> int:
+        known = self.listed is None or all(map(dict.__contains__, self.indices, observations))
+        if len(observations) != len(self.indices) or not known:
             choices = "" if self.listed is None else f" out of {self.listed!s:.400}"
-            raise DecPomdpError(f"{seen!r:.200} is not one observation for each agent{choices}")
+            raise DecPomdpError(
+                f"{observations!r:.200} is not one observation for each agent{choices}"
+            )
         limits.check_size("joint observations", len(self) + 1, limits.JOINT_CHOICES)
-        pairs = zip(self.own, seen, strict=True)
-        self.parts.append([own.setdefault(part, len(own)) for own, part in pairs])
-        return self.setdefault(seen, len(self))
+        pairs = zip(self.indices, observations, strict=True)
+        self.parts.append([index.setdefault(part, len(index)) for index, part in pairs])
+        return self.setdefault(observations, len(self))
 
     def observations(self) -> list[Sequence[Hashable]]:
-        return self.listed or [tuple(own) or (None,) for own in self.own]
+        """List each agent's observations. An agent for which none has turned up gets None."""
+        return self.listed or [tuple(index) or (None,) for index in self.indices]
 
     def finish(self, *tables: Table) -> Ints | None:
-        """Give the tables their final numbers. Returns what Names is to list."""
+        """Give the tables their final numbers, and return what Names.occurring is to hold."""
         if self.complete:
             return None
-        parts = np.array(self.parts or [[0] * len(self.own)])
+        parts = np.array(self.parts or [[0] * len(self.indices)])
         occurring, number = numbered(parts, [*map(len, self.observations())])
         for table in tables:
-            renumber(table, number)
+            _renumber(table, number)
         return occurring

@@ -1,4 +1,4 @@
-"""What a state looks like: things on a grid. Both the text and the picture are drawn from this."""
+"""Scenes: a state as sprites on a grid, from which both text and pictures are drawn."""
 
 import math
 from collections.abc import Callable
@@ -24,19 +24,21 @@ class Scene(NamedTuple):
     sprites: list[Sprite]  # later ones are drawn on top
 
 
-Draw = Callable[[Any, tuple[str, ...]], Scene]  # a state and the actions that led to it, if any
+Draw = Callable[[Any, tuple[str, ...]], Scene]  # takes a state, and any actions that led to it
 
-ROUND = 10  # a folded scene has a multiple of so many columns, and twice as many at least
+FOLD_COLUMNS = 10  # a folded scene has a multiple of so many columns, and twice as many at least
 
 
 def folded(scene: Scene) -> Scene:
-    """A long strip is cut into bands, one below the other, as text is into lines."""
+    """Cut a long strip into bands, one below the other, as text is cut into lines."""
     pitch = scene.rows + (scene.rows > 1)  # with a gap, if a band could be mistaken for two
-    width = ROUND * max(math.ceil(math.sqrt(scene.columns * pitch) / ROUND), 2)
+    width = FOLD_COLUMNS * max(math.ceil(math.sqrt(scene.columns * pitch) / FOLD_COLUMNS), 2)
     if scene.columns <= max(width, 3 * scene.rows):
         return scene
     sprites = [
-        own._replace(row=own.row + own.column // width * pitch, column=own.column % width)
-        for own in scene.sprites
+        sprite._replace(
+            row=sprite.row + sprite.column // width * pitch, column=sprite.column % width
+        )
+        for sprite in scene.sprites
     ]
     return Scene((scene.columns - 1) // width * pitch + scene.rows, width, sprites)

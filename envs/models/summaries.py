@@ -1,4 +1,4 @@
-"""What a model works out from its whole table, once."""
+"""A table's expected rewards and its fingerprint, which a model computes once."""
 
 import hashlib
 from collections.abc import Iterator
@@ -24,13 +24,13 @@ def mean_rewards(table: Table) -> Floats:
 def fingerprint_of(
     names: Names, start: Floats, table: Table, means: Floats, conditions: Conditions
 ) -> str:
-    """Policy files hold this digest, so its bytes and their order are fixed."""
+    """Digest a model's numbers. Policy files hold the result, so the recipe must not change."""
     digest = hashlib.sha256(repr((names.action_counts, names.observation_counts)).encode())
     for column in range(3):
-        for keys, _, begins in _distinct(table):
+        for keys, _, begins in _key_runs(table):
             digest.update(keys[column][begins].astype("<i8").tobytes())
     digest.update(_rounded(start))
-    for _, probability, begins in _distinct(table):
+    for _, probability, begins in _key_runs(table):
         digest.update(_rounded(np.add.reduceat(probability, begins)))
     for block in slices(len(means)):
         digest.update(_rounded(means[block]))
@@ -40,12 +40,15 @@ def fingerprint_of(
 
 
 def further_arrays(names: Names, conditions: Conditions) -> dict[str, np.ndarray]:
-    """All that some models have beside a start and a table."""
+    """Return, by name, the arrays that only some models have besides a start and a table."""
     return conditions.arrays() | ({} if names.occurring is None else {"occurring": names.occurring})
 
 
-def _distinct(table: Table) -> Iterator[tuple[tuple[Ints, ...], Floats, Ints]]:
-    """Each block's keys and probabilities, and where outcomes differ in more than their reward."""
+def _key_runs(table: Table) -> Iterator[tuple[tuple[Ints, ...], Floats, Ints]]:
+    """Yield each block's keys and probabilities, and where each run of equal keys begins.
+
+    A key is (row, next state, observation), so the outcomes of a run differ only in their rewards.
+    """
     for row, block in table.blocks():
         keys = (row + block.rows(), block.next_state, block.observation)
         yield keys, block.probability, run_starts(*keys)

@@ -6,8 +6,8 @@ from decpomdp.core.arrays import Floats
 
 
 class Trials(NamedTuple):
-    """Each array has an entry for every row of the table, and a last one for the reset."""
+    """The trials of each row of a table. Each array has one more entry, for the reset."""
 
-    made: Floats  # 0 where nothing is random
+    made: Floats  # their number, or 0 where nothing is random
     unmet: Floats  # the share that brought an observation which the model lacks
-    reward_range: float  # from the least to the greatest reward that any trial brought, or 0
+    reward_range: float  # from the least to the greatest reward of any trial, 0 included

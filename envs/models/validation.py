@@ -16,23 +16,24 @@ from decpomdp.envs.models.names import Names
 
 FLOAT_NOISE = 1e-6  # a row this near to 1 is rescaled silently; float32 input stays within it
 ROUNDING = 0.0101  # a row this near is rescaled with a warning: 0.33 three times just passes
-HUGE = 1e100  # a row of smaller probabilities cannot sum to infinity
+MAX_SUMMABLE = 1e100  # larger entries are refused, as a row of them might sum to infinity
 
 
 class Rescaler:
-    """Makes rows sum to 1, block after block, and notes the doubtful ones.
+    """Makes rows sum to 1, block after block, and notes those that did not.
 
     Whether those are faults depends on which states can be reached, which is known only later.
     """
 
     def __init__(self) -> None:
-        self.rows = 0
-        self.improper: tuple[int, float] | None = None  # the first that is no probability, by row
-        self.off_rows: list[Ints] = []
-        self.off_totals: list[Floats] = []
+        self.rows = 0  # so far
+        self.improper: tuple[int, float] | None = None  # the first bad entry's row and value
+        self.off_rows: list[Ints] = []  # [block] the rows that did not sum to 1
+        self.off_totals: list[Floats] = []  # [block] their sums
 
     def rescaled(self, first: Ints, probability: Floats) -> Floats:
-        row, proper = owners(first), (probability >= 0) & (probability < HUGE)
+        row = owners(first)
+        proper = (probability >= 0) & (probability < MAX_SUMMABLE)
         if not proper.all():
             wrong = proper.argmin()
             self.improper = self.improper or (self.rows + row[wrong], probability[wrong])
@@ -65,7 +66,7 @@ class Validator:
     def check(
         self,
         kind: str,
-        noted: Rescaler,
+        rescaler: Rescaler,
         in_use: Callable[[Ints], Flags],
         table_row: Callable[[Ints], Ints] = np.asarray,
     ) -> None:
@@ -79,37 +80,38 @@ class Validator:
         def about(faulty: int) -> str:
             return f"the {kind} probabilities of {place(faulty)}"
 
-        if noted.improper:
-            faulty, value = noted.improper
+        if rescaler.improper:
+            faulty, value = rescaler.improper
             raise DecPomdpError(f"{about(int(table_row(np.array(faulty))))} include {value:g}")
-        if not noted.off_rows:
+        if not rescaler.off_rows:
             return  # most models end here, with no search for the rows in use
-        row = table_row(np.concatenate(noted.off_rows))
+        row = table_row(np.concatenate(rescaler.off_rows))
         order = np.argsort(row)
         order = order[in_use(row[order])]
-        row, total = row[order], np.concatenate(noted.off_totals)[order]
+        row, total = row[order], np.concatenate(rescaler.off_totals)[order]
         if len(empty := row[total == 0]):
             raise DecPomdpError(
-                f"no {kind}s for {place(empty[0])}, which can be reached{_more(len(empty))}"
+                f"no {kind}s for {place(empty[0])}, which can be reached{_and_more(len(empty))}"
             )
         if len(off := np.flatnonzero(np.abs(total - 1) > ROUNDING)):
-            found = f"{about(row[off[0]])} sum to {total[off[0]]:.6g}"
-            raise DecPomdpError(f"{found}, not 1{_more(len(off))}")
+            fault = f"{about(row[off[0]])} sum to {total[off[0]]:.6g}"
+            raise DecPomdpError(f"{fault}, not 1{_and_more(len(off))}")
         if len(row):
             self.rounded.append((f"{about(row[0])} sum to {total[0]:.8g}", len(row)))
 
     def warn(self, stacklevel: int) -> None:
         if self.rounded:
             count = sum(count for _, count in self.rounded)
-            message = f"rescaled rounded rows to sum to 1: {self.rounded[0][0]}{_more(count)}"
+            message = f"rescaled rounded rows to sum to 1: {self.rounded[0][0]}{_and_more(count)}"
             warnings.warn(message, stacklevel=stacklevel + 1)
 
 
-def _more(count: int) -> str:
+def _and_more(count: int) -> str:
     return f" (and {count - 1:,} more like it)" if count > 1 else ""
 
 
 def floats(name: str, given: ArrayLike) -> Floats:
+    """Convert an argument to an array of floats, or refuse it under its name."""
     try:
         return np.asarray(given, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:

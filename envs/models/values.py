@@ -1,4 +1,4 @@
-"""Users' own values, such as states and observations: as text, and as JSON."""
+"""Converting users' values, such as states and observations, to text and to JSON."""
 
 import enum
 import hashlib
@@ -13,38 +13,42 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError
 
-LONGEST_ARRAY, LONGEST_TEXT = 64, 200  # entries and letters, past which a digest stands for them
-EXACT_FLOATS = 2**53
+MAX_LISTED_ENTRIES = 64  # a digest stands for a larger array
+MAX_TEXT_LENGTH = 200  # and for the end of a longer text
+MAX_EXACT_INTEGER = 2**53  # a float64 holds every integer up to this
 
 
 @dataclass(frozen=True)
 class Opaque:
-    """Stands for an object that could not be stored. It has the same text."""
+    """A stand-in for an object that could not be stored, with the same text as that object."""
 
     text: str
 
     def stands_for(self, value: Any) -> bool:
-        """Unlike ==, it is safe with arrays."""
+        """Whether a value equals this one. Unlike ==, it is safe with arrays."""
         return isinstance(value, Opaque) and value.text == self.text
 
 
 def text_of(value: Any) -> str:
-    """Equal for equal contents, in any process. Lists, tuples and arrays are not told apart."""
+    """Give a value a text that depends only on its contents, and is the same in any process.
+
+    Lists, tuples and arrays are not told apart.
+    """
     try:
         text = _text(value)
     except RecursionError:
         raise DecPomdpError(f"{value!r:.80} refers to itself; use numbers and arrays") from None
-    return text if len(text) <= LONGEST_TEXT else f"{text[:60]}... #{_digest(text.encode())}"
+    return text if len(text) <= MAX_TEXT_LENGTH else f"{text[:60]}... #{_digest(text.encode())}"
 
 
 def _text(value: Any) -> str:
     if type(value) in (int, str, bytes) or value is None:
         return repr(value)
     if isinstance(value, np.ndarray):
-        if value.size > LONGEST_ARRAY and value.dtype.kind in "biuf":
-            return _large_array(value)
+        if value.size > MAX_LISTED_ENTRIES and value.dtype.kind in "biuf":
+            return _large_array_text(value)
         if value.dtype.kind in "biuf":
-            return _small_array(value.dtype, value.shape, value.tobytes())
+            return _small_array_text(value.dtype, value.shape, value.tobytes())
         return _text(value.tolist())
     if isinstance(value, numbers.Real | np.bool_):
         number: Any = value
@@ -54,15 +58,15 @@ def _text(value: Any) -> str:
     if isinstance(value, Sequence):
         return f"[{' '.join(map(_text, value))}]"
     if isinstance(value, Mapping):
-        pairs = (f"{_text(key)}: {_text(own)}" for key, own in value.items())
-        telling = sorted(pairs, key=lambda pair: (pair.startswith("'action_mask'"), pair))
-        return f"{{{', '.join(telling)}}}"
+        pairs = (f"{_text(key)}: {_text(item)}" for key, item in value.items())
+        mask_last = sorted(pairs, key=lambda pair: (pair.startswith("'action_mask'"), pair))
+        return f"{{{', '.join(mask_last)}}}"
     if isinstance(value, Set):
         return f"{{{' '.join(sorted(map(_text, value)))}}}"
-    return _object(value)
+    return _object_text(value)
 
 
-def _object(value: Any) -> str:
+def _object_text(value: Any) -> str:
     if isinstance(value, Opaque):
         return value.text
     if isinstance(value, enum.Enum):
@@ -74,13 +78,17 @@ def _object(value: Any) -> str:
 
 
 @lru_cache(maxsize=2**16)
-def _small_array(kind: np.dtype[Any], shape: tuple[int, ...], data: bytes) -> str:
+def _small_array_text(kind: np.dtype[Any], shape: tuple[int, ...], data: bytes) -> str:
     array = np.frombuffer(data, kind).reshape(shape)
     return _text(list(array) if shape else array[()])
 
 
-def _large_array(array: np.ndarray) -> str:
-    if array.dtype.itemsize < 8 or array.dtype.kind == "f" or np.abs(array).max() < EXACT_FLOATS:
+def _large_array_text(array: np.ndarray) -> str:
+    if (
+        array.dtype.itemsize < 8
+        or array.dtype.kind == "f"
+        or np.abs(array).max() < MAX_EXACT_INTEGER
+    ):
         array = array.astype(np.float64) + 0.0  # no negative zeros
     return f"[{'x'.join(map(str, array.shape))} #{_digest(array.tobytes())}]"
 
@@ -90,7 +98,7 @@ def _digest(data: bytes) -> str:
 
 
 def to_json(value: Any) -> Any:
-    """docs/formats.md describes the result. An object of any other class keeps only its text."""
+    """Encode a value as docs/formats.md describes. An unknown object keeps only its text."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         kind = "array" if isinstance(value, np.ndarray) else "scalar"
         return {kind: value.ravel().tolist(), "dtype": value.dtype.name, "shape": value.shape}
@@ -99,7 +107,7 @@ def to_json(value: Any) -> Any:
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     if isinstance(value, Mapping):
-        return {"dict": [[to_json(key), to_json(own)] for key, own in value.items()]}
+        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
     for container in (list, tuple, frozenset):
         if isinstance(value, container):
             return {container.__name__: [*map(to_json, value)]}
@@ -116,7 +124,7 @@ def from_json(given: Any) -> Any:
         case {"bytes": str(digits)}:
             return bytes.fromhex(digits)
         case {"dict": list(pairs)}:
-            return {from_json(key): from_json(own) for key, own in pairs}
+            return {from_json(key): from_json(item) for key, item in pairs}
         case {"text": str(text)}:
             return Opaque(text)
     for container in (list, tuple, frozenset):
@@ -126,7 +134,7 @@ def from_json(given: Any) -> Any:
 
 
 def portable(value: Any) -> Any:
-    """A copy that can go to another process: a whole one if possible."""
+    """Copy a value so that it can go to another process. What cannot be pickled becomes Opaque."""
     try:
         return pickle.loads(pickle.dumps(value))
     except Exception:

@@ -1,4 +1,4 @@
-"""From the arguments of FactoredModel to a network, with a message for each mistake."""
+"""Checking the arguments of FactoredModel, and building its network from them."""
 
 import graphlib
 import warnings
@@ -14,38 +14,43 @@ from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.names import Spaces, labels
 from decpomdp.envs.models.validation import FLOAT_NOISE, ROUNDING, floats
 
-LAST_BITS = 1e-14  # a row whose sum is this near to 1 stays as it is, so that saving loses nothing
+EXACT_SUM_TOLERANCE = 1e-14  # a row this near to 1 is not rescaled, so that saving loses nothing
 
 
 def network_of(
     start: Any, actions: Any, transitions: Any, observations: Any, rewards: Any
 ) -> Network:
-    variables, agents = _names("start", "variable", start), _names("actions", "agent", actions)
+    """Check the factors and build their network. FactoredModel describes the arguments."""
+    variables = _names("start", "variable", start)
+    agents = _names("actions", "agent", actions)
     limits.check_size("agents", len(agents), limits.FACTORED_AGENTS)
     if both := set(variables) & set(agents):
         raise DecPomdpError(f"{min(both)!r} names both a variable and an agent")
-    choices = tuple(labels(f"actions of {own}", actions[own]) for own in agents)
-    values = tuple(_value_names(own, start[own]) for own in variables)
-    known = dict(zip(variables + agents, values + choices, strict=True))
-    checker = _Checker(known | {f"{own}'": known[own] for own in variables})
+    action_names = tuple(labels(f"actions of {agent}", actions[agent]) for agent in agents)
+    values = tuple(_value_names(variable, start[variable]) for variable in variables)
+    domains = dict(zip(variables + agents, values + action_names, strict=True))
+    checker = _FactorChecker(domains | {f"{name}'": domains[name] for name in variables})
 
-    first = tuple(checker.start(own, start[own]) for own in variables)
-    changes = tuple(
-        checker.conditional(f"the transition of {own}", given, len(known[own]))
-        for own, given in _one_each("transitions", "variable", transitions, variables)
+    start_tables = tuple(checker.start(variable, start[variable]) for variable in variables)
+    transition_factors = tuple(
+        checker.conditional(f"the transition of {variable}", given, len(domains[variable]))
+        for variable, given in _one_each("transitions", "variable", transitions, variables)
     )
     sensors = [
-        checker.sensor(own, given)
-        for own, given in _one_each("observations", "agent", observations, agents)
+        checker.sensor(agent, given)
+        for agent, given in _one_each("observations", "agent", observations, agents)
     ]
+    observation_factors, observation_names = zip(*sensors, strict=True)
     if isinstance(rewards, str | Mapping) or not isinstance(rewards, Iterable):
         raise DecPomdpError(f"rewards must be a list of (parents, table), not {rewards!r:.80}")
-    paid = tuple(checker.reward(f"rewards[{index}]", own) for index, own in enumerate(rewards))
-    views, sights = zip(*sensors, strict=True)
-    order = _order(variables, changes, len(variables) + len(agents))
+    reward_factors = tuple(
+        checker.reward(f"rewards[{index}]", given) for index, given in enumerate(rewards)
+    )
+    order = _sampling_order(variables, transition_factors, len(variables) + len(agents))
     checker.warn()
-    spaces = Spaces(agents, choices, sights)
-    return Network(spaces, variables, values, first, changes, views, paid, order)
+    spaces = Spaces(agents, action_names, observation_names)
+    factors = transition_factors, observation_factors, reward_factors
+    return Network(spaces, variables, values, start_tables, *factors, order)
 
 
 def _names(argument: str, kind: str, given: Any) -> tuple[str, ...]:
@@ -71,38 +76,43 @@ def _value_names(variable: str, start: Any) -> tuple[str, ...]:
 
 
 def _one_each(argument: str, kind: str, given: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
+    """Check that a dict has exactly these names as keys, and list its items in their order."""
     if not isinstance(given, Mapping):
         raise DecPomdpError(f"{argument} must be a dict by {kind} name, not {given!r:.80}")
     for stray in sorted(given.keys() - set(names), key=str):
         raise DecPomdpError(f"{argument}: {unknown(kind, stray, names)}")
-    for missing in (own for own in names if own not in given):
+    for missing in (name for name in names if name not in given):
         raise DecPomdpError(f"{argument} has no factor for the {kind} {missing}")
-    return [(own, given[own]) for own in names]
+    return [(name, given[name]) for name in names]
 
 
-def _order(variables: Sequence[str], changes: Sequence[Factor], first_new: int) -> tuple[int, ...]:
+def _sampling_order(
+    variables: Sequence[str], transitions: Sequence[Factor], first_next_slot: int
+) -> tuple[int, ...]:
+    """Order the variables so that each comes after those whose new value it depends on."""
     needs = {
-        variable: [slot - first_new for slot in own.parents if slot >= first_new]
-        for variable, own in enumerate(changes)
+        variable: [slot - first_next_slot for slot in factor.parents if slot >= first_next_slot]
+        for variable, factor in enumerate(transitions)
     }
     if not any(needs.values()):
         return tuple(needs)
     try:
         return tuple(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        circle = " -> ".join(f"{variables[own]}'" for own in error.args[1])
+        circle = " -> ".join(f"{variables[index]}'" for index in error.args[1])
         raise DecPomdpError(
             f"the new values depend on each other in a circle: {circle:.200}. Without its prime, a "
             "name is the value before the step"
         ) from None
 
 
-class _Checker:
-    """Each method is told how messages name the factor."""
+class _FactorChecker:
+    """Checks factors one by one. In its methods, `what` is the factor's name for messages."""
 
     def __init__(self, values: dict[str, tuple[str, ...]]) -> None:
-        self.values, self.slots = values, {name: slot for slot, name in enumerate(values)}
-        self.rounded: list[str] = []
+        self.values = values  # by parent: the names of its values
+        self.slots = {name: slot for slot, name in enumerate(values)}
+        self.rounded: list[str] = []  # a remark for each factor that had to be rescaled
         self._tables: dict[tuple[tuple[int, ...], bytes], Floats] = {}
 
     def start(self, variable: str, given: Any) -> Floats:
@@ -110,21 +120,21 @@ class _Checker:
         return self.conditional(f"the start of {variable}", ((), chances), len(chances)).table
 
     def sensor(self, agent: str, given: Any) -> tuple[Factor, tuple[str, ...]]:
-        """A third part may name the observations."""
-        what, names = f"the observation of {agent}", None
+        """Return an agent's observation factor and names, which a third part may give."""
+        names = None
         if isinstance(given, tuple | list) and len(given) == 3:
             given, names = given[:2], labels(f"observations of {agent}", given[2])
-        factor = self.conditional(what, given, names and len(names))
+        factor = self.conditional(f"the observation of {agent}", given, names and len(names))
         return factor, names or labels(f"observations of {agent}", factor.table.shape[-1])
 
     def conditional(self, what: str, given: Any, size: Any) -> Factor:
-        """Without a size, the table tells it."""
-        parents, table = self._pair(what, given)
+        """Check a conditional distribution over `size` values, or as many as its table has."""
+        parents, table = self._parents_and_table(what, given)
         size = size or (table.shape[-1] if table.ndim == len(parents) + 1 and table.size else "n")
         self._check_shape(what, parents, table, size)
         for row in np.argwhere(~((table >= 0) & (table <= 1 + ROUNDING)))[:1]:
-            found = table[tuple(row)]
-            raise DecPomdpError(f"{self._place(what, parents, row)} has the probability {found:g}")
+            entry = table[tuple(row)]
+            raise DecPomdpError(f"{self._place(what, parents, row)} has the probability {entry:g}")
         total = table.sum(axis=-1, keepdims=True)
         if (off := np.abs(total - 1)).max() > FLOAT_NOISE:
             row = np.unravel_index(off.argmax(), off.shape)
@@ -132,10 +142,10 @@ class _Checker:
             if off[row] > ROUNDING:
                 raise DecPomdpError(f"{place} sums to {total[row]:.6g}, not 1")
             self.rounded.append(f"{place} sums to {total[row]:.8g}")
-        return self._factor(parents, table / np.where(off > LAST_BITS, total, 1))
+        return self._factor(parents, table / np.where(off > EXACT_SUM_TOLERANCE, total, 1))
 
     def reward(self, what: str, given: Any) -> Factor:
-        parents, table = self._pair(what, given)
+        parents, table = self._parents_and_table(what, given)
         self._check_shape(what, parents, table)
         for row in np.argwhere(~(np.abs(table) <= limits.REWARD))[:1]:
             raise DecPomdpError(
@@ -151,7 +161,7 @@ class _Checker:
                 f"rescaled rounded rows to sum to 1: {self.rounded[0]}{more}", stacklevel=4
             )
 
-    def _pair(self, what: str, given: Any) -> tuple[list[str], Floats]:
+    def _parents_and_table(self, what: str, given: Any) -> tuple[list[str], Floats]:
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise DecPomdpError(f"{what} must be a pair (parents, table), not {given!r:.80}")
         parents = [given[0]] if isinstance(given[0], str) else given[0]
@@ -168,7 +178,7 @@ class _Checker:
         return parents, floats(f"the table of {what}", given[1])
 
     def _check_shape(self, what: str, parents: list[str], table: Floats, *size: Any) -> None:
-        wanted = (*(len(self.values[own]) for own in parents), *size)
+        wanted = (*(len(self.values[name]) for name in parents), *size)
         if table.shape != wanted:
             axes = ", ".join(parents + ["its own value"] * len(size)) or "no parents"
             raise DecPomdpError(
@@ -181,7 +191,7 @@ class _Checker:
         return f"{what} at {', '.join(given)}" if parents else what
 
     def _factor(self, parents: list[str], table: Floats) -> Factor:
-        table = np.array(table + 0.0, order="C")  # our own copy, with no negative zeros
+        table = np.array(table + 0.0, order="C")  # our name copy, with no negative zeros
         table.flags.writeable = False
         shared = self._tables.setdefault((table.shape, table.tobytes()), table)
-        return Factor(tuple(self.slots[own] for own in parents), shared)
+        return Factor(tuple(self.slots[name] for name in parents), shared)

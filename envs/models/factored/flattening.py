@@ -1,4 +1,4 @@
-"""A network multiplied out into a table, and whether that is within the limits."""
+"""Multiplying a network out into a table of joint outcomes, if that is within the limits."""
 
 import itertools
 import math
@@ -15,11 +15,11 @@ from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 
-Columns = dict[int, Ints]  # by slot: its value in each case
+SlotValues = dict[int, Ints]  # by slot: its value in each of some cases
 
 
 def count_entries(network: Network) -> int:
-    """The outcomes that the table would have. It refuses a network that is past any limit."""
+    """Count the outcomes that the table would have. Refuse a network that is past any limit."""
     from opt_einsum import contract
 
     spaces = network.spaces
@@ -38,17 +38,18 @@ def count_entries(network: Network) -> int:
 
 
 def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table]:
-    """In joint states, as in joint actions, the last part varies fastest."""
-    spaces, assembler = network.spaces, Assembler()
+    """Build the names, start and table. In joint states the last variable varies fastest."""
+    spaces = network.spaces
     names = Names.checked(_state_names(network), spaces.actions, spaces.observations, spaces.agents)
     states = len(names.states)
     rows = states * names.joint_actions
-    size = max(BLOCK * rows // entries, 1)
-    for begin in range(0, rows, size):
-        row = np.arange(begin, min(begin + size, rows))
+    rows_per_block = max(BLOCK * rows // entries, 1)
+    assembler = Assembler()
+    for begin in range(0, rows, rows_per_block):
+        row = np.arange(begin, min(begin + rows_per_block, rows))
         assembler.add(_outcomes(network, row), row % states)
     assembler.check_rewards(names)
-    start = reduce(lambda joint, own: np.outer(joint, own).ravel(), network.start)
+    start = reduce(lambda joint, marginal: np.outer(joint, marginal).ravel(), network.start)
     return names, start / start.sum(), assembler.table()
 
 
@@ -58,48 +59,52 @@ def _state_names(network: Network) -> list[str]:
     return names if distinct else [*map(str, range(len(names)))]
 
 
-def _outcomes(network: Network, row: Ints) -> Table:
-    columns, rest = Columns(), row
+def _outcomes(network: Network, rows: Ints) -> Table:
+    """List the outcomes of some rows: first their transitions, then each one's observations."""
+    values, rest = SlotValues(), rows
     for slot in (*reversed(range(len(network.variables))), *reversed(network.action_slots)):
-        rest, columns[slot] = np.divmod(rest, network.sizes[slot])
-    changed = [network.next_slots[own] for own in network.order]
-    source, moving, columns = _branched(network, changed, columns, len(row))
-    next_state = _joint(network, network.next_slots, columns)
-    reward = sum((_looked_up(own, columns, len(source)) for own in network.rewards), 0 * moving)
-    move, seeing, columns = _branched(network, network.observation_slots, columns, len(source))
-    first, seen = (
-        offsets(np.bincount(source[move])),
-        _joint(network, network.observation_slots, columns),
-    )
-    return Table(first, next_state[move], seen, moving[move] * seeing, reward[move])
+        rest, values[slot] = np.divmod(rest, network.sizes[slot])
+    next_slots = [network.next_slots[variable] for variable in network.order]
+    row, transition_probability, values = _enumerate(network, next_slots, values, len(rows))
+    next_state = _joint_index(network, network.next_slots, values)
+    rewards = (_look_up(factor, values, len(row)) for factor in network.rewards)
+    reward = sum(rewards, np.zeros(len(row)))
+
+    slots = network.observation_slots
+    transition, observation_probability, values = _enumerate(network, slots, values, len(row))
+    first = offsets(np.bincount(row[transition]))
+    observation = _joint_index(network, slots, values)
+    probability = transition_probability[transition] * observation_probability
+    return Table(first, next_state[transition], observation, probability, reward[transition])
 
 
-def _branched(
-    network: Network, slots: Sequence[int], columns: Columns, cases: int
-) -> tuple[Ints, Floats, Columns]:
-    """Every way to fill these slots: the case that it continues, its probability, its columns."""
-    source, chance, filled = np.arange(cases), np.ones(cases), Columns()
+def _enumerate(
+    network: Network, slots: Sequence[int], values: SlotValues, cases: int
+) -> tuple[Ints, Floats, SlotValues]:
+    """List every way to fill some slots: the case that it extends, its probability and values."""
+    case, probability, filled = np.arange(cases), np.ones(cases), SlotValues()
     for slot in slots:
         factor = network.drawn[slot]
-        known = {
-            own: filled[own] if own in filled else columns[own][source] for own in factor.parents
+        parents = {
+            parent: filled[parent] if parent in filled else values[parent][case]
+            for parent in factor.parents
         }
-        chances = _looked_up(factor, known, len(source))
-        way, value = np.nonzero(chances)
-        source, chance = source[way], chance[way] * chances[way, value]
-        filled = {own: column[way] for own, column in filled.items()} | {slot: value}
+        distributions = _look_up(factor, parents, len(case))
+        way, value = np.nonzero(distributions)
+        case, probability = case[way], probability[way] * distributions[way, value]
+        filled = {earlier: column[way] for earlier, column in filled.items()} | {slot: value}
     if slots[0] in network.next_slots:  # nothing depends on the observations
-        filled |= {own: column[source] for own, column in columns.items()}
-    return source, chance / totals(source, chance, cases)[source], filled
+        filled |= {given: column[case] for given, column in values.items()}
+    return case, probability / totals(case, probability, cases)[case], filled
 
 
-def _looked_up(factor: Factor, columns: Columns, cases: int) -> Floats:
-    found = factor.table[tuple(columns[own] for own in factor.parents)]
-    return np.broadcast_to(found, (cases, *factor.table.shape[len(factor.parents) :]))
+def _look_up(factor: Factor, values: SlotValues, cases: int) -> Floats:
+    entries = factor.table[tuple(values[parent] for parent in factor.parents)]
+    return np.broadcast_to(entries, (cases, *factor.table.shape[len(factor.parents) :]))
 
 
-def _joint(network: Network, slots: range, columns: Columns) -> Ints:
+def _joint_index(network: Network, slots: range, values: SlotValues) -> Ints:
     joint: Any = 0
     for slot in slots:
-        joint = joint * network.sizes[slot] + columns[slot]
+        joint = joint * network.sizes[slot] + values[slot]
     return np.asarray(joint)

@@ -24,14 +24,14 @@ class Factor(NamedTuple):
 
     @property
     def strides(self) -> list[int]:
-        """A row's number is the sum of each parent's value times its stride."""
+        """Each parent's stride. A row's number is the sum of the parents' values times these."""
         sizes = self.table.shape[: len(self.parents)]
         return [int(np.prod(sizes[place + 1 :])) for place in range(len(sizes))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Immutable):
-    """Factors that are equal share one table, so `id` tells tables apart."""
+    """The factors of a model. Equal factors share one table, so `id` tells tables apart."""
 
     spaces: Spaces
     variables: tuple[str, ...]
@@ -56,20 +56,20 @@ class Network(Immutable):
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
-        """[slot]"""
+        """The number of values of each slot."""
         state, spaces = tuple(map(len, self.values)), self.spaces
         return state + spaces.action_counts + state + spaces.observation_counts
 
     @cached_property
     def parent_names(self) -> tuple[str, ...]:
-        """[slot], but for the observations, which are no parents."""
-        return (*self.variables, *self.spaces.agents, *(f"{own}'" for own in self.variables))
+        """The name of each slot, but for the observations, which cannot be parents."""
+        return (*self.variables, *self.spaces.agents, *(f"{name}'" for name in self.variables))
 
     @cached_property
     def drawn(self) -> dict[int, Factor]:
-        """The slots that chance fills, each after its parents."""
-        changes = {self.next_slots[own]: self.transitions[own] for own in self.order}
-        return changes | dict(zip(self.observation_slots, self.observations, strict=True))
+        """The factors of the slots that are drawn at random, each after those of its parents."""
+        transitions = {self.next_slots[index]: self.transitions[index] for index in self.order}
+        return transitions | dict(zip(self.observation_slots, self.observations, strict=True))
 
     @property
     def factors(self) -> Iterator[Factor]:
@@ -77,9 +77,9 @@ class Network(Immutable):
 
     @cached_property
     def digest(self) -> str:
-        """Of every bit of the tables and of how they are wired, whatever the names."""
-        wiring = [self.sizes, [own.parents for own in self.factors]]
-        found = hashlib.sha256(json.dumps(wiring).encode())
-        for table in (*self.start, *(own.table for own in self.factors)):
-            found.update(table.astype("<f8").tobytes())
-        return found.hexdigest()
+        """A digest of every bit of the tables and of their parents, whatever the names."""
+        wiring = [self.sizes, [factor.parents for factor in self.factors]]
+        digest = hashlib.sha256(json.dumps(wiring).encode())
+        for table in (*self.start, *(factor.table for factor in self.factors)):
+            digest.update(table.astype("<f8").tobytes())
+        return digest.hexdigest()

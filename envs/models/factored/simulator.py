@@ -10,111 +10,119 @@ from decpomdp.core.arrays import Floats, Ints, Vectors, offsets
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.names import tally
 from decpomdp.envs.models.scene import Draw, Scene, Sprite, folded
-from decpomdp.envs.models.simulator import Simulator, Step, Steps
+from decpomdp.envs.models.simulator import BatchStep, Simulator, SingleStep
 
-NAMED = 6  # variables: with more, a state's name tells how many have each value
+MAX_NAMED_VARIABLES = 6  # with more, a state's name tells how many have each value
 
 
 def thresholds(table: Floats) -> Floats:
-    """A uniform draw below 1 gives the value that is the number of thresholds it reaches."""
+    """Return cumulative probabilities. The value drawn is how many a uniform number reaches."""
     sums = table.cumsum(axis=-1)
     return np.asarray(sums[..., :-1] / sums[..., -1:])
 
 
-class _Group:
+class _FactorBatch:
     """Factors of one shape, none of which is a parent of another."""
 
-    def __init__(self, factors: Mapping[int, Factor], of_chance: bool) -> None:
+    def __init__(self, factors: Mapping[int, Factor], is_random: bool) -> None:
         first, *_ = factors.values()
-        tables = {id(own.table): own.table for own in factors.values()}
+        tables = {id(factor.table): factor.table for factor in factors.values()}
         rows = int(np.prod(first.table.shape[: len(first.parents)]))
         offset = {key: place * rows for place, key in enumerate(tables)}
-        self.slots, self.strides = np.array([*factors]), first.strides
-        self.parents = np.array([own.parents for own in factors.values()], np.int64).T
-        self.offset = np.array([offset[id(own.table)] for own in factors.values()])[:, None]
+        self.slots = np.array([*factors])
+        self.strides = first.strides
+        self.parents = np.array([factor.parents for factor in factors.values()], np.int64).T
+        self.offset = np.array([offset[id(factor.table)] for factor in factors.values()])[:, None]
         stacked = np.stack([*tables.values()]).reshape(len(tables) * rows, -1)
-        self.columns = np.ascontiguousarray((thresholds(stacked) if of_chance else stacked).T)
+        self.columns = np.ascontiguousarray((thresholds(stacked) if is_random else stacked).T)
 
     def rows(self, values: Ints) -> Ints:
-        """[factor, episode], from values [slot, episode]."""
+        """Find each factor's row as [factor, episode], from values as [slot, episode]."""
         rows = self.offset.repeat(values.shape[1], axis=1)
         for parent, stride in zip(self.parents, self.strides, strict=True):
             rows += stride * values[parent]
         return rows
 
-    def draw(self, values: Ints, chances: Floats) -> None:
-        reached = self.columns.take(self.rows(values), axis=1) <= chances[self.slots]
+    def draw(self, values: Ints, uniforms: Floats) -> None:
+        reached = self.columns.take(self.rows(values), axis=1) <= uniforms[self.slots]
         values[self.slots] = reached.sum(axis=0)
 
 
-def _groups(factors: Mapping[int, Factor], of_chance: bool = True) -> list[_Group]:
-    """The factors come in an order in which they can be drawn, and so do the groups."""
+def _batches(factors: Mapping[int, Factor], is_random: bool = True) -> list[_FactorBatch]:
+    """Batch factors that come in an order in which they can be drawn, and keep such an order."""
     depths = dict[int, int]()
     alike = defaultdict[tuple[int, tuple[int, ...]], dict[int, Factor]](dict)
-    for slot, own in factors.items():
-        depth = 1 + max((depths.get(parent, 0) for parent in own.parents), default=0)
-        depths[slot] = depth if of_chance else 0
-        alike[depths[slot], own.table.shape][slot] = own
-    return [_Group(alike[key], of_chance) for key in sorted(alike)]
+    for slot, factor in factors.items():
+        depth = 1 + max((depths.get(parent, 0) for parent in factor.parents), default=0)
+        depths[slot] = depth if is_random else 0
+        alike[depths[slot], factor.table.shape][slot] = factor
+    return [_FactorBatch(alike[key], is_random) for key in sorted(alike)]
 
 
 class FactoredSimulator(Simulator):
-    """States are [episode, variable]."""
+    """The simulator of a network. Its states are [episode, variable]."""
 
     def __init__(self, network: Network, discount: float, scene: Draw | None) -> None:
-        self.network, self.discount, self.scene = network, discount, scene
-        self._first = _groups({slot: Factor((), own) for slot, own in enumerate(network.start)})
-        self._drawn = _groups(network.drawn)
-        self._paid = _groups(dict(enumerate(network.rewards)), of_chance=False)
-        self._places = offsets(np.array([*map(len, network.values)]))
-        self.state_size = int(self._places[-1])
+        self.network = network
+        self.discount = discount
+        self.scene = scene
+        start_factors = {slot: Factor((), table) for slot, table in enumerate(network.start)}
+        self._start_batches = _batches(start_factors)
+        self._step_batches = _batches(network.drawn)
+        self._reward_batches = _batches(dict(enumerate(network.rewards)), is_random=False)
+        self._one_hot_offsets = offsets(np.array([*map(len, network.values)]))
+        self.state_size = int(self._one_hot_offsets[-1])
 
     def first_states(self, episodes: int, rng: Generator) -> Ints:
-        chances = rng.random((episodes, len(self.network.variables))).T
-        values = np.zeros(chances.shape, np.int64)
-        for group in self._first:
-            group.draw(values, chances)
+        uniforms = rng.random((episodes, len(self.network.variables))).T
+        values = np.zeros(uniforms.shape, np.int64)
+        for batch in self._start_batches:
+            batch.draw(values, uniforms)
         return np.ascontiguousarray(values.T)
 
-    def step(self, states: Ints, actions: Sequence[Ints], rng: Generator) -> Steps:
-        following, seen, rewards = self._step(states.T, np.asarray(actions), rng)
-        return np.ascontiguousarray(following.T), list(seen), rewards
+    def step(self, states: Ints, actions: Sequence[Ints], rng: Generator) -> BatchStep:
+        next_states, observations, rewards = self._step(states.T, np.asarray(actions), rng)
+        return np.ascontiguousarray(next_states.T), list(observations), rewards
 
-    def step_one(self, state: Ints, actions: tuple[int, ...], rng: Generator) -> Step:
-        following, seen, rewards = self._step(state[:, None], np.array(actions)[:, None], rng)
-        return following[:, 0], tuple(seen[:, 0]), rewards.item()
+    def step_one(self, state: Ints, actions: tuple[int, ...], rng: Generator) -> SingleStep:
+        next_states, observations, rewards = self._step(
+            state[:, None], np.array(actions)[:, None], rng
+        )
+        return next_states[:, 0], tuple(observations[:, 0]), rewards.item()
 
     def _step(self, states: Ints, actions: Ints, rng: Generator) -> tuple[Ints, Ints, Floats]:
-        """Here episodes are the last axis."""
+        """Take a step with arrays whose last axis is the episode."""
         variables, episodes = states.shape
-        given = variables + len(actions)  # as many slots are drawn
-        values, chances = np.empty((2 * given, episodes), np.int64), np.empty((2 * given, episodes))
+        given = variables + len(actions)  # the slots that are given; as many again are drawn
+        values = np.empty((2 * given, episodes), np.int64)
+        uniforms = np.empty((2 * given, episodes))
         values[:variables], values[variables:given] = states, actions
-        chances[given:] = rng.random((episodes, given)).T
-        for group in self._drawn:
-            group.draw(values, chances)
+        uniforms[given:] = rng.random((episodes, given)).T
+        for batch in self._step_batches:
+            batch.draw(values, uniforms)
         rewards = np.zeros(episodes)
-        for group in self._paid:  # in one order for any number of episodes, so that all envs agree
-            rewards += group.columns[0].take(group.rows(values)).cumsum(axis=0)[-1]
+        # Unlike sum, cumsum adds in the same order for any number of episodes, so all envs agree.
+        for batch in self._reward_batches:
+            rewards += batch.columns[0].take(batch.rows(values)).cumsum(axis=0)[-1]
         return values[given : given + variables], values[given + variables :], rewards
 
     def state_vectors(self, states: Ints) -> Vectors:
-        """Each variable one-hot, end to end."""
+        """Encode each variable as one-hot, and put those end to end."""
         vectors = np.zeros((len(states), self.state_size), np.float32)
-        np.put_along_axis(vectors, states + self._places[:-1], 1, axis=1)
+        np.put_along_axis(vectors, states + self._one_hot_offsets[:-1], 1, axis=1)
         return vectors
 
     def describe(self, state: Ints, actions: tuple[str, ...]) -> tuple[str, Scene]:
-        levels = tuple(state.tolist())
-        names = [own[level] for own, level in zip(self.network.values, levels, strict=True)]
-        name = "_".join(names) if len(names) <= NAMED else tally(names)
-        return name, folded((self.scene or self._plain_scene)(levels, actions))
+        values = tuple(state.tolist())
+        names = [domain[value] for domain, value in zip(self.network.values, values, strict=True)]
+        name = "_".join(names) if len(names) <= MAX_NAMED_VARIABLES else tally(names)
+        return name, folded((self.scene or self._plain_scene)(values, actions))
 
-    def _plain_scene(self, levels: tuple[int, ...], actions: tuple[str, ...]) -> Scene:
-        """The variables' values, and below them the agents, each above its latest action."""
-        choices = self.network.spaces.actions
-        sprites = [Sprite("value", 0, variable, own) for variable, own in enumerate(levels)]
-        sprites += [Sprite("agent", 1, agent, agent) for agent in range(len(choices))]
-        for agent, own in enumerate(actions):
-            sprites.append(Sprite("action", 2, agent, choices[agent].index(own)))
-        return Scene(3, max(len(levels), len(choices)), sprites)
+    def _plain_scene(self, values: tuple[int, ...], actions: tuple[str, ...]) -> Scene:
+        """Draw the variables' values, and below them the agents, each above its latest action."""
+        action_names = self.network.spaces.actions
+        sprites = [Sprite("value", 0, variable, value) for variable, value in enumerate(values)]
+        sprites += [Sprite("agent", 1, agent, agent) for agent in range(len(action_names))]
+        for agent, action in enumerate(actions):
+            sprites.append(Sprite("action", 2, agent, action_names[agent].index(action)))
+        return Scene(3, max(len(values), len(action_names)), sprites)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import decpomdp
 from decpomdp import Model
 from decpomdp.core import arrays
-from decpomdp.envs.builders import unfolding
+from decpomdp.envs.builders import rules
 from decpomdp.envs.models import simulator
 
 UNIFORM = """agents: 1\nstates: 300\nactions:\n4\nobservations:\n{}
@@ -24,14 +24,14 @@ T: * :\nuniform\nO: * :\nuniform\nR: * : * : * : * : 1\n"""
 @pytest.fixture
 def block_size(monkeypatch):
     def choose(size):
-        for module in (arrays, unfolding):
+        for module in (arrays, rules):
             monkeypatch.setattr(module, "BLOCK", size)
 
     return choose
 
 
 def digest(model):
-    """Of every bit, as in the key of a stored sweep cell."""
+    """Digest every bit of a model, as the key of a stored sweep cell does."""
     names = json.dumps([model.agents, model.actions, model.observations, model.discount])
     numbers = np.concatenate([model.start, *model.table]).astype("<f8")
     return hashlib.sha256(names.encode() + numbers.tobytes()).hexdigest()
@@ -56,10 +56,15 @@ def test_blocks_cover_the_rows_and_are_bounded_and_full(lengths, size):
 
 
 def untidy(state, actions):
-    """Repeated and impossible outcomes in rounded rows, and none in the unreachable state 7."""
+    """Yield repeated and impossible outcomes in rounded rows, and none in unreachable state 7."""
     for place in range(0 if state == 7 else 6):
-        arrival = (state + actions[0] + place * place) % 7
-        yield arrival, (place % 2, 0), (0.333, 0.0, 0.111)[place % 3] * 1.125, -0.5 * (place == 5)
+        next_state = (state + actions[0] + place * place) % 7
+        yield (
+            next_state,
+            (place % 2, 0),
+            (0.333, 0.0, 0.111)[place % 3] * 1.125,
+            -0.5 * (place == 5),
+        )
 
 
 SOURCES = {
@@ -155,7 +160,7 @@ def test_building_takes_at_most_50_bytes_an_outcome(source, block_size, tmp_path
 
 def test_stepping_keeps_little_beside_the_table(block_size, monkeypatch):
     block_size(2**10)
-    monkeypatch.setattr(simulator, "LISTED_OUTCOMES", 2**10)
+    monkeypatch.setattr(simulator, "MAX_CACHED_OUTCOMES", 2**10)
     model = decpomdp.load("tiger", agents=6)
     for env in (decpomdp.vector_env(model, 500, num_envs=2), decpomdp.gym_env(model, 500)):
         env.reset(seed=0)

@@ -1,4 +1,4 @@
-"""First observations, terminal states and masks, through everything."""
+"""First observations, terminal states and masks, in the builders, planners and evaluation."""
 
 import json
 import pickle
@@ -18,6 +18,10 @@ from decpomdp.reporting import drawings
 from decpomdp.reporting.outline import outlines
 
 seeds = pytest.mark.parametrize("seed", range(10))
+
+
+def any_allowed(agent, history, allowed):
+    return allowed
 
 
 @seeds
@@ -41,7 +45,7 @@ def test_values_agree_with_the_rules_in_both_simulators(seed, actions):
     for policy, value in (
         (planned.policy, rules.value_of(planned.policy)),
         (learned, rules.value_of(learned)),
-        ("random", rules.value(lambda agent, history, allowed: allowed, 3)),
+        ("random", rules.value(any_allowed, 3)),
     ):
         for env in (None, True):
             found = decpomdp.evaluate(rules.model, policy, 3, env=env, episodes=1000)
@@ -51,8 +55,8 @@ def test_values_agree_with_the_rules_in_both_simulators(seed, actions):
 @seeds
 def test_only_the_joint_observations_that_occur_give_the_same_values(seed, monkeypatch):
     whole = game(seed)
-    monkeypatch.setattr(observations, "FEW", 0)
-    monkeypatch.setattr(observations, "SPARSE", 0)
+    monkeypatch.setattr(observations, "MAX_DENSE_COMBINATIONS", 0)
+    monkeypatch.setattr(observations, "MAX_COMBINATIONS_PER_OCCURRING", 0)
     sparse = game.__wrapped__(seed).model
     assert sparse.names.occurring is not None
     assert sparse.outcomes(0, 1) == whole.model.outcomes(0, 1)
@@ -90,12 +94,13 @@ def test_callables_and_memories_are_tabulated_from_their_first_observation(seed)
         return FiniteMemory(lambda step, seen: (mask := masks[agent][seen[0]]) / mask.sum(), 2)
 
     masks = model.masks or [np.ones((9, count)) for count in rules.actions]
-    team, value = [*map(last_allowed, rules.team)], rules.value(lambda *own: own[2][-1:], 4)
+    team = [*map(last_allowed, rules.team)]
+    value = rules.value(lambda agent, history, allowed: allowed[-1:], 4)
     options = {"observation": "native", "deterministic": True}
     assert decpomdp.evaluate(model, team, 4, **options, episodes=2).exact == pytest.approx(value)
     assert rules.value_of(decpomdp.as_policy(model, team, 4, **options)) == pytest.approx(value)
     found = decpomdp.evaluate(model, [*map(evenly, rules.team)], 3, env=True, episodes=500)
-    assert (found.exact, found.agrees) == (pytest.approx(rules.value(lambda *own: own[2], 3)), True)
+    assert (found.exact, found.agrees) == (pytest.approx(rules.value(any_allowed, 3)), True)
 
 
 @seeds
@@ -103,10 +108,8 @@ def test_a_policy_survives_its_file_and_serves_as_a_start(seed, tmp_path):
     rules = game(seed)
     first = decpomdp.solve(rules.model, 4, "baga")
     first.policy.save(tmp_path / "policy.json")
-    stored, loaded = (
-        json.loads((tmp_path / "policy.json").read_text()),
-        Policy.load(tmp_path / "policy.json"),
-    )
+    stored = json.loads((tmp_path / "policy.json").read_text())
+    loaded = Policy.load(tmp_path / "policy.json")
     assert stored["version"] == 1 + rules.sees_first
     assert rules.value_of(loaded) == pytest.approx(first.value)
     assert decpomdp.solve(rules.model, 4, start=loaded, target=-1e9).value == pytest.approx(
@@ -115,7 +118,7 @@ def test_a_policy_survives_its_file_and_serves_as_a_start(seed, tmp_path):
     best = decpomdp.solve(rules.model, 3, "maa")
     assert max(decpomdp.solo_gains(rules.model, best).values()) == 0
     gain = max(decpomdp.solo_gains(rules.model, "random", 3).values())
-    assert 0 < gain <= best.value - rules.value(lambda *own: own[2], 3) + 1e-9
+    assert 0 < gain <= best.value - rules.value(any_allowed, 3) + 1e-9
 
 
 @pytest.mark.parametrize(
@@ -126,8 +129,8 @@ def test_a_policy_survives_its_file_and_serves_as_a_start(seed, tmp_path):
         ("qtran_matrix", {}, 5, 8),
         ("two_step", {}, 2, 8),
         *(
-            ("tiny_hanabi", {"game": own}, 2, best)
-            for own, best in zip("ABCDEF", (2.25, 1, 2.5, 2.5, 10, 7 / 3), strict=True)
+            ("tiny_hanabi", {"game": letter}, 2, best)
+            for letter, best in zip("ABCDEF", (2.25, 1, 2.5, 2.5, 10, 7 / 3), strict=True)
         ),
         *(("trade_comm", {"items": items}, 4, 1) for items in (2, 3, 5)),
         ("switch_riddle", {}, 6, 20 / 27),
@@ -169,9 +172,8 @@ def test_a_forbidden_action_is_refused_only_where_it_can_be_taken():
         decpomdp.evaluate(model, [lambda seen: 1] * 3, 2, deterministic=True)
     assert decpomdp.evaluate(model, tell, 1).exact == 0
     late = FiniteMemory(lambda step, seen: np.eye(4)[3 * (step > 0 or seen[0] > 0)])
-    assert decpomdp.evaluate(model, late, 3).exact == pytest.approx(
-        -1
-    )  # all ends at the first step
+    # Every episode ends at the first step.
+    assert decpomdp.evaluate(model, late, 3).exact == pytest.approx(-1)
     assert model.outcomes(0, ("none", "on", "none")) == []
 
 
@@ -232,7 +234,11 @@ def test_episodes_that_begin_at_their_end_earn_nothing():
     for start, value in ((3, 0), ({2: 0.5, 3: 0.5}, 0.5)):
         for first in (None, lambda state: [state]):
             model = Model.from_rules(
-                start, walk, actions=[2], terminal=lambda own: own == 3, first_observations=first
+                start,
+                walk,
+                actions=[2],
+                terminal=lambda state: state == 3,
+                first_observations=first,
             )
             found = decpomdp.solve(model, 2)
             checked = decpomdp.evaluate(model, found, env=True, episodes=50)
@@ -251,23 +257,28 @@ def test_a_dpomdp_file_holds_an_end_but_not_the_rest(tmp_path):
 
 def test_observations_that_turn_up_give_the_table_of_listed_ones():
     def outcomes(state, actions):
-        yield from ((1 - state, ("x", own), 0.5, own) for own in (0, 1))
+        yield from ((1 - state, ("x", bit), 0.5, bit) for bit in (0, 1))
         yield state, ("never", 0), 0.0, 0
 
     found = Model.from_rules(0, outcomes, actions=[2, 1])
     assert found.observations == (("x",), ("0", "1"))
     listed = Model.from_rules(
-        0, lambda *own: [*outcomes(*own)][:2], actions=[2, 1], observations=[["x"], 2]
+        0, lambda *step: [*outcomes(*step)][:2], actions=[2, 1], observations=[["x"], 2]
     )
     assert_same_tables(found, listed)
     assert pickle.loads(pickle.dumps(game(0).model)).fingerprint == game(0).model.fingerprint
 
 
 def test_fingerprints_tell_conditions_apart():
-    options = [{}, {"terminal": lambda own: own == 3}, {"first_observations": lambda _: ["same"]}]
+    options = [
+        {},
+        {"terminal": lambda state: state == 3},
+        {"first_observations": lambda _: ["same"]},
+    ]
     options.append({"legal": lambda *_: [0]})
     still = [
-        Model.from_rules(3, lambda *_: [(3, ["same"], 1, 0)], actions=[2], **own) for own in options
+        Model.from_rules(3, lambda *_: [(3, ["same"], 1, 0)], actions=[2], **option)
+        for option in options
     ]
     assert len({model.fingerprint for model in still}) == len(options)
 

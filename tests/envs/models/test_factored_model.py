@@ -126,18 +126,21 @@ def test_what_needs_a_table_says_so(tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_simulator_draws_from_the_table(seed):
     (model, flat), rng, count = both_ways(seed), np.random.default_rng(0), 40_000
-    sizes, spaces = [len(own) for own in model.network.values], model.spaces
+    sizes, spaces = [len(values) for values in model.network.values], model.spaces
     states = model.simulator.first_states(count, rng)
-    actions = [rng.integers(own, size=count) for own in spaces.action_counts]
-    following, seen, rewards = model.simulator.step(states, actions, rng)
-    parts = (states.T, actions, following.T, seen)
+    actions = [rng.integers(choices, size=count) for choices in spaces.action_counts]
+    next_states, seen, rewards = model.simulator.step(states, actions, rng)
+    parts = (states.T, actions, next_states.T, seen)
     shapes = (sizes, spaces.action_counts, sizes, spaces.observation_counts)
     keys = [*zip(*map(np.ravel_multi_index, map(tuple, parts), shapes), strict=True)]
     expected = {
-        (state, action, own.next_state, own.observation): (chance * own.probability, own.reward)
+        (state, action, outcome.next_state, outcome.observation): (
+            chance * outcome.probability,
+            outcome.reward,
+        )
         for state, chance in enumerate(flat.start / flat.spaces.joint_actions)
         for action in range(flat.spaces.joint_actions * bool(chance))
-        for own in flat.outcomes(state, action)
+        for outcome in flat.outcomes(state, action)
     }
     assert rewards == pytest.approx([expected[key][1] for key in keys])
     counts = collections.Counter(keys)

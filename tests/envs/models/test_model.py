@@ -1,3 +1,5 @@
+"""Models from arrays and from rules: their views, their immutability, and mistaken arguments."""
+
 import copy
 import itertools
 import pickle

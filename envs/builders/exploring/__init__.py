@@ -1,10 +1,28 @@
-"""Model.from_env: a model of a user's env. docs/your-own-env.md gives the method and its limits."""
+"""Model.from_env: estimate a model of a user's env by trying every joint action in every state.
+
+A state is known only by its *key*, such as env.state(), and is reached again by replaying a *route*
+of joint actions and seeds. A *trial* is one sampled step or reset. The method is:
+
+1. env_checks: refuse an env that no model can describe, such as one whose noise never changes.
+2. explorer: sample the reset, and expand the states breadth first into a graph (state_graph).
+3. aliasing: search for states that have the same key but behave differently.
+4. explorer: share out more trials among the random steps, by the visits that empirical_mdp expects.
+5. rollouts: compare whole episodes in the env with the graph.
+6. held_out: sample a second graph, from which values are estimated without the planner's bias.
+7. conversion: turn the graphs into models.
+
+Steps 3 and 5 hand their suspects to paired_tests. If the key proves incomplete, or copies of the
+env prove unfaithful, exploration starts again from step 2 with a longer key or without copies.
+
+The trials themselves are made by workers (a process pool), which run jobs (batches of trials) by
+stepping (one env), with the help of snapshots (copies and seeds) and attributes (what an env
+holds). All of these share the types in records. docs/your-own-env.md gives the method's limits.
+"""
 
 import contextlib
 import random
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from decpomdp.core import limits
@@ -17,64 +35,49 @@ from decpomdp.core.errors import (
     whole_number,
 )
 from decpomdp.core.processes import MOST_PROCESSES, cores
-from decpomdp.core.progress import Update, progress_bar
-from decpomdp.envs.builders.exploring.chart import Chart, Node
-from decpomdp.envs.builders.exploring.checks import check
-from decpomdp.envs.builders.exploring.held_out import HeldOutRules, hold_out, shares
-from decpomdp.envs.builders.exploring.prober import Prober
-from decpomdp.envs.builders.exploring.snapshots import global_generators_kept
-from decpomdp.envs.builders.exploring.survey import Survey
-from decpomdp.envs.builders.exploring.traits import (
-    Drift,
-    differs_when_made_anew,
-    drift_of,
-    repeats_its_noise,
-    reset_draws,
+from decpomdp.core.progress import progress_bar
+from decpomdp.envs.builders.exploring.aliasing import search_for_aliases
+from decpomdp.envs.builders.exploring.conversion import (
+    held_out_model,
+    native_values,
+    planning_model,
 )
-from decpomdp.envs.builders.exploring.twins import check_twins
-from decpomdp.envs.builders.exploring.walker import StartOver
-from decpomdp.envs.builders.exploring.workers import Workers
-from decpomdp.envs.builders.rules import Result
-from decpomdp.envs.models.model import Model
+from decpomdp.envs.builders.exploring.env_checks import (
+    PersistentAttributes,
+    check_envs_are_alike,
+    check_noise_follows_seed,
+    find_persistent_attributes,
+    reset_is_random,
+)
+from decpomdp.envs.builders.exploring.explorer import Explorer
+from decpomdp.envs.builders.exploring.held_out import sample_held_out
+from decpomdp.envs.builders.exploring.jobs import JobRunner
+from decpomdp.envs.builders.exploring.rollouts import check_by_rollouts
+from decpomdp.envs.builders.exploring.snapshots import global_generators_kept
+from decpomdp.envs.builders.exploring.state_graph import StateGraph
+from decpomdp.envs.builders.exploring.stepping import StartOver
+from decpomdp.envs.builders.exploring.workers import WorkerPool
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.envs.models.values import text_of
-from decpomdp.envs.wrappers import wrappers_of
 
-MANY_UNSEEN = 0.02  # of the starts: a plan may then do notably worse than it could
-MOSTLY_UNSEEN = 0.5  # a completed key is then of no use
+UNSEEN_STARTS_TO_WARN = 0.02  # with a larger share, a plan may do notably worse than it could
+UNSEEN_STARTS_TO_REFUSE = 0.5  # with a larger share, a completed key is of no use
 
-BELIED = "the env is random in spite of deterministic=True, so the model is estimated"
-UNPROVEN = (
+RANDOM_ENV_WARNING = "the env is random in spite of deterministic=True, so the model is estimated"
+UNPROVEN_KEY_WARNING = (
     "the model is estimated in spite of deterministic=True, since its key is not proven complete: "
     "the env holds more besides than could be tried, or something that cannot be read. Raise "
     "samples, or let the env keep no history"
 )
-MANY_STARTS = "some {:.0%} of resets lead to starts that no plan will know; raise samples"
-COMPLETED = "the env's state() leaves out something that matters, so the key also has {}"
-SAME_NOISE = (
-    "the env's reset gives a generator the same seed every time, so all its episodes have the same "
-    "noise, which no model of chances can hold. Let reset use the seed that it is given"
-)
-MANY_PROBLEMS = (
-    "each call of make_env gives another problem: with the same seeds and actions, two of its envs "
-    "go different ways. If the constructor draws something, such as a layout, give it a fixed seed "
-    "to plan for one layout, or draw in reset to plan for all"
-)
-EVER_NEW_STARTS = "then most resets lead to a new state, as they do if one draws a real number"
+UNSEEN_STARTS_WARNING = "some {:.0%} of resets lead to starts that no plan will know; raise samples"
 
 
-class Options(NamedTuple):
-    samples: int
-    processes: int
-    deterministic: bool
-    drift: Drift
+class Exploration(NamedTuple):
+    """The result of steps 2 to 6."""
 
-
-class Findings(NamedTuple):
-    rules: dict[str, Any]  # the arguments of Model.from_rules
+    graph: StateGraph
     native: Native
-    held_out: Survey | None  # None if the model is proven to be the env's
+    held_out: Explorer | None  # None if the graph is proven to be exact
     warnings: list[str]
 
 
@@ -89,144 +92,88 @@ def model_from_env(
     max_states: int,
     processes: int | None,
 ) -> TableModel:
+    """Explore an env and build its model. Model.from_env describes the arguments."""
     check_function("make_env", make_env)
     if key is not None:
         check_function("state", key, "env")
     if team_reward not in TEAM_REWARDS:
         raise unknown("team_reward", team_reward, TEAM_REWARDS)
     flag("deterministic", deterministic)
-    horizon, samples = limits.check_horizon(horizon), whole_number("samples", samples)
+    horizon = limits.check_horizon(horizon)
+    samples = whole_number("samples", samples)
     max_states = whole_number("max_states", max_states, 1, limits.STATES)
     processes = cores() if processes is None else processes
-    whole_number("processes", processes, 1, MOST_PROCESSES)
+    processes = whole_number("processes", processes, 1, MOST_PROCESSES)
     rng = random.Random(check_seed(seed))
     with (
         global_generators_kept(),
         progress_bar("exploring") as update,
-        contextlib.closing(Prober(make_env, key, team_reward)) as prober,
+        contextlib.closing(JobRunner(make_env, key, team_reward)) as runner,
     ):
-        chart = Chart([*map(len, prober.actions)], horizon, max_states)
-        limits.check_shape(1, chart.actions, ())
-        prober.choose_method(rng)
-        if repeats_its_noise(prober, rng):
-            raise DecPomdpError(SAME_NOISE)
-        drift = drift_of(prober, horizon, rng)
-        prober.drifting = drift.paths
-        if differs_when_made_anew(prober, horizon):
-            raise DecPomdpError(MANY_PROBLEMS)
-        options = Options(samples, int(processes), deterministic, drift)
+        graph = StateGraph([*map(len, runner.actions)], horizon, max_states)
+        limits.check_shape(1, graph.action_counts, ())
+        runner.choose_strategy(rng)
+        check_noise_follows_seed(runner, rng)
+        persistent = find_persistent_attributes(runner, horizon, rng)
+        runner.ignored_attributes = persistent.paths
+        check_envs_are_alike(runner, horizon)
         while True:
             try:
-                found = _explored(prober, chart, options, rng, update)
+                graph.starts.used_rng = reset_is_random(runner)
+                with contextlib.closing(WorkerPool(runner, processes)) as pool:
+                    explorer = Explorer(graph, pool, samples, rng, update)
+                    exploration = _explore(explorer, persistent, deterministic)
                 break
-            except StartOver as error:
-                (prober.method,) = error.args
+            except StartOver as request:
+                (runner.strategy,) = request.args
             except DecPomdpError as error:
-                if not prober.method.added:
+                if not runner.strategy.key_attributes:
                     raise
-                raise DecPomdpError(f"{_completion(prober)}. But {error}") from None
-            prober.renew()
-            observations, chart = chart.observations, Chart(chart.actions, horizon, max_states)
-            chart.observations = observations  # the prober reports each only once
-    return _model_of(found, horizon)
+                raise DecPomdpError(f"{_completed_key_message(runner)}. But {error}") from None
+            runner.remake_env()
+            graph = graph.emptied()
 
-
-def _model_of(found: Findings, horizon: int) -> TableModel:
-    model = Model.from_rules(**found.rules).changed(native=found.native, horizon=horizon)
-    if found.held_out:
-        rules = HeldOutRules(found.held_out, model.spaces, found.native, model.masks)
-        held_out = Model.from_rules(**rules.rules())
-        held_out = held_out.changed(trials=rules.trials(held_out.states))
-        model = model.changed(estimated=True, held_out=held_out)
-    for message in found.warnings:
-        warnings.warn(message, stacklevel=4)
+    model = planning_model(exploration.graph, exploration.native)
+    if exploration.held_out:
+        model = model.changed(estimated=True, held_out=held_out_model(exploration.held_out, model))
+    for message in exploration.warnings:
+        warnings.warn(message, stacklevel=3)
     return model
 
 
-def _explored(
-    prober: Prober, chart: Chart, options: Options, rng: random.Random, update: Update
-) -> Findings:
-    chart.starts.drew = reset_draws(prober)
-    with contextlib.closing(Workers(prober, options.processes)) as workers:
-        survey = Survey(chart, workers, options.samples, rng, update)
-        survey.sample_starts()
-        if prober.method.added and survey.unseen_starts > MOSTLY_UNSEEN:
-            raise DecPomdpError(EVER_NEW_STARTS)
-        survey.expand()
-        complete = check_twins(
-            survey, options.drift, options.deterministic and not _is_random(survey)
+def _explore(
+    explorer: Explorer, persistent: PersistentAttributes, deterministic: bool
+) -> Exploration:
+    """Take steps 2 to 6. Any of them may raise StartOver."""
+    runner = explorer.runner
+    explorer.sample_starts()
+    if runner.strategy.key_attributes and explorer.unseen_starts > UNSEEN_STARTS_TO_REFUSE:
+        raise DecPomdpError(
+            "then most resets lead to a new state, as they do if one draws a real number"
         )
-        while True:
-            noisy = survey.noisy
-            survey.sample_steps()
-            as_charted = check(survey)
-            if survey.noisy == noisy:
-                break
-        belied = _is_random(survey) or not as_charted
-        proven = options.deterministic and complete and not belied
-        held_out = None if proven else hold_out(survey)
-    doubts = {
-        BELIED: options.deterministic and belied,
-        UNPROVEN: options.deterministic and not (belied or complete),
-        MANY_STARTS.format(survey.unseen_starts): survey.unseen_starts > MANY_UNSEEN,
-        _completion(prober): prober.method.added,
-    }
-    return Findings(
-        *_rules(chart, prober), held_out, [text for text, holds in doubts.items() if holds]
-    )
+    explorer.expand()
+    seek_proof = deterministic and not explorer.found_randomness()
+    key_is_complete = search_for_aliases(explorer, persistent, seek_proof)
+    while True:  # once hidden noise is found, the steps that seemed certain need trials too
+        knew_of_hidden_noise = explorer.hidden_noise
+        explorer.sample_steps()
+        rollouts_agree = check_by_rollouts(explorer)
+        if explorer.hidden_noise == knew_of_hidden_noise:
+            break
+    is_random = explorer.found_randomness() or not rollouts_agree
+    is_exact = deterministic and key_is_complete and not is_random
+    held_out = None if is_exact else sample_held_out(explorer)
+
+    messages = []
+    if deterministic and not is_exact:
+        messages.append(RANDOM_ENV_WARNING if is_random else UNPROVEN_KEY_WARNING)
+    if explorer.unseen_starts > UNSEEN_STARTS_TO_WARN:
+        messages.append(UNSEEN_STARTS_WARNING.format(explorer.unseen_starts))
+    if runner.strategy.key_attributes:
+        messages.append(_completed_key_message(runner))
+    return Exploration(explorer.graph, native_values(explorer.graph, runner), held_out, messages)
 
 
-def _is_random(survey: Survey) -> bool:
-    """A generator that moves may decide an event too rare to have turned up."""
-    tallies = [survey.chart.starts, *(tally for _, _, tally in survey.chart.rows())]
-    return any(survey.is_random(tally) or tally.varies for tally in tallies)
-
-
-def _completion(prober: Prober) -> str:
-    return COMPLETED.format(", ".join(prober.method.added))
-
-
-def _rules(chart: Chart, prober: Prober) -> tuple[dict[str, Any], Native]:
-    tallies = [chart.starts, *(tally for _, _, tally in chart.rows())]
-    seen = zip(*{arrival.seen for tally in tallies for arrival in tally}, strict=True)
-    texts = [sorted(set(own), key=lambda text: (len(text), text)) for own in seen]
-    names = [[*map(text_of, own)] for own in prober.actions]
-    indices = [{name: index for index, name in enumerate(own)} for own in names]
-    openings: dict[Node, dict[tuple[str, ...], int]] = {}
-    for arrival, count in chart.starts.items():
-        openings.setdefault(chart.nodes[arrival.state], {})[arrival.seen] = count.times
-    keys = Counter(state.key for state in chart.nodes)
-
-    def outcomes(node: Node, actions: tuple[str, ...]) -> Iterator[Result]:
-        tally = node.rows[tuple(map(dict.__getitem__, indices, actions))]
-        trials = tally.trials
-        for arrival, count in tally.items():
-            yield chart.nodes[arrival.state], arrival.seen, count.times / trials, count.reward
-
-    def legal(node: Node, agent: int) -> list[str]:
-        return [names[agent][own] for own in chart.allowed(node.state, agent)]
-
-    def state_name(node: Node) -> str:
-        """States with one key differ in their masks."""
-        return node.state.key + f" ({node.number})" * (keys[node.state.key] > 1)
-
-    rules = {
-        "start": shares({node: sum(counts.values()) for node, counts in openings.items()}),
-        "outcomes": outcomes,
-        "actions": names,
-        "observations": texts,
-        "first_observations": lambda node: shares(openings[node]),
-        "terminal": lambda node: not node.rows,
-        "legal": legal,
-        "agents": prober.driver.agents,
-        "state_name": state_name,
-        "max_states": chart.max_states,
-    }
-    values = tuple(
-        tuple(chart.observations[agent, text] for text in own) for agent, own in enumerate(texts)
-    )
-    driver = prober.driver
-    wrappers = wrappers_of(driver.env)
-    return rules, Native(
-        driver.agents, prober.actions, values, prober.team_reward, driver.turns, wrappers
-    )
+def _completed_key_message(runner: JobRunner) -> str:
+    paths = ", ".join(runner.strategy.key_attributes)
+    return f"the env's state() leaves out something that matters, so the key also has {paths}"

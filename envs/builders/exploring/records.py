@@ -1,141 +1,96 @@
-"""What exploration writes down. It is plain data, which can go from one process to another."""
+"""The data that exploration records. All of it can be pickled and sent between processes."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
-from statistics import fmean
 from typing import NamedTuple
 
 from decpomdp.envs.drivers import Allowed
 
-CERTAIN = 36  # chance passes a squared difference of so many variances about once in 10**8
-# Rewards are the same if they differ by less than these shares of themselves, or of the env's
-# largest. Many are the difference of two scores in float32.
-SAME_REWARD, SAME_OF_LARGEST = 1e-4, 1e-7
+# Rewards count as equal within these tolerances, as many are differences of float32 scores.
+REWARD_TOLERANCE = 1e-4  # a share of the reward itself
+LARGEST_REWARD_TOLERANCE = 1e-7  # a share of the env's largest reward
 
-Joint = tuple[int, ...]  # a joint action, as an index for each agent
-
-
-class State(NamedTuple):
-    key: str  # the text of the user's
-    allowed: tuple[Allowed, ...]
+ActionTuple = tuple[int, ...]  # a joint action, as an index for each agent
 
 
-END = State("(end)", ())  # all episodes that are over
+class KeyedState(NamedTuple):
+    """A state as exploration knows it."""
+
+    key: str  # the text of the user's key
+    allowed: tuple[Allowed, ...]  # [agent]
 
 
-def choices_of(allowed: Allowed, actions: int) -> Sequence[int]:
-    """An agent that waits has its first action."""
-    return range(actions) if allowed is None else allowed or (0,)
+END = KeyedState("(end)", ())  # stands for every state in which the episode is over
 
 
-class Arrival(NamedTuple):
-    state: State
-    seen: tuple[str, ...]  # [agent] the text of its observation
+def allowed_actions(allowed: Allowed, action_count: int) -> Sequence[int]:
+    """List the actions that an agent may take. An agent that waits has only its first."""
+    return range(action_count) if allowed is None else allowed or (0,)
 
 
-class Trial(NamedTuple):
-    arrival: Arrival
+class Successor(NamedTuple):
+    """The state and the joint observation that a step or a reset leads to."""
+
+    state: KeyedState
+    observations: tuple[str, ...]  # [agent] as text
+
+
+class TrialResult(NamedTuple):
+    successor: Successor
     reward: float
 
 
-class Leg(NamedTuple):
-    """One step of the way to a state. With the same seed, it should lead there again."""
+class RouteStep(NamedTuple):
+    """One step on the way to a state. With the same seed, it should lead there again."""
 
-    joint: Joint | None  # None for the reset
+    joint_action: ActionTuple | None  # None for the reset
     seed: int
-    state: State
+    state: KeyedState  # the one that it led to
 
 
-Route = tuple[Leg, ...]
+Route = tuple[RouteStep, ...]  # it begins with the reset
 
 
 @dataclass(slots=True)
-class Count:
-    times: int
-    reward: float  # the mean
-    scatter: float  # the sum of the rewards' squared deviations
+class OutcomeStats:
+    """How many trials led to one successor, and what they earned."""
+
+    count: int
+    mean_reward: float
+    squared_deviations: float  # of the rewards from their mean, summed
     seed: int  # of one such trial
 
-    def add(self, other: "Count") -> None:
-        times, step = self.times + other.times, other.reward - self.reward
-        self.scatter += other.scatter + step * step * self.times * other.times / times
-        self.reward, self.times = self.reward + step * other.times / times, times
+    def merge(self, other: "OutcomeStats") -> None:
+        count = self.count + other.count
+        gap = other.mean_reward - self.mean_reward
+        between = gap * gap * self.count * other.count / count
+        self.squared_deviations += other.squared_deviations + between
+        self.mean_reward += gap * other.count / count
+        self.count = count
 
 
-class Tally(dict[Arrival, Count]):
-    """The trials of one joint action in one state, or of the reset."""
+class OutcomeCounts(dict[Successor, OutcomeStats]):
+    """The trials of one joint action in one state, or of the reset, by their successor."""
 
-    drew = False  # whether a generator moved
+    used_rng = False  # whether the env drew from a random number generator that we know
 
-    def add(self, arrival: Arrival, count: Count) -> None:
-        if self.setdefault(arrival, count) is not count:
-            self[arrival].add(count)
+    def add(self, successor: Successor, stats: OutcomeStats) -> None:
+        if self.setdefault(successor, stats) is not stats:
+            self[successor].merge(stats)
 
     @property
     def trials(self) -> int:
-        return sum(count.times for count in self.values())
+        return sum(stats.count for stats in self.values())
 
     @property
     def varies(self) -> bool:
-        whole = self.whole()
-        return len(self) > 1 or whole.scatter > (SAME_OF_LARGEST * whole.reward) ** 2
-
-    def whole(self) -> Count:
-        whole = Count(0, 0.0, 0.0, 0)
-        for count in self.values():
-            whole.add(count)
-        return whole
+        """Whether the trials have differed, in their successor or in their reward."""
+        if len(self) != 1:
+            return len(self) > 1
+        (stats,) = self.values()
+        return stats.squared_deviations > (LARGEST_REWARD_TOLERANCE * stats.mean_reward) ** 2
 
 
-def same_reward(one: float, other: float, largest: float = 0.0) -> bool:
-    return abs(one - other) <= SAME_REWARD * abs(one) + SAME_OF_LARGEST * largest
-
-
-def differ(one: Trial, other: Trial, largest: float, rewards_only: bool = False) -> bool:
-    moved_apart = not rewards_only and one.arrival != other.arrival
-    return moved_apart or not same_reward(one.reward, other.reward, largest)
-
-
-class Difference(NamedTuple):
-    strength: float  # its square, in variances. From CERTAIN on, chance cannot explain it
-    text: str
-
-
-def difference(
-    ours: Sequence[Trial], theirs: Sequence[Trial], largest: float, rewards_only: bool = False
-) -> Difference:
-    """The starkest one between two series of trials with the same seeds.
-
-    Only the pairs that went apart count, so even a mild effect shows where both draw alike. If the
-    two are the same step, each such pair is as likely to favour either (McNemar's test).
-    """
-    apart = [
-        pair for pair in zip(ours, theirs, strict=False) if differ(*pair, largest, rewards_only)
-    ]
-    found = [Difference(0.0, "")]
-    gaps = [a.reward - b.reward for a, b in apart if not same_reward(a.reward, b.reward, largest)]
-    if gaps:
-        first, second = (fmean(trial.reward for trial in trials) for trials in (ours, theirs))
-        text = f"earns {first:.6g} in one and {second:.6g} in the other"
-        found.append(Difference(sum(gaps) ** 2 / sum(gap * gap for gap in gaps), text))
-    lead, splits = Counter[str](), Counter[str]()
-    for one, other in () if rewards_only else apart:
-        features = {*_features(one.arrival)}, {*_features(other.arrival)}
-        lead.update(sorted(features[0]))
-        lead.subtract(sorted(features[1]))
-        splits.update(sorted(features[0] ^ features[1]))
-    for feature, times in splits.items():
-        side = "one" if lead[feature] > 0 else "the other"
-        text = f"{feature} in {abs(lead[feature])} more of {len(ours)} trials in {side}"
-        found.append(Difference(lead[feature] ** 2 / times, text))
-    return max(found, key=attrgetter("strength"))
-
-
-def _features(arrival: Arrival) -> Iterator[str]:
-    state = arrival.state
-    masks = f" with the masks {state.allowed}" * any(state.allowed)
-    yield "ends the episode" if state == END else f"leads to {state.key}{masks}"
-    yield from (f"shows agent {agent} {seen}" for agent, seen in enumerate(arrival.seen))
-    yield f"shows the team {', '.join(arrival.seen)}"
+def same_reward(one: float, other: float, largest_reward: float = 0.0) -> bool:
+    tolerance = REWARD_TOLERANCE * abs(one) + LARGEST_REWARD_TOLERANCE * largest_reward
+    return abs(one - other) <= tolerance

@@ -1,9 +1,9 @@
-"""Copies of an env in mid-episode, and its random number generators.
+"""Copies of an env in mid-episode, and the seeding of its random number generators.
 
 A snapshot is a pickle that never leaves its process, so it can refer to whatever need not or cannot
 be copied. Generators are among those: every copy draws on the original's, which we seed and watch.
 Objects are copied by their attributes, since an env built on EzPickle would be made anew instead.
-Unlike a deep copy, it also keeps closures and views of arrays tied to what they refer to.
+Unlike a deep copy, a snapshot also keeps closures and array views tied to what they refer to.
 """
 
 import contextlib
@@ -23,15 +23,26 @@ from gymnasium.envs.registration import EnvSpec
 from decpomdp.core.copying import Immutable
 
 GLOBAL_GENERATORS = (random, np.random)
-GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
-SHARED = (type, FunctionType, ModuleType, enum.Enum, np.dtype, np.generic, logging.Logger)
-SHARED_BY_ENVS = (Space, EnvSpec, Immutable, random.SystemRandom)
-TYPE_FLAGS, OF_PYTHON_CLASS = 0b111 << 8, 0b110 << 8  # can be subclassed, on the heap, immutable
-TWISTER_WORDS = 624  # the position of a Mersenne Twister that has just been seeded
-MIXER = 0x9E3779B97F4A7C15_F39CC0605CEDC835  # spreads a seed over a state of 128 bits
+GENERATOR_TYPES = (
+    np.random.Generator,
+    np.random.BitGenerator,
+    np.random.RandomState,
+    random.Random,
+)
+# Instances of these hold none of an episode's state, so copies share them with the original.
+SHARED_TYPES = (
+    *(type, FunctionType, ModuleType, enum.Enum, np.dtype, np.generic, logging.Logger),
+    *(Space, EnvSpec, Immutable, random.SystemRandom),
+)
+TYPE_FLAGS_MASK = 0b111 << 8  # CPython's flags: can be subclassed, is on the heap, is immutable
+PYTHON_CLASS_FLAGS = 0b110 << 8  # their values for a class that is written in Python
+SEEDED_TWISTER_POSITION = 624  # where a Mersenne Twister stands when it has just been seeded
+SEED_MULTIPLIER = 0x9E3779B97F4A7C15_F39CC0605CEDC835  # spreads a seed over 128 bits
 
 
 class Snapshot:
+    """An object as it is now, to be copied any number of times, and the generators that it uses."""
+
     def __init__(self, original: object) -> None:
         self.shared: list[Any] = []
         self.generators: list[Any] = [*GLOBAL_GENERATORS]
@@ -47,7 +58,7 @@ class Snapshot:
 
 
 def _shared(index: int) -> Any:
-    """Stands for the look-up in Snapshot.shared, which _Unpickler puts in its place."""
+    """A placeholder in the pickle, which _Unpickler replaces by a look-up in Snapshot.shared."""
 
 
 def _set_attributes(target: object, state: Any) -> None:
@@ -58,8 +69,8 @@ def _set_attributes(target: object, state: Any) -> None:
         object.__setattr__(target, name, value)
 
 
-class _Code(Immutable):
-    """Makes a function again, around other cells."""
+class _FunctionMaker(Immutable):
+    """Rebuilds a function around copies of its closure's cells."""
 
     def __init__(self, function: FunctionType) -> None:
         self.function = function
@@ -76,8 +87,8 @@ def _fill_cell(cell: CellType, contents: tuple[Any]) -> None:
     (cell.cell_contents,) = contents
 
 
-def _as_view(array: np.ndarray) -> Any:
-    """None unless it is a view of an array that can change."""
+def _reduce_view(array: np.ndarray) -> Any:
+    """Reduce a view to its base array for pickling. Return None if a plain copy will do."""
     base = array.base
     if not isinstance(base, np.ndarray) or not base.flags.writeable or base.dtype.hasobject:
         return None
@@ -91,32 +102,33 @@ class _Pickler(pickle.Pickler):
         super().__init__(file, 4)
         self.snapshot = snapshot
 
-    def reducer_override(self, thing: Any) -> Any:
-        kind: Any = type(thing)
-        if thing is _shared:
+    def reducer_override(self, obj: Any) -> Any:
+        kind: Any = type(obj)
+        if obj is _shared:
             return NotImplemented
-        if kind is FunctionType and "<" in thing.__qualname__:  # a lambda, or made by a call
-            state = thing.__defaults__, thing.__kwdefaults__, vars(thing)
-            return _Code(thing), thing.__closure__ or (), state, None, None, _fill_function
-        if kind is CellType and thing != CellType():  # which is empty
-            return CellType, (), (thing.cell_contents,), None, None, _fill_cell
-        if kind is np.ndarray and (view := _as_view(thing)):
+        if kind is FunctionType and "<" in obj.__qualname__:  # a lambda, or made by a call
+            state = obj.__defaults__, obj.__kwdefaults__, vars(obj)
+            return _FunctionMaker(obj), obj.__closure__ or (), state, None, None, _fill_function
+        if kind is CellType and obj != CellType():  # it is not empty
+            return CellType, (), (obj.cell_contents,), None, None, _fill_cell
+        if kind is np.ndarray and (view := _reduce_view(obj)):
             return view
-        if issubclass(kind, SHARED + SHARED_BY_ENVS):
-            return self._share(thing)
-        if issubclass(kind, GENERATORS):
-            self.snapshot.generators.append(getattr(thing, "bit_generator", thing))
-            return self._share(thing)
-        if kind.__new__ is object.__new__ and kind.__flags__ & TYPE_FLAGS == OF_PYTHON_CLASS:
-            return object.__new__, (kind,), object.__getstate__(thing), None, None, _set_attributes
+        if issubclass(kind, SHARED_TYPES):
+            return self._share(obj)
+        if issubclass(kind, GENERATOR_TYPES):
+            self.snapshot.generators.append(getattr(obj, "bit_generator", obj))
+            return self._share(obj)
+        is_python_class = kind.__flags__ & TYPE_FLAGS_MASK == PYTHON_CLASS_FLAGS
+        if is_python_class and kind.__new__ is object.__new__:
+            return object.__new__, (kind,), object.__getstate__(obj), None, None, _set_attributes
         try:
-            reduced = thing.__reduce_ex__(4)
+            reduced = obj.__reduce_ex__(4)
         except Exception:  # a lock, a file or a window
-            return self._share(thing)
-        return self._share(thing) if isinstance(reduced, str) else reduced
+            return self._share(obj)
+        return self._share(obj) if isinstance(reduced, str) else reduced
 
-    def _share(self, thing: Any) -> Any:
-        self.snapshot.shared.append(thing)
+    def _share(self, obj: Any) -> Any:
+        self.snapshot.shared.append(obj)
         return _shared, (len(self.snapshot.shared) - 1,)
 
 
@@ -130,11 +142,12 @@ class _Unpickler(pickle.Unpickler):
 
 
 def seed_all(generators: Sequence[Any], seed: int, only: Sequence[int] | None = None) -> None:
-    """Each gets a stream of its own. `only` lists some by their places."""
-    for place in range(len(generators)) if only is None else only:
-        generator, own = generators[place], (seed + 1 + (place << 32)) * MIXER % 2**128
-        if type(generator) is np.random.PCG64:  # the usual one, and ten times quicker so
-            state: Any = {"state": own, "inc": MIXER}
+    """Give each generator a separate stream. `only` lists the indices of those to seed."""
+    for index in range(len(generators)) if only is None else only:
+        generator = generators[index]
+        stream = (seed + 1 + (index << 32)) * SEED_MULTIPLIER % 2**128
+        if type(generator) is np.random.PCG64:  # the usual kind; this way is ten times faster
+            state: Any = {"state": stream, "inc": SEED_MULTIPLIER}
             generator.state = {
                 "bit_generator": "PCG64",
                 "state": state,
@@ -142,13 +155,13 @@ def seed_all(generators: Sequence[Any], seed: int, only: Sequence[int] | None = 
                 "uinteger": 0,
             }
         elif isinstance(generator, np.random.BitGenerator):
-            generator.state = type(generator)(own).state
+            generator.state = type(generator)(stream).state
         else:
-            generator.seed(own >> 96)
+            generator.seed(stream >> 96)
 
 
-def position_of(generator: Any) -> Any:
-    """It changes with every draw."""
+def generator_state(generator: Any) -> Any:
+    """Return a generator's state, in a form that can be compared and changes with every draw."""
     if isinstance(generator, np.random.BitGenerator):
         state = generator.state
         return state if type(generator) is np.random.PCG64 else pickle.dumps(state)
@@ -158,20 +171,22 @@ def position_of(generator: Any) -> Any:
 
 
 def is_just_seeded(generator: Any) -> bool:
-    """Whether nothing has been drawn from it since it was made or seeded."""
+    """Whether nothing has been drawn from a generator since it was made or seeded."""
     if isinstance(generator, np.random.BitGenerator):
-        fresh: Any = type(generator)
-        return bool(position_of(fresh(generator.seed_seq)) == position_of(generator))
+        kind: Any = type(generator)
+        return bool(generator_state(kind(generator.seed_seq)) == generator_state(generator))
     if hasattr(generator, "getstate"):
-        return bool(generator.getstate()[1][-1] == TWISTER_WORDS)
-    return bool(generator.get_state(legacy=False)["state"].get("pos") == TWISTER_WORDS)
+        return bool(generator.getstate()[1][-1] == SEEDED_TWISTER_POSITION)
+    return bool(generator.get_state(legacy=False)["state"].get("pos") == SEEDED_TWISTER_POSITION)
 
 
 @contextlib.contextmanager
 def global_generators_kept() -> Iterator[None]:
-    ours, numpys = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
+    """Restore the global generators of `random` and NumPy on leaving the block."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state(legacy=False)  # noqa: NPY002
     try:
         yield
     finally:
-        random.setstate(ours)
-        np.random.set_state(numpys)  # noqa: NPY002
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002

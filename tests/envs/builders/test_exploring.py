@@ -1,6 +1,11 @@
+"""Model.from_env on envs of every kind, in one process or several, and on the command line."""
+
+import multiprocessing
+import os
 import random
 import subprocess
 import sys
+import threading
 from functools import cache, partial
 
 import numpy as np
@@ -16,6 +21,9 @@ from decpomdp.envs.builders.exploring import workers
 from decpomdp.envs.models.values import from_json, text_of, to_json
 
 explore = partial(Model.from_env, samples=6000)
+needs_fork = pytest.mark.skipif(
+    "fork" not in multiprocessing.get_all_start_methods(), reason="workers need fork"
+)
 
 
 @cache
@@ -56,7 +64,7 @@ def test_native_controllers_play_the_env_by_its_own_names_and_values():
             controller.reset()
         while env.agents:
             observations, rewards, *_ = env.step(
-                {a: controllers[a].act(observations[a]) for a in env.agents}
+                {agent: controllers[agent].act(observations[agent]) for agent in env.agents}
             )
         wins += rewards["walker"]
     assert wins == 20
@@ -69,7 +77,7 @@ def test_every_result_says_that_it_is_estimated():
     table = decpomdp.compare(model, 3, episodes=100)
     results = decpomdp.bound(model, 3), decpomdp.evaluate(model, "random"), *table.rows
     assert all(result.estimated for result in results)
-    assert all("estimated" in str(own) for own in (model, solution, table))
+    assert all("estimated" in str(printed) for printed in (model, solution, table))
     for use in (decpomdp.solve, decpomdp.bound, decpomdp.learn, decpomdp.parallel_env):
         with refused("horizon 4 is too long: this model knows the first 3 steps"):
             use(model, 4)
@@ -95,21 +103,18 @@ def test_a_learner_of_the_users_own_gets_native_values():
 
 
 @pytest.mark.parametrize(("team_reward", "value"), [("mean", 1.7), ("sum", 3.4)])
-def test_a_kept_promise_makes_the_model_exact(team_reward, value):
+def test_a_deterministic_env_that_is_declared_so_gives_an_exact_model(team_reward, value):
     model = explore(Corridor, 5, team_reward=team_reward, deterministic=True)
     solution = decpomdp.solve(model, 5)
-    assert (model.estimated, solution.optimal, solution.value) == (
-        False,
-        True,
-        pytest.approx(value),
-    )
+    assert (model.estimated, solution.optimal) == (False, True)
+    assert solution.value == pytest.approx(value)
     assert decpomdp.evaluate(model, solution, env=Corridor(), episodes=2).mean == pytest.approx(
         value
     )
     assert explore(Corridor, 5).estimated
 
 
-def test_a_broken_promise_is_noticed():
+def test_a_random_env_that_is_declared_deterministic_is_noticed():
     with pytest.warns(UserWarning, match="random in spite of deterministic=True"):
         assert explore(partial(Corridor, slip=0.02), 5, deterministic=True).estimated
 
@@ -142,8 +147,8 @@ def test_a_key_that_leaves_something_out_is_refused(make, key, message):
         explore(make, 3, key, samples=60_000)
 
 
-class Paid(Corridor):
-    """At its time limit it pays for one move in one place, and before that by a float32 score."""
+class PaidAtTimeLimit(Corridor):
+    """Pays 10 for one move in one place at the time limit, besides the rise of a float32 score."""
 
     def step(self, actions):
         before = np.float32(0.1) * np.float32(self.time)
@@ -154,10 +159,10 @@ class Paid(Corridor):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rare_reward_at_the_time_limit_is_noticed_and_rounding_is_not(seed):
-    make = partial(Paid, length=40, limit=30)
+    make = partial(PaidAtTimeLimit, length=40, limit=30)
     assert not explore(make, 29, deterministic=True, seed=seed).estimated
     with refused("key leaves something out.*earns 0.1 in one and 10.1 in the other"):
-        explore(make, 30, Paid.state, deterministic=True, seed=seed)
+        explore(make, 30, PaidAtTimeLimit.state, deterministic=True, seed=seed)
 
 
 def test_a_reset_that_always_takes_one_seed_is_refused():
@@ -181,7 +186,7 @@ def test_a_mask_for_each_part_of_an_action_is_read_so():
 
 
 def test_an_env_of_turns_is_played_in_its_own_loop():
-    class Aloud(Relay):
+    class ObservedRelay(Relay):
         def state(self):
             return self.card, self.phase, self.waited
 
@@ -197,8 +202,8 @@ def test_an_env_of_turns_is_played_in_its_own_loop():
             self.waited += 1
 
     assert decpomdp.solve(explore(Relay, 3), 3).value == pytest.approx(0.5, abs=0.04)
-    model = explore(Aloud, 3)
-    solution, env = decpomdp.solve(model, 3), Aloud()
+    model = explore(ObservedRelay, 3)
+    solution, env = decpomdp.solve(model, 3), ObservedRelay()
     controllers = solution.policy.controllers(model, native=True)
     assert (solution.value, [*controllers]) == (pytest.approx(1), [7, 9])
     for _ in range(20):
@@ -209,10 +214,10 @@ def test_an_env_of_turns_is_played_in_its_own_loop():
             observation, reward, over, *_ = env.last()
             env.step(None if over else controllers[agent].act(observation))
         assert reward == 1
-    assert decpomdp.evaluate(model, controllers, 3, env=Aloud(), episodes=50).mean == 1
-    assert decpomdp.evaluate(model, "random", env=Aloud(), episodes=1000).mean == pytest.approx(
-        0.5, abs=0.08
-    )
+    assert decpomdp.evaluate(model, controllers, 3, env=ObservedRelay(), episodes=50).mean == 1
+    assert decpomdp.evaluate(
+        model, "random", env=ObservedRelay(), episodes=1000
+    ).mean == pytest.approx(0.5, abs=0.08)
 
 
 @pytest.mark.parametrize("kind", ["parallel_env", "aec_env", "gym_env"])
@@ -225,14 +230,18 @@ def test_our_own_envs_give_back_their_tables(kind, name, horizon):
     for state in np.flatnonzero(going_on):
         for joint in range(true.spaces.joint_actions):
             expected = {
-                str(o.next_state) if going_on[o.next_state] else "(end)": o
-                for o in true.outcomes(state, joint)
+                str(outcome.next_state) if going_on[outcome.next_state] else "(end)": outcome
+                for outcome in true.outcomes(state, joint)
             }
-            found = {model.states[o.next_state]: o for o in model.outcomes(str(state), joint)}
+            found = {
+                model.states[outcome.next_state]: outcome
+                for outcome in model.outcomes(str(state), joint)
+            }
             assert found.keys() <= expected.keys()
-            for key, own in expected.items():
-                chance, reward = found[key][2:] if key in found else (0, own.reward)
-                assert (chance, reward) == (pytest.approx(own.probability, abs=0.25), own.reward)
+            for key, outcome in expected.items():
+                probability, reward = found[key][2:] if key in found else (0, outcome.reward)
+                assert probability == pytest.approx(outcome.probability, abs=0.25)
+                assert reward == outcome.reward
     plan = decpomdp.solve(model, horizon).policy.controllers(model, native=True)
     value = decpomdp.evaluate(true, plan, horizon, deterministic=True).exact
     assert value == pytest.approx(decpomdp.solve(true, horizon).value, rel=0.01)
@@ -255,7 +264,7 @@ def test_the_model_is_the_same_on_any_number_of_cores(monkeypatch):
     class Local(Doors):
         pass
 
-    monkeypatch.setattr(workers, "ALONE", -1)
+    monkeypatch.setattr(workers, "SECONDS_BEFORE_FORKING", -1)
     found = [
         explore(lambda: Local(), 3, processes=count, seed=seed)
         for count, seed in ((1, 0), (2, 0), (1, 1))
@@ -272,11 +281,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
     printed = subprocess.run(
         [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=True
     )
-    assert (printed.stdout.count("once"), "7 states" in printed.stdout, printed.stderr) == (
-        1,
-        True,
-        "",
-    )
+    assert printed.stdout.count("once") == 1
+    assert "7 states" in printed.stdout
+    assert printed.stderr == ""
 
 
 def test_an_error_in_the_env_comes_through_from_any_process(monkeypatch):
@@ -284,21 +291,51 @@ def test_an_error_in_the_env_comes_through_from_any_process(monkeypatch):
         def advance(self):
             raise ZeroDivisionError("mine")
 
-    monkeypatch.setattr(workers, "ALONE", -1)
+    monkeypatch.setattr(workers, "SECONDS_BEFORE_FORKING", -1)
     with pytest.raises(ZeroDivisionError, match="mine"):
         explore(Faulty, 3, processes=2)
 
 
-class Steering(Corridor):
+def doors_that_fail_in_workers(fail):
+    parent = os.getpid()
+
+    class Failing(Doors):
+        def advance(self):
+            if os.getpid() != parent:
+                fail()
+            super().advance()
+
+    return Failing
+
+
+@needs_fork
+def test_exploring_goes_on_alone_if_its_workers_hang(monkeypatch):
+    """Workers hang where the env waits for a thread of its library, which a fork does not have."""
+    monkeypatch.setattr(workers, "SECONDS_BEFORE_FORKING", -1)
+    monkeypatch.setattr(workers, "MAX_SECONDS_WITHOUT_STEP", 0.5)
+    make = doors_that_fail_in_workers(lambda: threading.Event().wait())
+    other_children = multiprocessing.active_children()
+    assert explore(make, 2, processes=2).fingerprint == explore(make, 2, processes=1).fingerprint
+    assert multiprocessing.active_children() == other_children
+
+
+@needs_fork
+def test_the_death_of_a_worker_is_reported(monkeypatch):
+    monkeypatch.setattr(workers, "SECONDS_BEFORE_FORKING", -1)
+    with refused("a process died while it ran the env"):
+        explore(doors_that_fail_in_workers(lambda: os._exit(1)), 2, processes=2)
+
+
+class WithBoxActions(Corridor):
     action_space = spaces.Tuple([spaces.Box(0, 1)])
 
 
-class Answering(Corridor):
+class WithBadReward(Corridor):
     def step(self, actions):
         return self.observe(), self.length, False, False, {}
 
 
-class Secretive(Relay):
+class WithHiddenMask(Relay):
     def observe(self, agent):
         return 0
 
@@ -308,17 +345,17 @@ class Secretive(Relay):
     [
         (Doors(), {}, "make_env must be a function"),
         (lambda: 5, {}, "expected a PettingZoo parallel or AEC env"),
-        (Steering, {}, "agent_0 acts in Box.*not Discrete"),
+        (WithBoxActions, {}, "agent_0 acts in Box.*not Discrete"),
         (
             type("Mute", (Corridor,), {"state": None}),
             {},
             "has no state.., so from_env needs `state`",
         ),
-        (partial(Answering, None), {}, "the reward None, which is not one finite number"),
-        (partial(Answering, [0, -np.inf]), {}, "the reward -inf"),
+        (partial(WithBadReward, None), {}, "the reward None, which is not one finite number"),
+        (partial(WithBadReward, [0, -np.inf]), {}, "the reward -inf"),
         (Doors, {"team_reward": "max"}, "unknown team_reward"),
         (Doors, {"max_states": 4}, "more than max_states=4 states within 2 steps.*shorter horizon"),
-        (Secretive, {}, "must follow from its latest observation"),
+        (WithHiddenMask, {}, "must follow from its latest observation"),
         (
             type("Claims", (Relay,), {"metadata": {"is_parallelizable": True}}),
             {},

@@ -1,10 +1,7 @@
-"""Explored envs that could be given a wrong number."""
+"""Values of explored envs are right, or say that they are estimates, however the env misleads."""
 
 import itertools
-import multiprocessing
-import os
 import random
-import threading
 from collections import deque
 from functools import partial
 from types import SimpleNamespace
@@ -16,7 +13,6 @@ from gymnasium.spaces import Discrete
 from pettingzoo import AECEnv, ParallelEnv
 
 import decpomdp
-from decpomdp.envs.builders.exploring import workers
 
 
 def explore(env, horizon, samples=3000, **options):
@@ -24,15 +20,15 @@ def explore(env, horizon, samples=3000, **options):
 
 
 def assert_covers(solution, truth, slack=1e-6):
-    """The value is right, or is marked as estimated and has an error that reaches the truth."""
+    """Assert that the value is right, or is an estimate whose error reaches the truth."""
     reach = 4 * solution.value_error if solution.estimated and not solution.optimal else 0
     assert abs(solution.value - truth) <= reach + slack < np.inf, (
         f"{solution}, but the truth is {truth:.6g}"
     )
 
 
-def played(env, controllers, horizon, seed=None):
-    """The team's return in one episode of a parallel env."""
+def episode_return(env, controllers, horizon, seed=None):
+    """Play one episode of a parallel env, and return what the team earned."""
     (seen, _), total = env.reset(seed=seed), 0
     for controller in controllers.values():
         controller.reset()
@@ -45,8 +41,8 @@ def played(env, controllers, horizon, seed=None):
     return total
 
 
-class Team(ParallelEnv):
-    """A subclass has begin(), and move(*actions), which returns the team's reward."""
+class ParallelBase(ParallelEnv):
+    """A parallel env. A subclass adds begin(), and move(*actions), which returns the reward."""
 
     possible_agents, choices = ["ann", "bo"], 2
 
@@ -73,10 +69,10 @@ class Team(ParallelEnv):
         return {agent: self.view(agent) for agent in team}, *results
 
 
-# A plan's value flatters it.
+# A plan fits the noise of its trials, so its value in those is too high.
 
 
-class Noise(Team):
+class NoisyRooms(ParallelBase):
     """Both see which of 12 rooms they are in. Every reward has the mean 0."""
 
     choices = 3
@@ -97,14 +93,14 @@ class Noise(Team):
 
 def test_noise_is_worth_nothing():
     """Every policy is worth 0, so the reported value lies within 4 of its errors of 0."""
-    solution = decpomdp.solve(explore(Noise, 6), 6, threads=1)
+    solution = decpomdp.solve(explore(NoisyRooms, 6), 6, threads=1)
     assert_covers(solution, 0)
     assert solution.value_error < 2 < 8 < solution.model_value <= solution.upper_bound
     assert "in the env (estimated), upper bound" in str(solution)
 
 
 def test_noise_is_worth_nothing_in_a_file_in_a_table_or_to_one_agent(tmp_path):
-    explore(Noise, 6).save(tmp_path / "noise.npz")
+    explore(NoisyRooms, 6).save(tmp_path / "noise.npz")
     model = decpomdp.load(tmp_path / "noise.npz")
     solution = decpomdp.solve(model, 6, "imbdp")
     assert_covers(solution, 0)
@@ -120,7 +116,7 @@ def test_noise_is_worth_nothing_in_a_file_in_a_table_or_to_one_agent(tmp_path):
         assert (row.kind, row.solo_gain, row.solo_gain_sampled) == ("estimated", 0, True)
 
 
-class Lottery(Team):
+class Lottery(ParallelBase):
     """(1, 1) costs 1, and pays 1000 with a chance of 1 in 2,000. Anything else pays nothing."""
 
     def begin(self):
@@ -137,7 +133,7 @@ def test_the_error_covers_a_prize_that_few_trials_met(seed):
     assert abs(found.value + 0.5) <= 4 * found.value_error < 4
 
 
-class Crowd(Team):
+class ManyStarts(ParallelBase):
     """Both see one of 3,000 tickets, most of which no trial meets twice, and bet on its parity."""
 
     def begin(self):
@@ -155,10 +151,10 @@ class Crowd(Team):
 
 def test_starts_that_exploration_missed_count_against_the_plan():
     with pytest.warns(UserWarning, match="starts that no plan will know"):
-        model = explore(Crowd, 1)
+        model = explore(ManyStarts, 1)
     solution = decpomdp.solve(model, 1, "baga", max_types=3000, restarts=1)
     team = solution.policy.controllers(model, native=True)
-    truth = np.mean([played(Crowd(), team, 1, seed) for seed in range(4000)])
+    truth = np.mean([episode_return(ManyStarts(), team, 1, seed) for seed in range(4000)])
     assert solution.model_value - 0.1 > truth
     assert_covers(solution, truth, slack=0.02)
     perfect = dict.fromkeys(model.agents, lambda ticket: ticket % 2)
@@ -166,9 +162,8 @@ def test_starts_that_exploration_missed_count_against_the_plan():
     assert abs(found.value - 1) <= 4 * found.value_error
 
 
-class Riddle(Team):
-    """The switch riddle. The day's visitor turns the light off or on, or tells that all have been
-    in."""
+class SwitchRiddle(ParallelBase):
+    """Each day's visitor turns the light off or on, or announces that all have been in."""
 
     possible_agents, choices = ["ann", "bo", "cy"], 3
 
@@ -200,11 +195,14 @@ class Riddle(Team):
 
 def test_switch_riddle_is_worth_what_its_plan_earns():
     """The value covers the plan's mean over all 729 orders of visitors, which is at most 20/27."""
-    model = explore(Riddle, 6, samples=10_000)
+    model = explore(SwitchRiddle, 6, samples=10_000)
     solution = decpomdp.solve(model, 6, threads=1, time_limit=2)
     team = solution.policy.controllers(model, native=True)
     truth = np.mean(
-        [played(Riddle(order), team, 6) for order in itertools.product(range(3), repeat=6)]
+        [
+            episode_return(SwitchRiddle(order), team, 6)
+            for order in itertools.product(range(3), repeat=6)
+        ]
     )
     assert_covers(solution, truth)
 
@@ -212,7 +210,7 @@ def test_switch_riddle_is_worth_what_its_plan_earns():
 # The key leaves out something that matters.
 
 
-class Streak(Team):
+class Streak(ParallelBase):
     """(0, 0) pays 1, and the sixth (3, 3) in a row pays 101. The key lacks the streak."""
 
     choices = 4
@@ -258,7 +256,7 @@ class InAClosure(Streak):
 
 
 class AmongCounters(Streak):
-    """It also counts its episodes, which no key should have."""
+    """A streak env that also counts its episodes, which no key should include."""
 
     episodes = 0
 
@@ -320,7 +318,7 @@ class Lock(Streak):
 
 
 class LoggedLock(Lock):
-    """Its list outlasts the episode, like a log that decides nothing."""
+    """A lock whose list of moves outlasts the episode, like a log that decides nothing."""
 
     def __init__(self):
         self.log = deque(maxlen=50)
@@ -341,7 +339,7 @@ def test_a_key_that_cannot_be_proven_complete_proves_no_optimum(env):
     assert (solution.value, solution.estimated, solution.optimal) == (5, True, False)
 
 
-class Jackpot(Team):
+class Jackpot(ParallelBase):
     def begin(self):
         pass
 
@@ -349,7 +347,7 @@ class Jackpot(Team):
         return 1e9 * (self.rng.random() < 1e-8) if ann else 1
 
 
-class RareStart(Team):
+class RareStart(ParallelBase):
     def begin(self):
         self.lucky = self.rng.random() < 1e-8
 
@@ -358,14 +356,13 @@ class RareStart(Team):
 
 
 @pytest.mark.parametrize("env", [Jackpot, RareStart])
-def test_a_draw_that_never_had_an_effect_still_belies_the_promise(env):
+def test_a_draw_that_never_had_an_effect_still_counts_as_random(env):
     with pytest.warns(UserWarning, match="random in spite of deterministic=True"):
         assert not decpomdp.solve(explore(env, 1, deterministic=True), 1, threads=1).optimal
 
 
-class Tiring(Team):
-    """(1, 1) pays 1 with a chance of 0.9, or of 0.7 once the team is tired. The key lacks the
-    tiredness."""
+class Tiring(ParallelBase):
+    """(1, 1) pays 1 with probability 0.9 at first, and then `later`. The key lacks `tired`."""
 
     def __init__(self, later=0.7):
         self.later = later
@@ -379,7 +376,7 @@ class Tiring(Team):
 
 
 @pytest.mark.parametrize("later", [0.7, 0.88])
-def test_key_without_a_mild_effect(later):
+def test_a_key_that_lacks_a_mild_effect_is_completed(later):
     """The best plan always works, and earns 0.9 at first."""
     with pytest.warns(UserWarning, match="so the key also has env.tired$"):
         solution = decpomdp.solve(explore(partial(Tiring, later), 6, samples=20_000), 6, threads=1)
@@ -390,7 +387,9 @@ def test_key_without_a_mild_effect(later):
 # A plan signals by timing that no agent can observe.
 
 
-class Turns(AECEnv):
+class AecBase(AECEnv):
+    """An AEC env. A subclass adds state() and move(agent, action)."""
+
     possible_agents, metadata = ["ann", "bo"], {}
 
     def action_space(self, agent):
@@ -425,9 +424,8 @@ class Turns(AECEnv):
         self.terminations = dict.fromkeys(self.agents, True)
 
 
-class Stalling(Turns):
-    """Ann sees a coin, and may take one extra move. Bo sees nothing at all, and guesses the
-    coin."""
+class Stalling(AecBase):
+    """Ann sees a coin, and may take one extra move. Bo sees nothing, and guesses the coin."""
 
     def reset(self, seed=None, options=None):
         super().reset()
@@ -505,9 +503,8 @@ def test_no_learner_signals_by_timing():
 # An AEC env's rewards are those that last() gives.
 
 
-class Uncleared(Turns):
-    """Three rounds, in each of which Bo's 1 pays both 2. `rewards` stands until the next round
-    ends."""
+class Uncleared(AecBase):
+    """In each of three rounds, Bo's 1 pays both 2. `rewards` is not cleared between moves."""
 
     def state(self):
         return self.moves, self.rewards["ann"]
@@ -521,14 +518,14 @@ class Uncleared(Turns):
 
 
 class OnlyCumulative(Uncleared):
-    """The same game. It writes only to what last() reads."""
+    """The same game, which writes its rewards only where last() reads them."""
 
     def pay(self, reward):
         for agent in self.agents:
             self._cumulative_rewards[agent] += reward
 
 
-class PaidOnLeaving(Turns):
+class PaidOnLeaving(AecBase):
     """Ann's 1 pays both 5, and she is done. Her dead step pays Bo 4, and he makes the last move."""
 
     def state(self):
@@ -544,8 +541,8 @@ class PaidOnLeaving(Turns):
         self.pay(4)
 
 
-def earned(env, moves):
-    """The mean over the agents of all that last() gives them."""
+def aec_return(env, moves):
+    """Play an AEC env, and return the mean over the agents of all that last() gave them."""
     env.reset(seed=0)
     moves, total = iter(moves), 0
     for _ in env.agent_iter():
@@ -558,7 +555,7 @@ def earned(env, moves):
 @pytest.mark.parametrize("env", [Uncleared, OnlyCumulative, PaidOnLeaving])
 def test_aec_optimum_is_what_last_gives(env):
     """The optimum is the most that a loop over agent_iter() and last() earns: 6, 6 and 7."""
-    truth = max(earned(env(), moves) for moves in itertools.product(range(2), repeat=6))
+    truth = max(aec_return(env(), moves) for moves in itertools.product(range(2), repeat=6))
     solution = decpomdp.solve(explore(env, 6, deterministic=True), 6, threads=1)
     assert (solution.value, solution.optimal) == (pytest.approx(truth), True)
 
@@ -568,7 +565,7 @@ def test_aec_episodes_earn_what_last_gives():
     team = {"ann": lambda seen: 1, "bo": lambda seen: 1}
     model = explore(Uncleared, 6, deterministic=True)
     found = decpomdp.evaluate(model, team, 6, env=Uncleared(), deterministic=True, episodes=10)
-    assert found.mean == pytest.approx(earned(Uncleared(), [1] * 6)), (
+    assert found.mean == pytest.approx(aec_return(Uncleared(), [1] * 6)), (
         f"{found.mean}, agrees {found.agrees}"
     )
 
@@ -576,7 +573,7 @@ def test_aec_episodes_earn_what_last_gives():
 # Each new env is another problem.
 
 
-class Layout(Team):
+class Layout(ParallelBase):
     """Ann is paid for the action that the constructor has drawn."""
 
     def __init__(self, draw):
@@ -612,7 +609,7 @@ def test_every_row_of_a_comparison_plays_in_the_env_that_is_given():
 
 
 def test_a_key_that_lacks_a_real_number_is_refused_at_once():
-    class Biased(Team):
+    class Biased(ParallelBase):
         def begin(self):
             self.bias = self.rng.random()
 
@@ -621,25 +618,3 @@ def test_a_key_that_lacks_a_real_number_is_refused_at_once():
 
     with refused("also has env.bias. But then most resets lead to a new state"):
         explore(Biased, 3)
-
-
-# Lost work.
-
-
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="it needs fork")
-def test_exploring_goes_on_alone_if_its_workers_hang(monkeypatch):
-    """As they do where the env waits for a thread of its library, which a fork does not have."""
-    parent = os.getpid()
-
-    class Threaded(Tiring):
-        def move(self, ann, bo):
-            if os.getpid() != parent:
-                threading.Event().wait()
-            return super().move(ann, bo)
-
-    monkeypatch.setattr(workers, "ALONE", -1)
-    monkeypatch.setattr(workers, "PATIENCE", 0.5)
-    make, others = partial(Threaded, later=0.9), multiprocessing.active_children()
-    model = decpomdp.Model.from_env(make, 2, samples=3000, processes=2)
-    assert model.fingerprint == explore(make, 2).fingerprint
-    assert multiprocessing.active_children() == others

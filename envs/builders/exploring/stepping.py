@@ -1,0 +1,254 @@
+"""Stepping one env: seeded resets and steps, replays of a route, and steps in copies of the env."""
+
+import copy
+import operator
+import random
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.envs.builders.exploring.attributes import Attributes, attributes_of
+from decpomdp.envs.builders.exploring.records import (
+    END,
+    ActionTuple,
+    KeyedState,
+    Route,
+    RouteStep,
+    Successor,
+    TrialResult,
+    allowed_actions,
+)
+from decpomdp.envs.builders.exploring.snapshots import Snapshot, seed_all
+from decpomdp.envs.drivers import SEEDS, Driver, Moment, driver_of
+from decpomdp.envs.models.values import portable, text_of
+
+MAX_REPLAYS = 50_000  # to reach a state again, where its seeds do not bring it back
+MAX_CONFIRMING_REPLAYS = 60  # the same where copies are in use, and replays only confirm them
+RESETS_COMPARED = 60  # to see whether a reset depends on more than its seed
+
+KEY_ADVICE = (
+    "Let `state` return all that decides what happens next, such as hidden variables, a count of "
+    "the steps if the env ends or changes with it, and noise that was drawn ahead"
+)
+
+T = TypeVar("T")
+# The route so far, the joint action taken after it (None for the reset), and the result.
+EpisodeStep = tuple[Route, ActionTuple | None, TrialResult]
+
+
+class TrialStrategy(NamedTuple):
+    """How trials are made. Exploration begins with the cheapest way, and falls back as it must."""
+
+    use_copies: bool = True  # or else each trial replays its route from the reset
+    new_env_per_reset: bool = False  # for an env whose reset depends on earlier episodes
+    key_attributes: tuple[str, ...] = ()  # the paths of the attributes that complete env.state()
+
+
+class StartOver(Exception):
+    """The strategy has proven wrong, so exploration must start again with the one in `args`."""
+
+
+class OutOfReach(Exception):
+    """A few replays of a route did not lead to its state."""
+
+
+class EnvStepper:
+    """Holds one env, and gives its states as keys and its observations as text."""
+
+    def __init__(
+        self, make_env: Callable[[], Any], key: Callable[[Any], Any] | None, team_reward: str
+    ) -> None:
+        self.make_env = make_env
+        self.key = key or _default_key
+        self.key_was_given = key is not None
+        self.team_reward = team_reward
+        self.strategy = TrialStrategy()
+        self.ignored_attributes: set[str] = set()  # such as a count of the resets, or their seed
+        self.reward_range: tuple[float, float] = (0.0, 0.0)
+        self.on_step: Callable[[], None] = lambda: None
+        self._known_observations: set[tuple[int, str]] = set()  # by agent and text
+        self._new_observations: dict[tuple[int, str], Any] = {}  # those not yet reported
+        self._successors: dict[Successor, Successor] = {}  # interned, to keep pickles small
+        self.remake_env(close=False)
+        self.actions = self.driver.actions()
+
+    def remake_env(self, close: bool = True) -> None:
+        if close:
+            self.close()
+        # Where noise cannot be seeded, `driver` may come to be a copy, until the next reset.
+        self.original = self.driver = driver_of(self.make_env(), self.team_reward)
+        self.snapshot = Snapshot(self.driver)  # its generators are the driver's
+
+    def close(self) -> None:
+        getattr(self.original.env, "close", lambda: None)()
+
+    def choose_strategy(self, rng: random.Random) -> None:
+        """Use a new env for each reset, if resets depend on the past and not on hidden noise."""
+
+        def reset_new_env(seed: int) -> Successor:
+            self.remake_env()
+            return self.reset(seed)
+
+        seeds = [rng.randrange(SEEDS) for _ in range(RESETS_COMPARED)]
+        starts = [*map(self.reset, seeds)]
+        if any(
+            start != self.reset(seed) or start != self.reset(seed)
+            for seed, start in zip(seeds, starts, strict=True)
+        ):
+            new_envs_agree = all(reset_new_env(seed) == reset_new_env(seed) for seed in seeds[::5])
+            self.strategy = TrialStrategy(new_env_per_reset=new_envs_agree)
+
+    def start_over_without_copies(self) -> StartOver:
+        return StartOver(self.strategy._replace(use_copies=False))
+
+    def attributes(self, driver: Driver) -> Attributes:
+        items = attributes_of(driver).items()
+        return {path: text for path, text in items if path not in self.ignored_attributes}
+
+    def random_joint_action(self, state: KeyedState, rng: random.Random) -> ActionTuple:
+        return tuple(
+            rng.choice(allowed_actions(allowed, len(actions)))
+            for allowed, actions in zip(state.allowed, self.actions, strict=True)
+        )
+
+    def reset(self, seed: int) -> Successor:
+        self.on_step()
+        seed_all(self.snapshot.generators, seed)
+        self.driver = self.original
+        return self._successor(self.driver, self.driver.reset(seed))
+
+    def step(self, driver: Driver, joint_action: ActionTuple) -> TrialResult:
+        self.on_step()
+        actions = map(operator.getitem, self.actions, joint_action)
+        result = driver.step([copy.copy(action) for action in actions])
+        self.widen_reward_range(result.reward)
+        return TrialResult(self._successor(driver, result), result.reward)
+
+    def widen_reward_range(self, *rewards: float) -> None:
+        rewards += self.reward_range
+        self.reward_range = min(rewards), max(rewards)
+
+    def episode(
+        self,
+        prefix: Route,
+        policy: Callable[[KeyedState, int], ActionTuple],
+        horizon: int,
+        rng: random.Random,
+    ) -> Iterator[EpisodeStep]:
+        """Play an episode in the env itself.
+
+        It takes the steps of the prefix wherever it is in the prefix's state, and otherwise
+        `policy(state, step)`.
+        """
+        if prefix and self.strategy.new_env_per_reset:
+            self.remake_env()
+        seed = prefix[0].seed if prefix else rng.randrange(SEEDS)
+        start = self.reset(seed)
+        yield (), None, TrialResult(start, 0.0)
+        route: Route = (RouteStep(None, seed, start.state),)
+        self.snapshot = Snapshot(self.driver)
+        while (step := len(route)) <= horizon and (state := route[-1].state) != END:
+            if step < len(prefix) and state == prefix[step - 1].state:
+                joint_action, seed, _ = prefix[step]
+            else:
+                joint_action = policy(state, step - 1)
+                seed = rng.randrange(SEEDS)
+            assert joint_action is not None
+            seed_all(self.snapshot.generators, seed)
+            trial = self.step(self.driver, joint_action)
+            yield route, joint_action, trial
+            route = (*route, RouteStep(joint_action, seed, trial.successor.state))
+
+    def reach(self, route: Route, rng: random.Random, use_copies: bool) -> None:
+        """Bring the driver to the route's last state."""
+        if not self.strategy.use_copies:
+            if not self._replay_repeatedly(route, rng, MAX_REPLAYS):
+                key = route[-1].state.key
+                raise DecPomdpError(f"the state {key} cannot be met again. {KEY_ADVICE}")
+        elif not use_copies:
+            if not self._replay_repeatedly(route, rng, MAX_CONFIRMING_REPLAYS):
+                raise OutOfReach
+        elif not (self._replay_repeatedly(route, rng, 1) or self._replay_in_copies(route, rng)):
+            raise self.start_over_without_copies()
+
+    def _replay_repeatedly(self, route: Route, rng: random.Random, attempts: int) -> bool:
+        for attempt in range(attempts):
+            if self.strategy.new_env_per_reset:
+                self.remake_env()
+            if self._replay(route, rng, vary_seeds=attempt > 0):
+                return True
+        return False
+
+    def _replay(self, route: Route, rng: random.Random, vary_seeds: bool) -> bool:
+        """Replay a route, and return whether every step led where it once did."""
+        for joint_action, seed, state in route:
+            if vary_seeds and rng.random() < 0.5:
+                seed = rng.randrange(SEEDS)
+            if joint_action is None:
+                successor = self.reset(seed)
+                self.snapshot = Snapshot(self.driver)
+            else:
+                seed_all(self.snapshot.generators, seed)
+                successor = self.step(self.driver, joint_action).successor
+            if successor.state != state:
+                return False
+        return True
+
+    def _replay_in_copies(self, route: Route, rng: random.Random) -> bool:
+        """Try each step of a route in copies, until it leads where it once did."""
+        if not any(self._replay(route[:1], rng, attempt > 0) for attempt in range(MAX_REPLAYS)):
+            return False
+        for joint_action, seed, state in route[1:]:
+            assert joint_action is not None
+            self.snapshot = Snapshot(self.driver)
+            for _ in range(MAX_REPLAYS):
+                seed_all(self.snapshot.generators, seed)
+                stepped_copy, trial = self._step_copy(joint_action)
+                if trial.successor.state == state:
+                    break
+                seed = rng.randrange(SEEDS)
+            else:
+                return False
+            seed_all(self.snapshot.generators, seed)
+            if self.step(self.driver, joint_action).successor.state != state:
+                self.driver = stepped_copy
+        return True
+
+    def _step_copy(self, joint_action: ActionTuple) -> tuple[Driver, TrialResult]:
+        return self._in_copy(lambda driver: (driver, self.step(driver, joint_action)))
+
+    def _in_copy(self, function: Callable[[Driver], T]) -> T:
+        """Apply a function to a new copy of the snapshot."""
+        try:
+            return function(self.snapshot.copy())
+        except Exception:  # if the env itself is at fault, the error will come again without copies
+            raise self.start_over_without_copies() from None
+
+    def _key_of(self, driver: Driver) -> str:
+        key = text_of(self.key(driver.env))
+        paths = self.strategy.key_attributes
+        attributes = attributes_of(driver) if paths else {}
+        return " ".join([key, *(f"{path}={attributes.get(path)}" for path in paths)])
+
+    def _successor(self, driver: Driver, result: Moment) -> Successor:
+        state = END if result.over else KeyedState(self._key_of(driver), result.allowed)
+        successor = Successor(state, tuple(map(text_of, result.observations)))
+        if successor not in self._successors:
+            for agent, text in enumerate(successor.observations):
+                if (agent, text) not in self._known_observations:
+                    self._known_observations.add((agent, text))
+                    self._new_observations[agent, text] = portable(result.observations[agent])
+        return self._successors.setdefault(successor, successor)
+
+
+def _default_key(env: Any) -> Any:
+    for layer in (env, getattr(env, "unwrapped", env)):
+        try:
+            if (state := getattr(layer, "state", None)) is not None:
+                return state() if callable(state) else state
+        except NotImplementedError:
+            pass
+    raise DecPomdpError(
+        "this env has no state(), so from_env needs `state`: a function from the env to a key for "
+        "all that decides what happens next, such as lambda env: env.unwrapped.positions"
+    )

@@ -57,7 +57,7 @@ def distance(true, model, horizon):
     ends = {
         state
         for state in range(len(true.states))
-        if not true.conditions.going_on(true.flatten().names)[state]
+        if not true.conditions.non_terminal(true.flatten().names)[state]
     }
     mass, total, weight = true.start, 0.0, 0.0
     for _ in range(max(horizon - 1, 1)):

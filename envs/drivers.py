@@ -4,7 +4,7 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -18,12 +18,12 @@ from decpomdp.envs.models.names import numbered_agents
 from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.envs.models.values import text_of
 
-SEEDS = 2**31  # any env takes a seed below this
+SEED_LIMIT = 2**31  # any env takes a seed below this
 
 Allowed = tuple[int, ...] | None  # an agent's actions by index: None for all, and () if it waits
 
 
-class Moment(NamedTuple):
+class TimeStep(NamedTuple):
     """The result of a reset or a step."""
 
     observations: list[Any]  # [agent] NOTHING for one that does not act next
@@ -50,10 +50,10 @@ class Driver:
         self.share = 1 / len(agents) if team_reward == "mean" else 1.0
         self.acting: dict[Any, Any] = {}  # the agents that act next, with their observations
 
-    def reset(self, seed: int | None) -> Moment:
+    def reset(self, seed: int | None) -> TimeStep:
         raise NotImplementedError
 
-    def step(self, actions: Sequence[Any]) -> Moment:
+    def step(self, actions: Sequence[Any]) -> TimeStep:
         raise NotImplementedError
 
     def actions(self) -> tuple[tuple[Any, ...], ...]:
@@ -62,7 +62,7 @@ class Driver:
 
     def _result(
         self, acting: dict[Any, Any], infos: Any, reward: float = 0.0, truncated: bool = False
-    ) -> Moment:
+    ) -> TimeStep:
         """Note who acts next, and read their masks from their observations or their infos."""
         self.acting = acting
         allowed: list[Allowed] = []
@@ -70,7 +70,7 @@ class Driver:
             mask = _mask_in(acting.get(agent), infos.get(agent))
             allowed.append(_allowed_by_mask(mask, agent, space) if agent in acting else ())
         observations = [acting.get(agent, NOTHING) for agent in self.agents]
-        return Moment(observations, tuple(allowed), reward, truncated)
+        return TimeStep(observations, tuple(allowed), reward, truncated)
 
     def _team_reward(self, rewards: Any) -> float:
         numbers = [*map(_checked_reward, rewards)]
@@ -82,11 +82,11 @@ class Driver:
 class ParallelDriver(Driver):
     """Steps a PettingZoo parallel env."""
 
-    def reset(self, seed: int | None) -> Moment:
+    def reset(self, seed: int | None) -> TimeStep:
         observations, infos = _checked_tuple(self.env.reset(seed=seed), "reset", 2)
         return self._result({agent: observations[agent] for agent in self.env.agents}, infos or {})
 
-    def step(self, actions: Sequence[Any]) -> Moment:
+    def step(self, actions: Sequence[Any]) -> TimeStep:
         pairs = zip(self.agents, actions, strict=True)
         result = self.env.step({agent: action for agent, action in pairs if agent in self.acting})
         observations, rewards, terminated, truncated, infos = _checked_tuple(result, "step", 5)
@@ -99,14 +99,14 @@ class ParallelDriver(Driver):
         return self._result(acting, infos or {}, self._team_reward(rewards.values()), cut_short)
 
 
-class Joint(Driver):
+class GymnasiumDriver(Driver):
     """Steps a Gymnasium env with Tuple spaces. A scalar reward is the team's as it stands."""
 
-    def reset(self, seed: int | None) -> Moment:
+    def reset(self, seed: int | None) -> TimeStep:
         observations, info = _checked_tuple(self.env.reset(seed=seed), "reset", 2)
         return self._result_of(observations, info, 0.0)
 
-    def step(self, actions: Sequence[Any]) -> Moment:
+    def step(self, actions: Sequence[Any]) -> TimeStep:
         result = self.env.step(tuple(actions))
         observations, reward, terminated, truncated, info = _checked_tuple(result, "step", 5)
         total = self._team_reward(reward) if np.size(reward) > 1 else _checked_reward(reward)
@@ -114,7 +114,7 @@ class Joint(Driver):
             return self._result({}, {}, total, not np.all(terminated))
         return self._result_of(observations, info, total)
 
-    def _result_of(self, observations: Any, info: Any, reward: float) -> Moment:
+    def _result_of(self, observations: Any, info: Any, reward: float) -> TimeStep:
         if not isinstance(observations, Sequence | np.ndarray) or len(observations) != len(
             self.agents
         ):
@@ -146,7 +146,7 @@ class TurnDriver(Driver):
 
     turns = True
 
-    def reset(self, seed: int | None) -> Moment:
+    def reset(self, seed: int | None) -> TimeStep:
         self.env.reset(seed=seed)
         self.given: dict[Any, list[float]] = {}  # by last(), since the rewards were last counted
         self.ready: dict[Any, float] = {}  # what the env then held for each agent
@@ -154,7 +154,7 @@ class TurnDriver(Driver):
         self._take_dead_steps()
         return self._observe(0.0)
 
-    def step(self, actions: Sequence[Any]) -> Moment:
+    def step(self, actions: Sequence[Any]) -> TimeStep:
         self._move(actions)
         return self._observe(self._new_rewards())
 
@@ -205,7 +205,7 @@ class TurnDriver(Driver):
     def _live_agents(self) -> list[Any]:
         return [agent for agent in self.env.agents if not self._is_done(agent)]
 
-    def _observe(self, reward: float) -> Moment:
+    def _observe(self, reward: float) -> TimeStep:
         live = self._live_agents()
         acting = [self.env.agent_selection] if live and self.turns else live
         copied: Any = copy.deepcopy if len(acting) > 1 else copy.copy  # they may share a buffer
@@ -218,7 +218,7 @@ class RoundDriver(TurnDriver):
 
     turns = False
 
-    def step(self, actions: Sequence[Any]) -> Moment:
+    def step(self, actions: Sequence[Any]) -> TimeStep:
         yet_to_move = {agent: text_of(observation) for agent, observation in self.acting.items()}
         while yet_to_move.keys() & self._live_agents():
             agent = self.env.agent_selection
@@ -236,7 +236,7 @@ def driver_of(env: Any, team_reward: str, in_rounds: bool = False) -> Driver:
     """Make an env's driver. An AEC env goes in rounds if its metadata or `in_rounds` say so."""
     if isinstance(env, gymnasium.Env) and isinstance(env.action_space, spaces.Tuple):
         action_spaces = env.action_space.spaces
-        return Joint(env, numbered_agents(len(action_spaces)), action_spaces, team_reward)
+        return GymnasiumDriver(env, numbered_agents(len(action_spaces)), action_spaces, team_reward)
     if isinstance(env, gymnasium.Env) or not getattr(env, "possible_agents", None):
         raise DecPomdpError(
             "expected a PettingZoo parallel or AEC env, or a Gymnasium env whose spaces are Tuples "
@@ -257,6 +257,8 @@ def _checked_tuple(result: Any, method: str, count: int) -> Any:
 
 
 def _checked_reward(reward: Any) -> float:
+    if type(reward) is float and math.isfinite(reward):  # the usual case, at a tenth of the cost
+        return reward
     with contextlib.suppress(TypeError, ValueError):
         if math.isfinite(number := float(np.asarray(reward).item())):
             return number
@@ -282,8 +284,10 @@ def _actions_in(agent: Any, space: Any) -> tuple[Any, ...]:
 
 
 def _mask_in(*places: Any) -> Any:
-    masks = (place.get("action_mask") for place in places if isinstance(place, Mapping))
-    return next((mask for mask in masks if mask is not None), None)
+    for place in places:
+        if hasattr(place, "keys") and (mask := place.get("action_mask")) is not None:
+            return mask
+    return None
 
 
 def _allowed_by_mask(mask: Any, agent: Any, space: Any) -> Allowed:

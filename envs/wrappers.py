@@ -8,7 +8,7 @@ STEPPING_METHODS = {"reset", "step", "step_wait", "last", "observe"}
 MAX_DEPTH = 50  # far more wrappers than anyone stacks; it ends the search if they form a circle
 
 # By library, the wrappers that pass on observations, masks, actions, rewards and ends unchanged.
-CLEAR = {
+TRANSPARENT_WRAPPERS = {
     "decpomdp": ("AgentEnv", "BatchEnv", "TeamAecEnv", "JointEnv", "PyMarlEnv", "TeamEnv"),
     "gymnasium": (
         "Autoreset", "HumanRendering", "OrderEnforcing", "PassiveEnvChecker",
@@ -56,4 +56,12 @@ def is_among(layer: object, classes: dict[str, tuple[str, ...]]) -> bool:
 def wrappers_of(env: object) -> tuple[str, ...]:
     """Name the wrappers around an env that may change something, in alphabetical order."""
     wrappers = [layer for layer in layers_of(env) if wrapped_by(layer)]
-    return tuple(sorted({type(layer).__name__ for layer in wrappers if not is_among(layer, CLEAR)}))
+    return tuple(
+        sorted(
+            {
+                type(layer).__name__
+                for layer in wrappers
+                if not is_among(layer, TRANSPARENT_WRAPPERS)
+            }
+        )
+    )

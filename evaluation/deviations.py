@@ -55,7 +55,7 @@ class Walk:
         self.time = self.held = 0
         self.live, self.onward = live_actions(model), model.conditions.onward(names, model.table)
         state, symbols, mass = first_symbols(names, model.start, model.conditions.opening)
-        acting = model.conditions.going_on(names)[state]
+        acting = model.conditions.non_terminal(names)[state]
         if not acting.any():
             raise DecPomdpError("every episode of this model ends before its first step")
         state, symbols, mass = state[acting], symbols[acting], mass[acting]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from decpomdp.envs.drivers import Allowed, Driver, Moment, driver_of
+from decpomdp.envs.drivers import Allowed, Driver, TimeStep, driver_of
 from decpomdp.envs.interfaces.parallel import parallel_env
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.teams import Team
@@ -42,20 +42,20 @@ def steps_of(
 
 def play(
     driver: Driver, controllers: Sequence[Controller], steps: float, seed: int | None
-) -> Iterator[Moment]:
+) -> Iterator[TimeStep]:
     """One episode of at most so many steps in any env. Yields its start, and then each step's end.
 
     The controllers are in the order of the env's agents.
     """
-    moment, step = driver.reset(seed), 0
+    time_step, step = driver.reset(seed), 0
     for controller in controllers:
         controller.reset()
-    yield moment
-    while step < steps and not moment.over:
-        choices = zip(controllers, moment.observations, moment.allowed, strict=True)
-        moment = driver.step([_action(driver, *choice) for choice in choices])
+    yield time_step
+    while step < steps and not time_step.over:
+        choices = zip(controllers, time_step.observations, time_step.allowed, strict=True)
+        time_step = driver.step([_action(driver, *choice) for choice in choices])
         step += 1
-        yield moment
+        yield time_step
 
 
 def _action(driver: Driver, controller: Controller, observation: Any, allowed: Allowed) -> Any:

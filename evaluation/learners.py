@@ -86,12 +86,12 @@ def learn(
         train = partial(_train_on_factors, wiring_of(network, model.discount))
     else:
         model = model.flatten()
-        tables, going_on = whole_tables(model), model.conditions.going_on(model.names)
+        tables, non_terminal = whole_tables(model), model.conditions.non_terminal(model.names)
         state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
         start = Occupancy(
             state, (first + 1) % (tables.observations + 1), chance
         )  # nodes are digits
-        train = partial(_train, tables, start, going_on)
+        train = partial(_train, tables, start, non_terminal)
     interruptible(partial(train, values, training, rng))
 
     def greedy(agent: int) -> FiniteMemory:
@@ -138,7 +138,7 @@ def _allowed(model: Model) -> Flags:
 def _train(
     tables: Tables,
     start: Occupancy,
-    going_on: Flags,
+    non_terminal: Flags,
     values: Floats,
     training: Training,
     rng: Generator,
@@ -155,7 +155,9 @@ def _train(
         entry = pick(start.mass, 0, len(start.mass), rng.random())
         for agent in range(agents):
             window[0, agent] = start.node[entry, agent]
-        steps = _play(tables, going_on, values, training, start.state[entry], epsilon, played, rng)
+        steps = _play(
+            tables, non_terminal, values, training, start.state[entry], epsilon, played, rng
+        )
         for step in range(steps - 1, -1, -1):
             _update(values, training, played, step, step + 1 < steps, errors)
 
@@ -185,7 +187,7 @@ def _train_on_factors(
 @leaf
 def _play(
     tables: Tables,
-    going_on: Flags,
+    non_terminal: Flags,
     values: Floats,
     training: Training,
     state: int,
@@ -202,7 +204,7 @@ def _play(
         outcome = draw_outcome(tables, joint_action, state, rng.random())
         state, played.reward[step] = tables.next_state[outcome], tables.outcome_reward[outcome]
         _remember(values, training, played, step, tables.parts[tables.observation[outcome]])
-        if not going_on[state]:
+        if not non_terminal[state]:
             return step + 1
     return len(played.reward)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.drivers import SEEDS, Joint, driver_of
+from decpomdp.envs.drivers import SEED_LIMIT, GymnasiumDriver, driver_of
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.unwrapping import innermost
 from decpomdp.evaluation.episodes import play
@@ -40,11 +40,11 @@ class OutsideEnv:
         can_end = self.model.conditions.terminal is not None
         team = [controllers[agent] for agent in self.order]
         for episode in range(episodes):
-            seed = None if episode else int(rng.integers(SEEDS))
-            for step, moment in enumerate(play(self.driver, team, steps, seed)):
+            seed = None if episode else int(rng.integers(SEED_LIMIT))
+            for step, time_step in enumerate(play(self.driver, team, steps, seed)):
                 if step:
-                    returns[episode] += self.model.discount ** (step - 1) * moment.reward
-                lengths[episode] = steps if can_end and not moment.truncated else step
+                    returns[episode] += self.model.discount ** (step - 1) * time_step.reward
+                lengths[episode] = steps if can_end and not time_step.truncated else step
         return returns, lengths
 
     def _original_agents(self) -> Sequence[int]:
@@ -62,7 +62,7 @@ class OutsideEnv:
     def _named_agents(self) -> Sequence[int]:
         """The model's number of each of the env's agents. Gymnasium's have no names."""
         theirs, ours = self.driver.agents, self.model.agents
-        if isinstance(self.driver, Joint) and len(theirs) == len(ours):
+        if isinstance(self.driver, GymnasiumDriver) and len(theirs) == len(ours):
             return range(len(ours))
         if set(theirs) != set(ours):
             raise DecPomdpError(f"env has the agents {[*theirs]}, and the model {[*ours]}")

@@ -132,7 +132,7 @@ class _Tree:
 
 def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
     """None if it is too large."""
-    team, going_on = range(len(model.agents)), model.conditions.going_on(model.names)
+    team, non_terminal = range(len(model.agents)), model.conditions.non_terminal(model.names)
     waiting = [waiting_symbol(model, agent) for agent in team]
     numbers = [dict[tuple[int, int], int]() for _ in team]  # of histories, by sequence and symbol
     payoffs, size = defaultdict[tuple[int, ...], float](float), 0
@@ -155,7 +155,7 @@ def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
     for step in range(horizon):
         following = defaultdict[tuple[int, tuple[int, ...], tuple[int, ...]], float](float)
         for (state, seen, sequences), mass in present.items():
-            if not going_on[state]:
+            if not non_terminal[state]:
                 continue
             (mover,) = (agent for agent in team if seen[agent] != waiting[agent])
             history = numbers[mover].setdefault(

@@ -17,7 +17,8 @@ from decpomdp.core.errors import (
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon, is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
-from decpomdp.core.progress import Update, progress_bar
+from decpomdp.core.processes import cores
+from decpomdp.core.progress import ProgressUpdate, progress_bar
 from decpomdp.envs.models.factored.model import FactoredModel, cheap_fingerprint
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
@@ -32,6 +33,7 @@ from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import GIGABYTE, SECOND, Budget, Stopped
 from decpomdp.planners.explored import for_the_env
 from decpomdp.planners.incumbent import Contender, Incumbent
+from decpomdp.planners.kernels.helpers import helpers
 from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
@@ -134,7 +136,11 @@ def solve(
             task.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
         plan(task, **options)
 
-    shortage = _run(planner, incumbent, work, progress)
+    ahead = (
+        Abilities.of(PLANNERS[planner]).compiled_ahead if isinstance(problem, TableModel) else ()
+    )
+    with helpers(ahead, options.get("threads") or cores()):
+        shortage = _run(planner, incumbent, work, progress)
     final = replace(incumbent)  # work that was left behind must not change the result
     for task in tasks:
         task.conclude(final)
@@ -244,7 +250,7 @@ def budget_for(
     return Budget(seconds, max(free, LEAST_MEMORY * limit))
 
 
-def shown_on(update: Update) -> Progress:
+def shown_on(update: ProgressUpdate) -> Progress:
     """Progress for a bar."""
 
     def show(status: Status) -> None:

@@ -52,6 +52,7 @@ class Abilities:
     infinite_horizon: bool = False
     factors: bool = False  # it takes a factored model as it is
     condensed_tables: bool = False  # it need not see observations that differ only by noise
+    compiled_ahead: Sequence[Sequence[str]] = ()  # by other processes; see kernels/helpers.py
 
     def __call__(self, plan: Callable[Options, None]) -> Callable[Options, None]:
         """As a decorator, it declares these abilities."""

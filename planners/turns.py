@@ -169,16 +169,16 @@ def _followed(
 ) -> tuple[list[_Moves], bool]:
     """Also whether all steps were followed, before the histories became too many."""
     team = [_Moves(model, agent, graph, by_history) for agent, graph in enumerate(graphs)]
-    table, going_on = model.table, model.conditions.going_on(model.names)
+    table, non_terminal = model.table, model.conditions.non_terminal(model.names)
     state, seen, mass = first_symbols(model.names, model.start, model.conditions.opening)
     nodes = np.column_stack([*map(first_nodes, graphs, seen.T)])
     memories, actions = np.full_like(nodes, FIRST), np.zeros_like(nodes)
     for _ in range(horizon):
         columns = [
-            part[going_on[state]] for part in (state[:, None], seen, nodes, memories, actions)
+            part[non_terminal[state]] for part in (state[:, None], seen, nodes, memories, actions)
         ]
         which, examples = distinct_rows([*np.hstack(columns).T])
-        mass = totals(which, mass[going_on[state]], len(examples))
+        mass = totals(which, mass[non_terminal[state]], len(examples))
         state, seen, nodes, memories, actions = (part[examples] for part in columns)
         if by_history and len(state) > MOST_HISTORIES:
             return team, False

@@ -58,7 +58,7 @@ class Enumeration:
 
     def __init__(self, model, policies, horizon):
         self.model, self.policies, self.horizon, self.known = model, policies, horizon, {}
-        self.going_on = model.conditions.going_on(model.names)
+        self.non_terminal = model.conditions.non_terminal(model.names)
 
     def layer(self, step):
         """The probability of each state and joint history, where the episode goes on."""
@@ -72,7 +72,7 @@ class Enumeration:
                 for actions, share in self.choices(pasts):
                     for arrival, seen, chance, _ in outcomes_of(self.model, state, actions):
                         found[arrival, _extended(pasts, actions, seen)] += mass * share * chance
-        return {key: mass for key, mass in found.items() if self.going_on[key[0]]}
+        return {key: mass for key, mass in found.items() if self.non_terminal[key[0]]}
 
     def choices(self, pasts, agent=None, action=None):
         """Joint actions with their probabilities. One agent's action may be fixed."""
@@ -102,7 +102,7 @@ class Enumeration:
         )
 
     def onward(self, state, pasts, *fixed):
-        if not self.going_on[state] or len(pasts[0][1]) == self.horizon:
+        if not self.non_terminal[state] or len(pasts[0][1]) == self.horizon:
             return 0.0
         choices = self.choices(pasts, *fixed)
         return sum(share * self.action_value(state, pasts, actions) for actions, share in choices)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from decpomdp.core.arrays import Floats, Ints, slices
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.models.joining import Entries, joined
+from decpomdp.envs.models.joining import SparseRows, joined
 from decpomdp.envs.models.names import Labels, Names, by_agent
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.models.validation import Validator, floats
@@ -56,8 +56,10 @@ def _checked_array(name: str, given: ArrayLike, shapes: list[tuple[int, ...]]) -
     return array
 
 
-def _sparse_rows(array: Floats) -> Entries:
-    return Entries.of(_nonzero(array.reshape(-1)), array.size // array.shape[-1], array.shape[-1])
+def _sparse_rows(array: Floats) -> SparseRows:
+    return SparseRows.of(
+        _nonzero(array.reshape(-1)), array.size // array.shape[-1], array.shape[-1]
+    )
 
 
 def _nonzero(flat: Floats) -> Iterator[tuple[Ints, Floats]]:

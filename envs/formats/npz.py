@@ -22,7 +22,7 @@ from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.native import TEAM_REWARDS, Native
-from decpomdp.envs.models.summaries import further_arrays
+from decpomdp.envs.models.summaries import optional_arrays
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.models.trials import Trials
@@ -66,7 +66,7 @@ def write(path: FilePath, model: TableModel) -> None:
 
 
 def _arrays_of(model: TableModel) -> dict[str, Any]:
-    further = further_arrays(model.names, model.conditions)
+    further = optional_arrays(model.names, model.conditions)
     return {"start": model.start, **model.table._asdict(), **further}
 
 

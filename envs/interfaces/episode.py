@@ -19,7 +19,7 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import AGENTS, check_any_horizon
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.conditions import Masks, forbidden
-from decpomdp.envs.models.names import tally
+from decpomdp.envs.models.names import count_summary
 from decpomdp.envs.models.simulator import Simulated, States
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.problems.unwrapping import ModelEnv
@@ -201,7 +201,10 @@ class Episode:
             for labels, symbol in zip(names.observations, self.seen, strict=True)
         ]
         if len(names.agents) > AGENTS:  # too many for a line each
-            lines = [f"actions {tally(action_names) or 'are yet to come'}", tally(observed)]
+            lines = [
+                f"actions {count_summary(action_names) or 'are yet to come'}",
+                count_summary(observed),
+            ]
         elif action_names:
             lines = [*map("{}: {}, {}".format, names.agents, action_names, observed)]
         else:

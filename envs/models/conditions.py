@@ -38,13 +38,13 @@ class Conditions(NamedTuple):
         opening = self.opening._asdict() if self.opening else {}
         return arrays | {f"opening_{name}": column for name, column in opening.items()}
 
-    def going_on(self, names: Names) -> Flags:
+    def non_terminal(self, names: Names) -> Flags:
         """Flag the states that are not terminal."""
         return np.ones(len(names.states), bool) if self.terminal is None else ~self.terminal
 
     def live_rows(self, names: Names) -> Flags:
         """Flag the rows whose state is not terminal, and whose joint action is allowed there."""
-        live = self.going_on(names)[None]
+        live = self.non_terminal(names)[None]
         if self.allowed is None:
             return np.tile(live[0], names.joint_actions)
         for allowed in self.allowed:
@@ -54,7 +54,7 @@ class Conditions(NamedTuple):
     def onward(self, names: Names, table: Table) -> Flags:
         """Flag the outcomes of live rows that do not end the episode."""
         live = self.live_rows(names).repeat(np.diff(table.first))
-        return np.asarray(live & self.going_on(names)[table.next_state])
+        return np.asarray(live & self.non_terminal(names)[table.next_state])
 
 
 def first_symbols(names: Names, start: Floats, opening: Table | None) -> tuple[Ints, Ints, Floats]:
@@ -111,13 +111,13 @@ def _decisions(
     names: Names, start: Floats, table: Table, conditions: Conditions
 ) -> Iterator[tuple[Ints, Ints]]:
     """Yield blocks of the states in which the team can come to act, with its latest symbols."""
-    going_on, parts = conditions.going_on(names), names.observation_parts()
+    non_terminal, parts = conditions.non_terminal(names), names.observation_parts()
     state, symbols, _ = first_symbols(names, start, conditions.opening)
-    yield state[going_on[state]], symbols[going_on[state]]
+    yield state[non_terminal[state]], symbols[non_terminal[state]]
     reachable = np.isfinite(steps_along_rows(start, table.first, table.next_state))
     used = conditions.live_rows(names) & np.tile(reachable, names.joint_actions)
     for row, block in table.blocks():
-        acts = used[row + block.rows()] & going_on[block.next_state]
+        acts = used[row + block.rows()] & non_terminal[block.next_state]
         yield block.next_state[acts], parts[block.observation[acts]]
 
 

@@ -16,7 +16,7 @@ from decpomdp.envs.models.validation import Rescaler, Validator
 RewardFunction = Callable[[Ints, Ints, Ints], Floats]  # of rows, next states and observations
 
 
-class Entries(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix in CSR form, with the row joint action * states + state."""
 
     first: Ints  # [rows + 1] where each row begins
@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     value: Floats
 
     @classmethod
-    def of(cls, cells: Iterable[tuple[Ints, Floats]], rows: int, columns: int) -> "Entries":
+    def of(cls, cells: Iterable[tuple[Ints, Floats]], rows: int, columns: int) -> "SparseRows":
         """Build the matrix from blocks of flat indices, in rising order, and their values."""
         first = np.zeros(rows + 1, np.int64)
         all_columns, all_values = array("i"), array("d")
@@ -51,7 +51,7 @@ class Entries(NamedTuple):
 
 
 def joined(
-    validator: Validator, transitions: Entries, observations: Entries, rewards: RewardFunction
+    validator: Validator, transitions: SparseRows, observations: SparseRows, rewards: RewardFunction
 ) -> Table:
     """Check the distributions and multiply them out into a table. They are rescaled in place."""
     _check(validator, transitions, observations)
@@ -86,7 +86,7 @@ def joined(
     return assembler.table()
 
 
-def _check(validator: Validator, transitions: Entries, observations: Entries) -> None:
+def _check(validator: Validator, transitions: SparseRows, observations: SparseRows) -> None:
     states = len(validator.start)
 
     @cache
@@ -104,13 +104,13 @@ def _check(validator: Validator, transitions: Entries, observations: Entries) ->
     validator.check("observation", observations.rescale(), observation_row_in_use)
 
 
-def _without_empty_rows(observations: Entries) -> Entries:
+def _without_empty_rows(observations: SparseRows) -> SparseRows:
     """Give empty rows the first observation. Only unreachable states can lead to such rows."""
     first, column, value = observations
     empty = first[1:] == first[:-1]
     if not empty.any():
         return observations
     places = first[:-1][empty]
-    return Entries(
+    return SparseRows(
         first + offsets(empty), np.insert(column, places, 0), np.insert(value, places, 1)
     )

@@ -77,7 +77,7 @@ def numbered_agents(count: int) -> tuple[str, ...]:
     return tuple(f"agent_{agent}" for agent in range(count))
 
 
-def tally(names: Iterable[str]) -> str:
+def count_summary(names: Iterable[str]) -> str:
     """Say how often each name occurs, where there are too many to list."""
     return ", ".join(f"{name}: {count}" for name, count in sorted(Counter(names).items()))
 

@@ -109,7 +109,7 @@ class TableSimulator(Simulator):
         self.masks = masks
         self.horizon = horizon
         self.can_end = conditions.terminal is not None
-        self._terminal = ~conditions.going_on(names)
+        self._terminal = ~conditions.non_terminal(names)
         opening = conditions.opening
         self._opening = opening and (opening, _OutcomeSampler(opening))
         self._start_cdf: Floats = start.cumsum() / start.cumsum()[-1]

@@ -34,12 +34,12 @@ def fingerprint_of(
         digest.update(_rounded(np.add.reduceat(probability, begins)))
     for block in slices(len(means)):
         digest.update(_rounded(means[block]))
-    for name, array in further_arrays(names, conditions).items():
+    for name, array in optional_arrays(names, conditions).items():
         digest.update(name.encode() + _rounded(array.astype(np.float64)))
     return digest.hexdigest()
 
 
-def further_arrays(names: Names, conditions: Conditions) -> dict[str, np.ndarray]:
+def optional_arrays(names: Names, conditions: Conditions) -> dict[str, np.ndarray]:
     """Return, by name, the arrays that only some models have besides a start and a table."""
     return conditions.arrays() | ({} if names.occurring is None else {"occurring": names.occurring})
 

@@ -14,7 +14,7 @@ from decpomdp.envs.models.names import Names, Spaces
 from decpomdp.envs.models.native import Native
 from decpomdp.envs.models.scene import Draw
 from decpomdp.envs.models.simulator import Simulator, TableSimulator
-from decpomdp.envs.models.summaries import fingerprint_of, further_arrays, mean_rewards
+from decpomdp.envs.models.summaries import fingerprint_of, mean_rewards, optional_arrays
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.trials import Trials
 
@@ -95,7 +95,7 @@ class TableModel(Model):
         return TableSimulator(*parts, self.masks, self.horizon)
 
     def _arrays(self) -> Iterable[np.ndarray]:
-        further = further_arrays(self.names, self.conditions).values()
+        further = optional_arrays(self.names, self.conditions).values()
         return self.start, self.expected_rewards, *self.table, *further, *(self.masks or ())
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.builders.exploring.snapshots import Snapshot, global_generators_kept
-from decpomdp.envs.drivers import Moment, driver_of
+from decpomdp.envs.drivers import TimeStep, driver_of
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.names import split
 from decpomdp.envs.models.tabular import TableModel
@@ -101,7 +101,7 @@ class _WrapperProbe:
         """Return what the wrappers pay for each outcome. Unreachable ones keep their reward."""
         names, conditions = self.model.names, self.model.conditions
         states, symbols, _ = first_symbols(names, self.model.start, conditions.opening)
-        non_terminal = conditions.going_on(names)
+        non_terminal = conditions.non_terminal(names)
         starts: list[EpisodeStart] = [
             (state, first)
             for state, first in zip(states.tolist(), symbols.tolist(), strict=True)
@@ -185,7 +185,7 @@ class _WrapperProbe:
         symbols = tuple(map(np.int64, self._symbols_of[self.table.observation[outcome]]))
         return int(self.table.next_state[outcome]), symbols, float(self.table.reward[outcome])
 
-    def _check_observations(self, moment: Moment) -> None:
+    def _check_observations(self, moment: TimeStep) -> None:
         """Check that the wrappers show each agent no less and no more than it observes.
 
         What they show must determine the agent's symbol, and follow from its recent history.

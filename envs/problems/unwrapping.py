@@ -9,7 +9,7 @@ from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.wrappers import CLEAR, is_among, layers_of, wrapped_by
+from decpomdp.envs.wrappers import TRANSPARENT_WRAPPERS, is_among, layers_of, wrapped_by
 
 # By library, the wrappers that give an agent the same information in another form. TimeLimit is
 # among them because _models_under applies its limit.
@@ -99,7 +99,7 @@ def _keeps_the_problem(layer: Any) -> bool:
     """Whether this wrapper or env is known to leave the problem as it is."""
     if type(layer).__name__ == "aec_to_parallel_wrapper":
         # It pays the inner env's `rewards`, which a wrapper may change without changing last().
-        return all(is_among(inner, CLEAR) for inner in layers_of(layer))
+        return all(is_among(inner, TRANSPARENT_WRAPPERS) for inner in layers_of(layer))
     if type(layer).__name__ == "VecNormalize":
         return not layer.norm_reward
-    return is_among(layer, CLEAR) or is_among(layer, REFORMATTING_WRAPPERS)
+    return is_among(layer, TRANSPARENT_WRAPPERS) or is_among(layer, REFORMATTING_WRAPPERS)

@@ -159,9 +159,9 @@ class _Sights(NamedTuple):
 
 def _reduce(model: TableModel) -> Reduction:
     """The plain states are those that go on, then the end, and then the one before the start."""
-    names, going_on = model.names, model.conditions.going_on(model.names)
+    names, non_terminal = model.names, model.conditions.non_terminal(model.names)
     first = _Beginnings(*first_symbols(names, model.start, model.conditions.opening))
-    acts = going_on[first.state]
+    acts = non_terminal[first.state]
     first.symbols[~acts] = first.symbols[acts.argmax()]  # they would tell of no decision
     lead = int((first.symbols != first.symbols[0]).any())
     if lead and 0 < model.discount < LEAST_DISCOUNT:
@@ -169,11 +169,11 @@ def _reduce(model: TableModel) -> Reduction:
             f"with first observations, a discount is 0 or at least {LEAST_DISCOUNT:g}"
         )
     one_step = bool(lead and not model.discount)  # nothing later counts, so all may end there
-    can_end, discount = int(one_step or not going_on.all()), 0.5 if one_step else model.discount
+    can_end, discount = int(one_step or not non_terminal.all()), 0.5 if one_step else model.discount
     onward = model.conditions.onward(names, model.table) & (not one_step)
-    live = np.flatnonzero(going_on)
+    live = np.flatnonzero(non_terminal)
     renamed, states = (
-        np.where(going_on, going_on.cumsum() - 1, len(live)),
+        np.where(non_terminal, non_terminal.cumsum() - 1, len(live)),
         len(live) + can_end + lead,
     )
     agents, plain, sights = _observations(model, first, onward, lead, can_end, states)
@@ -193,7 +193,11 @@ def _observations(
     model: TableModel, first: _Beginnings, onward: Flags, lead: int, can_end: int, states: int
 ) -> tuple[list[Translation], Names, _Sights]:
     """The plain model has only those that a decision can follow, and one for the end."""
-    names, table, going_on = model.names, model.table, model.conditions.going_on(model.names)
+    names, table, non_terminal = (
+        model.names,
+        model.table,
+        model.conditions.non_terminal(model.names),
+    )
     joint, place = np.unique(table.observation[onward], return_inverse=True)
     parts = np.vstack([names.observation_parts()[joint], *[first.symbols] * lead])
     agents = [
@@ -208,7 +212,7 @@ def _observations(
     )
     sights.by_outcome[onward] = number[place]
     if lead:
-        acts = np.flatnonzero(going_on[first.state])
+        acts = np.flatnonzero(non_terminal[first.state])
         sights.by_beginning[acts] = number[len(joint) + acts]
     actions = [own.meant.shape[1] for own in agents]
     return agents, Names.checked(states, actions, counts, names.agents, occurring), sights
@@ -235,7 +239,7 @@ def _translation(model: TableModel, agent: int, seen: Ints, first: int) -> Trans
         merged: Ints = np.arange(actions)
         masks = np.ones((symbols, actions), bool)
     else:
-        merged = _merged(allowed[agent][model.conditions.going_on(names)])
+        merged = _merged(allowed[agent][model.conditions.non_terminal(names)])
         masks = model.masks[agent]
     return Translation(merged, _meant(masks, merged), np.unique(seen), int(first))
 

@@ -13,7 +13,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.agents.declared import Rule
 from decpomdp.planners.values.agents import Agent, AgentStates, Memory, Unrepeatable
 from decpomdp.policies.controller import Controller
-from decpomdp.policies.policy_file import ROUNDING
+from decpomdp.policies.policy_file import SUM_TOLERANCE
 
 BATCH_NUMBERS = 1_000_000  # in the vectors and memories of one call; more would leave the cache
 TRIAL_ROWS = 24  # on which a rule must repeat itself, at each step
@@ -160,7 +160,7 @@ class FunctionAgent(Agent):
                 f"not {given!r:.80}"
             )
         sums = table.sum(axis=1, keepdims=True)
-        faulty = ~((table >= 0).all(axis=1) & (np.abs(sums[:, 0] - 1) < ROUNDING))
+        faulty = ~((table >= 0).all(axis=1) & (np.abs(sums[:, 0] - 1) < SUM_TOLERANCE))
         if faulty.any():
             raise DecPomdpError(
                 f"{place} gave {table[faulty][0].tolist()}, which is no distribution"

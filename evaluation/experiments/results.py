@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
-from decpomdp.core.options import keyword_defaults, label_of, value_of
-from decpomdp.core.spreadsheets import as_it_looks, lines_of
+from decpomdp.core.options import keyword_defaults, label_of, parse_option
+from decpomdp.core.spreadsheets import normalised_name, read_spreadsheet
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.catalog import built_in, load
@@ -59,7 +59,7 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
     """
     problems: dict[_ProblemKey, tuple[Model, _ListedResults]] = {}
     models: dict[tuple[str, float | None], Model] = {}
-    for line, cells in lines_of(path, REQUIRED_COLUMNS, OPTIONAL_COLUMNS, NUMERIC_COLUMNS):
+    for line, cells in read_spreadsheet(path, REQUIRED_COLUMNS, OPTIONAL_COLUMNS, NUMERIC_COLUMNS):
         try:
             if absent := [key for key in REQUIRED_COLUMNS if key not in cells]:
                 raise DecPomdpError(f"it has no {absent[0]}")
@@ -95,14 +95,14 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
 def _parameters(problem: str, cells: dict[str, str]) -> dict[str, Any]:
     """Read the parameters of a built-in problem that have a column and differ from the default."""
     defaults = keyword_defaults(PROBLEMS[problem]) if problem in PROBLEMS else {}
-    given = {key: value_of(cells[key]) for key in defaults if key in cells}
+    given = {key: parse_option(cells[key]) for key in defaults if key in cells}
     return {key: value for key, value in given.items() if value != defaults[key]}
 
 
 def _add_result(results: _ListedResults, cells: dict[str, str], line: int, folder: Path) -> None:
     if ("value" in cells) == ("policy" in cells):
         raise DecPomdpError("it must have a value or a policy file, and not both")
-    method = as_it_looks(cells["method"])
+    method = normalised_name(cells["method"])
     step = _number(cells, "step")
     seed: str | int | None
     if "seed" in cells:

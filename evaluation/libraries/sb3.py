@@ -18,7 +18,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.encoding import Encoding
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.values import text_of
-from decpomdp.envs.wrappers import CLEAR, is_among, layers_of
+from decpomdp.envs.wrappers import TRANSPARENT_WRAPPERS, is_among, layers_of
 from decpomdp.evaluation.agents.declared import Rule
 from decpomdp.evaluation.libraries.puppets import Stage
 from decpomdp.evaluation.libraries.sb3_model import (
@@ -254,4 +254,4 @@ def _check_normalising(learner: Any, place: str, stated: str | None) -> None:
 
 def _is_clear(layer: Any) -> bool:
     """VecNormalize is, unless it normalises observations, which is asked apart."""
-    return is_among(layer, CLEAR) or type(layer).__name__ == "VecNormalize"
+    return is_among(layer, TRANSPARENT_WRAPPERS) or type(layer).__name__ == "VecNormalize"

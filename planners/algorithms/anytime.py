@@ -31,6 +31,7 @@ from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_actions, check_start
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.jobs import Job, work_through
+from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.infinite import steps_until
 from decpomdp.policies.policy import Policy
@@ -52,7 +53,7 @@ FEWEST_STEPS = 5  # but not below this
 SHRINKING_WORK = 5e8  # after a proof, the search for smaller controllers gets at least so much
 
 
-@Abilities(infinite_horizon=True, factors=True, condensed_tables=True)
+@Abilities(infinite_horizon=True, factors=True, condensed_tables=True, compiled_ahead=LOCAL_SEARCH)
 def plan(
     task: Task,
     *,

@@ -9,7 +9,7 @@ types: an unlikely history joins the type whose payoffs are nearest to its own.
 import numpy as np
 
 from decpomdp.core.arrays import Ints
-from decpomdp.core.options import Count, Repeats
+from decpomdp.core.options import Count, CountFromZero
 from decpomdp.planners.graphs import from_layers, stacked_bytes
 from decpomdp.planners.kernels.basics.occupancy import merged
 from decpomdp.planners.kernels.basics.rounding import gains
@@ -21,7 +21,7 @@ from decpomdp.planners.task import Task
 from decpomdp.planners.values.tables import start_of
 
 
-def plan(task: Task, *, max_types: Count = 16, restarts: Repeats = 20) -> None:
+def plan(task: Task, *, max_types: Count = 16, restarts: CountFromZero = 20) -> None:
     tables, layers, occupancy = task.tables, list[Layer](), start_of(task.tables)
     entry_bytes = 8 * (len(tables.reward) + tables.mean_outcomes * (2 * len(tables.actions) + 12))
     widest = 1

@@ -7,9 +7,11 @@ polynomial in the number of observations (Theorem 2).
 
 from decpomdp.core.options import Count
 from decpomdp.planners.algorithms import mbdp
-from decpomdp.planners.task import Task
+from decpomdp.planners.kernels.helpers import MBDP
+from decpomdp.planners.task import Abilities, Task
 
 
+@Abilities(compiled_ahead=MBDP)
 def plan(
     task: Task, *, max_trees: Count = 3, max_obs: Count = 3, recursion: mbdp.Recursion = None
 ) -> None:

@@ -11,6 +11,7 @@ from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
 from decpomdp.planners.kernels.bounds.mdp import mdp_values
+from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.search.prover import Prover, floor_of, report
 from decpomdp.planners.task import Abilities, Task
 
@@ -18,7 +19,7 @@ QUICK_WORK, LONGER = 1e8, 4  # of the search's first go; each next one gets so m
 INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than a proof takes
 
 
-@Abilities(condensed_tables=True)
+@Abilities(condensed_tables=True, compiled_ahead=LOCAL_SEARCH)
 def plan(task: Task) -> None:
     blind_policy(task)
     if task.horizon > LONGEST_SEARCH:  # the default planner's bounds are the only hope of a proof

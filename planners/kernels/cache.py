@@ -28,6 +28,9 @@ DIGEST_BYTES = 32
 
 # Each is called once, when a kernel is first missed, with whether the cache can be written.
 on_miss: list[Callable[[bool], None]] = []
+# Each is called at every miss in a cache that can be written, with the kernel's module and a test
+# of whether the kernel is there by now. It may wait for another process to compile the kernel.
+waiters: list[Callable[[str, Callable[[], bool]], None]] = []
 
 
 def attach_cache(dispatcher: Any) -> Any:
@@ -54,14 +57,16 @@ class _Files:
     file: the digest shows up one that is half written."""
 
     def __init__(self, folder: Path, function: Any, stamp: bytes) -> None:
-        self.folder, self.stamp = folder, stamp
+        self.folder, self.stamp, self.module = folder, stamp, function.__module__
         self.name = f"{Path(inspect.getfile(function)).stem}.{function.__name__}"
 
     def load(self, key: Any) -> Any:
-        if (found := self._read(key)) is None and on_miss:
-            _missed(writable=True)
-            return self._read(key)  # another process may have compiled it meanwhile
-        return found
+        if (found := self._read(key)) is not None:
+            return found
+        _missed(writable=True)
+        for wait in [*waiters]:
+            wait(self.module, lambda: self._read(key) is not None)
+        return self._read(key)
 
     def _read(self, key: Any) -> Any:
         with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
 """The time that Numba takes to compile kernels or to load them, which no time limit counts."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable
@@ -10,15 +11,22 @@ from numba.core import event
 class _Busy(event.Listener):
     def __init__(self) -> None:
         self.lock, self.depth, self.total = threading.Lock(), 0, 0.0
+        self.collecting = False
 
     def on_start(self, _: object) -> None:
         with self.lock:
-            self.total -= 0 if self.depth else time.perf_counter()
+            if not self.depth:
+                self.total -= time.perf_counter()
+                self.collecting = gc.isenabled()
+                gc.disable()  # compiling makes millions of objects, and collecting costs a fifth
             self.depth += 1
 
     def on_end(self, _: object) -> None:
         with self.lock:
-            self.total += time.perf_counter() if self.depth == 1 else 0
+            if self.depth == 1:
+                self.total += time.perf_counter()
+                if self.collecting:
+                    gc.enable()
             self.depth = max(self.depth - 1, 0)
 
     def other_time(self) -> float:

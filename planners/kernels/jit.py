@@ -6,7 +6,7 @@ extensions.py use Numba's private hooks, so pyproject.toml gives it an upper ver
 
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import llvmlite.binding
 import numba
@@ -74,7 +74,8 @@ class _Kernel:
 
     @cached_property
     def _for_python(self) -> Any:
-        return attach_cache(numba.njit(nogil=True, **self._options)(self._function))
+        outer: Any = {"nogil": True, "pipeline_class": _OuterCompiler}
+        return attach_cache(numba.njit(**self._options, **outer)(self._function))
 
     @cached_property
     def _for_kernels(self) -> Any:
@@ -92,9 +93,8 @@ class _Kernel:
         return self._for_kernels._numba_type_
 
 
-class _InnerLibrary(codegen.JITCodeLibrary):
-    """Code that only ever runs as part of its callers. Numba would optimise it and make machine
-    code of it again at every level of calls, which would take a third of the first run."""
+class _Library(codegen.JITCodeLibrary):
+    """The LLVM code of one kernel and of those that it calls."""
 
     def _optimize_functions(self: Any, module: Any) -> None:
         """Only what shrinks the code at once."""
@@ -103,6 +103,29 @@ class _InnerLibrary(codegen.JITCodeLibrary):
         for name in ("sroa", "instruction_combine", "simplify_cfg", "refprune"):
             getattr(passes, f"add_{name}_pass")()
         passes.run(module, self._codegen._pass_builder(opt=0))
+
+
+class _OuterLibrary(_Library):
+    """Code that Python calls. It is optimised once, and no other code links to it."""
+
+    def _optimize_final_module(self: Any) -> None:
+        llvm: Any = llvmlite.binding
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = True
+        tuning.loop_unrolling = tuning.loop_interleaving = False  # our loops are too short to gain
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+    def _get_module_for_linking(self) -> Any:
+        """Nothing, so that the cache holds machine code alone."""
+        return cast(Any, llvmlite.binding).parse_assembly("")
+
+
+class _InnerLibrary(_Library):
+    """Code that only ever runs as part of its callers. Numba would optimise it and make machine
+    code of it again at every level of calls, which would take a third of the first run."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -119,7 +142,14 @@ class _InnerLibrary(codegen.JITCodeLibrary):
 
 
 class _InnerCompiler(compiler.Compiler):
+    library: ClassVar[Any] = _InnerLibrary
+
     def define_pipelines(self: Any) -> Any:
-        library: Any = _InnerLibrary
-        self.state.library = library(self.state.targetctx.codegen(), self.state.func_id.func_name)
+        state = self.state
+        state.library = self.library(state.targetctx.codegen(), state.func_id.func_name)
+        state.library.enable_object_caching()
         return cast(Any, compiler.Compiler).define_pipelines(self)
+
+
+class _OuterCompiler(_InnerCompiler):
+    library = _OuterLibrary

@@ -18,10 +18,10 @@ from decpomdp.core.arrays import (
     Ints,
     distinct_rows,
     geometric_sum,
-    joint_numbers,
     offsets,
     owners,
     row_blocks,
+    row_keys,
     totals,
 )
 from decpomdp.envs.models.conditions import first_symbols
@@ -127,7 +127,7 @@ class _Walk:
         self.links = [*map(Links.of, machines, names.action_counts, names.observation_counts)]
         self.mind_work = [NUMBER_WORK * own.state_size * len(machines) for own in machines]
         self.levels: list[list[Level]] | None = [[] for _ in machines]
-        self._going_on, self._edges = model.conditions.going_on(names), 0
+        self._going_on, self._edges = model.conditions.non_terminal(names), 0
         self._moves, self._arrival = self._table_of_moves()
 
     def begin(self) -> Occupancy:
@@ -157,7 +157,7 @@ class _Walk:
             following.append(minds)
             nodes.append(number[link])
         self._meet(following)
-        order = np.argsort(joint_numbers(nodes))
+        order = np.argsort(row_keys(nodes))
         return Occupancy(entries.state[order], np.column_stack(nodes)[order], entries.mass[order])
 
     def reward(self, entries: Occupancy) -> float:

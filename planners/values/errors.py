@@ -60,7 +60,7 @@ def extreme_values(model: TableModel, horizon: int) -> tuple[Floats, Floats]:
     """[steps to go, state] the least and the most that allowed actions can earn in the mean."""
     shape = model.expected_rewards.shape
     live = model.conditions.live_rows(model.names).reshape(shape)
-    live |= ~model.conditions.going_on(model.names)
+    live |= ~model.conditions.non_terminal(model.names)
     blocks = [block for _, block in model.table.blocks()]
     worst, best = np.zeros((2, horizon, shape[1]))
     for values, extreme, neutral in ((worst, np.min, np.inf), (best, np.max, -np.inf)):

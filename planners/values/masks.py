@@ -55,7 +55,7 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
         return
     names = model.flatten().names
     state, symbols, _ = first_symbols(names, model.start, model.conditions.opening)
-    symbols, chances = symbols[model.conditions.going_on(names)[state]], None
+    symbols, chances = symbols[model.conditions.non_terminal(names)[state]], None
     for agent, (graph, masks) in enumerate(zip(graphs, model.masks, strict=True)):
         faulty = np.logical_or.reduceat(~masks[:, graph.action], graph.first[:-1], axis=1)
         check = partial(_check, model, agent, graph, faulty)

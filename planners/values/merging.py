@@ -1,4 +1,4 @@
-"""The tables in which observations that differ only by noise are one; see kernels/condensing/noise.py.
+"""The tables in which observations that differ only by noise are one (condensing/noise.py).
 
 They follow only the edges of the stand-ins. A policy has the same value in the model once every
 other observation has its stand-in's edge, which `tidied` sees to.

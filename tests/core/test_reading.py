@@ -10,7 +10,7 @@ from references import assert_same_tables
 
 import decpomdp
 from decpomdp.core import limits, reading
-from decpomdp.core.spreadsheets import lines_of
+from decpomdp.core.spreadsheets import read_spreadsheet
 
 PUMP = (CASE_FILES / "pump.pomdp").read_text()
 NOT_UTF_8 = "this is not UTF-8 text; save the file as UTF-8"
@@ -71,7 +71,7 @@ def test_a_name_in_latin_1_is_refused(names, column, saved):
 
 def test_in_a_list_of_results_a_hash_hides_nothing(saved):
     with refused(f"file, line 2, column 6: {NOT_UTF_8}"):
-        lines_of(saved("method\nrun #é".encode("latin-1")), ["method"], [], [])
+        read_spreadsheet(saved("method\nrun #é".encode("latin-1")), ["method"], [], [])
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")

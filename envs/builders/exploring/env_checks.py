@@ -19,7 +19,7 @@ from decpomdp.envs.builders.exploring.snapshots import (
     seed_all,
 )
 from decpomdp.envs.builders.exploring.stepping import EnvStepper
-from decpomdp.envs.drivers import SEEDS
+from decpomdp.envs.drivers import SEED_LIMIT
 
 EPISODES_PER_CHECK = 4
 MAX_EPISODE_STEPS = 30
@@ -100,7 +100,7 @@ def check_envs_are_alike(stepper: EnvStepper, horizon: int) -> None:
 
 def _envs_differ(one: EnvStepper, other: EnvStepper, horizon: int, rng: random.Random) -> bool:
     for number in range(MAX_EPISODES_COMPARED):
-        seed = rng.randrange(SEEDS)
+        seed = rng.randrange(SEED_LIMIT)
         episodes = [[*_random_episode(stepper, horizon, seed)] for stepper in (one, other)]
         if _episodes_differ(*episodes):
             return not any(
@@ -124,7 +124,7 @@ def find_persistent_attributes(
     """Find the attributes that differ when an episode is played again with the same seeds."""
     paths: set[str] = set()
     episodes: list[list[Attributes]] = []
-    for seed in [rng.randrange(SEEDS) for _ in range(EPISODES_PER_CHECK)]:
+    for seed in [rng.randrange(SEED_LIMIT) for _ in range(EPISODES_PER_CHECK)]:
         # A first play, which is not compared, leaves the env as the second one does.
         _, second, third = (_attributes_along_episode(stepper, horizon, seed) for _ in range(3))
         for (successor, attributes), (successor_again, attributes_again) in zip(

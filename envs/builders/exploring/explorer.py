@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from decpomdp.core.progress import Update
+from decpomdp.core.progress import ProgressUpdate
 from decpomdp.envs.builders.exploring.differences import largest_difference
 from decpomdp.envs.builders.exploring.empirical_mdp import EmpiricalMdp
 from decpomdp.envs.builders.exploring.jobs import (
@@ -18,7 +18,7 @@ from decpomdp.envs.builders.exploring.jobs import (
 from decpomdp.envs.builders.exploring.records import ActionTuple, OutcomeCounts, Route, TrialResult
 from decpomdp.envs.builders.exploring.state_graph import StateGraph, StateNode
 from decpomdp.envs.builders.exploring.workers import Jobs, WorkerPool
-from decpomdp.envs.drivers import SEEDS
+from decpomdp.envs.drivers import SEED_LIMIT
 
 MAX_JOB_TRIALS = 500  # so that cores share the work evenly, and Ctrl-C need not wait
 MIN_RESETS = 3000
@@ -33,7 +33,12 @@ class Explorer:
     """Sends jobs to the workers, and adds their results to a state graph."""
 
     def __init__(
-        self, graph: StateGraph, pool: WorkerPool, samples: int, rng: random.Random, update: Update
+        self,
+        graph: StateGraph,
+        pool: WorkerPool,
+        samples: int,
+        rng: random.Random,
+        update: ProgressUpdate,
     ) -> None:
         self.graph = graph
         self.pool = pool
@@ -99,7 +104,10 @@ class Explorer:
         batches = [(node, batch) for node, trials in requests for batch in _job_batches(trials)]
         jobs = [
             CountingJob(
-                node.route() if node else (), batch, self.rng.randrange(SEEDS), self.hidden_noise
+                node.route() if node else (),
+                batch,
+                self.rng.randrange(SEED_LIMIT),
+                self.hidden_noise,
             )
             for node, batch in batches
         ]
@@ -134,7 +142,7 @@ class Explorer:
         return [[trial for _ in batches for trial in next(results).trials] for _ in steps]
 
     def new_seeds(self, count: int) -> list[int]:
-        return [self.rng.randrange(SEEDS) for _ in range(count)]
+        return [self.rng.randrange(SEED_LIMIT) for _ in range(count)]
 
     def check_copies(self, steps: Sequence[tuple[Route, ActionTuple]]) -> None:
         """Start over without copies, if these steps go differently in copies and in the env."""

@@ -18,7 +18,7 @@ from decpomdp.envs.builders.exploring.records import (
 )
 from decpomdp.envs.builders.exploring.snapshots import Snapshot, generator_state, seed_all
 from decpomdp.envs.builders.exploring.stepping import EnvStepper, OutOfReach
-from decpomdp.envs.drivers import SEEDS, Driver
+from decpomdp.envs.drivers import SEED_LIMIT, Driver
 
 MIN_RANDOM_TRIALS = 6  # of a step that may be random, however little it matters
 
@@ -94,7 +94,7 @@ class JobRunner(EnvStepper):
         ((_, trials),) = job.requests
         counts = OutcomeCounts()
         for trial in range(trials):
-            seed = rng.randrange(SEEDS)
+            seed = rng.randrange(SEED_LIMIT)
             if new_env_per_reset and (trial == 0 or not use_copies):
                 self.remake_env()
             if new_env_per_reset and use_copies:
@@ -116,7 +116,7 @@ class JobRunner(EnvStepper):
         """
         rng = random.Random(job.seed)
         use_copies = self.strategy.use_copies
-        first_seed = rng.randrange(SEEDS)
+        first_seed = rng.randrange(SEED_LIMIT)
         self.reach(job.route, rng, use_copies)
         self.snapshot = Snapshot(self.driver)
 
@@ -141,7 +141,7 @@ class JobRunner(EnvStepper):
             counts.used_rng = bool(moved)
             trials = requested or (MIN_RANDOM_TRIALS if moved or job.hidden_noise else 1)
             for _ in range(trials - 1):
-                add_trial(counts, joint_action, rng.randrange(SEEDS), moved)
+                add_trial(counts, joint_action, rng.randrange(SEED_LIMIT), moved)
             rows.append(counts)
 
         # The copies must have left the original as it was, and one trial is repeated in it.

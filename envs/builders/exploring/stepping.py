@@ -19,7 +19,7 @@ from decpomdp.envs.builders.exploring.records import (
     allowed_actions,
 )
 from decpomdp.envs.builders.exploring.snapshots import Snapshot, seed_all
-from decpomdp.envs.drivers import SEEDS, Driver, Moment, driver_of
+from decpomdp.envs.drivers import SEED_LIMIT, Driver, TimeStep, driver_of
 from decpomdp.envs.models.values import portable, text_of
 
 MAX_REPLAYS = 50_000  # to reach a state again, where its seeds do not bring it back
@@ -89,7 +89,7 @@ class EnvStepper:
             self.remake_env()
             return self.reset(seed)
 
-        seeds = [rng.randrange(SEEDS) for _ in range(RESETS_COMPARED)]
+        seeds = [rng.randrange(SEED_LIMIT) for _ in range(RESETS_COMPARED)]
         starts = [*map(self.reset, seeds)]
         if any(
             start != self.reset(seed) or start != self.reset(seed)
@@ -142,7 +142,7 @@ class EnvStepper:
         """
         if prefix and self.strategy.new_env_per_reset:
             self.remake_env()
-        seed = prefix[0].seed if prefix else rng.randrange(SEEDS)
+        seed = prefix[0].seed if prefix else rng.randrange(SEED_LIMIT)
         start = self.reset(seed)
         yield (), None, TrialResult(start, 0.0)
         route: Route = (RouteStep(None, seed, start.state),)
@@ -152,7 +152,7 @@ class EnvStepper:
                 joint_action, seed, _ = prefix[step]
             else:
                 joint_action = policy(state, step - 1)
-                seed = rng.randrange(SEEDS)
+                seed = rng.randrange(SEED_LIMIT)
             assert joint_action is not None
             seed_all(self.snapshot.generators, seed)
             trial = self.step(self.driver, joint_action)
@@ -183,7 +183,7 @@ class EnvStepper:
         """Replay a route, and return whether every step led where it once did."""
         for joint_action, seed, state in route:
             if vary_seeds and rng.random() < 0.5:
-                seed = rng.randrange(SEEDS)
+                seed = rng.randrange(SEED_LIMIT)
             if joint_action is None:
                 successor = self.reset(seed)
                 self.snapshot = Snapshot(self.driver)
@@ -206,7 +206,7 @@ class EnvStepper:
                 stepped_copy, trial = self._step_copy(joint_action)
                 if trial.successor.state == state:
                     break
-                seed = rng.randrange(SEEDS)
+                seed = rng.randrange(SEED_LIMIT)
             else:
                 return False
             seed_all(self.snapshot.generators, seed)
@@ -230,7 +230,7 @@ class EnvStepper:
         attributes = attributes_of(driver) if paths else {}
         return " ".join([key, *(f"{path}={attributes.get(path)}" for path in paths)])
 
-    def _successor(self, driver: Driver, result: Moment) -> Successor:
+    def _successor(self, driver: Driver, result: TimeStep) -> Successor:
         state = END if result.over else KeyedState(self._key_of(driver), result.allowed)
         successor = Successor(state, tuple(map(text_of, result.observations)))
         if successor not in self._successors:

@@ -22,7 +22,7 @@ from decpomdp.envs.formats.dpomdp.syntax import (
     Statement,
     without_comment,
 )
-from decpomdp.envs.models.joining import Entries, joined
+from decpomdp.envs.models.joining import SparseRows, joined
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.validation import Validator
@@ -67,8 +67,8 @@ def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
     validator = Validator(names, header.start)
     rows = names.joint_actions * len(names.states)
     # Popping a table frees its patterns as soon as they are expanded.
-    transitions = Entries.of(tables.pop("T").nonzero(), rows, len(names.states))
-    observations = Entries.of(tables.pop("O").nonzero(), rows, names.joint_observations)
+    transitions = SparseRows.of(tables.pop("T").nonzero(), rows, len(names.states))
+    observations = SparseRows.of(tables.pop("O").nonzero(), rows, names.joint_observations)
     rewards = RewardLookup(tables["R"], header, is_pomdp)
     table = joined(validator, transitions, observations, rewards)
     if warning := rewards.madp_warning(rewards_before_transitions):

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from decpomdp.core.arrays import Floats, Ints, Vectors, offsets
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.envs.models.names import tally
+from decpomdp.envs.models.names import count_summary
 from decpomdp.envs.models.scene import Draw, Scene, Sprite, folded
 from decpomdp.envs.models.simulator import BatchStep, Simulator, SingleStep
 
@@ -115,7 +115,7 @@ class FactoredSimulator(Simulator):
     def describe(self, state: Ints, actions: tuple[str, ...]) -> tuple[str, Scene]:
         values = tuple(state.tolist())
         names = [domain[value] for domain, value in zip(self.network.values, values, strict=True)]
-        name = "_".join(names) if len(names) <= MAX_NAMED_VARIABLES else tally(names)
+        name = "_".join(names) if len(names) <= MAX_NAMED_VARIABLES else count_summary(names)
         return name, folded((self.scene or self._plain_scene)(values, actions))
 
     def _plain_scene(self, values: tuple[int, ...], actions: tuple[str, ...]) -> Scene:

@@ -15,7 +15,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.text import horizon_in_json
 from decpomdp.envs.models.factored.model import factors_of
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.summaries import further_arrays
+from decpomdp.envs.models.summaries import optional_arrays
 from decpomdp.evaluation.evaluate import evaluate
 from decpomdp.evaluation.experiments.methods import ConfiguredMethod, upper_bound
 from decpomdp.evaluation.teams import RANDOM
@@ -78,7 +78,7 @@ def digest(model: Model) -> str:
     model = model.flatten()
     for array in (model.start, *model.table):
         hasher.update(np.ascontiguousarray(array, "<f8").tobytes())
-    for name, array in further_arrays(model.names, model.conditions).items():
+    for name, array in optional_arrays(model.names, model.conditions).items():
         hasher.update(name.encode() + np.ascontiguousarray(array, "<f8").tobytes())
     hasher.update(b"estimated" * model.estimated)
     if model.held_out:

@@ -16,7 +16,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.processes import end_with_parent, usable
+from decpomdp.core.processes import end_with_parent, usable_processes
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, CellOutcome, compute, failure
 
@@ -80,7 +80,7 @@ def locally(cells: list[Cell], processes: int) -> FinishedCells:
         while waiting or running:
             # Ctrl-C could leave an executor locked, or make a starting process print a traceback.
             with ctrl_c_deferred():
-                if waiting and len(running) < usable(processes):
+                if waiting and len(running) < usable_processes(processes):
                     executor = idle.pop() if idle else _SoloExecutor()
                     try:
                         future = executor.run(waiting[0])

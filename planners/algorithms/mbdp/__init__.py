@@ -16,9 +16,10 @@ from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import blank_graph, graph_bytes
 from decpomdp.planners.kernels.evaluation.backward import back_up, terminal_values
+from decpomdp.planners.kernels.helpers import MBDP
 from decpomdp.planners.kernels.improvement.selection import Beliefs, Limits, select_trees
 from decpomdp.planners.kernels.types import Layers, Tables
-from decpomdp.planners.task import Task
+from decpomdp.planners.task import Abilities, Task
 
 RECURSION = 20  # later passes rarely gain
 LEVELS = 200_000  # the default recursion shrinks so that all passes together build no more
@@ -34,6 +35,7 @@ MANY_RULES, STEP_WORK = 1e8, 5e9
 Recursion = Annotated[int | None, Check(whole_number, 0)]
 
 
+@Abilities(compiled_ahead=MBDP)
 def plan(task: Task, *, max_trees: Count = 3, recursion: Recursion = None) -> None:
     recurse(task, max_trees, task.tables.most_observations, recursion)
 

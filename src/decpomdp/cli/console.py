@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from decpomdp.core.progress import Update, progress_bar
-from decpomdp.core.text import ESTIMATED, printable
+from decpomdp.core.progress import ProgressUpdate, progress_bar
+from decpomdp.core.text import ESTIMATED_NOTE, printable
 
 _TREE_LINES = "├└│─"
 
@@ -24,7 +24,7 @@ def show(record: Mapping[str, Any], as_json: bool, lines: Mapping[str, object]) 
         return
     # A solution is also `estimated` if only its value was sampled, and then it lists its episodes.
     if record.get("estimated") and "episodes" not in record.get("details", ()):
-        lines = {**lines, "note": f"the model is {ESTIMATED}"}
+        lines = {**lines, "note": f"the model is {ESTIMATED_NOTE}"}
     width = max(map(len, lines))
     for label, text in lines.items():
         print(printable(f"{label:<{width}}  {text}"))
@@ -46,7 +46,7 @@ def format_value(value: float) -> str:
 
 
 @contextlib.contextmanager
-def working(title: str) -> Iterator[Update]:
+def working(title: str) -> Iterator[ProgressUpdate]:
     """Show a progress bar if there is a terminal, and say so if kernels have to be compiled."""
     from decpomdp.planners.kernels import cache
 
@@ -56,7 +56,7 @@ def working(title: str) -> Iterator[Update]:
             if writable
             else "in every run, unless NUMBA_CACHE_DIR names a folder to write to"
         )
-        note(f"Compiling kernels, which takes a minute or two. This happens {when}.")
+        note(f"Compiling kernels, which can take a minute. This happens {when}.")
 
     cache.on_miss.append(announce)
     try:

@@ -13,8 +13,8 @@ from decpomdp.cli import options
 from decpomdp.cli.console import format_value, note, show, working
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.core.files import will_write
-from decpomdp.core.options import value_of
-from decpomdp.core.text import horizon_in_json, outwards
+from decpomdp.core.options import parse_option
+from decpomdp.core.text import horizon_in_json, rounded_outwards
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
 
@@ -101,7 +101,7 @@ def _value_lines(findings: dict[str, Any]) -> dict[str, str]:
         if findings["reason"]:
             lines["exact"] = f"none, since {findings['reason']}"
         if findings["bracket"]:
-            lines["bracket"] = " to ".join(outwards(findings["bracket"], 4))
+            lines["bracket"] = " to ".join(rounded_outwards(findings["bracket"], 4))
     return lines
 
 
@@ -151,7 +151,7 @@ def compare(
         arguments = who_to_compare(problem, planners, learners, policies, ["anytime"])
     arguments["problem"] = options.label_from(model, parameters)
     arguments["seeds"] = range(seed, seed + whole_number("seeds", seeds, 1, MOST_SEEDS))
-    arguments["best_known"] = best_known and value_of(best_known)
+    arguments["best_known"] = best_known and parse_option(best_known)
     with _counted_progress("comparing", "rows", print_rows) as progress:
         comparison = decpomdp.compare(
             problem, horizon, **arguments, episodes=episodes, reference=reference,

@@ -8,7 +8,7 @@ from typer import Argument, BadParameter, Option
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.limits import is_infinite
-from decpomdp.core.options import label_of, value_of
+from decpomdp.core.options import label_of, parse_option
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import load
 from decpomdp.envs.problems.functions import model_from_function, names_a_function
@@ -16,7 +16,7 @@ from decpomdp.envs.problems.functions import model_from_function, names_a_functi
 
 def _horizon_option(description: str) -> Any:
     def parse(text: str) -> float:
-        if type(steps := value_of(text)) is not int and not is_infinite(steps):
+        if type(steps := parse_option(text)) is not int and not is_infinite(steps):
             raise BadParameter(f"{text!r} is neither a whole number nor inf.")
         return int(steps) if steps < math.inf else math.inf
 
@@ -99,7 +99,7 @@ def key_values(pairs: Sequence[str] | None) -> dict[str, Any]:
         key, equals, text = pair.partition("=")
         if not equals:
             raise DecPomdpError(f"expected KEY=VALUE, not {pair!r}")
-        settings[key.strip().replace("-", "_")] = value_of(text.strip())
+        settings[key.strip().replace("-", "_")] = parse_option(text.strip())
     return settings
 
 

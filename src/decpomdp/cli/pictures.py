@@ -15,7 +15,7 @@ from decpomdp.cli.judging import model_and_policy, who_to_compare
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import check_name, will_write, write_file
 from decpomdp.core.limits import check_any_horizon
-from decpomdp.core.text import ESTIMATED
+from decpomdp.core.text import ESTIMATED_NOTE
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import built_in_with_fingerprint
 from decpomdp.envs.problems.functions import names_a_function, policy_from_function
@@ -62,7 +62,7 @@ def show(
     if problem is None:
         note("Give --model to see probabilities, and to hide what cannot happen.")
     elif problem.estimated:
-        note(f"The model is {ESTIMATED}.")
+        note(f"The model is {ESTIMATED_NOTE}.")
     sources = [context.get_parameter_source(option) for option in ("first", "steps")]
     default_steps = all(source is not None and source.name == "DEFAULT" for source in sources)
     whole = tabulated and loaded.horizon == math.inf and default_steps
@@ -120,7 +120,7 @@ def replay(
         problem, loaded, _ = model_and_policy(model, parameters, None, policy, horizon)
     frames = episode_frames(problem, loaded, horizon, seed)
     if problem.estimated:
-        note(f"The model is {ESTIMATED}.")
+        note(f"The model is {ESTIMATED_NOTE}.")
     if gif is None:
         for frame in frames:
             print(text.draw(frame))

@@ -50,7 +50,6 @@ def solve(
     as_json: options.Json = False,
 ) -> None:
     """Plan a policy. Ctrl-C stops early and keeps the best so far."""
-    from decpomdp.cli import precompile
     from decpomdp.evaluation.checking import SolutionCheck
     from decpomdp.evaluation.evaluate import MOST_EPISODES
     from decpomdp.planners.solving import planner_options, shown_on
@@ -75,7 +74,7 @@ def solve(
         if start and (settings["start"].horizon != horizon or settings["max_nodes"]):
             check_input(start)  # otherwise the output may replace it, as it is no worse
         problem = options.model_from(model, parameters, discount, horizon)
-    with working(planner) as update, precompile.helpers(planner):
+    with working(planner) as update:
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings
         )

@@ -68,7 +68,7 @@ def run_starts(*keys: NDArray[Any]) -> Ints:
     return np.flatnonzero(begins)
 
 
-def joint_numbers(columns: Sequence[Ints]) -> Ints:
+def row_keys(columns: Sequence[Ints]) -> Ints:
     """Give each row of the columns an integer that only equal rows share. Entries must be >= -1."""
     number = np.zeros(len(columns[0]), np.int64)
     for column in columns:
@@ -81,7 +81,7 @@ def joint_numbers(columns: Sequence[Ints]) -> Ints:
 
 def distinct_rows(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
     """Number the distinct rows from 0. Return each row's number, and each number's first row."""
-    _, example, number = np.unique(joint_numbers(columns), return_index=True, return_inverse=True)
+    _, example, number = np.unique(row_keys(columns), return_index=True, return_inverse=True)
     return number, example
 
 

@@ -30,7 +30,7 @@ def label_of(name: str, settings: Mapping[str, Any]) -> str:
     return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
 
 
-def value_of(text: str) -> Any:
+def parse_option(text: str) -> Any:
     """Parse an option as it was typed: a number, true or false, or else the text itself."""
     for parse in (int, float):
         with contextlib.suppress(ValueError):
@@ -50,7 +50,7 @@ class Check:
 
 
 Count = Annotated[int, Check(whole_number)]  # 1 or more
-Repeats = Annotated[int, Check(whole_number, 0)]  # 0 or more
+CountFromZero = Annotated[int, Check(whole_number, 0)]  # 0 or more
 
 
 def checked_options(

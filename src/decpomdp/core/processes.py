@@ -16,7 +16,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def usable(processes: int) -> int:
+def usable_processes(processes: int) -> int:
     """Cap a number of worker processes at what the system can wait for."""
     return min(processes, MOST_PROCESSES_ON_WINDOWS) if sys.platform == "win32" else processes
 

@@ -4,11 +4,11 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-Update = Callable[[float, str], None]  # the share that is done, and a remark
+ProgressUpdate = Callable[[float, str], None]  # the share that is done, and a remark
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Update]:
+def progress_bar(title: str) -> Iterator[ProgressUpdate]:
     """Yield a function that updates a bar. The bar is drawn only if stderr is a terminal."""
     if not sys.stderr.isatty():
         yield lambda done, remark: None

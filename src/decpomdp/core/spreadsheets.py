@@ -17,12 +17,12 @@ _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\N{SOFT 
 SheetRow = tuple[int, dict[str, str]]  # the line number, and the cells that are not empty, by title
 
 
-def as_it_looks(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Normalise a name's accents and spaces, so that names that look the same are equal."""
     return " ".join(unicodedata.normalize("NFC", name.translate(_INVISIBLE)).split())
 
 
-def lines_of(
+def read_spreadsheet(
     path: FilePath, needed: Sequence[str], optional: Sequence[str], numeric: Sequence[str]
 ) -> list[SheetRow]:
     """Read the rows below the first line that names all the `needed` columns.
@@ -46,7 +46,7 @@ def lines_of(
         ]
     except csv.Error as error:
         raise DecPomdpError(f"{path}, line {skipped + reader.line_num}: {error}") from None
-    titles = [as_it_looks(title).lower() for title in records[0][1]]
+    titles = [normalised_name(title).lower() for title in records[0][1]]
     for title in (*needed, *optional):
         if titles.count(title) > 1:
             raise DecPomdpError(f"{path}: two columns are called {title}")
@@ -71,7 +71,7 @@ def _find_titles(path: FilePath, lines: list[str], needed: Sequence[str]) -> tup
         first_content = first_content or line
         for separator in _SEPARATORS:
             cells = line.split(separator)
-            if set(needed) <= {as_it_looks(cell).strip('"').strip().lower() for cell in cells}:
+            if set(needed) <= {normalised_name(cell).strip('"').strip().lower() for cell in cells}:
                 return index, separator
     raise DecPomdpError(
         f"{path}: a line must name the columns {', '.join(needed)}; not {first_content!r:.120}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-ESTIMATED = (  # completes "The model is ..."
+ESTIMATED_NOTE = (  # completes "The model is ..."
     "estimated from trials of an env: values are estimates for the env, and the upper bound holds "
     "for the model alone"
 )
@@ -14,7 +14,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def outwards(bracket: Sequence[float], decimals: int) -> tuple[str, str]:
+def rounded_outwards(bracket: Sequence[float], decimals: int) -> tuple[str, str]:
     """Format a lower and an upper bound, rounded away from each other so that both still hold."""
     scale = 10**decimals
     low = math.floor(scale * bracket[0]) / scale

@@ -38,6 +38,7 @@ class NativeController:
         self.inner = inner
         self.agent = agent
         self.fingerprint = model.fingerprint
+        self.actions = len(model.actions[agent])
         self.unknown = 0
         self._native = model.native_values
         self._has_first_observations = model.conditions.opening is not None

@@ -24,7 +24,7 @@ from decpomdp.policies.graph import END, Graph, layered
 
 FORMAT = "decpomdp-policy"
 VERSION = 2
-ROUNDING = 1e-4  # a node's probabilities may sum to this near 1, as a network's in float32 do
+SUM_TOLERANCE = 1e-4  # a node's probabilities may sum to this near 1, as a network's in float32 do
 
 _LAYERS_AT_ONCE = 1000  # to turn into lists: one by one is slow, and all at once takes memory
 
@@ -207,7 +207,7 @@ def _parse_choices(node: Any, actions: int, place: str) -> list[tuple[int, float
         return [(action, 1.0, edges, f"{place}.next")]
     given = _list_at(node, "probabilities", place)
     chances = [probability(f"each of {place}.probabilities", value) for value in given]
-    if len(chances) != actions or abs((total := math.fsum(chances)) - 1) > ROUNDING:
+    if len(chances) != actions or abs((total := math.fsum(chances)) - 1) > SUM_TOLERANCE:
         raise DecPomdpError(
             f"{place} needs {actions} probabilities that sum to 1, not {given!r:.60}"
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from decpomdp.core.text import ESTIMATED, horizon_in_json, outwards, printable
+from decpomdp.core.text import ESTIMATED_NOTE, horizon_in_json, printable, rounded_outwards
 from decpomdp.reporting.rows import EQUAL_WITHIN, Row, groups_of
 
 GREEDY_NOTE = (
@@ -173,7 +173,9 @@ def remarks_on(rows: Sequence[Row]) -> list[str]:
                 f"{ends[-1]:,.10g} steps of training, and each counts as it ended."
             )
     for row in (row for row in rows if row.kind == "estimated"):
-        remarks.append(f"{row.problem} is {FITTED_NOTE if row.value_error is None else ESTIMATED}.")
+        remarks.append(
+            f"{row.problem} is {FITTED_NOTE if row.value_error is None else ESTIMATED_NOTE}."
+        )
     return [*dict.fromkeys(map(printable, remarks))]
 
 
@@ -195,7 +197,9 @@ def _number(value: float | None, decimals: int = 2) -> str:
 
 
 def _bracket(row: Row) -> str:
-    return " to ".join(outwards(row.bracket, 2)) if row.bracket and not row.estimated else ""
+    return (
+        " to ".join(rounded_outwards(row.bracket, 2)) if row.bracket and not row.estimated else ""
+    )
 
 
 def _estimate(row: Row) -> str:

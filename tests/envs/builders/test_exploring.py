@@ -226,11 +226,11 @@ def test_our_own_envs_give_back_their_tables(kind, name, horizon):
     true = built_in(name)
     make = partial(getattr(decpomdp, kind), true, horizon)
     model = explore(make, horizon, lambda env: env.state()[: len(true.states)].argmax())
-    going_on = true.conditions.going_on(true.flatten().names)
-    for state in np.flatnonzero(going_on):
+    non_terminal = true.conditions.non_terminal(true.flatten().names)
+    for state in np.flatnonzero(non_terminal):
         for joint in range(true.spaces.joint_actions):
             expected = {
-                str(outcome.next_state) if going_on[outcome.next_state] else "(end)": outcome
+                str(outcome.next_state) if non_terminal[outcome.next_state] else "(end)": outcome
                 for outcome in true.outcomes(state, joint)
             }
             found = {

@@ -252,7 +252,7 @@ def test_a_faulty_map_is_refused_with_the_place(text, message):
 
 
 def test_a_map_can_be_a_file(tmp_path):
-    (tmp_path / "map.txt").write_bytes("GG\r\nBB\r\n^^\r\n".encode("utf-16"))
+    (tmp_path / "map.txt").write_bytes("GG\r\nBB\r\n^^\r\n".encode("utf-8-sig"))
     assert_same_tables(
         decpomdp.load("box_pushing_grid", map=tmp_path / "map.txt"),
         decpomdp.load("box_pushing_grid", map="GG/BB/^^"),

@@ -93,7 +93,7 @@ def process(*arguments, cwd):
 @pytest.mark.usefixtures("in_process")
 def test_a_rerun_does_only_what_is_missing_or_changed(folder):
     def run(text=SMALL):
-        (folder / "small.toml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+        (folder / "small.toml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
         return decpomdp.sweep(folder / "small.toml", folder / "out")
 
     first = run()

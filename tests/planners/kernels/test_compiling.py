@@ -7,8 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from decpomdp.cli import precompile
-from decpomdp.planners.kernels import cache
+from decpomdp.planners.kernels import cache, helpers
 
 FILES = {
     "__init__.py": "",
@@ -105,49 +104,50 @@ def test_two_processes_can_compile_at_once(toy):
 
 
 LOADED = """
-import gc, sys
-from decpomdp.cli import main, precompile
+import gc
+import decpomdp
+from decpomdp.planners import precompile
+from decpomdp.planners.kernels.helpers import MODULES
 from decpomdp.planners.kernels.jit import _Kernel
 
-def loaded():
-    kernels = [own for own in gc.get_objects() if type(own) is _Kernel]
-    used = [own for own in kernels if "_for_python" in vars(own)]
-    return {(own.__name__, str(kind)) for own in used for kind in own._for_python.signatures}
+def loaded(marks):
+    kernels = [found for found in gc.get_objects() if type(found) is _Kernel]
+    marked = [k for k in kernels if any(mark in k.__module__ for mark in marks)]
+    used = [k for k in marked if "_for_python" in vars(k)]
+    return {(k.__name__, str(kind)) for k in used for kind in k._for_python.signatures}
 
-for half in precompile.HALVES.values():
-    half("PLANNER")
-prepared = loaded()
-try:
-    main(["solve", "box-pushing", "--horizon", "14", "--planner", "PLANNER"])
-except SystemExit:
-    print("missed:", sorted(name for name, _ in loaded() - prepared))
+prepared = set()
+for name, part in precompile.PARTS.items():
+    part(precompile.small_task())
+    prepared |= loaded(MODULES[name])
+decpomdp.solve("box_pushing", 14)
+print("missed:", sorted(name for name, _ in loaded(sum(MODULES.values(), ())) - prepared))
 """
 
 
-@pytest.mark.parametrize("planner", ["anytime", "mbdp"])
-def test_the_helpers_compile_every_kernel_that_solve_needs(planner):
-    command = [sys.executable, "-c", LOADED.replace("PLANNER", planner)]
-    ended = subprocess.run(command, capture_output=True, text=True)
+def test_each_part_compiles_the_kernels_for_which_a_planner_waits():
+    ended = subprocess.run([sys.executable, "-c", LOADED], capture_output=True, text=True)
     assert ended.stdout.endswith("missed: []\n"), ended.stderr
 
 
-@pytest.mark.parametrize(
-    ("writable", "cores", "helpers"), [(True, 2, 2), (False, 2, 0), (True, 1, 0)]
-)
-def test_helpers_start_on_a_miss_if_they_can_be_of_use(writable, cores, helpers, monkeypatch):
+@pytest.mark.parametrize(("cores", "count"), [(1, 0), (2, 1), (3, 2), (64, 3)])
+def test_helpers_start_at_a_miss_and_end_with_the_block(cores, count, monkeypatch):
     started, launch = [], subprocess.Popen
 
-    def watched(command, **options):
-        started.append(launch(command, **options))
+    def idle(command, **options):
+        started.append(launch([sys.executable, "-c", "input()"], **options))
         return started[-1]
 
-    monkeypatch.setattr(precompile, "cores", lambda: cores)
-    monkeypatch.setattr(subprocess, "Popen", watched)
-    with precompile.helpers("mbdp"):
+    monkeypatch.setattr(subprocess, "Popen", idle)
+    with helpers.helpers(helpers.LOCAL_SEARCH, cores):
         assert not started
-        for callback in cache.on_miss:
-            callback(writable)
-    assert ([own.returncode for own in started], cache.on_miss) == ([0] * helpers, [])
+        (wait,) = cache.waiters
+        wait("decpomdp.planners.kernels.evaluation.forward", None)  # is no helper's, so not asked
+        answers = iter([False, False, True])
+        wait("decpomdp.planners.search.branching", answers.__next__)
+        assert len(list(answers)) == (0 if count else 3)
+    assert (len(started), cache.waiters) == (count, [])
+    assert all(process.returncode is not None for process in started)
 
 
 PLAIN = """

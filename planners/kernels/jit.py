@@ -106,7 +106,7 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _OuterLibrary(_Library):
-    """Code that Python calls. It is optimised once, and no other code links to it."""
+    """Code that Python calls. It gets one round of optimisation, where Numba would make three."""
 
     def _optimize_final_module(self: Any) -> None:
         llvm: Any = llvmlite.binding
@@ -117,10 +117,6 @@ class _OuterLibrary(_Library):
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)
-
-    def _get_module_for_linking(self) -> Any:
-        """Nothing, so that the cache holds machine code alone."""
-        return cast(Any, llvmlite.binding).parse_assembly("")
 
 
 class _InnerLibrary(_Library):

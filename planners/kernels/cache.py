@@ -92,17 +92,17 @@ class _Files:
 
 def _fields(types: Any) -> list[Any]:
     """The names in named tuples at any depth, which a signature's text leaves out."""
-    targets = [getattr(own, "target", own) for own in types]
-    tuples: Any = [own for own in targets if isinstance(own, numba.types.BaseTuple)]
-    return [(getattr(own, "fields", ()), _fields(own.types)) for own in tuples]
+    targets = [getattr(kind, "target", kind) for kind in types]
+    tuples: Any = [kind for kind in targets if isinstance(kind, numba.types.BaseTuple)]
+    return [(getattr(kind, "fields", ()), _fields(kind.types)) for kind in tuples]
 
 
 @cache
 def _stamp(module: str) -> bytes:
     """A digest of the module's source and numbers, and of what it imports from its package."""
     members, package = vars(sys.modules[module]), module.partition(".")[0] + "."
-    numbers = {name: own for name, own in members.items() if isinstance(own, int | float)}
-    homes = {str(getattr(own, "__module__", module)) for own in members.values()} - {module}
+    numbers = {name: value for name, value in members.items() if isinstance(value, int | float)}
+    homes = {str(getattr(value, "__module__", module)) for value in members.values()} - {module}
     stamps = [_stamp(home) for home in sorted(homes) if home.startswith(package)]
     return _hash(_source(Path(members["__file__"])), repr(numbers).encode(), *stamps)
 

@@ -19,7 +19,8 @@ from decpomdp.planners.odds import Record
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import Graph, controller
 
-FOLD, GROW, SHRINK, KICK, RESTART = 3.0, 2.0, 1.0, 1.0, 1.0  # their odds, before odds.py has a say
+# The odds of each move, before the model has had its say (odds.py).
+ODDS = {"fold": 3.0, "grow": 2.0, "shrink": 1.0, "kick": 1.0, "restart": 1.0}
 SMALL = 6  # nodes: more are seldom arranged well by chance
 AT_THE_TOP = 0.5  # the share of the jobs that are for about the size that will be returned
 GAIN = 1e-6  # a job that gains a smaller share has not paid
@@ -123,18 +124,18 @@ class ControllerSearch:
         return max((self.best[own].value for own in self.best if own <= size), default=-math.inf)
 
     def _options(self, size: int, plans: Mapping[int, Candidate]) -> list[tuple[float, Move]]:
-        options = [(RESTART, partial(moves.restart, size=min(size, SMALL)))]
+        options = [(ODDS["restart"], partial(moves.restart, size=min(size, SMALL)))]
         if smaller := [own for own in self.best.values() if 1 + self.lead <= own.size <= size]:
             found = self._drawn(smaller)
             most = found.size + int(self.rng.integers(2 + found.size // 3)) + 1
-            options.append((GROW, partial(moves.grow, found=found, most=most)))
-            options.append((KICK, partial(moves.kick, found=found)))
+            options.append((ODDS["grow"], partial(moves.grow, found=found, most=most)))
+            options.append((ODDS["kick"], partial(moves.kick, found=found)))
         floor = self.value_within(size)
         if larger := [own for own in self.best.values() if own.size > size and own.value > floor]:
             larger.sort(key=lambda own: own.size)
             found = larger[int((len(larger) + 1) ** self.rng.random()) - 1]
-            options.append((SHRINK, partial(moves.shrink, found=found, least=size - 1)))
-        return [*options, (FOLD, self._fold(self._plan(plans)))]
+            options.append((ODDS["shrink"], partial(moves.shrink, found=found, least=size - 1)))
+        return [*options, (ODDS["fold"], self._fold(self._plan(plans)))]
 
     def _drawn(self, among: list[FoundControllers]) -> FoundControllers:
         """The best, or else the largest, which keeps other kinds alive."""

@@ -36,10 +36,23 @@ JOB_WORK, JOB_SHARE = 1e8, 0.05  # a job ends after so much, or later this share
 LARGEST_SHARE = 0.1  # of the whole budget, for one job
 FIRST_GUESS, LEARNING_RATE = 1e5, 0.1  # of the work of one layer, which jobs then correct
 
-# The odds of the moves, before the model has had its say (odds.py). Fresh starts need many passes,
-# and a window changes few steps, so past AFRESH steps their odds fall with the horizon's square.
-REFINE, POLISH, SPLICE, RESEED, WINDOW, REPEAT = 1.5, 1.0, 2.0, 1.5, 1.5, 2.0
-TILE, LONG_TILE, FOLD, RESTART, SHORT_RESTART, AFRESH = 1.0, 6.0, 2.0, 0.4, 2.0, 40
+# The odds of each move, before the model has had its say (odds.py).
+ODDS = {
+    "refine": 1.5,
+    "polish": 1.0,
+    "solve_window": 1.5,
+    "tile": 1.0,
+    "unrolled_fold": 2.0,
+    "splice": 2.0,
+    "repeat": 2.0,
+    "reseed": 1.5,
+    "restart": 0.4,
+}
+LONG_TILE = 6  # times the odds of a tiling, at a long horizon
+SHORT_RESTART = 5  # times the odds of a restart, at a short one
+# Fresh starts need many passes, and a window changes few steps. So past this horizon their odds
+# fall with its square.
+AFRESH = 40
 
 Move = Callable[[Attempt], Candidate]
 
@@ -164,24 +177,26 @@ class LayerSearch:
 
     def _options(self, horizon: int) -> list[tuple[float, Move, bool]]:
         """Each possible move with its odds, and whether it refines."""
-        options, afresh = list[tuple[float, Move, bool]](), min(1, AFRESH / horizon) ** 2
+        options: list[tuple[float, Move, bool]] = []
+
+        def add(move: Move, factor: float = 1, refines: bool = False) -> None:
+            options.append((ODDS[_name(move)] * factor, move, refines))
+
+        afresh = min(1, AFRESH / horizon) ** 2
         if horizon in self.ladder.best and horizon not in self.refining:
-            policy, windows = self.ladder.best[horizon].policy, horizon > 2 * moves.POLISHED[0]
-            options.append((REFINE, partial(moves.refine, policy=policy), True))
-            options.append((POLISH * windows, partial(moves.polish, policy=policy), True))
-            options.append((WINDOW * afresh, partial(solve_window, policy=policy), True))
+            policy = self.ladder.best[horizon].policy
+            add(partial(moves.refine, policy=policy), refines=True)
+            add(partial(moves.polish, policy=policy), horizon > 2 * moves.POLISHED[0], refines=True)
+            add(partial(solve_window, policy=policy), afresh, refines=True)
         if horizon > 2 * SHORT and (shorter := self.ladder.shorter(horizon)):
-            odds = LONG_TILE if horizon > LONG else TILE
-            options.append((odds, partial(moves.tile, parents=shorter), False))
-            options.append(
-                (FOLD * (horizon > LONG), partial(unrolled_fold, parents=shorter), False)
-            )
+            add(partial(moves.tile, parents=shorter), LONG_TILE if horizon > LONG else 1)
+            add(partial(unrolled_fold, parents=shorter), horizon > LONG)
         if parents := self.ladder.parents(horizon):
-            options.append((SPLICE, partial(moves.splice, parents=parents), False))
-        odds = SHORT_RESTART if horizon <= SHORT else RESTART
-        options.append((REPEAT * (horizon >= 2 * SETTLING) * afresh, repeat, False))
-        options.append((RESEED * afresh, moves.reseed, False))
-        return [*options, (odds * afresh, moves.restart, False)]
+            add(partial(moves.splice, parents=parents))
+        add(repeat, (horizon >= 2 * SETTLING) * afresh)
+        add(moves.reseed, afresh)
+        add(moves.restart, (SHORT_RESTART if horizon <= SHORT else 1) * afresh)
+        return options
 
 
 def seeded(task: Task, budget: Budget, width: int | None) -> LayerSearch:

@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: run test lint test-lowest
+.PHONY: run test test-quick lint test-lowest
 
 run: $(VENV)/.installed
 	$(VENV)/bin/decpomdp solve box-pushing --horizon 100
 
 test: $(VENV)/.installed-test
 	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-quick: $(VENV)/.installed-test
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 LOWEST = $(abspath $(VENV))-lowest

@@ -9,6 +9,7 @@ busy spell of the machine slows both.
 import contextlib
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -90,15 +91,22 @@ def warm():
             row(f"`{call}`", *times, f"{made:,}", f"{others:,}")
 
 
-def commands():
+COMMANDS = [
+    "-m decpomdp solve box-pushing --horizon 100",
+    "-c \"import decpomdp; decpomdp.solve('box_pushing', 100)\"",
+    "-m decpomdp solve tiger --horizon 3 --planner mbdp",
+]
+
+
+def first_runs():
     """whole commands, first with an empty cache and then the least of five"""
-    row = table("command", "cache", "seconds", "other", "ratio")
-    for command in ("solve box-pushing --horizon 100", "solve tiger --horizon 3 --planner mbdp"):
+    row = table("python ...", "cache", "seconds", "other", "ratio")
+    for command in COMMANDS:
         with tempfile.TemporaryDirectory() as folder:
 
             def seconds(python, command=command, folder=folder):
                 began, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": folder}
-                words = [python, "-m", "decpomdp", *command.split()]
+                words = [python, *shlex.split(command)]
                 subprocess.run(words, env=environment, cwd=folder, check=True, capture_output=True)
                 return time.perf_counter() - began
 
@@ -111,4 +119,4 @@ def commands():
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    run_parts(warm, commands)
+    run_parts(warm, first_runs)

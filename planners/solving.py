@@ -176,8 +176,8 @@ def bound(
         it is `estimated`, it bounds a model that was sampled from an env, and not that env.
 
     Example:
-        >>> round(decpomdp.bound("tiger", 3, effort=0.01).parts["mdp"])
-        38
+        >>> round(decpomdp.bound("tiger", 3, effort=0.01).upper_bound, 4)
+        5.1908
     """
     problem = as_model(model)
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)

@@ -10,7 +10,7 @@ import decpomdp
 from decpomdp import FiniteMemory, evaluate
 from decpomdp.envs.models.names import split
 from decpomdp.evaluation.result import evaluation_of
-from decpomdp.evaluation.valuation import Valuation
+from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph, unrolled
 
 TURNS = itertools.cycle([0, 1])
@@ -142,7 +142,7 @@ def test_a_deterministic_controller_is_unrolled_up_to_the_limit():
 
 def test_past_the_limits_only_monte_carlo_is_left(monkeypatch):
     monkeypatch.setattr("decpomdp.evaluation.agents.controllers.MOST_CALLS", 50)
-    monkeypatch.setattr("decpomdp.evaluation.valuation.MOST_ENTRIES", 16)
+    monkeypatch.setattr("decpomdp.planners.values.value.MOST_ENTRIES", 16)
     monkeypatch.setattr("decpomdp.planners.values.interleaving.fits", lambda *_: False)
     assert (
         evaluate("tiger", [Counting(), Counting()], 9, deterministic=True, episodes=10).exact
@@ -247,9 +247,7 @@ def test_learners_learn(learner):
 
 
 def test_the_interval_of_a_few_episodes_is_students():
-    found = evaluation_of(
-        built_in("tiger"), 1, Valuation((3, 1), None), np.array([1.0, 2, 6]), None
-    )
+    found = evaluation_of(built_in("tiger"), 1, Value.exact(3, 1), np.array([1.0, 2, 6]), None)
     width = 4.302653 * np.sqrt(7 / 3)  # the quantile with two degrees of freedom
     assert found.interval == pytest.approx((3 - width, 3 + width))
 

@@ -16,7 +16,6 @@ from references import random_model
 import decpomdp
 from decpomdp import Comparison, FiniteMemory, Policy, Recurrent
 from decpomdp.envs.models.names import Spaces
-from decpomdp.evaluation import valuation
 from decpomdp.planners.values import infinite
 from decpomdp.planners.values.cutting import cut_after
 from decpomdp.policies.graph import controller
@@ -102,8 +101,8 @@ def test_other_kinds_of_policy_are_followed_until_the_rest_is_rounding():
 
 
 def test_too_many_pairs_leave_a_bracket(monkeypatch):
-    monkeypatch.setattr(valuation, "MOST_ENTRIES", 3)
-    monkeypatch.setattr(valuation.interleaving, "fits", lambda *_: False)
+    monkeypatch.setattr("decpomdp.planners.values.value.MOST_ENTRIES", 3)
+    monkeypatch.setattr("decpomdp.planners.values.interleaving.fits", lambda *_: False)
     found = decpomdp.evaluate(TIGER, tiger(), episodes=20)
     assert found.exact is None
     assert found.bracket[0] <= tiger().value <= found.bracket[1]

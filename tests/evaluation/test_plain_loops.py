@@ -49,8 +49,7 @@ def plan_earns(make, model, policy):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=3)
-@given(seed=SEEDS, forgetful=strategies.booleans())
+@pytest.mark.parametrize(("seed", "forgetful"), [(0, False), (1, True), (2, True)])
 def test_a_deterministic_env_gets_its_true_optimum(kind, seed, forgetful):
     make = partial(kind, seed, False, forgetful)
     model = explored(make, deterministic=True)
@@ -61,8 +60,7 @@ def test_a_deterministic_env_gets_its_true_optimum(kind, seed, forgetful):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=2)
-@given(seed=SEEDS, forgetful=strategies.booleans())
+@pytest.mark.parametrize(("seed", "forgetful"), [(3, False), (4, True)])
 def test_a_plan_for_a_random_env_earns_what_is_reported(kind, seed, forgetful, tmp_path):
     make = partial(kind, seed, True, forgetful)
     explored(make, seed=seed).save(tmp_path / "model.npz")
@@ -74,6 +72,12 @@ def test_a_plan_for_a_random_env_earns_what_is_reported(kind, seed, forgetful, t
     for found in (solution, in_env, row):
         assert abs(found.value - truth) <= 4 * found.value_error < 4
     assert (in_env.agrees, solution.optimal) == (True, False)
+
+
+def test_a_key_is_completed_by_what_matters_and_not_by_past_rewards():
+    with pytest.warns(UserWarning, match="the key also has mood$"):
+        model = explored(partial(Turns, 723, True, True), seed=723, max_states=200)
+    assert len(model.states) < 50
 
 
 def table_of(seed):

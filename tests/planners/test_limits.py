@@ -17,12 +17,12 @@ from conftest import built_in, refused
 from references import random_model
 
 import decpomdp
-from decpomdp.evaluation import checking
-from decpomdp.planners import running, solving, task
+from decpomdp.planners import contenders, preparing, running
 from decpomdp.planners.algorithms import anytime
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.solving import PLANNERS
+from decpomdp.planners.values import value
 from decpomdp.policies.graph import Graph
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sends signals")
@@ -53,7 +53,7 @@ def test_parts_of_a_budget_spend_for_it_and_forks_do_not():
 
 def test_tables_are_trimmed_only_if_there_is_time_and_memory():
     def states(budget):
-        return len(task.prepare(model, budget).start)
+        return len(preparing.prepare(model, budget).start)
 
     model = decpomdp.load("fire_fighting")
     assert states(Budget(seconds=1e-4)) == states(Budget(memory=1e6)) == 432
@@ -82,13 +82,13 @@ def test_work_that_does_not_stop_is_left_behind(monkeypatch):
 
 def test_a_longer_limit_moves_no_search_for_a_bound(monkeypatch):
     def first_search(**limit):
-        def record(bounder, budget, value):
+        def record(search, budget, enough):
             granted.append(budget.work)
             budget.halt("target")
             return np.inf
 
         granted = []
-        monkeypatch.setattr(anytime.Bounder, "_best_bound", record)
+        monkeypatch.setattr(anytime.BoundSearch, "_best_bound", record)
         work = decpomdp.solve(built_in("tiger"), 20, threads=1, **limit).details["work"]
         return granted[0], work < anytime.WORK_A_STEP * 20
 
@@ -129,7 +129,7 @@ def test_evaluating_takes_no_memory_for_the_actions_that_a_node_does_not_take():
 
 
 def test_a_policy_that_reaches_too_much_ends_at_the_memory_limit(monkeypatch):
-    monkeypatch.setattr(task, "entries_within", lambda *_: 3)
+    monkeypatch.setattr(preparing, "entries_within", lambda *_: 3)
     with refused("memory limit .* too many combinations of states and nodes"):
         decpomdp.solve(built_in("tiger"), 6, "baga")
 
@@ -139,7 +139,7 @@ def test_ctrl_c_after_planning_prints_what_there_is(cli, monkeypatch, tmp_path):
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.5)
 
-    monkeypatch.setattr(checking, "exact_mean", interrupt)
+    monkeypatch.setattr(value, "exact_mean", interrupt)
     printed = cli("solve", "tiger", "--horizon", 3, "--output", "best.json")
     assert all(part in printed for part in ("5.190812", "episodes", "not computed", "saved"))
     assert [file.name for file in tmp_path.iterdir()] == ["best.json"]
@@ -150,7 +150,7 @@ def test_ctrl_c_while_the_policy_is_put_together_does_not_lose_it(monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(solving, "graphs_of", interrupt)
+    monkeypatch.setattr(contenders, "graphs_of", interrupt)
     solution = decpomdp.solve("tiger", 2)
     assert (solution.value, solution.stopped, solution.policy.horizon) == (-4, "interrupted", 2)
 
@@ -158,8 +158,8 @@ def test_ctrl_c_while_the_policy_is_put_together_does_not_lose_it(monkeypatch):
 @pytest.mark.parametrize(
     ("phase", "printed"),
     [
-        ("decpomdp.evaluation.valuation.exact_return", set()),
-        ("decpomdp.evaluation.evaluate.sampled_returns", {"exact"}),
+        ("decpomdp.planners.values.value.exact_return", set()),
+        ("decpomdp.evaluation.evaluate.returns_of", {"exact"}),
         ("decpomdp.solo_gains", {"exact", "Monte Carlo"}),
     ],
 )

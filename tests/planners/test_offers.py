@@ -38,7 +38,7 @@ def test_offer_refuses_a_malformed_graph(monkeypatch, make, message, method):
 
 def test_a_bound_below_a_policy_is_no_proof(monkeypatch):
     def plan(task):
-        task.tighten(task.offer(random_graph(task.tables, task.horizon, 2, task.rng)).value - 1)
+        task.tighten(task.offer(random_graph(task.tables, task.horizon, 2, task.rng)) - 1)
 
     monkeypatch.setitem(PLANNERS, "hasty", plan)
     with refused("as an upper bound, but one of its policies earns"):

@@ -21,6 +21,9 @@ MAX_KEY_ATTRIBUTES = 12  # that may be added to complete a key
 
 # A sort key for an attribute's path and text. The attribute that comes first is blamed.
 BlameOrder = Callable[[str, str | None], Any]
+# Where PettingZoo and our drivers keep past rewards. These differ after most routes and seldom
+# matter, so they are the last to be blamed.
+REWARD_RECORDS = ("ready[", "rewards[")
 
 
 class SuspectStep(NamedTuple):
@@ -85,6 +88,7 @@ def _incomplete_key(
         paths.sort(key=lambda path: blame_order(path, actual.get(path)))
     else:
         paths.sort(key=lambda path: len(actual.get(path, "")))
+    paths.sort(key=lambda path: any(name in path for name in REWARD_RECORDS))
 
     strategy = explorer.runner.strategy
     has_room = len(strategy.key_attributes) < MAX_KEY_ATTRIBUTES

@@ -140,8 +140,11 @@ def test_the_table_command_joins_saved_rows_numbers_and_policy_files(cli, tmp_pa
         ("problem,horizon,method,value\ntiger,3,a,high", "line 2: value must be a number"),
         ("problem,horizon,method,value\ntiger,3,a,4,5", "line 2: it has more cells"),
         ("problem,horizon,method,value\ntigre,3,a,4", "line 2: .*tiger"),
-        ("problem,horizon,method,value\nti\0ger.npz,3,a,4", "line 2: "),
-        ("problem,horizon,method,value\nti\0ger.pomdp,3,a,4", "line 2: "),
+        ("problem,horizon,method,value\nti\0ger.npz,3,a,4", "line 2, column 3: this is not UTF-8"),
+        (
+            "problem,horizon,method,value\nti\0ger.pomdp,3,a,4",
+            "line 2, column 3: this is not UTF-8",
+        ),
         ("problem,horizon,method,value\ntiger,2.5,a,4", "line 2: horizon must be a whole"),
         ("problem,horizon,method,value\ntiger,3,a,", "line 2: it must have a value"),
         ("problem,horizon,method,seed,value\ntiger,3,a,0,1\ntiger,3,a,0,2", "line 3: it repeats"),

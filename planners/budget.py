@@ -14,7 +14,7 @@ from decpomdp.planners.kernels.compiling import stopwatch
 from decpomdp.planners.kernels.types import Meter
 
 GIGABYTE = 2**30
-SECOND = 1e9  # about so much work is done in one
+SECOND = 1e9  # about the work that is done in one second
 
 
 class Stopped(Exception):
@@ -27,7 +27,10 @@ class OutOfRoom(MemoryError):
 
 @dataclass(eq=False)
 class Budget:
-    """A part of a budget has its clock and its stop signal, and what it spends counts for both."""
+    """The limits of a search, and the work that it has spent.
+
+    A part of a budget shares its clock and its stop signal, and what it spends counts for both.
+    """
 
     seconds: float = math.inf  # on the clock, when the work is stopped
     memory: float = math.inf  # the bytes that are free
@@ -40,7 +43,7 @@ class Budget:
     _reasons: list[str] = field(default_factory=list)
 
     def part(self, work: float) -> "Budget":
-        """At most so much of the work that is left."""
+        """Return a part with at most this much of the work that is left."""
         now = self._spent.item()
         return replace(self, _begin=now, _end=min(self._end, now + work))
 
@@ -48,7 +51,7 @@ class Budget:
         return self.part(fraction * self.left)
 
     def fork(self, work: float = math.inf) -> "Budget":
-        """For another thread. It counts for itself, until its owner spends that here."""
+        """Return a budget for another thread. It counts apart, until its owner spends that here."""
         return replace(self, _begin=0.0, _end=work, _spent=np.zeros(1))
 
     @property
@@ -78,7 +81,7 @@ class Budget:
 
     @property
     def exhausted(self) -> bool:
-        """What kernels mean by it: the work is spent, or stopped."""
+        """Whether the work is spent or was stopped. Kernels apply the same test."""
         return bool(self._reasons) or self._spent.item() > self._end
 
     @property
@@ -104,7 +107,7 @@ class Budget:
             raise Stopped
 
     def reserve(self, size: float, what: str, keep: bool = False) -> None:
-        """Stop, before allocating, if so many bytes are not free. With `keep` they stay taken."""
+        """Raise OutOfRoom unless `size` bytes are free. With `keep` they stay taken."""
         if size > self.memory:
             amount = f"{size / GIGABYTE:.3g}" if size < 1e300 else "more than 1e+290"
             raise OutOfRoom(f"{what} would take {amount} GB")

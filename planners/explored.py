@@ -12,7 +12,7 @@ from decpomdp.policies.graph import Graph
 
 
 def for_the_env(model: TableModel, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
-    """With a plan that needs nothing which the env does not show, and what it earns there."""
+    """Return the solution with a plan that needs only what the env shows, and its value there."""
     policy, value, horizon = solution.policy, solution.value, int(solution.policy.horizon)
     if model.native_values.turns:
         plans = [policy.graphs, *starts]

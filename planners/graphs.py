@@ -25,7 +25,7 @@ class Candidate(NamedTuple):
 
 
 def random_controllers(spaces: Spaces, nodes: int, rng: np.random.Generator) -> tuple[Graph, ...]:
-    """A controller for each agent, with random actions and edges. It serves any horizon."""
+    """Make a controller for each agent, with random actions and edges. It serves any horizon."""
     sizes = zip(spaces.action_counts, spaces.observation_counts, strict=True)
     return tuple(
         controller(rng.integers(actions, size=nodes), rng.integers(nodes, size=(nodes, symbols)))
@@ -34,9 +34,9 @@ def random_controllers(spaces: Spaces, nodes: int, rng: np.random.Generator) -> 
 
 
 def checked_graphs(spaces: Spaces, policy: object, horizon: float) -> tuple[Graph, ...]:
-    """A planner's graphs, once each index is checked. They are copies, so it may go on editing."""
+    """Check a planner's graphs, and return copies, so that the planner may go on editing."""
     graphs = policy if isinstance(policy, Sequence) else ()
-    if len(graphs) != len(spaces.agents) or not all(isinstance(each, Graph) for each in graphs):
+    if len(graphs) != len(spaces.agents) or not all(isinstance(graph, Graph) for graph in graphs):
         raise DecPomdpError(
             f"a planner must offer Layers, or a Graph for each agent, not {policy!r:.80}"
         )
@@ -47,14 +47,14 @@ def checked_graphs(spaces: Spaces, policy: object, horizon: float) -> tuple[Grap
 
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:
-    """The policy that always takes the first action, with room for so many nodes a layer."""
+    """Make the policy that always takes the first action, with room for `room` nodes a layer."""
     shape = (horizon, len(tables.actions), room)
     edges = np.zeros((*shape, tables.most_observations), np.int64)
     return Layers(np.ones(shape[:2], np.int64), np.zeros(shape, np.int64), edges)
 
 
 def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Generator) -> Layers:
-    """Half the time all layers are drawn apart, and half the time one layer is repeated."""
+    """Draw a policy. Half the time its layers are independent, and else one layer is repeated."""
     policy, steps = blank_graph(tables, horizon, width), horizon if rng.random() < 0.5 else 1
     policy.width[1:] = width
     policy.action[:] = rng.integers(tables.actions[:, None], size=(steps, *policy.action.shape[1:]))
@@ -63,7 +63,7 @@ def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Genera
 
 
 def checked_layers(tables: Tables, policy: object, horizon: int) -> Layers:
-    """A planner's policy as kernels take it. They trust every index, so each is checked here."""
+    """Return a planner's policy as kernels take it. They trust every index, so each is checked."""
     if not isinstance(policy, Layers) or any(
         np.asarray(part).dtype.kind not in "iu" for part in policy
     ):
@@ -97,7 +97,7 @@ def graph_bytes(tables: Tables, horizon: int, room: int) -> int:
 
 
 def stacked_bytes(tables: Tables, horizon: int, room: int) -> int:
-    """Of a policy that is built as a list of layers, then joined, evaluated and tidied."""
+    """Estimate the bytes to build a policy as a list of layers, then join, evaluate and tidy it."""
     return LAYER_BYTES * horizon + 5 * graph_bytes(tables, horizon, room)
 
 
@@ -112,7 +112,7 @@ def from_layers(tables: Tables, layers: Sequence[Layer]) -> Layers:
 
 
 def with_room(policy: Layers, room: int) -> Layers:
-    """A copy with room for so many nodes a layer, or for those that it has if they are more."""
+    """Copy a policy with room for `room` nodes a layer, or for those it has if they are more."""
     (steps, agents, _, observations), used = policy.next_node.shape, int(policy.width.max())
     edges = np.zeros((steps, agents, max(room, used), observations), np.int64)
     roomy = Layers(policy.width.copy(), np.zeros(edges.shape[:3], np.int64), edges)
@@ -124,7 +124,7 @@ def with_room(policy: Layers, room: int) -> Layers:
 
 
 def narrowed(policy: Layers, room: int) -> Layers:
-    """Only the first so many nodes of each layer. Edges to the others lead to node 0."""
+    """Keep only the first `room` nodes of each layer. Edges to the others lead to node 0."""
     edges = policy.next_node[:, :, :room]
     return Layers(
         np.minimum(policy.width, room), policy.action[:, :, :room].copy(), edges * (edges < room)
@@ -132,8 +132,9 @@ def narrowed(policy: Layers, room: int) -> Layers:
 
 
 def tidied(tables: Tables, policy: Layers, visited: Ints | None = None) -> Layers:
-    """The same policy with no two nodes alike, and without those that are not visited. Each
-    observation gets its stand-in's edge, so that the model gives it the value that the tables do.
+    """Return the same policy with equal nodes merged, and without those that are not visited.
+
+    Each observation gets its stand-in's edge, so that the model and the tables agree on the value.
     """
     policy = _cleared(tables, with_room(policy, 0))
     for agent in range(len(tables.stand_in)):
@@ -156,7 +157,7 @@ def _edges_of_stand_ins(tables: Tables, policy: Layers, agent: int) -> Ints:
 
 
 def _cleared(tables: Tables, policy: Layers) -> Layers:
-    """Edges after the last step, and for observations that an agent does not have, become 0."""
+    """Set to 0 the edges after the last step, and those for observations that an agent lacks."""
     policy.next_node[-1] = 0
     for agent, observations in enumerate(tables.observations):
         policy.next_node[:, agent, :, observations:] = 0
@@ -173,7 +174,7 @@ def graphs_of(spaces: Spaces, policy: Layers) -> tuple[Graph, ...]:
 
 
 def layers_of(tables: Tables, graphs: Sequence[Graph], horizon: int) -> Layers:
-    """The first steps of deterministic graphs."""
+    """Pack the first `horizon` steps of deterministic graphs."""
     graphs = [unrolled(graph, horizon) for graph in graphs]
     firsts = np.array([graph.layers[: horizon + 1] for graph in graphs if graph.layers is not None])
     policy = blank_graph(tables, horizon, np.diff(firsts).max())

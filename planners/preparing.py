@@ -32,19 +32,21 @@ ROW_BYTES = 64  # of temporary arrays, for one row
 
 
 def prepare(model: TableModel, budget: Budget) -> Tables:
-    """The model's tables, trimmed if there is time and memory for a copy."""
-    tables, copy = whole_tables(model), model.table.nbytes
+    """Return the model's tables, trimmed if there is time and memory for a copy."""
+    tables, table_bytes = whole_tables(model), model.table.nbytes
     work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
-    size = copy + ROW_BYTES * tables.reward.size
+    size = table_bytes + ROW_BYTES * tables.reward.size
     if work <= MOST_SHARE * max(budget.left, 0) and size <= MOST_SHARE * budget.memory:
         tables = trimmed_tables(model, budget.meter)
     if tables.probability is not model.table.probability:
-        budget.reserve(copy * len(tables.start) / len(model.start), "the trimmed table", keep=True)
+        budget.reserve(
+            table_bytes * len(tables.start) / len(model.start), "the trimmed table", keep=True
+        )
     return tables._replace(most_entries=entries_within(budget.memory, model))
 
 
 def condensed(tables: Tables, budget: Budget) -> Tables:
-    """The tables split and with their noise merged, as far as there is time and memory."""
+    """Split the tables and merge their noise, as far as there is time and memory."""
     if not tables.combined:  # with so few joint observations, there is little noise
         return tables
 
@@ -71,7 +73,7 @@ def condensed(tables: Tables, budget: Budget) -> Tables:
 
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:
-    """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
+    """Return the underlying MDP's values [steps to go, state], for as many steps as are cheap."""
     by_work = min(MDP_SHARE * budget.seconds, 1) * SECOND / len(tables.transitions.column)
     by_memory = MDP_SHARE * budget.memory / tables.start.nbytes
     return mdp_values(tables, int(max(min(horizon, by_work, by_memory), 1)), budget.meter)

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def in_background(work: Callable[[], T]) -> "Future[T]":
-    """On a thread that does not hold up the program's end, as one that is compiling would."""
+    """Start work on a daemon thread, so that compiling cannot hold up the program's end."""
     future: Future[T] = Future()
 
     def settle() -> None:
@@ -31,11 +31,11 @@ def in_background(work: Callable[[], T]) -> "Future[T]":
             future.set_exception(error)
 
     with _starting:
-        usual = threading.stack_size(STACK_BYTES)
+        former_size = threading.stack_size(STACK_BYTES)
         try:
             threading.Thread(target=settle, name=THREAD, daemon=True).start()
         finally:
-            threading.stack_size(usual)
+            threading.stack_size(former_size)
     return future
 
 
@@ -45,23 +45,23 @@ def left_behind() -> bool:
 
 
 def run(budget: Budget, work: Callable[[], T], watch: Callable[[], None]) -> "Future[T]":
-    """Start the work, call `watch` often, and return when it is done or was stopped in vain.
+    """Start the work, call `watch` often, and return when it is done or fails to stop in time.
 
     Ctrl-C stops it, and so may `watch`.
     """
-    future, patience = in_background(work), math.inf
+    future, deadline = in_background(work), math.inf
     try:
         while not future.done():
             try:
                 wait([future], POLL)
                 watch()
                 if budget.reason == "time limit":
-                    patience = min(patience, time.perf_counter() + GRACE)
-                if time.perf_counter() > patience:
+                    deadline = min(deadline, time.perf_counter() + GRACE)
+                if time.perf_counter() > deadline:
                     break
             except KeyboardInterrupt:
                 budget.halt("interrupted")
-                patience = min(patience, time.perf_counter() + GRACE)
+                deadline = min(deadline, time.perf_counter() + GRACE)
     except BaseException:
         budget.halt("failed")
         raise

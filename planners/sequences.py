@@ -1,4 +1,4 @@
-"""The best blind plan for an env of turns (turns.py), where making a plan blind has changed it.
+"""The best blind plan for a turn-based env (turns.py), where making a plan blind has changed it.
 
 The team may have a way to say what it said by timing. So if the game's tree is small, we search
 that by alternating best responses in sequence form (Koller, Megiddo and von Stengel, 1996), where
@@ -20,20 +20,21 @@ from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph
 
 MOST_OUTCOMES = 300_000  # in the tree, which then takes about a second to list
-WORK, MOST_RESTARTS = 3e6, 200  # the tree's size times the restarts
+MOST_WORK = 3e6  # the tree's size times the restarts
+MOST_RESTARTS = 200
 
 
 def best_blind(
     model: TableModel, plans: Sequence[Sequence[Graph]], value: float, horizon: int, seed: int
 ) -> tuple[tuple[Graph, ...], float]:
-    """A blind plan and its value, from the plan that has this value and from any others."""
+    """Return the best blind plan that is found, and its value. `value` is that of plans[0]."""
     blind = [made_blind(model, plan, horizon) for plan in plans]
     if blind[0].unchanged:
         return blind[0].graphs, value
 
     def valued(graphs: tuple[Graph, ...]) -> tuple[tuple[Graph, ...], float]:
-        value = value_of(model, graphs, horizon, deviation=False)
-        return graphs, value.mean if value.kind == "exact" else -np.inf
+        found = value_of(model, graphs, horizon, deviation=False)
+        return graphs, found.mean if found.kind == "exact" else -np.inf
 
     best = max((valued(plan.graphs) for plan in blind), key=lambda plan: plan[1])
     if gains(value, best[1], horizon) and (tree := _tree_of(model, horizon)):
@@ -46,7 +47,7 @@ def best_blind(
 
 
 class _Histories:
-    """One agent's. Sequence 0 is the empty one, and 1 + history * actions + action the others."""
+    """One agent's histories. Sequence 0 is empty; the others are 1 + history * actions + action."""
 
     def __init__(self, model: TableModel, agent: int, numbers: dict[tuple[int, int], int]) -> None:
         self.model, self.agent, self.actions = model, agent, len(model.actions[agent])
@@ -60,7 +61,7 @@ class _Histories:
         self.levels = [np.flatnonzero(depth == level) for level in range(1, depth.max() + 1)]
 
     def played(self, choice: Ints) -> Floats:
-        """[sequence] 1 where the policy takes all of it."""
+        """Return the realisation plan: 1 for each sequence that the policy takes in full."""
         played: Floats = np.eye(1, 1 + self.allowed.size)[0]
         for level in self.levels:
             played[1 + level * self.actions + choice[level]] = played[self.parent[level]]
@@ -89,29 +90,30 @@ class _Histories:
         reached = np.flatnonzero(self.played(choice)[self.parent])
         memory = dict(zip([FIRST, *reached.tolist()], range(FIRST, len(reached)), strict=True))
         edges = {
-            (memory[self.earlier[at]], int(self.symbol[at])): memory[at] for at in reached.tolist()
+            (memory[self.earlier[history]], int(self.symbol[history])): memory[history]
+            for history in reached.tolist()
         }
         return resting_graph(self.model, self.agent, choice[reached].tolist(), edges)
 
 
-class _Tree:
+class _GameTree:
     def __init__(self, team: list[_Histories], payoffs: dict[tuple[int, ...], float]) -> None:
         self.team, self.sequences = team, np.array([*payoffs]).T  # [agent, payoff]
         self.payoffs = np.array([*payoffs.values()])
 
     def search(self, start: Sequence[Graph], rng: np.random.Generator) -> tuple[Graph, ...]:
         tries = [[*map(_Histories.choices_of, self.team, start)]]
-        for _ in range(min(int(WORK / len(self.payoffs) / len(self.team)), MOST_RESTARTS)):
+        for _ in range(min(int(MOST_WORK / len(self.payoffs) / len(self.team)), MOST_RESTARTS)):
             tries.append(
                 [
-                    (rng.random(each.allowed.shape) * each.allowed).argmax(axis=1)
-                    for each in self.team
+                    (rng.random(histories.allowed.shape) * histories.allowed).argmax(axis=1)
+                    for histories in self.team
                 ]
             )
         return tuple(map(_Histories.graph_of, self.team, max(tries, key=self._ascend)))
 
     def _ascend(self, choices: list[Ints]) -> float:
-        """Change them until no agent gains alone, and return their value."""
+        """Alternate best responses in place until no agent gains, and return the value."""
         played, value, before = [*map(_Histories.played, self.team, choices)], 0.0, None
         while True:
             for agent, histories in enumerate(self.team):
@@ -130,8 +132,8 @@ class _Tree:
             before = value
 
 
-def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
-    """None if it is too large."""
+def _tree_of(model: TableModel, horizon: int) -> _GameTree | None:
+    """List the game's tree in sequence form, or return None if it is too large."""
     team, non_terminal = range(len(model.agents)), model.conditions.non_terminal(model.names)
     waiting = [waiting_symbol(model, agent) for agent in team]
     numbers = [dict[tuple[int, int], int]() for _ in team]  # of histories, by sequence and symbol
@@ -145,9 +147,11 @@ def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
             [action * (agent == mover) for agent in team], model.spaces.action_counts
         )
         row = int(joint) * len(model.states) + state
-        _, following, seen, chance, reward = model.table.block(row, row + 1)
+        _, following, seen, probability, reward = model.table.block(row, row + 1)
         symbols = map(tuple, model.names.observation_parts()[seen].tolist())
-        return [*zip(following.tolist(), symbols, chance.tolist(), reward.tolist(), strict=True)]
+        return [
+            *zip(following.tolist(), symbols, probability.tolist(), reward.tolist(), strict=True)
+        ]
 
     states, symbols, masses = first_symbols(model.names, model.start, model.conditions.opening)
     starts = zip(states.tolist(), symbols.tolist(), masses.tolist(), strict=True)
@@ -170,11 +174,11 @@ def _tree_of(model: TableModel, horizon: int) -> _Tree | None:
                     1 + history * count + int(action),
                     *sequences[mover + 1 :],
                 )
-                for next_state, next_seen, chance, reward in outcomes(state, mover, action):
-                    payoffs[after] += mass * chance * model.discount**step * reward
-                    following[next_state, next_seen, after] += mass * chance
+                for next_state, next_seen, probability, reward in outcomes(state, mover, action):
+                    payoffs[after] += mass * probability * model.discount**step * reward
+                    following[next_state, next_seen, after] += mass * probability
                     size += 1
             if size > MOST_OUTCOMES:
                 return None
         present = following
-    return _Tree([_Histories(model, agent, numbers[agent]) for agent in team], payoffs)
+    return _GameTree([_Histories(model, agent, numbers[agent]) for agent in team], payoffs)

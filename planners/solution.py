@@ -20,19 +20,45 @@ Progress = Callable[[Status], None]
 
 @dataclass(frozen=True)
 class Solution:
+    """The policy that `solve` found, with its value and how far that can be from the optimum.
+
+    Attributes:
+        policy: The joint policy.
+        value: The policy's expected return. It is exact unless `estimated` is true.
+        upper_bound: No policy earns more in the model, which may be an estimated one.
+        gap: `upper_bound - value`.
+        optimal: Whether the policy is proven optimal, up to rounding.
+        seconds: The time that planning took, without compiling.
+        settings: The planner's name, the seed and the options.
+        stopped: Why planning ended: "finished", "optimal", "target", "time limit", "memory limit"
+            or "interrupted".
+        history: (seconds, value) at each improvement.
+        details: What only this planner reports.
+        estimated: Whether the value is a mean of episodes, or comes from trials of an env.
+        value_error: The standard error of such a value, and otherwise 0.
+        sizes: At an infinite horizon, (nodes, the best value with so many) for each size.
+        model_value: If the model was estimated from an env, the policy's value in that model, to
+            which `history` also refers. Otherwise None.
+
+    Example:
+        >>> solution = decpomdp.solve("tiger", 2)
+        >>> solution.value, solution.optimal, solution.gap
+        (-4.0, True, 0.0)
+    """
+
     policy: Policy
-    value: float  # the policy's exact value, unless it is estimated
-    upper_bound: float  # no policy earns more in the model, which may be an estimated one
-    optimal: bool  # proven, up to rounding
-    seconds: float  # without compiling
+    value: float
+    upper_bound: float
+    optimal: bool
+    seconds: float
     settings: Mapping[str, Any]
-    stopped: str  # finished, optimal, target, time limit, memory limit or interrupted
-    history: tuple[tuple[float, float], ...]  # (seconds, value) at each improvement
-    details: Mapping[str, Any]  # what only this planner reports
-    estimated: bool = False  # the value is a mean of episodes, or comes from trials of an env
-    value_error: float = 0.0  # the standard error of such a value
-    sizes: tuple[tuple[int, float], ...] = ()  # at an infinite horizon: (nodes, the best value)
-    model_value: float | None = None  # in the estimated model that it was fitted to, as is history
+    stopped: str
+    history: tuple[tuple[float, float], ...]
+    details: Mapping[str, Any]
+    estimated: bool = False
+    value_error: float = 0.0
+    sizes: tuple[tuple[int, float], ...] = ()
+    model_value: float | None = None
 
     @property
     def gap(self) -> float:
@@ -52,6 +78,8 @@ class Solution:
 
 @dataclass(frozen=True)
 class Bound:
+    """The result of `bound`: a value that no policy exceeds."""
+
     upper_bound: float
     parts: Mapping[str, float]  # by kind: mdp, pomdp and reveal, or local and opening
     seconds: float

@@ -34,16 +34,16 @@ LEAST_DISCOUNT = 1e-50  # rewards are divided by it, to make up for the step bef
 
 
 class Translation(NamedTuple):
-    """Between one agent's actions and observations in the two models."""
+    """The map between one agent's actions and observations in the original and the plain model."""
 
-    merged: Ints  # [action] its plain one
-    meant: Ints  # [symbol, plain action] the action
-    kept: Ints  # [plain observation] the observation. If episodes can end, one more tells of that
+    merged: Ints  # [action] its plain action
+    meant: Ints  # [symbol, plain action] the original action
+    kept: Ints  # [plain observation] the original one. If episodes can end, one more tells of that
     first: int  # a symbol that an episode can begin with
 
     @property
     def plain(self) -> Ints:
-        """[observation] its plain one, or 0 if no decision follows it."""
+        """The plain observation for each original one, or 0 if no decision follows it."""
         plain = np.zeros(len(self.meant) - 1, np.int64)
         plain[self.kept] = np.arange(len(self.kept))
         return plain
@@ -55,7 +55,7 @@ class Reduction(Transform[TableModel]):
     one_step: bool = False  # it ends after the first step, as the discount is 0
 
     def translated(self, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
-        """The graphs must take no forbidden action."""
+        """Translate graphs that take no forbidden action to the plain model."""
         return tuple(self._reduced(agent, graph) for agent, graph in enumerate(graphs))
 
     def restored_graph(self, agent: int, graph: Graph) -> Graph:
@@ -73,28 +73,42 @@ class Reduction(Transform[TableModel]):
             joint = np.outer(joint, (meant == meant[0]).all(axis=0)).ravel()
         return joint if joint.any() else None
 
-    def _controller(self, own: Translation, graph: Graph, taken: Flags) -> tuple[Graph, Flags]:
-        """A node becomes one for each action that it can mean."""
-        observations, symbols = len(own.meant) - 1, np.arange(len(own.meant) - 1)
-        meanings = np.arange(graph.nodes)[:, None] * len(own.merged) + own.meant[:, graph.action].T
+    def _controller(
+        self, translation: Translation, graph: Graph, taken: Flags
+    ) -> tuple[Graph, Flags]:
+        """Restore a controller. A node becomes one for each action that it can mean."""
+        observations, symbols = len(translation.meant) - 1, np.arange(len(translation.meant) - 1)
+        meanings = (
+            np.arange(graph.nodes)[:, None] * len(translation.merged)
+            + translation.meant[:, graph.action].T
+        )
         codes, number = np.unique(meanings, return_inverse=True)
-        (node, action), number = np.divmod(codes, len(own.merged)), number.reshape(meanings.shape)
-        edges, taken = number[graph.next_node[:, own.plain], symbols], taken[:, own.plain]
-        taken &= np.isin(symbols, own.kept)
+        (node, action), number = (
+            np.divmod(codes, len(translation.merged)),
+            number.reshape(meanings.shape),
+        )
+        edges, taken = (
+            number[graph.next_node[:, translation.plain], symbols],
+            taken[:, translation.plain],
+        )
+        taken &= np.isin(symbols, translation.kept)
         if self.lead:
             first, possible = edges[graph.start], taken[graph.start]
         else:
-            first, possible = np.full(observations, number[graph.start, own.first]), symbols >= 0
+            first, possible = (
+                np.full(observations, number[graph.start, translation.first]),
+                symbols >= 0,
+            )
         first = np.where(possible, first, first[possible.argmax()])
-        start = tuple(first.tolist()) if own.first < observations else int(first[0])
+        start = tuple(first.tolist()) if translation.first < observations else int(first[0])
         return controller(action, edges[node], start), taken[node] | self.one_step
 
     def _reduced(self, agent: int, graph: Graph) -> Graph:
-        own, (first, action, probability, next_node, start, _) = self.agents[agent], graph
-        shown = np.append(own.kept, 0)[: len(self.model.observations[agent])]
-        action, next_node = own.merged[action], next_node[:, shown]
+        translation, (first, action, probability, next_node, start, _) = self.agents[agent], graph
+        shown = np.append(translation.kept, 0)[: len(self.model.observations[agent])]
+        action, next_node = translation.merged[action], next_node[:, shown]
         if not self.lead:
-            node = start if isinstance(start, int) else start[own.first]
+            node = start if isinstance(start, int) else start[translation.first]
             return Graph(first, action, probability, next_node, node)
         root_edges = np.take(start, shown)
         return Graph(
@@ -105,18 +119,18 @@ class Reduction(Transform[TableModel]):
             start=len(first) - 1,
         )
 
-    def _restored(self, own: Translation, graph: Graph) -> Graph:
-        """A node becomes one for each action that it can mean. Such a pair has a code."""
+    def _restored(self, translation: Translation, graph: Graph) -> Graph:
+        """Restore a layered graph. Each pair of a node and an action it can mean becomes a node."""
         assert graph.layers is not None
-        actions, observations = len(own.merged), len(own.meant) - 1
-        sees_first, every = own.first < observations, np.arange(observations)
+        actions, observations = len(translation.merged), len(translation.meant) - 1
+        sees_first, every = translation.first < observations, np.arange(observations)
 
         def code(node: Ints, symbol: Ints) -> Ints:
-            action = own.meant[symbol, graph.action[node]]
+            action = translation.meant[symbol, graph.action[node]]
             return np.where(node == END, END, node * actions + action)
 
-        edges = code(graph.next_node[:, own.plain], every)
-        symbols = every if sees_first else np.array([own.first])
+        edges = code(graph.next_node[:, translation.plain], every)
+        symbols = every if sees_first else np.array([translation.first])
         starts = edges[0] if self.lead else code(np.zeros_like(symbols), symbols)
         codes = np.setdiff1d(np.append(starts, edges[graph.layers[self.lead] :]), [END])
         (node, action), start = np.divmod(codes, actions), codes.searchsorted(starts).tolist()
@@ -130,37 +144,37 @@ class Reduction(Transform[TableModel]):
         )
 
 
-_made: "weakref.WeakKeyDictionary[TableModel, Reduction]" = weakref.WeakKeyDictionary()
+_reductions: "weakref.WeakKeyDictionary[TableModel, Reduction]" = weakref.WeakKeyDictionary()
 
 
 def reduction_of(original: Model) -> Transform[TableModel]:
-    """The model as a plain table. A factored one is flattened."""
+    """Return the transform to a plain table. A factored model is flattened."""
     model = original.flatten()
     if model.conditions.plain:
         return Transform(model)
-    if model not in _made:
-        _made[model] = _reduce(model)
-    return _made[model]
+    if model not in _reductions:
+        _reductions[model] = _reduce(model)
+    return _reductions[model]
 
 
-class _Beginnings(NamedTuple):
+class _Starts(NamedTuple):
     state: Ints  # [case]
     symbols: Ints  # [case, agent]
-    chance: Floats  # [case]
+    probability: Floats  # [case]
 
 
-class _Sights(NamedTuple):
+class _JointObservations(NamedTuple):
     """Joint observations in the plain model's numbers."""
 
     by_outcome: Ints
-    by_beginning: Ints
+    by_start: Ints
     ending: int
 
 
 def _reduce(model: TableModel) -> Reduction:
-    """The plain states are those that go on, then the end, and then the one before the start."""
+    """Build the plain model. Its states are the non-terminal ones, the end, and the pre-start."""
     names, non_terminal = model.names, model.conditions.non_terminal(model.names)
-    first = _Beginnings(*first_symbols(names, model.start, model.conditions.opening))
+    first = _Starts(*first_symbols(names, model.start, model.conditions.opening))
     acts = non_terminal[first.state]
     first.symbols[~acts] = first.symbols[acts.argmax()]  # they would tell of no decision
     lead = int((first.symbols != first.symbols[0]).any())
@@ -176,12 +190,12 @@ def _reduce(model: TableModel) -> Reduction:
         np.where(non_terminal, non_terminal.cumsum() - 1, len(live)),
         len(live) + can_end + lead,
     )
-    agents, plain, sights = _observations(model, first, onward, lead, can_end, states)
+    agents, plain, observed = _observations(model, first, onward, lead, can_end, states)
 
     added = [len(model.table.first) - 1] * can_end + [len(model.table.first)] * lead
     rows = _rows(model, agents, live)
     rows = np.hstack([rows, np.tile(np.array(added, np.int64), (len(rows), 1))])
-    source = _with_end_and_opening(model.table, first, onward, renamed, len(live), sights)
+    source = _with_end_and_opening(model.table, first, onward, renamed, len(live), observed)
     source.reward[:] /= discount**lead
     start = np.eye(1, states, states - 1)[0] if lead else totals(renamed, model.start, states)
     return Reduction(
@@ -190,9 +204,9 @@ def _reduce(model: TableModel) -> Reduction:
 
 
 def _observations(
-    model: TableModel, first: _Beginnings, onward: Flags, lead: int, can_end: int, states: int
-) -> tuple[list[Translation], Names, _Sights]:
-    """The plain model has only those that a decision can follow, and one for the end."""
+    model: TableModel, first: _Starts, onward: Flags, lead: int, can_end: int, states: int
+) -> tuple[list[Translation], Names, _JointObservations]:
+    """Number the plain observations: those that a decision can follow, and one for the end."""
     names, table, non_terminal = (
         model.names,
         model.table,
@@ -201,38 +215,46 @@ def _observations(
     joint, place = np.unique(table.observation[onward], return_inverse=True)
     parts = np.vstack([names.observation_parts()[joint], *[first.symbols] * lead])
     agents = [
-        _translation(model, own, seen, first.symbols[0, own]) for own, seen in enumerate(parts.T)
+        _translation(model, index, symbols, first.symbols[0, index])
+        for index, symbols in enumerate(parts.T)
     ]
 
-    counts = [len(own.kept) + can_end for own in agents]
-    parts = np.column_stack([own.plain[seen] for own, seen in zip(agents, parts.T, strict=True)])
+    counts = [len(agent.kept) + can_end for agent in agents]
+    parts = np.column_stack(
+        [agent.plain[symbols] for agent, symbols in zip(agents, parts.T, strict=True)]
+    )
     occurring, number = numbered(np.vstack([parts, *[np.subtract(counts, 1)] * can_end]), counts)
-    sights = _Sights(
+    observed = _JointObservations(
         np.full(len(onward), number[-1]), np.full(len(first.state), number[-1]), number[-1]
     )
-    sights.by_outcome[onward] = number[place]
+    observed.by_outcome[onward] = number[place]
     if lead:
         acts = np.flatnonzero(non_terminal[first.state])
-        sights.by_beginning[acts] = number[len(joint) + acts]
-    actions = [own.meant.shape[1] for own in agents]
-    return agents, Names.checked(states, actions, counts, names.agents, occurring), sights
+        observed.by_start[acts] = number[len(joint) + acts]
+    actions = [agent.meant.shape[1] for agent in agents]
+    return agents, Names.checked(states, actions, counts, names.agents, occurring), observed
 
 
 def _with_end_and_opening(
-    table: Table, first: _Beginnings, onward: Flags, renamed: Ints, end: int, sights: _Sights
+    table: Table,
+    first: _Starts,
+    onward: Flags,
+    renamed: Ints,
+    end: int,
+    observed: _JointObservations,
 ) -> Table:
-    """The table in the plain model's numbers, and two more rows."""
+    """Renumber the table for the plain model, and add rows for the end and the opening step."""
     next_state = np.where(onward, renamed[table.next_state], end)
     return Table(
         np.append(table.first, table.first[-1] + np.array([1, 1 + len(first.state)])),
         np.concatenate([next_state, [end], renamed[first.state]]),
-        np.concatenate([sights.by_outcome, [sights.ending], sights.by_beginning]),
-        np.concatenate([table.probability, [1], first.chance]),
+        np.concatenate([observed.by_outcome, [observed.ending], observed.by_start]),
+        np.concatenate([table.probability, [1], first.probability]),
         np.concatenate([table.reward, np.zeros(1 + len(first.state))]),
     )
 
 
-def _translation(model: TableModel, agent: int, seen: Ints, first: int) -> Translation:
+def _translation(model: TableModel, agent: int, observations: Ints, first: int) -> Translation:
     names, allowed = model.names, model.conditions.allowed
     actions, symbols = names.action_counts[agent], names.observation_counts[agent] + 1
     if allowed is None or model.masks is None:
@@ -241,11 +263,11 @@ def _translation(model: TableModel, agent: int, seen: Ints, first: int) -> Trans
     else:
         merged = _merged(allowed[agent][model.conditions.non_terminal(names)])
         masks = model.masks[agent]
-    return Translation(merged, _meant(masks, merged), np.unique(seen), int(first))
+    return Translation(merged, _meant(masks, merged), np.unique(observations), int(first))
 
 
 def _merged(allowed: Flags) -> Ints:
-    """Each action takes the lowest number that none has with which it is ever allowed."""
+    """Give each action the lowest number that no action has with which it is ever allowed."""
     masks, merged = np.unique(allowed, axis=0), np.zeros(allowed.shape[1], np.int64)
     for action in range(len(merged)):
         rivals = merged[:action][masks[masks[:, action], :action].any(axis=0)]
@@ -254,7 +276,7 @@ def _merged(allowed: Flags) -> Ints:
 
 
 def _meant(allowed: Flags, merged: Ints) -> Ints:
-    """[mask, plain action] the allowed action that it stands for, or else the first allowed."""
+    """Return [mask, plain action]: the allowed action that it means, or else the first allowed."""
     meant = np.tile(allowed.argmax(axis=1)[:, None], merged.max() + 1)
     for action in reversed(range(len(merged))):
         meant[allowed[:, action], merged[action]] = action
@@ -262,11 +284,13 @@ def _meant(allowed: Flags, merged: Ints) -> Ints:
 
 
 def _rows(model: TableModel, agents: list[Translation], states: Ints) -> Ints:
-    """[plain joint action, one of these states] the row of the table that it means."""
+    """Return the original row that each [plain joint action, one of these states] means."""
     joint, allowed = np.zeros((1, len(states)), np.int64), model.conditions.allowed
-    for agent, own in enumerate(agents):
-        meant = own.merged[None] if allowed is None else _meant(allowed[agent][states], own.merged)
-        joint = joint[:, None] * len(own.merged) + meant.T
+    for index, agent in enumerate(agents):
+        meant = (
+            agent.merged[None] if allowed is None else _meant(allowed[index][states], agent.merged)
+        )
+        joint = joint[:, None] * len(agent.merged) + meant.T
         joint = joint.reshape(joint.shape[0] * joint.shape[1], len(states))
     return joint * len(model.states) + states
 
@@ -276,7 +300,9 @@ def _gathered(source: Table, rows: Ints) -> Table:
     first = offsets(length)
     limits.check_size("table entries, with forbidden actions filled in", first[-1], limits.ENTRIES)
     for begin, end in row_blocks(first):
-        own = spans(source.first[rows[begin:end]], length[begin:end])
-        block = Table._make([offsets(length[begin:end]), *(column[own] for column in source[1:])])
+        outcomes = spans(source.first[rows[begin:end]], length[begin:end])
+        block = Table._make(
+            [offsets(length[begin:end]), *(column[outcomes] for column in source[1:])]
+        )
         assembler.add(block, np.zeros(end - begin, np.int64))
     return assembler.table()

@@ -19,21 +19,27 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
 from decpomdp.planners.values.infinite import steps_until
 
-SHALLOW_STEPS, DEEP_STEPS = 1000, 120  # tables go this far; their rhythm shows by then
-LAST_WEIGHT = 1e-2  # or, at an infinite horizon, a little past where the discount leaves this
-SHORT = 12  # up to this horizon, one search may well solve the whole problem
+SHALLOW_STEPS = 1000  # the most rows in a table of cheap bounds
+DEEP_STEPS = 120  # the most rows in a table of costly ones; by then they show their period
+LAST_WEIGHT = 1e-2  # at an infinite horizon, a table ends a little after this discount weight
+SHORT_HORIZON = 12  # up to this, one search may well solve the whole problem
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
-SHALLOW_SHARE, INFORMED_SHARE, FIRST_SEARCH_SHARE = 0.2, 0.1, 0.2
-POMDP_SHARE, LIFTING_SHARE, TRIAL_SHARE = 0.2, 0.1, 0.1  # enough to tell which way gains most
-MORE_POMDP_SHARE, TABLE_SHARE = 0.65, 0.85  # the last searches, from the start, get the rest
-POINTS_MEMORY = 0.2  # the share for the POMDP, and again for the lifted tables
+SHALLOW_SHARE = 0.2
+INFORMED_SHARE = 0.1
+FIRST_SEARCH_SHARE = 0.2
+POMDP_SHARE = 0.2
+LIFTING_SHARE = 0.1
+TRIAL_SHARE = 0.1  # enough to tell which method gains most
+MORE_POMDP_SHARE = 0.65
+TABLE_SHARE = 0.85  # the last searches, from the start, get the rest
+POINTS_MEMORY = 0.2  # the share of the memory for the POMDP, and again for the lifted tables
 
 
 def shallow_bounds(
     tables: Tables, mdp: Floats, horizon: float, budget: Budget
 ) -> tuple[dict[str, float], Floats]:
-    """The bounds of the MDP and of r = 2, and the table that gave the second."""
+    """Return the bounds of the MDP and of r = 2, and the table that gave the second."""
     table = mdp[: SHALLOW_STEPS + 1].copy()
     if (
         2 * tables.reward.nbytes > budget.memory
@@ -53,19 +59,19 @@ def shallow_bounds(
 def deep_bounds(
     tables: Tables, mdp: Floats, horizon: float, budget: Budget
 ) -> Iterator[tuple[str, float]]:
-    """Each bound with its kind, as it is found."""
+    """Yield each bound with its kind, as it is found."""
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
     yield from bounds.items()
-    yield from _kind("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
-    if horizon < min(len(table), SHORT + 1):
+    yield from _labelled("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
+    if horizon < min(len(table), SHORT_HORIZON + 1):
         first = budget.share(FIRST_SEARCH_SHARE)
-        yield from _kind("reveal", revealing.from_start(tables, table, int(horizon), first))
+        yield from _labelled("reveal", revealing.from_start(tables, table, int(horizon), first))
 
     steps = int(min(horizon, DEEP_STEPS))
     if horizon == math.inf:
-        steps = min(steps, SHORT + steps_until(tables.discount, LAST_WEIGHT))
+        steps = min(steps, SHORT_HORIZON + steps_until(tables.discount, LAST_WEIGHT))
     pomdp = Pomdp(tables, horizon, steps)
-    yield from _kind("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
+    yield from _labelled("pomdp", pomdp.bounds(_for_points(budget, POMDP_SHARE)))
     budget.reserve(STATE_BYTES * len(tables.start), "deeper bounds")
     plain = Deepener(tables, table[: steps + 1], horizon)
     lifted = lift(pomdp, plain, _for_points(budget, LIFTING_SHARE))
@@ -73,23 +79,23 @@ def deep_bounds(
 
 
 def _race(pomdp: Pomdp, deepeners: list[Deepener], budget: Budget) -> Iterator[tuple[str, float]]:
-    """Which way gains most depends on the model. Each gets a trial, and the best gets the rest."""
+    """Try each method, as the best one depends on the model. Then give the winner most work."""
     searching = replace(budget, memory=(1 - POINTS_MEMORY * len(deepeners)) * budget.memory)
     if len(deepeners) > 1 or pomdp.promise < math.inf:
         for deepener in deepeners:
             yield "reveal", deepener.deepen(searching.share(TRIAL_SHARE))
     best, *others = sorted(deepeners, key=lambda deepener: deepener.bound)
     if pomdp.promise < best.bound:
-        yield from _kind("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
+        yield from _labelled("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
     steps = int(min(pomdp.horizon, SHALLOW_STEPS))
-    yield from _kind("pomdp", pomdp.longer(steps, _for_points(budget, POMDP_SHARE)))
+    yield from _labelled("pomdp", pomdp.longer(steps, _for_points(budget, POMDP_SHARE)))
     yield "reveal", best.deepen(searching.share(TABLE_SHARE))
     for other in others:  # searches in plain tables merge more histories, and may get to the end
-        yield from _kind("reveal", other.from_start(searching.share(1 / len(deepeners))))
-    yield from _kind("reveal", best.from_start(searching.share(1)))
+        yield from _labelled("reveal", other.from_start(searching.share(1 / len(deepeners))))
+    yield from _labelled("reveal", best.from_start(searching.share(1)))
 
 
-def _kind(kind: str, bounds: Iterator[float]) -> Iterator[tuple[str, float]]:
+def _labelled(kind: str, bounds: Iterator[float]) -> Iterator[tuple[str, float]]:
     return ((kind, bound) for bound in bounds)
 
 

@@ -12,11 +12,11 @@ from decpomdp.planners.values.factored.rewards import margin_of
 
 
 def plain_bound(model: Model, horizon: float) -> float:
-    """It allows for what rounding can have taken from a mean reward. Factors stay factored."""
+    """Bound the value, with a margin for rounding. A factored model is not flattened."""
     discount = model.discount
     if isinstance(model, FactoredModel):
-        tops = [float(reward.table.max()) for reward in model.network.rewards]
-        best = math.fsum(tops) + margin_of(model.network) * sum(map(abs, tops))
+        maxima = [float(reward.table.max()) for reward in model.network.rewards]
+        best = math.fsum(maxima) + margin_of(model.network) * sum(map(abs, maxima))
         return best * geometric_sum(discount, horizon)
     best = float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.flatten().table.reward.max()))

@@ -22,14 +22,15 @@ from decpomdp.planners.kernels.types import Matrix, Outcomes, Tables
 from decpomdp.planners.values.tables import frozen, with_outcomes
 
 ROW_WORK = 4e5  # a guess: to find a row, and to use it in every step of a table
-FEWEST_POINTS, MOST_POINTS = 8, 300  # beside the corners; with more, searches cost too much
+FEWEST_POINTS = 8
+MOST_POINTS = 300  # beside the corners; with more, searches cost too much
 OUTCOME_BYTES = 80  # in the pieces of a table, and in the whole
 
 
 def lift(pomdp: Pomdp, plain: Deepener, budget: Budget) -> Deepener | None:
-    """A deepener for the lifted tables, which begins with the bounds that these two have found.
+    """Make a Deepener for the lifted tables, which begins with the bounds found so far.
 
-    None if that is out of reach, or if the joint history tells the state anyway.
+    Returns None if that costs too much, or if the joint history tells the state anyway.
     """
     tables, steps = pomdp.tables, len(plain.table)
     room = min(budget.left / (ROW_WORK * len(tables.reward)) - len(tables.start), MOST_POINTS)
@@ -50,9 +51,10 @@ def lift(pomdp: Pomdp, plain: Deepener, budget: Budget) -> Deepener | None:
 
 
 def _chosen_points(pomdp: Pomdp, room: int, budget: Budget) -> BeliefPoints:
-    """The start, the points that the POMDP's policy visits most, and the beliefs after those.
+    """Choose the start, the points that the POMDP's policy visits most, and their successors.
 
-    The agents cannot follow that policy, and go on listening where it would act, for instance.
+    The successors matter because the agents cannot follow that policy. They may go on listening
+    where it would act, for instance.
     """
     points, states = BeliefPoints(pomdp.tables), pomdp.points.states
     visits = pomdp.visits[states:]
@@ -65,20 +67,20 @@ def _chosen_points(pomdp: Pomdp, room: int, budget: Budget) -> BeliefPoints:
             _, beliefs = points.following(point, joint_action, budget)
             leaks = points.leaks(beliefs, points.mix(beliefs, budget))
             for belief in beliefs[leaks > 0][: room - points.added, None]:
-                if points.leaks(belief, points.mix(belief, budget)).any():  # it may just have come
+                if points.leaks(belief, points.mix(belief, budget)).any():  # still leaks
                     points.add(belief[0], budget)
         point += 1
     return points
 
 
 def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
-    """None if the work runs out."""
+    """Build the Dec-POMDP whose states are the points. Returns None if the work runs out."""
     tables, rows, outcomes = points.tables, [], 0
     for joint_action, point in itertools.product(range(len(tables.reward)), range(len(points))):
-        seen, beliefs = points.following(point, joint_action, budget)
+        observations, beliefs = points.following(point, joint_action, budget)
         weights = points.mix(beliefs, budget)
         case, arrival = np.nonzero(weights)
-        rows.append((arrival, seen[case], weights[case, arrival]))
+        rows.append((arrival, observations[case], weights[case, arrival]))
         outcomes += len(case)
         budget.reserve(OUTCOME_BYTES * outcomes, "the lifted tables")
         if budget.exhausted:
@@ -91,7 +93,7 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
         tables, Outcomes(first, *indices, probability, reward.ravel()[owners(first)])
     )
     return lifted._replace(
-        emissions=Matrix._make(own[:0] for own in tables.emissions),
+        emissions=Matrix._make(array[:0] for array in tables.emissions),
         reward=reward,
         start=points.mix(tables.start[None], budget)[0],
         reach=np.array([len(points)]),

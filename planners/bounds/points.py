@@ -38,18 +38,18 @@ class BeliefPoints:
 
     @property
     def inner(self) -> Floats:
-        """[state, point] those that are no corners."""
+        """The points that are not corners, as [state, point]."""
         return self._mass[:, : self.added]
 
     def add(self, belief: Floats, budget: Budget) -> Floats:
-        """Make a point of a belief. Returns the mixture of earlier points that it is."""
+        """Make a point of a belief. Returns its weights as a mixture of earlier points."""
         belief = np.where(belief > SMALLEST_SHARE * belief.max(), belief, 0.0) / belief.sum()
         (weights,) = self.mix(belief[None], budget)
         if self.added == len(self._gain):
             budget.reserve(3 * self._mass.nbytes, "more belief points")
             self._mass, self._support, self._gain, self._impurity = (
-                np.concatenate([own, np.zeros_like(own)], axis=-1)
-                for own in (self._mass, self._support, self._gain, self._impurity)
+                np.concatenate([array, np.zeros_like(array)], axis=-1)
+                for array in (self._mass, self._support, self._gain, self._impurity)
             )
         new, self.added = self.added, self.added + 1
         self._mass[:, new], self._support[new] = belief, np.count_nonzero(belief)
@@ -60,33 +60,33 @@ class BeliefPoints:
     def aim_at(self, values: Floats) -> None:
         """Choose mixtures from now on to suit values[steps to go, point].
 
-        One mixture serves all steps, so they count by their discount.
+        One mixture serves all steps, so the steps are weighted by their discount.
         """
         mean = self.tables.discount ** np.arange(len(values)) @ values[::-1]
         self._gain[: self.added] = mean[: self.states] @ self.inner - mean[self.states :]
 
     def mix(self, beliefs: Floats, budget: Budget) -> Floats:
-        """[belief, point] the weights of a mixture for each. They add up to the belief's mass."""
+        """Return mixture weights as [belief, point]. Each row adds up to its belief's mass."""
         budget.reserve(2 * 8 * len(beliefs) * len(self), "the mixtures of belief points")
         budget.spend(CALL_WORK + 3 * len(beliefs) * len(self))
         points = InnerPoints(self._mass, self._support, self._gain[: self.added])
         return mixtures(beliefs, points, budget.meter)
 
     def leaks(self, beliefs: Floats, weights: Floats) -> Floats:
-        """Each mixture's leak, times its mass."""
+        """Return each mixture's leak, times its mass."""
         mass = beliefs.sum(axis=1)
         impurity = (beliefs * (1 - beliefs / np.maximum(mass, SMALLEST_SHARE)[:, None])).sum(axis=1)
         leaks = impurity - weights[:, self.states :] @ self._impurity[: self.added]
         return np.where(leaks > np.maximum(NO_LEAK * mass, SMALLEST_SHARE), leaks, 0.0)
 
     def following(self, point: int, joint_action: int, budget: Budget) -> tuple[Ints, Floats]:
-        """The joint observations that can follow, and P(observation, next state) for each."""
+        """Return the possible joint observations, and P(observation, next state) for each."""
         belief, case = self[point], np.zeros(len(self.tables.parts), np.int64)
         count = number_observations(self.tables, belief, joint_action, case)
         budget.reserve(4 * count * belief.nbytes, "the next beliefs")
-        beliefs, seen = np.zeros((count, self.states)), np.flatnonzero(case)
-        case[seen] = np.arange(1, count + 1)
+        beliefs, observations = np.zeros((count, self.states)), np.flatnonzero(case)
+        case[observations] = np.arange(1, count + 1)
         predict(self.tables, belief, joint_action, case, beliefs)
         outcomes = self.tables.mean_outcomes * np.count_nonzero(belief)
         budget.spend(CALL_WORK + OUTCOME_WORK * (outcomes + beliefs.size) + len(case))
-        return seen, beliefs
+        return observations, beliefs

@@ -32,13 +32,15 @@ from decpomdp.planners.kernels.bounds.point_values import (
 from decpomdp.planners.kernels.types import NONE, Tables, Values
 
 GAME_WORK = 500  # to set up the game after one state and joint action
-ROUND_WORK, PACKING_WORK = 3e5, 1000  # Python's part of a round, and of each mixture in it
-ENTRY_BYTES, MIXTURE_BYTES = 32, 300  # with the packed copy; of a mixture's Python objects
-REFINING = 2  # a round spends so many times its value iteration's work on refining; 1 to 3 do alike
-ENOUGH = 0.5  # if newer points cut a row's leak to this share, it needs no point of its own yet
+ROUND_WORK = 3e5  # Python's part of a round
+PACKING_WORK = 1000  # Python's part of each mixture in a round
+ENTRY_BYTES = 32  # of a mixture's entry, with its packed copy
+MIXTURE_BYTES = 300  # of a mixture's Python objects
+REFINING_RATIO = 2  # a round's work on refining, over that on value iteration; 1 to 3 do alike
+ENOUGH_LEAK_SHARE = 0.5  # if newer points cut a row's leak to this share, it needs no new point
 UNKNOWN_LEAK = 1.0  # of a joint action without a row: the most there can be, as rows come first
 PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
-WORTHWHILE = 0.02  # of its gain so far. When it gains less, revealing usually gains more
+WORTHWHILE_GAIN = 0.02  # as a share of the gain so far. Below it, revealing usually gains more
 EARLY_ROUNDS = 0.75  # this share of the rounds takes about half of the work
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
 
@@ -48,8 +50,8 @@ class Mixture(NamedTuple):
     weight: Floats
 
 
-class Row(NamedTuple):
-    """What follows a joint action at a point."""
+class Successors(NamedTuple):
+    """What follows a joint action at a point: one *row* of the model on the points."""
 
     reward: float
     mixture: Mixture  # over all observations
@@ -59,7 +61,7 @@ class Row(NamedTuple):
 class Pomdp:
     """Value iteration on a growing set of points, which can be resumed.
 
-    It goes over so many steps, and extrapolates from there to the horizon.
+    It iterates `steps` times, and extrapolates from there to the horizon.
     """
 
     def __init__(self, tables: Tables, horizon: float, steps: int) -> None:
@@ -70,14 +72,14 @@ class Pomdp:
         self.exact = False  # nothing leaks along the greedy policy
         self.values = np.zeros((1, 0))  # [steps to go, point], for the points of the last round
         self.visits = np.zeros(0)  # [point], likewise
-        self._rows: dict[tuple[int, int], Row] = {}  # by point and joint action
+        self._rows: dict[tuple[int, int], Successors] = {}  # by point and joint action
         self._parents = [_sparse(np.zeros(0))] * len(self.points)
-        self._chain = [0] * len(self.points)  # the longest line of each point's ancestors
+        self._chain_length = [0] * len(self.points)  # the longest line of each point's ancestors
         self._entries = 0  # of all mixtures
 
     @property
     def settled(self) -> bool:
-        """Whether it is exact, or half of its rounds have gained nothing.
+        """Whether the bound is exact, or the later half of the rounds has gained nothing.
 
         Each round may try just one more joint action, so a tie of many takes as many rounds.
         """
@@ -86,34 +88,34 @@ class Pomdp:
 
     @property
     def promise(self) -> float:
-        """A guess at the bound after more work: it gains as much again as its last rounds did.
+        """A guess at the bound after more work, or inf if that work would not pay.
 
-        It is infinite if that would not be worth the work.
+        The guess is that the bound falls as much again as it did in the last rounds.
         """
         if self.settled or not self._history:
             return math.inf
         first, best = self._history[0], self._history[-1]
         gain = self._history[int(EARLY_ROUNDS * len(self._history))] - best
-        return best - gain if gain > WORTHWHILE * (first - best) else math.inf
+        return best - gain if gain > WORTHWHILE_GAIN * (first - best) else math.inf
 
     def bounds(self, budget: Budget) -> Iterator[float]:
-        """The bound after each round, while work and memory last."""
+        """Yield the bound after each round, while work and memory last."""
         with contextlib.suppress(MemoryError):
             while not self.settled and 2 * self._work(self.steps) <= budget.left:
                 budget.check()
                 if not self.points.added and np.count_nonzero(self.tables.start) > 1:
                     self._add(self.tables.start, budget)
                 bound, visits = self._evaluate(budget)
-                self._note(bound)
+                self._record(bound)
                 yield bound
                 work = self._work(self.steps)
                 spare = budget.left - 3 * work  # the next round must still fit, to show the gain
                 if spare <= 0:
                     return
-                self._refine_most_needed(visits, min(REFINING * work, spare), budget)
+                self._refine_most_needed(visits, min(REFINING_RATIO * work, spare), budget)
 
     def longer(self, steps: int, budget: Budget) -> Iterator[float]:
-        """One bound from more steps than a round has, if that is affordable."""
+        """Yield one bound from more steps than a round has, if that is affordable."""
         with contextlib.suppress(MemoryError):
             if steps > self.steps and self._work(steps) <= budget.left:
                 (start,) = self.points.mix(self.tables.start[None], budget)
@@ -121,19 +123,19 @@ class Pomdp:
                 yield revealing.at_start(self.tables._replace(start=start), values, self.horizon, 1)
 
     def values_at(self, beliefs: Floats, budget: Budget) -> Floats:
-        """[steps to go, belief] upper bounds."""
+        """Return upper bounds as [steps to go, belief]."""
         states, known = self.points.states, len(self.visits)
         newer = self.values[:, :states] @ self.points.inner[:, known - states :]
         return np.asarray(np.hstack([self.values, newer]) @ self.points.mix(beliefs, budget).T)
 
-    def _note(self, bound: float) -> None:
+    def _record(self, bound: float) -> None:
         best = self._history[-1] if self._history else math.inf
         self._history.append(min(best, bound))
         if best - bound > margin_for(self.steps) * abs(bound):
             self._rounds_to_best = len(self._history)
 
     def _evaluate(self, budget: Budget) -> tuple[float, Floats]:
-        """The bound, and the greedy policy's visits to each point and joint action."""
+        """Return the bound, and the greedy policy's visits to each point and joint action."""
         (start,), model = self.points.mix(self.tables.start[None], budget), self._model()
         self.values, greedy = self._iterate(model, self.steps, budget)
         visits = point_visits(self.tables, model, greedy, start, budget.meter)
@@ -165,24 +167,24 @@ class Pomdp:
         _, beliefs = self.points.following(point, joint_action, budget)
         weights, old = self.points.mix(beliefs, budget), self._rows.get((point, joint_action))
         leaks = self.points.leaks(beliefs, weights)
-        if old and leaks.sum() > ENOUGH * old.leak:
+        if old and leaks.sum() > ENOUGH_LEAK_SHARE * old.leak:
             worst = int(leaks.argmax())
             self._add(beliefs[worst], budget)
             weights = np.column_stack([weights, np.zeros(len(weights))])
             weights[worst] = self.points.mix(beliefs[worst, None], budget)
             leaks = self.points.leaks(beliefs, weights)
         reward = float(self.tables.reward[joint_action] @ self.points[point])
-        row = Row(reward, _sparse(weights.sum(axis=0)), float(leaks.sum()))
+        row = Successors(reward, _sparse(weights.sum(axis=0)), float(leaks.sum()))
         self._entries += len(row.mixture.point) - (len(old.mixture.point) if old else 0)
         self._rows[point, joint_action] = row
 
     def _add(self, belief: Floats, budget: Budget) -> None:
         parents = _sparse(self.points.add(belief, budget))
-        chain = 1 + max(self._chain[parent] for parent in parents.point.tolist())
+        chain = 1 + max(self._chain_length[parent] for parent in parents.point.tolist())
         if chain > LONGEST_CHAIN:
             parents, chain = _sparse(self.points[len(self.points) - 1]), 1
         self._parents.append(parents)
-        self._chain.append(chain)
+        self._chain_length.append(chain)
         self._entries += len(parents.point)
 
     def _model(self) -> PointModel:
@@ -196,11 +198,11 @@ class Pomdp:
         return PointModel(number, rewards, _packed(mixtures), _packed(self._parents))
 
     def _work(self, steps: int) -> float:
-        """Of value iteration and its visits. A parent serves all joint actions at once."""
+        """Estimate the work of value iteration and its visits."""
         joint_actions, mixtures = len(self.tables.reward), len(self._rows) + len(self.points)
-        a_step = len(self.tables.transitions.column) + 6 * len(self.points) * joint_actions
-        a_step += (2 + joint_actions // 16) * self._entries
-        return ROUND_WORK + PACKING_WORK * mixtures + steps * a_step
+        per_step = len(self.tables.transitions.column) + 6 * len(self.points) * joint_actions
+        per_step += (2 + joint_actions // 16) * self._entries  # a parent serves all actions at once
+        return ROUND_WORK + PACKING_WORK * mixtures + steps * per_step
 
     def _bytes(self, steps: int) -> float:
         mixtures = (
@@ -216,13 +218,13 @@ def _sparse(weights: Floats) -> Mixture:
 
 
 def _packed(mixtures: Sequence[Mixture]) -> Mixtures:
-    points, weights = zip(*mixtures, _sparse(np.zeros(0)), strict=True)  # which makes one at least
-    first = offsets(np.array([len(own) for own in points]))
+    points, weights = zip(*mixtures, _sparse(np.zeros(0)), strict=True)  # so that there is one
+    first = offsets(np.array([len(support) for support in points]))
     return Mixtures(first, np.concatenate(points), np.concatenate(weights))
 
 
 def informed_bound(tables: Tables, horizon: float, budget: Budget) -> Iterator[float]:
-    """The fast informed bound, if it is affordable. It needs no points, and is far looser."""
+    """Yield the fast informed bound, if affordable. It needs no points, but is far looser."""
     sums = len(tables.probability) * len(tables.reward)
     work = horizon * (revealing.CALL_WORK + sums + GAME_WORK * tables.reward.size)
     if work < budget.left and 2 * tables.reward.nbytes <= budget.memory:

@@ -19,7 +19,8 @@ from decpomdp.planners.kernels.types import Occupancy, Tables
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.tables import start_of
 
-CALL_WORK, PASSES = 2e4, 3  # one row costs Python's part, and so many passes over the table
+CALL_WORK = 2e4  # Python's part of lowering one row
+PASSES = 3  # over the model's outcomes, to lower one row
 LONGEST_PERIOD = 60  # that extrapolation looks for: half of a deep table
 
 
@@ -32,16 +33,16 @@ def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> N
 
 
 class Searches:
-    """Searches on a table. Those that reveal at the same row share what they find."""
+    """A cache of exact searches on a table. Those that reveal at the same row share results."""
 
     def __init__(self, tables: Tables, table: Floats, most: int = 1) -> None:
         self.tables, self.table, self.most = tables, table, most
-        self._by_last_row: dict[int, Search] = {}  # from the one that was used longest ago
+        self._by_last_row: dict[int, Search] = {}  # the least recently used comes first
 
     def bound(
         self, root: Occupancy, to_go: int, depth: int, budget: Budget, set_up: Budget
     ) -> float:
-        """With so many steps to go, if nothing is revealed for the first `depth` of them.
+        """Bound the value of `to_go` steps from `root`, if the state is revealed after `depth`.
 
         A new search is charged to `set_up`. It reads the table's rows when it first needs them.
         """
@@ -63,7 +64,7 @@ class Searches:
 
 
 def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> Iterator[float]:
-    """Reveal nothing for the first r steps, for growing r."""
+    """Yield the bounds of revealing nothing for the first r steps, for growing r."""
     searches = Searches(tables, table)
     for depth in range(1, horizon + 1):
         if budget.exhausted:
@@ -71,8 +72,8 @@ def from_start(tables: Tables, table: Floats, horizon: int, budget: Budget) -> I
         yield searches.bound(start_of(tables), horizon, depth, budget, budget)
 
 
-def from_start_for_ever(tables: Tables, row: Floats, budget: Budget) -> Iterator[float]:
-    """The same at an infinite horizon, where one row of bounds serves all steps."""
+def from_start_infinite(tables: Tables, row: Floats, budget: Budget) -> Iterator[float]:
+    """Do as from_start at an infinite horizon, where one row of bounds serves all steps."""
     searches = Searches(tables, np.tile(row, (LONGEST_PERIOD + 1, 1)))
     for depth in range(1, LONGEST_PERIOD + 1):
         if budget.exhausted:
@@ -81,12 +82,12 @@ def from_start_for_ever(tables: Tables, row: Floats, budget: Budget) -> Iterator
 
 
 def at_start(tables: Tables, table: Floats, horizon: float, depth: int) -> float:
-    """The bound for the whole horizon. Each row of the table rests on `depth` before it."""
+    """Return the bound for the whole horizon. Each row of the table rests on `depth` before it."""
     return float(tables.start @ last_row(tables, table, horizon, depth))
 
 
 def last_row(tables: Tables, table: Floats, horizon: float, depth: int) -> Floats:
-    """If the table ends before the horizon, it is extrapolated.
+    """Return the table's row for the horizon, by extrapolation if the table ends before it.
 
     Every backup is monotone, and passes a constant through with its discount. So suppose that each
     of the last `depth` rows, k, is at most c discount^k above the one p earlier. Then so is each

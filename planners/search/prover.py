@@ -1,4 +1,4 @@
-"""The exact search from a task's start, in as many goes as its owner likes."""
+"""The exact search from a task's start, which can be stopped and resumed."""
 
 import math
 from typing import NamedTuple
@@ -12,18 +12,21 @@ from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
-ROOM = 2 / 3  # of the gap that a proof may leave is used, so that rounding cannot close the rest
+USED_GAP = 2 / 3  # the share of the gap that a proof may leave; the rest is kept for rounding
 
 
 class SearchResult(NamedTuple):
     horizon: int
-    better: Candidate | None  # than the floor
+    better: Candidate | None  # a policy above the floor, if one was found
     bound: float
     finished: bool
 
 
 class Prover:
-    """The heuristic holds the raised tables' MDP values, up to the longest horizon to be tried."""
+    """Searches for a policy above a floor, or for the proof that there is none.
+
+    The heuristic holds the raised tables' MDP values, up to the longest horizon to be tried.
+    """
 
     def __init__(self, task: Task, heuristic: Floats, budget: Budget) -> None:
         self.tables, self.start = task.tables, start_of(task.raised)
@@ -41,10 +44,10 @@ class Prover:
 
 
 def floor_of(incumbent: Incumbent) -> float:
-    """A search that finds nothing above this has proven the incumbent optimal."""
+    """Return the floor above which a search must find nothing to prove the incumbent optimal."""
     if incumbent.best is None:
         return -math.inf
-    return incumbent.value + ROOM * (incumbent.proving_bound() - incumbent.value)
+    return incumbent.value + USED_GAP * (incumbent.proving_bound() - incumbent.value)
 
 
 def report(result: SearchResult, task: Task) -> None:

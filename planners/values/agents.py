@@ -1,7 +1,7 @@
 """The one interface of an agent, in which it answers for a batch of histories at once.
 
-A policy graph meets it here. Functions, controllers and other libraries' networks are adapted to it
-in evaluation/agents/. Exact values, brackets, analysis and episodes all call nothing else.
+GraphAgent adapts a policy graph to it, and evaluation/agents/ adapts functions, controllers and
+other libraries' networks. Exact values, brackets, analysis and episodes all call nothing else.
 """
 
 import math
@@ -22,7 +22,7 @@ Memory = tuple[NDArray[Any], ...]
 
 
 class NoExactValue(DecPomdpError):
-    """The message says why, and what would help."""
+    """Raised where a policy has no exact value. The message says why, and what would help."""
 
 
 class Unrepeatable(NoExactValue):
@@ -32,29 +32,29 @@ class Unrepeatable(NoExactValue):
 class AgentStates(NamedTuple):
     """A batch of agent states. One holds all that decides what the agent does from now on."""
 
-    probabilities: Floats  # [mind, action]
-    memory: Memory  # each [mind, ...]
+    probabilities: Floats  # [agent state, action]
+    memory: Memory  # each [agent state, ...]
 
     def take(self, which: Ints) -> "AgentStates":
-        return AgentStates(self.probabilities[which], tuple(own[which] for own in self.memory))
+        return AgentStates(self.probabilities[which], tuple(array[which] for array in self.memory))
 
     def merged(self) -> tuple["AgentStates", Ints]:
-        """The minds that differ in some bit, and which of those each mind is."""
-        parts = [own.reshape(len(own), -1) for own in (self.probabilities, *self.memory)]
-        rows = np.hstack([np.ascontiguousarray(own).view(np.uint8) for own in parts])
+        """Return the states that differ in some bit, and the index of each state among those."""
+        parts = [array.reshape(len(array), -1) for array in (self.probabilities, *self.memory)]
+        rows = np.hstack([np.ascontiguousarray(array).view(np.uint8) for array in parts])
         whole = rows.view(np.dtype((np.void, rows.shape[1]))).ravel()
         _, examples, number = np.unique(whole, return_index=True, return_inverse=True)
         return self.take(examples), number
 
     def choices(self) -> Graph:
-        """The actions that each mind can take, as a graph without edges."""
-        mind, action = np.nonzero(self.probabilities)
-        first = offsets(np.bincount(mind, minlength=len(self.probabilities)))
-        return Graph(first, action, self.probabilities[mind, action], np.zeros((0, 0), np.int64))
+        """Return the actions that each state can take, as a graph without edges."""
+        state, action = np.nonzero(self.probabilities)
+        first = offsets(np.bincount(state, minlength=len(self.probabilities)))
+        return Graph(first, action, self.probabilities[state, action], np.zeros((0, 0), np.int64))
 
 
 class Agent(ABC):
-    """One agent's policy."""
+    """One agent's policy, as a map from a batch of its states to the next."""
 
     heeds_actions: bool  # whether its next state depends on the action that it took
     state_size: int = 1  # the numbers in one of its states
@@ -65,22 +65,24 @@ class Agent(ABC):
 
     @abstractmethod
     def begin(self, symbols: Ints) -> AgentStates:
-        """Its states at the first step, after first observations or the start symbol."""
+        """Return the states at the first step, after first observations or the start symbol."""
 
     @abstractmethod
-    def advance(self, step: int, minds: AgentStates, actions: Ints, seen: Ints) -> AgentStates:
-        """Its states at this step, from its states, actions and observations at the step before."""
+    def advance(
+        self, step: int, states: AgentStates, actions: Ints, observations: Ints
+    ) -> AgentStates:
+        """Return the states at `step`, from the states, actions and observations before it."""
 
     @abstractmethod
     def controller(self, rng: np.random.Generator) -> Controller:
-        """The same policy for one episode at a time, as an env needs it."""
+        """Return the same policy for one episode at a time, as an env needs it."""
 
     def check(self) -> None:
         """Raise NoExactValue if its answers may not follow from the history alone."""
         return
 
     def player(self, rng: np.random.Generator | None) -> "Agent":
-        """The agent for episodes. Given `rng`, another library's agent draws its own actions."""
+        """Return the agent for episodes. Given `rng`, another library's draws its own actions."""
         return self
 
     @property
@@ -95,12 +97,15 @@ class Agent(ABC):
 
     @property
     def precision(self) -> float:
-        """That of its probabilities, if they are coarser than float64, and otherwise 0."""
+        """The precision of its probabilities if they are coarser than float64, and otherwise 0."""
         return 0.0
 
 
 class GraphAgent(Agent):
-    """Its memory is the node. After an action that a node never takes, its likeliest one leads."""
+    """A policy graph as an Agent, whose memory is the node.
+
+    After an action that a node never takes, it follows the edges of the node's likeliest action.
+    """
 
     def __init__(
         self,
@@ -127,14 +132,16 @@ class GraphAgent(Agent):
     def begin(self, symbols: Ints) -> AgentStates:
         return self._at(first_nodes(self.graph, symbols))
 
-    def advance(self, step: int, minds: AgentStates, actions: Ints, seen: Ints) -> AgentStates:
-        rows, taken = np.arange(len(actions)), minds.probabilities > 0
-        actions = np.where(taken[rows, actions], actions, minds.probabilities.argmax(axis=1))
-        owner, choices = self._choices(minds.memory[0])
+    def advance(
+        self, step: int, states: AgentStates, actions: Ints, observations: Ints
+    ) -> AgentStates:
+        rows, taken = np.arange(len(actions)), states.probabilities > 0
+        actions = np.where(taken[rows, actions], actions, states.probabilities.argmax(axis=1))
+        owner, choices = self._choices(states.memory[0])
         chosen = np.zeros(len(actions), np.int64)
         fitting = self.graph.action[choices] == actions[owner]
         chosen[owner[fitting]] = choices[fitting]
-        return self._at(self.graph.next_node[chosen, seen])
+        return self._at(self.graph.next_node[chosen, observations])
 
     def _at(self, nodes: Ints) -> AgentStates:
         (owner, choices), table = self._choices(nodes), np.zeros((len(nodes), self.actions))
@@ -147,40 +154,52 @@ class GraphAgent(Agent):
 
 
 class Links(NamedTuple):
-    """Numbers the ways from one step's minds to the next's. An unheeded action counts as 0."""
+    """Numbers the *links* (agent state, action, observation) that lead to an agent's next states.
+
+    If the agent does not heed its actions, each counts as action 0.
+    """
 
     actions: int
     observations: int
 
     @classmethod
-    def of(cls, machine: Agent, actions: int, observations: int) -> "Links":
-        return cls(actions if machine.heeds_actions else 1, observations)
+    def of(cls, agent: Agent, actions: int, observations: int) -> "Links":
+        return cls(actions if agent.heeds_actions else 1, observations)
 
-    def number(self, mind: Any, action: Any, seen: Any) -> Ints:
-        way = np.asarray(mind, np.int64) * self.actions + action % self.actions
-        return np.asarray(way * self.observations + seen)
+    def number(self, state: Any, action: Any, observation: Any) -> Ints:
+        pair = np.asarray(state, np.int64) * self.actions + action % self.actions
+        return np.asarray(pair * self.observations + observation)
 
-    def follow(self, machine: Agent, step: int, minds: AgentStates, links: Ints) -> AgentStates:
-        way, seen = np.divmod(links, self.observations)
-        return machine.advance(step, minds.take(way // self.actions), way % self.actions, seen)
+    def follow(self, agent: Agent, step: int, states: AgentStates, links: Ints) -> AgentStates:
+        pair, observations = np.divmod(links, self.observations)
+        return agent.advance(
+            step, states.take(pair // self.actions), pair % self.actions, observations
+        )
 
 
 def fans_of(graphs: Sequence[Graph], nodes: Sequence[Ints]) -> Floats:
-    """How many joint actions each joint node can take."""
-    fans = [np.diff(graph.first)[own] for graph, own in zip(graphs, nodes, strict=True)]
-    return np.asarray(np.prod(fans, axis=0, dtype=float))
+    """Count the joint actions that each joint node can take."""
+    counts = [np.diff(graph.first)[node] for graph, node in zip(graphs, nodes, strict=True)]
+    return np.asarray(np.prod(counts, axis=0, dtype=float))
 
 
 def joint_choices(
     graphs: Sequence[Graph], nodes: Sequence[Ints], actions: Sequence[int]
 ) -> tuple[Ints, list[Ints], Ints, Floats]:
-    """All that each joint node can do: each case's place, choices, joint action and probability."""
-    place, choices = np.arange(len(nodes[0])), list[Ints]()
-    joint, chance = np.zeros_like(place), np.ones(len(place))
-    for graph, own, count in zip(graphs, nodes, actions, strict=True):
-        node = own[place]
-        fan = graph.first[node + 1] - graph.first[node]
-        choices = [*(earlier.repeat(fan) for earlier in choices), graph.choices_of(node)]
-        place, joint = place.repeat(fan), joint.repeat(fan) * count + graph.action[choices[-1]]
-        chance = chance.repeat(fan) * graph.probability[choices[-1]]
-    return place, choices, joint, chance
+    """List every joint action that each joint node can take.
+
+    Returns for each case the joint node's index, each agent's choice, the joint action and its
+    probability.
+    """
+    index, choices = np.arange(len(nodes[0])), list[Ints]()
+    joint, probability = np.zeros_like(index), np.ones(len(index))
+    for graph, agent_nodes, count in zip(graphs, nodes, actions, strict=True):
+        node = agent_nodes[index]
+        repeats = graph.first[node + 1] - graph.first[node]
+        choices = [*(earlier.repeat(repeats) for earlier in choices), graph.choices_of(node)]
+        index, joint = (
+            index.repeat(repeats),
+            joint.repeat(repeats) * count + graph.action[choices[-1]],
+        )
+        probability = probability.repeat(repeats) * graph.probability[choices[-1]]
+    return index, choices, joint, probability

@@ -10,7 +10,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.planners.values.agents import Agent, AgentStates
 from decpomdp.planners.values.masks import check_probabilities
 
-BATCH_NUMBERS = 2**23  # in the minds of one batch
+BATCH_NUMBERS = 2**23  # the most numbers in the agent states of one batch
 
 
 class Steps(NamedTuple):
@@ -19,9 +19,9 @@ class Steps(NamedTuple):
     episode: Ints
     time: int
     state: Ints
-    seen: Sequence[Ints]
+    seen: Sequence[Ints]  # the latest observations
     actions: Sequence[Ints]
-    chances: Sequence[Floats]  # of those actions
+    chances: Sequence[Floats]  # the probabilities of those actions
     reward: Floats
     next_state: Ints
     next_seen: Sequence[Ints]
@@ -29,16 +29,16 @@ class Steps(NamedTuple):
 
 def batched_returns(model: Model, steps: Iterable[Steps], episodes: int) -> Floats:
     returns = np.zeros(episodes)
-    for own in steps:
-        returns[own.episode] += model.discount**own.time * own.reward
+    for step in steps:
+        returns[step.episode] += model.discount**step.time * step.reward
     return returns
 
 
 def batched_steps(
-    model: Model, machines: Sequence[Agent], horizon: int, episodes: int, rng: np.random.Generator
+    model: Model, agents: Sequence[Agent], horizon: int, episodes: int, rng: np.random.Generator
 ) -> Iterator[Steps]:
-    size = BATCH_NUMBERS // sum(own.state_size + 10 for own in machines) + 1
-    players = [_Player(model, agent, own) for agent, own in enumerate(machines)]
+    size = BATCH_NUMBERS // sum(agent.state_size + 10 for agent in agents) + 1
+    players = [_AgentInEpisodes(model, index, agent) for index, agent in enumerate(agents)]
     for begin in range(0, episodes, size):
         yield from _batch(
             model, players, horizon, np.arange(begin, min(begin + size, episodes)), rng
@@ -46,7 +46,11 @@ def batched_steps(
 
 
 def _batch(
-    model: Model, players: list["_Player"], horizon: int, episode: Ints, rng: np.random.Generator
+    model: Model,
+    players: list["_AgentInEpisodes"],
+    horizon: int,
+    episode: Ints,
+    rng: np.random.Generator,
 ) -> Iterator[Steps]:
     simulator = model.simulator
     state = simulator.first_states(len(episode), rng)
@@ -57,36 +61,39 @@ def _batch(
         running = np.flatnonzero(~simulator.terminal(state))
         if not len(running):
             return
-        episode, state, seen = episode[running], state[running], [own[running] for own in seen]
+        episode, state, seen = (
+            episode[running],
+            state[running],
+            [symbols[running] for symbols in seen],
+        )
         moves = [
-            own.act(time, running, latest, rng) for own, latest in zip(players, seen, strict=True)
+            player.act(time, running, latest, rng)
+            for player, latest in zip(players, seen, strict=True)
         ]
         actions, chances = zip(*moves, strict=True)
-        following, next_seen, reward = simulator.step(state, actions, rng)
-        yield Steps(episode, time, state, seen, actions, chances, reward, following, next_seen)
-        state, seen = following, next_seen
+        next_state, next_seen, reward = simulator.step(state, actions, rng)
+        yield Steps(episode, time, state, seen, actions, chances, reward, next_state, next_seen)
+        state, seen = next_state, next_seen
 
 
-class _Player:
-    """One agent in all episodes."""
-
-    minds: AgentStates  # [episode]
+class _AgentInEpisodes:
+    states: AgentStates  # [episode]
     action: Ints  # [episode]
 
-    def __init__(self, model: Model, agent: int, machine: Agent) -> None:
-        self.model, self.agent, self.machine = model, agent, machine
+    def __init__(self, model: Model, index: int, agent: Agent) -> None:
+        self.model, self.index, self.agent = model, index, agent
 
     def act(
-        self, time: int, running: Ints, seen: Ints, rng: np.random.Generator
+        self, time: int, running: Ints, observations: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
-        """`running` picks from the episodes of the step before."""
+        """Draw actions, with their probabilities. `running` indexes the last step's episodes."""
         if time:
-            minds, actions = self.minds.take(running), self.action[running]
-            self.minds = self.machine.advance(time, minds, actions, seen)
+            states, actions = self.states.take(running), self.action[running]
+            self.states = self.agent.advance(time, states, actions, observations)
         else:
-            self.minds = self.machine.begin(seen)
-        table = self.minds.probabilities
-        check_probabilities(self.model, self.agent, seen, table)
+            self.states = self.agent.begin(observations)
+        table = self.states.probabilities
+        check_probabilities(self.model, self.index, observations, table)
         sums = table.cumsum(axis=1)
         self.action = (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
         return self.action, table[np.arange(len(table)), self.action]

@@ -1,8 +1,8 @@
 """Two numbers that certainly hold a team's value, where its histories are too many to list.
 
-The occupancy of states and joint minds is carried forward, and each step keeps only the entries
-that matter most. What a dropped entry goes on to earn lies between the worst and the best that a
-team which saw the state could earn from there. If none is dropped, the steps form graphs.
+The occupancy over the state and the agents' states is carried forward, and each step keeps only the
+entries that matter most. What a dropped entry goes on to earn lies between the worst and the best
+that a team which saw the state could earn from there. If none is dropped, the steps form graphs.
 """
 
 import math
@@ -33,12 +33,12 @@ from decpomdp.planners.values.histories import MOST_EDGES, beginnings, graph_fro
 from decpomdp.planners.values.masks import check_probabilities
 from decpomdp.policies.graph import Graph, Level
 
-WORK = 200_000_000  # outcomes followed in all, which takes some seconds
-NUMBER_WORK = 1.5  # what each number of a new mind costs, in outcomes
-ENTRY_WORK = 10  # and each entry, beside its outcomes
+TOTAL_WORK = 200_000_000  # outcomes followed in all, which takes some seconds
+NUMBER_WORK = 1.5  # what each number of a new agent state costs, in outcomes
+ENTRY_WORK = 10  # what each entry costs beside its outcomes
 MOST_ENTRIES = 2**22  # at one step, at effort 1: a few hundred MB
 BLOCK = 2**19  # outcomes at a time
-DENSE = 0.25  # the share of all joint actions from which it pays to list them all
+DENSE_SHARE = 0.25  # the share of all joint actions from which it pays to list them all
 
 
 class Bracket(NamedTuple):
@@ -47,36 +47,41 @@ class Bracket(NamedTuple):
     graphs: list[Graph] | None  # if nothing was dropped; they hold among these teammates only
 
 
-def bracket_of(
-    model: TableModel, machines: Sequence[Agent], horizon: int, effort: float
-) -> Bracket:
-    """Up to rounding."""
-    for machine in machines:
-        machine.check()
-    walk, (worst, best) = _Walk(model, machines), extreme_values(model, horizon)
-    entries, earned, lost, work = walk.begin(), list[float](), np.zeros(2), WORK * effort
+def bracket_of(model: TableModel, agents: Sequence[Agent], horizon: int, effort: float) -> Bracket:
+    """Bracket the agents' value, up to rounding."""
+    for agent in agents:
+        agent.check()
+    team, (worst, best) = _TeamStates(model, agents), extreme_values(model, horizon)
+    entries, earned, dropped_range, work = (
+        team.begin(),
+        list[float](),
+        np.zeros(2),
+        TOTAL_WORK * effort,
+    )
     for step in range(horizon):
         if (left := horizon - step - 1) == 0:
-            earned.append(model.discount**step * walk.reward(entries))
+            earned.append(model.discount**step * team.reward(entries))
             break
         share = 1 / geometric_sum(model.discount, left)  # of the weight that is still to come
-        room = min(share * (work - walk.spent) / walk.entry_work(entries), MOST_ENTRIES * effort)
-        sieve = _Sieve(best[left] - worst[left], max(int(room), 1))
-        for reward, arrivals in walk.arrivals(entries):
+        room = min(share * (work - team.spent) / team.entry_work(entries), MOST_ENTRIES * effort)
+        pruner = _Pruner(best[left] - worst[left], max(int(room), 1))
+        for reward, arrivals in team.arrivals(entries):
             earned.append(model.discount**step * reward)
-            sieve.add(arrivals)
-        entries = sieve.kept([share * (work - walk.spent) / own for own in walk.mind_work])
-        lost += model.discount ** (step + 1) * (sieve.dropped @ np.c_[worst[left], best[left]])
-        walk.levels = None if sieve.dropped.any() else walk.levels
+            pruner.add(arrivals)
+        entries = pruner.kept([share * (work - team.spent) / cost for cost in team.state_work])
+        dropped_range += model.discount ** (step + 1) * (
+            pruner.dropped @ np.c_[worst[left], best[left]]
+        )
+        team.levels = None if pruner.dropped.any() else team.levels
         if not len(entries.mass):
             break
-        entries = walk.advance(step + 1, entries)
-    low, high = math.fsum(earned) + lost
-    return Bracket(float(low), float(high), walk.graphs(horizon))
+        entries = team.advance(step + 1, entries)
+    low, high = math.fsum(earned) + dropped_range
+    return Bracket(float(low), float(high), team.graphs(horizon))
 
 
-class _Sieve:
-    """Keeps the entries whose loss would widen the bracket most. Their nodes are links."""
+class _Pruner:
+    """Keeps the entries whose loss would widen the bracket most. Their nodes are link numbers."""
 
     def __init__(self, width: Floats, room: int) -> None:
         self.width, self.room, self.dropped = width, room, np.zeros(len(width))
@@ -84,11 +89,11 @@ class _Sieve:
 
     def add(self, entries: Occupancy) -> None:
         self._parts.append(self._only(entries, self._stake(entries) >= self._least))
-        if sum(len(own.mass) for own in self._parts) > 2 * self.room:
+        if sum(len(part.mass) for part in self._parts) > 2 * self.room:
             self._parts = [self._heaviest()]
 
     def kept(self, most_links: list[float]) -> Occupancy:
-        """Each link costs a call of its agent, so those have a limit too."""
+        """Return the entries. A link costs a call of its agent, so links are limited too."""
         entries = self._heaviest()
         for agent, most in enumerate(most_links):
             if len(entries.mass) > most:
@@ -109,7 +114,7 @@ class _Sieve:
 
     def _only(self, entries: Occupancy, kept: Flags) -> Occupancy:
         self.dropped += totals(entries.state, np.where(kept, 0, entries.mass), len(self.width))
-        return Occupancy._make(own.compress(kept, axis=0) for own in entries)
+        return Occupancy._make(column.compress(kept, axis=0) for column in entries)
 
 
 def _largest(numbers: Floats, count: int) -> Flags:
@@ -118,125 +123,138 @@ def _largest(numbers: Floats, count: int) -> Flags:
     return chosen
 
 
-class _Walk:
-    """The team's minds at the present step. An entry's nodes are their numbers."""
+class _TeamStates:
+    """The agents' states at the present step. An entry's nodes are indices into them."""
 
-    def __init__(self, model: TableModel, machines: Sequence[Agent]) -> None:
+    def __init__(self, model: TableModel, agents: Sequence[Agent]) -> None:
         names = model.names
-        self.model, self.machines, self.spent = model, machines, 0.0
-        self.links = [*map(Links.of, machines, names.action_counts, names.observation_counts)]
-        self.mind_work = [NUMBER_WORK * own.state_size * len(machines) for own in machines]
-        self.levels: list[list[Level]] | None = [[] for _ in machines]
-        self._going_on, self._edges = model.conditions.non_terminal(names), 0
-        self._moves, self._arrival = self._table_of_moves()
+        self.model, self.agents, self.spent = model, agents, 0.0
+        self.links = [*map(Links.of, agents, names.action_counts, names.observation_counts)]
+        self.state_work = [NUMBER_WORK * agent.state_size * len(agents) for agent in agents]
+        self.levels: list[list[Level]] | None = [[] for _ in agents]
+        self._non_terminal, self._edges = model.conditions.non_terminal(names), 0
+        self._moves, self._arrival = self._arrival_matrix()
 
     def begin(self) -> Occupancy:
         model = self.model
         state, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
-        firsts = [beginnings(model, agent)[0] for agent in range(len(self.machines))]
-        self._meet([own.begin(seen) for own, seen in zip(self.machines, firsts, strict=True)])
+        firsts = [beginnings(model, agent)[0] for agent in range(len(self.agents))]
+        self._set_states(
+            [agent.begin(first) for agent, first in zip(self.agents, firsts, strict=True)]
+        )
         nodes = np.column_stack([*map(np.searchsorted, firsts, symbols.T)])
-        for agent, minds in enumerate(self.minds):
-            acting = nodes[self._going_on[state], agent]
-            check_probabilities(model, agent, firsts[agent][acting], minds.probabilities[acting])
+        for agent, states in enumerate(self.states):
+            acting = nodes[self._non_terminal[state], agent]
+            check_probabilities(model, agent, firsts[agent][acting], states.probabilities[acting])
         return Occupancy(state, nodes, mass)
 
     def advance(self, step: int, entries: Occupancy) -> Occupancy:
-        """From entries whose nodes are links."""
+        """Step the agents along the entries' links, and return the entries with their new nodes."""
         following, nodes = [], []
-        for agent, (machine, links) in enumerate(zip(self.machines, self.links, strict=True)):
-            taken, link = np.unique(entries.node[:, agent], return_inverse=True)
-            minds = links.follow(machine, step, self.minds[agent], taken)
-            check_probabilities(self.model, agent, taken % links.observations, minds.probabilities)
-            minds, number = minds.merged()
-            self.spent += NUMBER_WORK * machine.state_size * len(taken)
+        for index, (agent, links) in enumerate(zip(self.agents, self.links, strict=True)):
+            taken, link = np.unique(entries.node[:, index], return_inverse=True)
+            states = links.follow(agent, step, self.states[index], taken)
+            check_probabilities(self.model, index, taken % links.observations, states.probabilities)
+            states, number = states.merged()
+            self.spent += NUMBER_WORK * agent.state_size * len(taken)
             if self.levels is not None:
-                node, action, _, edges = self.levels[agent][-1]
+                node, action, _, edges = self.levels[index][-1]
                 wanted = links.number(node[:, None], action[:, None], np.arange(edges.shape[1]))
                 edges[:] = number[taken.searchsorted(wanted) % len(taken)]
-            following.append(minds)
+            following.append(states)
             nodes.append(number[link])
-        self._meet(following)
+        self._set_states(following)
         order = np.argsort(row_keys(nodes))
         return Occupancy(entries.state[order], np.column_stack(nodes)[order], entries.mass[order])
 
     def reward(self, entries: Occupancy) -> float:
         rewards = self.model.expected_rewards.ravel()
-        return math.fsum(chance @ rewards[row] for _, row, chance in self._cases(entries))
+        return math.fsum(probability @ rewards[row] for _, row, probability in self._cases(entries))
 
     def entry_work(self, entries: Occupancy) -> float:
         outcomes = len(self.model.table.probability) / self.model.expected_rewards.size
         return ENTRY_WORK + outcomes * float(fans_of(self._choices, [*entries.node.T]).mean())
 
     def arrivals(self, entries: Occupancy) -> Iterator[tuple[float, Occupancy]]:
-        """In blocks: what they earn, and where they lead, with links for nodes."""
+        """Yield in blocks the entries' reward and their successors, whose nodes are links."""
         self.spent += len(entries.mass) * self.entry_work(entries)
         fresh = np.append(True, (entries.node[1:] != entries.node[:-1]).any(axis=1))
         group, nodes = fresh.cumsum() - 1, entries.node[fresh]
         sizes = np.array([links.actions * links.observations for links in self.links])
-        for entry, row, chance in self._cases(entries):
+        for entry, row, probability in self._cases(entries):
             lowest = group[entry[0]]
             first = offsets(np.bincount(group[entry] - lowest))
-            flow = csr_array((chance, row, first), (len(first) - 1, self._moves.shape[0]))
-            flow = flow @ self._moves  # which sums over the states of each joint mind
+            flow = csr_array((probability, row, first), (len(first) - 1, self._moves.shape[0]))
+            flow = flow @ self._moves  # which sums over the states of each joint node
             arrival, spread = self._arrival.take(flow.indices, axis=0), np.diff(flow.indptr)
             links = (nodes[lowest : lowest + len(spread)] * sizes).repeat(spread, axis=0) + arrival[
                 :, 1:
             ]
             yield (
-                float(chance @ self.model.expected_rewards.ravel()[row]),
+                float(probability @ self.model.expected_rewards.ravel()[row]),
                 Occupancy(arrival[:, 0], links, flow.data),
             )
 
     def graphs(self, horizon: int) -> list[Graph] | None:
         team = enumerate(self.levels or ())
-        return [graph_from(self.model, agent, own, horizon) for agent, own in team] or None
+        return [graph_from(self.model, agent, levels, horizon) for agent, levels in team] or None
 
-    def _meet(self, team: list[AgentStates]) -> None:
-        self.minds, self._choices = team, [minds.choices() for minds in team]
+    def _set_states(self, team: list[AgentStates]) -> None:
+        self.states, self._choices = team, [states.choices() for states in team]
         counts = self.model.names.observation_counts
-        self._edges += max(len(own.action) for own in self._choices) * max(counts)
+        self._edges += max(len(choices.action) for choices in self._choices) * max(counts)
         if self.levels is None or self._edges > MOST_EDGES:
             self.levels = None
             return
-        for levels, own, count in zip(self.levels, self._choices, counts, strict=True):
-            edges = np.zeros((len(own.action), count), np.int64)
-            levels.append(Level(owners(own.first), own.action, own.probability, edges))
+        for levels, choices, count in zip(self.levels, self._choices, counts, strict=True):
+            edges = np.zeros((len(choices.action), count), np.int64)
+            levels.append(Level(owners(choices.first), choices.action, choices.probability, edges))
 
     def _cases(self, entries: Occupancy) -> Iterator[tuple[Ints, Any, Any]]:
-        """Blocks of an entry, a row of the table that it can take, and the probability of both."""
-        model, fans = self.model, fans_of(self._choices, [*entries.node.T]).astype(np.int64)
+        """Yield blocks of (entry, a row of the table that it can take, probability of both)."""
+        model, counts = self.model, fans_of(self._choices, [*entries.node.T]).astype(np.int64)
         size = BLOCK * model.expected_rewards.size // len(model.table.probability) + 1
-        dense = fans.mean() >= DENSE * len(model.expected_rewards)
-        for begin, end in row_blocks(offsets(fans), size):
-            state, nodes, mass = (own[begin:end] for own in entries)
+        dense = counts.mean() >= DENSE_SHARE * len(model.expected_rewards)
+        for begin, end in row_blocks(offsets(counts), size):
+            state, nodes, mass = (column[begin:end] for column in entries)
             if dense:
-                chance = mass[:, None]
-                for minds, node in zip(self.minds, nodes.T, strict=True):
-                    own = minds.probabilities.take(node, axis=0)
-                    chance = np.einsum("ej,ea->eja", chance, own).reshape(len(own), -1)
-                rows = state[:, None] + np.arange(chance.shape[1]) * len(model.states)
-                yield np.arange(begin, end).repeat(chance.shape[1]), rows.ravel(), chance.ravel()
+                probability = mass[:, None]
+                for states, node in zip(self.states, nodes.T, strict=True):
+                    action_probability = states.probabilities.take(node, axis=0)
+                    probability = np.einsum("ej,ea->eja", probability, action_probability).reshape(
+                        len(action_probability), -1
+                    )
+                rows = state[:, None] + np.arange(probability.shape[1]) * len(model.states)
+                yield (
+                    np.arange(begin, end).repeat(probability.shape[1]),
+                    rows.ravel(),
+                    probability.ravel(),
+                )
             else:
-                place, _, joint, chance = joint_choices(
+                index, _, joint, probability = joint_choices(
                     self._choices, [*nodes.T], model.names.action_counts
                 )
-                yield begin + place, joint * len(model.states) + state[place], chance * mass[place]
+                yield (
+                    begin + index,
+                    joint * len(model.states) + state[index],
+                    probability * mass[index],
+                )
 
-    def _table_of_moves(self) -> tuple[csr_array, Ints]:
-        """[row, arrival]; and each arrival's next state, and each agent's link from mind 0."""
+    def _arrival_matrix(self) -> tuple[csr_array, Ints]:
+        """Return P as [row, arrival], and each arrival's next state and links from node 0."""
         model, table = self.model, self.model.table
         onward = model.conditions.onward(model.names, table)
-        rows, seen = (
+        rows, observations = (
             table.rows()[onward],
             model.names.observation_parts()[table.observation[onward]],
         )
         actions = np.unravel_index(rows // len(model.states), model.names.action_counts)
         links = [
-            own.number(0, *pair) for own, *pair in zip(self.links, actions, seen.T, strict=True)
+            numbering.number(0, *pair)
+            for numbering, *pair in zip(self.links, actions, observations.T, strict=True)
         ]
         columns = [table.next_state[onward], *links]
         arrival, example = distinct_rows(columns)
         shape = (model.expected_rewards.size, len(example))
         moves = csr_array((table.probability[onward], (rows, arrival)), shape)
-        return moves, np.column_stack([own[example] for own in columns])
+        return moves, np.column_stack([column[example] for column in columns])

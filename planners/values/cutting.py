@@ -9,8 +9,9 @@ from decpomdp.core.limits import HORIZON, check_any_horizon
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.values.infinite import steps_until
 
-# The weights of the first step that is left out: far below the noise of episodes, and rounding.
-SAMPLED, EXACT = 1e-6, 1e-15
+# The discount weight of the first step that is left out.
+SAMPLED_CUT_WEIGHT = 1e-6  # far below the noise of episodes
+EXACT = 1e-15  # as small as rounding
 
 
 class Cut(NamedTuple):
@@ -19,12 +20,12 @@ class Cut(NamedTuple):
 
 
 def cut_after(model: Model, steps: int | Ints) -> Cut:
-    """Of episodes with steps of their own, it has the fewest, and the error of their mean."""
+    """Cut after these steps. Given each episode's steps, report the fewest and the mean error."""
     largest, weight = model.largest_reward(), np.mean(model.discount**steps)
     return Cut(int(np.min(steps)), float(weight * largest / (1 - model.discount)))
 
 
-def cut_of(model: Model, weight: float = SAMPLED) -> Cut:
-    """It refuses a model that has no value at an infinite horizon."""
+def cut_of(model: Model, weight: float = SAMPLED_CUT_WEIGHT) -> Cut:
+    """Cut where the discount leaves this weight. Refuses a model with no infinite-horizon value."""
     check_any_horizon(np.inf, model.horizon, model.discount)
     return cut_after(model, min(steps_until(model.discount, weight), HORIZON))

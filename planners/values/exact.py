@@ -1,4 +1,4 @@
-"""The exact value of a policy."""
+"""The exact value of a policy over a finite horizon, by carrying its occupancy forward."""
 
 import math
 from collections.abc import Sequence
@@ -26,10 +26,12 @@ from decpomdp.policies.graph import Graph
 
 
 def packed(tables: Tables, graphs: Sequence[Graph]) -> tuple[Graphs, Occupancy]:
-    """The agents' graphs for kernels, and their first occupancy."""
+    """Pack the agents' graphs for kernels, and return them with their first occupancy."""
     shape = (len(graphs), max(len(graph.action) for graph in graphs))
     edges = np.zeros((*shape, tables.most_observations), np.int64)
-    choices = Layer(np.array([len(own.action) for own in graphs]), np.zeros(shape, np.int64), edges)
+    choices = Layer(
+        np.array([len(graph.action) for graph in graphs]), np.zeros(shape, np.int64), edges
+    )
     joint = Graphs(np.zeros((shape[0], shape[1] + 1), np.int64), np.zeros(shape), choices)
     for agent, graph in enumerate(graphs):
         count, observations = graph.next_node.shape
@@ -50,13 +52,13 @@ def first_nodes(graph: Graph, symbols: Ints) -> Ints:
 def exact_return(
     tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Meter
 ) -> tuple[float, float] | None:
-    """The mean and the standard deviation; None if stopped, or past tables.most_entries."""
+    """Return the mean and the standard deviation, or None if stopped or past most_entries."""
     rewards, variance, _ = moments(tables, *packed(tables, graphs), horizon, False, meter)
     return (math.fsum(rewards), math.sqrt(max(variance, 0))) if len(rewards) == horizon else None
 
 
 def exact_mean(tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Meter) -> float | None:
-    """The mean alone, which for a policy with cycles is quick at any horizon."""
+    """Return the mean alone, which for a policy with cycles is quick at any horizon."""
     rewards = moments(tables, *packed(tables, graphs), horizon, True, meter).rewards
     return math.fsum(rewards) if len(rewards) == horizon else None
 
@@ -64,7 +66,7 @@ def exact_mean(tables: Tables, graphs: Sequence[Graph], horizon: int, meter: Met
 def edge_chances(
     model: TableModel, graphs: Sequence[Graph], begin: int, end: int, meter: Meter
 ) -> list[Floats]:
-    """For each agent, [choice, observation]: how often an episode takes it, within these steps.
+    """Return how often an episode takes each edge in these steps, as [agent][choice, observation].
 
     One more column is for the steps that lead to a terminal state.
     """
@@ -77,21 +79,21 @@ def edge_chances(
         if len(rewards) < steps:
             raise DecPomdpError("this policy reaches too many states and nodes to be followed")
         add_edge_chances(tables, joint, occupancy, chances)
-    return [own[:, : count + 1] for own, count in zip(chances, tables.observations, strict=True)]
+    return [uses[:, : count + 1] for uses, count in zip(chances, tables.observations, strict=True)]
 
 
 def with_ending(model: TableModel) -> Tables:
-    """The tables with one more observation, which all agents get at a terminal state."""
+    """Return the tables with one more observation, which all agents get at a terminal state."""
     tables, terminal = whole_tables(model), model.conditions.terminal
     if terminal is not None:
-        seen = np.where(
+        observation = np.where(
             terminal[tables.next_state], np.uint32(len(tables.parts)), tables.observation
         )
-        tables = tables._replace(observation=frozen(seen)[0])
+        tables = tables._replace(observation=frozen(observation)[0])
     parts = np.vstack([tables.parts, tables.observations])
     return tables._replace(parts=parts, most_observations=tables.most_observations + 1)
 
 
 def follow(tables: Tables, policy: Layers, meter: Meter, most: int = 0) -> ForwardPass:
-    """Follow a planner's policy, keeping at most so many entries of each occupancy."""
+    """Follow a planner's policy, keeping at most `most` entries of each occupancy."""
     return roll_forward(tables, policy, start_of(tables), terminal_values(tables), most, meter)

@@ -15,11 +15,12 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, tot
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.values.agents import GraphAgent
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
-from decpomdp.planners.values.errors import MISSED, mean_and_error, swing_of, with_missed
+from decpomdp.planners.values.errors import MISSED_EVENTS, mean_and_error, swing_of, with_missed
 from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph
 
-EPISODES, MOST_STEPS = 10_000, 500_000  # that show how a policy uses the rows
+MOST_EPISODES = 10_000  # that are played to see how a policy uses the rows
+MOST_STEPS = 500_000  # in all those episodes
 
 
 class Estimate(NamedTuple):
@@ -30,38 +31,40 @@ class Estimate(NamedTuple):
 def estimate_in_env(
     model: TableModel, graphs: Sequence[Graph], horizon: int, native: bool = False
 ) -> Estimate:
-    """See error_of_trials for `native`."""
-    judge, episodes = model.for_values, episodes_for(horizon)
-    machines = [*map(GraphAgent, graphs, judge.spaces.action_counts)]
-    steps = [*batched_steps(judge, machines, horizon, episodes, np.random.default_rng(0))]
+    """Estimate a policy's value in the env. See error_of_trials for `native`."""
+    held_out, episodes = model.for_values, episodes_for(horizon)
+    agents = [*map(GraphAgent, graphs, held_out.spaces.action_counts)]
+    steps = [*batched_steps(held_out, agents, horizon, episodes, np.random.default_rng(0))]
     error = error_of_trials(model, steps, episodes, horizon, native)
-    if (value := value_of(judge, graphs, horizon, deviation=False)).kind == "exact":
+    if (value := value_of(held_out, graphs, horizon, deviation=False)).kind == "exact":
         return Estimate(value.mean, error)
-    mean, noise = mean_and_error(batched_returns(judge, steps, episodes))
-    return Estimate(mean, math.hypot(error, with_missed(noise, swing_of(judge, horizon), episodes)))
+    mean, noise = mean_and_error(batched_returns(held_out, steps, episodes))
+    return Estimate(
+        mean, math.hypot(error, with_missed(noise, swing_of(held_out, horizon), episodes))
+    )
 
 
 def episodes_for(horizon: int) -> int:
-    return min(EPISODES, MOST_STEPS // horizon + 2)
+    return min(MOST_EPISODES, MOST_STEPS // horizon + 2)
 
 
 def error_without_trials(model: TableModel, horizon: int) -> float:
-    """A file of version 1 has no held-out trials, so a value may be off by all that is at stake."""
+    """Return the whole range of returns, for a file of version 1, which has no held-out trials."""
     return float(np.ptp(np.append(model.table.reward, 0)) * geometric_sum(model.discount, horizon))
 
 
 def error_of_trials(
     model: TableModel, steps: Sequence[Steps], episodes: int, horizon: int, native: bool
 ) -> float:
-    """From the steps of so many episodes in model.for_values.
+    """Compute the standard error from the steps of episodes that were played in model.for_values.
 
     There an observation that the model lacks is replaced, as our controllers replace it. A `native`
     policy would see the true one, so all that follows such a step is in doubt.
     """
-    judge = model.for_values
-    if (trials := judge.trials) is None:
+    held_out = model.for_values
+    if (trials := held_out.trials) is None:
         return error_without_trials(model, horizon) * model.estimated
-    row, outcome, to_come = _draws(judge, steps, episodes)
+    row, outcome, to_come = _draws(held_out, steps, episodes)
     rows, which = np.unique(row, return_inverse=True)
     visits, made = np.bincount(which), trials.made[rows]
     to_come = to_come - (totals(which, to_come, len(rows)) / visits)[which]
@@ -69,14 +72,14 @@ def error_of_trials(
     variance = totals(which, outcome_mean**2, len(rows)) / visits
     use, random = visits / episodes, made > 0
     spread = float((use**2 * variance / np.maximum(made - 1, 1)) @ random)
-    swing = max(swing_of(model, horizon), swing_of(judge, horizon))
-    missed = MISSED * swing * (use[random] / made[random]).max(initial=0)
-    unmet = swing * min(float(use @ trials.unmet[rows]), 1) * native
+    effect = max(swing_of(model, horizon), swing_of(held_out, horizon))
+    missed = MISSED_EVENTS * effect * (use[random] / made[random]).max(initial=0)
+    unmet = effect * min(float(use @ trials.unmet[rows]), 1) * native
     return math.hypot(math.sqrt(spread), missed, unmet)
 
 
 def _draws(model: TableModel, steps: Sequence[Steps], episodes: int) -> tuple[Ints, Ints, Floats]:
-    """Each reset and step: its row, a number for its outcome, and the return from there on."""
+    """List for each reset and step its row, a number for its outcome, and the return to come."""
     returns, first = np.zeros(episodes), np.full((episodes, 1 + len(model.agents)), -1)
     parts = []
     for step in reversed(steps):

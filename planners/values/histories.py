@@ -1,6 +1,6 @@
-"""What one agent can come to see, whatever its teammates do.
+"""The histories that one agent can have, whatever its teammates do.
 
-A model without a table counts as one state, in which the agent can see all that its action allows.
+A model without a table counts as one state, with every observation that an action allows.
 """
 
 from collections.abc import Sequence
@@ -22,23 +22,31 @@ def state_count(model: Model) -> int:
 
 
 def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
-    """The symbols that it can begin with; and pairs of such a symbol's place and a state."""
+    """Return the agent's possible first symbols, and the (symbol's index, state) that can occur."""
     if not model.tabular:
         return np.array([len(model.observations[agent])]), np.zeros(1, int), np.zeros(1, int)
     model = model.flatten()
     state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
-    distinct, place = np.unique(symbols[:, agent], return_inverse=True)
-    return distinct, place, state
+    distinct, index = np.unique(symbols[:, agent], return_inverse=True)
+    return distinct, index, state
 
 
 def moves_of(model: Model, agent: int) -> Any:
-    """Which [action, state] can lead to which [observation, next state] with a step to follow."""
+    """Return a sparse matrix of which [action, state] can lead to which [observation, next state].
+
+    Only outcomes after which the episode goes on count.
+    """
     from scipy.sparse import csr_array
 
     if network := factors_of(model):
-        (parents, chances), own = network.observations[agent], network.action_slots[agent]
-        possible = chances.any(tuple(axis for axis, slot in enumerate(parents) if slot != own))
-        return csr_array(possible | np.zeros((network.sizes[own], 1), bool))
+        (parents, probabilities), action_slot = (
+            network.observations[agent],
+            network.action_slots[agent],
+        )
+        possible = probabilities.any(
+            tuple(axis for axis, slot in enumerate(parents) if slot != action_slot)
+        )
+        return csr_array(possible | np.zeros((network.sizes[action_slot], 1), bool))
     model = model.flatten()
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
     live = model.conditions.onward(names, table)
@@ -52,27 +60,35 @@ def moves_of(model: Model, agent: int) -> Any:
 
 
 def sequels_of(model: Model, agent: int) -> Any:
-    """Which [action, latest symbol] can be followed by which observation."""
+    """Return a sparse matrix of which [action, latest symbol] can lead to which observation."""
     from scipy.sparse import csr_array, vstack
 
     states, observations = state_count(model), len(model.observations[agent])
-    (source, target), (first, place, start) = (
+    (source, target), (first, index, start) = (
         moves_of(model, agent).nonzero(),
         beginnings(model, agent),
     )
-    (seen, arrival), actions = np.divmod(target, states), len(model.actions[agent])
-    pairs = np.append(seen, first[place]), np.append(arrival, start)
-    whereabouts = csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(observations + 1, states))
-    views = csr_array(
-        (np.ones(len(seen), bool), (source, seen)), shape=(actions * states, observations)
+    (observed, arrival), actions = np.divmod(target, states), len(model.actions[agent])
+    pairs = np.append(observed, first[index]), np.append(arrival, start)
+    symbol_states = csr_array(
+        (np.ones(len(pairs[0]), bool), pairs), shape=(observations + 1, states)
+    )
+    emissions = csr_array(
+        (np.ones(len(observed), bool), (source, observed)), shape=(actions * states, observations)
     )
     return vstack(
-        [whereabouts @ views[own * states : (own + 1) * states] for own in range(actions)]
+        [
+            symbol_states @ emissions[action * states : (action + 1) * states]
+            for action in range(actions)
+        ]
     ).tocsr()
 
 
 def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) -> Graph:
-    """The first level has a node for each beginning. If the levels end early, so do episodes."""
+    """Join an agent's levels into a graph. The first level has a node for each first symbol.
+
+    If there are fewer levels than steps, all episodes have ended by then.
+    """
     observations = len(model.observations[agent])
     idle = Level(
         np.zeros(1, np.int64),

@@ -1,8 +1,9 @@
-"""The exact value of graphs that run for ever, with a discount below 1.
+"""The exact value of graphs at an infinite horizon, with a discount below 1.
 
-Over the situations that the team can reach, the values solve V = R + discount P V, and the
-discounted visits solve d = start + discount d P. If a solver leaves the residual e in the first,
-the value is off by exactly d e, so the two together bound its error.
+An *extended state* is a state with each agent's node. Over those that the team can reach, the
+values solve V = R + discount P V, and the discounted visits solve d = start + discount d P. If a
+solver leaves the residual e in the first, the value is off by exactly d e, so the two together
+bound its error.
 """
 
 import math
@@ -23,22 +24,26 @@ from decpomdp.planners.values.processes import expansion_of
 from decpomdp.policies.graph import Graph
 
 # Iteration is quick where the chain mixes well. Elsewhere it is sparse, and factoring is quick.
-FACTORED, MOST_FACTORED = 300, 200_000  # situations: at once, and once iteration has failed
-ITERATIONS, REDUCTION = 300, 1e-9  # of one round, which corrects the last by its residual
-ROUNDS, LAST_ROUNDS = 3, 30  # the second where nothing else is left to try
-MISPLACED = 1e-6  # of the mass that the visits pass on: enough to draw them
-CALL_WORK, ENTRY_WORK = 2e6, 200
+FACTORED = 300  # up to so many extended states, the matrix is factored at once
+MOST_FACTORED = 200_000  # up to so many, it is factored if iteration fails
+MOST_ITERATIONS = 300  # in one round, which corrects the last by its residual
+ROUND_TOLERANCE = 1e-9  # the share of its residual at which a round ends
+ROUNDS = 3
+LAST_RESORT_ROUNDS = 30  # where the matrix is too large to factor
+VISITS_TOLERANCE = 1e-6  # for the residual of the visits: small enough to draw them
+CALL_WORK = 2e6
+ENTRY_WORK = 200
 
 Solver = Callable[[Floats, bool], Floats]  # from the right side, and whether to transpose
 
 
 def steps_until(discount: float, weight: float) -> int:
-    """The steps after which a reward has at most this weight."""
+    """Count the steps after which a reward has at most this weight."""
     return max(math.ceil(math.log(weight) / math.log(discount)), 1) if discount else 1
 
 
 class Chain:
-    """Raises OutOfRoom if it is too large, and Stopped."""
+    """A team's Markov chain, solved for values and visits. Raises OutOfRoom and Stopped."""
 
     def __init__(self, tables: Tables, graphs: Sequence[Graph], meter: Meter) -> None:
         from scipy.sparse import csr_array, eye_array  # SciPy is slow to load
@@ -54,35 +59,44 @@ class Chain:
         self.value = float(self.start @ self.values) + 0.0
 
     def value_with(self, reward: Floats) -> float:
-        """Of a deterministic team under other rewards, as [joint action, state]. It is rough."""
-        state, nodes, _ = self.expansion.situations
+        """Estimate a deterministic team's value under other rewards [joint action, state]."""
+        state, nodes, _ = self.expansion.extended_states
         actions = np.take_along_axis(self.expansion.graphs.choices.action, nodes.T, axis=1)
         joint = np.ravel_multi_index(tuple(actions), self.tables.actions.tolist())
         return float(np.abs(self.visits) @ reward[joint, state])
 
     def deviation(self) -> float:
-        """Of the return. Its variance is the value of the steps' surprises, discounted twice."""
+        """Return the standard deviation of the return.
+
+        The variance is the value of the squared TD errors, with the discount squared.
+        """
         _, graphs, tally = self.expansion
         squares, choices = np.zeros(len(self.values)), np.zeros_like(self.tables.actions)
         add_squared_td_errors(self.tables, graphs, tally, self.values, choices, squares)
         variances, _ = self._solved(squares, self.tables.discount**2)
-        variances += (self.values - self.value) ** 2  # the start is the first surprise
+        variances += (self.values - self.value) ** 2  # the draw of the start adds to it too
         return math.sqrt(max(float(self.start @ variances), 0))
 
     def edge_shares(self) -> Floats:
-        """[agent, choice, observation] of the discounted steps. Above 0 if it can be taken."""
+        """Return each edge's share of the discounted steps, as [agent, choice, observation].
+
+        The share is above 0 for every edge that can be taken.
+        """
         least = np.finfo(float).tiny ** 0.25
         mass = np.maximum((1 - self.tables.discount) * self.visits, least)
         shares = np.zeros(self.expansion.graphs.choices.next_node.shape)
-        situations = self.expansion.situations._replace(mass=mass)
-        add_edge_chances(self.tables, self.expansion.graphs, situations, shares)
+        extended_states = self.expansion.extended_states._replace(mass=mass)
+        add_edge_chances(self.tables, self.expansion.graphs, extended_states, shares)
         return shares
 
     def _solved(self, reward: Floats, discount: float) -> tuple[Floats, Floats]:
-        """The values and the visits. A value that is all but 0 beside those of other situations
-        cannot be shown right to its own digits, and is then right to theirs."""
+        """Solve for the values and the visits.
+
+        A value that is almost 0 beside those of other extended states cannot be shown right to its
+        own digits, and is then right to theirs.
+        """
         matrix, size = self._identity - self.moves * discount, len(reward)
-        attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_ROUNDS)]
+        attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_RESORT_ROUNDS)]
         attempts = attempts * (size > FACTORED) + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED)
         for method, rounds in attempts:
             solve, values, visits = method(matrix, self.meter), np.zeros(size), np.zeros(size)
@@ -92,7 +106,7 @@ class Chain:
                 residual, misplaced = reward - matrix @ values, self.start - visits @ matrix
                 unseen = np.abs(misplaced).sum() / (1 - discount) * np.abs(residual).max()
                 error = np.abs(visits) @ np.abs(residual) + unseen
-                settled = np.abs(misplaced).sum() <= MISPLACED
+                settled = np.abs(misplaced).sum() <= VISITS_TOLERANCE
                 if settled and error <= ROUNDING * np.abs(visits) @ (abs(reward) + abs(values)):
                     return values, visits
         if settled and error <= ROUNDING * min(np.abs(values).max(), 1):
@@ -103,19 +117,19 @@ class Chain:
 def edge_shares(
     model: Model, graphs: Sequence[Graph], discount: float, meter: Meter
 ) -> list[Floats]:
-    """As edge_chances, for the share of all discounted steps."""
+    """Do as exact.edge_chances, but return each edge's share of all discounted steps."""
     tables = with_ending(model.flatten())._replace(discount=discount)
-    resting = [*map(_with_rest, graphs)]  # a node in which the agent is once the episode has ended
+    with_end = [*map(_with_end_node, graphs)]  # an agent stays there once the episode has ended
     shares = Chain(
-        tables._replace(observations=tables.observations + 1), resting, meter
+        tables._replace(observations=tables.observations + 1), with_end, meter
     ).edge_shares()
     return [
-        own[: len(graph.action), : graph.next_node.shape[1] + 1]
-        for own, graph in zip(shares, graphs, strict=True)
+        share[: len(graph.action), : graph.next_node.shape[1] + 1]
+        for share, graph in zip(shares, graphs, strict=True)
     ]
 
 
-def _with_rest(graph: Graph) -> Graph:
+def _with_end_node(graph: Graph) -> Graph:
     edges = np.pad(graph.next_node, (0, 1), constant_values=graph.nodes)
     first = np.append(graph.first, graph.first[-1] + 1)
     return Graph(
@@ -136,7 +150,7 @@ def _iterating(matrix: Any, meter: Meter) -> Solver:
         with np.errstate(all="ignore"):
             found, _ = bicgstab(
                 matrix.T if transposed else matrix, right / scale, guess,
-                rtol=REDUCTION, maxiter=ITERATIONS, callback=check,
+                rtol=ROUND_TOLERANCE, maxiter=MOST_ITERATIONS, callback=check,
             )  # fmt: skip
         return np.asarray(scale * found if np.abs(found).max() < 1 / ROUNDING else 0 * right)
 
@@ -144,7 +158,7 @@ def _iterating(matrix: Any, meter: Meter) -> Solver:
 
 
 def _factoring(matrix: Any, meter: Meter) -> Solver:
-    """The diagonal dominates, so no rows need to be swapped."""
+    """Solve by an LU factorisation. The diagonal dominates, so no rows need to be swapped."""
     from scipy.sparse.linalg import splu
 
     factors: Any = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

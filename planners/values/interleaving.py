@@ -20,10 +20,11 @@ from decpomdp.policies.graph import Graph
 
 MOST_NUMBERS = 2**25  # in one tensor, which is 256 MB
 MOST_PRODUCTS = 2e10  # a few seconds
-POWERS = 3
+POWERS = 3  # of the return: 0, 1 and 2
 
 
 def fits(model: TableModel, horizon: int, effort: float) -> bool:
+    """Whether the model has two agents, and interleaving stays within its limits."""
     names = model.names
     if len(names.agents) != 2:
         return False
@@ -38,53 +39,61 @@ def fits(model: TableModel, horizon: int, effort: float) -> bool:
 def interleaved_return(
     model: TableModel, graphs: Sequence[Graph], horizon: int
 ) -> tuple[float, float]:
-    """The mean and the standard deviation."""
-    own, other = (_sequence_form(model, agent, graphs[agent], horizon) for agent in range(2))
+    """Return the mean and the standard deviation of the return."""
+    first, second = (_sequence_form(model, agent, graphs[agent], horizon) for agent in range(2))
     opening = _opening(model)
-    held = opening.reshape(-1, opening.shape[-1]) @ other.reshape(opening.shape[-1], -1)
+    held = opening.reshape(-1, opening.shape[-1]) @ second.reshape(opening.shape[-1], -1)
     pasts = len(opening)
     for step in range(horizon):
         trade = _step(model, model.discount**step, step + 1 == horizon)
         matrix = trade.reshape(len(trade) * POWERS * len(model.states), -1)
         held, pasts = matrix @ held.reshape(pasts, matrix.shape[1], -1), pasts * len(trade)
-    _, mean, square = (own @ held.reshape(len(own), -1)).reshape(POWERS, -1).sum(axis=1)
+    _, mean, square = (first @ held.reshape(len(first), -1)).reshape(POWERS, -1).sum(axis=1)
     return float(mean), math.sqrt(max(square - mean**2, 0))
 
 
 def _sequence_form(model: TableModel, agent: int, graph: Graph, horizon: int) -> Floats:
-    """[first symbol, action, observation, ..., action], flattened."""
+    """Return an agent's tensor [first symbol, action, observation, ..., action], flattened."""
     actions, observations = len(model.actions[agent]), len(model.observations[agent])
-    machine = GraphAgent(graph, actions)
-    minds = machine.begin(beginnings(model, agent)[0])
-    weights = minds.probabilities.ravel()
+    policy = GraphAgent(graph, actions)
+    states = policy.begin(beginnings(model, agent)[0])
+    weights = states.probabilities.ravel()
     for step in range(1, horizon):
-        mind, action, seen = np.indices((len(minds.probabilities), actions, observations))
-        minds = machine.advance(step, minds.take(mind.ravel()), action.ravel(), seen.ravel())
-        weights = (weights.repeat(observations)[:, None] * minds.probabilities).ravel()
+        state, action, observation = np.indices((len(states.probabilities), actions, observations))
+        states = policy.advance(
+            step, states.take(state.ravel()), action.ravel(), observation.ravel()
+        )
+        weights = (weights.repeat(observations)[:, None] * states.probabilities).ravel()
     return weights
 
 
 def _opening(model: TableModel) -> Floats:
-    """[the first agent's symbol, power, state, the second's symbol]"""
+    """Return the start as [the first agent's symbol, power, state, the second's symbol]."""
     state, symbols, mass = first_symbols(model.names, model.start, model.conditions.opening)
-    own, other = (np.unique(column, return_inverse=True)[1] for column in symbols.T)
-    opening = np.zeros((own.max() + 1, POWERS, len(model.states), other.max() + 1))
-    np.add.at(opening[:, 0], (own, state, other), mass)
+    first, second = (np.unique(column, return_inverse=True)[1] for column in symbols.T)
+    opening = np.zeros((first.max() + 1, POWERS, len(model.states), second.max() + 1))
+    np.add.at(opening[:, 0], (first, state, second), mass)
     return opening
 
 
 def _step(model: TableModel, weight: float, last: bool) -> Floats:
-    """[the first's action and observation, power, next state; power, state, the second's]"""
+    """Return one step's tensor.
+
+    Its axes are [the first agent's action and observation, power, next state, power, state, the
+    second agent's action and observation].
+    """
     names, table, states = model.names, model.table, len(model.states)
     joint, state = np.divmod(table.rows(), states)
     counts = np.where(last, 1, names.observation_counts)  # no one acts on the last observation
-    seen = names.observation_parts()[table.observation] % counts
-    own, other = (np.column_stack(np.unravel_index(joint, names.action_counts)) * counts + seen).T
+    observations = names.observation_parts()[table.observation] % counts
+    first, second = (
+        np.column_stack(np.unravel_index(joint, names.action_counts)) * counts + observations
+    ).T
     sides = counts * names.action_counts
     trade = np.zeros((sides[0], POWERS, states, POWERS, states, sides[1]))
     for after in range(POWERS):
         for before in range(after + 1):
             factor = math.comb(after, before) * (weight * table.reward) ** (after - before)
-            place = (own, table.next_state, state, other)
-            np.add.at(trade[:, after, :, before], place, table.probability * factor)
+            index = (first, table.next_state, state, second)
+            np.add.at(trade[:, after, :, before], index, table.probability * factor)
     return trade

@@ -18,7 +18,7 @@ from decpomdp.policies.graph import END, Graph, controller
 
 
 def random_graph_of(model: Model, agent: int) -> Graph:
-    """Uniform over the allowed actions, with a node for each mask."""
+    """Make the graph that is uniform over the allowed actions, with a node for each mask."""
     shape = (len(model.observations[agent]) + 1, len(model.actions[agent]))
     masks = np.ones(shape, bool) if model.masks is None else model.masks[agent]
     distinct, node = np.unique(masks, axis=0, return_inverse=True)
@@ -33,8 +33,10 @@ def random_graph_of(model: Model, agent: int) -> Graph:
 
 
 def within_masks(model: Model, agent: int, graph: Graph) -> Graph:
-    """A deterministic graph as native controllers run it: where its action is forbidden, they take
-    the first allowed one. Such an edge leads to a copy of its node that has that action."""
+    """Make a deterministic graph take the first allowed action in place of a forbidden one.
+
+    Native controllers do the same. Such an edge leads to a copy of its node that has that action.
+    """
     if model.masks is None or not graph.deterministic or isinstance(graph.start, int):
         return graph
     masks, symbols = model.masks[agent], np.arange(graph.next_node.shape[1])
@@ -63,8 +65,8 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
         edges = faulty[np.arange(len(masks) - 1), graph.next_node] & (graph.next_node != END)
         if edges.any() and horizon > 1:
             chances = chances or interruptible(partial(_edge_use, model, graphs, horizon))
-            choice, seen = np.nonzero(edges & (chances[agent][: len(edges), :-1] > 0))
-            check(seen, graph.next_node[choice, seen])
+            choice, observation = np.nonzero(edges & (chances[agent][: len(edges), :-1] > 0))
+            check(observation, graph.next_node[choice, observation])
 
 
 def _edge_use(model: Model, graphs: Sequence[Graph], horizon: float, meter: Meter) -> list[Floats]:
@@ -76,7 +78,7 @@ def _edge_use(model: Model, graphs: Sequence[Graph], horizon: float, meter: Mete
 def _check(
     model: Model, agent: int, graph: Graph, faulty: Flags, symbols: Ints, nodes: Ints
 ) -> None:
-    """`faulty` is [symbol, node]."""
+    """Refuse the first pair of a symbol and a node that faulty[symbol, node] flags."""
     assert model.masks is not None
     for case in np.flatnonzero(faulty[symbols, nodes])[:1]:
         mask, actions = (

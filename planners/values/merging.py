@@ -1,7 +1,8 @@
-"""The tables in which observations that differ only by noise are one (condensing/noise.py).
+"""Tables in which observations that differ only by noise are merged.
 
-They follow only the edges of the stand-ins. A policy has the same value in the model once every
-other observation has its stand-in's edge, which `tidied` sees to.
+See kernels/condensing/noise.py. Such tables follow only the edges of the stand-ins. A policy has
+the same value in the model once every other observation has its stand-in's edge, which
+`graphs.tidied` sees to.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ NEAR = 1e-9  # signatures that differ by a smaller share are worth comparing out
 
 
 def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
-    """[agent, action, observation]; None if each stands for itself, or if it is stopped."""
+    """Return the stand-ins as [agent, action, observation], or None if no noise or stopped."""
     if tables.actions.max() * tables.most_observations > len(tables.probability):
         return None  # few of these pairs can occur
     if tables.split:  # the emissions say all that the outcomes do, in far fewer entries
@@ -35,9 +36,11 @@ def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
 
 
 def merged_tables(tables: Tables, stand_in: Ints, meter: Meter) -> Tables:
-    """They are not split. If it is stopped, the tables as they were."""
+    """Return the merged tables, which are not split. If stopped, return the given ones."""
     columns = [getattr(tables, name) for name in Outcomes._fields]
-    room = Outcomes._make(np.zeros(len(own), own.dtype) for own in columns)  # untouched, it is free
+    room = Outcomes._make(
+        np.zeros(len(column), column.dtype) for column in columns
+    )  # untouched, it is free
     place = np.zeros(len(tables.parts), np.int64)
     merge_outcomes(tables, stand_in, action_parts(tables), place, room, meter)
     if meter.stop[0]:
@@ -70,7 +73,7 @@ def _stand_ins(tables: Tables, agent: int, meter: Meter) -> Ints:
 
 
 def _first_near(numbers: Floats) -> Ints:
-    """For each number, the first column of its row with one that is near it."""
+    """Return for each number the first column of its row that holds one near it."""
     order = np.argsort(numbers)
     rising = np.take_along_axis(numbers, order, axis=1)
     apart = np.diff(rising, prepend=-np.inf) > NEAR * np.abs(rising)

@@ -1,4 +1,7 @@
-"""The Markov chain of a team that runs for ever, and one agent's own problem beside the others."""
+"""The Markov chain of a team's controllers, and one agent's POMDP when the others are fixed.
+
+Both are over *extended states*: a state together with the nodes of the fixed agents.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,8 +22,9 @@ from decpomdp.planners.values.exact import packed
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph, controller
 
-FIRST_SITUATIONS, GROWTH = 2**14, 4  # of the room, until all fit
-ENTRIES_A_SITUATION = 4  # on average: so many take the memory that tables.most_entries allows one
+FIRST_ROOM = 2**14  # extended states for which there is room at first
+ROOM_GROWTH = 4  # the factor by which the room grows, until all fit
+ENTRIES_PER_STATE = 4  # so many fill the memory that tables.most_entries allows an extended state
 CALL_WORK = 2e5  # Python's part
 
 
@@ -30,15 +34,18 @@ class Expansion(NamedTuple):
     tally: Tally
 
     @property
-    def situations(self) -> Occupancy:
-        """Their mass means nothing."""
+    def extended_states(self) -> Occupancy:
+        """The extended states, as an occupancy whose mass means nothing."""
         return Occupancy._make(part[: len(self.process.reward)] for part in self.tally.entries)
 
 
 def expansion_of(
     tables: Tables, graphs: Sequence[Graph], meter: Meter, free: int = NONE
 ) -> Expansion:
-    """Raises OutOfRoom past tables.most_entries, and Stopped."""
+    """List the extended states that can be reached, with every agent but `free` fixed.
+
+    Raises OutOfRoom if there are more than tables.most_entries, and Stopped.
+    """
     graphs, actions = [*graphs], 1 if free == NONE else int(tables.actions[free])
     cells = len(tables.start) * math.prod(
         len(graph.first) - 1 for agent, graph in enumerate(graphs) if agent != free
@@ -51,10 +58,10 @@ def expansion_of(
     start = Occupancy(
         start.state[example], start.node[example], totals(number, start.mass, len(example))
     )
-    room, most = min(cells, max(FIRST_SITUATIONS, len(example))), tables.most_entries
+    room, most = min(cells, max(FIRST_ROOM, len(example))), tables.most_entries
     entries = int(room * actions * tables.mean_outcomes) + 1
     while True:
-        room, entries = min(room, cells, most), min(entries, ENTRIES_A_SITUATION * most)
+        room, entries = min(room, cells, most), min(entries, ENTRIES_PER_STATE * most)
         if room < len(example):
             break
         tally, process, space = _blank(start, room, actions, entries, tables.discount)
@@ -64,20 +71,25 @@ def expansion_of(
                 raise Stopped
             return Expansion(_trimmed(process, int(tally.used[0])), joint, tally)
         crowded = tally.used[0] > room
-        if room == most if crowded else entries == ENTRIES_A_SITUATION * most:
+        if room == most if crowded else entries == ENTRIES_PER_STATE * most:
             break
-        room, entries = room * GROWTH**crowded, entries * GROWTH
+        room, entries = room * ROOM_GROWTH**crowded, entries * ROOM_GROWTH
     raise OutOfRoom("a controller reaches too many combinations of states and nodes")
 
 
 def own_model(model: TableModel, graphs: Sequence[Graph], agent: int, meter: Meter) -> TableModel:
-    """An agent's own problem in a plain model, as a model with one agent."""
+    """Return one agent's POMDP in a plain model, as a model with one agent."""
     process = expansion_of(whole_tables(model), graphs, meter, agent).process
     (states, actions), assembler = process.reward.shape, Assembler()
     for action in range(actions):
         first, last = process.first[action:-1:actions], process.first[action + 1 :: actions]
-        own, reward = spans(first, last - first), process.reward[:, action].repeat(last - first)
-        columns = (process.arrival[own], process.observation[own], process.probability[own], reward)
+        entries, reward = spans(first, last - first), process.reward[:, action].repeat(last - first)
+        columns = (
+            process.arrival[entries],
+            process.observation[entries],
+            process.probability[entries],
+            reward,
+        )
         assembler.add(Table(offsets(last - first), *columns), np.arange(states))
     names = Names.checked(states, [actions], [len(model.observations[agent])], None)
     start = np.pad(process.start, (0, states - len(process.start)))
@@ -87,12 +99,12 @@ def own_model(model: TableModel, graphs: Sequence[Graph], agent: int, meter: Met
 def _blank(
     start: Occupancy, room: int, actions: int, entries: int, discount: float
 ) -> tuple[Tally, Process, Workspace]:
-    """Memory that is never touched costs nothing."""
+    """Allocate the arrays that `expand` fills. Memory that is never touched costs nothing."""
     (count, agents), spare = start.node.shape, room + 1
-    situations = Occupancy(
+    extended_states = Occupancy(
         np.zeros(spare, np.int64), np.zeros((spare, agents), np.int64), np.zeros(spare)
     )
-    situations.state[:count], situations.node[:count] = start.state, start.node
+    extended_states.state[:count], extended_states.node[:count] = start.state, start.node
     process = Process(
         first=np.zeros(spare * actions + 1, np.int64),
         arrival=np.empty(entries, np.uint32),
@@ -103,11 +115,11 @@ def _blank(
         discount=discount,
     )
     space = Workspace._make(np.zeros(size, np.int64) for size in (agents, agents, spare, entries))
-    return Tally(situations, np.zeros(2 * spare, np.int64), np.array([count])), process, space
+    return Tally(extended_states, np.zeros(2 * spare, np.int64), np.array([count])), process, space
 
 
-def _trimmed(process: Process, situations: int) -> Process:
-    first = process.first[: situations * process.reward.shape[1] + 1]
+def _trimmed(process: Process, count: int) -> Process:
+    first = process.first[: count * process.reward.shape[1] + 1]
     columns = ("arrival", "observation", "probability")
     entries = {name: getattr(process, name)[: first[-1]] for name in columns}
-    return process._replace(first=first, reward=process.reward[:situations], **entries)
+    return process._replace(first=first, reward=process.reward[:count], **entries)

@@ -25,7 +25,7 @@ def returns_of(
     rng: np.random.Generator,
     meter: Meter,
 ) -> Floats:
-    """The return of each episode. There are fewer than were asked for if the meter is stopped."""
+    """Sample the return of each episode. There are fewer than asked for if the meter stops."""
     if isinstance(model, FactoredModel):
         return Player(model.network, graphs, steps, model.discount).returns(episodes, rng, meter)
     return sampled_returns(whole_tables(model.flatten()), graphs, steps, episodes, rng, meter)
@@ -39,7 +39,6 @@ def sampled_returns(
     rng: np.random.Generator,
     meter: Meter,
 ) -> Floats:
-    """Fewer than were asked for if it is stopped."""
     (joint, start), returns = packed(tables, graphs), []
     for done in range(0, episodes, BATCH):
         drawn = rng.choice(len(start.mass), min(BATCH, episodes - done), p=start.mass)

@@ -25,7 +25,7 @@ trimmed_so_far: "weakref.WeakKeyDictionary[TableModel, Tables]" = weakref.WeakKe
 
 
 def whole_tables(model: TableModel) -> Tables:
-    """These share the model's memory."""
+    """Return the model's tables untrimmed. They share the model's memory."""
     spaces, table = model.spaces, model.table
     next_state = table.next_state.view(np.uint32)
     opening = model.conditions.opening
@@ -43,10 +43,12 @@ def whole_tables(model: TableModel) -> Tables:
         probability=table.probability,
         outcome_reward=table.reward,
         transitions=Matrix(table.first, next_state, table.probability),
-        emissions=_no_sightings(),
+        emissions=_no_emissions(),
         reward=model.expected_rewards,
         start=model.start.copy(),
-        opening=Occupancy._make(own[: 0 if opening is None else None].copy() for own in first),
+        opening=Occupancy._make(
+            column[: 0 if opening is None else None].copy() for column in first
+        ),
         reach=np.array([len(model.start)]),
         discount=model.discount,
         split=False,
@@ -58,51 +60,51 @@ def whole_tables(model: TableModel) -> Tables:
 
 
 def frozen(*arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-    """Read-only as the model's are, or kernels would compile twice."""
+    """Make arrays read-only as the model's are, or kernels would compile twice."""
     for array in arrays:
         array.flags.writeable = False
     return arrays
 
 
 def with_outcomes(tables: Tables, outcomes: Outcomes) -> Tables:
-    """The tables with other outcomes, and not split."""
+    """Return the tables with other outcomes, and not split."""
     first, next_state, _, probability, _ = frozen(*outcomes)
     mean_outcomes = len(probability) / (len(first) - 1)
     return tables._replace(
         **outcomes._asdict(),
         transitions=Matrix(first, next_state, probability),
-        emissions=_no_sightings(),
+        emissions=_no_emissions(),
         split=False,
         mean_outcomes=mean_outcomes,
         row_work=mean_outcomes,
     )
 
 
-def _no_sightings() -> Matrix:
+def _no_emissions() -> Matrix:
     return Matrix(*frozen(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0)))
 
 
 def raised_tables(tables: Tables, margin: float) -> Tables:
-    """The tables for bounds and proofs; kernels/basics/rounding.py says why."""
+    """Raise the rewards by a margin, for bounds and proofs. See kernels/basics/rounding.py."""
     reward = np.empty(tables.reward.shape)
     raise_rewards(tables, margin, reward)
     return tables._replace(reward=frozen(reward)[0])
 
 
 def action_parts(tables: Tables) -> Ints:
-    """Each agent's own action, as [joint action, agent]."""
+    """Return each agent's part of each joint action, as [joint action, agent]."""
     return np.indices(tables.actions.tolist()).reshape(len(tables.actions), -1).T.copy()
 
 
 def start_of(tables: Tables) -> Occupancy:
-    """The occupancy of a policy's first layer."""
+    """Return the occupancy of a policy's first layer."""
     states = np.flatnonzero(tables.start)
     nodes = np.zeros((len(states), len(tables.actions)), np.int64)
     return Occupancy(states, nodes, tables.start[states])
 
 
 def trimmed_tables(model: TableModel, meter: Meter) -> Tables:
-    """If it is stopped, the whole tables."""
+    """Return the trimmed tables, which are cached. If stopped, return the whole ones."""
     if model in trimmed_so_far:
         return trimmed_so_far[model]
     whole, states = whole_tables(model), len(model.start)
@@ -117,15 +119,19 @@ def trimmed_tables(model: TableModel, meter: Meter) -> Tables:
     kept, number = reachable[twins == reachable], np.zeros(states, np.int64)
     number[kept] = np.arange(len(kept))
     number[reachable] = number[twins]
-    tables = whole if np.array_equal(kept, np.arange(states)) else _only(whole, kept, number, meter)
+    tables = (
+        whole
+        if np.array_equal(kept, np.arange(states))
+        else _restricted(whole, kept, number, meter)
+    )
     if meter.stop[0]:
         return whole
     trimmed_so_far[model] = tables._replace(reach=np.bincount(steps[kept]).cumsum())
     return trimmed_so_far[model]
 
 
-def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
-    """The rows of the kept states, with every state renumbered."""
+def _restricted(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
+    """Keep only the rows of the kept states, and renumber every state."""
     rows = (np.arange(len(whole.reward))[:, None] * len(whole.start) + kept).ravel()
     first = offsets(whole.first[rows + 1] - whole.first[rows])
     names = Outcomes._fields[1:]
@@ -133,9 +139,9 @@ def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
     for begin, end in row_blocks(first):
         if meter.stop[0]:
             break
-        own = spans(whole.first[rows[begin:end]], np.diff(first[begin : end + 1]))
+        outcomes = spans(whole.first[rows[begin:end]], np.diff(first[begin : end + 1]))
         for name, column in columns.items():
-            values = getattr(whole, name)[own]
+            values = getattr(whole, name)[outcomes]
             column[first[begin] : first[end]] = number[values] if name == "next_state" else values
     (reward,), start = (
         frozen(whole.reward.take(kept, axis=1)),
@@ -145,7 +151,7 @@ def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
 
 
 def entries_within(memory: float, model: TableModel) -> int:
-    """How many entries one occupancy may have, if so many bytes are free.
+    """Return how many entries one occupancy may have, if `memory` bytes are free.
 
     The next occupancy, their hash tables and copies take memory at the same time.
     """

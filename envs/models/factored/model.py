@@ -18,7 +18,7 @@ from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator
 from decpomdp.envs.models.tabular import TableModel
 
-Given = tuple[Sequence[str], ArrayLike]  # parents, and a table with an axis for each
+GivenFactor = tuple[Sequence[str], ArrayLike]  # parents, and a table with an axis for each
 
 
 class FactoredModel(Model):
@@ -65,9 +65,9 @@ class FactoredModel(Model):
         self,
         start: Mapping[str, ArrayLike | Mapping[Any, float]],
         actions: Mapping[str, Labels],
-        transitions: Mapping[str, Given],
-        observations: Mapping[str, Given | tuple[Sequence[str], ArrayLike, Labels]],
-        rewards: Iterable[Given],
+        transitions: Mapping[str, GivenFactor],
+        observations: Mapping[str, GivenFactor | tuple[Sequence[str], ArrayLike, Labels]],
+        rewards: Iterable[GivenFactor],
         discount: float = 1.0,
         *,
         scene: Draw | None = None,
@@ -87,7 +87,7 @@ class FactoredModel(Model):
 
     @property
     def fingerprint(self) -> str:
-        """That of the table, or if there is none a digest of the factors."""
+        """The fingerprint of the table, or if there is none a digest of the factors."""
         return self.flatten().fingerprint if self.tabular else self.network.digest
 
     @property
@@ -96,7 +96,7 @@ class FactoredModel(Model):
 
     @property
     def entries_to_flatten(self) -> float:
-        """The outcomes that flatten() has yet to list."""
+        """The number of outcomes that flatten() has yet to list."""
         if isinstance(self._entries, str):
             return np.inf
         return 0 if "_flat" in vars(self) else self._entries
@@ -105,7 +105,7 @@ class FactoredModel(Model):
         return self._flat
 
     def largest_reward(self) -> float:
-        return float(sum(np.abs(own.table).max() for own in self.network.rewards))
+        return float(sum(np.abs(reward.table).max() for reward in self.network.rewards))
 
     def with_discount(self, discount: float) -> Self:
         model = super().with_discount(discount)
@@ -118,7 +118,7 @@ class FactoredModel(Model):
 
     @cached_property
     def _entries(self) -> int | str:
-        """Of the table, or why there can be none."""
+        """The number of the table's entries, or the reason why there can be no table."""
         try:
             return count_entries(self.network)
         except DecPomdpError as error:
@@ -147,12 +147,12 @@ class FactoredModel(Model):
 
 
 def factors_of(model: Model) -> Network | None:
-    """The network of a model that has no table, and else None."""
+    """Return the network of a model that has no table, and otherwise None."""
     return model.network if isinstance(model, FactoredModel) and not model.tabular else None
 
 
 def cheap_fingerprint(model: Model) -> str | None:
-    """None where a table would have to be built for it."""
+    """Return the fingerprint, or None where a table would have to be built for it."""
     unbuilt = isinstance(model, FactoredModel) and model.tabular and model.entries_to_flatten
     return None if unbuilt else model.fingerprint
 
@@ -162,5 +162,5 @@ def _scene_at(scene: Draw, sizes: tuple[int, ...], state: int, actions: tuple[st
 
 
 def flat_if_possible(model: Model) -> Model:
-    """The model's table, or if it is too large for one the model itself."""
+    """Return the model's table, or the model itself if it is too large for one."""
     return model.flatten() if model.tabular else model

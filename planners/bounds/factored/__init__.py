@@ -11,46 +11,49 @@ from typing import NamedTuple
 
 from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.planners.bounds.factored.openings import Opening, opening
-from decpomdp.planners.bounds.factored.prices import HEAD, Market
+from decpomdp.planners.bounds.factored.openings import OpeningPlan, opening
+from decpomdp.planners.bounds.factored.prices import EARLY_STEPS, PriceRelaxation
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.values.factored.rewards import expected, margin_of, raised
 
-PLAIN_SHARE, PRICES_SHARE = 0.7, 0.5  # of the work that is left
-LONGEST = 30  # steps of an opening, which only agents that see nothing come near
+PLAIN_SHARE = 0.7  # of the work that is left, for openings without prices
+PRICES_SHARE = 0.5  # of the work that is left, for lowering the prices
+LONGEST_OPENING = 30  # steps; only agents that observe nothing come near it
 
 
 class Finding(NamedTuple):
     kind: str
     bound: float
-    opening: Opening | None = None
+    opening: OpeningPlan | None = None
 
 
 def all_bounds(
     network: Network, horizon: float, discount: float, budget: Budget
 ) -> Iterator[tuple[str, float]]:
-    """Each bound with its kind, as it is found."""
+    """Yield each bound with its kind, as it is found."""
     if whole := solved(network, horizon, discount, budget):
         yield "opening", whole.bound
     if not (whole and whole.exact):
         for bounds, share in ((plain_bounds, PLAIN_SHARE), (priced_bounds, 1)):
-            yield from (own[:2] for own in bounds(network, horizon, discount, budget.share(share)))
+            yield from (
+                found[:2] for found in bounds(network, horizon, discount, budget.share(share))
+            )
 
 
-def solved(network: Network, horizon: float, discount: float, budget: Budget) -> Opening | None:
-    """The opening that is as long as the horizon, if that is within the budget."""
-    if horizon > LONGEST:
+def solved(network: Network, horizon: float, discount: float, budget: Budget) -> OpeningPlan | None:
+    """Return the opening that is as long as the horizon, if that is within the budget."""
+    if horizon > LONGEST_OPENING:
         return None
-    return opening(network, _rewards(network), int(horizon), discount, (), budget)
+    return opening(network, _raised_rewards(network), int(horizon), discount, (), budget)
 
 
 def plain_bounds(
     network: Network, horizon: float, discount: float, budget: Budget
 ) -> Iterator[Finding]:
-    """From ever longer openings that are shorter than the horizon."""
-    rewards = _rewards(network)
-    best = math.fsum(own.table.max() for own in expected(network, rewards))
-    for steps in range(1, int(min(horizon, HEAD + 1))):
+    """Yield the bounds of ever longer openings, with the largest rewards at the later steps."""
+    rewards = _raised_rewards(network)
+    best = math.fsum(reward.table.max() for reward in expected(network, rewards))
+    for steps in range(1, int(min(horizon, EARLY_STEPS + 1))):
         if not (found := opening(network, rewards, steps, discount, (), budget)):
             return
         rest = best * discount**steps * geometric_sum(discount, horizon - steps)
@@ -60,16 +63,23 @@ def plain_bounds(
 def priced_bounds(
     network: Network, horizon: float, discount: float, budget: Budget
 ) -> Iterator[Finding]:
-    """These openings cost more: prices differ from place to place, and so then do all cones."""
-    rewards = _rewards(network)
-    market = Market(network, expected(network, rewards), horizon, discount)
-    market.lower_prices(budget.share(PRICES_SHARE))
-    yield Finding("local", market.bound())
-    for steps in range(1, int(min(horizon, HEAD + 1))):
-        if not (found := opening(network, rewards, steps, discount, market.worth(steps), budget)):
+    """Yield the bound of the prices, and then those of ever longer openings that end in prices.
+
+    These openings cost more: prices differ from place to place, and so then do all cones.
+    """
+    rewards = _raised_rewards(network)
+    relaxation = PriceRelaxation(network, expected(network, rewards), horizon, discount)
+    relaxation.lower_prices(budget.share(PRICES_SHARE))
+    yield Finding("local", relaxation.bound())
+    for steps in range(1, int(min(horizon, EARLY_STEPS + 1))):
+        if not (
+            found := opening(
+                network, rewards, steps, discount, relaxation.final_rewards(steps), budget
+            )
+        ):
             return
-        yield Finding("opening", found.bound + market.rest(steps), found)
+        yield Finding("opening", found.bound + relaxation.bound_from(steps), found)
 
 
-def _rewards(network: Network) -> list[Factor]:
+def _raised_rewards(network: Network) -> list[Factor]:
     return raised(network.rewards, margin_of(network))

@@ -19,19 +19,22 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.kernels.bounds.maxima import max_over_middle_axis
 
-ENTRY_WORK, TABLE_WORK = 5, 5e4  # for an entry of a group's table, and for each member; as measured
+ENTRY_WORK = 5  # for an entry of a group's table, as measured
+TABLE_WORK = 5e4  # for each member of a group, as measured
 
 Scope = tuple[int, ...]  # variables in rising order, one for each axis
 
 
-class Group(NamedTuple):
+class MiniBucket(NamedTuple):
     scope: Scope
     members: list[int]  # tables: first the given ones, and then one for each group
 
 
-class Schedule(NamedTuple):
+class EliminationPlan(NamedTuple):
     scopes: list[Scope]  # of all tables
-    buckets: list[tuple[int, list[Group]]]  # each variable in its turn, the largest group first
+    buckets: list[
+        tuple[int, list[MiniBucket]]
+    ]  # each variable in its turn, the largest group first
     work: float
     bytes: float  # that remember the choices
 
@@ -40,9 +43,11 @@ class Schedule(NamedTuple):
         return all(len(groups) == 1 for _, groups in self.buckets)
 
 
-def schedule_for(given: Sequence[Scope], sizes: Sequence[int], most: int) -> Schedule:
-    """The next variable is the one that makes the smallest table. Groups have at most so many
-    entries, or as many as their largest member."""
+def schedule_for(given: Sequence[Scope], sizes: Sequence[int], most: int) -> EliminationPlan:
+    """Plan the elimination greedily: the next variable is the one that makes the smallest table.
+
+    A group has at most `most` entries, or as many as its largest member.
+    """
     scopes, holders = [*given], defaultdict[int, set[int]](set)
     for table, scope in enumerate(scopes):
         for variable in scope:
@@ -52,40 +57,40 @@ def schedule_for(given: Sequence[Scope], sizes: Sequence[int], most: int) -> Sch
         return math.prod(map(sizes.__getitem__, scope))
 
     def cost(variable: int) -> int:
-        return entries(set[int]().union(*(scopes[own] for own in holders[variable])))
+        return entries(set[int]().union(*(scopes[holder] for holder in holders[variable])))
 
     costs = {variable: cost(variable) for variable in holders}
-    queue, buckets, work, size = sorted((own, key) for key, own in costs.items()), [], 0.0, 0.0
+    queue, buckets, work, size = sorted((count, key) for key, count in costs.items()), [], 0.0, 0.0
     while queue:
-        own, variable = heapq.heappop(queue)
-        if costs.get(variable) != own:
+        queued_cost, variable = heapq.heappop(queue)
+        if costs.get(variable) != queued_cost:
             continue
         del costs[variable]
-        groups = list[Group]()
-        for table in sorted(holders.pop(variable), key=lambda own: (-entries(scopes[own]), own)):
+        groups = list[MiniBucket]()
+        for table in sorted(holders.pop(variable), key=lambda t: (-entries(scopes[t]), t)):
             for place, (scope, members) in enumerate(groups):
                 if entries(union := {*scope, *scopes[table]}) <= max(most, entries(scope)):
-                    groups[place] = Group(tuple(sorted(union)), [*members, table])
+                    groups[place] = MiniBucket(tuple(sorted(union)), [*members, table])
                     break
             else:
-                groups.append(Group(scopes[table], [table]))
+                groups.append(MiniBucket(scopes[table], [table]))
         for scope, members in groups:
-            scopes.append(tuple(own for own in scope if own != variable))
+            scopes.append(tuple(kept for kept in scope if kept != variable))
             for other in scopes[-1]:
                 holders[other] = holders[other] - {*members} | {len(scopes) - 1}
             work += ENTRY_WORK * entries(scope) * min(len(groups), 2) + TABLE_WORK * len(members)
         size += entries(groups[0].scope) / sizes[variable]
         buckets.append((variable, groups))
-        for other in {own for group in groups for own in group.scope} - {variable}:
+        for other in {member for group in groups for member in group.scope} - {variable}:
             costs[other] = cost(other)
             heapq.heappush(queue, (costs[other], other))
-    return Schedule(scopes, buckets, work, size)
+    return EliminationPlan(scopes, buckets, work, size)
 
 
 def maximise(
-    schedule: Schedule, table_of: Callable[[int], Floats], budget: Budget
+    schedule: EliminationPlan, table_of: Callable[[int], Floats], budget: Budget
 ) -> tuple[float, dict[int, int]]:
-    """An upper bound, and values of the variables that reach it if the schedule is exact."""
+    """Return an upper bound, and values of the variables that reach it if the schedule is exact."""
     scopes, made, rounding = schedule.scopes, dict[int, Floats](), 0.0
     given = number = len(scopes) - sum(len(groups) for _, groups in schedule.buckets)
     choices: list[tuple[int, Scope, Ints]] = []
@@ -97,7 +102,7 @@ def maximise(
         budget.check()
         tables = [reduce(_added, map(take, reversed(group.members)))[1] for group in groups]
         if len(groups) > 1:
-            rounding += ROUNDING * sum(max(own.max(), -own.min()) for own in tables)
+            rounding += ROUNDING * sum(max(summed.max(), -summed.min()) for summed in tables)
             tables = _matched([group.scope for group in groups], tables)
         for group, table in zip(groups, tables, strict=True):
             made[number], choice = _best_along(table, group.scope.index(variable))
@@ -106,14 +111,14 @@ def maximise(
             number += 1
     values: dict[int, int] = {}
     for variable, scope, choice in reversed(choices):
-        values[variable] = int(choice[tuple(values[own] for own in scope)])
+        values[variable] = int(choice[tuple(values[other] for other in scope)])
     constants = [float(take(table)[1]) for table, scope in enumerate(scopes) if not scope]
     return math.fsum(constants) + rounding, values
 
 
 def _spread(table: Floats, scope: Scope, wider: Scope) -> Floats:
     lengths = dict(zip(scope, table.shape, strict=True))
-    return table.reshape([lengths.get(own, 1) for own in wider])
+    return table.reshape([lengths.get(variable, 1) for variable in wider])
 
 
 def _added(one: tuple[Scope, Floats], other: tuple[Scope, Floats]) -> tuple[Scope, Floats]:
@@ -122,15 +127,15 @@ def _added(one: tuple[Scope, Floats], other: tuple[Scope, Floats]) -> tuple[Scop
 
 
 def _matched(scopes: list[Scope], tables: list[Floats]) -> list[Floats]:
-    """Tables with the same sum, whose maxima agree for each value of the variables they share."""
-    shared, tops = tuple(sorted(set(scopes[0]).intersection(*scopes))), []
+    """Return tables with the same sum, whose maxima agree at each value of the shared variables."""
+    shared, maxima = tuple(sorted(set(scopes[0]).intersection(*scopes))), []
     for scope, table in zip(scopes, tables, strict=True):
         order = sorted(range(len(scope)), key=lambda axis: scope[axis] not in shared)
         moved = table.transpose(order)
-        tops.append(moved.reshape(*moved.shape[: len(shared)], -1).max(axis=-1))
-    mean = np.mean(tops, axis=0)
-    each = zip(scopes, tables, tops, strict=True)
-    return [table + _spread(mean - top, shared, scope) for scope, table, top in each]
+        maxima.append(moved.reshape(*moved.shape[: len(shared)], -1).max(axis=-1))
+    mean = np.mean(maxima, axis=0)
+    each = zip(scopes, tables, maxima, strict=True)
+    return [table + _spread(mean - maximum, shared, scope) for scope, table, maximum in each]
 
 
 def _best_along(table: Floats, axis: int) -> tuple[Floats, Ints]:

@@ -15,7 +15,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.bounds.factored.elimination import (
-    Schedule,
+    EliminationPlan,
     Scope,
     maximise,
     schedule_for,
@@ -29,19 +29,19 @@ INEXACT_SHARE = 0.4  # of the work, at most, where it can prove nothing
 TABLES_KEPT = 4  # for the next rewards, which often have equal neighbourhoods
 EXPANSION_WORK = 14  # for an entry of a table over rules; as measured
 TABLES_HELD = TABLES_KEPT + 6  # at once, while one is made and added up
-SMALL = 2**12  # entries. All tables up to this size are kept
+SMALL_TABLE = 2**12  # all tables with at most so many entries are kept
 
 Counts = list[tuple[int, int]]  # [agent] actions and observations
 
 
-class Opening(NamedTuple):
+class OpeningPlan(NamedTuple):
     bound: float
     rules: list[list[Ints]]  # [agent][step][history], whose last observation counts most
     exact: bool  # whether the rules reach the bound
 
 
 class _Term(NamedTuple):
-    """Equal cones give equal tables if they agree in all the rest."""
+    """One reward at one step. Terms with equal cones and equal other fields have equal tables."""
 
     cone: Cone
     agents: tuple[tuple[tuple[int, int], int], ...]  # each open one's counts and depth
@@ -56,8 +56,11 @@ def opening(
     discount: float,
     after: Sequence[Factor],
     budget: Budget,
-) -> Opening | None:
-    """`after` is earned with the last step's rewards. None if it would pass the budget."""
+) -> OpeningPlan | None:
+    """Solve the first steps, or return None if that would pass the budget.
+
+    The rewards in `after` are earned together with those of the last step.
+    """
     spaces, cones = network.spaces, Cones(network, None, steps)
     counts = [*zip(spaces.action_counts, spaces.observation_counts, strict=True)]
     try:
@@ -65,24 +68,24 @@ def opening(
     except TooCostly:
         return None
 
-    # Rules with many options get the last axes, along which NumPy then takes long strides.
-    used = {own for cone, _ in planned for own in _rules(cone) if counts[own[0]][0] > 1}
-    ranked = sorted((_options(*counts[agent], step), agent, step) for agent, step in used)
-    number = {own[1:]: place for place, own in enumerate(ranked)}
+    # Steps with many rules get the last axes, along which NumPy then takes long strides.
+    used = {rule for cone, _ in planned for rule in _rules(cone) if counts[rule[0]][0] > 1}
+    ranked = sorted((_rule_count(*counts[agent], step), agent, step) for agent, step in used)
+    number = {ranking[1:]: place for place, ranking in enumerate(ranked)}
     examples, kinds, scopes = dict[Any, _Term](), [], []
     for cone, step in planned:
-        scope = [number[own] for own in _rules(cone) if own in number]
+        scope = [number[rule] for rule in _rules(cone) if rule in number]
         agents = tuple((counts[agent], depth) for agent, depth in cone.depths.items())
         term = _Term(cone, agents, discount**step, tuple(np.argsort(scope).tolist()))
         kinds.append((cone.identity, *term[1:]))
         examples[kinds[-1]] = term
         scopes.append(tuple(sorted(scope)))
     entries = {
-        kind: math.prod(ranked[own][0] for own in scope)
+        kind: math.prod(ranked[variable][0] for variable in scope)
         for kind, scope in zip(kinds, scopes, strict=True)
     }
     work = cones.work + EXPANSION_WORK * sum(entries.values())
-    sizes, largest = [own[0] for own in ranked], max(entries.values(), default=1)
+    sizes, largest = [ranking[0] for ranking in ranked], max(entries.values(), default=1)
     if not (schedule := _affordable(scopes, sizes, largest, work, budget)):
         return None
 
@@ -90,7 +93,7 @@ def opening(
         return _over_rules(cones.contracted(examples[kind].cone), examples[kind])
 
     def table_of(index: int) -> Floats:
-        return (small if entries[kinds[index]] <= SMALL else large)(kinds[index])
+        return (small if entries[kinds[index]] <= SMALL_TABLE else large)(kinds[index])
 
     small, large = cache(table), lru_cache(TABLES_KEPT)(table)
     bound, chosen = maximise(schedule, table_of, budget)
@@ -98,13 +101,13 @@ def opening(
     rules: list[list[Ints]] = [[np.zeros(1, np.int64)] * steps for _ in counts]
     for (agent, step), variable in number.items():
         rules[agent][step] = _actions(chosen[variable], *counts[agent], step)
-    return Opening(bound, rules, schedule.exact)
+    return OpeningPlan(bound, rules, schedule.exact)
 
 
 def _cones(
     cones: Cones, rewards: Sequence[Factor], after: Sequence[Factor], counts: Counts, budget: Budget
 ) -> Iterator[tuple[Cone, int]]:
-    """Each with its step. The widest come first, so that it is soon known if they are too wide."""
+    """Yield each cone with its step. The widest come first, so that TooCostly is raised early."""
     most = budget.left
     for step in reversed(range(cones.steps)):
         for reward in expected(
@@ -112,7 +115,7 @@ def _cones(
         ):
             budget.check()
             cone = cones.cone(reward, step)
-            if _log_rules(cone, counts) > math.log(MOST_NUMBERS):
+            if _log_size(cone, counts) > math.log(MOST_NUMBERS):
                 raise TooCostly
             cones.plan(cone, most)
             yield cone, step
@@ -120,7 +123,7 @@ def _cones(
 
 def _affordable(
     scopes: list[Scope], sizes: list[int], largest: int, other_work: float, budget: Budget
-) -> Schedule | None:
+) -> EliminationPlan | None:
     most = budget.left
     for size in GROUP_SIZES if other_work < most else ():
         budget.check()
@@ -134,19 +137,20 @@ def _affordable(
     return None
 
 
-def _options(actions: int, observations: int, step: int) -> int:
+def _rule_count(actions: int, observations: int, step: int) -> int:
     return int(actions**observations**step)
 
 
 def _rules(cone: Cone) -> list[tuple[int, int]]:
+    """List the (agent, step) of each decision rule in a cone."""
     return [(agent, step) for agent, depth in cone.depths.items() for step in range(depth)]
 
 
-def _log_rules(cone: Cone, counts: Counts) -> float:
-    """The logarithm of the entries of its table, or of an agent's realisations if that is more."""
+def _log_size(cone: Cone, counts: Counts) -> float:
+    """Return the log of the size of a cone's table, or of an agent's realisations if larger."""
     policies = [
         math.log(counts[agent][0])
-        * sum(min(counts[agent][1] ** own, 10**9) for own in range(depth))
+        * sum(min(counts[agent][1] ** step, 10**9) for step in range(depth))
         for agent, depth in cone.depths.items()
     ]
     sequences = [depth * math.log(math.prod(counts[agent])) for agent, depth in cone.depths.items()]
@@ -154,32 +158,32 @@ def _log_rules(cone: Cone, counts: Counts) -> float:
 
 
 def _actions(rule: Any, actions: int, observations: int, step: int) -> Ints:
-    """[..., history]"""
+    """Decode the numbers of decision rules into actions, as [..., history]."""
     return np.asarray(
         np.asarray(rule)[..., None] // actions ** np.arange(observations**step) % actions
     )
 
 
 def _over_rules(table: Floats, term: _Term) -> Floats:
-    """From a table over the open agents' sequences of actions and observations."""
+    """Turn a table over the open agents' action-observation sequences into one over their rules."""
     table, shape = term.weight * table, []
     for counts, depth in term.agents:
         realised = _realisations(*counts, depth)
         table = table.reshape(realised.shape[1], -1).T @ realised.T
-        shape += [_options(*counts, step) for step in range(depth) if counts[0] > 1]
+        shape += [_rule_count(*counts, step) for step in range(depth) if counts[0] > 1]
     return np.array(table.reshape(shape).transpose(term.axes), order="C")
 
 
 @lru_cache(16)
 def _realisations(actions: int, observations: int, depth: int) -> Floats:
-    """[rules of so many steps, sequence]: 1 where those rules take the sequence's actions."""
+    """Return [rules of `depth` steps, sequence]: 1 where the rules take the sequence's actions."""
     sequence = np.indices((actions, observations) * (depth - 1) + (actions,)).reshape(
         2 * depth - 1, -1
     )
     taken, history = np.ones((1, sequence.shape[1]), bool), np.zeros(sequence.shape[1], np.int64)
     for step in range(depth):
         rules = _actions(
-            np.arange(_options(actions, observations, step)), actions, observations, step
+            np.arange(_rule_count(actions, observations, step)), actions, observations, step
         )
         agree = rules[:, history] == sequence[2 * step]
         taken = (taken[:, None] & agree).reshape(-1, sequence.shape[1])

@@ -19,23 +19,25 @@ from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 
-HEAD, TAIL = 7, 4  # steps with prices of their own. Those between share one set
+EARLY_STEPS = 7  # the first steps have prices of their own
+LATE_STEPS = 4  # so have the last ones; the steps between share one set
 TEMPERATURES = (0.1, 0.02, 0.004)  # times a typical reward's range
-ROUNDS = 100  # of L-BFGS at each temperature, at most
-ENTRY_WORK, LINK_WORK = 25, 2.5  # for a step of one round; as measured
+MOST_ROUNDS = 100  # of L-BFGS at each temperature
+ENTRY_WORK = 25  # for an entry at one stage of one round, as measured
+LINK_WORK = 2.5  # likewise for a link between an entry and a price
 
 
-class Stage(NamedTuple):
+class PriceStage(NamedTuple):
     """Steps whose prices are equal, as are those of the steps after them."""
 
     first: int
-    now: int  # the set of prices
-    later: int  # the last set is all zeros
+    now: int  # the index of their set of prices
+    later: int  # that of the next step's set; the last set is all zeros
     weight: float  # the sum of their discounts
 
 
-class Market:
-    """A block's *entries* are the joint values of its parents."""
+class PriceRelaxation:
+    """The prices, and the bound that they give. A block's *entries* are its parents' values."""
 
     def __init__(
         self, network: Network, rewards: Sequence[Factor], horizon: float, discount: float
@@ -43,15 +45,15 @@ class Market:
         self.network, self.discount, self.stages = network, discount, _stages(horizon, discount)
         blocks = _blocks(network, rewards)
         self.scale = float(
-            np.median([np.ptp(own.table) for own in rewards if np.ptp(own.table)] or 0)
+            np.median([np.ptp(reward.table) for reward in rewards if np.ptp(reward.table)] or 0)
         )
         self.value_at = offsets(np.array(network.sizes[: network.next_slots.stop]))  # [slot]
-        counts = [*(own.table.size for own in blocks), *network.spaces.action_counts]
+        counts = [*(block.table.size for block in blocks), *network.spaces.action_counts]
         self.first = offsets(np.array(counts))  # [block + 1]; the agents come last
         self.block = owners(self.first)
         self.rewards = np.zeros(self.first[-1])
         self.rewards[: self.first[len(blocks)]] = np.concatenate(
-            [own.table.ravel() for own in blocks]
+            [block.table.ravel() for block in blocks]
         )
         paying, self.total = self._payments(blocks)
         variables = self.value_at[len(network.variables)]
@@ -63,7 +65,7 @@ class Market:
         self.prices = np.zeros((self.total.shape[1], self.stages[-1].later + 1))  # [price, set]
 
     def _payments(self, blocks: list[Factor]) -> tuple[Any, Any]:
-        """[entry, price] that it pays; and [a slot's value, price] for that value."""
+        """Return which prices are paid, as [entry, price], and for what, as [value, price]."""
         entry, price, value, count = list[Ints](), list[Ints](), list[Ints](), 0
         for first, (parents, table) in zip(self.first, blocks, strict=False):
             for slot, values in zip(parents, np.indices(table.shape), strict=True):
@@ -75,17 +77,17 @@ class Market:
         return paying, _matrix(value, [np.arange(count)], None, (self.value_at[-1], count))
 
     def _earnings(self, blocks: int, variables: int) -> Any:
-        """[entry, a slot's value]: the probability with which the entry brings that value about."""
+        """Return [entry, a slot's value]: the probability that the entry brings the value about."""
         actions = np.arange(self.first[-1] - self.first[blocks])
         entry, value, chance = (
             [self.first[blocks] + actions],
             [variables + actions],
             [1.0 + 0 * actions],
         )
-        for first, slot, own in zip(
+        for first, slot, factor in zip(
             self.first, self.network.next_slots, self.network.transitions, strict=False
         ):
-            table = own.table.reshape(-1, own.table.shape[-1])
+            table = factor.table.reshape(-1, factor.table.shape[-1])
             row, column = np.nonzero(table)
             entry.append(first + row)
             value.append(self.value_at[slot] + column)
@@ -93,15 +95,15 @@ class Market:
         return _matrix(entry, value, chance, (self.first[-1], self.value_at[-1]))
 
     def balances(self, prices: Floats) -> Floats:
-        """[entry, stage]"""
+        """Return each entry's reward plus its earnings less its payments, as [entry, stage]."""
         _, now, later, _ = map(list, zip(*self.stages, strict=True))
         return np.asarray(
             self.rewards[:, None] + self.now @ prices[:, now] + self.before @ prices[:, later]
         )
 
-    def rest(self, step: int) -> float:
-        """With `worth`, it bounds the rewards from this step on, as the start discounts them."""
-        weights = np.array([own.weight * (own.first >= step) for own in self.stages])
+    def bound_from(self, step: int) -> float:
+        """With final_rewards(step), bound the rewards from this step on, discounted to step 0."""
+        weights = np.array([stage.weight * (stage.first >= step) for stage in self.stages])
         best = np.maximum.reduceat(self.balances(self.prices), self.first[:-1])
         largest = np.abs(self.prices).max(axis=1)
         turnover = ((abs(self.now) + abs(self.before)) @ largest) + np.abs(
@@ -110,17 +112,17 @@ class Market:
         noise = np.maximum.reduceat(turnover, self.first[:-1]).sum() + np.abs(best).sum(axis=0)
         return math.fsum((best * weights).ravel()) + 4 * ROUNDING * float(noise @ weights)
 
-    def worth(self, step: int) -> list[Factor]:
-        """Rewards for the step before: the prices that the variables' new values then fetch."""
-        (now,) = (own.now for own in self.stages if own.first == step)
+    def final_rewards(self, step: int) -> list[Factor]:
+        """Return rewards for the step before: the prices that the variables' new values fetch."""
+        (now,) = (stage.now for stage in self.stages if stage.first == step)
         worth, at = self.discount * (self.total @ self.prices[:, now]), self.value_at
         return [
-            Factor((slot,), worth[at[own] : at[own + 1]])
-            for own, slot in enumerate(self.network.next_slots)
+            Factor((slot,), worth[at[variable] : at[variable + 1]])
+            for variable, slot in enumerate(self.network.next_slots)
         ]
 
     def bound(self) -> float:
-        return float(self.start @ self.prices[:, 0]) + self.rest(0)
+        return float(self.start @ self.prices[:, 0]) + self.bound_from(0)
 
     def lower_prices(self, budget: Budget) -> None:
         """Look for prices with a lower bound, as long as the budget lasts."""
@@ -129,7 +131,7 @@ class Market:
         _, now, later, weights = map(np.array, zip(*self.stages, strict=True))
         links = self.now.nnz + self.before.nnz
         work = len(weights) * (ENTRY_WORK * len(self.rewards) + LINK_WORK * links)
-        rounds = int(min(ROUNDS, budget.left / work / len(TEMPERATURES)))
+        rounds = int(min(MOST_ROUNDS, budget.left / work / len(TEMPERATURES)))
         if not (self.scale and rounds and len(self.prices)):
             return
         sets = np.eye(self.prices.shape[1])[:, :-1]
@@ -146,13 +148,13 @@ class Market:
             best = np.maximum.reduceat(balances, self.first[:-1])
             if (bound := paid + best.sum(axis=0) @ weights) < lowest:
                 lowest, self.prices = bound, prices
-            odds = np.exp(np.maximum((balances - best[self.block]) / temperature, -50))
-            sums = np.add.reduceat(odds, self.first[:-1])
-            odds *= (weights / sums)[self.block]
-            slope = (self.now.T @ odds) @ sets[now] + (self.before.T @ odds) @ sets[later]
-            slope[:, 0] += self.start
+            softmax = np.exp(np.maximum((balances - best[self.block]) / temperature, -50))
+            sums = np.add.reduceat(softmax, self.first[:-1])
+            softmax *= (weights / sums)[self.block]
+            gradient = (self.now.T @ softmax) @ sets[now] + (self.before.T @ softmax) @ sets[later]
+            gradient[:, 0] += self.start
             value = bound + temperature * np.log(sums).sum(axis=0) @ weights
-            return value / self.scale, (slope * unit).ravel() / self.scale
+            return value / self.scale, (gradient * unit).ravel() / self.scale
 
         point = np.zeros(len(self.prices) * len(unit))
         for share in TEMPERATURES:
@@ -162,37 +164,50 @@ class Market:
             ).x
 
 
-def _stages(horizon: float, discount: float) -> list[Stage]:
-    steps = int(min(horizon, HEAD + TAIL + 1))
-    stages = [Stage(step, step, step + 1, discount**step) for step in range(steps)]
+def _stages(horizon: float, discount: float) -> list[PriceStage]:
+    steps = int(min(horizon, EARLY_STEPS + LATE_STEPS + 1))
+    stages = [PriceStage(step, step, step + 1, discount**step) for step in range(steps)]
     if horizon == steps:
         return stages
     extra = horizon - steps
-    middle = Stage(HEAD, HEAD, HEAD, discount**HEAD * geometric_sum(discount, extra))
-    if horizon == math.inf:
-        return [*stages[:HEAD], middle, Stage(HEAD + 1, HEAD + 1, HEAD + 1, 0.0)]
-    late = (
-        own._replace(first=own.first + int(extra), weight=own.weight * discount**extra)
-        for own in stages[HEAD:]
+    middle = PriceStage(
+        EARLY_STEPS,
+        EARLY_STEPS,
+        EARLY_STEPS,
+        discount**EARLY_STEPS * geometric_sum(discount, extra),
     )
-    return [*stages[:HEAD], middle, *late]
+    if horizon == math.inf:
+        return [
+            *stages[:EARLY_STEPS],
+            middle,
+            PriceStage(EARLY_STEPS + 1, EARLY_STEPS + 1, EARLY_STEPS + 1, 0.0),
+        ]
+    late = (
+        stage._replace(first=stage.first + int(extra), weight=stage.weight * discount**extra)
+        for stage in stages[EARLY_STEPS:]
+    )
+    return [*stages[:EARLY_STEPS], middle, *late]
 
 
 def _blocks(network: Network, rewards: Sequence[Factor]) -> list[Factor]:
-    """One for each variable, in order. A reward joins a block that has all its parents, if any."""
-    blocks = [Factor(own.parents, np.zeros(own.table.shape[:-1])) for own in network.transitions]
+    """Make a block for each variable. A reward joins one with all its parents, or becomes one."""
+    blocks = [
+        Factor(factor.parents, np.zeros(factor.table.shape[:-1])) for factor in network.transitions
+    ]
     holders: dict[int, list[Factor]] = {}
     for block in blocks:
         for slot in block.parents:
             holders.setdefault(slot, []).append(block)
-    for parents, table in sorted(rewards, key=lambda own: -len(own.parents)):
+    for parents, table in sorted(rewards, key=lambda reward: -len(reward.parents)):
         near = holders.get(parents[0], []) if parents else blocks
-        hosts = [own for own in near if {*parents} <= {*own.parents}]
+        hosts = [holder for holder in near if {*parents} <= {*holder.parents}]
         if hosts:
-            host = min(hosts, key=lambda own: own.parents != parents)
+            host = min(hosts, key=lambda holder: holder.parents != parents)
             lengths = dict(zip(parents, table.shape, strict=True))
-            moved = table.transpose([parents.index(own) for own in host.parents if own in lengths])
-            host.table[...] += moved.reshape([lengths.get(own, 1) for own in host.parents])
+            moved = table.transpose(
+                [parents.index(parent) for parent in host.parents if parent in lengths]
+            )
+            host.table[...] += moved.reshape([lengths.get(parent, 1) for parent in host.parents])
         else:
             blocks.append(Factor(parents, table.copy()))
             for slot in parents:
@@ -201,10 +216,10 @@ def _blocks(network: Network, rewards: Sequence[Factor]) -> list[Factor]:
 
 
 def _matrix(rows: list[Ints], columns: list[Ints], values: Any, shape: tuple[int, int]) -> Any:
-    """Without values, they are ones."""
+    """Build a sparse matrix from pieces. If `values` is None, its entries are ones."""
     from scipy.sparse import csr_array
 
-    row, column = (np.concatenate([np.zeros(0, np.int64), *own]) for own in (rows, columns))
+    row, column = (np.concatenate([np.zeros(0, np.int64), *pieces]) for pieces in (rows, columns))
     return csr_array(
         (np.concatenate(values) if values else np.ones(len(row)), (row, column)), shape
     )

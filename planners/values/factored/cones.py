@@ -20,9 +20,10 @@ from decpomdp.policies.graph import Graph, unrolled
 
 MOST_TENSORS = 400  # in a cone. Finding an order for more would take as long as sampling
 MOST_NUMBERS = 2**23  # in one tensor
-LISTING_WORK, ORDERING_WORK = 1e4, 1.5e5  # for a tensor, as measured
+LISTING_WORK = 1e4  # to list one tensor, as measured
+ORDERING_WORK = 1.5e5  # to find its place in the order, as measured
 
-Key = tuple[int, int]  # a slot and a step. Past the network's slots come the agents' choices
+SlotAtStep = tuple[int, int]  # past the network's slots come the agents' choices
 
 
 class TooCostly(Exception):
@@ -30,12 +31,15 @@ class TooCostly(Exception):
 
 
 class Tensor(NamedTuple):
-    keys: tuple[Key, ...]  # one for each axis
+    keys: tuple[SlotAtStep, ...]  # one for each axis
     table: Floats
 
 
 class Cone(NamedTuple):
-    """Its axes are numbered as they were found, so that equal neighbourhoods have equal cones."""
+    """The tensors that one reward at one step depends on.
+
+    Axes are numbered as they were found, so that equal neighbourhoods have equal cones.
+    """
 
     axes: tuple[tuple[int, ...], ...]  # [tensor] without those of length 1
     tables: tuple[Floats, ...]
@@ -48,7 +52,7 @@ class Cone(NamedTuple):
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(tuple(size for size in own.shape if size > 1) for own in self.tables)
+        return tuple(tuple(size for size in table.shape if size > 1) for table in self.tables)
 
 
 class Cones:
@@ -59,13 +63,13 @@ class Cones:
         self.network, self.steps, self.graphs = network, steps, graphs
         self.work = 0.0  # of all that has been planned
         self._interned, self._unrolled = Interner(), dict[int, Graph]()
-        self._tensors: dict[tuple[Key, bool], Tensor] = {}
+        self._tensors: dict[tuple[SlotAtStep, bool], Tensor] = {}
         self._contractions: dict[Any, Contraction] = {}
         self._planned: set[Any] = set()
 
     def cone(self, reward: Factor, step: int, open_agent: int | None = None) -> Cone:
         network, depths = self.network, dict[int, int]()
-        tensors = [Tensor(tuple(self._key(own, step) for own in reward.parents), reward.table)]
+        tensors = [Tensor(tuple(self._key(slot, step) for slot in reward.parents), reward.table)]
         number = {key: place for place, key in enumerate(tensors[0].keys)}
         waiting = [*number]
         for key in waiting:
@@ -85,20 +89,20 @@ class Cones:
                     number[parent] = len(number)
                     waiting.append(parent)
         self.work += LISTING_WORK * len(tensors)
-        output = [own for agent in depths for own in self._sequence(agent, depths[agent])]
+        output = [key for agent in depths for key in self._sequence(agent, depths[agent])]
         return Cone(
             tuple(
                 tuple(number[key] for key, size in zip(keys, table.shape, strict=True) if size > 1)
                 for keys, table in tensors
             ),
-            tuple(own.table for own in tensors),
+            tuple(tensor.table for tensor in tensors),
             tuple(number[key] for key in output if network.sizes[key[0]] > 1),
             depths,
         )
 
     def agents_in(self, reward: Factor, step: int) -> list[int]:
-        """Those whose actions can change it."""
-        keys = {self._key(own, step) for own in reward.parents}
+        """List the agents whose actions can change a reward at this step."""
+        keys = {self._key(parent, step) for parent in reward.parents}
         waiting, actions = [*keys], self.network.action_slots
         for key in waiting:
             fresh = set(self._tensors[key, False].keys) - keys
@@ -107,7 +111,7 @@ class Cones:
         return sorted({slot - actions.start for slot, _ in keys if slot in actions})
 
     def plan(self, cone: Cone, most_work: float) -> None:
-        """Find the order of its contraction, and count the work."""
+        """Find the order of a cone's contraction, and count the work. Raises TooCostly."""
         if (identity := cone.identity) not in self._planned:
             self._planned.add(identity)
             self.work += self._contraction(cone).work
@@ -136,25 +140,25 @@ class Cones:
             raise TooCostly
         return self._contractions[key]
 
-    def _key(self, slot: int, step: int) -> Key:
-        """After the start, a variable is the new value of the step before."""
+    def _key(self, slot: int, step: int) -> SlotAtStep:
+        """Name a slot at a step. After step 0, a variable is the new value of the step before."""
         earlier = step > 0 and slot < len(self.network.variables)
         return (self.network.next_slots[slot], step - 1) if earlier else (slot, step)
 
-    def _sequence(self, agent: int, actions: int) -> tuple[Key, ...]:
+    def _sequence(self, agent: int, actions: int) -> tuple[SlotAtStep, ...]:
         slots = self.network.action_slots[agent], self.network.observation_slots[agent]
         return tuple((slot, step) for step in range(actions) for slot in slots)[:-1]
 
-    def _open(self, key: Key) -> Tensor:
+    def _open(self, key: SlotAtStep) -> Tensor:
         return Tensor((key,), self._interned(np.ones(self.network.sizes[key[0]])))
 
-    def _tensor(self, key: Key) -> Tensor:
+    def _tensor(self, key: SlotAtStep) -> Tensor:
         network, (slot, step) = self.network, key
         if slot < len(network.variables):
             return Tensor((key,), network.start[slot])
         if slot in network.drawn:
             parents, table = network.drawn[slot]
-            return Tensor((*(self._key(own, step) for own in parents), key), table)
+            return Tensor((*(self._key(parent, step) for parent in parents), key), table)
         if slot in network.action_slots:
             agent = slot - network.action_slots.start
             graph, choices = self._choices(agent, step)
@@ -162,14 +166,14 @@ class Cones:
             return self._without_idle(((len(network.sizes) + agent, step), key), table)
         agent = slot - len(network.sizes)
         graph, choices = self._choices(agent, step)
-        node, chance = owners(graph.first)[choices], graph.probability[choices]
+        node, probability = owners(graph.first)[choices], graph.probability[choices]
         if step == 0:
-            return Tensor((key,), self._interned(chance * (node == graph.start)))
+            return Tensor((key,), self._interned(probability * (node == graph.start)))
         edges = graph.next_node[self._choices(agent, step - 1)[1]]
         if edges.size * len(node) > MOST_NUMBERS:
             raise TooCostly
         keys = (slot, step - 1), (network.observation_slots[agent], step - 1), key
-        return self._without_idle(keys, chance * (edges[:, :, None] == node))
+        return self._without_idle(keys, probability * (edges[:, :, None] == node))
 
     def _choices(self, agent: int, step: int) -> tuple[Graph, slice]:
         if agent not in self._unrolled:
@@ -179,8 +183,8 @@ class Cones:
         assert graph.layers is not None
         return graph, slice(*graph.first[graph.layers[step : step + 2]])
 
-    def _without_idle(self, keys: tuple[Key, ...], table: Floats) -> Tensor:
-        """A parent that makes no difference is left out, and all its ancestors with it."""
+    def _without_idle(self, keys: tuple[SlotAtStep, ...], table: Floats) -> Tensor:
+        """Leave out each parent that makes no difference, and so all its ancestors."""
         for axis in reversed(range(len(keys) - 1)):
             if (table == table.take([0], axis)).all():
                 keys, table = keys[:axis] + keys[axis + 1 :], table.take([0], axis).squeeze(axis)

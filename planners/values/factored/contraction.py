@@ -16,34 +16,40 @@ from decpomdp.core.arrays import Floats
 
 Axes = tuple[int, ...]
 
-# As measured, for a multiply-add, for an entry, and for a pair of tensors.
-PRODUCT_WORK, MOVE_WORK, PAIR_WORK = 0.3, 4, 2e4
+PRODUCT_WORK = 0.3  # for a multiply-add, as measured
+MOVE_WORK = 4  # for an entry
+PAIR_WORK = 2e4  # for a pair of tensors
 
 
 class Operand(NamedTuple):
     """How a tensor becomes a stack of matrices."""
 
     tensor: int
-    summed: Axes  # first of all: those that no other tensor has
+    summed: Axes  # the axes that no other tensor has, which are summed out first
     order: Axes
     shape: tuple[int, int, int]
 
 
 class Contraction:
+    """A planned contraction, which is called with the tables. `work` says what that costs."""
+
     def __init__(self, tensors: Sequence[Axes], output: Axes, sizes: dict[int, int]) -> None:
         self.work, self.largest = 0.0, 1
         self._pairs: list[tuple[Operand, Operand, list[int]]] = []
         self._sizes, axes = sizes, [*tensors, ()]  # with a 1, so that there is always a pair
-        uses = Counter(axis for own in (*tensors, output) for axis in own)
+        uses = Counter(axis for group in (*tensors, output) for axis in group)
         waiting = [*range(len(axes))]
         problem: Any = [*map(frozenset, axes)], frozenset(output), sizes  # it expects letters
         for places in greedy(*problem):
             one, other = (waiting.pop(place) for place in sorted(places, reverse=True))
             uses.subtract(axes[one] + axes[other])
-            shared = [own for own in axes[one] if own in axes[other]]
-            stack, inner = ([own for own in shared if bool(uses[own]) == kept] for kept in (1, 0))
+            shared = [axis for axis in axes[one] if axis in axes[other]]
+            stack, inner = (
+                [axis for axis in shared if bool(uses[axis]) == kept] for kept in (1, 0)
+            )
             left, right = (
-                [own for own in axes[t] if uses[own] and own not in shared] for t in (one, other)
+                [axis for axis in axes[t] if uses[axis] and axis not in shared]
+                for t in (one, other)
             )
             axes.append((*stack, *left, *right))
             uses.update(axes[-1])
@@ -52,8 +58,8 @@ class Contraction:
                 self._operand(one, axes, stack, left, inner),
                 self._operand(other, axes, stack, inner, right),
             )
-            self._pairs.append((*operands, [sizes[own] for own in axes[-1]]))
-            moved = [self._count(own) for own in (axes[one], axes[other], axes[-1])]
+            self._pairs.append((*operands, [sizes[axis] for axis in axes[-1]]))
+            moved = [self._count(group) for group in (axes[one], axes[other], axes[-1])]
             self.work += (
                 PAIR_WORK + MOVE_WORK * sum(moved) + PRODUCT_WORK * moved[-1] * self._count(inner)
             )
@@ -73,11 +79,11 @@ class Contraction:
         return held.popitem()[1].transpose(self._order)
 
     def _count(self, axes: Sequence[int]) -> int:
-        return math.prod(self._sizes[own] for own in axes)
+        return math.prod(self._sizes[axis] for axis in axes)
 
     def _operand(self, tensor: int, axes: list[Axes], *parts: list[int]) -> Operand:
-        wanted = [own for part in parts for own in part]
-        summed = tuple(place for place, own in enumerate(axes[tensor]) if own not in wanted)
-        left = [own for own in axes[tensor] if own in wanted]
+        wanted = [axis for part in parts for axis in part]
+        summed = tuple(place for place, axis in enumerate(axes[tensor]) if axis not in wanted)
+        left = [axis for axis in axes[tensor] if axis in wanted]
         stack, rows, columns = map(self._count, parts)
         return Operand(tensor, summed, tuple(map(left.index, wanted)), (stack, rows, columns))

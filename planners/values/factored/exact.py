@@ -13,12 +13,13 @@ from decpomdp.planners.values.factored.cones import Cone, Cones
 from decpomdp.planners.values.factored.rewards import expected
 from decpomdp.policies.graph import Graph
 
-WORK, WORK_AN_AGENT = 2e9, 3e7  # what counts as cheap: a few seconds for a hundred agents
+CHEAP_WORK = 2e9
+CHEAP_WORK_PER_AGENT = 3e7  # in all, a few seconds for a hundred agents
 RESPONSE_WORK = 4  # times as much for all best responses, since each agent has its own cones
 
 
 def cheap_work(network: Network) -> float:
-    return WORK + WORK_AN_AGENT * len(network.observations)
+    return CHEAP_WORK + CHEAP_WORK_PER_AGENT * len(network.observations)
 
 
 def exact_value(
@@ -29,7 +30,7 @@ def exact_value(
     budget: Budget,
     rewards: Sequence[Factor] | None = None,
 ) -> float:
-    """Raises TooCostly if it would take more than the budget's work, and Stopped."""
+    """Return a policy's value. Raises TooCostly if the budget's work is too little, and Stopped."""
     cones = Cones(network, graphs, horizon)
     terms = _terms(cones, network.rewards if rewards is None else rewards, budget)
     values = cones.each_contracted((cone for *_, cone in terms), budget)
@@ -40,7 +41,7 @@ def exact_value(
 def response_gains(
     network: Network, graphs: Sequence[Graph], horizon: int, discount: float, budget: Budget
 ) -> list[float]:
-    """For each agent, just how much its best response adds. It raises as exact_value does."""
+    """Return exactly how much each agent's best response adds. Raises as exact_value does."""
     cones = Cones(network, graphs, horizon)
     terms, opened = _terms(cones, network.rewards, budget), list[tuple[int, int, Cone]]()
     for index, (reward, step, _) in enumerate(terms):
@@ -57,13 +58,13 @@ def response_gains(
         by_depth[agent][depth] = by_depth[agent].get(depth, 0.0) + weight * table.ravel()
         earned[agent] += weight * float(now[index])
     actions, observations = network.spaces.action_counts, network.spaces.observation_counts
-    return [*map(operator.sub, map(_best, by_depth, actions, observations), earned)]
+    return [*map(operator.sub, map(_best_response_value, by_depth, actions, observations), earned)]
 
 
 def _terms(
     cones: Cones, rewards: Sequence[Factor], budget: Budget
 ) -> list[tuple[Factor, int, Cone]]:
-    """The widest come first, so that it is soon known if they are too wide."""
+    """Plan a cone for each reward and step, the widest first, so that TooCostly is raised early."""
     rewards, terms = expected(cones.network, rewards), []
     for step in reversed(range(cones.steps)):
         for reward in rewards:
@@ -73,8 +74,8 @@ def _terms(
     return terms
 
 
-def _best(by_depth: dict[int, Floats], actions: int, observations: int) -> float:
-    """Backward induction. Each table has the rewards of the sequences with so many actions."""
+def _best_response_value(by_depth: dict[int, Floats], actions: int, observations: int) -> float:
+    """Solve by backward induction. by_depth[n] has the rewards of the sequences of n actions."""
     onward: Floats = np.zeros(())
     for depth in range(max(by_depth, default=0), 0, -1):
         best = (by_depth.get(depth, 0.0) + onward).reshape(-1, actions).max(axis=1)

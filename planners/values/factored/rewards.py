@@ -20,19 +20,19 @@ class Interner(dict[tuple[tuple[int, ...], bytes], Floats]):
 
 
 def margin_of(network: Network) -> float:
-    """The share by which bounds raise the rewards. It grows with the model, as their sums do."""
+    """Return the share by which bounds raise the rewards. It grows with the size of their sums."""
     return ROUNDING * (64 + len(network.sizes) + len(network.rewards))
 
 
 def raised(rewards: Iterable[Factor], margin: float) -> list[Factor]:
-    """See kernels/basics/rounding.py."""
+    """Raise the rewards by a margin, for bounds. See kernels/basics/rounding.py."""
     return [Factor(parents, table + margin * np.abs(table)) for parents, table in rewards]
 
 
 def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
-    """Rewards with the same expectation, in which new values are summed out where that is cheap.
+    """Return rewards with the same expectation, with new values summed out where that is cheap.
 
-    Those with equal parents become one.
+    Rewards with equal parents become one.
     """
     summed, interned = dict[tuple[int, ...], Floats](), Interner()
     for parents, table in rewards:
@@ -40,18 +40,18 @@ def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
     rank = {network.next_slots[variable]: place for place, variable in enumerate(network.order)}
     found = []
     for parents, table in summed.items():
-        while new := [own for own in parents if own in rank]:
+        while new := [parent for parent in parents if parent in rank]:
             slot = max(new, key=rank.__getitem__)  # no other parent depends on it
-            causes, chances = network.drawn[slot]
+            causes, probabilities = network.drawn[slot]
             every = [*dict.fromkeys((*parents, *causes))]
-            kept = tuple(own for own in every if own != slot)
+            kept = tuple(other for other in every if other != slot)
             if (
                 len(every) > 32
-                or np.prod([network.sizes[own] for own in kept], dtype=float) > MOST_ENTRIES
+                or np.prod([network.sizes[other] for other in kept], dtype=float) > MOST_ENTRIES
             ):
                 break
-            axes = [[*map(every.index, own)] for own in (parents, (*causes, slot), kept)]
-            operands: Any = table, axes[0], chances, axes[1], axes[2]
+            axes = [[*map(every.index, slots)] for slots in (parents, (*causes, slot), kept)]
+            operands: Any = table, axes[0], probabilities, axes[1], axes[2]
             parents, table = kept, np.einsum(*operands)
         if np.any(table):
             found.append(Factor(parents, interned(np.array(table, order="C"))))

@@ -36,30 +36,32 @@ class Packed(NamedTuple):
     numbers: Floats
 
 
-def packed(chances: Iterable[Factor], rewards: Iterable[Factor] = ()) -> Packed:
-    """A table that several factors share is held once."""
+def packed(distributions: Iterable[Factor], rewards: Iterable[Factor] = ()) -> Packed:
+    """Pack the factors of distributions and of rewards. A table that several share is held once."""
     placed: dict[tuple[int, bool], tuple[int, list[int]]] = {}
     numbers, entries, size = [np.zeros(0)], list[tuple[int, list[int]]](), 0
-    for of_chance, factors in ((True, chances), (False, rewards)):
+    for is_distribution, factors in ((True, distributions), (False, rewards)):
         for factor in factors:
-            if (key := (id(factor.table), of_chance)) not in placed:
-                width = factor.table.shape[-1] - 1 if of_chance else 1
-                numbers.append((thresholds(factor.table) if of_chance else factor.table).ravel())
-                placed[key] = size, [width * own for own in factor.strides]
+            if (key := (id(factor.table), is_distribution)) not in placed:
+                width = factor.table.shape[-1] - 1 if is_distribution else 1
+                numbers.append(
+                    (thresholds(factor.table) if is_distribution else factor.table).ravel()
+                )
+                placed[key] = size, [width * stride for stride in factor.strides]
                 size += len(numbers[-1])
             entries.append(placed[key])
     return Packed(
         offsets(np.array([len(strides) for _, strides in entries], np.int64)),
-        np.array([own for _, strides in entries for own in strides], np.int64),
+        np.array([stride for _, strides in entries for stride in strides], np.int64),
         np.array([offset for offset, _ in entries], np.int64),
         np.concatenate(numbers),
     )
 
 
 def wiring_of(network: Network, discount: float) -> Wiring:
-    drawn = {slot: Factor((), own) for slot, own in enumerate(network.start)} | network.drawn
+    drawn = {slot: Factor((), start) for slot, start in enumerate(network.start)} | network.drawn
     first, stride, offset, numbers = packed(drawn.values(), network.rewards)
-    parent = [slot for own in (*drawn.values(), *network.rewards) for slot in own.parents]
+    parent = [slot for factor in (*drawn.values(), *network.rewards) for slot in factor.parents]
     slot, counts = np.array([*drawn]), (len(network.variables), len(network.observations))
     size = np.take(network.sizes, slot)
     return Wiring(
@@ -68,7 +70,7 @@ def wiring_of(network: Network, discount: float) -> Wiring:
 
 
 class Player:
-    """Several threads may use one."""
+    """Samples a policy's returns in a network. Several threads may share one."""
 
     def __init__(
         self, network: Network, graphs: Sequence[Graph], steps: int, discount: float
@@ -78,7 +80,7 @@ class Player:
         self.work = steps * FACTOR_WORK * (len(network.drawn) + len(network.rewards) + len(graphs))
 
     def returns(self, episodes: int, rng: np.random.Generator, meter: Meter) -> Floats:
-        """Fewer, if it is stopped."""
+        """Sample the return of each episode. There are fewer than asked for if the meter stops."""
         returns, (values, choice) = np.zeros(episodes), np.zeros((2, self.slots), np.int64)
         played = play_episodes(
             self.wiring, self.team, self.steps, values, choice, returns, rng, meter
@@ -96,7 +98,7 @@ def check_episodes_suffice(horizon: float, discount: float) -> None:
 
 
 def player_for(model: FactoredModel, graphs: Sequence[Graph], horizon: float) -> Player:
-    """A player of the steps whose rewards matter."""
+    """Make a sampler whose episodes end once their rewards no longer matter."""
     matter = steps_until(model.discount, LAST_WEIGHT) if model.discount < 1 else HORIZON
     return Player(model.network, graphs, int(min(horizon, matter, HORIZON)), model.discount)
 
@@ -108,21 +110,21 @@ def rough_returns(
     rng: np.random.Generator,
     meter: Meter,
 ) -> Floats:
-    """The returns of a few episodes, which take some hundredths of a second."""
+    """Sample the returns of a few episodes, which take some hundredths of a second."""
     player = player_for(model, graphs, horizon)
     episodes = max(int(ROUGH_WORK / player.work), FEWEST_EPISODES)
     return player.returns(episodes, rng.spawn(1)[0], meter)
 
 
 def _controllers(graphs: Sequence[Graph]) -> Controllers:
-    nodes = offsets(np.array([own.nodes for own in graphs]))[:-1]
-    widths = [np.full(len(own.action), own.next_node.shape[1]) for own in graphs]
-    edges = [own.next_node.ravel() + first for own, first in zip(graphs, nodes, strict=True)]
+    nodes = offsets(np.array([graph.nodes for graph in graphs]))[:-1]
+    widths = [np.full(len(graph.action), graph.next_node.shape[1]) for graph in graphs]
+    edges = [graph.next_node.ravel() + first for graph, first in zip(graphs, nodes, strict=True)]
     return Controllers(
-        nodes + np.array([own.start for own in graphs]),
-        offsets(np.concatenate([np.diff(own.first) for own in graphs])),
-        np.concatenate([own.action for own in graphs]).astype(np.int64),
-        np.concatenate([own.probability for own in graphs]),
+        nodes + np.array([graph.start for graph in graphs]),
+        offsets(np.concatenate([np.diff(graph.first) for graph in graphs])),
+        np.concatenate([graph.action for graph in graphs]).astype(np.int64),
+        np.concatenate([graph.probability for graph in graphs]),
         offsets(np.concatenate(widths)),
         np.concatenate(edges).astype(np.int64),
     )

@@ -1,4 +1,4 @@
-"""Commands that plan."""
+"""The commands `solve`, `bound` and `reproduce`."""
 
 import contextlib
 import dataclasses
@@ -98,11 +98,14 @@ def solve(
         record["coverage"] = check.coverage and check.coverage._asdict()
         lines |= _coverage_lines(check.coverage, solution.details) if check.coverage else {}
     if not as_json or episodes:
-        found, skipped = check.evaluation, "not computed before the stop"
-        record |= {"evaluation": found and dataclasses.asdict(found), "random": check.random}
-        lines["Monte Carlo"] = sampled(found) if found else skipped
+        evaluation, skipped = check.evaluation, "not computed before the stop"
+        record |= {
+            "evaluation": evaluation and dataclasses.asdict(evaluation),
+            "random": check.random,
+        }
+        lines["Monte Carlo"] = sampled(evaluation) if evaluation else skipped
         lines["random policy"] = (
-            skipped if check.random is None else _marked(check.random, check.random_error)
+            skipped if check.random is None else _with_kind(check.random, check.random_error)
         )
         record |= options.given(random_error=check.random_error)
     show(record, as_json, lines | options.given(saved=saved))
@@ -111,7 +114,7 @@ def solve(
         raise KeyboardInterrupt
 
 
-def _marked(value: float, error: float | None) -> str:
+def _with_kind(value: float, error: float | None) -> str:
     kind = "exact" if error is None else f"sampled, standard error {error:.2g}"
     return f"{format_value(value)} ({kind})"
 
@@ -120,7 +123,7 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     value, gap = solution.value, solution.gap
     share = f", {gap / abs(value):.2%}" if abs(value) > gap else ""
     proof = "proven optimal" if solution.optimal else f"gap {format_value(gap)}{share}"
-    shown = _marked(value, solution.value_error if solution.estimated else None)
+    shown = _with_kind(value, solution.value_error if solution.estimated else None)
     if solution.model_value is not None:
         error = f"standard error {solution.value_error:.2g}"
         shown = f"{format_value(value)} (in the env, estimated; {error})"
@@ -132,7 +135,7 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     }
     if solution.sizes:
         lines["nodes"] = ", ".join(str(graph.nodes) for graph in solution.policy.graphs)
-        lines["best by size"] = ", ".join(f"{size}: {own:z.6g}" for size, own in solution.sizes)
+        lines["best by size"] = ", ".join(f"{size}: {best:z.6g}" for size, best in solution.sizes)
     return lines
 
 

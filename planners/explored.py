@@ -18,7 +18,8 @@ def for_the_env(model: TableModel, solution: Solution, starts: list[Sequence[Gra
         plans = [policy.graphs, *starts]
         graphs, value = best_blind(model, plans, value, horizon, solution.settings["seed"])
         history = [point for point in solution.history if point[1] < value]
-        policy, history = replace(policy, graphs=graphs), [*history, (solution.seconds, value)]
+        policy = replace(policy, graphs=graphs)
+        history = [*history, (solution.seconds, value)]
         optimal = solution.optimal and not gains(solution.value, value, horizon)
         solution = replace(
             solution, policy=policy, value=value, optimal=optimal, history=tuple(history)

@@ -55,7 +55,8 @@ def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:
 
 def random_graph(tables: Tables, horizon: int, width: int, rng: np.random.Generator) -> Layers:
     """Draw a policy. Half the time its layers are independent, and else one layer is repeated."""
-    policy, steps = blank_graph(tables, horizon, width), horizon if rng.random() < 0.5 else 1
+    policy = blank_graph(tables, horizon, width)
+    steps = horizon if rng.random() < 0.5 else 1
     policy.width[1:] = width
     policy.action[:] = rng.integers(tables.actions[:, None], size=(steps, *policy.action.shape[1:]))
     policy.next_node[:] = rng.integers(width, size=(steps, *policy.next_node.shape[1:]))
@@ -113,13 +114,12 @@ def from_layers(tables: Tables, layers: Sequence[Layer]) -> Layers:
 
 def with_room(policy: Layers, room: int) -> Layers:
     """Copy a policy with room for `room` nodes a layer, or for those it has if they are more."""
-    (steps, agents, _, observations), used = policy.next_node.shape, int(policy.width.max())
+    steps, agents, _, observations = policy.next_node.shape
+    used = int(policy.width.max())
     edges = np.zeros((steps, agents, max(room, used), observations), np.int64)
     roomy = Layers(policy.width.copy(), np.zeros(edges.shape[:3], np.int64), edges)
-    roomy.action[:, :, :used], edges[:, :, :used] = (
-        policy.action[:, :, :used],
-        policy.next_node[:, :, :used],
-    )
+    roomy.action[:, :, :used] = policy.action[:, :, :used]
+    edges[:, :, :used] = policy.next_node[:, :, :used]
     return roomy
 
 

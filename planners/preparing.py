@@ -1,19 +1,22 @@
 """A model's table, made ready for planning as far as the budget allows.
 
 Every step keeps each policy's value: trimming (values/tables.py), merging observations that differ
-only by noise (values/merging.py), and splitting outcomes into two smaller tables
-(values/splitting.py).
+only by noise (values/merging.py), and splitting outcomes into transitions and emissions
+(kernels/condensing/splitting.py).
 """
 
-from decpomdp.core.arrays import Floats
+import numpy as np
+
+from decpomdp.core.arrays import Floats, offsets, spans
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.kernels.bounds.mdp import mdp_values
-from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.kernels.condensing.splitting import ExampleRuns, split_outcomes
+from decpomdp.planners.kernels.types import Matrix, Meter, Tables
 from decpomdp.planners.values.merging import merged_tables, stand_ins_of
-from decpomdp.planners.values.splitting import split_tables
 from decpomdp.planners.values.tables import (
     entries_within,
+    frozen,
     trimmed_so_far,
     trimmed_tables,
     whole_tables,
@@ -21,6 +24,7 @@ from decpomdp.planners.values.tables import (
 
 MOST_SHARE = 0.5  # of the time and of the memory, for any one step
 MDP_SHARE = 0.1  # of each, for the MDP's values, which only prepare a search
+LEAST_SPLIT_GAIN = 2.5  # times fewer entries in the two matrices, as two half steps have overhead
 
 # What one outcome costs, as measured.
 TRIM_WORK = 20
@@ -33,14 +37,14 @@ ROW_BYTES = 64  # of temporary arrays, for one row
 
 def prepare(model: TableModel, budget: Budget) -> Tables:
     """Return the model's tables, trimmed if there is time and memory for a copy."""
-    tables, table_bytes = whole_tables(model), model.table.nbytes
+    tables, nbytes = whole_tables(model), model.table.nbytes
     work = 0 if model in trimmed_so_far else TRIM_WORK * len(tables.probability)
-    size = table_bytes + ROW_BYTES * tables.reward.size
+    size = nbytes + ROW_BYTES * tables.reward.size
     if work <= MOST_SHARE * max(budget.left, 0) and size <= MOST_SHARE * budget.memory:
         tables = trimmed_tables(model, budget.meter)
     if tables.probability is not model.table.probability:
         budget.reserve(
-            table_bytes * len(tables.start) / len(model.start), "the trimmed table", keep=True
+            nbytes * len(tables.start) / len(model.start), "the trimmed table", keep=True
         )
     return tables._replace(most_entries=entries_within(budget.memory, model))
 
@@ -57,7 +61,7 @@ def condensed(tables: Tables, budget: Budget) -> Tables:
 
     def split() -> Tables:
         size = SPLIT_BYTES + ROW_BYTES / tables.mean_outcomes
-        return split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
+        return _split_tables(tables, budget.meter) if affordable(SPLIT_WORK, size) else tables
 
     tables = split()
     if affordable(MERGE_WORK * len(tables.actions), OUTCOME_BYTES):
@@ -70,6 +74,27 @@ def condensed(tables: Tables, budget: Budget) -> Tables:
         size = sum(part.nbytes for part in (*tables.transitions, *tables.emissions))
         budget.reserve(size, "the split table", keep=True)
     return tables
+
+
+def _split_tables(tables: Tables, meter: Meter) -> Tables:
+    """Split the tables, unless the model does not allow it, it would not pay, or it is stopped."""
+    rows, room = tables.reward.size, int(len(tables.probability) / LEAST_SPLIT_GAIN)
+    transitions = Matrix(np.zeros(rows + 1, np.int64), np.zeros(room, np.uint32), np.zeros(room))
+    examples = ExampleRuns(np.zeros(rows, np.int64), np.zeros(rows, np.int64), np.zeros(rows))
+    if not split_outcomes(tables, transitions, examples, meter):
+        return tables
+    first, column, probability = transitions
+    entries = int(first[-1] + examples.length.sum())
+    if entries > room:
+        return tables
+    span = spans(examples.begin, examples.length)
+    likelihood = tables.probability[span] / examples.total.repeat(examples.length)
+    return tables._replace(
+        transitions=Matrix(*frozen(first, column[: first[-1]], probability[: first[-1]])),
+        emissions=Matrix(*frozen(offsets(examples.length), tables.observation[span], likelihood)),
+        split=True,
+        row_work=entries / rows,
+    )
 
 
 def first_mdp_values(tables: Tables, horizon: int, budget: Budget) -> Floats:

@@ -114,7 +114,9 @@ class _GameTree:
 
     def _ascend(self, choices: list[Ints]) -> float:
         """Alternate best responses in place until no agent gains, and return the value."""
-        played, value, before = [*map(_Histories.played, self.team, choices)], 0.0, None
+        played = [*map(_Histories.played, self.team, choices)]
+        value = 0.0
+        before = None
         while True:
             for agent, histories in enumerate(self.team):
                 others = [
@@ -147,11 +149,9 @@ def _tree_of(model: TableModel, horizon: int) -> _GameTree | None:
             [action * (agent == mover) for agent in team], model.spaces.action_counts
         )
         row = int(joint) * len(model.states) + state
-        _, following, seen, probability, reward = model.table.block(row, row + 1)
+        _, following, seen, chance, reward = model.table.block(row, row + 1)
         symbols = map(tuple, model.names.observation_parts()[seen].tolist())
-        return [
-            *zip(following.tolist(), symbols, probability.tolist(), reward.tolist(), strict=True)
-        ]
+        return [*zip(following.tolist(), symbols, chance.tolist(), reward.tolist(), strict=True)]
 
     states, symbols, masses = first_symbols(model.names, model.start, model.conditions.opening)
     starts = zip(states.tolist(), symbols.tolist(), masses.tolist(), strict=True)
@@ -174,9 +174,9 @@ def _tree_of(model: TableModel, horizon: int) -> _GameTree | None:
                     1 + history * count + int(action),
                     *sequences[mover + 1 :],
                 )
-                for next_state, next_seen, probability, reward in outcomes(state, mover, action):
-                    payoffs[after] += mass * probability * model.discount**step * reward
-                    following[next_state, next_seen, after] += mass * probability
+                for next_state, next_seen, chance, reward in outcomes(state, mover, action):
+                    payoffs[after] += mass * chance * model.discount**step * reward
+                    following[next_state, next_seen, after] += mass * chance
                     size += 1
             if size > MOST_OUTCOMES:
                 return None

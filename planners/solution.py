@@ -29,7 +29,7 @@ class Solution:
         gap: `upper_bound - value`.
         optimal: Whether the policy is proven optimal, up to rounding.
         seconds: The time that planning took, without compiling.
-        settings: The planner's name, the seed and the options.
+        settings: The planner's name, the seed, the limits, the discount and the options.
         stopped: Why planning ended: "finished", "optimal", "target", "time limit", "memory limit"
             or "interrupted".
         history: (seconds, value) at each improvement.
@@ -42,8 +42,8 @@ class Solution:
 
     Example:
         >>> solution = decpomdp.solve("tiger", 2)
-        >>> solution.value, solution.optimal, solution.gap
-        (-4.0, True, 0.0)
+        >>> print(solution.value, solution.optimal, solution.gap)
+        -4.0 True 0.0
     """
 
     policy: Policy

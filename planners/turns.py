@@ -123,16 +123,16 @@ class _AgentMoves:
             *(part[examples].tolist() for part in (memory, action, symbol, node)), strict=True
         )
         following = []
-        for (earlier, taken, observed, present), probability in zip(
+        for (earlier, taken, seen, present), weight in zip(
             cases, totals(which, mass, 0), strict=True
         ):
-            if observed != self.waiting:
-                link = earlier, taken, observed
+            if seen != self.waiting:
+                link = earlier, taken, seen
                 earlier = self.memories.setdefault(
                     link if self.by_history else present, len(self.memories)
                 )
-                self.successors[link][earlier] += probability
-                self.nodes[earlier][present] += probability
+                self.successors[link][earlier] += weight
+                self.nodes[earlier][present] += weight
             following.append(earlier)
         return np.array(following, np.int64)[which]
 
@@ -190,7 +190,7 @@ def _record_moves(
                 part[:, agent] for part in (memories, actions, symbols, nodes)
             )
             memories[:, agent] = moves.record(memory, action, symbol, node, mass)
-        entry, choices, joint, probability = joint_choices(
+        entry, choices, joint, chance = joint_choices(
             graphs, [*nodes.T], model.spaces.action_counts
         )
         row = joint * len(model.states) + state[entry, 0]
@@ -203,7 +203,7 @@ def _record_moves(
         )
         memories, actions = memories[entry], np.where(moved, taken, actions[entry])
         state = table.next_state[outcome]
-        mass = mass[entry] * probability[case] * table.probability[outcome]
+        mass = mass[entry] * chance[case] * table.probability[outcome]
         symbols = model.names.observation_parts()[table.observation[outcome]]
         nodes = np.column_stack(
             [

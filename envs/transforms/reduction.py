@@ -73,38 +73,31 @@ class Reduction(Transform[TableModel]):
             joint = np.outer(joint, (meant == meant[0]).all(axis=0)).ravel()
         return joint if joint.any() else None
 
-    def _controller(
-        self, translation: Translation, graph: Graph, taken: Flags
-    ) -> tuple[Graph, Flags]:
+    def _controller(self, agent: Translation, graph: Graph, taken: Flags) -> tuple[Graph, Flags]:
         """Restore a controller. A node becomes one for each action that it can mean."""
-        observations, symbols = len(translation.meant) - 1, np.arange(len(translation.meant) - 1)
+        observations = len(agent.meant) - 1
+        symbols = np.arange(len(agent.meant) - 1)
         meanings = (
-            np.arange(graph.nodes)[:, None] * len(translation.merged)
-            + translation.meant[:, graph.action].T
+            np.arange(graph.nodes)[:, None] * len(agent.merged) + agent.meant[:, graph.action].T
         )
         codes, number = np.unique(meanings, return_inverse=True)
-        (node, action), number = (
-            np.divmod(codes, len(translation.merged)),
-            number.reshape(meanings.shape),
-        )
-        edges, taken = (
-            number[graph.next_node[:, translation.plain], symbols],
-            taken[:, translation.plain],
-        )
-        taken &= np.isin(symbols, translation.kept)
+        node, action = np.divmod(codes, len(agent.merged))
+        number = number.reshape(meanings.shape)
+        edges = number[graph.next_node[:, agent.plain], symbols]
+        taken = taken[:, agent.plain]
+        taken &= np.isin(symbols, agent.kept)
         if self.lead:
             first, possible = edges[graph.start], taken[graph.start]
         else:
-            first, possible = (
-                np.full(observations, number[graph.start, translation.first]),
-                symbols >= 0,
-            )
+            first = np.full(observations, number[graph.start, agent.first])
+            possible = symbols >= 0
         first = np.where(possible, first, first[possible.argmax()])
-        start = tuple(first.tolist()) if translation.first < observations else int(first[0])
+        start = tuple(first.tolist()) if agent.first < observations else int(first[0])
         return controller(action, edges[node], start), taken[node] | self.one_step
 
     def _reduced(self, agent: int, graph: Graph) -> Graph:
-        translation, (first, action, probability, next_node, start, _) = self.agents[agent], graph
+        translation = self.agents[agent]
+        first, action, probability, next_node, start, _ = graph
         shown = np.append(translation.kept, 0)[: len(self.model.observations[agent])]
         action, next_node = translation.merged[action], next_node[:, shown]
         if not self.lead:
@@ -119,21 +112,23 @@ class Reduction(Transform[TableModel]):
             start=len(first) - 1,
         )
 
-    def _restored(self, translation: Translation, graph: Graph) -> Graph:
+    def _restored(self, agent: Translation, graph: Graph) -> Graph:
         """Restore a layered graph. Each pair of a node and an action it can mean becomes a node."""
         assert graph.layers is not None
-        actions, observations = len(translation.merged), len(translation.meant) - 1
-        sees_first, every = translation.first < observations, np.arange(observations)
+        actions, observations = len(agent.merged), len(agent.meant) - 1
+        sees_first = agent.first < observations
+        every = np.arange(observations)
 
         def code(node: Ints, symbol: Ints) -> Ints:
-            action = translation.meant[symbol, graph.action[node]]
+            action = agent.meant[symbol, graph.action[node]]
             return np.where(node == END, END, node * actions + action)
 
-        edges = code(graph.next_node[:, translation.plain], every)
-        symbols = every if sees_first else np.array([translation.first])
+        edges = code(graph.next_node[:, agent.plain], every)
+        symbols = every if sees_first else np.array([agent.first])
         starts = edges[0] if self.lead else code(np.zeros_like(symbols), symbols)
         codes = np.setdiff1d(np.append(starts, edges[graph.layers[self.lead] :]), [END])
-        (node, action), start = np.divmod(codes, actions), codes.searchsorted(starts).tolist()
+        node, action = np.divmod(codes, actions)
+        start = codes.searchsorted(starts).tolist()
         return Graph(
             np.arange(len(codes) + 1),
             action,
@@ -183,13 +178,12 @@ def _reduce(model: TableModel) -> Reduction:
             f"with first observations, a discount is 0 or at least {LEAST_DISCOUNT:g}"
         )
     one_step = bool(lead and not model.discount)  # nothing later counts, so all may end there
-    can_end, discount = int(one_step or not non_terminal.all()), 0.5 if one_step else model.discount
+    can_end = int(one_step or not non_terminal.all())
+    discount = 0.5 if one_step else model.discount
     onward = model.conditions.onward(names, model.table) & (not one_step)
     live = np.flatnonzero(non_terminal)
-    renamed, states = (
-        np.where(non_terminal, non_terminal.cumsum() - 1, len(live)),
-        len(live) + can_end + lead,
-    )
+    renamed = np.where(non_terminal, non_terminal.cumsum() - 1, len(live))
+    states = len(live) + can_end + lead
     agents, plain, observed = _observations(model, first, onward, lead, can_end, states)
 
     added = [len(model.table.first) - 1] * can_end + [len(model.table.first)] * lead
@@ -207,21 +201,19 @@ def _observations(
     model: TableModel, first: _Starts, onward: Flags, lead: int, can_end: int, states: int
 ) -> tuple[list[Translation], Names, _JointObservations]:
     """Number the plain observations: those that a decision can follow, and one for the end."""
-    names, table, non_terminal = (
-        model.names,
-        model.table,
-        model.conditions.non_terminal(model.names),
-    )
+    names = model.names
+    table = model.table
+    non_terminal = model.conditions.non_terminal(model.names)
     joint, place = np.unique(table.observation[onward], return_inverse=True)
     parts = np.vstack([names.observation_parts()[joint], *[first.symbols] * lead])
     agents = [
-        _translation(model, index, symbols, first.symbols[0, index])
-        for index, symbols in enumerate(parts.T)
+        _translation(model, index, seen, first.symbols[0, index])
+        for index, seen in enumerate(parts.T)
     ]
 
     counts = [len(agent.kept) + can_end for agent in agents]
     parts = np.column_stack(
-        [agent.plain[symbols] for agent, symbols in zip(agents, parts.T, strict=True)]
+        [agent.plain[seen] for agent, seen in zip(agents, parts.T, strict=True)]
     )
     occurring, number = numbered(np.vstack([parts, *[np.subtract(counts, 1)] * can_end]), counts)
     observed = _JointObservations(
@@ -268,7 +260,8 @@ def _translation(model: TableModel, agent: int, observations: Ints, first: int) 
 
 def _merged(allowed: Flags) -> Ints:
     """Give each action the lowest number that no action has with which it is ever allowed."""
-    masks, merged = np.unique(allowed, axis=0), np.zeros(allowed.shape[1], np.int64)
+    masks = np.unique(allowed, axis=0)
+    merged = np.zeros(allowed.shape[1], np.int64)
     for action in range(len(merged)):
         rivals = merged[:action][masks[masks[:, action], :action].any(axis=0)]
         merged[action] = np.setdiff1d(np.arange(action + 1), rivals)[0]
@@ -285,24 +278,22 @@ def _meant(allowed: Flags, merged: Ints) -> Ints:
 
 def _rows(model: TableModel, agents: list[Translation], states: Ints) -> Ints:
     """Return the original row that each [plain joint action, one of these states] means."""
-    joint, allowed = np.zeros((1, len(states)), np.int64), model.conditions.allowed
-    for index, agent in enumerate(agents):
-        meant = (
-            agent.merged[None] if allowed is None else _meant(allowed[index][states], agent.merged)
-        )
-        joint = joint[:, None] * len(agent.merged) + meant.T
+    joint = np.zeros((1, len(states)), np.int64)
+    allowed = model.conditions.allowed
+    for agent, merged in enumerate(translation.merged for translation in agents):
+        meant = merged[None] if allowed is None else _meant(allowed[agent][states], merged)
+        joint = joint[:, None] * len(merged) + meant.T
         joint = joint.reshape(joint.shape[0] * joint.shape[1], len(states))
     return joint * len(model.states) + states
 
 
 def _gathered(source: Table, rows: Ints) -> Table:
-    length, assembler = np.diff(source.first)[rows], Assembler()
+    length = np.diff(source.first)[rows]
+    assembler = Assembler()
     first = offsets(length)
     limits.check_size("table entries, with forbidden actions filled in", first[-1], limits.ENTRIES)
     for begin, end in row_blocks(first):
-        outcomes = spans(source.first[rows[begin:end]], length[begin:end])
-        block = Table._make(
-            [offsets(length[begin:end]), *(column[outcomes] for column in source[1:])]
-        )
+        span = spans(source.first[rows[begin:end]], length[begin:end])
+        block = Table._make([offsets(length[begin:end]), *(column[span] for column in source[1:])])
         assembler.add(block, np.zeros(end - begin, np.int64))
     return assembler.table()

@@ -120,13 +120,12 @@ def _lower_bound(tables: Tables, kept: list[int]) -> float:
     for begin, end in row_blocks(tables.first[::states]):  # of joint actions
         first = tables.first[begin * states : end * states + 1]
         row, block = owners(first), slice(first[0], first[-1])
-        action, covered = row // states, tables.probability[block].copy()
+        action = row // states
+        covered = tables.probability[block].copy()
         for agent, count in enumerate(tables.observations.tolist()):
-            observation = tables.parts[tables.observation[block], agent]
-            frequency = totals(
-                action * count + observation, tables.probability[block], (end - begin) * count
-            )
-            rank = np.argsort(np.argsort(-frequency.reshape(-1, count), axis=1), axis=1)
-            covered *= rank[action, observation] < kept[agent]
+            seen = tables.parts[tables.observation[block], agent]
+            mass = totals(action * count + seen, tables.probability[block], (end - begin) * count)
+            rank = np.argsort(np.argsort(-mass.reshape(-1, count), axis=1), axis=1)
+            covered *= rank[action, seen] < kept[agent]
         least = min(least, np.bincount(row, covered).min())
     return float(np.maximum(least, np.prod(kept / tables.observations)))

@@ -40,17 +40,17 @@ class Deepener:
 
     def __init__(self, tables: Tables, table: Floats, horizon: float, deepest: int = 2) -> None:
         self.tables, self.table, self.horizon = tables, table, horizon
-        self.deepest, self.bound = deepest, math.inf  # the most rows that one rests on; the best
-        self._cost = np.full(
-            (len(tables.start), MOST_DEPTH + 2), np.inf
-        )  # [state, r] seen or guessed
+        self.deepest = deepest  # the most earlier rows that one row rests on
+        self.bound = math.inf  # the best so far
+        self._cost = np.full((len(tables.start), MOST_DEPTH + 2), np.inf)  # [state, r] a guess
         self._cost[:, LEAST_DEPTH] = FIRST_COST
         self._odds = np.ones(self._cost.shape)  # that a search lowers its entry
 
     def deepen(self, budget: Budget) -> float:
         """Go through the table once, with an equal share of the work for each row."""
         kept = int(np.clip(budget.memory / SEARCH_BYTES, 1, MOST_DEPTH))
-        searches, weight = Searches(self.tables, self.table, kept), self._visits(budget)
+        searches = Searches(self.tables, self.table, kept)
+        weight = self._visits(budget)
         for to_go in range(2, len(self.table)):
             budget.check()
             row = budget.share(1 / (len(self.table) - to_go))
@@ -96,13 +96,12 @@ class Deepener:
         self, searches: Searches, to_go: int, state: int, depth: int, budget: Budget
     ) -> None:
         guess, before = self._cost[state, depth], self.table[to_go, state]
-        nodes, allowance = (
-            np.zeros((1, len(self.tables.actions)), np.int64),
-            budget.fork(OVERRUN * guess),
-        )
+        nodes = np.zeros((1, len(self.tables.actions)), np.int64)
+        allowance = budget.fork(OVERRUN * guess)
         root = Occupancy(np.array([state]), nodes, np.ones(1))
         bound = searches.bound(root, to_go, depth, allowance, set_up=budget)
-        self.table[to_go, state], self.deepest = min(before, bound), max(self.deepest, depth)
+        self.table[to_go, state] = min(before, bound)
+        self.deepest = max(self.deepest, depth)
 
         cost, gained = allowance.spent, gains(before, bound, depth)
         budget.spend(cost)

@@ -81,10 +81,12 @@ class BeliefPoints:
 
     def following(self, point: int, joint_action: int, budget: Budget) -> tuple[Ints, Floats]:
         """Return the possible joint observations, and P(observation, next state) for each."""
-        belief, case = self[point], np.zeros(len(self.tables.parts), np.int64)
+        belief = self[point]
+        case = np.zeros(len(self.tables.parts), np.int64)
         count = number_observations(self.tables, belief, joint_action, case)
         budget.reserve(4 * count * belief.nbytes, "the next beliefs")
-        beliefs, observations = np.zeros((count, self.states)), np.flatnonzero(case)
+        beliefs = np.zeros((count, self.states))
+        observations = np.flatnonzero(case)
         case[observations] = np.arange(1, count + 1)
         predict(self.tables, belief, joint_action, case, beliefs)
         outcomes = self.tables.mean_outcomes * np.count_nonzero(belief)

@@ -136,7 +136,8 @@ class Pomdp:
 
     def _evaluate(self, budget: Budget) -> tuple[float, Floats]:
         """Return the bound, and the greedy policy's visits to each point and joint action."""
-        (start,), model = self.points.mix(self.tables.start[None], budget), self._model()
+        (start,) = self.points.mix(self.tables.start[None], budget)
+        model = self._model()
         self.values, greedy = self._iterate(model, self.steps, budget)
         visits = point_visits(self.tables, model, greedy, start, budget.meter)
         self.visits = visits.sum(axis=1)
@@ -155,7 +156,8 @@ class Pomdp:
         keys = list(zip(points.tolist(), joint_actions.tolist(), strict=True))
         leaks = [self._rows[key].leak if key in self._rows else UNKNOWN_LEAK for key in keys]
         need = visits[points, joint_actions] * leaks
-        self.exact, batch = not need.any(), budget.part(work)
+        self.exact = not need.any()
+        batch = budget.part(work)
         for index in np.argsort(-need, kind="stable")[: np.count_nonzero(need)].tolist():
             point, joint_action = keys[index]
             self._refine(point, joint_action, budget)
@@ -165,7 +167,8 @@ class Pomdp:
     def _refine(self, point: int, joint_action: int, budget: Budget) -> None:
         """Make a row, or renew it. If it still leaks, the worst next belief becomes a point."""
         _, beliefs = self.points.following(point, joint_action, budget)
-        weights, old = self.points.mix(beliefs, budget), self._rows.get((point, joint_action))
+        weights = self.points.mix(beliefs, budget)
+        old = self._rows.get((point, joint_action))
         leaks = self.points.leaks(beliefs, weights)
         if old and leaks.sum() > ENOUGH_LEAK_SHARE * old.leak:
             worst = int(leaks.argmax())
@@ -188,10 +191,8 @@ class Pomdp:
         self._entries += len(parents.point)
 
     def _model(self) -> PointModel:
-        rows, number = (
-            self._rows.values(),
-            np.full((len(self.points), len(self.tables.reward)), NONE),
-        )
+        rows = self._rows.values()
+        number = np.full((len(self.points), len(self.tables.reward)), NONE)
         for index, key in enumerate(self._rows):
             number[key] = index
         rewards, mixtures = np.array([row.reward for row in rows]), [row.mixture for row in rows]

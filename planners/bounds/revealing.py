@@ -46,7 +46,8 @@ class Searches:
 
         A new search is charged to `set_up`. It reads the table's rows when it first needs them.
         """
-        last, memory = to_go - depth, set_up.memory / self.most
+        last = to_go - depth
+        memory = set_up.memory / self.most
         search = self._by_last_row.pop(last, None)
         if len(self._by_last_row) == self.most:
             del self._by_last_row[next(iter(self._by_last_row))]

@@ -144,7 +144,8 @@ class GraphAgent(Agent):
         return self._at(self.graph.next_node[chosen, observations])
 
     def _at(self, nodes: Ints) -> AgentStates:
-        (owner, choices), table = self._choices(nodes), np.zeros((len(nodes), self.actions))
+        owner, choices = self._choices(nodes)
+        table = np.zeros((len(nodes), self.actions))
         table[owner, self.graph.action[choices]] = self.graph.probability[choices]
         return AgentStates(table, (nodes.astype(np.int64),))
 
@@ -171,10 +172,8 @@ class Links(NamedTuple):
         return np.asarray(pair * self.observations + observation)
 
     def follow(self, agent: Agent, step: int, states: AgentStates, links: Ints) -> AgentStates:
-        pair, observations = np.divmod(links, self.observations)
-        return agent.advance(
-            step, states.take(pair // self.actions), pair % self.actions, observations
-        )
+        pair, seen = np.divmod(links, self.observations)
+        return agent.advance(step, states.take(pair // self.actions), pair % self.actions, seen)
 
 
 def fans_of(graphs: Sequence[Graph], nodes: Sequence[Ints]) -> Floats:
@@ -197,9 +196,7 @@ def joint_choices(
         node = agent_nodes[index]
         repeats = graph.first[node + 1] - graph.first[node]
         choices = [*(earlier.repeat(repeats) for earlier in choices), graph.choices_of(node)]
-        index, joint = (
-            index.repeat(repeats),
-            joint.repeat(repeats) * count + graph.action[choices[-1]],
-        )
+        index = index.repeat(repeats)
+        joint = joint.repeat(repeats) * count + graph.action[choices[-1]]
         probability = probability.repeat(repeats) * graph.probability[choices[-1]]
     return index, choices, joint, probability

@@ -38,19 +38,15 @@ def batched_steps(
     model: Model, agents: Sequence[Agent], horizon: int, episodes: int, rng: np.random.Generator
 ) -> Iterator[Steps]:
     size = BATCH_NUMBERS // sum(agent.state_size + 10 for agent in agents) + 1
-    players = [_AgentInEpisodes(model, index, agent) for index, agent in enumerate(agents)]
+    actors = [_Actor(model, index, agent) for index, agent in enumerate(agents)]
     for begin in range(0, episodes, size):
         yield from _batch(
-            model, players, horizon, np.arange(begin, min(begin + size, episodes)), rng
+            model, actors, horizon, np.arange(begin, min(begin + size, episodes)), rng
         )
 
 
 def _batch(
-    model: Model,
-    players: list["_AgentInEpisodes"],
-    horizon: int,
-    episode: Ints,
-    rng: np.random.Generator,
+    model: Model, actors: list["_Actor"], horizon: int, episode: Ints, rng: np.random.Generator
 ) -> Iterator[Steps]:
     simulator = model.simulator
     state = simulator.first_states(len(episode), rng)
@@ -61,14 +57,12 @@ def _batch(
         running = np.flatnonzero(~simulator.terminal(state))
         if not len(running):
             return
-        episode, state, seen = (
-            episode[running],
-            state[running],
-            [symbols[running] for symbols in seen],
-        )
+        episode = episode[running]
+        state = state[running]
+        seen = [symbols[running] for symbols in seen]
         moves = [
-            player.act(time, running, latest, rng)
-            for player, latest in zip(players, seen, strict=True)
+            actor.act(time, running, latest, rng)
+            for actor, latest in zip(actors, seen, strict=True)
         ]
         actions, chances = zip(*moves, strict=True)
         next_state, next_seen, reward = simulator.step(state, actions, rng)
@@ -76,7 +70,9 @@ def _batch(
         state, seen = next_state, next_seen
 
 
-class _AgentInEpisodes:
+class _Actor:
+    """One agent in all episodes of a batch."""
+
     states: AgentStates  # [episode]
     action: Ints  # [episode]
 

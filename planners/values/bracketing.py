@@ -51,13 +51,12 @@ def bracket_of(model: TableModel, agents: Sequence[Agent], horizon: int, effort:
     """Bracket the agents' value, up to rounding."""
     for agent in agents:
         agent.check()
-    team, (worst, best) = _TeamStates(model, agents), extreme_values(model, horizon)
-    entries, earned, dropped_range, work = (
-        team.begin(),
-        list[float](),
-        np.zeros(2),
-        TOTAL_WORK * effort,
-    )
+    team = _TeamStates(model, agents)
+    worst, best = extreme_values(model, horizon)
+    entries = team.begin()
+    earned = list[float]()
+    dropped = np.zeros(2)
+    work = TOTAL_WORK * effort
     for step in range(horizon):
         if (left := horizon - step - 1) == 0:
             earned.append(model.discount**step * team.reward(entries))
@@ -69,14 +68,12 @@ def bracket_of(model: TableModel, agents: Sequence[Agent], horizon: int, effort:
             earned.append(model.discount**step * reward)
             pruner.add(arrivals)
         entries = pruner.kept([share * (work - team.spent) / cost for cost in team.state_work])
-        dropped_range += model.discount ** (step + 1) * (
-            pruner.dropped @ np.c_[worst[left], best[left]]
-        )
+        dropped += model.discount ** (step + 1) * (pruner.dropped @ np.c_[worst[left], best[left]])
         team.levels = None if pruner.dropped.any() else team.levels
         if not len(entries.mass):
             break
         entries = team.advance(step + 1, entries)
-    low, high = math.fsum(earned) + dropped_range
+    low, high = math.fsum(earned) + dropped
     return Bracket(float(low), float(high), team.graphs(horizon))
 
 
@@ -132,7 +129,8 @@ class _TeamStates:
         self.links = [*map(Links.of, agents, names.action_counts, names.observation_counts)]
         self.state_work = [NUMBER_WORK * agent.state_size * len(agents) for agent in agents]
         self.levels: list[list[Level]] | None = [[] for _ in agents]
-        self._non_terminal, self._edges = model.conditions.non_terminal(names), 0
+        self._non_terminal = model.conditions.non_terminal(names)
+        self._edges = 0
         self._moves, self._arrival = self._arrival_matrix()
 
     def begin(self) -> Occupancy:
@@ -186,10 +184,10 @@ class _TeamStates:
             first = offsets(np.bincount(group[entry] - lowest))
             flow = csr_array((probability, row, first), (len(first) - 1, self._moves.shape[0]))
             flow = flow @ self._moves  # which sums over the states of each joint node
-            arrival, spread = self._arrival.take(flow.indices, axis=0), np.diff(flow.indptr)
-            links = (nodes[lowest : lowest + len(spread)] * sizes).repeat(spread, axis=0) + arrival[
-                :, 1:
-            ]
+            arrival = self._arrival.take(flow.indices, axis=0)
+            spread = np.diff(flow.indptr)
+            base = (nodes[lowest : lowest + len(spread)] * sizes).repeat(spread, axis=0)
+            links = base + arrival[:, 1:]
             yield (
                 float(probability @ self.model.expected_rewards.ravel()[row]),
                 Occupancy(arrival[:, 0], links, flow.data),
@@ -218,36 +216,24 @@ class _TeamStates:
         for begin, end in row_blocks(offsets(counts), size):
             state, nodes, mass = (column[begin:end] for column in entries)
             if dense:
-                probability = mass[:, None]
+                chance = mass[:, None]
                 for states, node in zip(self.states, nodes.T, strict=True):
-                    action_probability = states.probabilities.take(node, axis=0)
-                    probability = np.einsum("ej,ea->eja", probability, action_probability).reshape(
-                        len(action_probability), -1
-                    )
-                rows = state[:, None] + np.arange(probability.shape[1]) * len(model.states)
-                yield (
-                    np.arange(begin, end).repeat(probability.shape[1]),
-                    rows.ravel(),
-                    probability.ravel(),
-                )
+                    factor = states.probabilities.take(node, axis=0)
+                    chance = np.einsum("ej,ea->eja", chance, factor).reshape(len(factor), -1)
+                rows = state[:, None] + np.arange(chance.shape[1]) * len(model.states)
+                yield np.arange(begin, end).repeat(chance.shape[1]), rows.ravel(), chance.ravel()
             else:
-                index, _, joint, probability = joint_choices(
+                index, _, joint, chance = joint_choices(
                     self._choices, [*nodes.T], model.names.action_counts
                 )
-                yield (
-                    begin + index,
-                    joint * len(model.states) + state[index],
-                    probability * mass[index],
-                )
+                yield begin + index, joint * len(model.states) + state[index], chance * mass[index]
 
     def _arrival_matrix(self) -> tuple[csr_array, Ints]:
         """Return P as [row, arrival], and each arrival's next state and links from node 0."""
         model, table = self.model, self.model.table
         onward = model.conditions.onward(model.names, table)
-        rows, observations = (
-            table.rows()[onward],
-            model.names.observation_parts()[table.observation[onward]],
-        )
+        rows = table.rows()[onward]
+        observations = model.names.observation_parts()[table.observation[onward]]
         actions = np.unravel_index(rows // len(model.states), model.names.action_counts)
         links = [
             numbering.number(0, *pair)

@@ -21,7 +21,8 @@ class Cut(NamedTuple):
 
 def cut_after(model: Model, steps: int | Ints) -> Cut:
     """Cut after these steps. Given each episode's steps, report the fewest and the mean error."""
-    largest, weight = model.largest_reward(), np.mean(model.discount**steps)
+    largest = model.largest_reward()
+    weight = np.mean(model.discount**steps)
     return Cut(int(np.min(steps)), float(weight * largest / (1 - model.discount)))
 
 

@@ -82,10 +82,8 @@ def _effect_on_factors(network: Network, horizon: float, discount: float) -> flo
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    slots, ranges = (
-        len(network.sizes),
-        np.array([np.ptp(reward.table) for reward in network.rewards]),
-    )
+    slots = len(network.sizes)
+    ranges = np.array([np.ptp(reward.table) for reward in network.rewards])
     children = [*network.drawn.items(), *enumerate(network.rewards, start=slots)]
     edges = [
         (parent, child, WITHIN_A_STEP) for child, factor in children for parent in factor.parents

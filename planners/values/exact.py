@@ -86,10 +86,10 @@ def with_ending(model: TableModel) -> Tables:
     """Return the tables with one more observation, which all agents get at a terminal state."""
     tables, terminal = whole_tables(model), model.conditions.terminal
     if terminal is not None:
-        observation = np.where(
+        seen = np.where(
             terminal[tables.next_state], np.uint32(len(tables.parts)), tables.observation
         )
-        tables = tables._replace(observation=frozen(observation)[0])
+        tables = tables._replace(observation=frozen(seen)[0])
     parts = np.vstack([tables.parts, tables.observations])
     return tables._replace(parts=parts, most_observations=tables.most_observations + 1)
 

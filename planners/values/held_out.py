@@ -70,7 +70,8 @@ def error_of_trials(
     to_come = to_come - (totals(which, to_come, len(rows)) / visits)[which]
     outcome_mean = (totals(outcome, to_come, 0) / np.bincount(outcome))[outcome]
     variance = totals(which, outcome_mean**2, len(rows)) / visits
-    use, random = visits / episodes, made > 0
+    use = visits / episodes
+    random = made > 0
     spread = float((use**2 * variance / np.maximum(made - 1, 1)) @ random)
     effect = max(swing_of(model, horizon), swing_of(held_out, horizon))
     missed = MISSED_EVENTS * effect * (use[random] / made[random]).max(initial=0)

@@ -39,14 +39,10 @@ def moves_of(model: Model, agent: int) -> Any:
     from scipy.sparse import csr_array
 
     if network := factors_of(model):
-        (parents, probabilities), action_slot = (
-            network.observations[agent],
-            network.action_slots[agent],
-        )
-        possible = probabilities.any(
-            tuple(axis for axis, slot in enumerate(parents) if slot != action_slot)
-        )
-        return csr_array(possible | np.zeros((network.sizes[action_slot], 1), bool))
+        parents, sensor = network.observations[agent]
+        action = network.action_slots[agent]
+        possible = sensor.any(tuple(axis for axis, slot in enumerate(parents) if slot != action))
+        return csr_array(possible | np.zeros((network.sizes[action], 1), bool))
     model = model.flatten()
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
     live = model.conditions.onward(names, table)
@@ -64,23 +60,17 @@ def sequels_of(model: Model, agent: int) -> Any:
     from scipy.sparse import csr_array, vstack
 
     states, observations = state_count(model), len(model.observations[agent])
-    (source, target), (first, index, start) = (
-        moves_of(model, agent).nonzero(),
-        beginnings(model, agent),
-    )
-    (observed, arrival), actions = np.divmod(target, states), len(model.actions[agent])
+    source, target = moves_of(model, agent).nonzero()
+    first, index, start = beginnings(model, agent)
+    observed, arrival = np.divmod(target, states)
+    actions = len(model.actions[agent])
     pairs = np.append(observed, first[index]), np.append(arrival, start)
-    symbol_states = csr_array(
-        (np.ones(len(pairs[0]), bool), pairs), shape=(observations + 1, states)
-    )
+    located = csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(observations + 1, states))
     emissions = csr_array(
         (np.ones(len(observed), bool), (source, observed)), shape=(actions * states, observations)
     )
     return vstack(
-        [
-            symbol_states @ emissions[action * states : (action + 1) * states]
-            for action in range(actions)
-        ]
+        [located @ emissions[action * states : (action + 1) * states] for action in range(actions)]
     ).tocsr()
 
 
@@ -99,6 +89,7 @@ def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) 
     graph = from_levels([*levels, idle], np.minimum(np.arange(horizon), len(levels)))
     if model.conditions.opening is None:
         return graph
-    start, first = np.zeros(observations, np.int64), beginnings(model, agent)[0]
+    start = np.zeros(observations, np.int64)
+    first = beginnings(model, agent)[0]
     start[first] = np.arange(len(first))
     return graph._replace(start=tuple(start.tolist()))

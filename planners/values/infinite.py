@@ -146,7 +146,8 @@ def _iterating(matrix: Any, meter: Meter) -> Solver:
 
     def solve(right: Floats, transposed: bool) -> Floats:
         # It breaks down on a sparse residual, and on a tiny one: so it starts off 0, and is scaled.
-        scale, guess = np.abs(right).max() or 1.0, np.cos(np.arange(len(right))) * right.any()
+        scale = np.abs(right).max() or 1.0
+        guess = np.cos(np.arange(len(right))) * right.any()
         with np.errstate(all="ignore"):
             found, _ = bicgstab(
                 matrix.T if transposed else matrix, right / scale, guess,

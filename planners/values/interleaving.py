@@ -55,13 +55,13 @@ def interleaved_return(
 def _sequence_form(model: TableModel, agent: int, graph: Graph, horizon: int) -> Floats:
     """Return an agent's tensor [first symbol, action, observation, ..., action], flattened."""
     actions, observations = len(model.actions[agent]), len(model.observations[agent])
-    policy = GraphAgent(graph, actions)
-    states = policy.begin(beginnings(model, agent)[0])
+    actor = GraphAgent(graph, actions)
+    states = actor.begin(beginnings(model, agent)[0])
     weights = states.probabilities.ravel()
     for step in range(1, horizon):
-        state, action, observation = np.indices((len(states.probabilities), actions, observations))
-        states = policy.advance(
-            step, states.take(state.ravel()), action.ravel(), observation.ravel()
+        index, action, observation = np.indices((len(states.probabilities), actions, observations))
+        states = actor.advance(
+            step, states.take(index.ravel()), action.ravel(), observation.ravel()
         )
         weights = (weights.repeat(observations)[:, None] * states.probabilities).ravel()
     return weights
@@ -85,9 +85,9 @@ def _step(model: TableModel, weight: float, last: bool) -> Floats:
     names, table, states = model.names, model.table, len(model.states)
     joint, state = np.divmod(table.rows(), states)
     counts = np.where(last, 1, names.observation_counts)  # no one acts on the last observation
-    observations = names.observation_parts()[table.observation] % counts
+    seen = names.observation_parts()[table.observation] % counts
     first, second = (
-        np.column_stack(np.unravel_index(joint, names.action_counts)) * counts + observations
+        np.column_stack(np.unravel_index(joint, names.action_counts)) * counts + seen
     ).T
     sides = counts * names.action_counts
     trade = np.zeros((sides[0], POWERS, states, POWERS, states, sides[1]))

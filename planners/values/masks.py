@@ -22,7 +22,8 @@ def random_graph_of(model: Model, agent: int) -> Graph:
     shape = (len(model.observations[agent]) + 1, len(model.actions[agent]))
     masks = np.ones(shape, bool) if model.masks is None else model.masks[agent]
     distinct, node = np.unique(masks, axis=0, return_inverse=True)
-    (*edges, first), choices = node.ravel().tolist(), distinct.sum(axis=1)
+    *edges, first = node.ravel().tolist()
+    choices = distinct.sum(axis=1)
     return Graph(
         offsets(choices),
         distinct.nonzero()[1],
@@ -46,7 +47,8 @@ def within_masks(model: Model, agent: int, graph: Graph) -> Graph:
         return graph
     codes = (edges.astype(np.int64) * masks.shape[1] + masks[symbols].argmax(axis=1))[faulty]
     codes, copy = np.unique(codes, return_inverse=True)
-    (node, action), edges[faulty] = np.divmod(codes, masks.shape[1]), graph.nodes + copy
+    node, action = np.divmod(codes, masks.shape[1])
+    edges[faulty] = graph.nodes + copy
     start = tuple(edges[-1].tolist())
     return controller(np.append(graph.action, action), np.vstack([edges[:-1], edges[node]]), start)
 
@@ -57,7 +59,8 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
         return
     names = model.flatten().names
     state, symbols, _ = first_symbols(names, model.start, model.conditions.opening)
-    symbols, chances = symbols[model.conditions.non_terminal(names)[state]], None
+    symbols = symbols[model.conditions.non_terminal(names)[state]]
+    chances = None
     for agent, (graph, masks) in enumerate(zip(graphs, model.masks, strict=True)):
         faulty = np.logical_or.reduceat(~masks[:, graph.action], graph.first[:-1], axis=1)
         check = partial(_check, model, agent, graph, faulty)
@@ -81,10 +84,8 @@ def _check(
     """Refuse the first pair of a symbol and a node that faulty[symbol, node] flags."""
     assert model.masks is not None
     for case in np.flatnonzero(faulty[symbols, nodes])[:1]:
-        mask, actions = (
-            model.masks[agent][symbols[case]],
-            graph.action[graph.choices_of(nodes[[case]])],
-        )
+        mask = model.masks[agent][symbols[case]]
+        actions = graph.action[graph.choices_of(nodes[[case]])]
         raise _refusal(model, agent, symbols[case], actions[~mask[actions]][0])
 
 

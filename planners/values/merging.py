@@ -38,9 +38,8 @@ def stand_ins_of(tables: Tables, meter: Meter) -> Ints | None:
 def merged_tables(tables: Tables, stand_in: Ints, meter: Meter) -> Tables:
     """Return the merged tables, which are not split. If stopped, return the given ones."""
     columns = [getattr(tables, name) for name in Outcomes._fields]
-    room = Outcomes._make(
-        np.zeros(len(column), column.dtype) for column in columns
-    )  # untouched, it is free
+    # Memory that is never touched costs nothing.
+    room = Outcomes._make(np.zeros(len(column), column.dtype) for column in columns)
     place = np.zeros(len(tables.parts), np.int64)
     merge_outcomes(tables, stand_in, action_parts(tables), place, room, meter)
     if meter.stop[0]:
@@ -77,6 +76,7 @@ def _first_near(numbers: Floats) -> Ints:
     order = np.argsort(numbers)
     rising = np.take_along_axis(numbers, order, axis=1)
     apart = np.diff(rising, prepend=-np.inf) > NEAR * np.abs(rising)
-    firsts, found = np.minimum.reduceat(order.ravel(), np.flatnonzero(apart)), np.empty_like(order)
+    firsts = np.minimum.reduceat(order.ravel(), np.flatnonzero(apart))
+    found = np.empty_like(order)
     np.put_along_axis(found, order, firsts[apart.cumsum() - 1].reshape(order.shape), axis=1)
     return found

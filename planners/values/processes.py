@@ -46,7 +46,8 @@ def expansion_of(
 
     Raises OutOfRoom if there are more than tables.most_entries, and Stopped.
     """
-    graphs, actions = [*graphs], 1 if free == NONE else int(tables.actions[free])
+    graphs = [*graphs]
+    actions = 1 if free == NONE else int(tables.actions[free])
     cells = len(tables.start) * math.prod(
         len(graph.first) - 1 for agent, graph in enumerate(graphs) if agent != free
     )
@@ -80,14 +81,16 @@ def expansion_of(
 def own_model(model: TableModel, graphs: Sequence[Graph], agent: int, meter: Meter) -> TableModel:
     """Return one agent's POMDP in a plain model, as a model with one agent."""
     process = expansion_of(whole_tables(model), graphs, meter, agent).process
-    (states, actions), assembler = process.reward.shape, Assembler()
+    states, actions = process.reward.shape
+    assembler = Assembler()
     for action in range(actions):
         first, last = process.first[action:-1:actions], process.first[action + 1 :: actions]
-        entries, reward = spans(first, last - first), process.reward[:, action].repeat(last - first)
+        span = spans(first, last - first)
+        reward = process.reward[:, action].repeat(last - first)
         columns = (
-            process.arrival[entries],
-            process.observation[entries],
-            process.probability[entries],
+            process.arrival[span],
+            process.observation[span],
+            process.probability[span],
             reward,
         )
         assembler.add(Table(offsets(last - first), *columns), np.arange(states))
@@ -101,10 +104,10 @@ def _blank(
 ) -> tuple[Tally, Process, Workspace]:
     """Allocate the arrays that `expand` fills. Memory that is never touched costs nothing."""
     (count, agents), spare = start.node.shape, room + 1
-    extended_states = Occupancy(
+    occupancy = Occupancy(
         np.zeros(spare, np.int64), np.zeros((spare, agents), np.int64), np.zeros(spare)
     )
-    extended_states.state[:count], extended_states.node[:count] = start.state, start.node
+    occupancy.state[:count], occupancy.node[:count] = start.state, start.node
     process = Process(
         first=np.zeros(spare * actions + 1, np.int64),
         arrival=np.empty(entries, np.uint32),
@@ -115,7 +118,7 @@ def _blank(
         discount=discount,
     )
     space = Workspace._make(np.zeros(size, np.int64) for size in (agents, agents, spare, entries))
-    return Tally(extended_states, np.zeros(2 * spare, np.int64), np.array([count])), process, space
+    return Tally(occupancy, np.zeros(2 * spare, np.int64), np.array([count])), process, space
 
 
 def _trimmed(process: Process, count: int) -> Process:

@@ -46,9 +46,7 @@ def whole_tables(model: TableModel) -> Tables:
         emissions=_no_emissions(),
         reward=model.expected_rewards,
         start=model.start.copy(),
-        opening=Occupancy._make(
-            column[: 0 if opening is None else None].copy() for column in first
-        ),
+        opening=Occupancy._make(part[: 0 if opening is None else None].copy() for part in first),
         reach=np.array([len(model.start)]),
         discount=model.discount,
         split=False,
@@ -108,7 +106,9 @@ def trimmed_tables(model: TableModel, meter: Meter) -> Tables:
     if model in trimmed_so_far:
         return trimmed_so_far[model]
     whole, states = whole_tables(model), len(model.start)
-    queue, steps, signature = np.argsort(whole.start == 0), np.full(states, NONE), np.zeros(states)
+    queue = np.argsort(whole.start == 0)
+    steps = np.full(states, NONE)
+    signature = np.zeros(states)
     steps[whole.start > 0] = 0
     breadth_first(whole, queue, int(np.count_nonzero(whole.start)), steps, signature, meter)
     reachable = np.argsort(steps, kind="stable")[np.count_nonzero(steps == NONE) :]
@@ -116,21 +116,18 @@ def trimmed_tables(model: TableModel, meter: Meter) -> Tables:
     twins = reachable[earliest][group]
     confirm_twins(whole, reachable, twins, meter)
 
-    kept, number = reachable[twins == reachable], np.zeros(states, np.int64)
+    kept = reachable[twins == reachable]
+    number = np.zeros(states, np.int64)
     number[kept] = np.arange(len(kept))
     number[reachable] = number[twins]
-    tables = (
-        whole
-        if np.array_equal(kept, np.arange(states))
-        else _restricted(whole, kept, number, meter)
-    )
+    tables = whole if np.array_equal(kept, np.arange(states)) else _only(whole, kept, number, meter)
     if meter.stop[0]:
         return whole
     trimmed_so_far[model] = tables._replace(reach=np.bincount(steps[kept]).cumsum())
     return trimmed_so_far[model]
 
 
-def _restricted(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
+def _only(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables:
     """Keep only the rows of the kept states, and renumber every state."""
     rows = (np.arange(len(whole.reward))[:, None] * len(whole.start) + kept).ravel()
     first = offsets(whole.first[rows + 1] - whole.first[rows])
@@ -143,10 +140,8 @@ def _restricted(whole: Tables, kept: Ints, number: Ints, meter: Meter) -> Tables
         for name, column in columns.items():
             values = getattr(whole, name)[outcomes]
             column[first[begin] : first[end]] = number[values] if name == "next_state" else values
-    (reward,), start = (
-        frozen(whole.reward.take(kept, axis=1)),
-        totals(number, whole.start, len(kept)),
-    )
+    (reward,) = frozen(whole.reward.take(kept, axis=1))
+    start = totals(number, whole.start, len(kept))
     return with_outcomes(whole, Outcomes(first, **columns))._replace(reward=reward, start=start)
 
 

@@ -170,7 +170,7 @@ class _OnTable(NamedTuple):
         cyclic = graphs if graphs and all(graph.layers is None for graph in graphs) else None
         if cyclic and (value := _in_time(partial(self._of_chain, cyclic), self.budget)):
             return value
-        cut = cut_of(self.model, EXACT)  # the steps after these add only rounding, as a rule
+        cut = cut_of(self.model, EXACT)  # later steps add only rounding, as a rule
         value = self._over_steps(graphs, agents, cut.steps).widened(cut.error)
         if value.kind == "exact" and cut.error > rounding(value.mean):
             return Value("bracket", bracket=value.bracket, reason=TOO_LATE)

@@ -34,10 +34,8 @@ def all_bounds(
     if whole := solved(network, horizon, discount, budget):
         yield "opening", whole.bound
     if not (whole and whole.exact):
-        for bounds, share in ((plain_bounds, PLAIN_SHARE), (priced_bounds, 1)):
-            yield from (
-                found[:2] for found in bounds(network, horizon, discount, budget.share(share))
-            )
+        for find, share in ((plain_bounds, PLAIN_SHARE), (priced_bounds, 1)):
+            yield from (item[:2] for item in find(network, horizon, discount, budget.share(share)))
 
 
 def solved(network: Network, horizon: float, discount: float, budget: Budget) -> OpeningPlan | None:
@@ -68,17 +66,14 @@ def priced_bounds(
     These openings cost more: prices differ from place to place, and so then do all cones.
     """
     rewards = _raised_rewards(network)
-    relaxation = PriceRelaxation(network, expected(network, rewards), horizon, discount)
-    relaxation.lower_prices(budget.share(PRICES_SHARE))
-    yield Finding("local", relaxation.bound())
+    prices = PriceRelaxation(network, expected(network, rewards), horizon, discount)
+    prices.lower_prices(budget.share(PRICES_SHARE))
+    yield Finding("local", prices.bound())
     for steps in range(1, int(min(horizon, EARLY_STEPS + 1))):
-        if not (
-            found := opening(
-                network, rewards, steps, discount, relaxation.final_rewards(steps), budget
-            )
-        ):
+        after = prices.final_rewards(steps)
+        if not (found := opening(network, rewards, steps, discount, after, budget)):
             return
-        yield Finding("opening", found.bound + relaxation.bound_from(steps), found)
+        yield Finding("opening", found.bound + prices.bound_from(steps), found)
 
 
 def _raised_rewards(network: Network) -> list[Factor]:

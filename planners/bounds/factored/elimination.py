@@ -32,9 +32,7 @@ class MiniBucket(NamedTuple):
 
 class EliminationPlan(NamedTuple):
     scopes: list[Scope]  # of all tables
-    buckets: list[
-        tuple[int, list[MiniBucket]]
-    ]  # each variable in its turn, the largest group first
+    buckets: list[tuple[int, list[MiniBucket]]]  # each variable in turn, the largest group first
     work: float
     bytes: float  # that remember the choices
 
@@ -60,7 +58,10 @@ def schedule_for(given: Sequence[Scope], sizes: Sequence[int], most: int) -> Eli
         return entries(set[int]().union(*(scopes[holder] for holder in holders[variable])))
 
     costs = {variable: cost(variable) for variable in holders}
-    queue, buckets, work, size = sorted((count, key) for key, count in costs.items()), [], 0.0, 0.0
+    queue = sorted((count, key) for key, count in costs.items())
+    buckets = []
+    work = 0.0
+    size = 0.0
     while queue:
         queued_cost, variable = heapq.heappop(queue)
         if costs.get(variable) != queued_cost:
@@ -91,7 +92,9 @@ def maximise(
     schedule: EliminationPlan, table_of: Callable[[int], Floats], budget: Budget
 ) -> tuple[float, dict[int, int]]:
     """Return an upper bound, and values of the variables that reach it if the schedule is exact."""
-    scopes, made, rounding = schedule.scopes, dict[int, Floats](), 0.0
+    scopes = schedule.scopes
+    made = dict[int, Floats]()
+    rounding = 0.0
     given = number = len(scopes) - sum(len(groups) for _, groups in schedule.buckets)
     choices: list[tuple[int, Scope, Ints]] = []
 
@@ -128,7 +131,8 @@ def _added(one: tuple[Scope, Floats], other: tuple[Scope, Floats]) -> tuple[Scop
 
 def _matched(scopes: list[Scope], tables: list[Floats]) -> list[Floats]:
     """Return tables with the same sum, whose maxima agree at each value of the shared variables."""
-    shared, maxima = tuple(sorted(set(scopes[0]).intersection(*scopes))), []
+    shared = tuple(sorted(set(scopes[0]).intersection(*scopes)))
+    maxima = []
     for scope, table in zip(scopes, tables, strict=True):
         order = sorted(range(len(scope)), key=lambda axis: scope[axis] not in shared)
         moved = table.transpose(order)

@@ -85,7 +85,8 @@ def opening(
         for kind, scope in zip(kinds, scopes, strict=True)
     }
     work = cones.work + EXPANSION_WORK * sum(entries.values())
-    sizes, largest = [ranking[0] for ranking in ranked], max(entries.values(), default=1)
+    sizes = [ranking[0] for ranking in ranked]
+    largest = max(entries.values(), default=1)
     if not (schedule := _affordable(scopes, sizes, largest, work, budget)):
         return None
 

@@ -42,7 +42,9 @@ class PriceRelaxation:
     def __init__(
         self, network: Network, rewards: Sequence[Factor], horizon: float, discount: float
     ) -> None:
-        self.network, self.discount, self.stages = network, discount, _stages(horizon, discount)
+        self.network = network
+        self.discount = discount
+        self.stages = _stages(horizon, discount)
         blocks = _blocks(network, rewards)
         self.scale = float(
             np.median([np.ptp(reward.table) for reward in rewards if np.ptp(reward.table)] or 0)
@@ -79,11 +81,9 @@ class PriceRelaxation:
     def _earnings(self, blocks: int, variables: int) -> Any:
         """Return [entry, a slot's value]: the probability that the entry brings the value about."""
         actions = np.arange(self.first[-1] - self.first[blocks])
-        entry, value, chance = (
-            [self.first[blocks] + actions],
-            [variables + actions],
-            [1.0 + 0 * actions],
-        )
+        entry = [self.first[blocks] + actions]
+        value = [variables + actions]
+        chance = [1.0 + 0 * actions]
         for first, slot, factor in zip(
             self.first, self.network.next_slots, self.network.transitions, strict=False
         ):
@@ -115,7 +115,8 @@ class PriceRelaxation:
     def final_rewards(self, step: int) -> list[Factor]:
         """Return rewards for the step before: the prices that the variables' new values fetch."""
         (now,) = (stage.now for stage in self.stages if stage.first == step)
-        worth, at = self.discount * (self.total @ self.prices[:, now]), self.value_at
+        worth = self.discount * (self.total @ self.prices[:, now])
+        at = self.value_at
         return [
             Factor((slot,), worth[at[variable] : at[variable + 1]])
             for variable, slot in enumerate(self.network.next_slots)
@@ -204,9 +205,7 @@ def _blocks(network: Network, rewards: Sequence[Factor]) -> list[Factor]:
         if hosts:
             host = min(hosts, key=lambda holder: holder.parents != parents)
             lengths = dict(zip(parents, table.shape, strict=True))
-            moved = table.transpose(
-                [parents.index(parent) for parent in host.parents if parent in lengths]
-            )
+            moved = table.transpose([parents.index(p) for p in host.parents if p in lengths])
             host.table[...] += moved.reshape([lengths.get(parent, 1) for parent in host.parents])
         else:
             blocks.append(Factor(parents, table.copy()))

@@ -36,7 +36,8 @@ class Contraction:
     def __init__(self, tensors: Sequence[Axes], output: Axes, sizes: dict[int, int]) -> None:
         self.work, self.largest = 0.0, 1
         self._pairs: list[tuple[Operand, Operand, list[int]]] = []
-        self._sizes, axes = sizes, [*tensors, ()]  # with a 1, so that there is always a pair
+        self._sizes = sizes
+        axes = [*tensors, ()]  # with a 1, so that there is always a pair
         uses = Counter(axis for group in (*tensors, output) for axis in group)
         waiting = [*range(len(axes))]
         problem: Any = [*map(frozenset, axes)], frozenset(output), sizes  # it expects letters
@@ -45,7 +46,7 @@ class Contraction:
             uses.subtract(axes[one] + axes[other])
             shared = [axis for axis in axes[one] if axis in axes[other]]
             stack, inner = (
-                [axis for axis in shared if bool(uses[axis]) == kept] for kept in (1, 0)
+                [axis for axis in shared if bool(uses[axis]) == keep] for keep in (1, 0)
             )
             left, right = (
                 [axis for axis in axes[t] if uses[axis] and axis not in shared]

@@ -40,13 +40,11 @@ def packed(distributions: Iterable[Factor], rewards: Iterable[Factor] = ()) -> P
     """Pack the factors of distributions and of rewards. A table that several share is held once."""
     placed: dict[tuple[int, bool], tuple[int, list[int]]] = {}
     numbers, entries, size = [np.zeros(0)], list[tuple[int, list[int]]](), 0
-    for is_distribution, factors in ((True, distributions), (False, rewards)):
+    for is_random, factors in ((True, distributions), (False, rewards)):
         for factor in factors:
-            if (key := (id(factor.table), is_distribution)) not in placed:
-                width = factor.table.shape[-1] - 1 if is_distribution else 1
-                numbers.append(
-                    (thresholds(factor.table) if is_distribution else factor.table).ravel()
-                )
+            if (key := (id(factor.table), is_random)) not in placed:
+                width = factor.table.shape[-1] - 1 if is_random else 1
+                numbers.append((thresholds(factor.table) if is_random else factor.table).ravel())
                 placed[key] = size, [width * stride for stride in factor.strides]
                 size += len(numbers[-1])
             entries.append(placed[key])
@@ -62,7 +60,8 @@ def wiring_of(network: Network, discount: float) -> Wiring:
     drawn = {slot: Factor((), start) for slot, start in enumerate(network.start)} | network.drawn
     first, stride, offset, numbers = packed(drawn.values(), network.rewards)
     parent = [slot for factor in (*drawn.values(), *network.rewards) for slot in factor.parents]
-    slot, counts = np.array([*drawn]), (len(network.variables), len(network.observations))
+    slot = np.array([*drawn])
+    counts = len(network.variables), len(network.observations)
     size = np.take(network.sizes, slot)
     return Wiring(
         first, np.array(parent, np.int64), stride, offset, slot, size, numbers, *counts, discount
@@ -81,7 +80,8 @@ class Player:
 
     def returns(self, episodes: int, rng: np.random.Generator, meter: Meter) -> Floats:
         """Sample the return of each episode. There are fewer than asked for if the meter stops."""
-        returns, (values, choice) = np.zeros(episodes), np.zeros((2, self.slots), np.int64)
+        returns = np.zeros(episodes)
+        values, choice = np.zeros((2, self.slots), np.int64)
         played = play_episodes(
             self.wiring, self.team, self.steps, values, choice, returns, rng, meter
         )

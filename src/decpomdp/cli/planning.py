@@ -98,7 +98,8 @@ def solve(
         record["coverage"] = check.coverage and check.coverage._asdict()
         lines |= _coverage_lines(check.coverage, solution.details) if check.coverage else {}
     if not as_json or episodes:
-        evaluation, skipped = check.evaluation, "not computed before the stop"
+        evaluation = check.evaluation
+        skipped = "not computed before the stop"
         record |= {
             "evaluation": evaluation and dataclasses.asdict(evaluation),
             "random": check.random,

@@ -12,13 +12,14 @@ from decpomdp.policies.graph import Graph
 
 
 def for_the_env(model: TableModel, solution: Solution, starts: list[Sequence[Graph]]) -> Solution:
-    """With a plan that needs nothing which the env does not show, and what it earns there."""
+    """Return the solution with a plan that needs only what the env shows, and its value there."""
     policy, value, horizon = solution.policy, solution.value, int(solution.policy.horizon)
     if model.native_values.turns:
         plans = [policy.graphs, *starts]
         graphs, value = best_blind(model, plans, value, horizon, solution.settings["seed"])
         history = [point for point in solution.history if point[1] < value]
-        policy, history = replace(policy, graphs=graphs), [*history, (solution.seconds, value)]
+        policy = replace(policy, graphs=graphs)
+        history = [*history, (solution.seconds, value)]
         optimal = solution.optimal and not gains(solution.value, value, horizon)
         solution = replace(
             solution, policy=policy, value=value, optimal=optimal, history=tuple(history)

@@ -1,4 +1,4 @@
-"""Running jobs side by side."""
+"""Runs the jobs of a search on several threads, and merges their results on the planner's."""
 
 import math
 import threading
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.running import in_background
 
-AHEAD = 8  # jobs that are ordered before the first is merged, when runs must repeat
+JOBS_AHEAD = 8  # jobs that are started before the first is merged, when a run must be repeatable
 
 
 class Job(NamedTuple):
@@ -22,23 +22,30 @@ class Job(NamedTuple):
 
 
 def work_on(jobs: Iterable[Job], budget: Budget, threads: int) -> None:
-    """For jobs that do not wait for each other's results."""
+    """Run all the jobs, none of which may depend on another's result."""
     work_through(chain(jobs, repeat(None)), budget, threads)
 
 
 def work_through(jobs: Iterator[Job | None], budget: Budget, threads: int) -> None:
-    """With finite work, results are taken in the order of their jobs, so threads do not matter."""
-    repeatable, turns = budget.work < math.inf, threading.Semaphore(threads)
+    """Run jobs until none is running and the iterator gives None, which means "none for now".
+
+    If the budget's work is finite, results are merged in the order of their jobs, so the outcome
+    does not depend on the number of threads.
+    """
+    repeatable, slots = budget.work < math.inf, threading.Semaphore(threads)
     running: dict[Future[Any], Callable[[Any], None]] = {}
 
-    def in_turn(work: Callable[[], Any]) -> Any:
-        with turns:
+    def run_in_slot(work: Callable[[], Any]) -> Any:
+        with slots:
             return work()
 
     try:
-        while budget.reason not in ("target", "optimal"):  # what is under way would not repeat
-            while len(running) < (AHEAD if repeatable else threads + 1) and (job := next(jobs)):
-                running[in_background(partial(in_turn, job.run))] = job.merge
+        # Jobs that these reasons cut short are not merged, as their results depend on timing.
+        while budget.reason not in ("target", "optimal"):
+            while len(running) < (JOBS_AHEAD if repeatable else threads + 1) and (
+                job := next(jobs)
+            ):
+                running[in_background(partial(run_in_slot, job.run))] = job.merge
             if not running:
                 return
             future = next(iter(running)) if repeatable else next(as_completed(running))

@@ -1,35 +1,41 @@
-"""How often each move is tried. Models differ in what pays, so the search learns as it goes."""
+"""Adapts the odds of a local search's moves to how well each has paid on the model at hand."""
 
 from collections import defaultdict
 
 import numpy as np
 
-PRIOR = 2  # gains that a move is credited with, at the rate of all moves together
-LEAST, MOST = 0.2, 3.0  # a move's odds are multiplied by at least so little, and at most so much
-FADING = 0.99  # of the record is kept after a job, since what pays changes as the policies mature
-FIRST_COST, LEARNING_RATE = 1e7, 0.3  # the work of a move's job: a guess, which each job corrects
+PRIOR_GAINS = 2  # added to a move's actual and expected gains, so that a few jobs count for little
+LEAST_SUCCESS = 0.2  # the ratio of those two is clipped to this range
+MOST_SUCCESS = 3.0
+DECAY = 0.99  # of the record after each job, since what pays changes as the policies improve
+FIRST_COST = 1e7  # a guess at the work of a move's job
+LEARNING_RATE = 0.3  # at which each job corrects that guess
 
 
-class Record:
-    """The gains that each move has made, and the work that it took."""
+class MoveRecord:
+    """How often each move has gained, and the work that it took."""
 
     def __init__(self) -> None:
-        self.gains, self.work = defaultdict[str, float](float), defaultdict[str, float](float)
+        self.gains = defaultdict[str, float](float)
+        self.work = defaultdict[str, float](float)
         self.cost = defaultdict[str, float](lambda: FIRST_COST)
 
     def note(self, move: str, work: float, gained: bool) -> None:
-        for own in self.work:
-            self.gains[own] *= FADING
-            self.work[own] *= FADING
+        for name in self.work:
+            self.gains[name] *= DECAY
+            self.work[name] *= DECAY
         self.gains[move] += gained
         self.work[move] += work
         self.cost[move] += LEARNING_RATE * (work - self.cost[move])
 
-    def favour(self, move: str) -> float:
-        """Its gains, against those that its work would bring at the usual rate.
+    def odds_factor(self, move: str) -> float:
+        """Return the move's gains over those that its work would bring at the mean rate.
 
-        A costly move is tried less often, halfway between equal turns and equal work.
+        Dividing by the root of its cost is halfway between giving all moves equally many jobs and
+        giving them equal work.
         """
-        usual = sum(self.gains.values()) * self.work[move] / (sum(self.work.values()) + 1)
-        success = np.clip((self.gains[move] + PRIOR) / (usual + PRIOR), LEAST, MOST)
+        expected = sum(self.gains.values()) * self.work[move] / (sum(self.work.values()) + 1)
+        success = np.clip(
+            (self.gains[move] + PRIOR_GAINS) / (expected + PRIOR_GAINS), LEAST_SUCCESS, MOST_SUCCESS
+        )
         return float(success / np.sqrt(1 + self.cost[move]))

@@ -35,8 +35,9 @@ def _search(task: Task) -> None:
 
 
 def _cycles(task: Task) -> None:
-    policy, trial = blank_graph(task.tables, 1, 1), cycles.Trial(start_of(task.tables), 1, 1.0)
-    cycles.search_cycles(task.tables, policy, policy, trial, task.rng, Budget().part(-1).meter)
+    policy = blank_graph(task.tables, 1, 1)
+    scoring = cycles.CycleScoring(start_of(task.tables), 1, 1.0)
+    cycles.search_cycles(task.tables, policy, policy, scoring, task.rng, Budget().part(-1).meter)
 
 
 def _bounds(task: Task) -> None:
@@ -46,10 +47,10 @@ def _bounds(task: Task) -> None:
 
 def _ascent(task: Task) -> None:
     tables, policy = task.tables, blank_graph(task.tables, 1, 1)
-    window = passes.Window(0, start_of(tables), backward.terminal_values(tables))
-    arguments = window, Tries(1, 1), 0.0, task.rng, task.budget.meter
+    boundary = passes.Boundary(0, start_of(tables), backward.terminal_values(tables))
+    arguments = boundary, Tries(1, 1), 0.0, task.rng, task.budget.meter
     passes.backward_pass(tables, policy, _first_occupancy(task), *arguments)
-    passes.rewire(tables, policy.at(0), window.entry, window.exit)
+    passes.rewire(tables, policy.at(0), boundary.entry, boundary.exit)
 
 
 def _selection(task: Task) -> None:

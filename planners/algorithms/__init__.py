@@ -1,1 +1,1 @@
-"""One planner a file or folder. planners/solving.py lists them."""
+"""The planners, each in a file or folder. planners/solving.py lists them."""

@@ -132,4 +132,4 @@ def _infinite_jobs(
         elif plans_lag and budget.used < PLANS_END and layers.has_more():
             yield bounds.next_job() or proofs.next_job() or layers.next_job()
         else:
-            yield bounds.next_job() or controllers.next_job(layers.ladder.best)
+            yield bounds.next_job() or controllers.next_job(layers.pool.best)

@@ -41,23 +41,29 @@ def plan(task: Task, *, max_types: Count = 16, restarts: CountFromZero = 20) -> 
 
 
 def best_alternation(task: Task, game: Game, restarts: int) -> Ints:
-    """The best rule that alternating maximisation reaches from a greedy start or a random one."""
+    """Return the best decision rule that alternating maximisation reaches from any start.
+
+    The first start is greedy, and the others are random.
+    """
     shape = (len(game.choices), game.types.max() + 1)
     best = np.full(shape, NONE)
-    most = alternate(game, best)
+    best_value = alternate(game, best)
     for _ in range(restarts):
         task.check()
         rule = task.rng.integers(game.choices[:, None], size=shape)
-        if gains(value := alternate(game, rule), most):
-            best, most = rule, value
+        if gains(value := alternate(game, rule), best_value):
+            best, best_value = rule, value
     task.check()
     return np.maximum(best, 0)
 
 
 def cluster_unlikely(
-    occupancy: Occupancy, before: Layer, payoffs: Values, max_types: int
+    occupancy: Occupancy, previous: Layer, payoffs: Values, max_types: int
 ) -> Occupancy:
-    """Merge all but each agent's likeliest types, which come first, and redirect the edges."""
+    """Merge each type beyond an agent's first `max_types`, the likeliest, into one of those.
+
+    The edges of the previous layer are redirected in place.
+    """
     from scipy.sparse import csr_array
     from scipy.spatial import distance
 
@@ -67,9 +73,9 @@ def cluster_unlikely(
             beliefs = csr_array((occupancy.mass, (types, occupancy.state)), shape=shape)
             profiles = np.asarray(beliefs @ payoffs.table)
             profiles /= np.bincount(types, occupancy.mass)[:, None]
-            profiles -= profiles.max(axis=1, keepdims=True)  # what each joint action would lose
+            profiles -= profiles.max(axis=1, keepdims=True)  # the regret of each joint action
             nearest = distance.cdist(profiles, profiles[:max_types], "chebyshev").argmin(axis=1)
             nearest[:max_types] = np.arange(max_types)
             occupancy.node[:, agent] = nearest[types]
-            before.next_node[agent] = nearest[before.next_node[agent]]
+            previous.next_node[agent] = nearest[previous.next_node[agent]]
     return merged(occupancy)

@@ -17,7 +17,7 @@ from decpomdp.planners.kernels.types import Layer, Values
 from decpomdp.planners.search import trees
 from decpomdp.planners.task import Task
 
-PROGRAM_BYTES = 200  # that SciPy and HiGHS take for each coefficient of a linear program
+PROGRAM_BYTES = 200  # what SciPy and HiGHS take for each coefficient of a linear program
 
 
 def plan(task: Task) -> None:
@@ -52,7 +52,7 @@ def eliminate(task: Task, kept: list[Ints], values: Values) -> Values:
 
 
 def undominated(rows: Floats, budget: Budget) -> Ints:
-    """The rows that no mixture of the other remaining rows matches or beats everywhere."""
+    """Return the indices of the rows that no mixture of the other remaining rows dominates."""
     alive = np.ones(len(rows), dtype=bool)
     certain = set(rows.argmax(axis=0).tolist()) if len(rows) > 1 else {0}  # best in some column
     for row in range(len(rows)):

@@ -27,12 +27,14 @@ def plan(task: Task, *, restarts: Count = 20) -> None:
     for restart, width in zip(range(restarts), itertools.cycle(START_WIDTHS)):
         task.reserve(stacked_bytes(tables, task.horizon, width), "a policy")
         policy = random_graph(tables, task.horizon, width, task.rng)
-        value, turn, settled = follow(tables, policy, task.budget.meter).value, 0, 0
+        value = follow(tables, policy, task.budget.meter).value
+        turn = 0
+        settled = 0
         while settled < agents:
-            response, gained = best_response(task, policy, turn % agents)
+            response, response_value = best_response(task, policy, turn % agents)
             settled, turn = settled + 1, turn + 1
-            if gains(gained, value, task.horizon):
-                policy, value, settled = response, gained, 1
+            if gains(response_value, value, task.horizon):
+                policy, value, settled = response, response_value, 1
             if restart == 0:  # no equilibrium yet, but better than nothing if a limit comes first
                 task.offer(policy)
         task.offer(policy)
@@ -40,10 +42,10 @@ def plan(task: Task, *, restarts: Count = 20) -> None:
 
 
 def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float]:
-    """The joint policy with the agent's best response in it, and its value."""
+    """Return the joint policy with the agent's exact best response in it, and its value."""
     tables, horizon = task.tables, task.horizon
-    beliefs = start_of(tables)  # the agent's node is the number of its belief
-    held = stacked_bytes(tables, horizon, policy.action.shape[2])
+    beliefs = start_of(tables)  # in place of the agent's node, this holds the index of its belief
+    held_bytes = stacked_bytes(tables, horizon, policy.action.shape[2])
     steps: list[BeliefStep] = []
     for step in range(horizon):
         task.check()
@@ -51,14 +53,14 @@ def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float
         tried = len(beliefs.mass) * tables.actions[agent]
         arrivals = tried * tables.mean_outcomes if len(next_width) else tried
         size = 8 * arrivals * (4 * len(tables.actions) + 16)
-        task.reserve(held + size, f"the reachable beliefs of step {step + 1}")
-        found, beliefs = expand_beliefs(tables, policy.at(step), beliefs, agent, next_width)
-        steps.append(found)
-        held += sum(part.nbytes for part in found)
+        task.reserve(held_bytes + size, f"the reachable beliefs of step {step + 1}")
+        belief_step, beliefs = expand_beliefs(tables, policy.at(step), beliefs, agent, next_width)
+        steps.append(belief_step)
+        held_bytes += sum(part.nbytes for part in belief_step)
 
     value, actions = np.zeros(1), list[Ints]()
-    for reward, chance, successor in reversed(steps):
-        by_action = reward + tables.discount * (chance * value[successor]).sum(axis=2)
+    for reward, probability, successor in reversed(steps):
+        by_action = reward + tables.discount * (probability * value[successor]).sum(axis=2)
         value = by_action.max(axis=1)
         actions.append(by_action.argmax(axis=1))
 
@@ -69,7 +71,7 @@ def best_response(task: Task, policy: Layers, agent: int) -> tuple[Layers, float
         rows.append((action[nodes], edges.reshape(len(nodes), -1)))
         nodes = following
     widest = max(len(action) for action, _ in rows)
-    task.reserve(held + stacked_bytes(tables, horizon, widest), "the best response")
+    task.reserve(held_bytes + stacked_bytes(tables, horizon, widest), "the best response")
     response = with_room(policy, widest)
     for step, (action, edges) in enumerate(rows):
         response.width[step, agent] = len(action)

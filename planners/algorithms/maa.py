@@ -2,7 +2,7 @@
 
 Histories are clustered without loss (Oliehoek, Spaan, Amato and Whiteson, 2013). Nodes grow by one
 decision at a time and are bounded by smaller searches (Koops, Jansen, Junges and Simao, 2023).
-Where the proof is not quick, a short local search gives a policy to fall back on.
+If the proof is not quick, a short local search gives a policy to fall back on.
 """
 
 from decpomdp.planners.algorithms import anytime
@@ -15,8 +15,10 @@ from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.search.prover import Prover, floor_of, report
 from decpomdp.planners.task import Abilities, Task
 
-QUICK_WORK, LONGER = 1e8, 4  # of the search's first go; each next one gets so many times as much
-INCUMBENT_WORK, MOST_WORK = 2e6, 2e9  # times the horizon squared: far less than a proof takes
+QUICK_WORK = 1e8  # of the exact search's first attempt
+WORK_GROWTH = 4  # each next attempt gets so many times as much
+INCUMBENT_WORK = 2e6  # of the local search, times the horizon squared: far less than a proof takes
+MOST_INCUMBENT_WORK = 2e9
 
 
 @Abilities(condensed_tables=True, compiled_ahead=LOCAL_SEARCH)
@@ -31,10 +33,10 @@ def plan(task: Task) -> None:
     prover, work = Prover(task, heuristic, task.budget), QUICK_WORK
     while not _finishes(task, prover, task.budget.part(work)):
         if work == QUICK_WORK:
-            brief = min(INCUMBENT_WORK * task.horizon**2, MOST_WORK)
-            search_alone(task, brief)
+            local_work = min(INCUMBENT_WORK * task.horizon**2, MOST_INCUMBENT_WORK)
+            search_alone(task, local_work)
             task.incumbent.details, task.budget.progress = {}, 0.0
-        work *= LONGER
+        work *= WORK_GROWTH
 
 
 def _finishes(task: Task, prover: Prover, budget: Budget) -> bool:

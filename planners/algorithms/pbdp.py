@@ -32,12 +32,13 @@ from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
-AFFORDABLE = 300_000  # best responses in one step, which take some seconds
+AFFORDABLE = 300_000  # best responses in a step that is exact by default: some seconds of work
 PRIOR_WIDTHS = (1, 2, 3, 4) * 4  # of the random policies for the earlier steps, which samples share
-PRIOR_MEMORY = 0.5  # the share that their occupancies may take
-OCCUPANCY_BYTES = 1000  # of its Python objects
+PRIOR_MEMORY_SHARE = 0.5  # for the occupancies of those policies
+OCCUPANCY_BYTES = 1000  # of the Python objects around an occupancy
 
-Situation = tuple[Occupancy, int, Layer]  # histories, the agent who responds, the others' trees
+# An occupancy over histories, the agent that responds, and a tree for each history of the others.
+ResponseProblem = tuple[Occupancy, int, Layer]
 
 
 def plan(
@@ -50,10 +51,11 @@ def plan(
     tables, layers, all_exact = task.raised, list[Layer](), True
     widest = max(PRIOR_WIDTHS)
     task.reserve(stacked_bytes(tables, task.horizon, widest), "the policy")
-    most, priors = task.entries_a_step(PRIOR_MEMORY / len(PRIOR_WIDTHS)), list[Occupancies]()
+    most_entries = task.entries_a_step(PRIOR_MEMORY_SHARE / len(PRIOR_WIDTHS))
+    priors = list[Occupancies]()
     for width in PRIOR_WIDTHS:
         policy = random_graph(tables, task.horizon, width, task.rng)
-        priors.append(follow(tables, policy, task.budget.meter, most).occupancies)
+        priors.append(follow(tables, policy, task.budget.meter, most_entries).occupancies)
         task.check()
         task.reserve(
             sum(part.nbytes for part in priors[-1].entries), "beliefs to sample", keep=True
@@ -61,11 +63,11 @@ def plan(
     values = terminal_values(tables)
     for step in range(task.horizon - 1, 0, -1):
         task.check()
-        if exact or _exact_count(task, step, values) <= AFFORDABLE:
-            kept = best_responses(task, _all_situations(task, step, values), values, None)
+        if exact or _problem_count(task, step, values) <= AFFORDABLE:
+            kept = best_responses(task, _all_problems(task, step, values), values, None)
         else:
             drawn = (occupancy_at(priors[index % len(priors)], step) for index in range(samples))
-            kept = best_responses(task, _sampled_situations(task, drawn, values), values, max_trees)
+            kept = best_responses(task, _sampled_problems(task, drawn, values), values, max_trees)
             all_exact = False
         rows = 2 * len(tables.start) + (len(kept) + 3) * len(tables.parts)
         widest = max(widest, *map(len, kept))
@@ -83,22 +85,26 @@ def plan(
 
 
 def best_responses(
-    task: Task, situations: Iterator[Situation], future: Values, most: int | None
+    task: Task, problems: Iterator[ResponseProblem], future: Values, max_trees: int | None
 ) -> list[Ints]:
-    """For each agent, the trees that are best after some history in some situation."""
-    votes: list[Counter[tuple[int, ...]]] = [Counter() for _ in future.width]
-    for occupancy, agent, layer in situations:
+    """Return each agent's trees that are best after some history, the most probable first."""
+    tree_mass: list[Counter[tuple[int, ...]]] = [Counter() for _ in future.width]
+    for occupancy, agent, layer in problems:
         task.check()
         best_nodes(task.raised, layer, occupancy, agent, future)
-        for own, mass in enumerate(np.bincount(occupancy.node[:, agent], occupancy.mass).tolist()):
+        history_mass = np.bincount(occupancy.node[:, agent], occupancy.mass)
+        for history, mass in enumerate(history_mass.tolist()):
             if mass > 0:
-                tree = (layer.action.item(agent, own), *layer.next_node[agent, own].tolist())
-                votes[agent][tree] += mass
-    return [np.array([tree for tree, _ in own.most_common(most)]) for own in votes]
+                tree = (
+                    layer.action.item(agent, history),
+                    *layer.next_node[agent, history].tolist(),
+                )
+                tree_mass[agent][tree] += mass
+    return [np.array([tree for tree, _ in masses.most_common(max_trees)]) for masses in tree_mass]
 
 
-def _exact_count(task: Task, step: int, future: Values) -> float:
-    """At most how many situations there are, from their logarithm."""
+def _problem_count(task: Task, step: int, future: Values) -> float:
+    """Return an upper bound on the number of an exact step's problems, by way of logarithms."""
     tables = task.raised
     depths = np.minimum(np.arange(min(step, 64) + 1), 16)  # cut off so as not to overflow
     histories = tables.observations.astype(float) ** depths[:, None]
@@ -107,7 +113,7 @@ def _exact_count(task: Task, step: int, future: Values) -> float:
     return float(np.exp(np.minimum(priors + assignments.sum() - assignments, 600)).sum())
 
 
-def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation]:
+def _all_problems(task: Task, step: int, future: Values) -> Iterator[ResponseProblem]:
     tables = task.raised
     sizes = trees.backup_sizes(tables, future.width)
     task.reserve(16 * sum(sizes) * (1 + tables.most_observations), "all trees of the next backup")
@@ -115,16 +121,16 @@ def _all_situations(task: Task, step: int, future: Values) -> Iterator[Situation
     for occupancy in _all_occupancies(task, step):
         widths = widths_of(occupancy).tolist()
         for agent in range(len(widths)):
-            counts = [1 if other == agent else len(own) for other, own in enumerate(candidates)]
+            counts = [1 if other == agent else len(pool) for other, pool in enumerate(candidates)]
             for rule in _all_rules(counts, widths):
                 assigned = [
-                    own[rule[other, : widths[other]]] for other, own in enumerate(candidates)
+                    pool[rule[other, : widths[other]]] for other, pool in enumerate(candidates)
                 ]
                 yield occupancy, agent, trees.layer_of(assigned)
 
 
 def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
-    """What each joint policy for the first steps leads to."""
+    """Return the distinct occupancies that the joint policies for the earlier steps lead to."""
     occupancies = [start_of(task.raised)]
     for _ in range(step):
         distinct, size = dict[bytes, Occupancy](), 0
@@ -132,15 +138,15 @@ def _all_occupancies(task: Task, step: int) -> list[Occupancy]:
             for rule in _all_rules(task.raised.actions.tolist(), widths_of(occupancy).tolist()):
                 task.check()
                 following = next_stage(task.raised, occupancy, rule)[1]
-                if distinct.setdefault(_content(following), following) is following:
+                if distinct.setdefault(_key(following), following) is following:
                     size += OCCUPANCY_BYTES + 3 * sum(part.nbytes for part in following)
                     task.reserve(2 * size, "the beliefs of all earlier policies")
         occupancies = list(distinct.values())
     return occupancies
 
 
-def _content(occupancy: Occupancy) -> bytes:
-    """The entries in order, without the last six bits of their masses, which rounding decides."""
+def _key(occupancy: Occupancy) -> bytes:
+    """Return the sorted entries, less the last six bits of their masses, which rounding decides."""
     masses = (occupancy.mass.view(np.int64) + 2**5) >> 6
     rows = np.column_stack([occupancy.state, occupancy.node, masses])
     return rows[np.lexsort(rows.T)].tobytes()
@@ -154,10 +160,13 @@ def _all_rules(choices: list[int], widths: list[int]) -> Iterator[Ints]:
         yield rule
 
 
-def _sampled_situations(
+def _sampled_problems(
     task: Task, occupancies: Iterator[Occupancy], future: Values
-) -> Iterator[Situation]:
-    """The others' trees are random at first. After that they are the responses just found."""
+) -> Iterator[ResponseProblem]:
+    """Yield a problem for each occupancy and agent, with random trees for the others.
+
+    `best_responses` edits the layer in place, so later agents face the responses just found.
+    """
     tables, rng = task.raised, task.rng
     for occupancy in occupancies:
         widths = widths_of(occupancy)

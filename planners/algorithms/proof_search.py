@@ -1,7 +1,7 @@
-"""The exact search climbs the ladder beside the local search, one horizon after the other.
+"""The exact search, as jobs that solve one horizon after the other beside the local search.
 
-Its optima hold conventions that no local change leads to, and splices carry those further up. If it
-gets to the target, that is the proof.
+Its optima hold conventions that no local change leads to, and splices carry those to longer
+horizons. If it solves the target horizon, that proves the optimum.
 """
 
 import contextlib
@@ -9,63 +9,68 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from decpomdp.planners.algorithms.layer_search.ladder import rungs
+from decpomdp.planners.algorithms.layer_search.horizons import planned_horizons
 from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.jobs import Job
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
 from decpomdp.planners.search.prover import Prover, SearchResult, floor_of, report
 
-MOST_SHARE, LEAST_SHARE = 0.5, 0.05  # of all work: next to the target, and far from it
-MEMORY = 0.25  # its share
-FIRST_WORK, GROWTH = 2e7, 0.5  # of a go, and the share of all earlier goes' work that it adds
+MOST_SHARE = 0.5  # of all work, when the next horizon to solve is next to the target
+LEAST_SHARE = 0.05  # and when it is far from it
+MEMORY_SHARE = 0.25
+FIRST_WORK = 2e7  # of the first job
+GROWTH = 0.5  # a later job also gets this share of all earlier jobs' work
 
 
 class ProofSearch:
-    def __init__(self, schedule: LayerSearch) -> None:
-        self.schedule, self.task = schedule, schedule.task
+    def __init__(self, layers: LayerSearch) -> None:
+        self.layers, self.task = layers, layers.task
         top = min(LONGEST_SEARCH, len(self.task.mdp_values) - 1)
-        self.ahead = [horizon for horizon in rungs(self.task.horizon) if horizon <= top]
+        self.unsolved = [steps for steps in planned_horizons(self.task.horizon) if steps <= top]
         self.spent, self.busy = 0.0, False
         self.prover: Prover | None = None
 
     def _is_due(self) -> bool:
-        budget = self.schedule.budget
-        if self.busy or not self.ahead or budget.reason or budget.spent >= budget.work:
+        budget = self.layers.budget
+        if self.busy or not self.unsolved or budget.reason or budget.spent >= budget.work:
             return False
-        nearness = min((self.ahead[0] + 1) / self.task.horizon, 1)
+        nearness = min((self.unsolved[0] + 1) / self.task.horizon, 1)
         return self.spent <= max(MOST_SHARE * nearness**2, LEAST_SHARE) * budget.spent
 
     def next_job(self) -> Job | None:
         if not self._is_due():
             return None
-        budget, self.busy = self.schedule.budget, True
+        budget, self.busy = self.layers.budget, True
         work = min(FIRST_WORK + GROWTH * self.spent, budget.work - budget.spent)
-        own = replace(budget.fork(work), memory=MEMORY * budget.memory)
-        floors = {horizon: best.value for horizon, best in self.schedule.ladder.best.items()}
+        job_budget = replace(budget.fork(work), memory=MEMORY_SHARE * budget.memory)
+        floors = {horizon: best.value for horizon, best in self.layers.pool.best.items()}
         floors[self.task.horizon] = floor_of(self.task.incumbent)
-        return Job(partial(self._climb, floors, own), partial(self._merge, own))
+        return Job(
+            partial(self._solve_horizons, floors, job_budget), partial(self._merge, job_budget)
+        )
 
-    def _climb(self, floors: dict[int, float], budget: Budget) -> list[SearchResult]:
+    def _solve_horizons(self, floors: dict[int, float], budget: Budget) -> list[SearchResult]:
+        """Search each unsolved horizon in turn for a policy that earns more than its floor."""
         results = list[SearchResult]()
         with contextlib.suppress(Stopped, MemoryError):
-            heuristic = self.task.mdp_values[: self.ahead[-1] + 1]
+            heuristic = self.task.mdp_values[: self.unsolved[-1] + 1]
             self.prover = self.prover or Prover(self.task, heuristic, budget)
-            for horizon in self.ahead:
+            for horizon in self.unsolved:
                 results.append(self.prover.go_on(horizon, floors.get(horizon, -math.inf), budget))
                 if budget.exhausted:
                     break
             return results
-        self.prover, self.ahead = None, []  # its memory is the others' again
+        self.prover, self.unsolved = None, []  # give up, and free the memory for other jobs
         return results
 
     def _merge(self, budget: Budget, results: list[SearchResult]) -> None:
         self.spent, self.busy = self.spent + budget.spent, False
-        self.schedule.spend(budget.spent)
-        self.ahead = self.ahead[sum(result.finished for result in results) :]
+        self.layers.spend(budget.spent)
+        self.unsolved = self.unsolved[sum(result.finished for result in results) :]
         for result in results:
-            better, wanted = result.better, self.schedule.width or math.inf
-            self.schedule.adopt(result.horizon, better, result.finished)
+            better, max_width = result.better, self.layers.width or math.inf
+            self.layers.adopt(result.horizon, better, result.finished)
             if result.horizon == self.task.horizon:
-                too_wide = better and better.policy.width.max() > wanted
+                too_wide = better and better.policy.width.max() > max_width
                 report(result._replace(better=None) if too_wide else result, self.task)

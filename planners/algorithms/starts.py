@@ -1,4 +1,7 @@
-"""The policies that the search starts from: the user's, a blind one, and that of improved MBDP."""
+"""The policies that a search starts from: the user's, a blind one, and that of improved MBDP.
+
+A *blind* policy repeats one joint action, whatever the agents observe.
+"""
 
 import math
 
@@ -16,10 +19,13 @@ from decpomdp.planners.task import POLICY_COPIES, Task
 from decpomdp.planners.values.masks import check_allowed
 from decpomdp.policies.policy import Policy, fit
 
-SEED_LEVELS = 2100  # the seed's passes times the horizon: all that MBDP makes, up to 100 steps
-SEED_WORK = 1e9  # for the passes after the first: ascent makes better use of more
-SEED_OBSERVATIONS, SEED_RULES = 3, 1e7  # as in imbdp, unless a backup would have more rules to try
-BLIND_STEPS = 30  # tell which action is best to repeat, at no more cost than the MDP values
+# The limits on the run of improved MBDP that seeds the search.
+SEED_LEVELS = 2100  # its passes times the horizon; up to 100 steps, that allows all of MBDP's
+SEED_WORK = 1e9  # for the passes after the first; ascent makes better use of more
+SEED_OBSERVATIONS = 3  # its max_obs, as in imbdp
+SEED_RULES = 1e7  # max_obs is lowered until a backup has no more decision rules to try
+
+BLIND_STEPS = 30  # blind policies are compared over so many, which costs no more than MDP values
 
 
 def check_start(name: str, start: object) -> None:
@@ -31,6 +37,7 @@ def check_start(name: str, start: object) -> None:
 
 
 def fitted_start(start: Policy, model: Model, horizon: float) -> Policy:
+    """Return the user's start policy, checked against the horizon and fitted to the model."""
     if start.horizon not in (horizon, math.inf):
         raise DecPomdpError(f"the start policy has horizon {start.horizon}, not {horizon}")
     fitted = fit(start, model)
@@ -39,7 +46,7 @@ def fitted_start(start: Policy, model: Model, horizon: float) -> Policy:
 
 
 def blind_policy(task: Task) -> Candidate:
-    """So there is a policy, however soon we stop."""
+    """Offer and return the best blind policy, so that there is a result however soon we stop."""
     task.reserve(
         POLICY_COPIES * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy"
     )
@@ -49,24 +56,28 @@ def blind_policy(task: Task) -> Candidate:
 
 
 def blind_actions(task: Task, among: Flags | None = None) -> tuple[int, ...]:
-    """The best joint action to repeat for ever, of all or of those that are flagged."""
+    """Return the best joint action to repeat for ever, of all or of those flagged in `among`."""
     tables, meter = task.tables, task.budget.meter
     nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it
-    steps, worth = min(BLIND_STEPS, len(task.mdp_values) - 1), np.zeros(len(tables.reward))
+    steps = min(BLIND_STEPS, len(task.mdp_values) - 1)
+    blind_values = np.zeros(len(tables.reward))
     if 3 * tables.reward.nbytes + graph_bytes(tables, steps, len(nodes)) <= task.budget.memory:
-        each = blank_graph(tables, steps, len(nodes))
-        each.width[:], each.action[:], each.next_node[:] = tables.actions, nodes, nodes[:, None]
-        nothing = Values(tables.actions, np.zeros(tables.reward.T.shape))
-        values = values_through(tables, each, nothing, 0, meter)
-        worth = tables.start[: len(values.table)] @ values.table
-    best = int(np.argmax(worth if among is None else np.where(among, worth, -np.inf)))
+        all_blind = blank_graph(tables, steps, len(nodes))
+        all_blind.width[:] = tables.actions
+        all_blind.action[:] = nodes
+        all_blind.next_node[:] = nodes[:, None]
+        terminal = Values(tables.actions, np.zeros(tables.reward.T.shape))
+        values = values_through(tables, all_blind, terminal, 0, meter)
+        blind_values = tables.start[: len(values.table)] @ values.table
+    best = int(np.argmax(blind_values if among is None else np.where(among, blind_values, -np.inf)))
     return split(best, tables.actions.tolist())
 
 
 def seed(task: Task, trees: int) -> None:
+    """Offer the policies of a short run of improved MBDP."""
     tables = task.tables
-    most = min(SEED_OBSERVATIONS, tables.most_observations)
-    cheap = [own for own in range(1, most + 1) if mbdp.rules(tables, trees, own) <= SEED_RULES]
+    choices = range(1, min(SEED_OBSERVATIONS, tables.most_observations) + 1)
+    cheap = [count for count in choices if mbdp.rule_count(tables, trees, count) <= SEED_RULES]
     level_work = tables.row_work * tables.reward.size * math.pow(trees, len(tables.actions))
     recursion = min(int(min(SEED_LEVELS, SEED_WORK / level_work)) // task.horizon, mbdp.RECURSION)
     mbdp.recurse(task, trees, max(cheap, default=1), recursion, report=False)

@@ -1,4 +1,4 @@
-"""Making room in a layer, and filling it with nodes that the layer before might want."""
+"""Removes a layer's needless nodes, and fills it with nodes that the layer before might lead to."""
 
 from typing import NamedTuple
 
@@ -23,30 +23,35 @@ from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, spare
 from decpomdp.planners.kernels.types import NONE, Layer, Meter, Occupancy, Tables, Values
 
-CROWDED = 8  # how much likelier the lightest node of a full layer is dropped: it is in the way
-BELIEF_ENTRIES, EDGE_ENTRIES = 64, 512  # a proposal need not be exact, so the likeliest will do
+CROWDED_FACTOR = 8  # the lightest node of a full layer is so much likelier to be dropped
+BELIEF_ENTRIES = 64  # the likeliest entries of a sampled belief suffice to propose a joint node
+EDGE_ENTRIES = 512  # or to propose one agent's node
 
-# The odds of what a sampled belief is conditioned on. They mix the beliefs that the policy meets
-# with sharper ones and with those just off its path, since each kind helps on some models.
-ALL_NODES, OWN_NODE = 0.7, 0.5  # every agent's node; or else, each agent's
-OBSERVATION = 0.6  # those agents' next observations
-STATE = 0.15
-DEVIATION, OWN_DEVIATION = 0.4, 0.7  # that some of them try a random action; and then, each
+# The probabilities of what a sampled belief is conditioned on. They mix the beliefs that the policy
+# meets with sharper ones and with those just off its path, since each kind helps on some models.
+GIVEN_ALL_NODES = 0.7
+GIVEN_AGENT_NODE = 0.5  # for each agent, if not all nodes are given
+GIVEN_OBSERVATIONS = 0.6  # the next ones, of the agents whose nodes are given
+GIVEN_STATE = 0.15
+ANY_DEVIATION = 0.4  # that those agents may take a random action
+AGENT_DEVIATION = 0.7  # that each of them then does
 
 
-class Previous(NamedTuple):
+class PreviousStep(NamedTuple):
     layer: Layer
     occupancy: Occupancy
 
 
 class Tries(NamedTuple):
-    joint: int  # to give every agent a node, by a point backup: that breaks out of an equilibrium
-    single: int  # to give one edge of one agent a best response of its own
+    """How many new nodes of each kind are proposed for a layer."""
+
+    joint: int  # a node for every agent, by a point backup, which can break out of an equilibrium
+    single: int  # a node for one agent, as the best response along one of its edges
 
 
 @leaf
-def below(count: int, rng: Generator) -> int:
-    """A random index. rng.integers takes seconds to compile."""
+def random_index(count: int, rng: Generator) -> int:
+    """Return a random index below `count`. rng.integers would take seconds to compile."""
     return int(rng.random() * count)
 
 
@@ -60,8 +65,10 @@ def thin_out(
     rng: Generator,
     scratch: Scratch,
 ) -> None:
-    """Remove unused nodes, merge those that agree on every edge that both take, and drop each of
-    the rest with probability `drop`."""
+    """Remove unused nodes, merge like ones, and drop each of the rest with probability `drop`.
+
+    `taken` is the layer with NONE for the edges that are never taken, and is overwritten.
+    """
     agents, room = layer.action.shape
     for agent in range(agents):
         mass, count = floats(scratch, layer.width[agent]), 0
@@ -76,7 +83,7 @@ def thin_out(
                 slot += 1
             if slot < count:
                 renamed[node] = slot
-            elif count == 0 or rng.random() >= drop * (1 if count < room - 1 else CROWDED):
+            elif count == 0 or rng.random() >= drop * (1 if count < room - 1 else CROWDED_FACTOR):
                 renamed[node], kept[count], count = count, node, count + 1
         for slot in range(count):
             copy_node(layer, agent, kept[slot], taken, slot)
@@ -88,16 +95,16 @@ def thin_out(
 
 @leaf
 def _absorb(layer: Layer, taken: Layer, agent: int, node: int, other: int) -> bool:
-    """Let the node do the other one's job as well, if the two never disagree."""
+    """Merge `other` into `node`, if they agree in the action and on every edge that both take."""
     if layer.action[agent, node] != layer.action[agent, other]:
         return False
     edges, others = taken.next_node[agent, node], taken.next_node[agent, other]
-    for seen in range(len(edges)):
-        if edges[seen] != others[seen] and edges[seen] != NONE and others[seen] != NONE:
+    for obs in range(len(edges)):
+        if edges[obs] != others[obs] and edges[obs] != NONE and others[obs] != NONE:
             return False
-    for seen in range(len(edges)):
-        if edges[seen] == NONE and others[seen] != NONE:
-            edges[seen] = layer.next_node[agent, node, seen] = others[seen]
+    for obs in range(len(edges)):
+        if edges[obs] == NONE and others[obs] != NONE:
+            edges[obs] = layer.next_node[agent, node, obs] = others[obs]
     return True
 
 
@@ -106,34 +113,34 @@ def refill(
     tables: Tables,
     layer: Layer,
     values: Values,
-    previous: Previous,
+    previous: PreviousStep,
     tries: Tries,
     rng: Generator,
     meter: Meter,
     scratch: Scratch,
 ) -> None:
-    """Add nodes for situations that the previous layer can lead to."""
+    """Add the best nodes for some sampled beliefs that the previous layer can lead to."""
     (agents, room), (joint, single) = layer.action.shape, tries
     future, odds = future_of(values, scratch), floats(scratch, len(previous.occupancy.mass))
-    total = _flatten(previous.occupancy.mass, odds)
+    total = _root_odds(previous.occupancy.mass, odds)
     for agent in range(agents):
         for node in range(layer.width[agent]):
             follow_stand_ins(tables, layer, agent, node)
     while joint + single and len(odds) and not (meter.stop[0] or _is_full(layer)):
-        entry, own = int(pick(odds, 0, len(odds), total * rng.random())), spare(scratch)
-        if below(joint + single, rng) < joint:
+        entry, free = int(pick(odds, 0, len(odds), total * rng.random())), spare(scratch)
+        if random_index(joint + single, rng) < joint:
             joint -= 1
-            belief = _sample_belief(tables, previous, entry, layer.width, rng, own)
-            proposal = best_joint_node(tables, belief, future, None, meter, own)
+            belief = _sample_belief(tables, previous, entry, layer.width, rng, free)
+            proposal = best_joint_node(tables, belief, future, None, meter, free)
             for agent in range(agents):
                 add_node(proposal, agent, 0, layer)
         else:
-            single, agent = single - 1, below(agents, rng)
+            single, agent = single - 1, random_index(agents, rng)
             if layer.width[agent] < room:
-                edge = _sample_edge(tables, previous, entry, agent, layer.width, rng, own)
-                proposal = empty_layer(tables, 1, own)
-                copy_node(layer, agent, below(layer.width[agent], rng), proposal, 0)
-                best_node(gains_of(tables, layer, edge, agent, 1, values, own), 0, proposal, 0)
+                edge = _sample_edge(tables, previous, entry, agent, layer.width, rng, free)
+                proposal = empty_layer(tables, 1, free)
+                copy_node(layer, agent, random_index(layer.width[agent], rng), proposal, 0)
+                best_node(gains_of(tables, layer, edge, agent, 1, values, free), 0, proposal, 0)
                 follow_stand_ins(tables, proposal, agent, 0)
                 add_node(proposal, agent, 0, layer)
 
@@ -147,8 +154,8 @@ def _is_full(layer: Layer) -> bool:
 
 
 @leaf
-def _flatten(mass: Floats, odds: Floats) -> float:
-    """Odds that give rare situations their turn. Returns their sum."""
+def _root_odds(mass: Floats, odds: Floats) -> float:
+    """Write the masses' roots into `odds`, so that rare entries get a turn. Returns their sum."""
     total = 0.0
     for entry in range(len(mass)):
         odds[entry] = np.sqrt(mass[entry])
@@ -158,16 +165,21 @@ def _flatten(mass: Floats, odds: Floats) -> float:
 
 @kernel
 def _sample_belief(
-    tables: Tables, previous: Previous, entry: int, width: Ints, rng: Generator, scratch: Scratch
+    tables: Tables,
+    previous: PreviousStep,
+    entry: int,
+    width: Ints,
+    rng: Generator,
+    scratch: Scratch,
 ) -> Occupancy:
-    """A belief over the next state, given some of what holds in one entry."""
+    """Sample a belief over the next state, given some of what holds in one occupancy entry."""
     probe, given = copied(tables, previous.layer, scratch), ints(scratch, len(width))
-    everyone, before = rng.random() < ALL_NODES, previous.occupancy
+    everyone, before = rng.random() < GIVEN_ALL_NODES, previous.occupancy
     for agent in range(len(width)):
-        given[agent] = everyone or rng.random() < OWN_NODE
+        given[agent] = everyone or rng.random() < GIVEN_AGENT_NODE
         _join_edges(probe, agent)
-    _condition(tables, probe, before, entry, given, rng.random() < OBSERVATION, rng)
-    if rng.random() < STATE:
+    _condition(tables, probe, before, entry, given, rng.random() < GIVEN_OBSERVATIONS, rng)
+    if rng.random() < GIVEN_STATE:
         before = section(before, entry, entry + 1)
     belief = advance(tables, probe, before, width, scratch)
     normalise(belief)
@@ -177,14 +189,14 @@ def _sample_belief(
 @kernel
 def _sample_edge(
     tables: Tables,
-    previous: Previous,
+    previous: PreviousStep,
     entry: int,
     agent: int,
     width: Ints,
     rng: Generator,
     scratch: Scratch,
 ) -> Occupancy:
-    """The agent's belief over the next state and the others' next nodes, along one of its edges."""
+    """Sample one of the agent's edges, and return its belief over state and others' nodes there."""
     probe, given = copied(tables, previous.layer, scratch), ints(scratch, len(width))
     given[agent] = 1
     _join_edges(probe, agent)
@@ -197,8 +209,8 @@ def _sample_edge(
 @leaf
 def _join_edges(layer: Layer, agent: int) -> None:
     for node in range(layer.width[agent]):
-        for seen in range(layer.next_node.shape[2]):
-            layer.next_node[agent, node, seen] = 0
+        for obs in range(layer.next_node.shape[2]):
+            layer.next_node[agent, node, obs] = 0
 
 
 @leaf
@@ -211,18 +223,20 @@ def _condition(
     observed: bool,
     rng: Generator,
 ) -> None:
-    """Cut the layer down to the given agents' nodes in one entry, whose actions may change, and
-    if `observed` to their edges for one sampled outcome."""
-    nodes, deviate = before.node[entry], rng.random() < DEVIATION
+    """Cut the layer down to the given agents' nodes in one entry, perhaps with random actions.
+
+    If `observed`, those nodes keep only their edges for one sampled outcome.
+    """
+    nodes, deviate = before.node[entry], rng.random() < ANY_DEVIATION
     for agent in range(len(nodes)):
         for node in range(probe.width[agent] if given[agent] else 0):
             if node != nodes[agent]:
                 probe.action[agent, node] = NONE
-            elif deviate and rng.random() < OWN_DEVIATION:
-                probe.action[agent, node] = below(tables.actions[agent], rng)
+            elif deviate and rng.random() < AGENT_DEVIATION:
+                probe.action[agent, node] = random_index(tables.actions[agent], rng)
     joint_action = joint_action_at(tables, probe, nodes)
     outcome = draw_outcome(tables, joint_action, before.state[entry], rng.random())
     for agent in range(len(nodes)):
-        for seen in range(probe.next_node.shape[2] if given[agent] and observed else 0):
-            if seen != tables.parts[tables.observation[outcome], agent]:
-                probe.next_node[agent, nodes[agent], seen] = NONE
+        for obs in range(probe.next_node.shape[2] if given[agent] and observed else 0):
+            if obs != tables.parts[tables.observation[outcome], agent]:
+                probe.next_node[agent, nodes[agent], obs] = NONE

@@ -19,42 +19,48 @@ from decpomdp.planners.kernels.types import Layer, Layers, Tables
 from decpomdp.planners.values.exact import follow
 from decpomdp.policies.graph import Graph, controller
 
-LOOPS, ENTRIES = 24, 2000  # that are tried; and of an occupancy, that their choice looks at
+TRIED_LOOPS = 24
+MOST_ENTRIES = 2000  # of an occupancy, by which a loop's edges are chosen
 LOOP_WORK = 3e5
 
 
 def best_lasso(
     tables: Tables, plan: Layers, longest: int, lead: bool, rng: np.random.Generator, budget: Budget
 ) -> tuple[Graph, ...]:
-    """Of a few with at most so many steps, and at least half as many. With `lead` the first step
-    stays out of the loop."""
-    ends = rng.integers(max(longest // 2, lead) + 1, longest + 1, LOOPS)
-    periods = ((ends - lead + 1) ** rng.random(LOOPS)).astype(int)  # short ones are the likeliest
-    forward = follow(tables, plan, budget.meter, ENTRIES)
-    future, known, earned = terminal_values(tables), len(plan.width), forward.earned
-    best, chosen = -np.inf, (0, 1, plan.at(0))
+    """Return the best of a few random lassos of `longest` / 2 to `longest` steps, as controllers.
+
+    With `lead`, the first step stays out of the loop.
+    """
+    ends = rng.integers(max(longest // 2, lead) + 1, longest + 1, TRIED_LOOPS)
+    # Short periods are the likeliest.
+    periods = ((ends - lead + 1) ** rng.random(TRIED_LOOPS)).astype(int)
+    forward = follow(tables, plan, budget.meter, MOST_ENTRIES)
+    future = terminal_values(tables)
+    future_step = len(plan.width)
+    earned = forward.earned
+    best_value, chosen = -np.inf, (0, 1, plan.at(0))
     for begin, end in sorted({*zip((ends - periods).tolist(), ends.tolist(), strict=True)})[::-1]:
-        later = plan.take(slice(begin, known))
-        future, known = (
-            values_through(tables, later, future, len(tables.reach), budget.meter),
-            begin,
-        )
+        later = plan.take(slice(begin, future_step))
+        future = values_through(tables, later, future, len(tables.reach), budget.meter)
+        future_step = begin
         budget.check()
         last = Layer(*(part[end - 1].copy() for part in plan))
-        closed, _ = rewire(tables, last, occupancy_at(forward.occupancies, end - 1), future)
-        usual = expected_value(occupancy_at(forward.occupancies, begin), future)
+        closed_value, _ = rewire(tables, last, occupancy_at(forward.occupancies, end - 1), future)
+        plan_value = expected_value(occupancy_at(forward.occupancies, begin), future)
         loop = earned[end - 1] - earned[begin]
-        loop += tables.discount ** (end - 1) * (closed - tables.discount * usual)
+        loop += tables.discount ** (end - 1) * (closed_value - tables.discount * plan_value)
         value = earned[begin] + loop / (1 - tables.discount ** (end - begin))
-        if value > best:
-            best, chosen = value, (begin, end, last)
+        if value > best_value:
+            best_value, chosen = value, (begin, end, last)
         budget.spend(LOOP_WORK + (len(later.width) + 4) * tables.row_work * future.table.size)
     return tuple(_closed(tables, plan, agent, *chosen) for agent in range(len(tables.actions)))
 
 
 def _closed(tables: Tables, plan: Layers, agent: int, begin: int, end: int, last: Layer) -> Graph:
     width, action, next_node = (part[:end, agent].copy() for part in plan)
-    action[-1], next_node[-1], first = last.action[agent], last.next_node[agent], offsets(width)
+    action[-1] = last.action[agent]
+    next_node[-1] = last.next_node[agent]
+    first = offsets(width)
     next_node += np.append(first[1:-1], first[begin])[:, None, None]
     used = np.arange(action.shape[1]) < width[:, None]
     return controller(action[used], next_node[:, :, : tables.observations[agent]][used])

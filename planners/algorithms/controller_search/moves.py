@@ -1,4 +1,4 @@
-"""The ways to get new controllers. Each yields what it finds on its way, of whatever size."""
+"""The moves of the controller search. Each yields the controllers of every size that it finds."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.algorithms.controller_search.lassos import best_lasso
-from decpomdp.planners.algorithms.controller_search.responses import Response
+from decpomdp.planners.algorithms.controller_search.responses import ControllerEditor
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.evaluation.extended_states import OUTCOME_WORK
 from decpomdp.planners.kernels.improvement.controllers import Nodes, count_visits
@@ -15,20 +15,18 @@ from decpomdp.planners.kernels.types import Layers, Tables
 from decpomdp.planners.values.processes import expansion_of
 from decpomdp.policies.graph import Graph, controller
 
-Controllers = tuple[Graph, ...]
+JointController = tuple[Graph, ...]
 
-STRIDE = 6  # an agent loses one node in so many, before its teammates respond
-KICKED, KICKS = 0.6, 3  # the chance that an agent is shaken, and the most changes that it then gets
-
-OVERRUN, FEW_NODES = (
-    2,
-    16,
-)  # see ControllerAttempt.within; so many joint nodes a state are always allowed
+STRIDE = 6  # an agent gains one node in so many, or loses half that, before its teammates respond
+PERTURBED_SHARE = 0.6  # of the agents between the first and the last to respond
+MOST_CHANGES = 3  # to a perturbed agent's actions and edges
+WORK_OVERRUN = 2  # listing the extended states may take so many times an attempt's work
+FEW_NODES = 16  # so many joint nodes for each state are always allowed
 
 
 class FoundControllers(NamedTuple):
-    team: Controllers
-    value: float  # near the exact one
+    team: JointController
+    value: float  # approximate, as it is iterated to a tolerance
 
     @property
     def size(self) -> int:
@@ -36,8 +34,10 @@ class FoundControllers(NamedTuple):
 
 
 class ControllerAttempt(NamedTuple):
+    """The model, limits and random numbers with which one move is run."""
+
     tables: Tables
-    lead: bool  # see Response
+    lead: bool  # see ControllerEditor
     rng: np.random.Generator
     budget: Budget  # a move ends once this is spent
 
@@ -45,20 +45,22 @@ class ControllerAttempt(NamedTuple):
     def within(
         cls, tables: Tables, lead: bool, rng: np.random.Generator, budget: Budget, work: float
     ) -> "ControllerAttempt":
-        """It meets no more situations than a few times this work can list, since their number
-        grows with the power of the agents."""
-        most = OVERRUN * work / (OUTCOME_WORK * tables.mean_outcomes * tables.actions.max())
+        """Return an attempt that meets no more extended states than about this work can list.
+
+        Their number is exponential in the number of agents.
+        """
+        most = WORK_OVERRUN * work / (OUTCOME_WORK * tables.mean_outcomes * tables.actions.max())
         most = min(max(int(most), FEW_NODES * len(tables.start)), tables.most_entries)
         return cls(tables._replace(most_entries=most), lead, rng, budget)
 
-    def response(self, team: Controllers, agent: int) -> Response:
-        return Response(self.tables, team, agent, self.lead, self.budget)
+    def editor(self, team: JointController, agent: int) -> ControllerEditor:
+        return ControllerEditor(self.tables, team, agent, self.lead, self.budget)
 
-    def agents(self) -> list[int]:
+    def shuffled_agents(self) -> list[int]:
         return [*map(int, self.rng.permutation(len(self.tables.actions)))]
 
 
-def valued(attempt: ControllerAttempt, team: Controllers) -> FoundControllers:
+def valued(attempt: ControllerAttempt, team: JointController) -> FoundControllers:
     chain = expansion_of(attempt.tables, team, attempt.budget.meter).process
     idle = Nodes(np.zeros(1, np.int64), np.zeros((1, 1), np.int64), 0)
     value = count_visits(chain, idle, np.zeros(chain.reward.shape), attempt.budget.meter)
@@ -67,64 +69,64 @@ def valued(attempt: ControllerAttempt, team: Controllers) -> FoundControllers:
 
 
 def settle(
-    attempt: ControllerAttempt, team: Controllers, order: list[int] | None = None
+    attempt: ControllerAttempt, team: JointController, order: list[int] | None = None
 ) -> FoundControllers:
     """Let the agents respond to each other in turn, until none gains."""
-    order, idle, turn = order or attempt.agents(), 0, 0
+    order, idle, turn = order or attempt.shuffled_agents(), 0, 0
     while not turn or (idle < len(team) and not attempt.budget.exhausted):
-        response = attempt.response(team, agent := order[turn % len(team)])
-        idle, turn = 1 if response.improve() else idle + 1, turn + 1
-        team = _with(team, agent, response.graph)
-    return FoundControllers(team, response.now.value)
+        editor = attempt.editor(team, agent := order[turn % len(team)])
+        idle, turn = 1 if editor.improve() else idle + 1, turn + 1
+        team = _replaced(team, agent, editor.graph)
+    return FoundControllers(team, editor.current.value)
 
 
 def shrink(
     attempt: ControllerAttempt, found: FoundControllers, least: int = 1
 ) -> Iterator[FoundControllers]:
-    """Fold a team down to so many nodes an agent."""
+    """Remove nodes until each agent has at most `least`."""
     while found.size > max(least, 1 + attempt.lead) and not attempt.budget.exhausted:
         team, size = found.team, max(found.size - math.ceil(found.size / STRIDE / 2), least)
-        for agent in attempt.agents():
+        for agent in attempt.shuffled_agents():
             if team[agent].nodes > size:
-                response = attempt.response(team, agent)
-                while response.size > size and not attempt.budget.exhausted:
-                    response.shrink(size)
-                response.improve()
-                team = _with(team, agent, response.graph)
-                found = FoundControllers(team, response.now.value)
+                editor = attempt.editor(team, agent)
+                while editor.size > size and not attempt.budget.exhausted:
+                    editor.shrink(size)
+                editor.improve()
+                team = _replaced(team, agent, editor.graph)
+                found = FoundControllers(team, editor.current.value)
         yield (found := settle(attempt, team) if size <= 2 * STRIDE else found)
 
 
 def grow(
     attempt: ControllerAttempt, found: FoundControllers, most: int
 ) -> Iterator[FoundControllers]:
-    """Add nodes up to so many an agent, and fold again to below where it began."""
+    """Add nodes until each agent has `most`, and then shrink to below the first size."""
     least = found.size - 1
     while found.size < most and not attempt.budget.exhausted:
         team, size = found.team, min(found.size + math.ceil(found.size / STRIDE), most)
-        for agent in attempt.agents():
-            response = attempt.response(team, agent)
-            while response.size < size and not attempt.budget.exhausted:
-                response.grow(attempt.rng)
-            response.improve()
-            team = _with(team, agent, response.graph)
+        for agent in attempt.shuffled_agents():
+            editor = attempt.editor(team, agent)
+            while editor.size < size and not attempt.budget.exhausted:
+                editor.grow(attempt.rng)
+            editor.improve()
+            team = _replaced(team, agent, editor.graph)
         yield (found := settle(attempt, team))
     yield from shrink(attempt, found, least)
 
 
-def kick(attempt: ControllerAttempt, found: FoundControllers) -> Iterator[FoundControllers]:
-    """Change some agents at random, and let the others respond first. Go on from the better."""
+def perturb(attempt: ControllerAttempt, found: FoundControllers) -> Iterator[FoundControllers]:
+    """Change some agents at random, let the others respond first, and go on from the better."""
     while not attempt.budget.exhausted:
-        order, team = attempt.agents(), found.team
+        order, team = attempt.shuffled_agents(), found.team
         for place, agent in enumerate(order):
-            if place == len(order) - 1 or (place and attempt.rng.random() < KICKED):
-                team = _with(team, agent, _shaken(attempt, team[agent], agent))
+            if place == len(order) - 1 or (place and attempt.rng.random() < PERTURBED_SHARE):
+                team = _replaced(team, agent, _perturbed(attempt, team[agent], agent))
         yield (other := settle(attempt, team, order))
         found = other if other.value >= found.value else found
 
 
 def restart(attempt: ControllerAttempt, size: int) -> Iterator[FoundControllers]:
-    """Settle random controllers."""
+    """Let random controllers respond to each other, again and again."""
     sizes = [*zip(attempt.tables.actions, attempt.tables.observations, strict=True)]
     while not attempt.budget.exhausted:
         team = (
@@ -138,19 +140,15 @@ def restart(attempt: ControllerAttempt, size: int) -> Iterator[FoundControllers]
 
 
 def fold(attempt: ControllerAttempt, plan: Layers, longest: int) -> Iterator[FoundControllers]:
-    """Close a plan into a lasso of at most so many steps, and fold that."""
-    yield (
-        found := valued(
-            attempt,
-            best_lasso(attempt.tables, plan, longest, attempt.lead, attempt.rng, attempt.budget),
-        )
-    )
+    """Close a plan into a lasso of at most `longest` steps, and shrink that."""
+    lasso = best_lasso(attempt.tables, plan, longest, attempt.lead, attempt.rng, attempt.budget)
+    yield (found := valued(attempt, lasso))
     yield from shrink(attempt, found)
 
 
-def _shaken(attempt: ControllerAttempt, graph: Graph, agent: int) -> Graph:
+def _perturbed(attempt: ControllerAttempt, graph: Graph, agent: int) -> Graph:
     rng, action, next_node = attempt.rng, graph.action.copy(), graph.next_node.copy()
-    for node in rng.integers(graph.nodes, size=rng.integers(KICKS) + 1):
+    for node in rng.integers(graph.nodes, size=rng.integers(MOST_CHANGES) + 1):
         if rng.random() < 0.5:
             action[node] = rng.integers(attempt.tables.actions[agent])
         else:
@@ -160,5 +158,5 @@ def _shaken(attempt: ControllerAttempt, graph: Graph, agent: int) -> Graph:
     return controller(action, next_node, graph.start)
 
 
-def _with(team: Controllers, agent: int, graph: Graph) -> Controllers:
+def _replaced(team: JointController, agent: int, graph: Graph) -> JointController:
     return (*team[:agent], graph, *team[agent + 1 :])

@@ -1,4 +1,4 @@
-"""Which job comes next: for which size, by which move, and from which controllers or plan."""
+"""Chooses the controller search's next job: its size, its move, and what it starts from."""
 
 import contextlib
 import math
@@ -15,34 +15,38 @@ from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import Candidate
 from decpomdp.planners.jobs import Job
 from decpomdp.planners.kernels.types import Layers
-from decpomdp.planners.odds import Record
+from decpomdp.planners.odds import MoveRecord
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import Graph, controller
 
-# The odds of each move, before the model has had its say (odds.py).
-ODDS = {"fold": 3.0, "grow": 2.0, "shrink": 1.0, "kick": 1.0, "restart": 1.0}
-SMALL = 6  # nodes: more are seldom arranged well by chance
-AT_THE_TOP = 0.5  # the share of the jobs that are for about the size that will be returned
-GAIN = 1e-6  # a job that gains a smaller share has not paid
-JOB_WORK, JOB_SHARE = 2e8, 0.05  # a job ends after so much, or later this share of all so far
-TRYING = 0.1  # of that, for the moves that go on until it is spent
-FIRST_REACH, FURTHER = 8, 1.25  # steps of a lasso; and by how much that changes after a fold
-NEWS = 5e-4  # when the longest plan has gained this share, folding it comes first
+# The prior odds of each move, by its function's name. odds.py adapts them to the model.
+ODDS = {"fold": 3.0, "grow": 2.0, "shrink": 1.0, "perturb": 1.0, "restart": 1.0}
+MOST_RESTART_NODES = 6  # more are seldom arranged well by chance
+TOP_SIZE_SHARE = 0.5  # of the jobs are for about the size that will be returned
+LEAST_GAIN = 1e-6  # a job that gains a smaller share has not paid
+JOB_WORK = 2e8  # a job ends after so much
+JOB_SHARE = 0.05  # or after this share of all work so far, if that is more
+OPEN_ENDED_SHARE = 0.1  # of that, for the moves that go on until their work is spent
+FIRST_REACH = 8  # the most steps of a lasso, at first
+REACH_FACTOR = 1.25  # by which that grows after a fold that finishes, and else shrinks
+REFOLD_GAIN = 5e-4  # when the longest plan has gained this share, folding it comes first
 JOBS_AT_ONCE = 8  # that share the memory
 
-Move = partial[Iterator[FoundControllers]]
+ControllerMove = partial[Iterator[FoundControllers]]
 
 
 class ControllerOrder(NamedTuple):
+    """A move to run as a job."""
+
     attempt: ControllerAttempt
-    move: Move
+    move: ControllerMove
 
     @property
     def name(self) -> str:
         return self.move.func.__name__
 
     def carry_out(self) -> list[FoundControllers]:
-        """The best of each size."""
+        """Run the move, and return the best controllers that it found of each size."""
         best = dict[int, FoundControllers]()
         with contextlib.suppress(Stopped, MemoryError):
             for found in self.move(self.attempt):
@@ -60,11 +64,13 @@ class ControllerSearch:
     def __init__(self, task: Task, budget: Budget) -> None:
         self.task = task
         self.budget = budget
-        self.tables, self.lead, self.rng = task.tables, bool(task.transform.lead), task.rng
+        self.tables = task.tables
+        self.lead = bool(task.transform.lead)
+        self.rng = task.rng
         self.best: dict[int, FoundControllers] = {}  # by size
-        self.record = Record()
-        self.folded = -math.inf  # the value of the longest plan, when it last came first
-        self.reach: float = FIRST_REACH  # the longest lasso that a job can fold, as it seems
+        self.record = MoveRecord()
+        self.folded_value = -math.inf  # of the longest plan, when folding it last came first
+        self.reach: float = FIRST_REACH  # an estimate of the longest lasso that a job can fold
 
     def start_from(self, graphs: Sequence[Graph], value: float) -> None:
         self._offer(FoundControllers(tuple(graphs), value))
@@ -76,41 +82,45 @@ class ControllerSearch:
         self.start_from(blind, self.task.offer_controllers(blind))
 
     def next_job(self, plans: Mapping[int, Candidate]) -> Job:
-        """`plans` are policies for finite horizons, which a job may fold into controllers."""
+        """Return a job, which may fold one of `plans`: the best policies by finite horizon."""
         incumbent = self.task.incumbent
         promising = min(incumbent.max_nodes, 2 * incumbent.best.nodes if incumbent.best else 2)
         order = self._next_order(int(promising) + self.lead, plans)
         return Job(order.carry_out, partial(self._merge, order))
 
-    def _next_order(self, top: int, plans: Mapping[int, Candidate]) -> ControllerOrder:
-        """`top` is the size that matters most, and the plans are by horizon."""
+    def _next_order(self, top_size: int, plans: Mapping[int, Candidate]) -> ControllerOrder:
         rng, least = self.rng, 1 + self.lead
-        size = max(round(top * 2 ** rng.uniform(-0.4, 0.2)), least)
-        if rng.random() > AT_THE_TOP:
-            size = int(least * ((top + 1) / least) ** rng.random())
-        options = self._options(size, plans)
-        odds = np.array([odds * self.record.favour(move.func.__name__) for odds, move in options])
+        size = max(round(top_size * 2 ** rng.uniform(-0.4, 0.2)), least)
+        if rng.random() > TOP_SIZE_SHARE:
+            size = int(least * ((top_size + 1) / least) ** rng.random())
+        options, factor = self._options(size, plans), self.record.odds_factor
+        odds = np.array([prior * factor(move.func.__name__) for prior, move in options])
         move = options[rng.choice(len(odds), p=odds / odds.sum())][1]
         plan, value = plans[max(plans)]
-        if value - NEWS * abs(value) > self.folded:
-            move, self.folded = self._fold(plan, least=1), value
+        if value - REFOLD_GAIN * abs(value) > self.folded_value:
+            move, self.folded_value = self._fold(plan, least_share=1), value
         work = max(JOB_WORK, JOB_SHARE * self.budget.spent)
-        own = self.budget.fork(TRYING * work if move.func in (moves.kick, moves.restart) else work)
-        own.memory /= JOBS_AT_ONCE
+        open_ended = move.func in (moves.perturb, moves.restart)
+        job_budget = self.budget.fork(OPEN_ENDED_SHARE * work if open_ended else work)
+        job_budget.memory /= JOBS_AT_ONCE
         return ControllerOrder(
-            ControllerAttempt.within(self.tables, self.lead, rng.spawn(1)[0], own, work), move
+            ControllerAttempt.within(self.tables, self.lead, rng.spawn(1)[0], job_budget, work),
+            move,
         )
 
     def _merge(self, order: ControllerOrder, finds: list[FoundControllers]) -> None:
         work = order.attempt.budget.spent
-        paid = any(own.value - GAIN * abs(own.value) > self.value_within(own.size) for own in finds)
+        paid = any(
+            found.value - LEAST_GAIN * abs(found.value) > self.value_within(found.size)
+            for found in finds
+        )
         self.record.note(order.name, work, paid)
         self.budget.spend(work)
         if longest := order.move.keywords.get("longest"):
-            if not any(own.size <= 1 + self.lead for own in finds):  # it did not finish
-                self.reach = max(min(self.reach, longest) / FURTHER, 2)
+            if not any(found.size <= 1 + self.lead for found in finds):  # it did not finish
+                self.reach = max(min(self.reach, longest) / REACH_FACTOR, 2)
             else:
-                self.reach = max(self.reach, FURTHER * longest + 1)
+                self.reach = max(self.reach, REACH_FACTOR * longest + 1)
         for found in sorted(filter(self._offer, finds), key=attrgetter("size")):
             if self.task.incumbent.wants(found.size - self.lead, found.value):
                 self.task.offer_controllers(found.team, self.budget)
@@ -121,35 +131,41 @@ class ControllerSearch:
         return better
 
     def value_within(self, size: int) -> float:
-        return max((self.best[own].value for own in self.best if own <= size), default=-math.inf)
+        values = (self.best[nodes].value for nodes in self.best if nodes <= size)
+        return max(values, default=-math.inf)
 
-    def _options(self, size: int, plans: Mapping[int, Candidate]) -> list[tuple[float, Move]]:
-        options = [(ODDS["restart"], partial(moves.restart, size=min(size, SMALL)))]
-        if smaller := [own for own in self.best.values() if 1 + self.lead <= own.size <= size]:
-            found = self._drawn(smaller)
+    def _options(
+        self, size: int, plans: Mapping[int, Candidate]
+    ) -> list[tuple[float, ControllerMove]]:
+        options = [(ODDS["restart"], partial(moves.restart, size=min(size, MOST_RESTART_NODES)))]
+        if smaller := [best for best in self.best.values() if 1 + self.lead <= best.size <= size]:
+            found = self._draw_controllers(smaller)
             most = found.size + int(self.rng.integers(2 + found.size // 3)) + 1
             options.append((ODDS["grow"], partial(moves.grow, found=found, most=most)))
-            options.append((ODDS["kick"], partial(moves.kick, found=found)))
-        floor = self.value_within(size)
-        if larger := [own for own in self.best.values() if own.size > size and own.value > floor]:
-            larger.sort(key=lambda own: own.size)
+            options.append((ODDS["perturb"], partial(moves.perturb, found=found)))
+        to_beat = self.value_within(size)
+        larger = [best for best in self.best.values() if best.size > size and best.value > to_beat]
+        if larger:
+            larger.sort(key=lambda best: best.size)
             found = larger[int((len(larger) + 1) ** self.rng.random()) - 1]
             options.append((ODDS["shrink"], partial(moves.shrink, found=found, least=size - 1)))
-        return [*options, (ODDS["fold"], self._fold(self._plan(plans)))]
+        return [*options, (ODDS["fold"], self._fold(self._draw_plan(plans)))]
 
-    def _drawn(self, among: list[FoundControllers]) -> FoundControllers:
-        """The best, or else the largest, which keeps other kinds alive."""
-        best = self.rng.random() < 0.5
-        return max(among, key=lambda own: (own.value, -own.size) if best else (own.size, 0))
+    def _draw_controllers(self, among: list[FoundControllers]) -> FoundControllers:
+        """Draw the best or else the largest, which keeps some variety in the search."""
+        by_value = self.rng.random() < 0.5
+        return max(
+            among, key=lambda found: (found.value, -found.size) if by_value else (found.size, 0)
+        )
 
-    def _plan(self, plans: Mapping[int, Candidate]) -> Layers:
-        """Long ones show more of a rhythm, and short ones are solved better."""
+    def _draw_plan(self, plans: Mapping[int, Candidate]) -> Layers:
+        """Draw a plan to fold. Long ones show more rhythm, and short ones are solved better."""
         horizons = np.array(sorted(plans))
         drawn = int(self.rng.choice(horizons, p=horizons / horizons.sum()))
         return plans[max(plans) if self.rng.random() < 0.5 else drawn].policy
 
-    def _fold(self, plan: Layers, least: float = 0.0) -> Move:
-        """`least` is the share of the reach that the lasso may have at least."""
-        share = 1 - (1 - least) * self.rng.random() ** 2
+    def _fold(self, plan: Layers, least_share: float = 0.0) -> ControllerMove:
+        """Return a fold whose limit on the lasso is a random share of the reach."""
+        share = 1 - (1 - least_share) * self.rng.random() ** 2
         longest = math.ceil(share * min(len(plan.width), self.reach))
         return partial(moves.fold, plan=plan, longest=max(longest, 1 + self.lead))

@@ -1,10 +1,10 @@
-"""The default planner on a factored model, which never forms anything joint.
+"""The default planner on a factored model. It never lists joint states, actions or observations.
 
-Elimination solves the first few steps (bounds/factored). That gives a bound, and if those are all
-the steps, the optimum. Otherwise each opening is repeated in time and improved, and the best is the
-start of a local search (search.py). That changes a few neighbours at a time (patches.py), and
-judges a change by sampled episodes (kernels/improvement/circuits.py). It plans up to 20 steps, and
-for a longer horizon repeats the middle ones (rules.py).
+Variable elimination solves the first few steps, an *opening* (bounds/factored). That gives a bound,
+and if those are all the steps, the optimum. Otherwise each opening is repeated in time and
+improved, and the best is the start of a local search (search.py). That changes a few neighbours at
+a time (patches.py), and judges a change by sampled episodes (kernels/improvement/circuits.py). It
+plans up to 20 steps, and for a longer horizon repeats the middle ones (rules.py).
 """
 
 import math
@@ -18,10 +18,10 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.planners.algorithms.factored_search.conclusion import Valued, conclude
-from decpomdp.planners.algorithms.factored_search.patches import Atlas
-from decpomdp.planners.algorithms.factored_search.rules import Lasso, Memory
-from decpomdp.planners.algorithms.factored_search.search import FEWEST, Search
+from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy, conclude
+from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
+from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
+from decpomdp.planners.algorithms.factored_search.search import EPISODE_BLOCK, PatchSearch
 from decpomdp.planners.bounds.factored import Finding, plain_bounds, priced_bounds, solved
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
@@ -29,46 +29,60 @@ from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import Graph
 
-PLANNED_STEPS, CYCLE_END, PERIODS = 20, 14, range(1, 13)
-MOST_VALUES = 2**16 - 1  # of a slot, as a circuit holds them
+PLANNED_STEPS = 20
+CYCLE_END = 14  # a longer horizon repeats the steps just before this one
+PERIODS = range(1, 13)  # the numbers of repeated steps that are tried
+MOST_VALUES = 2**16 - 1  # of a variable, action or observation, as a circuit holds them in 16 bits
 
-# The default budget: so much for each agent and step, up to so many steps, and at least so much.
-WORK_A_RULE, PAID_STEPS, LEAST_WORK = 7e7, 8, 8e9
-PROOF_SHARE, PLAIN_SHARE, PRICED_SHARE = 0.8, 0.3, 0.1  # of it: for a proof, or else for bounds
-STARTS_END, KICKS_END, SEARCH_END = 0.5, 0.75, 0.9  # the rest is for the value
-HABITS = 4  # actions that are tried as one for all steps
-LAST_SWEEPS = 12  # with the most episodes would take the whole budget
-KICKS_A_ROUND = 48  # or one for each agent, if that is more
+# The default budget.
+WORK_A_RULE = 7e7  # for each agent and step
+PAID_STEPS = 8  # further steps add nothing
+LEAST_WORK = 8e9
+
+# The shares of the remaining budget for a proof, and without one for each kind of bound.
+PROOF_SHARE = 0.8
+PLAIN_SHARE = 0.3
+PRICED_SHARE = 0.1
+
+# The shares of the budget at which the search's phases end. The rest is for the final value.
+STARTS_END = 0.5
+PERTURBING_END = 0.75
+SEARCH_END = 0.9
+
+BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
+LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
+PERTURBATIONS_A_ROUND = 48  # or one for each agent, if that is more
 
 
 def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
-    run, start = _Run(task, width, effort, threads), task.start
+    planner, start = _FactoredPlanner(task, width, effort, threads), task.start
     if not start:
-        run.propose(run.memory.blank())
-    starts, optimal = run.openings()
+        planner.propose(planner.memory.blank())
+    starts, optimal = planner.openings()
     if optimal:
-        task.start = None  # it cannot be better
-        conclude(task, run.graphs(starts[0]), run.until(1), threads)
+        task.start = None  # the user's start cannot beat an optimum
+        conclude(task, planner.graphs(starts[0]), planner.until(1), threads)
         return
-    habit = run.best_habit()
+    blind = planner.best_blind_policy()
     if not start:
-        task.propose(lambda: habit.graphs, None)
-    rules = run.improved([run.memory.imitating(start), *starts] if start else starts)
-    rest = run.budget.fork((1 - SEARCH_END) * run.budget.work)
-    conclude(task, run.graphs(rules), rest, threads, habit)
+        task.propose(lambda: blind.graphs, None)
+    rules = planner.improved([planner.memory.imitating(start), *starts] if start else starts)
+    rest = planner.budget.fork((1 - SEARCH_END) * planner.budget.work)
+    conclude(task, planner.graphs(rules), rest, threads, blind)
     if task.budget.seconds < math.inf:
         task.budget.halt("time limit")
 
 
-class _Run:
+class _FactoredPlanner:
     def __init__(self, task: Task, width: int | None, effort: float, threads: int) -> None:
         assert isinstance(task.model, FactoredModel)
         self.network, self.discount = task.model.network, task.model.discount
         largest = max(self.network.sizes)
         check_size("values of a variable, action or observation", largest, MOST_VALUES)
-        steps, agents = int(min(task.horizon, PLANNED_STEPS)), len(self.network.observations)
+        steps = int(min(task.horizon, PLANNED_STEPS))
+        agents = len(self.network.observations)
         self.task, self.threads = task, threads
-        self.memory = Memory(self.network.spaces, steps, width)
+        self.memory = ObservationMemory(self.network.spaces, steps, width)
         self.lasso = Lasso(min(steps, CYCLE_END), 1)
         work = effort * max(WORK_A_RULE * agents * min(steps, PAID_STEPS), LEAST_WORK)
         timed = task.budget.seconds < math.inf
@@ -76,7 +90,7 @@ class _Run:
         self.work = threads * self.budget.left if timed else work
 
     def until(self, share: float) -> Budget:
-        """It is used up when so much of the whole budget is."""
+        """Return a budget that is used up when this share of the whole one is."""
         part = self.budget.part(max(share * self.budget.work - self.budget.spent, 1))
         return replace(part, seconds=share * self.budget.seconds)
 
@@ -94,16 +108,16 @@ class _Run:
         task, starts = self.task, dict[bytes, tuple[int, Small]]()
         problem = self.network, task.horizon, self.discount
 
-        def bounding(findings: Iterator[Finding], budget: Budget) -> tuple[list[Finding], float]:
+        def run_bounds(findings: Iterator[Finding], budget: Budget) -> tuple[list[Finding], float]:
             found = []
-            for own in findings:
-                found.append(own)
-                task.tighten(own.bound)  # at once, so that it counts after a stop
+            for finding in findings:
+                found.append(finding)
+                task.tighten(finding.bound)  # at once, so that it counts after a stop
             return found, budget.spent
 
-        def take(result: tuple[list[Finding], float]) -> None:
+        def merge(result: tuple[list[Finding], float]) -> None:
             self.budget.spend(result[1])
-            for opening in (own.opening.rules for own in result[0] if own.opening):
+            for opening in (finding.opening.rules for finding in result[0] if finding.opening):
                 rules = self.memory.tiled(opening)
                 starts[rules.tobytes()] = len(opening[0]), rules
 
@@ -115,55 +129,60 @@ class _Run:
             starts[rules.tobytes()] = self.memory.steps, rules
         jobs = []
         for bounds, share in ((plain_bounds, PLAIN_SHARE), (priced_bounds, PRICED_SHARE)):
-            own = replace(self.budget.fork(share * self.budget.left), memory=self.budget.memory / 2)
-            jobs.append(Job(partial(bounding, bounds(*problem, own), own), take))
+            job_budget = replace(
+                self.budget.fork(share * self.budget.left), memory=self.budget.memory / 2
+            )
+            jobs.append(Job(partial(run_bounds, bounds(*problem, job_budget), job_budget), merge))
         work_on(jobs, self.budget, self.threads)
-        longest_first = sorted(starts.values(), key=lambda own: -own[0])
+        longest_first = sorted(starts.values(), key=lambda start: -start[0])
         return [rules for _, rules in longest_first] or [self.memory.blank()], False
 
-    def best_habit(self) -> Valued:
-        """Of the policies in which all keep to one action, roughly valued over the whole horizon.
+    def best_blind_policy(self) -> ValuedPolicy:
+        """Return the best policy in which all agents keep to one action, with a rough value.
 
-        It is the last resort, since the search sees neither late rewards nor very rare ones.
+        It is the fallback, since the search sees neither late rewards nor very rare ones.
         """
         found, last = [], self.memory.actions[:, None, None] - 1
-        for action in range(min(last.max() + 1, HABITS)):
+        for action in range(min(last.max() + 1, BLIND_POLICIES)):
             graphs = self.graphs((self.memory.blank() + np.minimum(action, last)).astype(np.uint16))
-            found.append(Valued(graphs, self.task.rough_value(graphs, self.budget)))
+            found.append(ValuedPolicy(graphs, self.task.rough_value(graphs, self.budget)))
             self.budget.check()
         return max(found, key=lambda blind: blind.value.mean)
 
     def improved(self, starts: list[Small]) -> Small:
-        atlas = Atlas(self.network, self.discount, self.memory)
-        search = Search(atlas, starts[0], self.task.rng, self.budget, self.threads)
-        most = search.affordable(self.work / LAST_SWEEPS)
-        starting, kicks, polish = map(self.until, (STARTS_END, KICKS_END, SEARCH_END))
+        """Sweep each start on few episodes, perturb the best on some, and sweep it on the most."""
+        influence = InfluenceGraph(self.network, self.discount, self.memory)
+        search = PatchSearch(influence, starts[0], self.task.rng, self.budget, self.threads)
+        most = search.affordable_episodes(self.work / LAST_SWEEPS)
+        starting, perturbing, polishing = map(self.until, (STARTS_END, PERTURBING_END, SEARCH_END))
 
-        seed, scored, few = search.seed(), [], max(most // 16, FEWEST)
+        seed, scored, few = search.seed(), [], max(most // 16, EPISODE_BLOCK)
         for rules in starts:
             search.rules = rules
-            search.resequence(2 * few, starting)
-            search.round_of(search.polishing(few, 3, kicks), few)
-            scored.append((search.rules, search.returns(search.rules, 2 * FEWEST, seed)))
-            scored.sort(key=lambda own: -own[1].mean())
+            search.copy_steps(2 * few, starting)
+            search.run_round(search.sweep_jobs(few, 3, perturbing), few)
+            scored.append((search.rules, search.returns(search.rules, 2 * EPISODE_BLOCK, seed)))
+            scored.sort(key=lambda pair: -pair[1].mean())
             self.propose(*scored[0])
-        search.rules, *search.donors = (rules for rules, _ in scored)
+        search.rules, *search.alternatives = (rules for rules, _ in scored)
 
-        some, count = max(most // 4, FEWEST), max(len(search.rules), KICKS_A_ROUND)
-        while kicks.used < 1:
-            jobs = chain(search.polishing(some, 1, kicks), search.kicking(some, count, kicks))
-            returns = search.round_of(jobs, 2 * some)
+        some = max(most // 4, EPISODE_BLOCK)
+        job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)
+        while perturbing.used < 1:
+            sweeps = search.sweep_jobs(some, 1, perturbing)
+            jobs = chain(sweeps, search.perturbation_jobs(some, job_count, perturbing))
+            returns = search.run_round(jobs, 2 * some)
             self.propose(search.rules, returns)
-        while polish.used < 1:
-            returns = search.round_of(search.polishing(most, 1, polish), most)
+        while polishing.used < 1:
+            returns = search.run_round(search.sweep_jobs(most, 1, polishing), most)
             self.propose(search.rules, returns)
         if self.task.horizon > self.memory.steps:
             lassos = (Lasso(CYCLE_END, period) for period in PERIODS)
-            self.lasso = max(lassos, key=partial(self._worth, search, few, seed))
+            self.lasso = max(lassos, key=partial(self._lasso_value, search, few, seed))
         return search.rules
 
-    def _worth(self, search: Search, count: int, seed: int, lasso: Lasso) -> float:
-        """Over enough steps to go round the cycle several times."""
+    def _lasso_value(self, search: PatchSearch, count: int, seed: int, lasso: Lasso) -> float:
+        """Estimate the value over enough steps to go round the cycle several times."""
         order = lasso.order(PLANNED_STEPS, int(min(self.task.horizon, 10 * PLANNED_STEPS)))
         rules = search.rules.take(order[: 2 * PLANNED_STEPS], axis=1)
         return float(search.returns(rules, count, seed).mean())

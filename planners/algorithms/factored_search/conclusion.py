@@ -1,4 +1,4 @@
-"""The value that a search reports: exact, or from episodes that had no part in any choice."""
+"""Chooses the search's result, with a value that is exact or from episodes that chose nothing."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ CHOOSING_SHARE = 0.3  # of the budget, for each policy that is compared
 FINAL_SHARE = 0.4  # for fresh episodes of the one that was chosen
 
 
-class Valued(NamedTuple):
+class ValuedPolicy(NamedTuple):
     graphs: Sequence[Graph]
     value: Value
 
@@ -35,45 +35,46 @@ def conclude(
     found: Sequence[Graph],
     budget: Budget,
     threads: int,
-    fallback: Valued | None = None,
+    fallback: ValuedPolicy | None = None,
 ) -> None:
-    """Hand in what was found, or the fallback if that earns more.
+    """Hand in the policy that was found, or the fallback if that earns more.
 
     The user's start stays, unless one of those surely beats it.
     """
     model = task.model
     assert isinstance(model, FactoredModel)
 
-    def valued(graphs: Sequence[Graph], share: float) -> Valued:
+    def valued(graphs: Sequence[Graph], share: float) -> ValuedPolicy:
         timed, cheap = budget.seconds < math.inf, cheap_work(model.network)
         work = share * TIME_SHARE * budget.left if timed else max(budget.work, cheap)
         value = value_of(model, graphs, task.horizon, effort=work / cheap, budget=task.budget)
         if value.kind == "exact":
-            return Valued(graphs, value)
+            return ValuedPolicy(graphs, value)
         work = max(share * budget.work, LEAST_WORK)
         if timed:
             work = share * TIME_SHARE * threads * budget.left
-        return Valued(
+        return ValuedPolicy(
             graphs, _sampled(task, player_for(model, graphs, task.horizon), work, threads)
         )
 
-    best, chosen = valued(found, CHOOSING_SHARE if task.start else 1), False
+    best, compared = valued(found, CHOOSING_SHARE if task.start else 1), False
     if fallback and fallback.value.mean > best.value.mean:
         rival = valued(fallback.graphs, CHOOSING_SHARE)
-        best, chosen = rival if rival.value.mean > best.value.mean else best, True
+        best = rival if rival.value.mean > best.value.mean else best
+        compared = True
     if task.start:
         start = valued(task.start, CHOOSING_SHARE)
-        best, chosen = best if best.value.beats(start.value) else start, True
-    if chosen and best.value.kind == "estimate":
+        best, compared = best if best.value.beats(start.value) else start, True
+    if compared and best.value.kind == "estimate":
         best = valued(best.graphs, FINAL_SHARE)
     task.keep_on_factors(lambda: best.graphs, best.value)
 
 
 def _sampled(task: Task, player: Player, work: float, threads: int) -> Value:
     parts, meter = list[Floats](), task.budget.meter
-    each = math.ceil(np.clip(work / player.work, FEWEST_EPISODES, MOST_EPISODES) / PARTS)
+    episodes_a_part = math.ceil(np.clip(work / player.work, FEWEST_EPISODES, MOST_EPISODES) / PARTS)
     rngs = task.rng.spawn(PARTS)
-    jobs = [Job(partial(player.returns, each, rng, meter), parts.append) for rng in rngs]
+    jobs = [Job(partial(player.returns, episodes_a_part, rng, meter), parts.append) for rng in rngs]
     work_on(jobs, task.budget.fork(work), threads)
     if sum(map(len, parts)) < FEWEST_EPISODES:
         task.check()

@@ -1,8 +1,8 @@
-"""The part of a model that a few agents' actions reach, as a circuit of its own.
+"""Patches: the part of a factored model that a few agents' actions reach, as a circuit.
 
-A *unit* is a variable or an agent, and has the number of its first slot. What a patch reads from
-units outside it comes from recorded episodes of the whole team. So the work of improving one agent
-does not depend on how many there are.
+Those agents are the patch's *core*. A *unit* is a variable or an agent, and has the number of its
+first slot. What a patch reads from units outside it comes from recorded episodes of the whole team.
+So the work of improving one agent does not depend on how many there are.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,34 +12,34 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, offsets
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.planners.algorithms.factored_search.rules import Memory
+from decpomdp.planners.algorithms.factored_search.rules import ObservationMemory
 from decpomdp.planners.kernels.improvement import circuits
 from decpomdp.planners.kernels.improvement.circuits import NOISE_RANGE, Circuit, EpisodeRows, Small
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.values.factored.rewards import expected
 from decpomdp.planners.values.factored.sampled import packed
 
-NOISE_WORK = 4  # for a row of one episode, with its fresh memory
-UNITS = 18  # a patch grows by whole layers until it has so many beyond its core
+NOISE_WORK = 4  # for a row of one episode, including the allocation
+PATCH_UNITS = 18  # a patch grows by whole layers until it has so many beyond its core
 
 
 class Patch(NamedTuple):
     circuit: Circuit
     agents: Ints  # the core comes first
     core: int  # how many agents may change
-    inputs: Ints  # units
+    inputs: Ints  # the units that are read from a recording
     units: Ints  # the unit in each row of a step, up to the observations
 
 
-class Atlas:
-    """Who affects whom."""
+class InfluenceGraph:
+    """Which units affect which units and rewards. It cuts patches out of the network."""
 
-    def __init__(self, network: Network, discount: float, memory: Memory) -> None:
+    def __init__(self, network: Network, discount: float, memory: ObservationMemory) -> None:
         self.network, self.discount, self.memory = network, discount, memory
         self.rewards = expected(network, network.rewards)
         self.variables, self.units = len(network.variables), network.action_slots.stop
         self.factors = [*network.transitions, *network.observations]  # [unit]
-        self.parents = [self._units_of(own) for own in self.factors]
+        self.parents = [self._units_of(factor) for factor in self.factors]
         self.children: list[list[int]] = [[] for _ in self.factors]
         self.rewards_of: list[list[int]] = [[] for _ in self.factors]
         for unit, parents in enumerate(self.parents):
@@ -48,7 +48,7 @@ class Atlas:
         for index, reward in enumerate(self.rewards):
             for parent in self._units_of(reward):
                 self.rewards_of[parent].append(index)
-        starts = [Factor((), own) for own in network.start]
+        starts = [Factor((), distribution) for distribution in network.start]
         self._packed = packed([*self.factors, *starts], self.rewards)
         self._thresholds = np.rint(NOISE_RANGE * self._packed.numbers.clip(0, 1)).astype(np.uint16)
         self._rank = dict(zip(network.order, range(self.variables), strict=True))
@@ -56,16 +56,16 @@ class Atlas:
         self.whole = self._patch(*map(range, everything))
 
     def nearest(self, agent: int, count: int) -> list[int]:
-        """The agent and its nearest teammates. Those that share a factor with it come first."""
+        """Return the agent and its nearest teammates, first those that share a factor with it."""
         met, team = {self.variables + agent: None}, [agent]
         waiting = [*met]
         for unit in waiting:
             if len(team) >= count:
                 break
             sharing = (
-                own
+                parent
                 for index in self.rewards_of[unit]
-                for own in self._units_of(self.rewards[index])
+                for parent in self._units_of(self.rewards[index])
             )
             for other in (*self.children[unit], *sharing, *self.parents[unit]):
                 if other not in met:
@@ -75,34 +75,39 @@ class Atlas:
         return team[:count]
 
     def patch(self, core: Sequence[int], reach: int) -> Patch:
-        """`reach` multiplies its size. It grows at least until it meets a reward of the state."""
-        own = {self.variables + agent for agent in core}
-        affected, size = set(own), reach * UNITS + 2 * len(core)
-        layer, paid = own, False
-        while layer and (len(affected) < size or not paid):
+        """Return the patch around a core. `reach` multiplies its size.
+
+        It grows at least until it meets a reward that depends on a unit beyond the core.
+        """
+        core_units = {self.variables + agent for agent in core}
+        affected, size = set(core_units), reach * PATCH_UNITS + 2 * len(core)
+        layer, has_reward = core_units, False
+        while layer and (len(affected) < size or not has_reward):
             layer = {child for unit in layer for child in self.children[unit]} - affected
             affected |= layer
-            paid |= any(self.rewards_of[unit] for unit in layer)
-        # If little else bears on it, that is simulated too, and no recording is needed.
-        paying = sorted({index for unit in affected for index in self.rewards_of[unit]})
-        rewards = (self.rewards[index] for index in paying)
+            has_reward |= any(self.rewards_of[unit] for unit in layer)
+        # If few other units bear on these, they are simulated too, and no recording is needed.
+        reward_ids = sorted({index for unit in affected for index in self.rewards_of[unit]})
+        rewards = (self.rewards[index] for index in reward_ids)
         layer, causes = affected.union(*map(self._units_of, rewards)), set[int]()
         while layer and len(causes) <= len(affected) + size:
             causes |= layer
             layer = {parent for unit in layer for parent in self.parents[unit]} - causes
-        return self._patch(core, affected if layer else causes, paying)
+        return self._patch(core, affected if layer else causes, reward_ids)
 
     def _units_of(self, factor: Factor) -> list[int]:
         return sorted({slot % self.units for slot in factor.parents})
 
-    def _patch(self, core: Sequence[int], units: Iterable[int], paying: Sequence[int]) -> Patch:
+    def _patch(self, core: Sequence[int], units: Iterable[int], reward_ids: Sequence[int]) -> Patch:
         inside, variables, memory = set(units), self.variables, self.memory
-        agents = [*core, *sorted({own - variables for own in inside if own >= variables} - {*core})]
+        reached = {unit - variables for unit in inside if unit >= variables}
+        agents = [*core, *sorted(reached - {*core})]
         acting = [variables + agent for agent in agents]
-        changing = sorted((own for own in inside if own < variables), key=self._rank.__getitem__)
+        changing = sorted((unit for unit in inside if unit < variables), key=self._rank.__getitem__)
         drawn = [*changing, *acting]
-        factors = [self.factors[own] for own in drawn] + [self.rewards[own] for own in paying]
-        inputs = sorted({unit for own in factors for unit in self._units_of(own)} - inside)
+        factors = [self.factors[unit] for unit in drawn]
+        factors += [self.rewards[index] for index in reward_ids]
+        inputs = sorted({unit for factor in factors for unit in self._units_of(factor)} - inside)
         row = {unit: place for place, unit in enumerate([*inputs, *acting, *changing])}
         rows = len(row) + len(agents)
 
@@ -112,23 +117,28 @@ class Atlas:
             lags = range(memory.lengths[agent])
             sources.append([len(row) + place - rows * (lag + 1) for lag in lags])
             strides += [memory.observations[agent] ** lag for lag in reversed(lags)]
-        tables = [*drawn, *(self.units + variables + index for index in paying)]
+        tables = [*drawn, *(self.units + variables + index for index in reward_ids)]
         first, stride, offset, numbers = self._packed
         for factor, table in zip(factors, tables, strict=True):
             sources.append(
-                [row[own % self.units] - rows * (own < variables) for own in factor.parents]
+                [row[slot % self.units] - rows * (slot < variables) for slot in factor.parents]
             )
             strides += stride[first[table] : first[table + 1]].tolist()
         given, sizes = len(inputs) + len(agents), self.network.sizes
-        starts = [-1] * given + [offset[self.units + own] for own in changing] + [-1] * len(agents)
+        start_offsets = [offset[self.units + unit] for unit in changing]
+        starts = [-1] * given + start_offsets + [-1] * len(agents)
         circuit = Circuit(
             offsets(np.array([*map(len, sources)])),
-            np.array([own for parents in sources for own in parents], np.int64),
+            np.array([source for parents in sources for source in parents], np.int64),
             np.array(strides, np.int64),
             np.append(np.zeros(given, np.int64), offset[tables]),
             np.array(starts),
             np.array(
-                [*(sizes[own] for own in row), *memory.observations[agents], *[0] * len(paying)]
+                [
+                    *(sizes[unit] for unit in row),
+                    *memory.observations[agents],
+                    *[0] * len(reward_ids),
+                ]
             ),
             self._thresholds,
             numbers,
@@ -143,15 +153,15 @@ class Atlas:
         )
 
 
-class Episodes:
-    """A patch's episodes, with fixed random numbers."""
+class PatchEpisodes:
+    """A patch's episodes, with fixed random numbers. Their count must be a multiple of 4."""
 
     def __init__(
         self, patch: Patch, steps: int, count: int, rng: np.random.Generator, meter: Meter
     ) -> None:
-        """The count is a multiple of 4."""
         self.patch, self.meter, circuit = patch, meter, patch.circuit
-        shape, contexts = ((steps + 1) * circuit.rows, count), circuit.contexts.max()
+        shape = ((steps + 1) * circuit.rows, count)
+        contexts = circuit.contexts.max()
         noise = rng.bit_generator.random_raw(shape[0] * count // 4).view(np.uint16).reshape(shape)
         noise >>= 1
         self.world = EpisodeRows(
@@ -177,13 +187,16 @@ class Episodes:
         circuits.simulate(self.patch.circuit, rules, self.world, self.meter)
         return self.world.gain.copy()
 
-    def ascend(self, rules: Small, rounds: Iterable[np.ndarray], caution: float) -> int:
-        """Sweep the rules that each round frees, until the last kind of round changes nothing."""
+    def ascend(self, rules: Small, masks: Iterable[np.ndarray], caution: float) -> int:
+        """Sweep once for each mask [agent, step] of free rules, and return how many changed.
+
+        It ends early when a sweep that frees the whole core changes nothing.
+        """
         circuits.simulate(self.patch.circuit, rules, self.world, self.meter)
         self.world.base[:], changes = self.world.trial, 0
-        for free in rounds:
-            own = circuits.sweep(self.patch.circuit, rules, self.world, free, caution, self.meter)
-            changes += own
-            if not own and free[: self.patch.core].all():
+        for free in masks:
+            count = circuits.sweep(self.patch.circuit, rules, self.world, free, caution, self.meter)
+            changes += count
+            if not count and free[: self.patch.core].all():
                 break
         return changes

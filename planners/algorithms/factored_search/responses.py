@@ -1,6 +1,6 @@
-"""What each agent could gain alone, by sampling.
+"""Estimates what each agent of a factored model could gain by a best response, for solo_gains.
 
-Each one's rules are improved on some episodes. Other episodes, of the whole team, then tell what
+Each agent's rules are improved on some episodes. Other episodes, of the whole team, then tell what
 that has gained.
 """
 
@@ -11,17 +11,21 @@ import numpy as np
 
 from decpomdp.core.processes import cores
 from decpomdp.envs.models.factored.network import Network
-from decpomdp.planners.algorithms.factored_search.bench import CAUTION
-from decpomdp.planners.algorithms.factored_search.patches import Atlas
-from decpomdp.planners.algorithms.factored_search.rules import CONTEXTS, Memory
-from decpomdp.planners.algorithms.factored_search.search import FEWEST, Search
+from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
+from decpomdp.planners.algorithms.factored_search.rules import DEFAULT_CONTEXTS, ObservationMemory
+from decpomdp.planners.algorithms.factored_search.search import (
+    EPISODE_BLOCK,
+    ERRORS_TO_CHANGE,
+    PatchSearch,
+)
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
 from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.values.errors import mean_and_error
 from decpomdp.policies.graph import Graph
 
-MOST_CONTEXTS, MOST_STEPS = 1024, 100
+MOST_CONTEXTS = 1024
+MOST_STEPS = 100
 SWEEPS = 3
 ROW_WORK = 10  # about, for a row of one episode
 DOUBT = 2  # standard errors that are taken off a gain
@@ -35,32 +39,41 @@ def sampled_gains(
     rng: np.random.Generator,
     budget: Budget,
 ) -> list[float] | None:
-    """None unless the graphs are deterministic, and heed only their latest observations."""
+    """Return each agent's sampled gain, less a margin for its error.
+
+    Returns None unless the steps are few enough, and the graphs are deterministic and heed only
+    their latest observations.
+    """
     if steps > MOST_STEPS or not all(graph.deterministic for graph in graphs):
         return None
-    memories = (Memory(network.spaces, steps, width) for width in (CONTEXTS, MOST_CONTEXTS))
-    if not (memory := next((own for own in memories if own.suffices_for(graphs)), None)):
+    memories = (
+        ObservationMemory(network.spaces, steps, width)
+        for width in (DEFAULT_CONTEXTS, MOST_CONTEXTS)
+    )
+    if not (memory := next((tried for tried in memories if tried.suffices_for(graphs)), None)):
         return None
-    atlas, rules = Atlas(network, discount, memory), memory.imitating(graphs)
-    search = Search(atlas, rules, rng, budget, cores())
-    count = search.recordable(search.affordable(budget.work / 2 / SWEEPS))
+    influence = InfluenceGraph(network, discount, memory)
+    rules = memory.imitating(graphs)
+    search = PatchSearch(influence, rules, rng, budget, cores())
+    count = search.recordable_episodes(search.affordable_episodes(budget.work / 2 / SWEEPS))
     search.returns(rules, count, search.seed(), record=True)
 
     def response(agent: int, rng: np.random.Generator) -> Small:
-        bench = search.bench(atlas.patch([agent], 1), rng)
-        bench.episodes(count).ascend(bench.rules, [bench.free] * SWEEPS, CAUTION)
-        return np.asarray(bench.rules[0])
+        draft = search.draft(influence.patch([agent], 1), rng)
+        draft.episodes(count).ascend(draft.rules, [draft.free] * SWEEPS, ERRORS_TO_CHANGE)
+        return np.asarray(draft.rules[0])
 
     responses = list[Small]()
-    jobs = (partial(response, *own) for own in enumerate(rng.spawn(len(graphs))))
+    jobs = (partial(response, *arguments) for arguments in enumerate(rng.spawn(len(graphs))))
     work_on((Job(job, responses.append) for job in jobs), budget, search.threads)
 
-    each = ROW_WORK * steps * atlas.whole.circuit.rows * len(graphs)
-    checks, seed = int(np.clip(budget.work / 2 / each, FEWEST, count)), search.seed()
-    before, gains = search.returns(rules, checks, seed), [0.0] * len(graphs)
-    for agent, own in enumerate(responses):
-        if (own != rules[agent]).any():
-            changed = np.concatenate([rules[:agent], [own], rules[agent + 1 :]])
-            mean, error = mean_and_error(search.returns(changed, checks, seed) - before)
+    episode_work = ROW_WORK * steps * influence.whole.circuit.rows * len(graphs)
+    test_episodes = int(np.clip(budget.work / 2 / episode_work, EPISODE_BLOCK, count))
+    seed = search.seed()
+    before, gains = search.returns(rules, test_episodes, seed), [0.0] * len(graphs)
+    for agent, new_rules in enumerate(responses):
+        if (new_rules != rules[agent]).any():
+            changed = np.concatenate([rules[:agent], [new_rules], rules[agent + 1 :]])
+            mean, error = mean_and_error(search.returns(changed, test_episodes, seed) - before)
             gains[agent] = max(mean - DOUBT * error, 0.0)
     return gains

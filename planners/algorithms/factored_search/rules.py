@@ -1,7 +1,7 @@
-"""The policies that the search holds: for each agent and step, a rule for its latest observations.
+"""Policies as the factored search holds them: arrays rules[agent, step, context] of actions.
 
-A *context* numbers those observations, with the last one as its leading digit. Before the start
-they count as 0.
+A *context* numbers an agent's latest few observations, with the last one as its leading digit.
+Observations before the start count as 0.
 """
 
 from collections import defaultdict
@@ -16,31 +16,31 @@ from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.policies.graph import Graph, controller, layered
 from decpomdp.policies.smallest import smallest
 
-CONTEXTS = 81  # by default no more: six observations of two kinds, or four of three
+DEFAULT_CONTEXTS = 81  # at most: six observations of two kinds, or four of three
 LAYERED_STEPS = 200  # a longer policy runs round its cycle until the end
 
 
 class Lasso(NamedTuple):
-    """How few rules serve many steps: those from `end - period` up to `end` are repeated."""
+    """A way to fill a long horizon: the steps from `end - period` up to `end` are repeated."""
 
     end: int
     period: int
 
     def order(self, planned: int, steps: int) -> Ints:
-        """The rule of each step."""
+        """Return, for each of `steps` steps, the planned step whose rules it uses."""
         rounds = -((planned - steps) // self.period)
         cycle = np.tile(np.arange(self.end - self.period, self.end), rounds)
         return np.concatenate([np.arange(self.end), cycle, np.arange(self.end, planned)])[:steps]
 
 
-class Memory:
-    """How much each agent remembers. `rules` are [agent, step, context]."""
+class ObservationMemory:
+    """How many observations each agent remembers. It converts between rules and policy graphs."""
 
     def __init__(self, spaces: Spaces, steps: int, width: int | None) -> None:
         self.steps, self.observations = steps, np.array(spaces.observation_counts)
         self.actions = np.array(spaces.action_counts)
-        self.lengths = np.zeros_like(self.observations)  # [agent] in observations
-        most = width or np.maximum(self.observations, CONTEXTS)
+        self.lengths = np.zeros_like(self.observations)  # [agent] observations remembered
+        most = width or np.maximum(self.observations, DEFAULT_CONTEXTS)
         for _ in range(steps - 1):
             self.lengths += (self.observations > 1) & (
                 self.observations ** (self.lengths + 1) <= most
@@ -51,20 +51,21 @@ class Memory:
         return np.zeros((len(self.contexts), self.steps, self.contexts.max()), np.uint16)
 
     def holds(self, opening: Sequence[Sequence[Ints]]) -> bool:
-        return bool(([max(map(len, own)) for own in opening] <= self.contexts).all())
+        """Return whether every agent remembers enough to play the opening."""
+        histories = [max(map(len, agent_rules)) for agent_rules in opening]
+        return bool((histories <= self.contexts).all())
 
     def tiled(self, opening: Sequence[Sequence[Ints]]) -> Small:
-        """An opening's rules, over and over. What is too old to remember counts as 0."""
+        """Return rules that repeat an opening. Observations too old to remember count as 0."""
         rules = self.blank()
-        for agent, (own, contexts) in enumerate(zip(opening, self.contexts, strict=True)):
-            for step, rule in enumerate(own):
-                rules[agent, step :: len(own), :contexts] = rule[
-                    np.arange(contexts) * len(rule) // contexts
-                ]
+        for agent, (agent_rules, contexts) in enumerate(zip(opening, self.contexts, strict=True)):
+            for step, rule in enumerate(agent_rules):
+                history = np.arange(contexts) * len(rule) // contexts
+                rules[agent, step :: len(agent_rules), :contexts] = rule[history]
         return rules
 
     def imitating(self, graphs: Sequence[Graph]) -> Small:
-        """What deterministic graphs do, if all forgotten observations were 0."""
+        """Return rules that act as deterministic graphs do if all forgotten observations are 0."""
         rules = self.blank()
         for agent, graph in enumerate(graphs):
             count, contexts = self.observations[agent], np.arange(self.contexts[agent])
@@ -76,7 +77,7 @@ class Memory:
         return rules
 
     def suffices_for(self, graphs: Sequence[Graph]) -> bool:
-        """Whether `imitating` does just what these graphs do."""
+        """Return whether the rules from `imitating` act exactly as these graphs do."""
         for agent, (graph, rules) in enumerate(zip(graphs, self.imitating(graphs), strict=True)):
             count, contexts = self.observations[agent], self.contexts[agent]
             node, context = np.array([graph.start]), np.zeros(1, np.int64)
@@ -90,47 +91,48 @@ class Memory:
         return True
 
     def graphs(self, rules: Small, horizon: float, lasso: Lasso) -> list[Graph]:
-        """Nodes that act alike from then on are one."""
-        alike, graphs = defaultdict[int, list[int]](list), dict[int, Graph]()
+        """Return each agent's policy graph, in which nodes that act alike from then on are one."""
+        by_observations, graphs = defaultdict[int, list[int]](list), dict[int, Graph]()
         for agent, count in enumerate(self.observations.tolist()):
-            alike[count].append(agent)
-        for count, team in alike.items():
-            own = rules[team, :, : self.contexts[team[0]]].astype(np.int64)
-            contexts = np.arange(own.shape[2])
+            by_observations[count].append(agent)
+        for count, team in by_observations.items():
+            team_rules = rules[team, :, : self.contexts[team[0]]].astype(np.int64)
+            contexts = np.arange(team_rules.shape[2])
             # [context, observation]
             following = (contexts[:, None] + np.arange(count) * len(contexts)) // count
             if horizon <= LAYERED_STEPS:
-                made = _layered(own, following, lasso.order(self.steps, int(horizon)))
+                made = _layered(team_rules, following, lasso.order(self.steps, int(horizon)))
             else:
-                made = _cyclic(own, following, lasso)
+                made = _cyclic(team_rules, following, lasso)
             graphs |= zip(team, made, strict=True)
         return [graphs[agent] for agent in range(len(rules))]
 
 
 def _layered(rules: Ints, following: Ints, order: Ints) -> list[Graph]:
-    """For agents with equally many observations, all at once."""
+    """Return the layered graphs of agents that have equally many observations, all at once."""
     (agents, _, contexts), count = rules.shape, following.shape[1]
     node, layers = np.zeros((agents, contexts), np.int64), []
     for step in reversed(range(len(order))):
         met = np.arange(0, contexts, max(contexts // count ** min(step, 32), 1))
-        agent, action = np.arange(agents).repeat(len(met)), rules[:, order[step], met].ravel()
+        agent = np.arange(agents).repeat(len(met))
+        action = rules[:, order[step], met].ravel()
         edges = node[:, following[met]].reshape(-1, count)
         number, example = distinct_rows([agent, action, *edges.T])
         widths = np.bincount(agent[example])
         node[:, met] = number.reshape(agents, -1) - offsets(widths)[:-1, None]
         layers.append((widths, agent[example], action[example], edges[example]))
     widths, agent, action, edges = map(np.concatenate, zip(*layers[::-1], strict=True))
-    each = np.split(agent.argsort(kind="stable"), np.bincount(agent).cumsum()[:-1])
-    pairs = zip(widths.reshape(-1, agents).T, each, strict=True)
-    return [layered(own, action[nodes], edges[nodes]) for own, nodes in pairs]
+    agent_nodes = np.split(agent.argsort(kind="stable"), np.bincount(agent).cumsum()[:-1])
+    pairs = zip(widths.reshape(-1, agents).T, agent_nodes, strict=True)
+    return [layered(agent_widths, action[nodes], edges[nodes]) for agent_widths, nodes in pairs]
 
 
 def _cyclic(rules: Ints, following: Ints, lasso: Lasso) -> list[Graph]:
     later = np.append(np.arange(1, lasso.end), lasso.end - lasso.period)
     edges = (later[:, None, None] * len(following) + following).reshape(-1, following.shape[1])
     known, taken = dict[bytes, Graph](), np.ones(edges.shape, bool)
-    actions = [own[: lasso.end].ravel() for own in rules]
-    for own in actions:
-        if own.tobytes() not in known:
-            known[own.tobytes()] = smallest(controller(own, edges), taken)
-    return [known[own.tobytes()] for own in actions]
+    actions = [agent_rules[: lasso.end].ravel() for agent_rules in rules]
+    for action in actions:
+        if action.tobytes() not in known:
+            known[action.tobytes()] = smallest(controller(action, edges), taken)
+    return [known[action.tobytes()] for action in actions]

@@ -1,4 +1,7 @@
-"""The ways to get a new policy. Each depends on its attempt alone, so they can run side by side."""
+"""The moves of the layer search. Each makes a new policy, and improves it by coordinate ascent.
+
+A move depends on its arguments alone, so several can run side by side.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.planners.algorithms import mbdp
-from decpomdp.planners.algorithms.ascent.passes import Settings, Window, ascend
+from decpomdp.planners.algorithms.ascent.passes import AscentSettings, Boundary, ascend
 from decpomdp.planners.algorithms.ascent.refill import Tries
+from decpomdp.planners.algorithms.controller_search import moves as controller_moves
 from decpomdp.planners.algorithms.layer_search.splice import Splice, best_splice, joints, tiled
 from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.graphs import Candidate, random_graph, with_room
+from decpomdp.planners.graphs import Candidate, layers_of, random_graph, with_room
 from decpomdp.planners.kernels.basics.occupancy import occupancy_at
 from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
 from decpomdp.planners.kernels.improvement.selection import Limits
@@ -22,38 +26,45 @@ from decpomdp.planners.values.tables import start_of
 
 SEED_TREES = 3  # in a policy to start from: ascent adds nodes faster than MBDP or chance would
 MOST_TRIES = Tries(joint=16, single=12)  # each attempt draws its own, as models differ in what pays
-ENTRIES, MEMORY = 4000, 0.03  # the most of an occupancy that a pass looks at; and the share for all
-FEWEST_ENTRIES = 0.03  # of those. Each attempt draws how many: often the likeliest few are enough
-PATIENCE, POLISH_PATIENCE = 6, 4  # passes without gain: enough to drop nodes once and recover
-POLISHED = (3, 14)  # layers at a time: from the shortest useful plan to a usual rhythm
-JOINTS, PERIODS = 40, 8  # tried for a pair of parents, and for a tiling: about one pass's work
-JOINTS_WORK = 1 / 8  # what trying one pair's joints costs, as a share of the ascent after it
+MOST_ENTRIES = 4000  # of an occupancy, that a pass looks at
+LEAST_ENTRIES_SHARE = 0.03  # of those. Each attempt draws a share, as the likeliest few often do
+MEMORY_SHARE = 0.03  # for the occupancies of all steps
+PATIENCE = 6  # passes without gain: enough to drop nodes once and recover
+POLISH_PATIENCE = 4
+POLISHED_LAYERS = (3, 14)  # at a time: from the shortest useful plan to a usual rhythm
+TRIED_JOINTS = 40  # for a pair of parents, which is about one pass's work
+TRIED_PERIODS = 8  # for a tiling
+JOINTS_WORK_SHARE = 1 / 8  # the work of trying one pair's joints, against the ascent after it
+LONGEST_LOOKAHEAD = 1000  # 1 / (1 - discount) in a fold; by then the start hardly counts
+PERTURBING_SHARE = 0.25  # of a fold's work
 
 
 class Attempt(NamedTuple):
+    """The horizon, limits and random numbers with which one move is run."""
+
     task: Task
     horizon: int
     width: int
     passes: int  # at most
     rng: np.random.Generator
-    budget: Budget  # which counts this attempt's work
-    work: float = math.inf  # after which its ascents come to an end
+    budget: Budget  # counts this attempt's work alone
+    work: float = math.inf  # after so much, its ascents come to an end
     rival: float = -math.inf  # the best value so far at its horizon
 
     @property
     def entries(self) -> int:
-        return min(self.task.entries_a_step(MEMORY), ENTRIES)
+        return min(self.task.entries_a_step(MEMORY_SHARE), MOST_ENTRIES)
 
-    def settings(self, patience: int) -> Settings:
+    def settings(self, patience: int) -> AscentSettings:
         tries = Tries(*self.rng.integers(1, MOST_TRIES, endpoint=True).tolist())
-        entries = min(self.entries, int(ENTRIES * FEWEST_ENTRIES ** self.rng.random()))
-        return Settings(self.passes, self.work, patience, tries, entries, self.rival)
+        entries = min(self.entries, int(MOST_ENTRIES * LEAST_ENTRIES_SHARE ** self.rng.random()))
+        return AscentSettings(self.passes, self.work, patience, tries, entries, self.rival)
 
 
 def refine(attempt: Attempt, policy: Layers, patience: int = PATIENCE) -> Candidate:
     """Ascend over the whole horizon."""
     tables, policy = attempt.task.tables, with_room(policy, attempt.width)
-    whole = Window(0, start_of(tables), terminal_values(tables))
+    whole = Boundary(0, start_of(tables), terminal_values(tables))
     value = ascend(
         tables, policy, whole, attempt.settings(patience), attempt.rng, attempt.budget.meter
     )
@@ -73,25 +84,25 @@ def reseed(attempt: Attempt) -> Candidate:
     heuristics.insert(
         attempt.rng.integers(3), portfolio.from_episode(attempt.task, heuristics[0], attempt.rng)
     )
-    beliefs, limits = portfolio.pooled(tables, heuristics), Limits(trees, max_obs=1, pooled=1)
+    beliefs = portfolio.pooled(tables, heuristics)
+    limits = Limits(trees, max_obs=1, pooled=1)
     return refine(attempt, mbdp.build(tables, beliefs, limits, attempt.budget.fork())[0])
 
 
 def polish(attempt: Attempt, policy: Layers) -> Candidate:
     """Ascend a few layers at a time, so that a loss elsewhere cannot undo a gain."""
-    tables, meter, policy = (
-        attempt.task.tables,
-        attempt.budget.meter,
-        with_room(policy, attempt.width),
-    )
+    tables = attempt.task.tables
+    meter = attempt.budget.meter
+    policy = with_room(policy, attempt.width)
     occupancies = follow(tables, policy, meter, attempt.entries).occupancies
     settings = attempt.settings(POLISH_PATIENCE)._replace(rival=-math.inf)
     future, end = terminal_values(tables), attempt.horizon
     while end > 0:
         attempt.budget.check()
-        begin = max(end - int(attempt.rng.integers(*POLISHED)), 0)
-        layers, entry = policy.take(slice(begin, end)), occupancy_at(occupancies, begin)
-        ascend(tables, layers, Window(begin, entry, future), settings, attempt.rng, meter)
+        begin = max(end - int(attempt.rng.integers(*POLISHED_LAYERS)), 0)
+        layers = policy.take(slice(begin, end))
+        entry = occupancy_at(occupancies, begin)
+        ascend(tables, layers, Boundary(begin, entry, future), settings, attempt.rng, meter)
         future, end = values_through(tables, layers, future, begin, meter), begin
     return refine(attempt._replace(passes=1), policy)
 
@@ -99,31 +110,55 @@ def polish(attempt: Attempt, policy: Layers) -> Candidate:
 def splice(attempt: Attempt, parents: list[tuple[Layers, Layers]]) -> Candidate:
     """Take the best splice of any head with its tail, and ascend while that gains."""
     splices = [_best_splice(attempt, attempt.horizon, head, tail) for head, tail in parents]
-    found = refine(attempt, max(splices, key=lambda own: own.value).policy, patience=0)
-    attempt.budget.spend(attempt.budget.spent * JOINTS_WORK * len(parents))
+    found = refine(attempt, max(splices, key=lambda joined: joined.value).policy, patience=0)
+    attempt.budget.spend(attempt.budget.spent * JOINTS_WORK_SHARE * len(parents))
     return found
 
 
 def tile(attempt: Attempt, parents: list[Candidate]) -> Candidate:
     """Repeat the steps of any parent that earn most a step, and end as that parent does."""
-    trials = []
+    extensions = []
     for policy, value in parents:
         steps = len(policy.width)
-        for period in attempt.rng.integers(1, steps + 1, PERIODS).tolist():
+        for period in attempt.rng.integers(1, steps + 1, TRIED_PERIODS).tolist():
             longer = _best_splice(attempt, steps + period, policy, policy)
-            trials.append(((longer.value - value) / period, period, longer))
-    _, period, longer = max(trials, key=lambda trial: trial[0])
+            extensions.append(((longer.value - value) / period, period, longer))
+    _, period, longer = max(extensions, key=lambda extension: extension[0])
     return splice(attempt, [(tiled(longer, period, attempt.horizon), longer.policy)])
 
 
-def catch_up(attempt: Attempt, leader: Candidate, own: Candidate | None) -> Candidate:
-    """Bring another horizon's policy to this one's length."""
+def catch_up(attempt: Attempt, leader: Candidate, best: Candidate | None) -> Candidate:
+    """Bring another horizon's policy to this one, by a tiling or by a splice with its `best`."""
     if 2 * len(leader.policy.width) < attempt.horizon:
         return tile(attempt, [leader])
-    mixed = [(leader.policy, own.policy), (own.policy, leader.policy)] if own else []
+    mixed = [(leader.policy, best.policy), (best.policy, leader.policy)] if best else []
     return splice(attempt, [(leader.policy, leader.policy), *mixed])
 
 
+def unrolled_fold(attempt: Attempt, parents: list[Candidate]) -> Candidate:
+    """Fold shorter policies into controllers, unroll the best, and ascend to mend its ends.
+
+    This suits a long horizon, where all but the ends is much like an infinite one.
+    """
+    task, finds = attempt.task, list[controller_moves.FoundControllers]()
+    discount = min(task.tables.discount, 1 - 1 / min(attempt.horizon, LONGEST_LOOKAHEAD))
+    tables = task.tables._replace(discount=discount)
+    folding = controller_moves.ControllerAttempt.within(
+        tables, False, attempt.rng, attempt.budget, attempt.work
+    )
+    for plan, _ in parents:
+        one_fold = folding._replace(budget=attempt.budget.part(attempt.work / len(parents)))
+        longest = int(2 * (len(plan.width) / 2) ** attempt.rng.random())
+        folded = controller_moves.fold(one_fold, plan, longest)
+        finds += [found for found in folded if found.size <= attempt.width]
+    if not finds:
+        return tile(attempt, parents)
+    best = max(finds, key=lambda found: found.value)
+    perturbing = folding._replace(budget=attempt.budget.part(PERTURBING_SHARE * attempt.work))
+    best = max([best, *controller_moves.perturb(perturbing, best)], key=lambda found: found.value)
+    return refine(attempt, layers_of(task.tables, best.team, attempt.horizon), patience=0)
+
+
 def _best_splice(attempt: Attempt, horizon: int, head: Layers, tail: Layers) -> Splice:
-    steps = attempt.rng.permutation(joints(horizon, head, tail))[:JOINTS].tolist()
+    steps = attempt.rng.permutation(joints(horizon, head, tail))[:TRIED_JOINTS].tolist()
     return best_splice(attempt.task, horizon, head, tail, steps, attempt.entries)

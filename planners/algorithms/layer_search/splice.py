@@ -1,4 +1,4 @@
-"""Splices: the first layers of one policy, a layer that joins them, and the last of another.
+"""A splice is the first layers of a *head* policy, a new *joint* layer, and the last of a *tail*.
 
 Ascent cannot shift a policy in time, so at long horizons it stalls in the wrong rhythm. A splice
 can, and the two policies may be for any horizons.
@@ -26,39 +26,43 @@ class Splice(NamedTuple):
 
 
 def joints(horizon: int, head: Layers, tail: Layers) -> range:
-    """The steps at which the two can be joined into a policy for the horizon."""
+    """Return the steps at which the two can be joined into a policy for the horizon."""
     return range(max(horizon - 1 - len(tail.width), 0), min(len(head.width), horizon))
 
 
 def best_splice(
-    task: Task, horizon: int, head: Layers, tail: Layers, steps: Iterable[int], most: int
+    task: Task, horizon: int, head: Layers, tail: Layers, steps: Iterable[int], most_entries: int
 ) -> Splice:
-    """Try a joint at each step, for one layer's work each. Returns the best."""
-    tables, meter, room = task.tables, task.budget.meter, max(head.width.max(), tail.width.max())
+    """Try a joint at each of the steps, for one layer's work each, and return the best splice."""
+    tables = task.tables
+    meter = task.budget.meter
+    room = max(head.width.max(), tail.width.max())
     head, tail, steps = with_room(head, room), with_room(tail, room), sorted(steps, reverse=True)
-    forward = follow(tables, head, meter, most)
+    forward = follow(tables, head, meter, most_entries)
     shift = horizon - len(tail.width)  # the tail's layer i comes at step i + shift
-    future, known = terminal_values(tables), horizon
-    best, best_step, best_joint = -math.inf, steps[0], head.at(0)
+    future, future_step = terminal_values(tables), horizon
+    best_value, best_step, best_joint = -math.inf, steps[0], head.at(0)
     for step in steps:
-        between = tail.take(slice(step + 1 - shift, known - shift))
-        future, known = values_through(tables, between, future, step + 1, meter), step + 1
+        between = tail.take(slice(step + 1 - shift, future_step - shift))
+        future, future_step = values_through(tables, between, future, step + 1, meter), step + 1
         task.check()
         joint = Layer(*(part[step].copy() for part in head))
         onward, _ = rewire(tables, joint, occupancy_at(forward.occupancies, step), future)
         value = forward.earned[step] + tables.discount**step * onward
-        if value > best:
-            best, best_step, best_joint = value, step, joint
+        if value > best_value:
+            best_value, best_step, best_joint = value, step, joint
     parts, rest = zip(head, best_joint, tail, strict=True), best_step + 1 - shift
     spliced: list[Any] = [
         [first[:best_step], [middle], last[rest:]] for first, middle, last in parts
     ]
-    return Splice(best, best_step, Layers._make(map(np.concatenate, spliced)))
+    return Splice(best_value, best_step, Layers._make(map(np.concatenate, spliced)))
 
 
 def tiled(longer: Splice, period: int, horizon: int) -> Layers:
-    """Given a policy spliced with itself to be `period` steps longer, repeat those steps until it
-    is at least as long as the horizon."""
+    """Repeat the `period` steps that a policy gained by a splice with itself, to fill the horizon.
+
+    The result may be longer than the horizon.
+    """
     steps, end = np.arange(len(longer.policy.width)), longer.step + 1
     repeats = math.ceil((horizon - len(steps)) / period)
     order = np.concatenate([steps[:end], np.tile(steps[end - period : end], repeats), steps[end:]])

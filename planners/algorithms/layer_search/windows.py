@@ -1,7 +1,8 @@
-"""The best layers for a window of a policy, given the occupancy before it and the values after it.
+"""A move that solves a *window*, a few consecutive layers of a policy, by the exact search.
 
-The exact search changes all agents' nodes over several steps at once, so it finds what ascent
-cannot: a convention that pays only once everyone keeps to it.
+The occupancy before the window and the values after it stay fixed. The search changes all agents'
+nodes over several steps at once, so it finds what ascent cannot: a convention that pays only once
+everyone keeps to it.
 """
 
 import contextlib
@@ -22,50 +23,56 @@ from decpomdp.planners.kernels.types import ForwardPass, Layer, Layers
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.exact import follow
 
-WORK, LONGEST = 3e7, 12  # of the search for one window, which grows until that is spent
-GAIN = 1e-6  # the least share that is worth a change
-MEMORY = 0.02  # of all, for one attempt's search
+SEARCH_WORK = 3e7  # the window grows until this is spent
+LONGEST_WINDOW = 12
+LEAST_GAIN = 1e-6  # the share of the value that is worth a change
+MEMORY_SHARE = 0.02  # for one attempt's search
 
 
 def solve_window(attempt: Attempt, policy: Layers) -> Candidate:
     """Solve ever longer windows that end at one step, and ascend from the one that gains most."""
-    tables, end = (
-        attempt.task.tables,
-        int(attempt.rng.integers(min(2, attempt.horizon), attempt.horizon + 1)),
-    )
-    forward, found = follow(tables, policy, attempt.budget.meter, attempt.entries), []
+    tables = attempt.task.tables
+    end = int(attempt.rng.integers(min(2, attempt.horizon), attempt.horizon + 1))
+    forward = follow(tables, policy, attempt.budget.meter, attempt.entries)
+    found = []
     with contextlib.suppress(MemoryError):
         for better in _better_windows(_search_before(attempt, policy, end), forward, end):
             found = better
     if not found:
         return Candidate(policy, forward.value)
-    layers, begin = [policy.at(step) for step in range(attempt.horizon)], end - len(found)
+    layers = [policy.at(step) for step in range(attempt.horizon)]
+    begin = end - len(found)
     layers[begin:end] = [_as_wide(found[0], layers[begin]), *found[1:]]
-    whole, room = (
-        tidied(tables, from_layers(tables, layers)),
-        max(attempt.width, policy.width.max()),
-    )
+    whole = tidied(tables, from_layers(tables, layers))
+    room = max(attempt.width, policy.width.max())
     return refine(attempt, narrowed(whole, room), patience=0)
 
 
 def _search_before(attempt: Attempt, policy: Layers, end: int) -> Search:
-    """Its heuristic lets the agents see the state, and so leave by that state's best nodes."""
+    """Return an exact search for the windows that end at this step.
+
+    Its heuristic lets the agents see the state, and so leave the window by that state's best nodes.
+    """
     tables, tail = attempt.task.tables, policy.take(slice(end, None))
-    every_state = len(tables.reach)  # can occur by this step
-    exit = values_through(tables, tail, terminal_values(tables), every_state, attempt.budget.meter)
+    every_state = len(tables.reach)  # a step so late that every state can occur
+    exit_values = values_through(
+        tables, tail, terminal_values(tables), every_state, attempt.budget.meter
+    )
     attempt.task.check()
-    heuristic = [exit.table.max(axis=1)]
-    for _ in range(min(end, LONGEST)):
+    heuristic = [exit_values.table.max(axis=1)]
+    for _ in range(min(end, LONGEST_WINDOW)):
         heuristic.append(action_values(tables, heuristic[-1]).table.max(axis=1))
-    backups = len(tables.start) * policy.width.prod(axis=1).sum() + LONGEST * tables.reward.size
+    backups = (
+        len(tables.start) * policy.width.prod(axis=1).sum() + LONGEST_WINDOW * tables.reward.size
+    )
     attempt.budget.spend(tables.row_work * backups)
-    budget = replace(attempt.budget.part(WORK), memory=MEMORY * attempt.budget.memory)
-    return Search(tables, np.array(heuristic), budget, exit)
+    budget = replace(attempt.budget.part(SEARCH_WORK), memory=MEMORY_SHARE * attempt.budget.memory)
+    return Search(tables, np.array(heuristic), budget, exit_values)
 
 
 def _better_windows(search: Search, forward: ForwardPass, end: int) -> Iterator[list[Layer]]:
-    """Each gains more than the last."""
-    gain = GAIN * abs(forward.value)
+    """Yield the layers of ever longer windows, each of which gains more than the last."""
+    gain = LEAST_GAIN * abs(forward.value)
     for steps in range(2, len(search.heuristic)):
         begin, weight = end - steps, search.tables.discount ** (end - steps)
         if not weight or search.budget.exhausted:
@@ -79,7 +86,10 @@ def _better_windows(search: Search, forward: ForwardPass, end: int) -> Iterator[
 
 
 def _as_wide(new: Layer, old: Layer) -> Layer:
-    """Edges may lead to nodes that were too unlikely to take part. They now copy node 0."""
+    """Pad the new layer to the old width with copies of node 0.
+
+    Earlier edges may lead to nodes that were too unlikely to take part in the search.
+    """
     nodes = np.arange(old.width.max())
     team, source = np.arange(len(old.width))[:, None], nodes * (nodes < new.width[:, None])
     return Layer(old.width, new.action[team, source], new.next_node[team, source])

@@ -15,12 +15,12 @@ from decpomdp.planners.kernels.improvement.selection import Beliefs
 from decpomdp.planners.kernels.types import NONE, Layers, Occupancies, Occupancy, Tables
 from decpomdp.planners.task import Task
 
-MEMORY = 0.03  # the share for one heuristic's beliefs, of which a pass pools several
-GUIDED = 1.5  # up to this share of an episode's steps follow the guide: so in a third, all do
+MEMORY_SHARE = 0.03  # for one heuristic's beliefs, of which a pass pools several
+GUIDED_SHARE = 1.5  # up to this share of an episode's steps follow the guide; in a third, all do
 
 
-class Points(NamedTuple):
-    """Entries of belief points. Those with one step and one rank are one belief."""
+class HeuristicBeliefs(NamedTuple):
+    """The entries of a heuristic's beliefs. Those with equal step and rank form one belief."""
 
     step: Ints
     rank: Ints
@@ -29,52 +29,59 @@ class Points(NamedTuple):
     action: Ints  # the heuristic's joint action; that of a belief's first entry counts
 
 
-def from_policy(tables: Tables, policy: Layers, occupancies: Occupancies) -> Points:
-    """An earlier solution's belief at each of its joint nodes, the heaviest first."""
+def from_policy(tables: Tables, policy: Layers, occupancies: Occupancies) -> HeuristicBeliefs:
+    """Return an earlier solution's belief at each of its joint nodes, the heaviest first."""
     step, (state, node, mass) = entries_of(occupancies)
-    own_actions = policy.action[step[:, None], np.arange(node.shape[1]), node]
-    action = np.ravel_multi_index(tuple(own_actions.T), tuple(tables.actions))
+    agent_actions = policy.action[step[:, None], np.arange(node.shape[1]), node]
+    action = np.ravel_multi_index(tuple(agent_actions.T), tuple(tables.actions))
     order = np.lexsort((*node.T, step))
     begins = run_starts(step[order], *node[order].T)
     weight = np.add.reduceat(mass[order], begins)
     rank = np.repeat(_ranks(step[order[begins]], weight), np.diff(begins, append=len(order)))
-    return Points(step[order], rank, state[order], mass[order], action[order])
+    return HeuristicBeliefs(step[order], rank, state[order], mass[order], action[order])
 
 
-def from_mdp(task: Task, horizon: int, count: int) -> tuple[Points, Points]:
-    """The state distribution under the MDP's policy, and so many of its likeliest states."""
+def from_mdp(task: Task, horizon: int, count: int) -> tuple[HeuristicBeliefs, HeuristicBeliefs]:
+    """Return the state distribution under the MDP's policy, and its `count` likeliest states."""
     everything = _top_down(task, np.full(horizon, NONE), np.ones(horizon))
     rank = _ranks(everything.step, everything.mass)
     order = np.lexsort((rank, everything.step))
-    states = Points._make(column[order] for column in everything._replace(rank=rank))
-    likeliest = Points._make(column[states.rank < count] for column in states)
+    states = HeuristicBeliefs._make(column[order] for column in everything._replace(rank=rank))
+    likeliest = HeuristicBeliefs._make(column[states.rank < count] for column in states)
     return states._replace(rank=everything.rank), likeliest
 
 
-def from_episode(task: Task, guide: Points, rng: np.random.Generator) -> Points:
-    """The beliefs of the team, or of one agent, along an episode. Its joint actions are random, or
-    for a random share of the steps those that the guide takes in its first belief."""
+def from_episode(task: Task, guide: HeuristicBeliefs, rng: np.random.Generator) -> HeuristicBeliefs:
+    """Return the beliefs of the team, or of one agent, along a sampled episode.
+
+    A random share of the steps take the joint action of the guide's first belief, and the others a
+    random one.
+    """
     guided = guide.action[guide.rank == 0][run_starts(guide.step[guide.rank == 0])]
     actions = rng.integers(len(task.tables.reward), size=len(guided))
-    actions = np.where(rng.random(len(guided)) < GUIDED * rng.random(), guided, actions)
+    actions = np.where(rng.random(len(guided)) < GUIDED_SHARE * rng.random(), guided, actions)
     observer = int(rng.integers(NONE, len(task.tables.actions)))
     return _top_down(task, actions, rng.random(len(guided)), observer)
 
 
-def _top_down(task: Task, actions: Ints, draws: Floats, observer: int = NONE) -> Points:
-    script, most = TopDownScript(actions, draws, observer), task.entries_a_step(MEMORY)
-    found = top_down(task.tables, task.mdp_values, script, most, task.budget.meter)
+def _top_down(task: Task, actions: Ints, draws: Floats, observer: int = NONE) -> HeuristicBeliefs:
+    script = TopDownScript(actions, draws, observer)
+    most_entries = task.entries_a_step(MEMORY_SHARE)
+    found = top_down(task.tables, task.mdp_values, script, most_entries, task.budget.meter)
     task.check()
     step, (state, action, mass) = entries_of(found)
-    return Points(step, np.zeros_like(step), state, mass, action[:, 0])
+    return HeuristicBeliefs(step, np.zeros_like(step), state, mass, action[:, 0])
 
 
-def pooled(tables: Tables, heuristics: Sequence[Points]) -> Beliefs:
-    """All beliefs by step, in the order of the heuristics. The start is the first step's first."""
+def pooled(tables: Tables, heuristics: Sequence[HeuristicBeliefs]) -> Beliefs:
+    """Return all beliefs by step, and then by heuristic. The start distribution comes first."""
     states = np.flatnonzero(tables.start)
     zeros = np.zeros_like(states)
-    opening = heuristics[0].action[heuristics[0].step == 0][:1].sum()
-    everything = [Points(zeros, zeros, states, tables.start[states], zeros + opening), *heuristics]
+    start_action = heuristics[0].action[heuristics[0].step == 0][:1].sum()
+    everything = [
+        HeuristicBeliefs(zeros, zeros, states, tables.start[states], zeros + start_action),
+        *heuristics,
+    ]
     source = np.repeat(np.arange(len(everything)), [len(points.step) for points in everything])
     step, rank, state, mass, action = map(np.concatenate, zip(*everything, strict=True))
     order = np.lexsort((rank, source, step))
@@ -87,7 +94,7 @@ def pooled(tables: Tables, heuristics: Sequence[Points]) -> Beliefs:
 
 
 def _ranks(step: Ints, weight: Floats) -> Ints:
-    """Each item's place among those of its step, from the heaviest. The steps are sorted."""
+    """Return each item's rank by falling weight, among those of its step. `step` must be sorted."""
     rank = np.zeros_like(step)
     rank[np.lexsort((-weight, step))] = np.arange(len(step)) - np.searchsorted(step, step)
     return rank

@@ -9,8 +9,8 @@ from factors import Unflattened, both_ways, network, random_policy, river
 from references import best_alone
 
 import decpomdp
-from decpomdp.planners.algorithms.factored_search.patches import Atlas, Episodes
-from decpomdp.planners.algorithms.factored_search.rules import Lasso, Memory
+from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph, PatchEpisodes
+from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.bounds.factored import all_bounds, elimination, plain_bounds, priced_bounds
 from decpomdp.planners.budget import Budget
 
@@ -101,12 +101,14 @@ def test_two_steps_of_fire_fighting_are_proven(agents, optimum):
 @pytest.mark.parametrize("horizon", [5, 31, 300])
 def test_a_circuit_plays_the_graphs_that_its_rules_become(seed, horizon):
     (model, flat), rng = both_ways(seed), np.random.default_rng(seed)
-    memory, lasso = Memory(model.spaces, 5, 4), Lasso(4, 2)
+    memory, lasso = ObservationMemory(model.spaces, 5, 4), Lasso(4, 2)
     rules = rng.integers(memory.actions[:, None, None], size=memory.blank().shape).astype(np.uint16)
     policy = decpomdp.Policy(model.spaces, tuple(memory.graphs(rules, horizon, lasso)), horizon)
     order = lasso.order(5 if horizon < 300 else 4, horizon)
-    whole = Atlas(model.network, model.discount, memory).whole
-    returns = Episodes(whole, horizon, 2000, rng, Budget().meter).returns(rules.take(order, axis=1))
+    whole = InfluenceGraph(model.network, model.discount, memory).whole
+    returns = PatchEpisodes(whole, horizon, 2000, rng, Budget().meter).returns(
+        rules.take(order, axis=1)
+    )
     assert returns.mean() == pytest.approx(exact(flat, policy), abs=0.1 * returns.std() + 1e-3)
 
 

@@ -11,7 +11,7 @@ from references import plain_mdp_value, random_model
 
 import decpomdp
 from decpomdp import Model, Policy
-from decpomdp.planners.algorithms.layer_search import schedule
+from decpomdp.planners.algorithms.layer_search import moves
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.policies.graph import controller
 from decpomdp.policies.policy import policy_text
@@ -217,12 +217,12 @@ def test_nodes_that_act_alike_become_one_and_unreached_ones_go():
 
 
 def test_a_long_finite_horizon_tries_folded_controllers(monkeypatch):
-    fold, values = schedule.unrolled_fold, []
+    fold, values = moves.unrolled_fold, []
 
     def unrolled_fold(job, parents):
         values.append((found := fold(job, parents)).value)
         return found
 
-    monkeypatch.setattr(schedule, "unrolled_fold", unrolled_fold)
+    monkeypatch.setattr(moves, "unrolled_fold", unrolled_fold)
     found = decpomdp.solve("recycling", 400, effort=0.1)
     assert found.value >= max(values) - 1e-9 > 0.999 * found.value

@@ -13,7 +13,7 @@ from references import plain_value, policy_for, random_game, random_model
 import decpomdp
 from decpomdp.envs.transforms import Transform
 from decpomdp.planners.algorithms.layer_search import cycles, moves, widths, windows
-from decpomdp.planners.algorithms.layer_search.ladder import Ladder
+from decpomdp.planners.algorithms.layer_search.horizons import PolicyPool
 from decpomdp.planners.budget import GIGABYTE, Budget, OutOfRoom
 from decpomdp.planners.graphs import Candidate, blank_graph, from_layers, random_graph
 from decpomdp.planners.incumbent import Incumbent
@@ -268,14 +268,14 @@ def test_an_ascent_far_behind_its_rival_gives_up_early():
 
 
 def test_a_horizon_is_told_of_each_new_leader_once():
-    ladder = Ladder(np.random.default_rng(0))
+    pool = PolicyPool(np.random.default_rng(0))
     for horizon in (8, 9, 10, 11, 20):
-        ladder.offer(horizon, Candidate(horizon, 1.0 * horizon))
-    assert ladder.new_leader(20) is None
+        pool.offer(horizon, Candidate(horizon, 1.0 * horizon))
+    assert pool.new_leader(20) is None
     for value in (12.0, 14.0):
-        ladder.offer(9, Candidate(9, value))
-        assert ladder.new_leader(20) == (9, value)
-        assert 9 not in [(ladder.new_leader(20) or [0])[0] for _ in range(3)]
+        pool.offer(9, Candidate(9, value))
+        assert pool.new_leader(20) == (9, value)
+        assert 9 not in [(pool.new_leader(20) or [0])[0] for _ in range(3)]
 
 
 def test_jobs_begin_narrow_and_widen_with_the_work_done():

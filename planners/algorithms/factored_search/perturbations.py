@@ -1,0 +1,92 @@
+"""The perturbations that push a few neighbouring agents out of a local optimum.
+
+Each changes the rules [agent, step, context] of a patch's core in place, and flags in `held`
+[agent, step] those to keep fixed for one sweep. The other rules then adapt to the change, where
+otherwise it would just be undone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Flags, Ints
+from decpomdp.planners.kernels.improvement.circuits import Small
+
+
+class CoreInfo(NamedTuple):
+    """What a perturbation knows of the core's agents, and its source of random numbers."""
+
+    actions: Ints  # [agent] the number of actions
+    observations: Ints  # [agent] the number of observations
+    contexts: Ints  # [agent] the number of contexts
+    alternatives: Sequence[Small]  # other rules that would fit these agents
+    rng: np.random.Generator
+
+
+def other_action(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """The first agent takes another action at one step. Early steps matter most."""
+    step = min(core.rng.integers(rules.shape[1], size=2))
+    shift = core.rng.integers(1, max(core.actions[0], 2))
+    rules[0, step] = (rules[0, step] + shift) % core.actions[0]
+    held[0, step] = True
+
+
+def other_actions(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """The nearest few agents all change at one step: to one action, or each to another."""
+    rng, step = core.rng, core.rng.integers(rules.shape[1])
+    few = slice(rng.integers(min(2, len(rules)), len(rules) + 1))
+    shift = 1 + rules[few, step] if rng.random() < 0.5 else rng.integers(core.actions.max())
+    rules[few, step], held[few, step] = shift % core.actions[few, None], True
+
+
+def other_reaction(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """The first agent gets a random action for each latest observation, at one step or at all."""
+    rng, count, contexts = core.rng, core.observations[0], core.contexts[0]
+    steps = slice(None) if rng.random() < 0.5 else rng.integers(rules.shape[1])
+    answers = rng.integers(core.actions[0], size=count)
+    rules[0, steps, :contexts] = answers[np.arange(contexts) * count // contexts]
+    held[0, steps] = True
+
+
+def blind_agents(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """One or two agents keep to one action."""
+    for agent in range(len(rules))[: core.rng.integers(1, 3)]:
+        rules[agent], held[agent] = core.rng.integers(core.actions[agent]), True
+
+
+def fresh_start(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """All agents ignore their observations, and follow random sequences of actions."""
+    rules[:] = core.rng.integers(core.actions[:, None], size=rules.shape[:2])[:, :, None]
+
+
+def shift_in_time(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """From some step on, all agents act a step sooner or a step later."""
+    step = min(core.rng.integers(rules.shape[1], size=2))
+    if core.rng.random() < 0.5:
+        rules[:, step:-1] = rules[:, step + 1 :].copy()
+    else:
+        rules[:, step + 1 :] = rules[:, step:-1].copy()
+
+
+def copy_alternative(rules: Small, held: Flags, core: CoreInfo) -> None:
+    """The nearest few agents take over rules from another start, or from like agents elsewhere."""
+    if not core.alternatives:
+        return other_action(rules, held, core)
+    alternative = core.alternatives[int(core.rng.integers(len(core.alternatives)))]
+    count = core.rng.integers((len(rules) + 1) // 2, len(rules) + 1)
+    rules[:count], held[:count] = alternative[:count], True
+
+
+Perturbation = Callable[[Small, Flags, CoreInfo], None]
+PERTURBATIONS: tuple[Perturbation, ...] = (
+    other_action,
+    other_actions,
+    other_actions,
+    other_reaction,
+    blind_agents,
+    fresh_start,
+    shift_in_time,
+    copy_alternative,
+    copy_alternative,
+)

@@ -1,1 +1,1 @@
-"""Judging: exact and sampled values, learned baselines, comparisons, sweeps and reports."""
+"""The evaluation of policies, learned baselines, comparisons and sweeps."""

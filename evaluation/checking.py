@@ -1,4 +1,4 @@
-"""What the solve command shows beside a solution, as far as that solution's limits allow."""
+"""The checks that the solve command prints beside a solution, within that solution's limits."""
 
 import contextlib
 import math
@@ -25,8 +25,8 @@ from decpomdp.planners.values.sampled import returns_of
 from decpomdp.planners.values.tables import trimmed_so_far, whole_tables
 from decpomdp.planners.values.value import NO_END, TOO_FAR, Value, value_of
 
-TIME_SHARE = 0.1  # of a time limit, which the check may add to it
-LEAST_SECONDS = 1.0  # enough for all but the longest policies
+CHECK_TIME_SHARE = 0.1  # the check may add this share of the planner's time limit
+LEAST_CHECK_SECONDS = 1.0  # enough for all but the longest policies
 
 
 @dataclass
@@ -47,11 +47,11 @@ class SolutionCheck:
         """Fill in the parts. Episodes that were asked for are all played, however long it takes."""
         settings, policy = self.solution.settings, self.solution.policy
         factored = isinstance(self.model, FactoredModel) and self.model.entries_to_flatten > 0
-        self._judge = self.model if factored else self.model.flatten().for_values
-        self._cut = cut_of(self._judge) if policy.horizon == math.inf else None
+        self._valued_model = self.model if factored else self.model.flatten().for_values
+        self._cut = cut_of(self._valued_model) if policy.horizon == math.inf else None
         self._steps = self._cut.steps if self._cut else int(policy.horizon)
-        seconds = max(TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_SECONDS)
-        table = None if factored else self._judge.flatten()
+        seconds = max(CHECK_TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_CHECK_SECONDS)
+        table = None if factored else self._valued_model.flatten()
         self._budget = replace(budget_for(None, settings["memory_limit"], table), seconds=seconds)
         if settings["planner"] == "imbdp":
             self._find_coverage(settings["max_obs"])
@@ -64,54 +64,58 @@ class SolutionCheck:
             self._evaluate(Value.exact(self.solution.value), returns)
         self._value_random_policy(effort=0 if factored else 1)
         if not factored:  # a second opinion on the value, which also gives its deviation
-            value = value_of(self._judge, policy.graphs, policy.horizon, budget=self._share(1))
+            value = value_of(
+                self._valued_model, policy.graphs, policy.horizon, budget=self._budget_share(1)
+            )
             if value.kind == "exact":
                 self._evaluate(value, returns)
 
-    def _share(self, share: float) -> Budget:
+    def _budget_share(self, share: float) -> Budget:
         """A share of the time that is left, so that the later parts get some too."""
         left = max(self._budget.seconds - self._budget.clock(), 0)
         return Budget(share * left, self._budget.memory)
 
     def _find_coverage(self, max_obs: int) -> None:
-        plain = reduction_of(self._judge)
-        tables = trimmed_so_far.get(plain.model) or whole_tables(plain.model)
+        reduction = reduction_of(self._valued_model)
+        tables = trimmed_so_far.get(reduction.model) or whole_tables(reduction.model)
         with contextlib.suppress(Stopped, OutOfRoom):
             self.coverage = interruptible(
-                lambda _: coverage_of(tables, self._steps + plain.lead, max_obs),
-                self._share(1 / 2).seconds,
+                lambda _: coverage_of(tables, self._steps + reduction.lead, max_obs),
+                self._budget_share(1 / 2).seconds,
             )
 
-    def _returns(self, asked: int | None) -> Floats:
-        count = asked or default_episodes(self._judge, self._steps)
+    def _returns(self, episodes_asked: int | None) -> Floats:
+        count = episodes_asked or default_episodes(self._valued_model, self._steps)
         rng = np.random.default_rng([self.solution.settings["seed"], 1])  # not the planner's
         play = partial(
-            returns_of, self._judge, self.solution.policy.graphs, self._steps, count, rng
+            returns_of, self._valued_model, self.solution.policy.graphs, self._steps, count, rng
         )
-        if asked:
+        if episodes_asked:
             returns = interruptible(play)
             self._budget.seconds += self._budget.clock()
             return returns
         with contextlib.suppress(Stopped):
-            return interruptible(play, self._share(1 / 3).seconds)
+            return interruptible(play, self._budget_share(1 / 3).seconds)
         return np.zeros(0)
 
     def _evaluate(self, value: Value, returns: Floats) -> None:
         if len(returns) > 1:
             horizon, error = self.solution.policy.horizon, self.solution.value_error
-            found = evaluation_of(self._judge, horizon, value, returns, None, self._cut)
-            self.evaluation = with_model_error(found, error * self.model.estimated)
+            evaluation = evaluation_of(self._valued_model, horizon, value, returns, None, self._cut)
+            self.evaluation = with_model_error(evaluation, error * self.model.estimated)
 
     def _value_random_policy(self, effort: float) -> None:
-        graphs = [random_graph_of(self._judge, agent) for agent in range(len(self.model.agents))]
+        graphs = [
+            random_graph_of(self._valued_model, agent) for agent in range(len(self.model.agents))
+        ]
         value = value_of(
-            self._judge,
+            self._valued_model,
             graphs,
             self.solution.policy.horizon,
             effort=effort,
-            budget=self._share(1 / 2),
+            budget=self._budget_share(1 / 2),
             deviation=False,
-            episodes=default_episodes(self._judge, self._steps),
+            episodes=default_episodes(self._valued_model, self._steps),
             seed=[self.solution.settings["seed"], 2],
         )
         if value.kind in ("exact", "estimate"):

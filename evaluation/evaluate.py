@@ -1,4 +1,10 @@
-"""A policy's exact value beside a Monte Carlo estimate of it."""
+"""evaluate: a policy's exact value, beside a Monte Carlo estimate of it.
+
+1. teams.py adapts the policy to one Agent for each of the model's agents.
+2. valuation.py finds the team's exact value, or a bracket.
+3. episodes.py plays its episodes, and consistency.py checks that they fit what was valued.
+4. result.py reports both as an Evaluation.
+"""
 
 import contextlib
 import math
@@ -15,12 +21,11 @@ from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.wrappers import is_env, layers_of
-from decpomdp.evaluation.episodes import episodes_within, steps_of
-from decpomdp.evaluation.outside import OutsideEnv
+from decpomdp.evaluation.consistency import ConsistencyMonitor
+from decpomdp.evaluation.episodes import UserEnv, episodes_within, simulated_steps
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
-from decpomdp.evaluation.teams import Team, is_original, team_of
+from decpomdp.evaluation.teams import Team, is_explored_env, team_of
 from decpomdp.evaluation.valuation import Valuation, valuation_of
-from decpomdp.evaluation.witness import Witness
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.batches import batched_returns
 from decpomdp.planners.values.cutting import Cut, cut_after, cut_of
@@ -30,24 +35,26 @@ from decpomdp.planners.values.value import Value
 from decpomdp.policies.native import NativeController
 from decpomdp.policies.policy import Policy, unwrapped
 
-EPISODES, MOST_EPISODES = 10_000, 100_000_000  # by default; and what 1 GB holds the returns of
-COMPILED_STEPS, ENV_STEPS = 10_000_000, 1_000_000  # by default no more, which takes seconds
-FEWEST_EPISODES = 30  # by default no fewer, so that their mean is about normal
-SLOWER = 5  # a team that is played one by one gets so many times fewer to find its model_error
-BELIED = (
+MOST_EPISODES = 100_000_000  # their returns take about 1 GB
+MOST_DEFAULT_EPISODES = 10_000
+FEWEST_DEFAULT_EPISODES = 30  # so that their mean is about normal
+DEFAULT_COMPILED_STEPS = 10_000_000  # over all episodes, which takes seconds
+DEFAULT_PYTHON_STEPS = 1_000_000  # the same where each step calls Python code
+UNBATCHED_SLOWDOWN = 5  # divides the episodes that find an unbatched team's model_error
+MEAN_OUTSIDE_BRACKET = (
     "episodes of the policy itself earn {:.6g}, and our table of it from {:.6g} to {:.6g}. It may "
     "draw at random in a way that its probabilities do not show"
 )
 
 
 class SamplingInterrupted(KeyboardInterrupt):
-    """Ctrl-C came during the episodes."""
+    """Ctrl-C came during the episodes, when the exact value may already be known."""
 
     exact: tuple[float, float | None] | None = None  # the mean and the standard deviation
 
 
 @contextlib.contextmanager
-def _sampling(value: Value) -> Iterator[None]:
+def _keeping_value_on_interrupt(value: Value) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
@@ -68,45 +75,57 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a joint policy, in which each agent is given only its own observations.
 
-    The policy is a Policy, its file or its Solution, "random", a Stable-Baselines3 model, a
-    FiniteMemory or a Recurrent, or a dict with one for each agent. There it may also be a callable
-    or a controller. The options are:
-
-    - `observation`, `history`, `own_actions`: what callables and controllers are given, as in envs.
-      With `observation="native"` they see and act as in the model's own rules or env.
-    - `deterministic`: a promise that they do not draw at random, which lets them be unrolled for an
-      exact value. A policy that gives probabilities then takes its likeliest action.
-    - `effort`: multiplies the limits on time and memory for an exact value or a bracket.
-
-    Episodes call the policy itself at every step, and if they belie an exact value there is none.
-    They come from the model's simulator, or from our env of it if `env` is True. Or pass an env of
-    your own. If that is the one that the model was explored from, observations are by default
-    native. Without it, an estimated model gives values by the trials that it has held out.
-
-    At a horizon of math.inf, episodes are cut where the discount leaves next to nothing, or where
+    Episodes call the policy itself at every step. If they contradict its exact value, there is
+    none. At a horizon of math.inf they are cut where the discount leaves next to nothing, or where
     the env truncates them.
+
+    Args:
+        model: A model, a built-in problem's name or a model file.
+        policy: A Policy, its file or its Solution, "random", a FiniteMemory, a Recurrent or another
+            library's team or model; or a dict with one for each agent. In the dict it may also be
+            a callable, or a controller with `reset()` and `act()`.
+        horizon: The number of steps, or math.inf. By default it is the policy's or the env's.
+        episodes: The number to play. By default it is 10,000, or fewer if they are long.
+        seed: Seeds the episodes.
+        env: By default episodes come from the model's simulator, and an estimated model gives
+            values by its held-out trials. Pass True for our env of the model, or an env of your
+            own. If the model was explored from that env, observations are by default native.
+        **options: `observation`, `history` and `own_actions` say what callables and controllers
+            are given, as in envs. With `observation="native"` they see and act as in the model's
+            own rules or env. `deterministic=True` promises that they do not draw at random, so
+            they can have an exact value; a policy that gives probabilities then takes its
+            likeliest action. `effort` multiplies the limits on an exact value or a bracket.
+
+    Returns:
+        An Evaluation, with the exact value if there is one, and the mean of the episodes.
+
+    Example:
+        >>> listeners = {"agent_0": lambda observation: 0, "agent_1": lambda observation: 0}
+        >>> decpomdp.evaluate("tiger", listeners, 3, episodes=10, deterministic=True).value
+        -6.0
     """
-    source, rng = model, np.random.default_rng(check_seed(seed))
+    rng = np.random.default_rng(check_seed(seed))
+    source = model
     model = as_model(source)
     if horizon is None and not isinstance(unwrapped(policy), Policy):
-        horizon = (None if is_original(env, model) else _horizon_of(env)) or _horizon_of(source)
+        horizon = (None if is_explored_env(env, model) else _horizon_of(env)) or _horizon_of(source)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model.for_values, policy, horizon, env=env, **options)
     cut = cut_of(model) if team.horizon == math.inf else None
-    outside = None if env in (None, True, False) else OutsideEnv(env, team.model, team.horizon)
-    known = valuation_of(team)
-    with _sampling(known.value):
-        if outside:
-            found = _in_users_env(outside, team, known, cut, episodes, rng)
+    user_env = None if env in (None, True, False) else UserEnv(env, team.model, team.horizon)
+    valuation = valuation_of(team)
+    with _keeping_value_on_interrupt(valuation.value):
+        if user_env:
+            result = _play_in_user_env(user_env, team, valuation, cut, episodes, rng)
         else:
-            found = _in_model(team, known, cut, episodes, rng, in_env=bool(env))
-        if model.estimated and (found.bracket or not found.in_env):
-            found = with_model_error(found, _model_error(model, team, rng))
-    return replace(found, greedy=team.made_greedy)
+            result = _play_in_model(team, valuation, cut, episodes, rng, in_env=bool(env))
+        if model.estimated and (result.bracket or not result.in_env):
+            result = with_model_error(result, _model_error(model, team, rng))
+    return replace(result, greedy=team.made_greedy)
 
 
 def _horizon_of(source: Any) -> float | None:
-    """An env may stand for the model. Where it cuts its episodes short, either could be meant."""
+    """The horizon of a model or an env. One that cuts its episodes sooner is ambiguous."""
     layers = layers_of(source)
     horizon = next(filter(None, (getattr(layer, "horizon", None) for layer in layers)), None)
     limits = [getattr(getattr(layers[-1], "episode", source), "max_cycles", None)]
@@ -120,64 +139,72 @@ def _horizon_of(source: Any) -> float | None:
     return horizon
 
 
-def _in_model(
+def _play_in_model(
     team: Team,
-    known: Valuation,
+    valuation: Valuation,
     cut: Cut | None,
     episodes: int | None,
     rng: np.random.Generator,
     in_env: bool,
 ) -> Evaluation:
-    model, steps = team.model, cut.steps if cut else team.steps
-    if team.tabulated and known.graphs and not in_env:
+    model = team.model
+    steps = cut.steps if cut else team.steps
+    if team.tabulated and valuation.graphs and not in_env:
         count = episodes or default_episodes(model, steps)
-        play = partial(returns_of, flat_if_possible(model), known.graphs, steps, count, rng)
+        play = partial(returns_of, flat_if_possible(model), valuation.graphs, steps, count, rng)
         returns = interruptible(play)
-        return evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut)
-    count = episodes or default_episodes(model, steps, ENV_STEPS)
-    played = steps_of(team, steps, count, rng, in_env)
-    witness = Witness(team, known.graphs) if known.value.bracket else None
-    returns = batched_returns(model, witness.watching(played) if witness else played, count)
-    found = evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut)
-    objection = witness and witness.objection
-    if not team.tabulated and found.bracket and not found.reaches(*found.bracket):
-        objection = objection or BELIED.format(found.mean, *found.bracket)
-    if objection:
-        belied = Value("unknown", reason=objection)
-        return evaluation_of(model, team.horizon, belied, returns, team.memory(), cut)
-    return found
+        return evaluation_of(model, team.horizon, valuation.value, returns, team.memory(), cut)
+    count = episodes or default_episodes(model, steps, DEFAULT_PYTHON_STEPS)
+    played = simulated_steps(team, steps, count, rng, in_env)
+    monitor = ConsistencyMonitor(team, valuation.graphs) if valuation.value.bracket else None
+    returns = batched_returns(model, monitor.watching(played) if monitor else played, count)
+    result = evaluation_of(model, team.horizon, valuation.value, returns, team.memory(), cut)
+    mismatch = monitor and monitor.mismatch
+    if not team.tabulated and result.bracket and not result.is_consistent_with(*result.bracket):
+        mismatch = mismatch or MEAN_OUTSIDE_BRACKET.format(result.mean, *result.bracket)
+    if mismatch:
+        no_value = Value("unknown", reason=mismatch)
+        return evaluation_of(model, team.horizon, no_value, returns, team.memory(), cut)
+    return result
 
 
-def _in_users_env(
-    env: OutsideEnv,
+def _play_in_user_env(
+    env: UserEnv,
     team: Team,
-    known: Valuation,
+    valuation: Valuation,
     cut: Cut | None,
     episodes: int | None,
     rng: np.random.Generator,
 ) -> Evaluation:
-    model, steps = team.model, cut.steps if cut else team.steps
-    controllers = team.native_controllers(rng) if env.original else team.controllers(rng)
-    episodes = episodes or default_episodes(model, steps, ENV_STEPS)
+    model = team.model
+    steps = cut.steps if cut else team.steps
+    controllers = team.native_controllers(rng) if env.is_explored else team.controllers(rng)
+    episodes = episodes or default_episodes(model, steps, DEFAULT_PYTHON_STEPS)
     returns, lengths = env.returns(controllers, steps, episodes, rng)
-    cut, longest = cut and cut_after(model, lengths), lengths.max()  # the env may cut them sooner
-    in_env = env.original and model.estimated
-    found = evaluation_of(model, team.horizon, known.value, returns, team.memory(), cut, in_env)
+    cut = cut and cut_after(model, lengths)  # the env may cut them sooner
+    longest = lengths.max()
+    in_env = env.is_explored and model.estimated
+    result = evaluation_of(
+        model, team.horizon, valuation.value, returns, team.memory(), cut, in_env
+    )
     can_end = model.conditions.terminal is not None
-    if longest < steps and found.agrees is False and not (can_end or cut):  # or rewards have ceased
+    # Short episodes that agree with the exact value are fine: the rewards may have ceased.
+    if longest < steps and result.agrees is False and not (can_end or cut):
         raise DecPomdpError(
             f"no episode of env lasted more than {longest} steps, but the horizon is {steps}; "
             f"make it longer, or evaluate with horizon={longest}"
         )
     unknown = sum(each.unknown for each in controllers if isinstance(each, NativeController))
-    return replace(found, unknown_observations=unknown)
+    return replace(result, unknown_observations=unknown)
 
 
 def _model_error(model: Model, team: Team, rng: np.random.Generator) -> float:
-    episodes = episodes_for(team.steps) // (1 if team.batched else SLOWER)
-    steps = [*steps_of(team, team.steps, episodes + 2, rng)]
-    return error_of_trials(model.flatten(), steps, episodes + 2, team.steps, team.native)
+    """The standard error that the team's value has because the model was sampled."""
+    episodes = episodes_for(team.steps) // (1 if team.batched else UNBATCHED_SLOWDOWN)
+    played = [*simulated_steps(team, team.steps, episodes + 2, rng)]
+    return error_of_trials(model.flatten(), played, episodes + 2, team.steps, team.native)
 
 
-def default_episodes(model: Model, horizon: int, steps: int = COMPILED_STEPS) -> int:
-    return min(max(episodes_within(model, horizon, steps), FEWEST_EPISODES), EPISODES)
+def default_episodes(model: Model, horizon: int, steps: int = DEFAULT_COMPILED_STEPS) -> int:
+    affordable = episodes_within(model, horizon, steps)
+    return min(max(affordable, FEWEST_DEFAULT_EPISODES), MOST_DEFAULT_EPISODES)

@@ -1,8 +1,9 @@
 """Tabular Q-learning baselines, which see nothing of a model but sampled episodes.
 
-Each agent has a table Q[step, its last observations, action] and explores epsilon-greedily, less
-and less. With `iql` each learns from the team's reward as if it were alone (Tan, 1993). With `vdn`
-the sum of the agents' entries learns the team's value (Sunehag and others, 2018).
+Each agent has a table Q[step, window, action], where a window is its last observations, and
+explores with a falling epsilon. With `iql` each learns from the team's reward as if it were alone
+(Tan, 1993). With `vdn` the sum of the agents' entries learns the team's value (Sunehag and others,
+2018).
 """
 
 import dataclasses
@@ -38,13 +39,13 @@ LEARNERS = {
     "iql": "Independent Q-learning.",
     "vdn": "Q-learning of a shared value, which is the sum of the agents' own.",
 }
-MOST_ENTRIES = 100_000_000  # of the Q tables, which then take 800 MB
-EXPLORING = 0.7  # the share of the episodes over which epsilon falls from 1 to its final value
+MOST_Q_ENTRIES = 100_000_000  # of the Q tables, which then take 800 MB
+DECAY_SHARE = 0.7  # the share of the episodes over which epsilon falls from 1 to its final value
 
 
 class Training(NamedTuple):
-    shared: bool
-    symbols: int  # a window is a number in this base, whose last digit is the latest observation
+    shared: bool  # True for vdn
+    base: int  # a window is a number in this base, whose last digit is the latest observation
     episodes: int
     learning_rate: float
     exploration: float
@@ -69,37 +70,60 @@ def learn(
     learning_rate: Annotated[float, Check(probability)] = 0.05,
     exploration: Annotated[float, Check(probability)] = 0.02,
 ) -> Policy:
-    """Train with "iql" or "vdn", and return the greedy policy. Epsilon falls to `exploration`."""
+    """Train a team by tabular Q-learning, from sampled episodes alone.
+
+    Args:
+        model: A model, a built-in problem's name or a model file.
+        horizon: The number of steps.
+        learner: "iql" for independent learners, or "vdn" for a shared value.
+        seed: Seeds the training.
+        training_episodes: The number to learn from.
+        history: How many of its last observations an agent looks at.
+        learning_rate: The step size of each update.
+        exploration: The final epsilon, to which it falls from 1.
+
+    Returns:
+        The greedy Policy.
+
+    Example:
+        >>> policy = decpomdp.learn("tiger", 2, "vdn", training_episodes=2000)
+        >>> decpomdp.evaluate("tiger", policy, episodes=10).value
+        -4.0
+    """
     given = {"training_episodes": training_episodes, "history": history}
     learner_options(learner, given | {"learning_rate": learning_rate, "exploration": exploration})
-    model, history = as_model(model), int(history)
+    model = as_model(model)
+    history = int(history)
     horizon = check_horizon(horizon, model.horizon)
-    spaces, rng = model.spaces, np.random.default_rng(check_seed(seed))
-    rates, symbols = (float(learning_rate), float(exploration)), max(spaces.observation_counts) + 1
+    spaces = model.spaces
+    rng = np.random.default_rng(check_seed(seed))
+    rates = float(learning_rate), float(exploration)
+    base = max(spaces.observation_counts) + 1
+    allowed = _allowed_actions(model)
     training = Training(
-        learner == "vdn", symbols, int(training_episodes), *rates, _allowed(model), model.discount
+        learner == "vdn", base, int(training_episodes), *rates, allowed, model.discount
     )
-    shape = (len(model.agents), horizon, training.symbols**history, max(spaces.action_counts))
-    check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_ENTRIES)
-    values = np.zeros(shape)
+    shape = (len(model.agents), horizon, training.base**history, max(spaces.action_counts))
+    check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_Q_ENTRIES)
+    q_values = np.zeros(shape)
     if network := factors_of(model):
         train = partial(_train_on_factors, wiring_of(network, model.discount))
     else:
         model = model.flatten()
-        tables, non_terminal = whole_tables(model), model.conditions.non_terminal(model.names)
+        tables = whole_tables(model)
+        non_terminal = model.conditions.non_terminal(model.names)
         state, first, chance = first_symbols(model.names, model.start, model.conditions.opening)
-        start = Occupancy(
-            state, (first + 1) % (tables.observations + 1), chance
-        )  # nodes are digits
+        start = Occupancy(state, (first + 1) % (tables.observations + 1), chance)  # digits as nodes
         train = partial(_train, tables, start, non_terminal)
-    interruptible(partial(train, values, training, rng))
+    interruptible(partial(train, q_values, training, rng))
 
     def greedy(agent: int) -> FiniteMemory:
         def probabilities(step: int, observations: tuple[int, ...]) -> Any:
             digits = [(seen + 1) % (spaces.observation_counts[agent] + 1) for seen in observations]
-            window = sum(digit * training.symbols**ago for ago, digit in enumerate(digits))
-            own = np.where(training.allowed[agent, digits[0]], values[agent, step, window], -np.inf)
-            return np.arange(spaces.action_counts[agent]) == own.argmax()
+            window = sum(digit * training.base**ago for ago, digit in enumerate(digits))
+            mask = training.allowed[agent, digits[0]]
+            scores = np.where(mask, q_values[agent, step, window], -np.inf)
+            return np.arange(spaces.action_counts[agent]) == scores.argmax()
 
         return FiniteMemory(probabilities, history)
 
@@ -120,17 +144,16 @@ def learner_options(learner: str, given: dict[str, Any]) -> dict[str, Any]:
         raise unknown("learner", learner, LEARNERS)
     if "seed" in given:
         raise unknown(f"{learner} option", "seed", keyword_defaults(learn).keys() - {"seed"})
-    return {
-        key: own for key, own in checked_options(learner, learn, given).items() if key != "seed"
-    }
+    options = checked_options(learner, learn, given)
+    return {key: value for key, value in options.items() if key != "seed"}
 
 
-def _allowed(model: Model) -> Flags:
+def _allowed_actions(model: Model) -> Flags:
     actions, observations = model.spaces.action_counts, model.spaces.observation_counts
     allowed = np.zeros((len(actions), max(observations) + 1, max(actions)), bool)
-    for agent, own in enumerate(allowed):
+    for agent, table in enumerate(allowed):
         masks = np.roll(model.masks[agent], 1, axis=0) if model.masks else True
-        own[: observations[agent] + 1, : actions[agent]] = masks
+        table[: observations[agent] + 1, : actions[agent]] = masks
     return allowed
 
 
@@ -139,15 +162,17 @@ def _train(
     tables: Tables,
     start: Occupancy,
     non_terminal: Flags,
-    values: Floats,
+    q_values: Floats,
     training: Training,
     rng: Generator,
     meter: Meter,
 ) -> None:
     """Play each episode, then learn from its steps in reverse."""
-    (agents, horizon, _, _), lasting = values.shape, heap()
+    agents, horizon, _, _ = q_values.shape
+    lasting = heap()
     window, action = ints(lasting, horizon + 1, agents), ints(lasting, horizon, agents)
-    played, errors = Trajectory(window, action, floats(lasting, horizon)), floats(lasting, agents)
+    played = Trajectory(window, action, floats(lasting, horizon))
+    td_terms = floats(lasting, agents)
     for episode in range(training.episodes):
         if meter.stop[0]:
             break
@@ -155,55 +180,60 @@ def _train(
         entry = pick(start.mass, 0, len(start.mass), rng.random())
         for agent in range(agents):
             window[0, agent] = start.node[entry, agent]
-        steps = _play(
-            tables, non_terminal, values, training, start.state[entry], epsilon, played, rng
+        steps = _play_episode(
+            tables, non_terminal, q_values, training, start.state[entry], epsilon, played, rng
         )
         for step in range(steps - 1, -1, -1):
-            _update(values, training, played, step, step + 1 < steps, errors)
+            _update(q_values, training, played, step, step + 1 < steps, td_terms)
 
 
 @kernel
 def _train_on_factors(
-    wiring: Wiring, values: Floats, training: Training, rng: Generator, meter: Meter
+    wiring: Wiring, q_values: Floats, training: Training, rng: Generator, meter: Meter
 ) -> None:
-    (agents, horizon, _, _), lasting = values.shape, heap()
+    agents, horizon, _, _ = q_values.shape
+    lasting = heap()
     window, action = ints(lasting, horizon + 1, agents), ints(lasting, horizon, agents)
-    played, errors = Trajectory(window, action, floats(lasting, horizon)), floats(lasting, agents)
+    played = Trajectory(window, action, floats(lasting, horizon))
+    td_terms = floats(lasting, agents)
     slots = ints(lasting, 2 * (wiring.variables + agents))
     for episode in range(training.episodes):
         if meter.stop[0]:
             break
         begin_episode(wiring, slots, rng)
         for step in range(horizon):
-            _choose(values, training, played, step, _epsilon(training, episode), rng)
+            _choose_actions(q_values, training, played, step, _epsilon(training, episode), rng)
             for agent in range(agents):
                 slots[wiring.variables + agent] = action[step, agent]
             played.reward[step] = take_step(wiring, slots, rng)
-            _remember(values, training, played, step, slots[-agents:])
+            _push_observations(q_values, training, played, step, slots[-agents:])
         for step in range(horizon - 1, -1, -1):
-            _update(values, training, played, step, step + 1 < horizon, errors)
+            _update(q_values, training, played, step, step + 1 < horizon, td_terms)
 
 
 @leaf
-def _play(
+def _play_episode(
     tables: Tables,
     non_terminal: Flags,
-    values: Floats,
+    q_values: Floats,
     training: Training,
     state: int,
     epsilon: float,
     played: Trajectory,
     rng: Generator,
 ) -> int:
-    """Returns how many steps the episode has."""
+    """Play one episode into `played`, and return its number of steps."""
     for step in range(len(played.reward)):
-        _choose(values, training, played, step, epsilon, rng)
+        _choose_actions(q_values, training, played, step, epsilon, rng)
         joint_action = 0
         for agent, count in enumerate(tables.actions):
             joint_action = joint_action * count + played.action[step, agent]
         outcome = draw_outcome(tables, joint_action, state, rng.random())
-        state, played.reward[step] = tables.next_state[outcome], tables.outcome_reward[outcome]
-        _remember(values, training, played, step, tables.parts[tables.observation[outcome]])
+        state = tables.next_state[outcome]
+        played.reward[step] = tables.outcome_reward[outcome]
+        _push_observations(
+            q_values, training, played, step, tables.parts[tables.observation[outcome]]
+        )
         if not non_terminal[state]:
             return step + 1
     return len(played.reward)
@@ -211,12 +241,12 @@ def _play(
 
 @inlined
 def _epsilon(training: Training, episode: int) -> float:
-    return max(1 - episode / (EXPLORING * training.episodes), training.exploration)
+    return max(1 - episode / (DECAY_SHARE * training.episodes), training.exploration)
 
 
 @inlined
-def _choose(
-    values: Floats,
+def _choose_actions(
+    q_values: Floats,
     training: Training,
     played: Trajectory,
     step: int,
@@ -224,28 +254,28 @@ def _choose(
     rng: Generator,
 ) -> None:
     for agent, window in enumerate(played.window[step]):
-        allowed = training.allowed[agent, window % training.symbols]
+        allowed = training.allowed[agent, window % training.base]
         if rng.random() < epsilon:
-            played.action[step, agent] = _any_of(allowed, rng.random())
+            played.action[step, agent] = _random_action(allowed, rng.random())
         else:
-            played.action[step, agent] = _best_of(allowed, values[agent, step, window])
+            played.action[step, agent] = _greedy_action(allowed, q_values[agent, step, window])
 
 
 @inlined
-def _remember(
-    values: Floats, training: Training, played: Trajectory, step: int, seen: Ints
+def _push_observations(
+    q_values: Floats, training: Training, played: Trajectory, step: int, seen: Ints
 ) -> None:
     for agent, window in enumerate(played.window[step]):
-        played.window[step + 1, agent] = (
-            window * training.symbols + seen[agent] + 1
-        ) % values.shape[2]
+        extended = window * training.base + seen[agent] + 1
+        played.window[step + 1, agent] = extended % q_values.shape[2]
 
 
 @inlined
-def _any_of(allowed: Flags, draw: float) -> int:
-    count, action = 0, -1
-    for own in allowed:
-        count += own
+def _random_action(allowed: Flags, draw: float) -> int:
+    count = 0
+    action = -1
+    for is_allowed in allowed:
+        count += is_allowed
     for _ in range(int(draw * count) + 1):
         action += 1
         while not allowed[action]:
@@ -254,39 +284,34 @@ def _any_of(allowed: Flags, draw: float) -> int:
 
 
 @inlined
-def _best_of(allowed: Flags, values: Floats) -> int:
+def _greedy_action(allowed: Flags, q_values: Floats) -> int:
     best = -1
     for action in range(len(allowed)):
-        if allowed[action] and (best < 0 or values[action] > values[best]):
+        if allowed[action] and (best < 0 or q_values[action] > q_values[best]):
             best = action
     return best
 
 
 @inlined
 def _update(
-    values: Floats,
+    q_values: Floats,
     training: Training,
     played: Trajectory,
     step: int,
     goes_on: bool,
-    errors: Floats,
+    td_terms: Floats,
 ) -> None:
-    window, action, reward, total = (
-        played.window[step],
-        played.action[step],
-        played.reward[step],
-        0.0,
-    )
-    for agent in range(len(errors)):
-        errors[agent] = -values[agent, step, window[agent], action[agent]]
+    """Learn from one step. `td_terms` is scratch for each agent's TD error, less the reward."""
+    window, action, reward = played.window[step], played.action[step], played.reward[step]
+    total = 0.0
+    for agent in range(len(td_terms)):
+        td_terms[agent] = -q_values[agent, step, window[agent], action[agent]]
         if goes_on:
-            following = played.window[step + 1, agent]
-            onward, allowed = (
-                values[agent, step + 1, following],
-                training.allowed[agent, following % training.symbols],
-            )
-            errors[agent] += training.discount * onward[_best_of(allowed, onward)]
-        total += errors[agent]
-    for agent, error in enumerate(errors):
-        change = (reward + total) / len(errors) if training.shared else reward + error
-        values[agent, step, window[agent], action[agent]] += training.learning_rate * change
+            next_window = played.window[step + 1, agent]
+            onward = q_values[agent, step + 1, next_window]
+            allowed = training.allowed[agent, next_window % training.base]
+            td_terms[agent] += training.discount * onward[_greedy_action(allowed, onward)]
+        total += td_terms[agent]
+    for agent, term in enumerate(td_terms):
+        change = (reward + total) / len(td_terms) if training.shared else reward + term
+        q_values[agent, step, window[agent], action[agent]] += training.learning_rate * change

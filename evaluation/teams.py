@@ -1,4 +1,4 @@
-"""Every kind of policy that users hand in, as a Team with an Agent in each place."""
+"""Adapts every kind of policy that users hand in to a Team, which has an Agent for each agent."""
 
 import math
 import os
@@ -10,12 +10,18 @@ import numpy as np
 from decpomdp.core.errors import DecPomdpError, flag, positive_number, unknown
 from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
-from decpomdp.envs.encoding import OBSERVATION_KINDS, Encoding, Window
+from decpomdp.envs.encoding import NO_ACTION, OBSERVATION_KINDS, Encoding, Window
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
 from decpomdp.evaluation.agents.controllers import ControllerAgent
-from decpomdp.evaluation.agents.declared import FiniteMemory, Recurrent, Rule, Trained, rule_of
+from decpomdp.evaluation.agents.declared import (
+    BatchPolicy,
+    FiniteMemory,
+    Recurrent,
+    TrainedTeam,
+    batch_policy_of,
+)
 from decpomdp.evaluation.agents.functions import FunctionAgent
 from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
 from decpomdp.evaluation.libraries import sb3
@@ -28,14 +34,17 @@ from decpomdp.policies.graph import Graph, likeliest
 from decpomdp.policies.native import IndexController, NativeController, native_team
 from decpomdp.policies.policy import Policy, fit, unwrapped
 
-RANDOM, NATIVE = "random", "native"
+RANDOM = "random"
+NATIVE = "native"
 
 
 class Team(NamedTuple):
+    """A joint policy, with the model and the horizon at which it is evaluated."""
+
     agents: list[Agent]
     encoding: Encoding
     model: Model
-    effort: float
+    effort: float  # multiplies the limits on an exact value
 
     @property
     def horizon(self) -> float:
@@ -48,12 +57,11 @@ class Team(NamedTuple):
 
     @property
     def tabulated(self) -> bool:
-        """Whether it came as graphs, so that no code of the user's is part of it."""
+        """Whether every agent came as a graph, so that none runs the user's code."""
         return all(isinstance(agent, GraphAgent) for agent in self.agents)
 
     @property
-    def runs_for_ever(self) -> bool:
-        """Whether the horizon is infinite, and each agent has a graph for all of it."""
+    def has_infinite_graphs(self) -> bool:
         return self.tabulated and self.horizon == math.inf
 
     @property
@@ -72,28 +80,31 @@ class Team(NamedTuple):
         """Each agent's graph, for so many steps or all that matter. Raises NoExactValue."""
         for agent in self.agents:
             agent.check()
-        graphs = [self._graph(place, steps) for place in range(len(self.agents))]
-        check_allowed(self.model, graphs, steps or (math.inf if self.runs_for_ever else self.steps))
+        graphs = [self._graph(index, steps) for index in range(len(self.agents))]
+        horizon = steps or (math.inf if self.has_infinite_graphs else self.steps)
+        check_allowed(self.model, graphs, horizon)
         return graphs
 
-    def _graph(self, place: int, steps: int | None) -> Graph:
-        agent = self.agents[place]
+    def _graph(self, index: int, steps: int | None) -> Graph:
+        agent = self.agents[index]
         if isinstance(agent, GraphAgent):
             return agent.graph
         if isinstance(agent, FunctionAgent) and not agent.recurrent:
             return window_graph_of(agent, steps or self.steps, self.effort)
-        return graph_of(agent, self.model, place, steps or self.steps, self.effort)
+        return graph_of(agent, self.model, index, steps or self.steps, self.effort)
 
     def controllers(self, rng: np.random.Generator) -> list[Controller]:
         return [agent.controller(rng) for agent in self.agents]
 
     def native_controllers(self, rng: np.random.Generator) -> list[Controller]:
-        """For the env that the model was explored from."""
+        """Controllers that see and act as in the env that the model was explored from."""
         team = self.controllers(rng)
         for window in self.encoding.windows():
-            team[window.agent] = _OneHot(team[window.agent], window)
-        pairs = zip(team, native_team(team, self.model).values(), strict=True)
-        return [own.inner if isinstance(own, IndexController) else native for own, native in pairs]
+            team[window.agent] = _OneHotController(team[window.agent], window)
+        return [
+            indexed.inner if isinstance(indexed, IndexController) else native
+            for indexed, native in zip(team, native_team(team, self.model).values(), strict=True)
+        ]
 
     def memory(self) -> int | None:
         """The most observations that an agent looks at, if that is known of all."""
@@ -114,45 +125,49 @@ def team_of(
     own_actions: bool = False,
     effort: float = 1,
     env: Any = None,
-    **others: Any,
+    **unknown_options: Any,
 ) -> Team:
-    """See evaluate for what a policy and the options can be."""
-    for option in others:
+    """Adapt a policy. See evaluate for what it and the options can be.
+
+    With `keep_probabilities`, `deterministic` holds only for callables and controllers.
+    """
+    for option in unknown_options:
         raise unknown("option", option, keyword_defaults(team_of))
     flag("deterministic", deterministic)
     effort = positive_number("effort", effort)
     policy = unwrapped(policy)
     if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
         policy = Policy.load(policy)
-    parts = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
-    horizon = _own_horizon(parts, model) if horizon is None else horizon
-    stated = observation
+    policies = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
+    horizon = _default_horizon(policies, model) if horizon is None else horizon
+    stated_observation = observation
     if observation is None:  # in a user's env, a learner gets what that env gives
-        observation = NATIVE if is_original(env, model) else "index"
+        observation = NATIVE if is_explored_env(env, model) else "index"
     if observation not in (*OBSERVATION_KINDS, NATIVE):
         raise unknown("kind of observation", observation, (*OBSERVATION_KINDS, NATIVE))
-    native, steps = observation == NATIVE, check_any_horizon(horizon, model.horizon)
+    native = observation == NATIVE
+    steps = check_any_horizon(horizon, model.horizon)
     encoding = Encoding(
         model.spaces, steps, "index" if native else observation, history, own_actions
     )
-    greedy = [deterministic and not (keep_probabilities and is_shared(own)) for own in parts]
+    greedy = [deterministic and not (keep_probabilities and is_shared(each)) for each in policies]
     agents = [
-        _adapt(own, model, agent, encoding, greedy[agent], native, stated, effort)
-        for agent, own in enumerate(parts)
+        _adapt(each, model, agent, encoding, greedy[agent], native, stated_observation, effort)
+        for agent, each in enumerate(policies)
     ]
     return Team(agents, encoding, model, effort)
 
 
-def is_original(env: Any, model: Model) -> bool:
-    """Whether it speaks the model's native values, as our own envs of that model do not."""
+def is_explored_env(env: Any, model: Model) -> bool:
+    """Whether to take the env for the one that the model was explored from, and not one of ours."""
     if env is None or isinstance(env, bool) or not model.native_values.explored:
         return False
     ours = [inner.model for inner in innermost(env) if isinstance(inner, ModelEnv)]
     return all(getattr(other, "fingerprint", None) != model.fingerprint for other in ours)
 
 
-def _own_horizon(parts: list[Any], model: Model) -> float:
-    known = [own.horizon for own in parts if isinstance(own, Policy | Trained)]
+def _default_horizon(policies: list[Any], model: Model) -> float:
+    known = [policy.horizon for policy in policies if isinstance(policy, Policy | TrainedTeam)]
     if min(known, default=math.inf) == math.inf and model.horizon:
         return model.horizon
     if not known:
@@ -162,7 +177,7 @@ def _own_horizon(parts: list[Any], model: Model) -> float:
 
 def is_shared(policy: Any) -> bool:
     """Whether this one object can serve every agent."""
-    kinds = Policy | FiniteMemory | Recurrent | Trained | str
+    kinds = Policy | FiniteMemory | Recurrent | TrainedTeam | str
     return isinstance(unwrapped(policy), kinds) or is_sb3(policy)
 
 
@@ -170,78 +185,82 @@ def _by_agent(policy: Any, model: Model) -> list[Any]:
     if is_shared(policy):
         return [policy] * len(model.agents)
     if isinstance(policy, Mapping) and sorted(map(str, policy)) == sorted(model.agents):
-        by_name = {str(name): own for name, own in policy.items()}  # an env may number its agents
-        parts = [by_name[name] for name in model.agents]
+        by_name = {str(name): each for name, each in policy.items()}  # an env may number its agents
+        policies = [by_name[name] for name in model.agents]
     elif isinstance(policy, Sequence) and len(policy) == len(model.agents):
-        parts = list(policy)
+        policies = list(policy)
     else:
         raise DecPomdpError(
             f'expected a Policy, "random", a FiniteMemory, a Recurrent, a Stable-Baselines3 model, '
             f"or a dict with a policy for each of {list(model.agents)}, not {policy!r:.80}"
         )
-    with_memory = [id(own) for own in parts if hasattr(own, "reset")]
+    with_memory = [id(each) for each in policies if hasattr(each, "reset")]
     if len(set(with_memory)) < len(with_memory):
         raise DecPomdpError(
             "two agents share one controller, and so their memory; give each its own"
         )
-    return [*map(unwrapped, parts)]
+    return [*map(unwrapped, policies)]
 
 
 def _adapt(
-    own: Any,
+    policy: Any,
     model: Model,
     agent: int,
     encoding: Encoding,
     deterministic: bool,
     native: bool,
-    stated: str | None,
+    stated_observation: str | None,
     effort: float,
 ) -> Agent:
-    """`stated` is the kind of observation, if the caller has named one."""
-    actions = len(model.actions[agent])
-    if isinstance(own, NativeController) and own.fingerprint == model.fingerprint:
-        own = own.inner
-    if isinstance(own, Policy):
-        if own.horizon < encoding.horizon:
+    """Adapt one agent's policy. `stated_observation` is None unless the user named a kind."""
+    action_count = len(model.actions[agent])
+    if isinstance(policy, NativeController) and policy.fingerprint == model.fingerprint:
+        policy = policy.inner
+    if isinstance(policy, Policy):
+        if policy.horizon < encoding.horizon:
             raise DecPomdpError(
-                f"the policy of {model.agents[agent]} ends after {own.horizon} steps, so horizon "
-                f"{encoding.horizon} is too long"
+                f"the policy of {model.agents[agent]} ends after {policy.horizon} steps, so "
+                f"horizon {encoding.horizon} is too long"
             )
-        graph, memory = fit(own, model).graphs[agent], own.settings.get("history")
+        graph = fit(policy, model).graphs[agent]
+        memory = policy.settings.get("history")
         made_greedy = deterministic and not graph.deterministic
         graph = likeliest(graph) if deterministic else graph
-        if (
-            isinstance(model, TableModel) and model.trials
-        ):  # held-out trials bring what the policy has not foreseen
+        if isinstance(model, TableModel) and model.trials:
+            # Held-out trials bring observations that the policy has not foreseen.
             graph = within_masks(model, agent, graph)
         history = memory if type(memory) is int else None
-        return GraphAgent(graph, actions, own.horizon, history, made_greedy)
-    if isinstance(own, str) and own == RANDOM:
-        return GraphAgent(random_graph_of(model, agent), actions, history=0)
-    if from_sb3 := is_sb3(own):
-        own = sb3.rule_of(own, model, agent, encoding, native, stated, effort)
-    if isinstance(own, Trained):
-        own = own.rule(model, agent, encoding.horizon)
-    if isinstance(own, FiniteMemory | Recurrent):
-        own = rule_of(own, model.spaces, agent, encoding.horizon)
-    if isinstance(own, Rule):
-        return FunctionAgent(
-            own, model, agent, encoding.horizon, deterministic, native and from_sb3
+        return GraphAgent(graph, action_count, policy.horizon, history, made_greedy)
+    if isinstance(policy, str) and policy == RANDOM:
+        return GraphAgent(random_graph_of(model, agent), action_count, history=0)
+    if from_sb3 := is_sb3(policy):
+        policy = sb3.batch_policy_of(
+            policy, model, agent, encoding, native, stated_observation, effort
         )
-    if not isinstance(own, Controller) and not callable(own):
+    if isinstance(policy, TrainedTeam):
+        policy = policy.batch_policy(model, agent, encoding.horizon)
+    if isinstance(policy, FiniteMemory | Recurrent):
+        policy = batch_policy_of(policy, model.spaces, agent, encoding.horizon)
+    if isinstance(policy, BatchPolicy):
+        return FunctionAgent(
+            policy, model, agent, encoding.horizon, deterministic, native and from_sb3
+        )
+    if not isinstance(policy, Controller) and not callable(policy):
         raise DecPomdpError(
             f'the policy of {model.agents[agent]} must be a Policy, "random", a callable, a '
             "controller with reset() and act(), a FiniteMemory, a Recurrent or a "
-            f"Stable-Baselines3 model, not {own!r:.80}"
+            f"Stable-Baselines3 model, not {policy!r:.80}"
         )
-    controller = own if isinstance(own, Controller) else _Function(own)
-    if native and not isinstance(own, GraphController):
+    controller = policy if isinstance(policy, Controller) else _CallableController(policy)
+    if native and not isinstance(policy, GraphController):
         controller = IndexController(controller, model, agent)
-    sure = deterministic or (isinstance(own, GraphController) and own.graph.deterministic)
-    return ControllerAgent(controller, agent, encoding, effort, sure)
+    is_deterministic = deterministic or (
+        isinstance(policy, GraphController) and policy.graph.deterministic
+    )
+    return ControllerAgent(controller, agent, encoding, effort, is_deterministic)
 
 
-class _Function:
+class _CallableController:
     def __init__(self, function: Callable[[Any], int]) -> None:
         self.function = function
 
@@ -252,15 +271,16 @@ class _Function:
         return self.function(observation)
 
 
-class _OneHot:
-    """Takes indices, for a controller that takes one-hot vectors."""
+class _OneHotController:
+    """Turns index observations into one-hot vectors for an inner controller."""
 
     def __init__(self, inner: Controller, window: Window) -> None:
-        self.inner, self.window, self.action = inner, window, -1
+        self.inner, self.window = inner, window
+        self.action = NO_ACTION
 
     def reset(self) -> None:
         self.inner.reset()
-        self.action = -1
+        self.action = NO_ACTION
 
     def act(self, observation: Any) -> int:
         if self.action < 0:

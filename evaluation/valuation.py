@@ -1,12 +1,12 @@
-"""What can be said for certain of a team's value, once its own code has borne that out."""
+"""A team's exact value or bracket, which stands only if episodes of its own code fit it."""
 
 from typing import NamedTuple
 
 from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.model import flat_if_possible
-from decpomdp.evaluation.agents.functions import ROUNDINGS
+from decpomdp.evaluation.agents.functions import ROUNDING_ERRORS
+from decpomdp.evaluation.consistency import check_consistency
 from decpomdp.evaluation.teams import Team
-from decpomdp.evaluation.witness import check_by_episodes
 from decpomdp.planners.turns import check_blind
 from decpomdp.planners.values.agents import NoExactValue, Unrepeatable
 from decpomdp.planners.values.errors import swing_of
@@ -16,12 +16,13 @@ from decpomdp.policies.graph import Graph
 
 class Valuation(NamedTuple):
     value: Value
-    graphs: list[Graph] | None = None  # the team's, which hold whatever an agent's teammates do
+    graphs: list[Graph] | None = None  # each holds whatever the agent's teammates do
 
 
 def valuation_of(team: Team) -> Valuation:
     """The team's exact value or a bracket, where there is one. It is never an estimate."""
-    model, graphs, reason = flat_if_possible(team.model), None, None
+    model = flat_if_possible(team.model)
+    graphs, reason = None, None
     try:
         graphs = team.graphs()
     except NoExactValue as error:
@@ -34,15 +35,15 @@ def valuation_of(team: Team) -> Valuation:
         check_blind(model.flatten(), graphs, team.steps)
     try:
         if value.bracket or graphs:
-            check_by_episodes(team, graphs)
+            check_consistency(team, graphs)
     except Unrepeatable as error:
         return Valuation(Value("unknown", reason=str(error)))
-    return Valuation(value.widened(_rounding_of_networks(team)) if value.bracket else value, graphs)
+    return Valuation(value.widened(_rounding_margin(team)) if value.bracket else value, graphs)
 
 
-def _rounding_of_networks(team: Team) -> float:
-    """A float32 network's answers vary in their last digits, with the size of the batch too."""
+def _rounding_margin(team: Team) -> float:
+    """How far the value can move because a float32 network's last digits vary with the batch."""
     if not (precision := sum(agent.precision for agent in team.agents)):
         return 0.0
     decisions = geometric_sum(team.model.discount, team.horizon)
-    return ROUNDINGS * precision * decisions * swing_of(team.model, team.horizon)
+    return ROUNDING_ERRORS * precision * decisions * swing_of(team.model, team.horizon)

@@ -1,1 +1,1 @@
-"""Adapters from what users write to Agent, and an agent's policy unrolled into a graph."""
+"""Adapters from users' policies to Agent, and the unrolling of an Agent to a graph."""

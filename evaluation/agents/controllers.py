@@ -1,4 +1,4 @@
-"""A controller or a plain callable as an Agent. Its memory is hidden, so we replay histories."""
+"""A controller or a callable as an Agent. Its memory is hidden, so each history is replayed."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ MOST_CALLS = 1_000_000  # of act, for one agent
 
 
 class ControllerAgent(Agent):
-    """A mind's memory is its history: symbols, the actions taken, and those that it chose."""
+    """A state's memory is a history: observations, actions taken, and actions that it chose."""
 
     batched = False
 
@@ -28,8 +28,10 @@ class ControllerAgent(Agent):
         self._controller, self.agent, self.encoding = controller, agent, encoding
         self.deterministic = deterministic
         self.native = isinstance(controller, IndexController)
-        self.name, self.actions = encoding.names.agents[agent], encoding.names.action_counts[agent]
-        self.heeds_actions, self.most_calls = encoding.own_actions, MOST_CALLS * effort
+        self.name = encoding.names.agents[agent]
+        self.action_count = encoding.names.action_counts[agent]
+        self.heeds_actions = encoding.own_actions
+        self.most_calls = MOST_CALLS * effort
 
     def controller(self, rng: np.random.Generator) -> Controller:
         return self._controller
@@ -44,35 +46,39 @@ class ControllerAgent(Agent):
 
     def begin(self, symbols: Ints) -> AgentStates:
         self._calls_left = self.most_calls
-        nothing = np.zeros((len(symbols), 0), np.int64)
-        return self._minds(symbols[:, None], nothing, nothing)
+        no_actions = np.zeros((len(symbols), 0), np.int64)
+        return self._states_after(symbols[:, None], no_actions, no_actions)
 
-    def advance(self, step: int, minds: AgentStates, actions: Ints, seen: Ints) -> AgentStates:
-        symbols, taken, chosen = minds.memory
+    def advance(
+        self, step: int, states: AgentStates, actions: Ints, observations: Ints
+    ) -> AgentStates:
+        earlier, taken, chosen = states.memory
         taken = np.column_stack([taken, actions])
-        return self._minds(np.column_stack([symbols, seen]), taken, chosen)
+        return self._states_after(np.column_stack([earlier, observations]), taken, chosen)
 
-    def _minds(self, symbols: Ints, taken: Ints, chosen: Ints) -> AgentStates:
-        self._calls_left -= symbols.size
+    def _states_after(self, observations: Ints, taken: Ints, chosen: Ints) -> AgentStates:
+        self._calls_left -= observations.size
         if self._calls_left < 0:
             raise NoExactValue(
                 f"the controller of {self.name} has too many histories to replay each one: "
-                f"{len(symbols):,} after {taken.shape[1]} steps. As a FiniteMemory or a Recurrent "
-                "it would be run in batches; or raise effort"
+                f"{len(observations):,} after {taken.shape[1]} steps. As a FiniteMemory or a "
+                "Recurrent it would be run in batches; or raise effort"
             )
-        latest = [*map(self._replay, symbols.tolist(), taken.tolist(), chosen.tolist())]
-        memory = (symbols, taken, np.column_stack([chosen, latest]))
-        return AgentStates(np.eye(self.actions)[latest], memory)
+        latest = [*map(self._replay, observations.tolist(), taken.tolist(), chosen.tolist())]
+        memory = (observations, taken, np.column_stack([chosen, latest]))
+        return AgentStates(np.eye(self.action_count)[latest], memory)
 
-    def _replay(self, symbols: list[int], taken: list[int], chosen: list[int]) -> int:
-        window, one_hot = Window(self.encoding, self.agent), self.encoding.one_hot
-        window.begin(symbols[0])
+    def _replay(self, observations: list[int], taken: list[int], chosen: list[int]) -> int:
+        """The controller's action at the end of one history."""
+        window = Window(self.encoding, self.agent)
+        one_hot = self.encoding.one_hot
+        window.begin(observations[0])
         self._controller.reset()
-        for step, seen in enumerate(symbols):
+        for step, observation in enumerate(observations):
             if step and one_hot:
-                window.push(taken[step - 1], seen)
-            given = self._controller.act(window.vectors()[0] if one_hot else np.int64(seen))
-            action = checked_action(self.name, given, self.actions)
+                window.push(taken[step - 1], observation)
+            answer = self._controller.act(window.vectors()[0] if one_hot else np.int64(observation))
+            action = checked_action(self.name, answer, self.action_count)
             if step < len(chosen) and action != chosen[step]:
                 raise Unrepeatable(
                     f"the policy of {self.name} is not deterministic, or keeps memory that "

@@ -21,85 +21,92 @@ from decpomdp.planners.values.histories import (
 )
 from decpomdp.policies.graph import Graph, Level
 
-MOST_NUMBERS = 40_000_000  # in all the minds of one agent: a second or two of a small network
+MOST_STATE_NUMBERS = 40_000_000  # in all of one agent's states: a second or two of a small network
 
 
-def graph_of(machine: Agent, model: Model, agent: int, horizon: int, effort: float) -> Graph:
-    """A node for each step and mind. Each node knows the states that are possible there."""
+def graph_of(agent: Agent, model: Model, index: int, horizon: int, effort: float) -> Graph:
+    """A graph with a node for each step and agent state. `index` is the agent's in the model."""
     from scipy.sparse import csr_array
 
-    machine.check()
-    states, observations = state_count(model), len(model.observations[agent])
-    moves = moves_of(model, agent)
-    links = Links.of(machine, len(model.actions[agent]), observations)
-    first, node, state = beginnings(model, agent)
-    minds, levels, size, numbers = machine.begin(first), list[Level](), 0, 0
+    agent.check()
+    states = state_count(model)
+    observations = len(model.observations[index])
+    moves = moves_of(model, index)
+    links = Links.of(agent, len(model.actions[index]), observations)
+    first, node, state = beginnings(model, index)  # node and state list the pairs that can occur
+    agent_states = agent.begin(first)
+    levels = list[Level]()
+    edge_count, numbers = 0, 0
     for step in range(horizon):
-        choices = minds.choices()
+        choices = agent_states.choices()
         owner, action = owners(choices.first), choices.action
-        fan = np.diff(choices.first)[node]
-        size += len(action) * observations
-        _check(model, agent, step, max(size, fan.sum()) / effort / MOST_EDGES)
+        choice_counts = np.diff(choices.first)[node]
+        edge_count += len(action) * observations
+        _check_limit(model, index, step, max(edge_count, choice_counts.sum()) / effort / MOST_EDGES)
         edges = np.zeros((len(action), observations), np.int64)
         levels.append(Level(owner, action, choices.probability, edges))
         if step + 1 == horizon:
             break
         choice = choices.choices_of(node)
-        place = (choice, action[choice] * states + state.repeat(fan))
+        cells = (choice, action[choice] * states + state.repeat(choice_counts))
         shape = (len(action), moves.shape[0])
-        choice, arrival = (csr_array((np.ones(len(choice), bool), place), shape) @ moves).nonzero()
+        choice, arrival = (csr_array((np.ones(len(choice), bool), cells), shape) @ moves).nonzero()
         if not len(choice):
             break
-        seen, state = np.divmod(arrival, states)
-        taken, link = np.unique(links.number(owner[choice], action[choice], seen), False, True)
-        numbers += len(taken) * machine.state_size
-        _check(model, agent, step + 1, numbers / effort / MOST_NUMBERS)
-        minds, number = links.follow(machine, step + 1, minds, taken).merged()
-        edges[choice, seen] = number[link]
-        pairs = (np.ones(len(link), bool), (number[link], state))
-        node, state = csr_array(pairs, (len(minds.probabilities), states)).nonzero()
-    return graph_from(model, agent, levels, horizon)
+        observation, state = np.divmod(arrival, states)
+        all_links = links.number(owner[choice], action[choice], observation)
+        distinct, link = np.unique(all_links, return_inverse=True)
+        numbers += len(distinct) * agent.state_size
+        _check_limit(model, index, step + 1, numbers / effort / MOST_STATE_NUMBERS)
+        agent_states, next_node = links.follow(agent, step + 1, agent_states, distinct).merged()
+        edges[choice, observation] = next_node[link]
+        pairs = (np.ones(len(link), bool), (next_node[link], state))
+        node, state = csr_array(pairs, (len(agent_states.probabilities), states)).nonzero()
+    return graph_from(model, index, levels, horizon)
 
 
-def window_graph_of(policy: FunctionAgent, horizon: int, effort: float) -> Graph:
-    """For a rule with no memory but its window: a node for each step and content of that."""
-    policy.check()
-    model, agent, history = policy.model, policy.agent, policy.rule.history
-    first, observations = beginnings(model, agent)[0], policy.observations
-    window = Window(policy.encoding, agent, len(first))
+def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
+    """A graph with a node for each step and window, for a policy that has no other memory."""
+    agent.check()
+    model, index, history = agent.model, agent.agent, agent.policy.history
+    first = beginnings(model, index)[0]
+    observations = agent.observation_count
+    window = Window(agent.encoding, index, len(first))
     window.begin(first)
-    # Elsewhere most memories cannot occur, and there may be no answer for those.
+    # In other models most windows cannot occur, and the policy may have no answer for those.
     dense = model.conditions.plain and not (
         model.tabular and model.flatten().names.occurring is not None
     )
-    sequels = None if dense else sequels_of(model, agent)
-    seen, done, size, levels = window.seen, window.done, 0, list[Level]()
+    sequels = None if dense else sequels_of(model, index)
+    symbols, actions = window.seen, window.done
+    edge_count = 0
+    levels = list[Level]()
     for step in range(horizon):
-        least = size + len(seen) * max(policy.actions, observations)
-        _check(model, agent, step, least / effort / MOST_EDGES)
-        table, _ = policy.table(step, seen, done)
+        least = edge_count + len(symbols) * max(agent.action_count, observations)
+        _check_limit(model, index, step, least / effort / MOST_EDGES)
+        table, _ = agent.probabilities(step, symbols, actions)
         node, action = np.nonzero(table)
-        size += len(node) * observations
-        _check(model, agent, step, size / effort / MOST_EDGES)
+        edge_count += len(node) * observations
+        _check_limit(model, index, step, edge_count / effort / MOST_EDGES)
         edges = np.zeros((len(node), observations), np.int64)
         levels.append(Level(node, action, table[node, action], edges))
         if step + 1 == horizon:
             break
-        rows = action * (observations + 1) + seen[node, 0]
+        rows = action * (observations + 1) + symbols[node, 0]
         choice, observation = (np.ones_like(edges) if sequels is None else sequels[rows]).nonzero()
         if not len(choice):
             break
-        latest = (action if policy.heeds_actions else done[node, 0])[choice]
-        memory = [observation, seen[node[choice], :-1], latest, done[node[choice], :-1]]
-        distinct, which = np.unique(np.column_stack(memory), axis=0, return_inverse=True)
+        latest = (action if agent.heeds_actions else actions[node, 0])[choice]
+        windows = [observation, symbols[node[choice], :-1], latest, actions[node[choice], :-1]]
+        distinct, next_node = np.unique(np.column_stack(windows), axis=0, return_inverse=True)
         edges[:] = distinct[:, 0].searchsorted(np.arange(observations)) % len(distinct)
-        edges[choice, observation] = which.ravel()
-        seen, done = distinct[:, :history], distinct[:, history:]
-    return graph_from(model, agent, levels, horizon)
+        edges[choice, observation] = next_node.ravel()
+        symbols, actions = distinct[:, :history], distinct[:, history:]
+    return graph_from(model, index, levels, horizon)
 
 
-def _check(model: Model, agent: int, step: int, share: float) -> None:
-    """`share` is how much of a limit this step would use."""
+def _check_limit(model: Model, agent: int, step: int, share: float) -> None:
+    """Raise NoExactValue if the share of a limit that this step would use is above 1."""
     if share > 1:
         raise NoExactValue(
             f"{model.agents[agent]} has too many histories to tabulate past {step} steps. A "

@@ -1,1 +1,1 @@
-"""What other libraries need to train on our envs, and what we need to read their agents."""
+"""Adapters from agents of EPyMARL, TorchRL and Stable-Baselines3 to BatchPolicy."""

@@ -1,7 +1,7 @@
-"""The draws inside a TorchRL policy, which can be watched and dictated.
+"""Records and forces the random draws inside a TorchRL policy.
 
 A policy may draw several times, and may change what it drew. So the probability of an action is
-found by dictating every combination of an agent's draws, and seeing which action then comes out.
+found by forcing every combination of an agent's draws, and seeing which action then comes out.
 """
 
 from collections.abc import Mapping
@@ -11,24 +11,22 @@ import numpy as np
 
 from decpomdp.evaluation.libraries.seeding import torch_seeded
 
-Key = tuple[str, ...]
-Site = tuple[int, Key]  # which of the run's probabilistic modules, and the key that it writes
+DrawSite = tuple[int, tuple[str, ...]]  # which of a run's probabilistic modules, and its output key
 
 
-class Draw(NamedTuple):
+class RecordedDraw(NamedTuple):
     value: Any  # [row, agent, ...]
-    chances: Any  # [row, agent, choice]; None unless it is categorical
+    probabilities: Any  # [row, agent, choice]; None unless it is categorical
 
 
-class Run(NamedTuple):
-    data: Any
-    draws: dict[Site, Draw]
+class PolicyRun(NamedTuple):
+    data: Any  # the tensordict that the policy returned
+    draws: dict[DrawSite, RecordedDraw]
     drew_elsewhere: bool  # whether PyTorch's generator moved outside the probabilistic modules
 
 
-class Drawing:
-    """Takes over a policy. It then acts as when it collects episodes, without exploration
-    modules."""
+class HookedPolicy:
+    """Puts hooks on a policy's probabilistic modules, and turns its exploration modules off."""
 
     def __init__(self, policy: Any) -> None:
         self.policy = policy
@@ -36,41 +34,44 @@ class Drawing:
             if type(module).__module__.endswith("tensordict_module.exploration"):
                 module.forward = lambda data, *_, **__: data
             elif hasattr(module, "distribution_class"):
-                module.register_forward_pre_hook(self._before)
-                module.register_forward_hook(self._after)
+                module.register_forward_pre_hook(self._before_draw)
+                module.register_forward_hook(self._after_draw)
 
     def run(
-        self, data: Any, rng: np.random.Generator, place: int = 0, dictated: Mapping[Site, Any] = {}
-    ) -> Run:
-        """The agent at this place of its group gets the dictated values. All else is drawn."""
+        self,
+        data: Any,
+        rng: np.random.Generator,
+        position: int = 0,
+        forced: Mapping[DrawSite, Any] = {},
+    ) -> PolicyRun:
+        """Run the policy. The agent at this position in its group gets the forced values."""
         import torch
         from torchrl.envs import ExplorationType, set_exploration_type
 
-        self._rng, self._place, self._dictated = rng, place, dictated
-        self._draws: dict[Site, Draw] = {}
-        self._modules = 0
+        self._rng, self._position, self._forced = rng, position, forced
+        self._draws: dict[DrawSite, RecordedDraw] = {}
+        self._modules_run = 0
         with torch.no_grad(), torch_seeded(rng), set_exploration_type(ExplorationType.RANDOM):
-            unmoved = torch.get_rng_state()
+            rng_before = torch.get_rng_state()
             data = self.policy(data)
-            return Run(data, self._draws, not torch.equal(unmoved, torch.get_rng_state()))
+            return PolicyRun(data, self._draws, not torch.equal(rng_before, torch.get_rng_state()))
 
-    def _before(self, module: Any, given: Any) -> None:
-        """Each module gets a stream of its own, so that any other draw shows."""
+    def _before_draw(self, module: Any, inputs: Any) -> None:
+        # Each module gets a random stream of its own, so that any other draw shows.
         self._stream = torch_seeded(self._rng)
         self._stream.__enter__()
-        self._distribution = module.get_dist(given[0])
+        self._distribution = module.get_dist(inputs[0])
 
-    def _after(self, module: Any, given: Any, data: Any) -> None:
+    def _after_draw(self, module: Any, inputs: Any, data: Any) -> None:
         self._stream.__exit__(None, None, None)
-        parts = getattr(self._distribution, "dists", None) or {
-            module.out_keys[0]: self._distribution
-        }
+        whole = self._distribution
+        parts = getattr(whole, "dists", None) or {module.out_keys[0]: whole}
         for key, distribution in parts.items():
-            site = (self._modules, (key,) if isinstance(key, str) else tuple(key))
+            site = (self._modules_run, (key,) if isinstance(key, str) else tuple(key))
             value = data[key].clone()
-            if site in self._dictated:
-                value[:, self._place] = self._dictated[site]
+            if site in self._forced:
+                value[:, self._position] = self._forced[site]
                 data.set(key, value.clone())
             categorical = "Categorical" in type(distribution).__name__
-            self._draws[site] = Draw(value, distribution.probs if categorical else None)
-        self._modules += 1
+            self._draws[site] = RecordedDraw(value, distribution.probs if categorical else None)
+        self._modules_run += 1

@@ -1,4 +1,4 @@
-"""What a Stable-Baselines3 model is, and what it answers. Nothing here imports that package."""
+"""Questions to a Stable-Baselines3 model: what kind it is, and how it acts on observations."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +10,8 @@ from decpomdp.envs.wrappers import layers_of
 from decpomdp.evaluation.libraries.seeding import torch_seeded
 from decpomdp.planners.values.agents import Memory
 
-# From observations, masks and the memory, to probabilities and the new memory.
-Answer = Callable[[Any, Any, Memory], tuple[Floats, Memory]]
+# (observations, masks, memory) -> (action probabilities, new memory)
+Predictor = Callable[[Any, Any, Memory], tuple[Floats, Memory]]
 
 
 def is_sb3(candidate: object) -> bool:
@@ -19,13 +19,12 @@ def is_sb3(candidate: object) -> bool:
 
 
 def is_trained(learner: Any) -> bool:
-    """Its parameters may also have been set from another's file, with the optimiser's state."""
+    """Whether it has learned, or has been given another's parameters and optimiser state."""
     return bool(learner.num_timesteps or learner.policy.optimizer.state)
 
 
 def has_run_in_its_env(learner: Any) -> bool:
-    """Only learn() gives a model its logger, and load() and set_env() drop its last
-    observations."""
+    # Only learn() gives a model its logger, and load() and set_env() drop its last observations.
     return "_logger" in vars(learner) and learner._last_obs is not None
 
 
@@ -39,10 +38,10 @@ def is_maskable(learner: Any) -> bool:
     return hasattr(getattr(learner.policy, "action_dist", None), "apply_masking")
 
 
-def predicted(
+def sampled_actions(
     learner: Any, rng: np.random.Generator, observations: Any, masks: Any, memory: Memory
 ) -> tuple[Floats, Memory]:
-    """What its own predict draws. A value-based model is greedy."""
+    """The actions that the model's predict draws, one-hot. A value-based model is greedy."""
     options = {} if masks is None else {"action_masks": masks}
     if memory:
         options["state"] = tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in memory)
@@ -50,12 +49,11 @@ def predicted(
     greedy = not hasattr(learner.policy, "get_distribution")
     with torch_seeded(rng):
         actions, state = learner.predict(observations, deterministic=greedy, **options)
-    return np.eye(learner.action_space.n)[actions], tuple(
-        part.swapaxes(0, 1) for part in state or ()
-    )
+    one_hot = np.eye(learner.action_space.n)[actions]
+    return one_hot, tuple(part.swapaxes(0, 1) for part in state or ())
 
 
-def probabilities(
+def action_probabilities(
     learner: Any, observations: Any, masks: Any, memory: Memory
 ) -> tuple[Floats, Memory]:
     import torch
@@ -66,14 +64,16 @@ def probabilities(
         return np.eye(learner.action_space.n)[chosen], ()
     policy.set_training_mode(False)
     with torch.no_grad():
-        given = policy.obs_to_tensor(observations)[0]
+        inputs = policy.obs_to_tensor(observations)[0]
         if memory:
-            held = [
+            state = [
                 torch.as_tensor(part, device=policy.device).transpose(0, 1).contiguous()
                 for part in memory
             ]
-            found, held = policy.get_distribution(given, held, held[0].new_zeros(len(memory[0])))
-            memory = tuple(part.transpose(0, 1).cpu().numpy() for part in held)
+            result, state = policy.get_distribution(
+                inputs, state, state[0].new_zeros(len(memory[0]))
+            )
+            memory = tuple(part.transpose(0, 1).cpu().numpy() for part in state)
         else:
-            found = policy.get_distribution(given, *([] if masks is None else [masks]))
-    return found.distribution.probs.cpu().numpy(), memory
+            result = policy.get_distribution(inputs, *([] if masks is None else [masks]))
+    return result.distribution.probs.cpu().numpy(), memory

@@ -1,4 +1,4 @@
-"""A Stable-Baselines3 model that was trained in the env that ours was explored from."""
+"""A Stable-Baselines3 model that was trained in the env that the Dec-POMDP was explored from."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.native import NOTHING
 from decpomdp.envs.wrappers import layers_of, wrappers_of
 from decpomdp.evaluation.libraries.sb3_model import (
-    Answer,
+    Predictor,
     has_run_in_its_env,
     is_maskable,
     is_trained,
@@ -19,66 +19,72 @@ from decpomdp.evaluation.libraries.sb3_model import (
 from decpomdp.planners.values.agents import Memory
 
 
-def ask_natively(
+def native_step(
     learner: Any,
     model: Model,
     agent: int,
-    answer: Answer,
+    predict: Predictor,
     step: int,
-    seen: Ints,
-    done: Ints,
+    symbols: Ints,
+    actions: Ints,
     memory: Memory,
 ) -> tuple[Floats, Memory]:
+    """Run the model on the env's own observations. An agent that is not asked takes action 0."""
     observations = model.native_values.observations[agent]
     normaliser = learner.get_vec_normalize_env()
-    if (seen == len(observations)).any():
+    if (symbols == len(observations)).any():
         raise DecPomdpError("this model has no first observations to give a native learner")
-    table = np.eye(learner.action_space.n)[np.zeros(len(seen), int)]
+    table = np.eye(learner.action_space.n)[np.zeros(len(symbols), int)]
     waiting = model.native_values.observation_lookups[agent].find(NOTHING)
-    if len(rows := np.flatnonzero(seen[:, 0] != waiting)):
-        given = [observations[symbol] for symbol in seen[rows, 0]]
+    if len(rows := np.flatnonzero(symbols[:, 0] != waiting)):
+        given = [observations[symbol] for symbol in symbols[rows, 0]]
         batch: Any = np.array(given)
         if isinstance(given[0], dict):
             batch = {key: np.array([parts[key] for parts in given]) for key in given[0]}
         batch = normaliser.normalize_obs(batch) if normaliser else batch
         allowed = (
-            model.masks[agent][seen[rows, 0]] if model.masks and is_maskable(learner) else None
+            model.masks[agent][symbols[rows, 0]] if model.masks and is_maskable(learner) else None
         )
-        table[rows], after = answer(batch, allowed, tuple(part[rows] for part in memory))
+        table[rows], after = predict(batch, allowed, tuple(part[rows] for part in memory))
         for part, new in zip(memory, after, strict=True):
             part[rows] = new
     return table, memory
 
 
-def check_native(learner: Any, model: Model, stated: str | None, place: str) -> None:
+def check_native(learner: Any, model: Model, stated_observation: str | None, subject: str) -> None:
+    """Refuse a model that may have been trained under other wrappers than the explored env has."""
     if is_maskable(learner) and not model.masks:
-        raise DecPomdpError(f"{place} takes masks, and the explored env gave none")
+        raise DecPomdpError(f"{subject} takes masks, and the explored env gave none")
     advice = "Explore the env with its wrappers on, or pass a callable that applies them"
     env = learner.get_env()
     in_reach = env is not None and not hasattr(layers_of(env)[-1], "num_envs")
     theirs, explored = (
-        {name for name in names if not _leaves_the_policy_alone(name)}
+        {name for name in names if not _is_harmless(name)}
         for names in (wrappers_of(env), model.native_values.wrappers)
     )
     if unexplored := sorted(theirs - explored):
-        raise DecPomdpError(f"{place} has the wrapper {unexplored[0]}. {advice}")
-    _check_last_observations(learner, model, place, advice)
-    vouched = has_run_in_its_env(learner) or theirs or normalises(learner)
-    if is_trained(learner) and not stated and not (vouched and in_reach and theirs == explored):
+        raise DecPomdpError(f"{subject} has the wrapper {unexplored[0]}. {advice}")
+    _check_last_observations(learner, model, subject, advice)
+    wrappers_known = has_run_in_its_env(learner) or theirs or normalises(learner)
+    if (
+        is_trained(learner)
+        and not stated_observation
+        and not (wrappers_known and in_reach and theirs == explored)
+    ):
         raise DecPomdpError(
-            f"{place} may have been trained under other wrappers than the explored env has. If it "
-            f"takes that env's observations as they are, say so by passing "
+            f"{subject} may have been trained under other wrappers than the explored env has. If "
+            f"it takes that env's observations as they are, say so by passing "
             f'observation="native". {advice}'
         )
 
 
-def _leaves_the_policy_alone(wrapper: str) -> bool:
-    """By its name. VecNormalize is applied."""
+def _is_harmless(wrapper: str) -> bool:
+    """Whether, by its name, it leaves the policy alone. native_step applies VecNormalize."""
     return wrapper in ("TimeLimit", "VecNormalize") or "reward" in wrapper.lower()
 
 
-def _check_last_observations(learner: Any, model: Model, place: str, advice: str) -> None:
-    """Exploration may have missed a rare observation, so most of them must be known."""
+def _check_last_observations(learner: Any, model: Model, subject: str, advice: str) -> None:
+    """Check that most of its last observations are known. Exploration may have missed a few."""
     normaliser = learner.get_vec_normalize_env()
     last = (
         normaliser.get_original_obs() if normaliser and learner.num_timesteps else learner._last_obs
@@ -96,9 +102,10 @@ def _check_last_observations(learner: Any, model: Model, place: str, advice: str
         for value in values
         if not NOTHING.stands_for(value) and isinstance(value, dict) == isinstance(last, dict)
     }
-    seen = flat(last, len(next(iter(last.values())) if isinstance(last, dict) else last))
-    if 2 * sum(row.tobytes() in known for row in seen) <= len(seen):
+    last_rows = flat(last, len(next(iter(last.values())) if isinstance(last, dict) else last))
+    if 2 * sum(row.tobytes() in known for row in last_rows) <= len(last_rows):
         raise DecPomdpError(
-            f"{place} last saw observations that the explored env does not give, so it was trained "
-            f"under a wrapper. {advice}; VecNormalize is applied if you load it with that env"
+            f"{subject} last saw observations that the explored env does not give, so it was "
+            f"trained under a wrapper. {advice}; VecNormalize is applied if you load it with that "
+            "env"
         )

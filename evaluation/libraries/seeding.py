@@ -1,4 +1,4 @@
-"""PyTorch's random numbers, for episodes that repeat for a seed and leave training as it was."""
+"""Seeds PyTorch for a block, and then restores its generator so that training is not disturbed."""
 
 import contextlib
 from collections.abc import Iterator

@@ -22,7 +22,7 @@ import decpomdp
 from decpomdp.planners.algorithms.controller_search import schedule as controllers
 from decpomdp.planners.algorithms.factored_search import search as factored_search
 from decpomdp.planners.algorithms.layer_search import schedule as layers
-from decpomdp.planners.algorithms.layer_search.ladder import Ladder
+from decpomdp.planners.algorithms.layer_search.horizons import PolicyPool
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 
 NOTABLE = 0.001  # the least difference that counts as better or worse
@@ -62,7 +62,7 @@ def generated(chosen):
 def finite(chosen):
     """horizon 30, with half the default effort"""
     switches = without_odds(layers, [move for move in layers.ODDS if move != "unrolled_fold"])
-    switches["catch_up"] = without_method(Ladder, "new_leader")
+    switches["catch_up"] = without_method(PolicyPool, "new_leader")
     switches["the exact search"] = without_method(ProofSearch, "next_job")
     report(generated(chosen), 30, switches, effort=0.5)
 
@@ -82,12 +82,15 @@ def infinite(chosen):
 
 def factored(chosen):
     """networks of 8 agents at horizon 5, with a quarter of the default effort"""
-    kicks = factored_search.KICKS
+    perturbations = factored_search.PERTURBATIONS
     switches = {
-        kick.__name__: partial(
-            patch.object, factored_search, "KICKS", [other for other in kicks if other is not kick]
+        move.__name__: partial(
+            patch.object,
+            factored_search,
+            "PERTURBATIONS",
+            [other for other in perturbations if other is not move],
         )
-        for kick in kicks
+        for move in perturbations
     }
     models = [network(shape, 8, seed) for shape in SHAPES for seed in chosen]
     report(models, 5, switches, effort=0.25, flatten=False)

@@ -86,7 +86,7 @@ class SolutionCheck:
 
     def _returns(self, episodes_asked: int | None) -> Floats:
         count = episodes_asked or default_episodes(self._valued_model, self._steps)
-        rng = np.random.default_rng([self.solution.settings["seed"], 1])  # not the planner's
+        rng = np.random.default_rng(self.solution.settings["seed"])
         play = partial(
             returns_of, self._valued_model, self.solution.policy.graphs, self._steps, count, rng
         )

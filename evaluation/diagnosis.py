@@ -30,17 +30,21 @@ from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.teams import Team, team_of
 from decpomdp.evaluation.valuation import valuation_of
-from decpomdp.planners.algorithms.factored_search.responses import DOUBT, MOST_STEPS, sampled_gains
+from decpomdp.planners.algorithms.factored_search.responses import (
+    DEDUCTED_ERRORS,
+    MOST_STEPS,
+    sampled_gains,
+)
 from decpomdp.planners.budget import OutOfRoom
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
 from decpomdp.planners.turns import blind_graph
-from decpomdp.planners.values.agents import NoExactValue, fans_of, joint_choices
+from decpomdp.planners.values.agents import NoExactValue, joint_action_counts, joint_choices
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import RESPONSE_WORK, cheap_work, response_gains
 from decpomdp.planners.values.held_out import estimate_in_env
 from decpomdp.planners.values.masks import random_graph_of
-from decpomdp.planners.values.processes import own_model
+from decpomdp.planners.values.processes import best_response_model
 from decpomdp.planners.values.value import NO_END, TOO_FAR, rounding
 from decpomdp.policies.graph import Graph, layered
 from decpomdp.policies.policy import Policy
@@ -138,7 +142,7 @@ def _gain_in_env(team: Team, graphs: list[Graph], agent: int, response: Graph) -
     before, after = (
         estimate_in_env(model, each, team.steps, team.native) for each in (graphs, changed)
     )
-    return after.value - before.value - DOUBT * math.hypot(before.error, after.error)
+    return after.value - before.value - DEDUCTED_ERRORS * math.hypot(before.error, after.error)
 
 
 def _factored_gains(team: Team, network: Network, rng: np.random.Generator) -> dict[str, float]:
@@ -164,7 +168,7 @@ def _infinite_response_value(
     model: TableModel, graphs: list[Graph], agent: int, seed: int
 ) -> float:
     try:
-        pomdp = interruptible(partial(own_model, model, graphs, agent))
+        pomdp = interruptible(partial(best_response_model, model, graphs, agent))
     except OutOfRoom as error:
         raise NoExactValue(f"no gain of {model.agents[agent]} can be found: {error}") from None
     graph = graphs[agent]
@@ -188,7 +192,7 @@ def _agent_pomdp(
     held = 0
     for _ in range(horizon):
         size = len(state)
-        check_size(OUTCOMES_LABEL, fans_of(graphs, nodes).sum(), MOST_STEP_OUTCOMES)
+        check_size(OUTCOMES_LABEL, joint_action_counts(graphs, nodes).sum(), MOST_STEP_OUTCOMES)
         extended, choices, joint, chance = joint_choices(graphs, nodes, spaces.action_counts)
         row = joint * len(model.states) + state[extended]
         length = table.first[row + 1] - table.first[row]

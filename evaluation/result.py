@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.values.cutting import Cut
-from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
+from decpomdp.planners.values.errors import largest_effect, mean_and_error, widened_error
 from decpomdp.planners.values.value import Value, rounding
 
 AGREEMENT_STANDARD_ERRORS = 4  # chance exceeds them once in 16,000 checks
@@ -113,7 +113,7 @@ def evaluation_of(
     if deviation is not None:
         error = max(error, deviation / math.sqrt(len(returns)))
     if deviation is None or in_env:
-        error = with_missed(error, swing_of(model, horizon), len(returns))
+        error = widened_error(error, largest_effect(model, horizon), len(returns))
     result = Evaluation(exact, deviation, mean, error, len(returns), memory, model.estimated)
     result = replace(result, cut=cut.steps, cut_error=cut.error) if cut else result
     return replace(result, bracket=value.bracket, reason=value.reason, in_env=in_env)

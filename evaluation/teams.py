@@ -27,7 +27,7 @@ from decpomdp.evaluation.agents.unrolling import graph_of, window_graph_of
 from decpomdp.evaluation.libraries import sb3
 from decpomdp.evaluation.libraries.sb3_model import is_sb3
 from decpomdp.planners.values.agents import Agent, GraphAgent
-from decpomdp.planners.values.cutting import EXACT, cut_of
+from decpomdp.planners.values.cutting import EXACT_CUT_WEIGHT, cut_of
 from decpomdp.planners.values.masks import check_allowed, random_graph_of, within_masks
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest
@@ -53,7 +53,11 @@ class Team(NamedTuple):
     @property
     def steps(self) -> int:
         """The horizon, or as much of an infinite one as matters."""
-        return cut_of(self.model, EXACT).steps if self.horizon == math.inf else int(self.horizon)
+        return (
+            cut_of(self.model, EXACT_CUT_WEIGHT).steps
+            if self.horizon == math.inf
+            else int(self.horizon)
+        )
 
     @property
     def tabulated(self) -> bool:

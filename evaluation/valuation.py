@@ -9,7 +9,7 @@ from decpomdp.evaluation.consistency import check_consistency
 from decpomdp.evaluation.teams import Team
 from decpomdp.planners.turns import check_blind
 from decpomdp.planners.values.agents import NoExactValue, Unrepeatable
-from decpomdp.planners.values.errors import swing_of
+from decpomdp.planners.values.errors import largest_effect
 from decpomdp.planners.values.value import Value, value_of
 from decpomdp.policies.graph import Graph
 
@@ -46,4 +46,4 @@ def _rounding_margin(team: Team) -> float:
     if not (precision := sum(agent.precision for agent in team.agents)):
         return 0.0
     decisions = geometric_sum(team.model.discount, team.horizon)
-    return ROUNDING_ERRORS * precision * decisions * swing_of(team.model, team.horizon)
+    return ROUNDING_ERRORS * precision * decisions * largest_effect(team.model, team.horizon)

@@ -15,8 +15,8 @@ from decpomdp.planners.values.histories import (
     MOST_EDGES,
     beginnings,
     graph_from,
-    moves_of,
-    sequels_of,
+    local_transitions,
+    possible_observations_of,
     state_count,
 )
 from decpomdp.policies.graph import Graph, Level
@@ -31,7 +31,7 @@ def graph_of(agent: Agent, model: Model, index: int, horizon: int, effort: float
     agent.check()
     states = state_count(model)
     observations = len(model.observations[index])
-    moves = moves_of(model, index)
+    moves = local_transitions(model, index)
     links = Links.of(agent, len(model.actions[index]), observations)
     first, node, state = beginnings(model, index)  # node and state list the pairs that can occur
     agent_states = agent.begin(first)
@@ -77,7 +77,7 @@ def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
     dense = model.conditions.plain and not (
         model.tabular and model.flatten().names.occurring is not None
     )
-    sequels = None if dense else sequels_of(model, index)
+    sequels = None if dense else possible_observations_of(model, index)
     symbols, actions = window.seen, window.done
     edge_count = 0
     levels = list[Level]()

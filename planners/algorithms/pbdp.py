@@ -32,7 +32,7 @@ from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
-AFFORDABLE = 300_000  # best responses in a step that is exact by default: some seconds of work
+MOST_RESPONSES = 300_000  # best responses in a step that is exact by default: some seconds of work
 PRIOR_WIDTHS = (1, 2, 3, 4) * 4  # of the random policies for the earlier steps, which samples share
 PRIOR_MEMORY_SHARE = 0.5  # for the occupancies of those policies
 OCCUPANCY_BYTES = 1000  # of the Python objects around an occupancy
@@ -63,7 +63,7 @@ def plan(
     values = terminal_values(tables)
     for step in range(task.horizon - 1, 0, -1):
         task.check()
-        if exact or _problem_count(task, step, values) <= AFFORDABLE:
+        if exact or _problem_count(task, step, values) <= MOST_RESPONSES:
             kept = best_responses(task, _all_problems(task, step, values), values, None)
         else:
             drawn = (occupancy_at(priors[index % len(priors)], step) for index in range(samples))

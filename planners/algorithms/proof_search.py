@@ -14,7 +14,7 @@ from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.jobs import Job
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
-from decpomdp.planners.search.prover import Prover, SearchResult, floor_of, report
+from decpomdp.planners.search.prover import ProofResult, Prover, floor_of, report
 
 MOST_SHARE = 0.5  # of all work, when the next horizon to solve is next to the target
 LEAST_SHARE = 0.05  # and when it is far from it
@@ -50,9 +50,9 @@ class ProofSearch:
             partial(self._solve_horizons, floors, job_budget), partial(self._merge, job_budget)
         )
 
-    def _solve_horizons(self, floors: dict[int, float], budget: Budget) -> list[SearchResult]:
+    def _solve_horizons(self, floors: dict[int, float], budget: Budget) -> list[ProofResult]:
         """Search each unsolved horizon in turn for a policy that earns more than its floor."""
-        results = list[SearchResult]()
+        results = list[ProofResult]()
         with contextlib.suppress(Stopped, MemoryError):
             heuristic = self.task.mdp_values[: self.unsolved[-1] + 1]
             self.prover = self.prover or Prover(self.task, heuristic, budget)
@@ -64,7 +64,7 @@ class ProofSearch:
         self.prover, self.unsolved = None, []  # give up, and free the memory for other jobs
         return results
 
-    def _merge(self, budget: Budget, results: list[SearchResult]) -> None:
+    def _merge(self, budget: Budget, results: list[ProofResult]) -> None:
         self.spent, self.busy = self.spent + budget.spent, False
         self.layers.spend(budget.spent)
         self.unsolved = self.unsolved[sum(result.finished for result in results) :]

@@ -15,7 +15,7 @@ from decpomdp.planners.values.tables import start_of
 USED_GAP = 2 / 3  # the share of the gap that a proof may leave; the rest is kept for rounding
 
 
-class SearchResult(NamedTuple):
+class ProofResult(NamedTuple):
     horizon: int
     better: Candidate | None  # a policy above the floor, if one was found
     bound: float
@@ -32,7 +32,7 @@ class Prover:
         self.tables, self.start = task.tables, start_of(task.raised)
         self.search = Search(task.raised, heuristic, budget)
 
-    def go_on(self, horizon: int, floor: float, budget: Budget) -> SearchResult:
+    def go_on(self, horizon: int, floor: float, budget: Budget) -> ProofResult:
         self.search.budget = budget
         value, bound = self.search.run(self.start, horizon, floor)
         better = None
@@ -40,7 +40,7 @@ class Prover:
             meter = Budget().meter  # the search's time may be up
             policy = tidied(self.tables, policy, follow(self.tables, policy, meter).visited)
             better = Candidate(policy, follow(self.tables, policy, meter).value)
-        return SearchResult(horizon, better, bound, not budget.exhausted)
+        return ProofResult(horizon, better, bound, not budget.exhausted)
 
 
 def floor_of(incumbent: Incumbent) -> float:
@@ -50,7 +50,7 @@ def floor_of(incumbent: Incumbent) -> float:
     return incumbent.value + USED_GAP * (incumbent.proving_bound() - incumbent.value)
 
 
-def report(result: SearchResult, task: Task) -> None:
+def report(result: ProofResult, task: Task) -> None:
     """Hand in what a search at the task's own horizon has found."""
     if result.better:
         task.keep_layers(*result.better)

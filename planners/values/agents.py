@@ -176,7 +176,7 @@ class Links(NamedTuple):
         return agent.advance(step, states.take(pair // self.actions), pair % self.actions, seen)
 
 
-def fans_of(graphs: Sequence[Graph], nodes: Sequence[Ints]) -> Floats:
+def joint_action_counts(graphs: Sequence[Graph], nodes: Sequence[Ints]) -> Floats:
     """Count the joint actions that each joint node can take."""
     counts = [np.diff(graph.first)[node] for graph, node in zip(graphs, nodes, strict=True)]
     return np.asarray(np.prod(counts, axis=0, dtype=float))

@@ -27,7 +27,13 @@ from decpomdp.core.arrays import (
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.kernels.types import Occupancy
-from decpomdp.planners.values.agents import Agent, AgentStates, Links, fans_of, joint_choices
+from decpomdp.planners.values.agents import (
+    Agent,
+    AgentStates,
+    Links,
+    joint_action_counts,
+    joint_choices,
+)
 from decpomdp.planners.values.errors import extreme_values
 from decpomdp.planners.values.histories import MOST_EDGES, beginnings, graph_from
 from decpomdp.planners.values.masks import check_probabilities
@@ -37,7 +43,7 @@ TOTAL_WORK = 200_000_000  # outcomes followed in all, which takes some seconds
 NUMBER_WORK = 1.5  # what each number of a new agent state costs, in outcomes
 ENTRY_WORK = 10  # what each entry costs beside its outcomes
 MOST_ENTRIES = 2**22  # at one step, at effort 1: a few hundred MB
-BLOCK = 2**19  # outcomes at a time
+BLOCK_OUTCOMES = 2**19  # outcomes at a time
 DENSE_SHARE = 0.25  # the share of all joint actions from which it pays to list them all
 
 
@@ -171,7 +177,9 @@ class _TeamStates:
 
     def entry_work(self, entries: Occupancy) -> float:
         outcomes = len(self.model.table.probability) / self.model.expected_rewards.size
-        return ENTRY_WORK + outcomes * float(fans_of(self._choices, [*entries.node.T]).mean())
+        return ENTRY_WORK + outcomes * float(
+            joint_action_counts(self._choices, [*entries.node.T]).mean()
+        )
 
     def arrivals(self, entries: Occupancy) -> Iterator[tuple[float, Occupancy]]:
         """Yield in blocks the entries' reward and their successors, whose nodes are links."""
@@ -210,8 +218,11 @@ class _TeamStates:
 
     def _cases(self, entries: Occupancy) -> Iterator[tuple[Ints, Any, Any]]:
         """Yield blocks of (entry, a row of the table that it can take, probability of both)."""
-        model, counts = self.model, fans_of(self._choices, [*entries.node.T]).astype(np.int64)
-        size = BLOCK * model.expected_rewards.size // len(model.table.probability) + 1
+        model, counts = (
+            self.model,
+            joint_action_counts(self._choices, [*entries.node.T]).astype(np.int64),
+        )
+        size = BLOCK_OUTCOMES * model.expected_rewards.size // len(model.table.probability) + 1
         dense = counts.mean() >= DENSE_SHARE * len(model.expected_rewards)
         for begin, end in row_blocks(offsets(counts), size):
             state, nodes, mass = (column[begin:end] for column in entries)

@@ -11,7 +11,7 @@ from decpomdp.planners.values.infinite import steps_until
 
 # The discount weight of the first step that is left out.
 SAMPLED_CUT_WEIGHT = 1e-6  # far below the noise of episodes
-EXACT = 1e-15  # as small as rounding
+EXACT_CUT_WEIGHT = 1e-15  # as small as rounding
 
 
 class Cut(NamedTuple):

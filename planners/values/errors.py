@@ -29,11 +29,11 @@ def mean_and_error(returns: Floats) -> tuple[float, float]:
     return float(returns.mean()), float(returns.std(ddof=1)) / math.sqrt(len(returns))
 
 
-def with_missed(error: float, effect: float, samples: int) -> float:
+def widened_error(error: float, effect: float, samples: int) -> float:
     return math.hypot(error, MISSED_EVENTS * effect / samples)
 
 
-def swing_of(model: Model, horizon: float) -> float:
+def largest_effect(model: Model, horizon: float) -> float:
     """Return the most that one chance event can change the expected return of any policy."""
     if isinstance(model, FactoredModel) and model.entries_to_flatten:
         return _effect_on_factors(model.network, horizon, model.discount)

@@ -15,7 +15,12 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, geometric_sum, tot
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.values.agents import GraphAgent
 from decpomdp.planners.values.batches import Steps, batched_returns, batched_steps
-from decpomdp.planners.values.errors import MISSED_EVENTS, mean_and_error, swing_of, with_missed
+from decpomdp.planners.values.errors import (
+    MISSED_EVENTS,
+    largest_effect,
+    mean_and_error,
+    widened_error,
+)
 from decpomdp.planners.values.value import value_of
 from decpomdp.policies.graph import Graph
 
@@ -40,7 +45,7 @@ def estimate_in_env(
         return Estimate(value.mean, error)
     mean, noise = mean_and_error(batched_returns(held_out, steps, episodes))
     return Estimate(
-        mean, math.hypot(error, with_missed(noise, swing_of(held_out, horizon), episodes))
+        mean, math.hypot(error, widened_error(noise, largest_effect(held_out, horizon), episodes))
     )
 
 
@@ -73,7 +78,7 @@ def error_of_trials(
     use = visits / episodes
     random = made > 0
     spread = float((use**2 * variance / np.maximum(made - 1, 1)) @ random)
-    effect = max(swing_of(model, horizon), swing_of(held_out, horizon))
+    effect = max(largest_effect(model, horizon), largest_effect(held_out, horizon))
     missed = MISSED_EVENTS * effect * (use[random] / made[random]).max(initial=0)
     unmet = effect * min(float(use @ trials.unmet[rows]), 1) * native
     return math.hypot(math.sqrt(spread), missed, unmet)

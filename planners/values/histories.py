@@ -31,7 +31,7 @@ def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
     return distinct, index, state
 
 
-def moves_of(model: Model, agent: int) -> Any:
+def local_transitions(model: Model, agent: int) -> Any:
     """Return a sparse matrix of which [action, state] can lead to which [observation, next state].
 
     Only outcomes after which the episode goes on count.
@@ -55,12 +55,12 @@ def moves_of(model: Model, agent: int) -> Any:
     return csr_array((np.ones(len(state), bool), (source, target)), shape=shape)
 
 
-def sequels_of(model: Model, agent: int) -> Any:
+def possible_observations_of(model: Model, agent: int) -> Any:
     """Return a sparse matrix of which [action, latest symbol] can lead to which observation."""
     from scipy.sparse import csr_array, vstack
 
     states, observations = state_count(model), len(model.observations[agent])
-    source, target = moves_of(model, agent).nonzero()
+    source, target = local_transitions(model, agent).nonzero()
     first, index, start = beginnings(model, agent)
     observed, arrival = np.divmod(target, states)
     actions = len(model.actions[agent])

@@ -24,7 +24,7 @@ from decpomdp.planners.values.processes import expansion_of
 from decpomdp.policies.graph import Graph
 
 # Iteration is quick where the chain mixes well. Elsewhere it is sparse, and factoring is quick.
-FACTORED = 300  # up to so many extended states, the matrix is factored at once
+FACTORED_AT_ONCE = 300  # up to so many extended states, the matrix is factored at once
 MOST_FACTORED = 200_000  # up to so many, it is factored if iteration fails
 MOST_ITERATIONS = 300  # in one round, which corrects the last by its residual
 ROUND_TOLERANCE = 1e-9  # the share of its residual at which a round ends
@@ -97,7 +97,9 @@ class Chain:
         """
         matrix, size = self._identity - self.moves * discount, len(reward)
         attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_RESORT_ROUNDS)]
-        attempts = attempts * (size > FACTORED) + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED)
+        attempts = attempts * (size > FACTORED_AT_ONCE) + [(_factoring, ROUNDS)] * (
+            size <= MOST_FACTORED
+        )
         for method, rounds in attempts:
             solve, values, visits = method(matrix, self.meter), np.zeros(size), np.zeros(size)
             residual, misplaced = reward, self.start

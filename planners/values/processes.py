@@ -78,7 +78,9 @@ def expansion_of(
     raise OutOfRoom("a controller reaches too many combinations of states and nodes")
 
 
-def own_model(model: TableModel, graphs: Sequence[Graph], agent: int, meter: Meter) -> TableModel:
+def best_response_model(
+    model: TableModel, graphs: Sequence[Graph], agent: int, meter: Meter
+) -> TableModel:
     """Return one agent's POMDP in a plain model, as a model with one agent."""
     process = expansion_of(whole_tables(model), graphs, meter, agent).process
     states, actions = process.reward.shape

@@ -10,7 +10,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.evaluation.returns import sample_returns
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
 from decpomdp.planners.values.exact import packed
-from decpomdp.planners.values.factored.sampled import Player
+from decpomdp.planners.values.factored.sampled import ReturnSampler
 from decpomdp.planners.values.tables import whole_tables
 from decpomdp.policies.graph import Graph
 
@@ -27,7 +27,9 @@ def returns_of(
 ) -> Floats:
     """Sample the return of each episode. There are fewer than asked for if the meter stops."""
     if isinstance(model, FactoredModel):
-        return Player(model.network, graphs, steps, model.discount).returns(episodes, rng, meter)
+        return ReturnSampler(model.network, graphs, steps, model.discount).returns(
+            episodes, rng, meter
+        )
     return sampled_returns(whole_tables(model.flatten()), graphs, steps, episodes, rng, meter)
 
 

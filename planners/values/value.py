@@ -27,8 +27,8 @@ from decpomdp.planners.kernels.types import Meter, Tables
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values import interleaving
 from decpomdp.planners.values.agents import Agent, NoExactValue
-from decpomdp.planners.values.cutting import EXACT, cut_of
-from decpomdp.planners.values.errors import mean_and_error, swing_of, with_missed
+from decpomdp.planners.values.cutting import EXACT_CUT_WEIGHT, cut_of
+from decpomdp.planners.values.errors import largest_effect, mean_and_error, widened_error
 from decpomdp.planners.values.exact import exact_mean, exact_return
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import cheap_work, exact_value
@@ -82,7 +82,9 @@ class Value(NamedTuple):
 
     def with_rare_events(self, model: Model, horizon: float) -> "Value":
         """An estimate's error, widened for the events that its episodes may have missed."""
-        return self._replace(error=with_missed(self.error, swing_of(model, horizon), self.episodes))
+        return self._replace(
+            error=widened_error(self.error, largest_effect(model, horizon), self.episodes)
+        )
 
     def widened(self, by: float) -> "Value":
         """The same with a bracket that reaches so much further on each side."""
@@ -170,7 +172,7 @@ class _OnTable(NamedTuple):
         cyclic = graphs if graphs and all(graph.layers is None for graph in graphs) else None
         if cyclic and (value := _in_time(partial(self._of_chain, cyclic), self.budget)):
             return value
-        cut = cut_of(self.model, EXACT)  # later steps add only rounding, as a rule
+        cut = cut_of(self.model, EXACT_CUT_WEIGHT)  # later steps add only rounding, as a rule
         value = self._over_steps(graphs, agents, cut.steps).widened(cut.error)
         if value.kind == "exact" and cut.error > rounding(value.mean):
             return Value("bracket", bracket=value.bracket, reason=TOO_LATE)

@@ -75,7 +75,7 @@ def test_a_plan_for_a_random_env_earns_what_is_reported(kind, seed, forgetful, t
 
 
 def test_a_key_is_completed_by_what_matters_and_not_by_past_rewards():
-    with pytest.warns(UserWarning, match="the key also has mood$"):
+    with pytest.warns(UserWarning, match="the key also has env.mood$"):
         model = explored(partial(Turns, 723, True, True), seed=723, max_states=200)
     assert len(model.states) < 50
 

@@ -306,7 +306,7 @@ def test_dp_drops_a_tree_that_only_a_mixture_beats():
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_sampled_pbdp_keeps_to_its_trees_and_claims_no_proof(exact, monkeypatch):
-    monkeypatch.setattr(pbdp, "AFFORDABLE", 0)
+    monkeypatch.setattr(pbdp, "MOST_RESPONSES", 0)
     solution = decpomdp.solve(built_in("tiger"), 3, "pbdp", samples=20, max_trees=1, exact=exact)
     widest = max(np.diff(graph.layers).max() for graph in solution.policy.graphs)
     assert (solution.optimal, widest > 1) == (exact, exact)
@@ -318,7 +318,7 @@ def test_sampled_pbdp_keeps_the_trees_that_are_best_most_often(monkeypatch):
         reward = float(state == ("usual", "rare")[actions[0]])
         return [("usual", (0,), 0.9, reward), ("rare", (1,), 0.1, reward)]
 
-    monkeypatch.setattr(pbdp, "AFFORDABLE", 0)
+    monkeypatch.setattr(pbdp, "MOST_RESPONSES", 0)
     model = decpomdp.Model.from_rules("usual", outcomes, actions=[2], observations=[2])
     values = [decpomdp.solve(model, 3, "pbdp", samples=4, max_trees=most).value for most in (1, 2)]
     assert values == pytest.approx([2.8, 3])

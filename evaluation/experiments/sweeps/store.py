@@ -20,7 +20,7 @@ from decpomdp.core.version import __version__
 from decpomdp.evaluation.evaluate import MOST_EPISODES, evaluate
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, CellResult, without_unset
 from decpomdp.evaluation.result import Evaluation, with_model_error
-from decpomdp.planners.values.errors import swing_of, with_missed
+from decpomdp.planners.values.errors import largest_effect, widened_error
 from decpomdp.planners.values.held_out import error_without_trials
 from decpomdp.policies.policy import Policy
 
@@ -189,8 +189,8 @@ def _earns_value(policy: Policy, cell: Cell, result: CellResult) -> bool:
 def _with_widened_error(evaluation: Evaluation, cell: Cell) -> Evaluation:
     """Add the errors of missed events and of an estimated model, which 0.3.0 was first to store."""
     if evaluation.exact_deviation is None:
-        swing = swing_of(cell.model, cell.horizon)
-        error = with_missed(evaluation.standard_error, swing, evaluation.episodes)
+        swing = largest_effect(cell.model, cell.horizon)
+        error = widened_error(evaluation.standard_error, swing, evaluation.episodes)
         evaluation = replace(evaluation, standard_error=error)
     if cell.model.estimated:
         model_error = error_without_trials(cell.model.flatten(), int(cell.horizon))

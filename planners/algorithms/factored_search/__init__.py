@@ -22,7 +22,7 @@ from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy
 from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.algorithms.factored_search.search import EPISODE_BLOCK, PatchSearch
-from decpomdp.planners.bounds.factored import Finding, plain_bounds, priced_bounds, solved
+from decpomdp.planners.bounds.factored import FactoredBound, plain_bounds, priced_bounds, solved
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
 from decpomdp.planners.kernels.improvement.circuits import Small
@@ -108,14 +108,16 @@ class _FactoredPlanner:
         task, starts = self.task, dict[bytes, tuple[int, Small]]()
         problem = self.network, task.horizon, self.discount
 
-        def run_bounds(findings: Iterator[Finding], budget: Budget) -> tuple[list[Finding], float]:
+        def run_bounds(
+            findings: Iterator[FactoredBound], budget: Budget
+        ) -> tuple[list[FactoredBound], float]:
             found = []
             for finding in findings:
                 found.append(finding)
                 task.tighten(finding.bound)  # at once, so that it counts after a stop
             return found, budget.spent
 
-        def merge(result: tuple[list[Finding], float]) -> None:
+        def merge(result: tuple[list[FactoredBound], float]) -> None:
             self.budget.spend(result[1])
             for opening in (finding.opening.rules for finding in result[0] if finding.opening):
                 rules = self.memory.tiled(opening)

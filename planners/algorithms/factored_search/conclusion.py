@@ -13,7 +13,7 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.factored.exact import cheap_work
-from decpomdp.planners.values.factored.sampled import FEWEST_EPISODES, Player, player_for
+from decpomdp.planners.values.factored.sampled import FEWEST_EPISODES, ReturnSampler, sampler_for
 from decpomdp.planners.values.value import Value, value_of
 from decpomdp.policies.graph import Graph
 
@@ -54,7 +54,7 @@ def conclude(
         if timed:
             work = share * TIME_SHARE * threads * budget.left
         return ValuedPolicy(
-            graphs, _sampled(task, player_for(model, graphs, task.horizon), work, threads)
+            graphs, _sampled(task, sampler_for(model, graphs, task.horizon), work, threads)
         )
 
     best, compared = valued(found, CHOOSING_SHARE if task.start else 1), False
@@ -70,7 +70,7 @@ def conclude(
     task.keep_on_factors(lambda: best.graphs, best.value)
 
 
-def _sampled(task: Task, player: Player, work: float, threads: int) -> Value:
+def _sampled(task: Task, player: ReturnSampler, work: float, threads: int) -> Value:
     parts, meter = list[Floats](), task.budget.meter
     episodes_a_part = math.ceil(np.clip(work / player.work, FEWEST_EPISODES, MOST_EPISODES) / PARTS)
     rngs = task.rng.spawn(PARTS)

@@ -28,7 +28,7 @@ MOST_CONTEXTS = 1024
 MOST_STEPS = 100
 SWEEPS = 3
 ROW_WORK = 10  # about, for a row of one episode
-DOUBT = 2  # standard errors that are taken off a gain
+DEDUCTED_ERRORS = 2  # standard errors that are taken off a gain
 
 
 def sampled_gains(
@@ -75,5 +75,5 @@ def sampled_gains(
         if (new_rules != rules[agent]).any():
             changed = np.concatenate([rules[:agent], [new_rules], rules[agent + 1 :]])
             mean, error = mean_and_error(search.returns(changed, test_episodes, seed) - before)
-            gains[agent] = max(mean - DOUBT * error, 0.0)
+            gains[agent] = max(mean - DEDUCTED_ERRORS * error, 0.0)
     return gains

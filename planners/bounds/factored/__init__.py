@@ -21,7 +21,7 @@ PRICES_SHARE = 0.5  # of the work that is left, for lowering the prices
 LONGEST_OPENING = 30  # steps; only agents that observe nothing come near it
 
 
-class Finding(NamedTuple):
+class FactoredBound(NamedTuple):
     kind: str
     bound: float
     opening: OpeningPlan | None = None
@@ -47,7 +47,7 @@ def solved(network: Network, horizon: float, discount: float, budget: Budget) ->
 
 def plain_bounds(
     network: Network, horizon: float, discount: float, budget: Budget
-) -> Iterator[Finding]:
+) -> Iterator[FactoredBound]:
     """Yield the bounds of ever longer openings, with the largest rewards at the later steps."""
     rewards = _raised_rewards(network)
     best = math.fsum(reward.table.max() for reward in expected(network, rewards))
@@ -55,12 +55,12 @@ def plain_bounds(
         if not (found := opening(network, rewards, steps, discount, (), budget)):
             return
         rest = best * discount**steps * geometric_sum(discount, horizon - steps)
-        yield Finding("opening", found.bound + rest, found)
+        yield FactoredBound("opening", found.bound + rest, found)
 
 
 def priced_bounds(
     network: Network, horizon: float, discount: float, budget: Budget
-) -> Iterator[Finding]:
+) -> Iterator[FactoredBound]:
     """Yield the bound of the prices, and then those of ever longer openings that end in prices.
 
     These openings cost more: prices differ from place to place, and so then do all cones.
@@ -68,12 +68,12 @@ def priced_bounds(
     rewards = _raised_rewards(network)
     prices = PriceRelaxation(network, expected(network, rewards), horizon, discount)
     prices.lower_prices(budget.share(PRICES_SHARE))
-    yield Finding("local", prices.bound())
+    yield FactoredBound("local", prices.bound())
     for steps in range(1, int(min(horizon, EARLY_STEPS + 1))):
         after = prices.final_rewards(steps)
         if not (found := opening(network, rewards, steps, discount, after, budget)):
             return
-        yield Finding("opening", found.bound + prices.bound_from(steps), found)
+        yield FactoredBound("opening", found.bound + prices.bound_from(steps), found)
 
 
 def _raised_rewards(network: Network) -> list[Factor]:

@@ -68,7 +68,7 @@ def wiring_of(network: Network, discount: float) -> Wiring:
     )
 
 
-class Player:
+class ReturnSampler:
     """Samples a policy's returns in a network. Several threads may share one."""
 
     def __init__(
@@ -97,10 +97,10 @@ def check_episodes_suffice(horizon: float, discount: float) -> None:
         )
 
 
-def player_for(model: FactoredModel, graphs: Sequence[Graph], horizon: float) -> Player:
+def sampler_for(model: FactoredModel, graphs: Sequence[Graph], horizon: float) -> ReturnSampler:
     """Make a sampler whose episodes end once their rewards no longer matter."""
     matter = steps_until(model.discount, LAST_WEIGHT) if model.discount < 1 else HORIZON
-    return Player(model.network, graphs, int(min(horizon, matter, HORIZON)), model.discount)
+    return ReturnSampler(model.network, graphs, int(min(horizon, matter, HORIZON)), model.discount)
 
 
 def rough_returns(
@@ -111,7 +111,7 @@ def rough_returns(
     meter: Meter,
 ) -> Floats:
     """Sample the returns of a few episodes, which take some hundredths of a second."""
-    player = player_for(model, graphs, horizon)
+    player = sampler_for(model, graphs, horizon)
     episodes = max(int(ROUGH_WORK / player.work), FEWEST_EPISODES)
     return player.returns(episodes, rng.spawn(1)[0], meter)
 

@@ -46,7 +46,8 @@ def show(
     A controller for an infinite horizon is drawn whole, unless --first or --steps is given.
     """
     from decpomdp.evaluation.teams import team_of
-    from decpomdp.reporting import drawings, machines
+    from decpomdp.reporting import diagrams as machines
+    from decpomdp.reporting import drawings
     from decpomdp.reporting.outline import outlines, team_outlines
     from decpomdp.reporting.saving import checked_suffix
 

@@ -19,7 +19,8 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.teams import team_of
 from decpomdp.planners.values.agents import NoExactValue
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting import comparison_figure, drawings, machines, plots, tables
+from decpomdp.reporting import comparison_figure, drawings, plots, tables
+from decpomdp.reporting import diagrams as machines
 from decpomdp.reporting.outline import STEPS_PER_PAGE, outlines, team_outlines
 from decpomdp.reporting.replay import INFINITE_EPISODE_STEPS, episode_frames
 from decpomdp.reporting.rows import MethodRun, Row, groups_of

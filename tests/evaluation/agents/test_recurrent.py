@@ -44,7 +44,7 @@ def test_the_exact_value_is_that_of_plain_enumeration(number, own_actions):
 @every_team
 def test_brackets_hold_however_much_is_dropped(number, own_actions, monkeypatch):
     model, team, value = case(number, own_actions)
-    monkeypatch.setattr(bracketing, "BLOCK", 40)
+    monkeypatch.setattr(bracketing, "BLOCK_OUTCOMES", 40)
     machines, widths = team_of(model, team, HORIZON).agents, []
     for effort in (1e-9, 1e-6, 3e-6, 1e-5, 1e-4, 1):
         low, high, _ = bracketing.bracket_of(model, machines, HORIZON, effort)

@@ -58,7 +58,7 @@ def machines_of(policy: Policy, model: Model | None) -> list[StateDiagram]:
             shares = interruptible(partial(edge_shares, model, policy.graphs, discount))
         except OutOfRoom as error:
             raise DecPomdpError(f"{error}; draw some of its steps instead") from None
-    machines = []
+    diagrams = []
     for agent, (name, graph) in enumerate(zip(policy.agents, policy.graphs, strict=True)):
         nodes = {}
         for number in range(graph.nodes):
@@ -71,25 +71,25 @@ def machines_of(policy: Policy, model: Model | None) -> list[StateDiagram]:
             starts = start_edges(policy, model, agent, graph.start)
         size = f"{len(nodes)} node" + "s" * (len(nodes) != 1)
         starts = [edge if edge.target in nodes else edge._replace(target=None) for edge in starts]
-        machines.append(StateDiagram(f"{printable(name)}, {size}{remark}", starts, nodes))
-    return machines
+        diagrams.append(StateDiagram(f"{printable(name)}, {size}{remark}", starts, nodes))
+    return diagrams
 
 
-def as_text(machines: Sequence[StateDiagram]) -> str:
-    return "\n".join(line for machine in machines for line in (*_listing(machine), ""))
+def as_text(diagrams: Sequence[StateDiagram]) -> str:
+    return "\n".join(line for diagram in diagrams for line in (*_listing(diagram), ""))
 
 
-def as_dot(machines: Sequence[StateDiagram]) -> str:
+def as_dot(diagrams: Sequence[StateDiagram]) -> str:
     lines = ["digraph controllers {", STYLE]
-    for agent in reversed(range(len(machines))):  # Graphviz stacks them from the bottom up
-        lines += [f"subgraph cluster_{agent} {{", *_cluster(agent, machines[agent]), "}"]
+    for agent in reversed(range(len(diagrams))):  # Graphviz stacks them from the bottom up
+        lines += [f"subgraph cluster_{agent} {{", *_cluster(agent, diagrams[agent]), "}"]
     if sum(" -> " in line for line in lines) > MOST_TIDY_EDGES:
         lines.append(QUICK_LAYOUT)
     return "\n".join([*lines, "}", ""])
 
 
-def as_svg(machines: Sequence[StateDiagram]) -> str:
-    return svg_from_dot(as_dot(machines))
+def as_svg(diagrams: Sequence[StateDiagram]) -> str:
+    return svg_from_dot(as_dot(diagrams))
 
 
 def _discount(policy: Policy, model: Model) -> float:
@@ -107,41 +107,41 @@ def _given_a_visit(node: DrawnNode) -> DrawnNode:
     return node._replace(edges=edges)
 
 
-def _listing(machine: StateDiagram) -> Iterator[str]:
-    yield machine.title
+def _listing(diagram: StateDiagram) -> Iterator[str]:
+    yield diagram.title
     for number, node in [
-        (None, DrawnNode("start", None, [*machine.starts])),
-        *machine.nodes.items(),
+        (None, DrawnNode("start", None, [*diagram.starts])),
+        *diagram.nodes.items(),
     ]:
         share = "" if node.chance is None else f" ({percent(node.chance)})"
         yield node.action + ("" if number is None else f" [{number}]{share}")
         for position, edge in enumerate(node.edges, start=1):
             parts = [edge_label(edge)] if edge.observations else []
             if edge.target is not None:
-                parts.append(f"{machine.nodes[edge.target].action} [{edge.target}]")
+                parts.append(f"{diagram.nodes[edge.target].action} [{edge.target}]")
             yield ("├─ " if position < len(node.edges) else "└─ ") + ": ".join(parts)
 
 
-def _cluster(agent: int, machine: StateDiagram) -> Iterator[str]:
+def _cluster(agent: int, diagram: StateDiagram) -> Iterator[str]:
     """Write the DOT statements for one agent."""
     colour = agent_colour(agent)
-    title = escaped(machine.title)
+    title = escaped(diagram.title)
     yield f'label=<<b>{title}</b>>; labeljust=l; fontcolor="{colour}"; peripheries=0;'
     plain = f'shape=plain, style="", fontcolor="{INK}"'
     yield f'start{agent} [label="start", {plain}];'
-    for number, node in machine.nodes.items():
+    for number, node in diagram.nodes.items():
         below = f"[{number}] {percent(node.chance)}".strip()
         label = f"<b>{escaped(shortened(node.action)) or ' '}</b><br/>{below}"
         yield f'n{agent}_{number} [label=<{label}>, color="{colour}", {tooltip(node.action)}];'
     # Edges that join the same nodes are one arrow. Its key is (source, target, source's share).
     arrows: dict[tuple[str, int | None, float], list[DrawnEdge]] = defaultdict(list)
-    for edge in machine.starts:
+    for edge in diagram.starts:
         arrows[f"start{agent}", edge.target, 0.0].append(edge)
-    for number, node in machine.nodes.items():
+    for number, node in diagram.nodes.items():
         for edge in node.edges:
             arrows[f"n{agent}_{number}", edge.target, node.chance or 0.0].append(edge)
     if any(target is None for _, target, _ in arrows):
-        ended = 1 - sum(node.chance or 0 for node in machine.nodes.values())
+        ended = 1 - sum(node.chance or 0 for node in diagram.nodes.values())
         yield f"n{agent}_None [label=<end<br/>{escaped(percent(ended))}>, {plain}];"
     for (source, target, share), edges in arrows.items():
         # A much used edge is thick, and its weight keeps it short.

@@ -49,7 +49,7 @@ def rules():
 
 def arrays():
     """dense arrays; with one observation, every outcome is a transition of its own"""
-    report((shape_name(own), DENSE.format(**own), FROM_ARRAYS.format(**own)) for own in SHAPES)
+    report((shape_name(size), DENSE.format(**size), FROM_ARRAYS.format(**size)) for size in SHAPES)
 
 
 def files():

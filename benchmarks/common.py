@@ -72,6 +72,6 @@ def seconds(text: str) -> float:
 def run_parts(*parts):
     """Run the functions that the command line names, or all."""
     for part in parts:
-        if part.__name__ in sys.argv[1:] or not {own.__name__ for own in parts} & {*sys.argv}:
+        if part.__name__ in sys.argv[1:] or not {other.__name__ for other in parts} & {*sys.argv}:
             print(f"\n{part.__name__}: {part.__doc__}")
             part()

@@ -69,13 +69,15 @@ def distance(true, model, horizon):
             rows = [(joint, outcomes) for joint, outcomes in rows if outcomes]
             for joint, outcomes in rows:
                 gaps, share = {}, mass[state] / len(rows)
-                for own in outcomes:
-                    key = "(end)" if own.next_state in ends else str(own.next_state)
-                    gaps[key] = gaps.get(key, 0) + own.probability
-                    following[own.next_state] += share * own.probability
-                for own in model.outcomes(str(state), joint) if str(state) in model.states else ():
-                    key = model.states[own.next_state]
-                    gaps[key] = gaps.get(key, 0) - own.probability
+                for outcome in outcomes:
+                    key = "(end)" if outcome.next_state in ends else str(outcome.next_state)
+                    gaps[key] = gaps.get(key, 0) + outcome.probability
+                    following[outcome.next_state] += share * outcome.probability
+                for outcome in (
+                    model.outcomes(str(state), joint) if str(state) in model.states else ()
+                ):
+                    key = model.states[outcome.next_state]
+                    gaps[key] = gaps.get(key, 0) - outcome.probability
                 total, weight = total + share * sum(map(abs, gaps.values())) / 2, weight + share
         mass = following
     return total / weight
@@ -116,14 +118,14 @@ def relay(agents, moves, in_turns):
         move, following = actions[turn * in_turns], (turn + 1) % agents
         for arrival, chance in zip(leads[turn, place, move].tolist(), (0.8, 0.2), strict=True):
             seen = [
-                arrival % 2 if own == following * in_turns else "waits" for own in range(agents)
+                arrival % 2 if agent == following * in_turns else "waits" for agent in range(agents)
             ]
             yield (following, arrival), seen, chance, pays[turn, place, move]
 
     return decpomdp.Model.from_rules(
         (0, 0),
         outcomes,
-        actions=[moves if in_turns or own == 0 else 1 for own in range(agents)],
+        actions=[moves if in_turns or agent == 0 else 1 for agent in range(agents)],
         legal=lambda state, agent: range(moves) if agent == state[0] * in_turns else [0],
     )
 

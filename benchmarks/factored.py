@@ -11,6 +11,7 @@ import math
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -79,14 +80,14 @@ def small(options: argparse.Namespace) -> None:
         found = decpomdp.solve(model, horizon, flatten=False)
         flat = decpomdp.solve(model, horizon, flatten=True)
         value, random = (
-            decpomdp.evaluate(model, own, horizon, episodes=2).exact for own in (found, "random")
+            decpomdp.evaluate(model, team, horizon, episodes=2).exact for team in (found, "random")
         )
         best = max(value, flat.value)
         assert abs(found.value - value) <= 4 * found.value_error + 1e-9 * abs(value)
         assert found.upper_bound >= best - 1e-9 * abs(best)
         shares.append((flat.value - value) / (best - random))
         row(shape, agents, seed, horizon, f"{flat.value:.4f}", f"{value:.4f}", f"{shares[-1]:z.2%}")
-    within, better = sum(own <= 0.01 for own in shares), sum(own < -1e-9 for own in shares)
+    within, better = sum(share <= 0.01 for share in shares), sum(share < -1e-9 for share in shares)
     print(
         f"\nOf {len(shares)}, {within} are within 1% and {better} better; worst {max(shares):.2%}."
     )
@@ -96,14 +97,14 @@ def crowds(options: argparse.Namespace) -> None:
     """against independent Q-learning for as long, and the same model without observations"""
     row = table("model", "random", "iql", "blind", "its bound", "ours", "its bound", "seconds")
     for shape, agents in itertools.product(("ring", "grid"), (60, 100)):
-        model, blind = (network(shape, agents, options.seeds[0], own) for own in (False, True))
-        found, unseeing = (decpomdp.solve(own, 6) for own in (model, blind))
-        each = best_time(lambda own=model: decpomdp.learn(own, 6, training_episodes=5000), 1) / 5000
+        model, blind = (network(shape, agents, options.seeds[0], flag) for flag in (False, True))
+        found, unseeing = (decpomdp.solve(problem, 6) for problem in (model, blind))
+        each = best_time(partial(decpomdp.learn, model, 6, training_episodes=5000), 1) / 5000
         learned = decpomdp.learn(model, 6, training_episodes=int(found.seconds / each))
-        random, iql = (decpomdp.evaluate(model, own, 6) for own in ("random", learned))
+        random, iql = (decpomdp.evaluate(model, policy, 6) for policy in ("random", learned))
         row(
             f"{shape} of {agents}",
-            *(marked(own.value, own.standard_error * (own.exact is None)) for own in (random, iql)),
+            *(marked(run.value, run.standard_error * (run.exact is None)) for run in (random, iql)),
             marked(unseeing.value, unseeing.value_error),
             f"{unseeing.upper_bound:.2f}",
             marked(found.value, found.value_error),
@@ -127,7 +128,7 @@ def envs(options: argparse.Namespace) -> None:
         each = [
             best_time(lambda e=env, a=actions: e.step(a)) / count for env, actions, count in moves
         ]
-        row(agents, *(f"{1e6 * own / agents:.3f}" for own in each))
+        row(agents, *(f"{1e6 * took / agents:.3f}" for took in each))
 
 
 def peer_run(
@@ -170,7 +171,7 @@ def madp(options: argparse.Namespace) -> None:
             row(peer, horizon, agents, last[0], f"{last[1]:.1f}", *ours)
 
 
-PARTS = {own.__name__: own for own in (line, scale, overrun, small, crowds, envs, madp)}
+PARTS = {part.__name__: part for part in (line, scale, overrun, small, crowds, envs, madp)}
 
 
 def main() -> None:

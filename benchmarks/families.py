@@ -90,11 +90,11 @@ def turns(rng: Generator) -> Model:
     misread = rng.uniform(0, 0.1)
 
     def outcomes(state: tuple[int, int, int], actions: Actions) -> Iterator[Result]:
-        mover, own, other = state
+        mover, held, other = state
         bet = actions[mover]
         passes = bet == 2
-        gain = -fees[mover] if passes else payoffs[mover, bet, own, other]
-        drawn = [(own, 1.0)] if passes else enumerate(decks[mover])
+        gain = -fees[mover] if passes else payoffs[mover, bet, held, other]
+        drawn = [(held, 1.0)] if passes else enumerate(decks[mover])
         for (card, view), chance in independent([drawn, coin(1 - other, other, misread)]):
             seen = (int(passes), view) if mover else (view, int(passes))
             yield (1 - mover, other, card), seen, chance, gain
@@ -128,7 +128,7 @@ def relay(rng: Generator) -> Model:
         gain = 0 if guess == 2 else prizes[bit] if guess == bit else -penalty
         for after, chance in coin(1 - bit, bit, flips[bit]):
             told = zip([after, *words], garbled, strict=True)
-            for seen, likelihood in independent(coin(1 - own, own, noise) for own, noise in told):
+            for seen, likelihood in independent(coin(1 - word, word, risk) for word, risk in told):
                 yield after, seen, chance * likelihood, gain - prices[[0, 1], words].sum()
 
     return Model.from_rules({0: 0.5, 1: 0.5}, outcomes, actions=[2, 2, 3], observations=[2] * 3)
@@ -157,24 +157,24 @@ def ring(rng: Generator) -> Model:
     passes = rng.uniform(0.7, 1, agents)[:, None]
     ways = np.eye(agents)[(places + 2 * actions - 1) % agents]  # its holder picks the way
     near = [((places - agent) % agents < 2).astype(int) for agent in places]
-    views = [_noisy(own, 2, rng.choice([0.9, 1])) for own in near]
+    views = [_noisy(truth, 2, rng.choice([0.9, 1])) for truth in near]
     return _assembled(passes * ways + (1 - passes) * np.eye(agents), views, rewards, [2] * agents)
 
 
 def investment(rng: Generator) -> Model:
-    """A discounted ladder. Each rung takes its own joint action, and both must cash in at once."""
-    rungs, actions = 5, _joint([3, 3])
-    discount, slips = rng.uniform(0.75, 0.92), rng.uniform(0.15, 0.35, rungs)
-    levels, unit = np.arange(rungs), np.eye(rungs)
+    """A discounted ladder. Each level takes its own joint action, and both must cash in at once."""
+    height, actions = 5, _joint([3, 3])
+    discount, slips = rng.uniform(0.75, 0.92), rng.uniform(0.15, 0.35, height)
+    levels, unit = np.arange(height), np.eye(height)
     moves = np.tile(0.5 * unit + 0.5 * unit[np.maximum(levels - 1, 0)], (len(actions), 1, 1))
-    keys = rng.choice(np.flatnonzero(actions.all(axis=1)), rungs)
-    above = unit[np.minimum(levels + 1, rungs - 1)]
+    keys = rng.choice(np.flatnonzero(actions.all(axis=1)), height)
+    above = unit[np.minimum(levels + 1, height - 1)]
     moves[keys, levels] = slips[:, None] * unit + (1 - slips[:, None]) * above
     cashing = (actions == 0).sum(axis=1)
     moves[cashing > 0] = start = np.append(rng.dirichlet([8, 8, 8]), [0, 0])
-    worth = rng.uniform(0.8, 1.2, rungs) * 3.0**levels
+    worth = rng.uniform(0.8, 1.2, height) * 3.0**levels
     rewards = np.outer(cashing == 2, worth) - (2 - cashing[:, None])
-    views = [_noisy(rng.permutation(rungs) % 2, 2, rng.uniform(0.85, 1)) for _ in range(2)]
+    views = [_noisy(rng.permutation(height) % 2, 2, rng.uniform(0.85, 1)) for _ in range(2)]
     return _assembled(moves, views, rewards, [3, 3], discount, start)
 
 

@@ -48,8 +48,8 @@ def values(options: argparse.Namespace) -> None:
             decpomdp.solve(model, math.inf, max_nodes=NODES, time_limit=limit, seed=seed)
             for seed in range(3)
         ]
-        worst, bound = min(runs, key=lambda own: own.value), max(own.upper_bound for own in runs)
-        near = max(_time_to(list(own.history), own.value, 1e-4) for own in runs)
+        worst, bound = min(runs, key=lambda run: run.value), max(run.upper_bound for run in runs)
+        near = max(_time_to(list(run.history), run.value, 1e-4) for run in runs)
         by_size = ", ".join(f"{size}: {value:.4f}" for size, value in worst.sizes)
         gap, nodes = (bound - worst.value) / abs(worst.value), worst.sizes[-1][0]
         row(
@@ -67,7 +67,7 @@ def effort(options: argparse.Namespace) -> None:
     """at discount 0.9 with no time limit, also on two large tables"""
     row = table("problem", "value", "upper bound", "seconds")
     large = {"maintenance": {}, "box_pushing_grid": {"map": "large"}}
-    for name, parameters in ({own: {} for own in options.problems} | large).items():
+    for name, parameters in ({problem: {} for problem in options.problems} | large).items():
         found = decpomdp.solve(decpomdp.load(name, discount=DISCOUNT, **parameters), math.inf)
         row(name, f"{found.value:.5f}", f"{found.upper_bound:.4f}", f"{found.seconds:.1f}")
 
@@ -87,7 +87,7 @@ def families(options: argparse.Namespace) -> None:
                 nodes = max(graph.nodes for graph in found.policy.graphs)
                 figures = f"{value:.4f}", f"{plan.value:.4f}", f"{shares[-1]:z.2%}"
                 row(name, seed, discount, nodes, *figures, f"{found.seconds / plan.seconds:.2f}x")
-    within, better = sum(own <= 0.01 for own in shares), sum(own < 0 for own in shares)
+    within, better = sum(share <= 0.01 for share in shares), sum(share < 0 for share in shares)
     print(
         f"\nOf {len(shares)}, {within} are within 1% and {better} better; worst {max(shares):.2%}."
     )
@@ -104,10 +104,10 @@ def paynt(options: argparse.Namespace) -> None:
             file = Path(folder) / "model.dpomdp"
             decpomdp.load(name, discount=DISCOUNT).save(file)
             ours, theirs = _ours(file, options.seconds), _theirs(file, options)
-        best = [own[-1][1] if own else -math.inf for own in (ours, theirs)]
+        best = [history[-1][1] if history else -math.inf for history in (ours, theirs)]
         times = [_time_to(ours, best[1]), _time_to(theirs, best[1]), _time_to(theirs, best[0])]
-        shown = [f"{own:.2f} s" if own < math.inf else "never" for own in times]
-        row(name, *(f"{own:.4f}" for own in best), *shown)
+        shown = [f"{when:.2f} s" if when < math.inf else "never" for when in times]
+        row(name, *(f"{value:.4f}" for value in best), *shown)
 
 
 def _ours(file: Path, limit: float) -> History:
@@ -143,11 +143,11 @@ def sarsop(options: argparse.Namespace) -> None:
         found = decpomdp.solve(model, math.inf, time_limit=options.seconds, threads=1)
         with tempfile.TemporaryDirectory() as folder:
             model.save(export := Path(folder, "export.pomdp"))
-            theirs, again = (_sarsop(own, folder, options) for own in (file, export))
+            theirs, again = (_sarsop(path, folder, options) for path in (file, export))
         ours = found.value, found.upper_bound
         lows, highs = zip(ours, theirs, again, strict=True)
         assert max(lows) <= min(highs) + 1e-4, "one side's value is above another's bound"
-        low, *bounds = (f"{own:.4f}" for own in (*ours, *theirs))
+        low, *bounds = (f"{figure:.4f}" for figure in (*ours, *theirs))
         nodes, again = found.policy.graphs[0].nodes, f"{again[0]:.4f} to {again[1]:.4f}"
         row(file.stem, len(model.states), low, nodes, *bounds, again)
 
@@ -164,7 +164,7 @@ def _time_to(history: History, goal: float, share: float = CLOSE) -> float:
     return next((when for when, value in history if value >= goal - share * abs(goal)), math.inf)
 
 
-PARTS = {own.__name__: own for own in (values, effort, families, paynt, sarsop)}
+PARTS = {part.__name__: part for part in (values, effort, families, paynt, sarsop)}
 
 
 def main() -> None:

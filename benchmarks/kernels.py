@@ -22,14 +22,14 @@ def as_matrix(tables, layer):
     for joint_node, nodes in enumerate(np.ndindex(WIDTH, WIDTH)):
         action = layer.action[0, nodes[0]] * tables.actions[1] + layer.action[1, nodes[1]]
         first = tables.first[action * states : (action + 1) * states + 1]
-        own = slice(first[0], first[-1])
-        following = layer.next_node[(0, 1), nodes, tables.parts[tables.observation[own]]] @ (
+        span = slice(first[0], first[-1])
+        following = layer.next_node[(0, 1), nodes, tables.parts[tables.observation[span]]] @ (
             WIDTH,
             1,
         )
         rows.append(np.repeat(np.arange(states), np.diff(first)) * WIDTH**2 + joint_node)
-        columns.append(tables.next_state[own] * WIDTH**2 + following)
-        chances.append(tables.probability[own])
+        columns.append(tables.next_state[span] * WIDTH**2 + following)
+        chances.append(tables.probability[span])
     place = (np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32))
     return csr_array((np.concatenate(chances), place), shape=(states * WIDTH**2,) * 2), len(
         place[0]

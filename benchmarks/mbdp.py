@@ -141,7 +141,7 @@ def start_up():
         run(solve)
         first = time.perf_counter() - began
         warm, baseline = (
-            best_time(partial(run, own), 9) for own in (solve, [sys.executable, "baseline.py"])
+            best_time(partial(run, words), 9) for words in (solve, [sys.executable, "baseline.py"])
         )
     row = table("first run", "warm", "baseline", "ratio")
     row(f"{first:.1f}", f"{warm:.2f}", f"{baseline:.2f}", f"{warm / baseline:.2f}")

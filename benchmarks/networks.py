@@ -32,20 +32,20 @@ def arguments(shape, agents, seed, blind=False):
     same model without observations.
     """
     rng = np.random.default_rng([seed, agents, [*SHAPES].index(shape)])
-    links = [own[:: rng.choice([1, -1])] for own in SHAPES[shape](agents, rng)]
-    team, variables = ([f"{kind}{own}" for own in range(agents)] for kind in "ax")
+    links = [link[:: rng.choice([1, -1])] for link in SHAPES[shape](agents, rng)]
+    team, variables = ([f"{kind}{index}" for index in range(agents)] for kind in "ax")
     sizes = {name: 2 + (rng.random() < 0.25) for name in team + variables}
     sizes |= {f"{name}'": sizes[name] for name in variables}
 
     def shape_of(parents):
-        return [sizes[own] for own in parents]
+        return [sizes[parent] for parent in parents]
 
     def chances(parents, size, evenness):
         return parents, rng.dirichlet(np.full(size, evenness), shape_of(parents))
 
     transitions, observations = {}, {}
-    for own, (agent, variable) in enumerate(zip(team, variables, strict=True)):
-        neighbour = rng.choice([sum(link) - own for link in links if own in link])
+    for index, (agent, variable) in enumerate(zip(team, variables, strict=True)):
+        neighbour = rng.choice([sum(link) - index for link in links if index in link])
         parents = [variable, variables[neighbour], agent]
         transitions[variable] = chances(parents, sizes[variable], 0.4)
         parents, noise = chances([f"{variable}'", agent], 2, 1)

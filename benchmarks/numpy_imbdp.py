@@ -26,7 +26,7 @@ class NumpyImbdp:
             trees = zip(
                 *(self._best_pair(belief, values, searched) for belief in beliefs), strict=True
             )
-            values = self._back_up(values, *(np.unique(own, axis=0) for own in trees))
+            values = self._back_up(values, *(np.unique(rows, axis=0) for rows in trees))
         return (self.start @ values.reshape(len(values), -1)).max()
 
     def _mdp_beliefs(self, horizon, count):
@@ -62,8 +62,8 @@ class NumpyImbdp:
             edges[agent] = earns.argmax(axis=2)
         action = (self.rewards @ belief + earns.max(axis=2).sum(axis=1)).argmax()
         return [
-            (own, *edges[agent][action])
-            for agent, own in enumerate(divmod(action, self.actions[1]))
+            (root, *edges[agent][action])
+            for agent, root in enumerate(divmod(action, self.actions[1]))
         ]
 
     def _back_up(self, values, first, second):

@@ -139,7 +139,7 @@ def our_proof(name: str, horizon: int, limit: float) -> Timed | None:
 
 def side_by_side(ours: float | None, theirs: float | None, limit: float) -> list[str]:
     """Both times, and theirs over ours. A side with no time would need more than the limit."""
-    times = ["no answer" if own is None else f"{own:.3f}" for own in (ours, theirs)]
+    times = ["no answer" if took is None else f"{took:.3f}" for took in (ours, theirs)]
     if ours is None:
         return [*times, ""]
     ratio = f"{(limit if theirs is None else theirs) / ours:,.1f}"
@@ -180,7 +180,7 @@ def proofs(
             continue
         if ours and theirs and not math.isclose(ours.value, theirs.value, rel_tol=PRINTED):
             sys.exit(f"the optima of {name} at horizon {horizon} differ: {ours} and {theirs}")
-        ours_took, theirs_took = (own.seconds if own else None for own in (ours, theirs))
+        ours_took, theirs_took = (run.seconds if run else None for run in (ours, theirs))
         row(name, horizon, *side_by_side(ours_took, theirs_took, limit))
 
 

@@ -84,12 +84,12 @@ def short(options: argparse.Namespace, rivals: Rivals) -> None:
             proofs.append(proof.seconds)
             found = run(model, family.horizon, DEFAULT, limit, target=proof.value)
             if (share := shortfall(worth(found), worth(proof))) > 0:
-                values = (f"{worth(own):.6f}" for own in (found, proof))
+                values = (f"{worth(result):.6f}" for result in (found, proof))
                 misses.append((name, seed, *values, f"{100 * share:.3g}%"))
             else:
                 reaches.append(found.seconds)
         total += len(proofs)
-        slowest = (f"{max(own):.2f} s" if own else "" for own in (proofs, reaches))
+        slowest = (f"{max(times):.2f} s" if times else "" for times in (proofs, reaches))
         row(name, family.horizon, len(options.seeds), len(proofs), len(reaches), *slowest)
     print(f"\nThe default reaches {total - len(misses)} of {total} optima within {limit:g} s.")
     if misses:
@@ -120,9 +120,9 @@ def long(options: argparse.Namespace, rivals: Rivals) -> None:
             row(name, seed, f"{value:.4f}", f"{best:.4f}", winner, *percentages)
     row = table("shortfall", f"within {GOAL:.1%}", "median", "worst")
     kinds = ("of the best", "of random to best")
-    for kind, own in zip(kinds, zip(*shares, strict=True), strict=False):
-        within = f"{sum(share <= GOAL for share in own)} of {len(own)}"
-        row(kind, within, f"{statistics.median(own):z.2%}", f"{max(own):z.2%}")
+    for kind, column in zip(kinds, zip(*shares, strict=True), strict=False):
+        within = f"{sum(share <= GOAL for share in column)} of {len(column)}"
+        row(kind, within, f"{statistics.median(column):z.2%}", f"{max(column):z.2%}")
 
 
 PARTS = {"short": short, "long": long}

@@ -32,18 +32,18 @@ BENCHMARKS = (
 def optima():
     """three seeds, with up to 30 s each, stopping at the optimum to the digits given"""
     row = table("problem", "horizons", "runs", "reached", "median seconds", "slowest", "worst miss")
-    for problem, known in groupby(OPTIMA, lambda own: own.problem):
+    for problem, known in groupby(OPTIMA, lambda case: case.problem):
         horizons, seconds, misses = [], [], []
-        for own in known:
-            model, target = decpomdp.load(problem, **own.parameters), own.value - own.precision
+        for case in known:
+            model, target = decpomdp.load(problem, **case.parameters), case.value - case.precision
             for seed in SEEDS:
-                found = decpomdp.solve(model, own.horizon, seed=seed, time_limit=30, target=target)
-                assert found.value <= own.value + own.precision, own
+                found = decpomdp.solve(model, case.horizon, seed=seed, time_limit=30, target=target)
+                assert found.value <= case.value + case.precision, case
                 if found.value >= target:
                     seconds.append(found.seconds)
                 else:
-                    misses.append((own.value - found.value) / abs(own.value))
-            horizons.append(own.horizon)
+                    misses.append((case.value - found.value) / abs(case.value))
+            horizons.append(case.horizon)
         span, runs = f"{min(horizons)} to {max(horizons)}", len(seconds) + len(misses)
         times = (f"{pick(seconds):.2f}" for pick in (statistics.median, max))
         row(problem, span, runs, len(seconds), *times, f"{max(misses):.4%}" if misses else "")
@@ -57,8 +57,8 @@ def hundred_steps():
         found = decpomdp.bound(name, 100, time_limit=60)
         values = decpomdp.solve(name, 100, "imbdp").value, value, found.upper_bound
         gap = f"{(found.upper_bound - value) / abs(value):.2%}"
-        plainer = (f"{found.parts[own]:.2f}" for own in ("pomdp", "mdp"))
-        row(name, *(f"{own:.2f}" for own in values), gap, *plainer)
+        plainer = (f"{found.parts[part]:.2f}" for part in ("pomdp", "mdp"))
+        row(name, *(f"{figure:.2f}" for figure in values), gap, *plainer)
 
 
 def long_horizon():
@@ -74,7 +74,7 @@ def long_horizon():
 
 def models():
     folders = filter(Path.is_dir, map(Path, sys.argv[1:]))
-    for file in sorted(own for folder in folders for own in folder.rglob("*.dpomdp*")):
+    for file in sorted(path for folder in folders for path in folder.rglob("*.dpomdp*")):
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield file.name.partition(".dpomdp")[0], decpomdp.load(file)
@@ -100,7 +100,7 @@ def against_imbdp():
         )
         gains.append(round(ours.value - theirs.value, 6))
         row(name, f"{theirs.value:.3f}", f"{ours.value:.3f}", f"{ours.seconds:.2f}")
-    better, worse = sum(own > 0 for own in gains), sum(own < 0 for own in gains)
+    better, worse = sum(gain > 0 for gain in gains), sum(gain < 0 for gain in gains)
     print(f"\nOf {len(gains)}, anytime is better on {better} and worse on {worse}.")
 
 

@@ -66,7 +66,7 @@ def team_of(case):
     sizes = env.observation_space("agent_0").shape[0], env.action_space("agent_0").n
     networks = [Gru(*sizes, case.sharpness, seed) for seed in range(2)]
     blank = np.zeros(UNITS, np.float32)
-    return networks, [decpomdp.Recurrent(own.step, blank, **options) for own in networks]
+    return networks, [decpomdp.Recurrent(gru.step, blank, **options) for gru in networks]
 
 
 def values():
@@ -111,8 +111,10 @@ def memory():
         np.array([matrix(action).toarray() for action in range(9)])
         for matrix in (model.transition_matrix, model.observation_matrix)
     )
-    own = list(itertools.product(range(3), repeat=2))  # an action for each observation
-    rules = np.array([np.add.outer(3 * np.array(one), two).ravel() for one in own for two in own])
+    choices = list(itertools.product(range(3), repeat=2))  # an action for each observation
+    rules = np.array(
+        [np.add.outer(3 * np.array(one), two).ravel() for one in choices for two in choices]
+    )
     occupancy, earned = np.outer([1, 0, 0, 0], model.start)[None], np.zeros(1)
     for step in range(horizon):  # axes: policy, rule, joint observation o or n, state s or t
         gains = np.einsum("pos,ros->pr", occupancy, model.expected_rewards[rules])

@@ -9,7 +9,7 @@ import decpomdp
 from decpomdp.envs.problems.box_maps import BUILT_IN_MAPS
 
 HORIZON, EPISODES, BATCH = 100, 200, 4096
-RUNG = """
+BUILD_AND_PLAN = """
 decpomdp.solve("tiger", 3, "imbdp")
 began = time.perf_counter()
 model = decpomdp.load("box_pushing_grid", map="{name}")
@@ -88,7 +88,7 @@ def ladder():
         "random",
     )
     for name in BUILT_IN_MAPS:
-        words, peak = measured(RUNG.format(name=name))
+        words, peak = measured(BUILD_AND_PLAN.format(name=name))
         sizes, (built, planned, value, floor) = [*map(int, words[:3])], map(float, words[3:])
         times = (f"{built:.1f}", f"{1e6 * built / sizes[2]:.1f}", f"{planned:.1f}")
         row(

@@ -34,8 +34,8 @@ settings.load_profile("seeded")
 
 def optimum(problem, horizon, **parameters):
     """The known one, to its last digit."""
-    (own,) = (own for own in OPTIMA if own[:3] == (problem, parameters, horizon))
-    return pytest.approx(own.value, abs=own.precision)
+    (known,) = (case for case in OPTIMA if case[:3] == (problem, parameters, horizon))
+    return pytest.approx(known.value, abs=known.precision)
 
 
 def refused(message):

@@ -29,15 +29,15 @@ def plain_return(model, policy):
     pairs = [(state, nodes) for nodes in joints for state in range(len(model.states))]
     steps = []  # (from, to, probability, reward)
     for source, (state, nodes) in enumerate(pairs):
-        fans = [range(*own.first[node : node + 2]) for own, node in zip(graphs, nodes, strict=True)]
+        fans = [range(*graph.first[at : at + 2]) for graph, at in zip(graphs, nodes, strict=True)]
         for choices in itertools.product(*fans):
             team = list(zip(graphs, choices, strict=True))
-            chance = math.prod(own.probability[choice] for own, choice in team)
-            action = [int(own.action[choice]) for own, choice in team]
+            chance = math.prod(graph.probability[choice] for graph, choice in team)
+            action = [int(graph.action[choice]) for graph, choice in team]
             for arrival, joint, share, reward in model.outcomes(state, action):
                 seen = split(joint, model.spaces.observation_counts)
                 after = tuple(
-                    own.next_node[at, it] for (own, at), it in zip(team, seen, strict=True)
+                    graph.next_node[at, it] for (graph, at), it in zip(team, seen, strict=True)
                 )
                 steps.append((source, pairs.index((arrival, after)), chance * share, reward))
     source, target, chance, reward = map(np.array, zip(*steps, strict=True))
@@ -66,13 +66,15 @@ def best_of_size(model, nodes):
         for arrival, seen, chance, _ in model.outcomes(state, action):
             dense[action, state, seen, arrival] += chance
     last = list(all_controllers(*sizes[-1], nodes))
-    last_action, last_edges = (np.array([own[part] for own in last]) for part in (1, 3))
+    last_action, last_edges = (np.array([graph[part] for graph in last]) for part in (1, 3))
     best = -math.inf
-    for others in itertools.product(*(all_controllers(*own, nodes) for own in sizes[:-1])):
+    for others in itertools.product(*(all_controllers(*counts, nodes) for counts in sizes[:-1])):
         action, edges = np.zeros((1, 1), int), np.zeros((1, 1, 1), int)  # [team, joint node, ...]
-        team = [(own.action[None], own.next_node[None]) for own in others]
-        for (own, links), (count, _) in zip([*team, (last_action, last_edges)], sizes, strict=True):
-            action = (action[:, :, None] * count + own[:, None]).reshape(len(own), -1)
+        team = [(graph.action[None], graph.next_node[None]) for graph in others]
+        for (acts, links), (count, _) in zip(
+            [*team, (last_action, last_edges)], sizes, strict=True
+        ):
+            action = (action[:, :, None] * count + acts[:, None]).reshape(len(acts), -1)
             edges = edges[:, :, None, :, None] * nodes + links[:, None, :, None, :]
             edges = edges.reshape(*action.shape, -1)
         size = action.shape[1] * states

@@ -16,7 +16,7 @@ network = runpy.run_path(str(ROOT / "benchmarks" / "networks.py"))["network"]
 def random_arguments(seed, agents=2, variables=3):
     """New values may depend on each other. Some sizes are 1, and some factors have no parents."""
     rng = np.random.default_rng(seed)
-    team, names = [f"a{own}" for own in range(agents)], [f"x{own}" for own in range(variables)]
+    team, names = [f"a{i}" for i in range(agents)], [f"x{i}" for i in range(variables)]
     sizes = {name: int(rng.choice([1, 2, 3], p=[0.1, 0.7, 0.2])) for name in team + names}
     new = [f"{name}'" for name in rng.permutation(names)]
     sizes |= {name: sizes[name[:-1]] for name in new}
@@ -25,7 +25,7 @@ def random_arguments(seed, agents=2, variables=3):
         return rng.permutation(candidates)[: rng.choice(4, p=[0.1, 0.1, 0.3, 0.5])].tolist()
 
     def chances(parents, size):
-        table = rng.dirichlet(np.ones(size), [sizes[own] for own in parents])
+        table = rng.dirichlet(np.ones(size), [sizes[name] for name in parents])
         table[table < 0.15] = 0
         return parents, table / table.sum(axis=-1, keepdims=True)
 
@@ -39,7 +39,7 @@ def random_arguments(seed, agents=2, variables=3):
             for place, name in enumerate(new)
         },
         "observations": {name: chances(some(anything), 1 + (rng.random() < 0.9)) for name in team},
-        "rewards": [(own, rng.normal(size=[sizes[name] for name in own])) for own in paid],
+        "rewards": [(scope, rng.normal(size=[sizes[name] for name in scope])) for scope in paid],
         "discount": rng.choice([1, 0.8]),
     }
 
@@ -49,8 +49,8 @@ def random_factored(seed, **sizes):
 
 
 def multiplied_out(start, actions, transitions, observations, rewards, discount):
-    states = list(itertools.product(*(range(len(own)) for own in start.values())))
-    counts = [own[1].shape[-1] for own in observations.values()]
+    states = list(itertools.product(*(range(len(prior)) for prior in start.values())))
+    counts = [factor[1].shape[-1] for factor in observations.values()]
 
     def outcomes(state, joint_action):
         for after, seen in itertools.product(states, itertools.product(*map(range, counts))):
@@ -58,11 +58,11 @@ def multiplied_out(start, actions, transitions, observations, rewards, discount)
             known = dict(zip(names, (*state, *joint_action, *after), strict=True))
             factors = [*(transitions[name] for name in start), *observations.values(), *rewards]
             rows = [table[tuple(map(known.get, parents))] for parents, table in factors]
-            chance = math.prod(row[own] for row, own in zip(rows, after + seen, strict=False))
+            chance = math.prod(row[value] for row, value in zip(rows, after + seen, strict=False))
             yield after, seen, chance, sum(rows[len(after + seen) :])
 
     first = {
-        state: math.prod(own[value] for own, value in zip(start.values(), state, strict=True))
+        state: math.prod(prior[value] for prior, value in zip(start.values(), state, strict=True))
         for state in states
     }
     return decpomdp.Model.from_rules(
@@ -77,15 +77,15 @@ def multiplied_out(start, actions, transitions, observations, rewards, discount)
 
 def river(cells, prime):
     """Dumping earns 1 at the source, and costs 5 at the mouth. With a prime, that is at once."""
-    names, team = ([f"{kind}{own}" for own in range(cells)] for kind in "xa")
+    names, team = ([f"{kind}{cell}" for cell in range(cells)] for kind in "xa")
     flow = [[[1, 0], [1, 0]], [[0, 1], [0.001, 0.999]]]  # the others can filter, to little effect
-    moves = {names[own]: ([names[own - 1] + prime, team[own]], flow) for own in range(1, cells)}
+    moves = {names[cell]: ([names[cell - 1] + prime, team[cell]], flow) for cell in range(1, cells)}
     return decpomdp.FactoredModel(
         dict.fromkeys(names, (1, 0)),
         dict.fromkeys(team, 2),
         moves | {"x0": (["a0"], np.eye(2))},
-        {agent: ([f"x{own}'"], [[0.9, 0.1], [0.1, 0.9]]) for own, agent in enumerate(team)},
-        [(["x0"], [0, 1]), (names[-1:], [0, -5]), *(([own], [0, -0.1]) for own in team[1:])],
+        {agent: ([f"x{cell}'"], [[0.9, 0.1], [0.1, 0.9]]) for cell, agent in enumerate(team)},
+        [(["x0"], [0, 1]), (names[-1:], [0, -5]), *(([agent], [0, -0.1]) for agent in team[1:])],
     )
 
 

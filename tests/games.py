@@ -14,7 +14,7 @@ class Game:
     def __init__(self, seed, actions=(3, 2)):
         self.seed, self.actions, rng = seed, actions, np.random.default_rng(seed)
         self.discount, self.team = (1.0, 0.9, 0.5)[seed % 3], range(len(actions))
-        self.sees_first, self.can_end, masked = (seed % 5 != own for own in (1, 2, 3))
+        self.sees_first, self.can_end, masked = (seed % 5 != rest for rest in (1, 2, 3))
         self.start = dict(enumerate(rng.dirichlet(np.ones(3)).tolist()))
         self.masks = []
         for count in actions:
@@ -43,7 +43,7 @@ class Game:
     def views(self, state, rng):
         bit, chance = rng.integers(2, size=2).tolist(), rng.uniform(0.2, 0.8)
         seen = [
-            tuple((self.masks[own][state], bit[view] * (own == 0)) for own in self.team)
+            tuple((self.masks[agent][state], bit[view] * (agent == 0)) for agent in self.team)
             for view in (0, 1)
         ]
         return {seen[0]: 1.0} if seen[0] == seen[1] else {seen[0]: chance, seen[1]: 1 - chance}
@@ -64,7 +64,7 @@ class Game:
         for state, chance in self.start.items():
             blank = {(None,) * len(self.actions): 1.0}
             for seen, share in (self.first(state) if self.sees_first else blank).items():
-                yield state, tuple((own,) for own in seen), chance * share
+                yield state, tuple((symbol,) for symbol in seen), chance * share
 
     def value(self, choose, horizon):
         """`choose(agent, history, allowed)` gives the actions that it mixes evenly."""
@@ -73,7 +73,7 @@ class Game:
         def onward(state, histories):
             if self.terminal(state) or len(histories[0]) > horizon:
                 return 0.0
-            choices = [choose(own, histories[own], self.legal(state, own)) for own in self.team]
+            choices = [choose(i, histories[i], self.legal(state, i)) for i in self.team]
             joints = list(itertools.product(*choices))
             return sum(
                 chance * (reward + self.discount * onward(arrival, _extended(histories, seen)))
@@ -101,9 +101,9 @@ class Game:
             if not (steps and cases):
                 return 0.0
             types = {
-                (own, seen[own]): self.legal(state, own)
+                (agent, seen[agent]): self.legal(state, agent)
                 for state, seen, _ in cases
-                for own in self.team
+                for agent in self.team
             }
             found = -np.inf
             for actions in itertools.product(*types.values()):
@@ -121,7 +121,7 @@ class Game:
 
 
 def _extended(histories, seen):
-    return tuple((*history, own) for history, own in zip(histories, seen, strict=True))
+    return tuple((*history, symbol) for history, symbol in zip(histories, seen, strict=True))
 
 
 game = cache(Game)

@@ -65,8 +65,8 @@ class Enumeration:
         found = defaultdict(float)
         if step == 0:
             cases = first_symbols(self.model.names, self.model.start, self.model.conditions.opening)
-            for state, seen, chance in zip(*(own.tolist() for own in cases), strict=True):
-                found[state, tuple(((own,), ()) for own in seen)] += chance
+            for state, seen, chance in zip(*(column.tolist() for column in cases), strict=True):
+                found[state, tuple(((symbol,), ()) for symbol in seen)] += chance
         else:
             for (state, pasts), mass in self.layer(step - 1).items():
                 for actions, share in self.choices(pasts):

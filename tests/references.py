@@ -62,7 +62,7 @@ def random_game(rng, choices):
 
     flat = itertools.product(*map(range, np.repeat(choices, 2)))
     game = Game(np.array(choices), types, rng.random(len(types)), payoff)
-    return game, [np.reshape(own, (agents, 2)) for own in flat], value
+    return game, [np.reshape(rule, (agents, 2)) for rule in flat], value
 
 
 def trees_of(policy):
@@ -101,7 +101,7 @@ def evaluator(model, number=float, reward_of=lambda reward: reward):
         ):
             reward = number(reward_of(reward))
             if trees[0][1]:
-                below = tuple(tree[1][own] for tree, own in zip(trees, parts(seen), strict=True))
+                below = tuple(tree[1][part] for tree, part in zip(trees, parts(seen), strict=True))
                 reward += number(model.discount) * value(next_state, below)
             total += number(probability) * reward
         return total
@@ -128,8 +128,8 @@ def best_alone(model, policy, agent):
     """The best value that the agent reaches against the others' part of the policy."""
     value, trees = evaluator(model), trees_of(policy)
     return max(
-        value((*trees[:agent], own, *trees[agent + 1 :]))
-        for own in all_trees(model, agent, policy.horizon)
+        value((*trees[:agent], tree, *trees[agent + 1 :]))
+        for tree in all_trees(model, agent, policy.horizon)
     )
 
 
@@ -156,10 +156,10 @@ def assert_same_tables(ours, theirs):
 
     assert ours.spaces.action_counts == theirs.spaces.action_counts
     assert ours.spaces.observation_counts == theirs.spaces.observation_counts
-    for own, other in zip(
+    for array, other in zip(
         (ours.start, *entries(ours)), (theirs.start, *entries(theirs)), strict=True
     ):
-        np.testing.assert_allclose(own, other, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(array, other, rtol=0, atol=1e-9)
 
 
 def policy_for(model, layers):

@@ -31,7 +31,7 @@ def parsed(text):
 
 def assert_same_table(path, stored, but=""):
     """Later columns may be added, and so may keys among the settings."""
-    now, then = (list(csv.DictReader(own.read_text().splitlines())) for own in (path, stored))
+    now, then = (list(csv.DictReader(file.read_text().splitlines())) for file in (path, stored))
     for new, old in zip(now, then, strict=True):
         assert list(new)[: len(old)] == list(old)
         for column in old.keys() - {but}:
@@ -55,8 +55,8 @@ def test_fingerprint(label):
 def test_a_policy_keeps_its_value(name, tmp_path):
     policy = decpomdp.Policy.load(STORED / "policies" / name)
     policy.save(tmp_path / name)
-    for own in (policy, decpomdp.Policy.load(tmp_path / name)):
-        found = decpomdp.evaluate(model_of(name), own, episodes=2)
+    for copy in (policy, decpomdp.Policy.load(tmp_path / name)):
+        found = decpomdp.evaluate(model_of(name), copy, episodes=2)
         assert found.exact == pytest.approx(POLICIES[name]["exact"], rel=1e-11)
         assert found.exact_deviation == pytest.approx(POLICIES[name]["exact_deviation"])
 

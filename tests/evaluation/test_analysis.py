@@ -26,7 +26,7 @@ def teams(model, kind):
         def replayed(controller, count):
             def probabilities(seen, _):
                 controller.reset()
-                return np.eye(count)[[controller.act(own) for own in seen][-1]]
+                return np.eye(count)[[controller.act(symbol) for symbol in seen][-1]]
 
             return probabilities
 
@@ -34,12 +34,12 @@ def teams(model, kind):
         return policy, {}, [*map(replayed, controllers, map(len, model.actions))]
     team = networks(model, 3, True)
     if kind == "stochastic":
-        return [own.declared() for own in team], {}, [own.probabilities for own in team]
+        return [agent.declared() for agent in team], {}, [agent.probabilities for agent in team]
 
-    def greedy(own):
-        return lambda *past: np.eye(own.actions)[own.probabilities(*past).argmax()]
+    def greedy(agent):
+        return lambda *past: np.eye(agent.actions)[agent.probabilities(*past).argmax()]
 
-    return [own.declared() for own in team], {"deterministic": True}, [*map(greedy, team)]
+    return [agent.declared() for agent in team], {"deterministic": True}, [*map(greedy, team)]
 
 
 @pytest.mark.parametrize("kind", ["planned", "stochastic", "greedy"])
@@ -57,20 +57,22 @@ def test_histories_have_the_figures_of_plain_enumeration(number, kind):
             beliefs[pasts[agent]][state] += mass
             each = [plain.onward(state, pasts, agent, action) for action in actions]
             values[pasts[agent]] += mass * np.array(each)
-        own = found.histories(model.agents[agent], step)
-        pairs = zip(own.observations.tolist(), own.actions.tolist(), strict=True)
+        rows = found.histories(model.agents[agent], step)
+        pairs = zip(rows.observations.tolist(), rows.actions.tolist(), strict=True)
         keys = [(tuple(seen), tuple(done)) for seen, done in pairs]
         assert sorted(keys) == sorted(beliefs)
-        assert own.beliefs * own.probability[:, None] == close([beliefs[key] for key in keys])
-        assert own.action_values * own.probability[:, None] == close([values[key] for key in keys])
-        assert own.policy == close([functions[agent](*key) for key in keys])
-        assert own.value == close(np.nansum(own.policy * own.action_values, axis=1))
+        assert rows.beliefs * rows.probability[:, None] == close([beliefs[key] for key in keys])
+        assert rows.action_values * rows.probability[:, None] == close(
+            [values[key] for key in keys]
+        )
+        assert rows.policy == close([functions[agent](*key) for key in keys])
+        assert rows.value == close(np.nansum(rows.policy * rows.action_values, axis=1))
         assert found.states[step] == close(sum(beliefs.values()))
 
         nodes = found.nodes(agent, step)
-        share = (own.node == nodes.node[:, None]) * own.probability
+        share = (rows.node == nodes.node[:, None]) * rows.probability
         assert nodes.probability == close(share.sum(axis=1))
-        assert nodes.value * nodes.probability == close(share @ own.value)
+        assert nodes.value * nodes.probability == close(share @ rows.value)
 
 
 def test_a_centralised_critic_gets_every_joint_action():
@@ -80,7 +82,7 @@ def test_a_centralised_critic_gets_every_joint_action():
     pasts = (((2,), ()),) * 2
     for state, table in zip(first.state, first.action_values, strict=True):
         joints = itertools.product(range(2), range(3))
-        assert table.ravel() == close([plain.action_value(state, pasts, own) for own in joints])
+        assert table.ravel() == close([plain.action_value(state, pasts, joint) for joint in joints])
     assert first.probability == close(model.start[first.state])
 
 
@@ -90,9 +92,9 @@ def test_tigers_figures_by_hand():
     assert after_one.beliefs == close([[0.85, 0.15], [0.15, 0.85]])
     last = found.nodes("agent_1", 2)
     stored = json.loads((SAMPLES / "policy-v1.json").read_text())["agents"][1]
-    actions = [stored["actions"][own] for layer in stored["layers"] for own in layer["action"]]
-    taken = [built_in("tiger").actions[1][own] for own in last.policy.argmax(axis=1)]
-    assert [actions[own] for own in last.node] == taken
+    actions = [stored["actions"][index] for layer in stored["layers"] for index in layer["action"]]
+    taken = [built_in("tiger").actions[1][index] for index in last.policy.argmax(axis=1)]
+    assert [actions[node] for node in last.node] == taken
     assert sorted(last.probability) == close([0.255, 0.3725, 0.3725])
     assert found.histories(0, 0).action_values.max() == pytest.approx(5.1908125)
 
@@ -121,8 +123,8 @@ def test_recorded_episodes_are_episodes_of_the_policy(number, kind, tmp_path):
     model = MODELS[number]
     policy, _, functions = teams(model, "planned" if kind == "controllers" else kind)
     policy = policy.controllers() if kind == "controllers" else policy
-    given = decpomdp.record(model, policy, 3, episodes=2000, output=tmp_path / "own.npz")
-    with np.load(tmp_path / "own.npz") as file:
+    given = decpomdp.record(model, policy, 3, episodes=2000, output=tmp_path / "episodes.npz")
+    with np.load(tmp_path / "episodes.npz") as file:
         data = dict(file)
     np.testing.assert_equal(data, given)
     returns = data["rewards"] @ data["discount"] ** np.arange(3)
@@ -139,8 +141,8 @@ def test_recorded_episodes_are_episodes_of_the_policy(number, kind, tmp_path):
         assert length == 3 or not length or model.conditions.terminal[states[length]]
         for time in range(length):
             outcomes = [
-                (own[0], own[1], own[3])
-                for own in outcomes_of(model, states[time], tuple(done[time]))
+                (arrival, joint, reward)
+                for arrival, joint, _, reward in outcomes_of(model, states[time], tuple(done[time]))
             ]
             assert (
                 states[time + 1],
@@ -148,7 +150,7 @@ def test_recorded_episodes_are_episodes_of_the_policy(number, kind, tmp_path):
                 data["rewards"][episode, time],
             ) in outcomes
             table = functions[0](
-                [own[0] for own in seen[: time + 1]], [own[0] for own in done[:time]]
+                [joint[0] for joint in seen[: time + 1]], [joint[0] for joint in done[:time]]
             )
             chance = table[done[time][0]] if kind == "stochastic" else np.nan
             assert data["probabilities"][episode, time, 0] == pytest.approx(chance, nan_ok=True)
@@ -170,11 +172,11 @@ def test_recorded_vectors_are_those_that_the_agents_were_given():
 
 def test_the_record_command(cli, tmp_path):
     arguments = "record", "tiger", SAMPLES / "policy-v1.json", "--episodes", 7, "--output"
-    cli(*arguments, "own.npz", "--history", 2)
-    with np.load(tmp_path / "own.npz") as data, np.load(SAMPLES / "episodes-v1.npz") as stored:
+    cli(*arguments, "episodes.npz", "--history", 2)
+    with np.load(tmp_path / "episodes.npz") as data, np.load(SAMPLES / "episodes-v1.npz") as stored:
         assert {key: (data[key].shape, data[key].dtype) for key in stored} == {
             key: (stored[key].shape, stored[key].dtype) for key in stored
         }
-    assert "unknown suffix" in cli(*arguments, "own.json", status=2)
+    assert "unknown suffix" in cli(*arguments, "episodes.json", status=2)
     with refused("too many numbers to record"):
         decpomdp.record("tiger", "random", 1000, episodes=10**7)

@@ -30,18 +30,18 @@ def random_team(model, seed, history=2, own_actions=False):
 
 def all_returns(model, team, horizon):
     """The probability and the return of every trajectory."""
-    first = tuple(((len(own),) * 2, (-1, -1)) for own in model.observations)
+    first = tuple(((len(names),) * 2, (-1, -1)) for names in model.observations)
     paths = [(chance, 0.0, state, first) for state, chance in enumerate(model.start) if chance]
     for step in range(horizon):
         earlier, paths = paths, []
         for chance, total, state, memories in earlier:
             odds = [
-                own.probabilities(step, *memory[: 1 + own.own_actions])
-                for own, memory in zip(team, memories, strict=True)
+                policy.probabilities(step, *memory[: 1 + policy.own_actions])
+                for policy, memory in zip(team, memories, strict=True)
             ]
-            for actions in itertools.product(*(range(len(own)) for own in odds)):
+            for actions in itertools.product(*(range(len(row)) for row in odds)):
                 weight = chance * np.prod(
-                    [own[action] for own, action in zip(odds, actions, strict=True)]
+                    [row[action] for row, action in zip(odds, actions, strict=True)]
                 )
                 for arrival, joint, probability, reward in model.outcomes(state, actions):
                     latest = zip(
@@ -166,7 +166,7 @@ def test_each_agent_is_given_only_its_own_observations():
     model, seen = random_model(0, (2, 2), (1, 5)), [set(), set()]
     evaluate(
         model,
-        [lambda observation, own=own: own.add(int(observation)) or 0 for own in seen],
+        [lambda observation, log=log: log.add(int(observation)) or 0 for log in seen],
         4,
         episodes=300,
     )
@@ -271,9 +271,9 @@ def test_a_team_has_its_longest_memory():
 def test_a_stochastic_policy_is_made_greedy_only_on_request():
     leaning = FiniteMemory(lambda *_: [0.6, 0.3, 0.1])
     policy = decpomdp.as_policy("tiger", leaning, 3, stochastic=True)
-    for own in (leaning, policy):
-        assert evaluate("tiger", own, 3, episodes=2, deterministic=True).exact == pytest.approx(-6)
-        assert evaluate("tiger", own, 3, episodes=2).exact < -50
+    for team in (leaning, policy):
+        assert evaluate("tiger", team, 3, episodes=2, deterministic=True).exact == pytest.approx(-6)
+        assert evaluate("tiger", team, 3, episodes=2).exact < -50
     assert evaluate("tiger", policy.controllers(), 3, episodes=2).exact is None
 
 

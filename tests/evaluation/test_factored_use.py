@@ -21,7 +21,7 @@ def crowd():
 @pytest.mark.parametrize("learner", ["iql", "vdn"])
 def test_learners_learn(crowd, learner):
     policy = decpomdp.learn(crowd, 3, learner, training_episodes=30_000)
-    learned, random = (decpomdp.evaluate(crowd, own, 3).exact for own in (policy, "random"))
+    learned, random = (decpomdp.evaluate(crowd, team, 3).exact for team in (policy, "random"))
     assert random + 2 < learned <= decpomdp.solve(crowd, 3).value
 
 

@@ -91,7 +91,7 @@ def test_value_lies_in_its_own_bracket():
 
 
 def fragile(agents, chance=1e-8, cost=1e9):
-    """Work pays 1 at each step, but may bring a costly collapse. The machines only add noise."""
+    """Work pays 1 at each step, but may bring a costly collapse. The parts only add noise."""
     team, parts = ([f"{kind}_{number}" for number in range(agents)] for kind in ("agent", "part"))
     collapses = [[1, 0], [1 - chance, chance]]
     return decpomdp.FactoredModel(

@@ -239,5 +239,5 @@ def test_the_check_of_a_solution_is_whole_where_there_is_time(cli):
     arguments = "solve tiger --horizon 3 --time-limit 100 --episodes 500 --json"
     found = json.loads(cli(*arguments.split()))
     expected = decpomdp.evaluate("tiger", decpomdp.solve("tiger", 3, "maa"), episodes=500)
-    assert found["evaluation"] == {key: pytest.approx(own) for key, own in vars(expected).items()}
+    assert found["evaluation"] == {key: pytest.approx(item) for key, item in vars(expected).items()}
     assert found["random"] == pytest.approx(decpomdp.evaluate("tiger", "random", 3).exact)

@@ -118,7 +118,7 @@ def test_imbdp_with_all_observations_is_mbdp(seed, shape):
 def test_mbdp_solves_what_it_can_and_gives_up_on_the_rest_for_the_true_cause(monkeypatch):
     def outcomes(state, actions):
         reward = 1.0 * (actions == (state % 2, state // 10))
-        return [(own, (own, own), 1 / 20, reward) for own in range(20)]
+        return [(arrival, (arrival, arrival), 1 / 20, reward) for arrival in range(20)]
 
     shared = decpomdp.Model.from_rules(0, outcomes, actions=[2, 2], observations=[20, 20])
     assert decpomdp.solve(shared, 5, "mbdp").value == pytest.approx(5)
@@ -259,7 +259,7 @@ def test_a_huge_penalty_that_can_be_avoided_blurs_nothing(planner, penalty):
     tiger = built_in("tiger")
 
     def outcomes(state, actions):
-        for arrival, seen, chance, reward in tiger.outcomes(state, [own % 3 for own in actions]):
+        for arrival, seen, chance, reward in tiger.outcomes(state, [move % 3 for move in actions]):
             yield arrival, divmod(seen, 2), chance, reward - penalty * (3 in actions)
 
     model = decpomdp.Model.from_rules(
@@ -372,7 +372,7 @@ def test_anytime_begins_with_the_best_action_to_repeat():
 def test_imbdp_reports_the_step_that_it_covered_least():
     def outcomes(state, _):
         seen = range(4 if state == 1 else 1)
-        return [(min(state + 1, 4), (own, own), 1 / len(seen), 0) for own in seen]
+        return [(min(state + 1, 4), (symbol, symbol), 1 / len(seen), 0) for symbol in seen]
 
     model = decpomdp.Model.from_rules(0, outcomes, actions=[2, 2], observations=[4, 4])
     details = decpomdp.solve(model, 4, "imbdp", max_obs=1, recursion=0).details

@@ -69,9 +69,9 @@ def solved_exactly(seed):
     candidates = [all_trees(model, agent, horizon) for agent in range(len(model.agents))]
     roughly = evaluator(model)  # only to spare the fractions for policies that are far behind
     size = evaluator(model, reward_of=abs)
-    rough = {own: (roughly(own), 1e-9 * size(own)) for own in itertools.product(*candidates)}
+    rough = {team: (roughly(team), 1e-9 * size(team)) for team in itertools.product(*candidates)}
     least = max(mean - doubt for mean, doubt in rough.values())
-    best = max(value(own) for own, (mean, doubt) in rough.items() if mean + doubt >= least)
+    best = max(value(team) for team, (mean, doubt) in rough.items() if mean + doubt >= least)
     return model, horizon, best
 
 

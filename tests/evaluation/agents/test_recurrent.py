@@ -12,7 +12,7 @@ from decpomdp.planners.values import bracketing, interleaving
 
 HORIZON = 3
 every_team = pytest.mark.parametrize(
-    ("number", "own_actions"), [(own, flag) for own in range(len(MODELS)) for flag in (False, True)]
+    ("number", "own_actions"), [(i, flag) for i in range(len(MODELS)) for flag in (False, True)]
 )
 
 
@@ -20,8 +20,8 @@ every_team = pytest.mark.parametrize(
 def case(number, own_actions):
     model = MODELS[number]
     team = networks(model, HORIZON, own_actions)
-    value = Enumeration(model, [own.probabilities for own in team], HORIZON).value()
-    return model, [own.declared() for own in team], value
+    value = Enumeration(model, [network.probabilities for network in team], HORIZON).value()
+    return model, [network.declared() for network in team], value
 
 
 def tigers(horizon, own_actions=False):
@@ -45,9 +45,9 @@ def test_the_exact_value_is_that_of_plain_enumeration(number, own_actions):
 def test_brackets_hold_however_much_is_dropped(number, own_actions, monkeypatch):
     model, team, value = case(number, own_actions)
     monkeypatch.setattr(bracketing, "BLOCK_OUTCOMES", 40)
-    machines, widths = team_of(model, team, HORIZON).agents, []
+    agents, widths = team_of(model, team, HORIZON).agents, []
     for effort in (1e-9, 1e-6, 3e-6, 1e-5, 1e-4, 1):
-        low, high, _ = bracketing.bracket_of(model, machines, HORIZON, effort)
+        low, high, _ = bracketing.bracket_of(model, agents, HORIZON, effort)
         assert low - 1e-9 <= value <= high + 1e-9
         widths.append(high - low)
     assert widths[0] > 1e-3 > 1e-12 > widths[-1]
@@ -97,7 +97,7 @@ def test_a_memory_may_be_several_arrays_and_be_changed_in_place():
         return table, memory
 
     split = decpomdp.Recurrent(step, (np.zeros(1), np.zeros(3)))
-    values = [decpomdp.evaluate("tiger", own, 4, episodes=2).exact for own in (plain, split)]
+    values = [decpomdp.evaluate("tiger", agent, 4, episodes=2).exact for agent in (plain, split)]
     assert values[0] == pytest.approx(values[1])
 
 
@@ -163,7 +163,7 @@ def test_a_mistake_in_a_recurrent_is_named(step, memory, message):
 
 def test_a_forbidden_action_is_refused_unless_it_is_masked():
     model = MODELS[5]
-    team = [decpomdp.Recurrent(own.step, np.zeros(4)) for own in networks(model, 3, False)]
+    team = [decpomdp.Recurrent(network.step, np.zeros(4)) for network in networks(model, 3, False)]
     with refused("may not take action"):
         decpomdp.evaluate(model, team, 3)
 

@@ -105,7 +105,7 @@ def test_a_checkpoint_acts_as_its_layers_do_in_torch(torch, layers, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(CONFIG))
     read = decpomdp.from_epymarl(tmp_path, tmp_path / "config.json")
     plain = decpomdp.Recurrent(step, np.zeros(6, np.float32), own_actions=True)
-    values = [decpomdp.evaluate("tiger", own, 3, episodes=2).exact for own in (read, plain)]
+    values = [decpomdp.evaluate("tiger", policy, 3, episodes=2).exact for policy in (read, plain)]
     assert values[0] == pytest.approx(values[1], rel=1e-5)
 
 

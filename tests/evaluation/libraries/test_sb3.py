@@ -47,9 +47,9 @@ def test_sampled_actions_agree_with_the_exact_value():
 
 def test_an_unclear_encoding_is_refused(tmp_path):
     learner = untrained("PPO", observation="one_hot", history=2)
-    learner.save(tmp_path / "own")
+    learner.save(tmp_path / "learner")
     with refused("fits more than one"):
-        decpomdp.evaluate("tiger", sb3.PPO.load(tmp_path / "own"), 4)
+        decpomdp.evaluate("tiger", sb3.PPO.load(tmp_path / "learner"), 4)
     with refused("fits no one-hot encoding at horizon 5"):
         decpomdp.evaluate("tiger", learner, 5)
 
@@ -76,7 +76,7 @@ class Unmasked(Doors):
         return {"scout": np.float32([hint]), "walker": np.float32([sign])}
 
     def step(self, actions):
-        return super().step({agent: 2 + own if self.time else 1 for agent, own in actions.items()})
+        return super().step({name: 2 + door if self.time else 1 for name, door in actions.items()})
 
 
 def test_a_learner_of_a_users_env_has_an_exact_value_in_its_model():
@@ -89,7 +89,7 @@ def test_a_learner_of_a_users_env_has_an_exact_value_in_its_model():
     found = decpomdp.evaluate(model, learner, env=Unmasked(), episodes=2000)
     predicting = [lambda seen: learner.predict(seen, deterministic=True)[0]] * 2
     options = {"observation": "native", "deterministic": True}
-    greedy = [decpomdp.evaluate(model, own, **options).exact for own in (learner, predicting)]
+    greedy = [decpomdp.evaluate(model, team, **options).exact for team in (learner, predicting)]
     assert (found.mean, greedy[0]) == (
         pytest.approx(found.exact, abs=0.05),
         pytest.approx(greedy[1]),
@@ -109,7 +109,7 @@ def test_supersuits_clones_differ_and_repeat_for_a_seed(processes):
         clones.reset()
         heard = np.array([clones.step(np.zeros(8, int))[0][::2, 0] for _ in range(40)])
         clones.close()
-        return [tuple(own) for own in heard.T]
+        return [tuple(series) for series in heard.T]
 
     assert len({*sounds(1), *sounds(2)}) == 8
     assert sounds(1) == sounds(1)

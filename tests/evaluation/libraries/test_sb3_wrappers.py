@@ -111,17 +111,17 @@ def test_a_plain_model_needs_no_env_and_its_claimed_encoding_is_checked(tmp_path
     found = exact(reloaded(learner, tmp_path), observation="one_hot", history=2)
     assert found == pytest.approx(exact(learner))
     assert_earned(exact(learner), learner, learner.get_env())
-    for own in (learner, reloaded(learner, tmp_path)):
+    for policy in (learner, reloaded(learner, tmp_path)):
         with refused("history=2|no env of ours gives"):
-            exact(own, observation="one_hot", own_actions=True)
+            exact(policy, observation="one_hot", own_actions=True)
 
 
 @pytest.mark.parametrize("horizon", [1, 3, 7])
 def test_another_horizon_is_refused_even_where_the_sizes_fit(horizon, tmp_path):
     learner = trained(team_env(history=2), steps=16)
-    for own in (learner, reloaded(learner, tmp_path)):
+    for policy in (learner, reloaded(learner, tmp_path)):
         with refused(f"at horizon {horizon}"):
-            exact(own, horizon=horizon)
+            exact(policy, horizon=horizon)
 
 
 @pytest.mark.parametrize("options", [{}, {"history": 2, "own_actions": True}], ids=str)
@@ -129,8 +129,8 @@ def test_a_model_from_an_env_without_a_horizon(options, tmp_path):
     learner = trained(team_env(horizon=np.inf, max_cycles=HORIZON, **options))
     assert_earned(exact(learner), learner, team_env(horizon=np.inf, max_cycles=HORIZON, **options))
     model = built_in("tiger", discount=0.5)
-    for own in (learner, reloaded(learner, tmp_path)):
-        found = exact(own, model, np.inf, observation="one_hot", **options)
+    for policy in (learner, reloaded(learner, tmp_path)):
+        found = exact(policy, model, np.inf, observation="one_hot", **options)
         assert found == pytest.approx(exact(learner, model, 60))
 
 
@@ -215,7 +215,7 @@ class Telling(gymnasium.ObservationWrapper):
     ("wrapper", "message"),
     [
         (Telling, "show what the agent does not observe"),
-        (lambda env: gymnasium.wrappers.TransformAction(env, lambda own: 2 - own, None), "change"),
+        (lambda env: gymnasium.wrappers.TransformAction(env, lambda act: 2 - act, None), "change"),
         (lambda env: gymnasium.wrappers.TimeLimit(env, 2), "end each episode after 2 steps"),
     ],
 )
@@ -240,7 +240,7 @@ class Signs(Doors):
         return {"scout": np.float32([hint]), "walker": np.float32([sign])}
 
     def step(self, actions):
-        return super().step({agent: 2 + own if self.time else 1 for agent, own in actions.items()})
+        return super().step({name: 2 + door if self.time else 1 for name, door in actions.items()})
 
 
 def test_a_users_env_under_vec_normalize(tmp_path):

@@ -30,7 +30,7 @@ def assert_earned(problem, policy, env, group, horizon=HORIZON, greedy=False):
     kind = envs.ExplorationType.DETERMINISTIC if greedy else envs.ExplorationType.RANDOM
     with torch.no_grad(), envs.set_exploration_type(kind):
         episodes = [env.rollout(horizon, policy) for _ in range(300)]
-    returns = [own["next", group, "reward"][..., 0, 0].sum().item() for own in episodes]
+    returns = [episode["next", group, "reward"][..., 0, 0].sum().item() for episode in episodes]
     assert found.agrees
     assert abs(np.mean(returns) - found.exact) <= 4 * found.exact_deviation / 300**0.5 + 1e-4
     return team
@@ -144,8 +144,8 @@ def test_benchmarls_policies(problem, horizon, algorithm, model, tmp_path):
     assert problem == "trade_comm" or "state" in run.state_spec
     run.run()
     again = type(run).reload_from_file(str(next(tmp_path.rglob("checkpoint_*.pt"))))
-    teams = [decpomdp.from_torchrl(own.policy, own.test_env) for own in (run, again)]
-    values = [decpomdp.evaluate(problem, own, episodes=2).exact for own in teams]
+    teams = [decpomdp.from_torchrl(trial.policy, trial.test_env) for trial in (run, again)]
+    values = [decpomdp.evaluate(problem, team, episodes=2).exact for team in teams]
     assert values[0] == pytest.approx(values[1])
     sharpen(again.policy)
     group = next(iter(again.group_map))

@@ -69,17 +69,17 @@ def test_alternation_ends_in_an_equilibrium_and_restarts_keep_the_best(seed):
 def plain_clusters(entries, agent, payoffs, max_types):
     """For each type, the kept type whose regrets differ least from its own, at the worst."""
     regrets = []
-    for own in range(1 + max(types[agent] for _, types in entries)):
+    for type_index in range(1 + max(types[agent] for _, types in entries)):
         belief = np.zeros(len(payoffs))
         for (state, types), mass in entries.items():
-            belief[state] += mass * (types[agent] == own)
+            belief[state] += mass * (types[agent] == type_index)
         expected = belief @ payoffs / belief.sum()
         regrets.append(expected.max() - expected)
     return [
         min(range(max_types), key=lambda kept: abs(regret - regrets[kept]).max())
-        if own >= max_types
-        else own
-        for own, regret in enumerate(regrets)
+        if type_index >= max_types
+        else type_index
+        for type_index, regret in enumerate(regrets)
     ]
 
 

@@ -45,15 +45,15 @@ def test_elimination_finds_the_maximum_or_bounds_it(seed, most):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(2, 4, 6).tolist()
     scopes = [tuple(sorted(rng.permutation(6)[: rng.integers(4)].tolist())) for _ in range(9)]
-    tables = [rng.normal(size=[sizes[own] for own in scope]) for scope in scopes]
+    tables = [rng.normal(size=[sizes[variable] for variable in scope]) for scope in scopes]
     total = sum(
-        own[tuple(np.indices(sizes)[[*scope]])] for scope, own in zip(scopes, tables, strict=True)
+        term[tuple(np.indices(sizes)[[*scope]])] for scope, term in zip(scopes, tables, strict=True)
     )
     schedule = elimination.schedule_for(scopes, sizes, most)
     bound, values = elimination.maximise(schedule, tables.__getitem__, Budget())
     assert bound >= total.max() - 1e-12
     if most > 8:
-        reached = total[tuple(values.get(own, 0) for own in range(6))]
+        reached = total[tuple(values.get(variable, 0) for variable in range(6))]
         assert (bound, reached) == pytest.approx((total.max(),) * 2)
 
 
@@ -66,7 +66,7 @@ def test_short_horizons_are_proven_and_every_bound_holds(seed):
     best = decpomdp.solve(flat, 4, "maa")
     for bounds in (plain_bounds, priced_bounds):
         findings = [*bounds(model.network, 4, model.discount, Budget().part(2e8))]
-        assert min(own.bound for own in findings) >= best.value - 1e-12
+        assert min(finding.bound for finding in findings) >= best.value - 1e-12
 
 
 @pytest.mark.parametrize("horizon", [12, 13, 40, math.inf])
@@ -85,7 +85,7 @@ def test_bounds_are_tight_for_one_who_sees_all(seed, horizon):
     (_, moves), (_, rewards), values = *model.network.transitions, *model.network.rewards, [0] * 3
     for _ in range(min(horizon, 400)):
         values = (rewards + 0.9 * moves @ values).max(axis=1)
-    bounds = [own for _, own in all_bounds(model.network, horizon, 0.9, Budget().part(1e8))]
+    bounds = [bound for _, bound in all_bounds(model.network, horizon, 0.9, Budget().part(1e8))]
     assert values[0] - 1e-12 <= min(bounds) <= 1.01 * values[0]
 
 
@@ -128,7 +128,7 @@ def test_the_search_comes_near_the_flat_one(shape):
 
 def test_a_seed_gives_one_result_on_any_number_of_threads():
     model = network("ring", 20, 0)
-    one, two = (decpomdp.solve(model, 8, threads=own, effort=0.1) for own in (1, 3))
+    one, two = (decpomdp.solve(model, 8, threads=count, effort=0.1) for count in (1, 3))
     assert (one.value, one.upper_bound) == (two.value, two.upper_bound)
     assert one.value != decpomdp.solve(model, 8, seed=1, effort=0.1).value
 

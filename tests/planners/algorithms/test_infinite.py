@@ -37,7 +37,7 @@ def test_it_finds_the_best_controller_of_each_size(seed, actions, observations, 
     assert found.value == pytest.approx(plain_return(model, found.policy)[0], rel=1e-10)
     assert max(sizes(found.policy)) <= nodes
     for size in range(1, nodes + 1):
-        ours = max(value for own, value in found.sizes if own <= size)
+        ours = max(value for count, value in found.sizes if count <= size)
         assert ours == pytest.approx(best_of_size(model, size), rel=1e-7)
 
 
@@ -91,9 +91,9 @@ def test_without_a_limit_it_returns_the_smallest_that_is_nearly_as_good():
 
 def test_a_seed_gives_one_result_on_any_number_of_threads():
     model = random_model(2, (3, 2), (2, 2), discount=0.9)
-    runs = [decpomdp.solve(model, INF, effort=0.05, threads=own) for own in (1, 3)]
-    assert len({policy_text(own.policy).partition("\n")[2] for own in runs}) == 1
-    assert len({(own.value, own.upper_bound, own.sizes) for own in runs}) == 1
+    runs = [decpomdp.solve(model, INF, effort=0.05, threads=count) for count in (1, 3)]
+    assert len({policy_text(run.policy).partition("\n")[2] for run in runs}) == 1
+    assert len({(run.value, run.upper_bound, run.sizes) for run in runs}) == 1
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -143,8 +143,8 @@ def test_a_first_controller_that_is_worth_all_but_nothing(cells):
 
     model = Model.from_rules({0: 1.0}, outcomes, actions=[2], observations=[1], discount=0.9)
     left, right = (
-        Policy(model.spaces, (controller(np.array([own]), np.zeros((1, 1), int)),), INF)
-        for own in (0, 1)
+        Policy(model.spaces, (controller(np.array([action]), np.zeros((1, 1), int)),), INF)
+        for action in (0, 1)
     )
     assert decpomdp.evaluate(model, left, episodes=2).exact == pytest.approx(0, abs=1e-20)
     best = decpomdp.evaluate(model, right, 1000, episodes=2).exact

@@ -71,9 +71,9 @@ def test_extrapolation_loses_little():
 
 
 def test_no_bound_is_below_a_known_optimum():
-    for own in OPTIMA:
-        found = decpomdp.bound(built_in(own.problem, **own.parameters), own.horizon, effort=0.03)
-        assert found.upper_bound >= own.value - own.precision, own
+    for case in OPTIMA:
+        found = decpomdp.bound(built_in(case.problem, **case.parameters), case.horizon, effort=0.03)
+        assert found.upper_bound >= case.value - case.precision, case
 
 
 @pytest.mark.parametrize("name", ATTAINED)
@@ -106,14 +106,14 @@ def plain_epsilon(model, horizon, max_obs):
 def test_epsilon_and_corollary_1(seed):
     model = random_model(seed, (2, 1), (4, 3))
     exact = [decpomdp.observation_coverage(model, 2, max_obs) for max_obs in range(1, 5)]
-    assert [own.epsilon for own in exact] == pytest.approx(
+    assert [coverage.epsilon for coverage in exact] == pytest.approx(
         [plain_epsilon(model, 2, max_obs) for max_obs in range(1, 5)]
     )
     bounded = [decpomdp.observation_coverage(model, 50, max_obs) for max_obs in range(1, 5)]
     assert exact[0].exact
     assert not bounded[0].exact
     for found in (exact, bounded):
-        assert [own.epsilon for own in found] == sorted(own.epsilon for own in found)
+        assert [result.epsilon for result in found] == sorted(result.epsilon for result in found)
         assert found[-1] == (1, True, 0)
     assert all(low.epsilon <= high.epsilon for low, high in zip(bounded, exact, strict=True))
 

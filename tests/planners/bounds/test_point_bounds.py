@@ -81,7 +81,7 @@ def rational_pomdp_value(model, horizon):
             for arrival, seen, chance, reward in outcomes(state, actions):
                 total += mass * chance * reward
                 following[seen][arrival] += mass * chance
-        onward = sum(value(own, to_go - 1) for own in following.values()) if to_go > 1 else 0
+        onward = sum(value(after, to_go - 1) for after in following.values()) if to_go > 1 else 0
         return total + Fraction(model.discount) * onward
 
     def value(belief, to_go):
@@ -98,7 +98,7 @@ def rational_optimum(model, horizon):
         total = 0
         for arrival, seen, chance, reward in outcomes(state, tuple(tree[0] for tree in trees)):
             parts = zip(trees, split(seen, model.spaces.observation_counts), strict=True)
-            below = tuple(tree[1][own] for tree, own in parts) if trees[0][1] else ()
+            below = tuple(tree[1][symbol] for tree, symbol in parts) if trees[0][1] else ()
             total += chance * (reward + (below_value(arrival, below) if below else 0))
         return total
 
@@ -141,7 +141,7 @@ def test_a_mixture_is_its_belief_in_every_state_however_unlikely(decades, mass, 
     for target, weights in zip(targets, found, strict=True):
         used = np.flatnonzero(weights)
         for state, wanted in enumerate(map(Fraction, target)):
-            mixed = sum(Fraction(weights[own]) * Fraction(beliefs[own, state]) for own in used)
+            mixed = sum(Fraction(weights[row]) * Fraction(beliefs[row, state]) for row in used)
             assert abs(mixed - wanted) <= max(ROUNDING * wanted, 1e-305)
 
 
@@ -172,9 +172,9 @@ def test_the_centralised_tiger():
         if not to_go:
             return 0
         left = 1 / (1 + (0.15 / 0.85) ** count)
-        both_left, both_right = (own * 0.85**2 + (1 - own) * 0.15**2 for own in (left, 1 - left))
+        both_left, both_right = (side * 0.85**2 + (1 - side) * 0.15**2 for side in (left, 1 - left))
         heard = {count + 2: both_left, count - 2: both_right, count: 1 - both_left - both_right}
-        listen = -2 + sum(chance * value(own, to_go - 1) for own, chance in heard.items())
+        listen = -2 + sum(chance * value(after, to_go - 1) for after, chance in heard.items())
         return max(listen, 70 * max(left, 1 - left) - 50 + value(0, to_go - 1))
 
     found = decpomdp.bound("tiger", 100, effort=0.02)

@@ -99,7 +99,7 @@ def test_a_cache_that_cannot_be_written_is_bypassed(toy):
 
 def test_two_processes_can_compile_at_once(toy):
     with ThreadPoolExecutor(2) as threads:
-        assert {own[-1] for own in threads.map(lambda _: python(CALL, toy), range(3))} == {"6"}
+        assert {text[-1] for text in threads.map(lambda _: python(CALL, toy), range(3))} == {"6"}
     assert python(CALL, toy) == "6"
 
 

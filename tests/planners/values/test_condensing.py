@@ -45,9 +45,9 @@ def outcome_array(seed, actions, observations, noisy=False):
     seen = distributions(rng, *rows, np.prod(observations), density=0.9)
     seen = seen.reshape(*actions, STATES, *observations)
     for agent in range(len(actions) if noisy else 0):
-        own = np.moveaxis(seen, (agent, len(actions) + 1 + agent), (0, 1))[0]
-        both, coin = own[0] + own[-1], rng.uniform(0.1, 0.9)
-        own[0], own[-1] = coin * both, (1 - coin) * both
+        by_symbol = np.moveaxis(seen, (agent, len(actions) + 1 + agent), (0, 1))[0]
+        both, coin = by_symbol[0] + by_symbol[-1], rng.uniform(0.1, 0.9)
+        by_symbol[0], by_symbol[-1] = coin * both, (1 - coin) * both
     chance = moves[..., None] * seen.reshape(rows[0], 1, STATES, -1)
     return chance.reshape(*rows, STATES, *observations)
 
@@ -76,7 +76,7 @@ def merged_pairs(tables):
     return np.argwhere(tables.stand_in != np.arange(tables.stand_in.shape[2])).tolist()
 
 
-def situation(seed, team):
+def backup_inputs(seed, team):
     """Plain and split tables, a layer of four nodes an agent, an occupancy and the next values."""
     plain, split = both_tables(model_of(outcome_array(seed, *team), team[0]))
     assert split.split
@@ -90,7 +90,7 @@ def situation(seed, team):
 
 @each_model
 def test_split_tables_give_the_same_values(seed, team):
-    plain, split, layer, _, future = situation(seed, team)
+    plain, split, layer, _, future = backup_inputs(seed, team)
     for step in (0, 1, 5):
         expected = back_up(plain, layer, future, step).table
         assert back_up(split, layer, future, step).table == pytest.approx(expected, abs=1e-12)
@@ -101,7 +101,7 @@ def test_split_tables_give_the_same_values(seed, team):
 
 @each_model
 def test_split_tables_give_the_same_occupancies(seed, team):
-    plain, split, layer, occupancy, future = situation(seed, team)
+    plain, split, layer, occupancy, future = backup_inputs(seed, team)
     layer.action[0, 1] = layer.next_node[0, 2, 0] = layer.next_node[-1, 3, 1] = NONE
 
     def masses(tables):
@@ -114,7 +114,7 @@ def test_split_tables_give_the_same_occupancies(seed, team):
 
 @each_model
 def test_split_tables_give_the_same_gains(seed, team):
-    plain, split, layer, occupancy, future = situation(seed, team)
+    plain, split, layer, occupancy, future = backup_inputs(seed, team)
     for agent in range(len(team[0])):
         found, expected = (
             gains_of(tables, layer, occupancy, agent, 4, future, HEAP) for tables in (split, plain)
@@ -125,7 +125,7 @@ def test_split_tables_give_the_same_gains(seed, team):
 
 @each_model
 def test_climbing_finds_the_rule_that_the_written_game_gives(seed, team):
-    plain, split, _, belief, future = situation(seed, team)
+    plain, split, _, belief, future = backup_inputs(seed, team)
     for tables, joint_action in itertools.product((plain, split), range(len(plain.reward))):
         rule, expected = np.full((2, len(team[0]), plain.most_observations), NONE)
         value = alternate(observation_game(plain, belief, joint_action, future, HEAP), expected)
@@ -166,7 +166,7 @@ def test_a_signal_that_only_agents_share_is_no_noise():
 def test_a_tidied_policy_has_the_value_that_merged_tables_give_it(seed, team):
     model = model_of(outcome_array(seed, *team, noisy=True), team[0])
     plain, tables = both_tables(model)
-    assert merged_pairs(tables) == [[agent, 0, own - 1] for agent, own in enumerate(team[1])]
+    assert merged_pairs(tables) == [[agent, 0, count - 1] for agent, count in enumerate(team[1])]
     policy = random_graph(tables, 3, 3, np.random.default_rng(seed))
     policy.action[0] = 0
     policy.next_node[0, 0, 0, 0], policy.next_node[0, 0, 0, 1:] = 0, 1

@@ -17,6 +17,7 @@ from conftest import built_in, refused
 from references import random_model
 
 import decpomdp
+from decpomdp.core.processes import cores
 from decpomdp.planners import contenders, preparing, running
 from decpomdp.planners.algorithms import anytime
 from decpomdp.planners.budget import Budget, OutOfRoom
@@ -204,6 +205,7 @@ def test_ctrl_c_while_compiling_leaves_nothing_behind(planner, tmp_path):
         process.send_signal(signal.SIGINT)
         said = process.communicate()[1]
     assert (process.returncode, said.count("\n")) == (130, 1), said
+    assert helpers or planner == "baga" or cores() == 1
     assert not [pid for pid in helpers if Path(f"/proc/{pid}").exists()]
     kept = [file for file in tmp_path.rglob("*") if file.is_file()]
     assert {file.suffix for file in kept} == {".nbc"}
@@ -212,9 +214,10 @@ def test_ctrl_c_while_compiling_leaves_nothing_behind(planner, tmp_path):
 
 @on_linux
 def test_a_helper_ends_when_its_parent_is_gone(tmp_path):
-    command = [sys.executable, "-m", "decpomdp.cli.precompile", "backward", "anytime"]
+    command = [sys.executable, "-m", "decpomdp.planners.precompile", "ascent", "cycles", "bounds"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.run(command, env=environment, input=b"").returncode == 1
+    ended = subprocess.run(command, env=environment, input=b"", capture_output=True)
+    assert (ended.returncode, ended.stderr) == (1, b"")  # a crash has that status too
     assert not list(tmp_path.rglob("*backward_pass*"))
 
 

@@ -177,7 +177,9 @@ def test_maa_proves_known_optima(name, horizon):
 
 
 def test_table_1():
-    for entry in table1.reproduce():
+    entries = [*table1.reproduce()]
+    assert len(entries) == sum(map(len, table1.PAPER.values()))
+    for entry in entries:
         if entry.column in ("random", "optimal"):
             assert entry.ours == pytest.approx(entry.paper, abs=0.00501), entry
         else:

@@ -279,4 +279,4 @@ def test_bounds_repeat():
     tables = raised(random_model(0, states=4), 20)
     mdp = first_mdp_values(tables, 20, roomy())
     one, other = (list(bounds.deep_bounds(tables, mdp, 20, roomy(5e8))) for _ in range(2))
-    assert one == other
+    assert one == other != []

@@ -120,6 +120,7 @@ prepared = set()
 for name, part in precompile.PARTS.items():
     part(precompile.small_task())
     prepared |= loaded(MODULES[name])
+assert prepared
 decpomdp.solve("box_pushing", 14)
 print("missed:", sorted(name for name, _ in loaded(sum(MODULES.values(), ())) - prepared))
 """

@@ -48,6 +48,7 @@ def test_every_parameter_and_the_result_are_described(name):
         assert "\nReturns:\n" in docstring
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(

@@ -26,6 +26,7 @@ def test_making_an_env_imports_nothing_heavy():
     assert run_python(code) == "set()"
 
 
+@pytest.mark.slow
 def test_planning_on_a_table_imports_nothing_that_it_does_not_use():
     code = "import sys, decpomdp; decpomdp.solve('tiger', 3); "
     code += "print({'matplotlib', 'scipy.optimize', 'scipy.sparse'} & set(sys.modules))"
@@ -40,6 +41,7 @@ def test_output_survives_a_console_without_the_names_letters(tmp_path):
     assert r"\u66f4\u65b0" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "part"), [("text", "`- b: "), ("svg", "更é"), ("dot", "更é")])
 def test_drawings_survive_such_a_console(form, part, tmp_path):
     rules = "Policy for agent 0:\n() --> 更é\n(a) --> left\n(b) --> right"

@@ -44,6 +44,7 @@ def assert_same_table(path, stored, but=""):
                 assert found == expected, (column, old)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", FINGERPRINTS)
 def test_fingerprint(label):
     name, *pairs = label.split()
@@ -97,6 +98,7 @@ def test_rounded_rows_get_one_warning():
     assert len([warning for warning in caught if "MADP" not in str(warning.message)]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about rounded rows, or cells that are older
 @pytest.mark.parametrize("name", ["study", "methods", "shared", "tables"])
 def test_a_rerun_finds_every_cell(name, tmp_path):
@@ -116,6 +118,7 @@ def test_a_rerun_finds_every_cell(name, tmp_path):
         assert decpomdp.Policy.load(output / row["policy"]).horizon == row["horizon"]
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_progress(tmp_path):
     plan, seen = tmp_path / "plan.toml", []
     plan.write_text('problems = ["tiger"]\nhorizons = [1]\nplanners = ["baga"]')

@@ -62,6 +62,7 @@ def test_list_names_everything(cli):
     assert json.loads(cli("list", "--json"))["problems"]["tiger"]["parameters"]["agents"] == 2
 
 
+@pytest.mark.slow
 def test_reproduce_prints_ours_beside_the_papers(cli):
     last = cli("reproduce").splitlines()[-2].split()
     assert (last[:3], last[-1]) == (["100", "48.39", "(48.39)"], "(2112.05)")
@@ -121,6 +122,7 @@ main(["solve", "mars", "--horizon", "50", "--time-limit", "900", "--output", "be
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")
 def test_ctrl_c_saves_the_best_policy_so_far(tmp_path):
     with subprocess.Popen(

@@ -117,6 +117,7 @@ def test_an_analysis_refuses_what_it_cannot_know():
         decpomdp.analyse("tiger", BEST).nodes("agent0", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stochastic", "controllers"])
 @pytest.mark.parametrize("number", [0, 5, 6])
 def test_recorded_episodes_are_episodes_of_the_policy(number, kind, tmp_path):

@@ -79,6 +79,7 @@ def test_exact_mean_and_deviation_equal_an_enumeration(seed, sizes, horizon, own
     assert found.exact_deviation == pytest.approx(np.sqrt(chance @ (total - found.exact) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "shape"), CASES)
 @pytest.mark.parametrize("env", [None, True], ids=["compiled", "real env"])
 def test_monte_carlo_agrees_with_exact(seed, shape, env):
@@ -102,6 +103,7 @@ def test_an_altered_env_is_caught():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_value_95_times_in_100():
     model = random_model(0)
     team = random_team(model, 0, history=1)
@@ -126,6 +128,7 @@ class Counting:
         return {2: 2, -2: 1}.get(self.balance, 0)
 
 
+@pytest.mark.slow
 def test_a_deterministic_controller_is_unrolled_up_to_the_limit():
     team = {"agent_0": Counting(), "agent_1": Counting()}
     assert evaluate("tiger", team, 3, episodes=10).exact is None
@@ -173,6 +176,7 @@ def test_each_agent_is_given_only_its_own_observations():
     assert seen == [{0, 1}, set(range(6))]
 
 
+@pytest.mark.slow
 def test_one_hot_policies_see_what_the_env_shows():
     weights = np.random.default_rng(0).normal(size=(2 * 6 + 5, 3))
     options = {"history": 2, "own_actions": True}
@@ -213,6 +217,7 @@ def test_a_broken_promise_leaves_only_the_episodes():
         decpomdp.as_policy("tiger", fickle, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "shape"), CASES)
 def test_solo_gains_are_real_and_nearly_all_there_is(seed, shape):
     model, horizon, _ = solved_case(seed, shape)

@@ -18,6 +18,7 @@ def crowd():
     return built_in("fire_fighting_graph", agents=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["iql", "vdn"])
 def test_learners_learn(crowd, learner):
     policy = decpomdp.learn(crowd, 3, learner, training_episodes=30_000)
@@ -87,6 +88,7 @@ def test_a_comparison_runs_from_random_to_the_optimum(crowd):
     assert rows[0].value < rows[1].value <= rows[1].best_known
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_its_cells(tmp_path):
     network("grid", 20, 0).save(tmp_path / "grid.npz")
     (tmp_path / "sweep.toml").write_text(
@@ -100,6 +102,7 @@ def test_a_sweep_keeps_its_cells(tmp_path):
     assert not any(row["error"] for row in first.rows)
 
 
+@pytest.mark.slow
 def test_the_commands(cli, tmp_path):
     cli("export", "sensor-grid", "grid.npz", "--set", "rows=5", "--set", "columns=5")
     sizes = json.loads(cli("info", "grid.npz", "--json"))

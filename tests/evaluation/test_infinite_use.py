@@ -19,7 +19,7 @@ from decpomdp.envs.models.names import Spaces
 from decpomdp.planners.values import infinite
 from decpomdp.planners.values.cutting import cut_after
 from decpomdp.policies.graph import controller
-from decpomdp.reporting import diagrams as machines
+from decpomdp.reporting import diagrams
 
 INF = math.inf
 TIGER = built_in("tiger", discount=0.9)
@@ -137,6 +137,7 @@ def test_what_needs_a_finite_horizon_says_so():
         decpomdp.compare(TIGER, INF, learners=["iql"])
 
 
+@pytest.mark.slow
 def test_solo_gains():
     assert set(decpomdp.solo_gains(TIGER, tiger()).values()) == {0}
     listens = controller(np.array([0]), np.zeros((1, 2), int))
@@ -164,6 +165,7 @@ def test_envs_truncate_and_show_no_time(observation):
         decpomdp.gym_env("tiger", INF)
 
 
+@pytest.mark.slow
 def test_a_comparison_is_saved_with_a_null_horizon(tmp_path):
     found = decpomdp.compare(TIGER, INF, {"best": tiger()}, planners=[QUICK], episodes=100)
     assert [row.agrees for row in found.rows] == [True] * 3
@@ -175,6 +177,7 @@ def test_a_comparison_is_saved_with_a_null_horizon(tmp_path):
     assert Comparison.load(tmp_path / "a.json").rows == found.rows
 
 
+@pytest.mark.slow
 def test_a_sweep_stores_and_finds_its_cells(cli, tmp_path):
     text = 'problems = ["recycling"]\nhorizons = [3, inf]\nepisodes = 50\n'
     planners = 'planners = [{name = "anytime", effort = 0.02}]\n'
@@ -191,6 +194,7 @@ def test_a_sweep_stores_and_finds_its_cells(cli, tmp_path):
         assert message in cli("sweep", "s.toml", "--output", "out", status=2)
 
 
+@pytest.mark.slow
 def test_the_command_line(cli, tmp_path):
     problem = ["recycling", "--discount", 0.9, "--horizon", "inf"]
     solve = ["solve", *problem, "--max-nodes", 3, "--option", "effort=0.05"]
@@ -220,20 +224,20 @@ def test_the_command_line(cli, tmp_path):
 
 
 def test_a_drawing_has_each_nodes_share_and_each_edges_probability():
-    first, _ = machines.machines_of(Policy.load(SAMPLES / "policy-v2.json"), TIGER)
+    first, _ = diagrams.diagrams_of(Policy.load(SAMPLES / "policy-v2.json"), TIGER)
     assert sum(node.chance for node in first.nodes.values()) == pytest.approx(1)
     for node in first.nodes.values():
         assert sum(edge.chance for edge in node.edges) == pytest.approx(1)
     wait = controller(np.array([0, 1]), np.array([[1, 1], [0, 0]]))
-    text = machines.as_text(machines.machines_of(Policy(TIGER.spaces, (wait, wait), INF), TIGER))
+    text = diagrams.as_text(diagrams.diagrams_of(Policy(TIGER.spaces, (wait, wait), INF), TIGER))
     assert "listen [0] (53%)\n└─ any (100%): open-left [1]" in text  # 1 / (1 + 0.9)
 
 
 def test_a_drawing_shows_first_observations_and_the_end():
     model = game(0).model.with_discount(0.9)
-    found = machines.machines_of(decpomdp.as_policy(model, "random", INF), model)
+    found = diagrams.diagrams_of(decpomdp.as_policy(model, "random", INF), model)
     assert all(edge.observations for edge in found[0].starts)
-    assert ">end<" in machines.as_svg(found)
+    assert ">end<" in diagrams.as_svg(found)
 
 
 @pytest.mark.parametrize(
@@ -243,13 +247,13 @@ def test_a_drawing_shows_first_observations_and_the_end():
 def test_only_short_observations_share_a_line_on_an_edge(names, label):
     spaces = Spaces(("agent",), (("stay", "go"),), (names,))
     policy = Policy(spaces, (controller(np.arange(2), np.array([[1, 1, 0], [0, 0, 0]])),), INF)
-    assert f"label={label}" in machines.as_dot(machines.machines_of(policy, None))
+    assert f"label={label}" in diagrams.as_dot(diagrams.diagrams_of(policy, None))
 
 
 def test_names_stay_text_in_a_drawing():
     names = ("<b>&", '"]; \\N', "a\\")
     spaces = Spaces(("<i>",), (names,), (names,))
     policy = Policy(spaces, (controller(np.arange(3), np.tile(np.arange(3), (3, 1))),), INF)
-    svg = ElementTree.fromstring(machines.as_svg(machines.machines_of(policy, None)))
+    svg = ElementTree.fromstring(diagrams.as_svg(diagrams.diagrams_of(policy, None)))
     shown = [own.text for own in svg.iter("{http://www.w3.org/2000/svg}text")]
     assert [shown.count(name) for name in names] == [4] * 3

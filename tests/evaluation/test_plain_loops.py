@@ -48,6 +48,7 @@ def plan_earns(make, model, policy):
     return value_of(make(), HORIZON, new_team)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("seed", "forgetful"), [(0, False), (1, True), (2, True)])
 def test_a_deterministic_env_gets_its_true_optimum(kind, seed, forgetful):
@@ -59,6 +60,7 @@ def test_a_deterministic_env_gets_its_true_optimum(kind, seed, forgetful):
     assert solution.value == pytest.approx(plan_earns(make, model, solution.policy))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("seed", "forgetful"), [(3, False), (4, True)])
 def test_a_plan_for_a_random_env_earns_what_is_reported(kind, seed, forgetful, tmp_path):
@@ -74,6 +76,7 @@ def test_a_plan_for_a_random_env_earns_what_is_reported(kind, seed, forgetful, t
     assert (in_env.agrees, solution.optimal) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_key_is_completed_by_what_matters_and_not_by_past_rewards():
     with pytest.warns(UserWarning, match="the key also has env.mood$"):
         model = explored(partial(Turns, 723, True, True), seed=723, max_states=200)
@@ -149,6 +152,7 @@ class Agent:
 FORMS = [Agent.as_finite_memory, Agent.as_recurrent, lambda agent: agent]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=SEEDS,
@@ -171,6 +175,7 @@ def test_an_agent_of_any_kind_earns_what_is_reported(seed, forms, sure, slip):
     assert (found.exact is None) == bool(slip or (not sure and FORMS[-1] in forms))
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(seed=SEEDS)
 def test_a_wrappers_rewards_are_those_that_count(seed):

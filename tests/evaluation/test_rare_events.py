@@ -29,6 +29,7 @@ def assert_slips_count(policy, **options):
     assert (found.exact, found.bracket) == (None, None)
 
 
+@pytest.mark.slow
 def test_finite_memory_that_rarely_draws():
     """Episodes run the policy itself and earn -6.53, and no other value is confirmed as exact."""
     rng = random.Random(1)
@@ -47,6 +48,7 @@ def test_recurrent_that_rarely_draws():
     )
 
 
+@pytest.mark.slow
 def test_function_that_rarely_draws():
     """Episodes run the function itself and earn -6.53, which belies the promise of
     deterministic=True."""
@@ -110,6 +112,7 @@ def fragile(agents, chance=1e-8, cost=1e9):
     )
 
 
+@pytest.mark.slow
 def test_the_error_of_a_large_teams_value_covers_a_collapse_that_no_episode_met():
     model, work = fragile(20), decpomdp.FiniteMemory(lambda step, seen: [0, 1])
     found = decpomdp.evaluate(model, work, math.inf, episodes=500)
@@ -134,6 +137,7 @@ def test_the_error_of_a_callable_covers_a_rare_loss():
         assert found.mean == 0 and found.interval[0] < -2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [{"effort": 0.002}, {"time_limit": 0.3}], ids=str)
 def test_a_start_stays_unless_it_is_surely_beaten(limits):
     """Nothing that the agents do matters here, so any other policy could win only by chance."""

@@ -61,6 +61,7 @@ def test_tables_are_trimmed_only_if_there_is_time_and_memory():
     assert states(Budget()) < 60
 
 
+@pytest.mark.slow
 def test_the_first_evaluation_and_the_final_check_keep_to_the_time_limit(cli):
     arguments = "solve broadcast --set agents=4 --horizon 1000000 --time-limit 3"
     printed = cli(*arguments.split())
@@ -108,6 +109,7 @@ print(*(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line
 """
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize("planner", PLANNERS)
 def test_the_longest_horizon_keeps_to_the_memory_limit(planner):
@@ -191,6 +193,7 @@ def children(process):
     return [int(word) for file in lists for word in file.read_text().split()]
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize("planner", ["anytime", "baga"], ids=["in helpers", "in a thread"])
 def test_ctrl_c_while_compiling_leaves_nothing_behind(planner, tmp_path):
@@ -221,6 +224,7 @@ def test_a_helper_ends_when_its_parent_is_gone(tmp_path):
     assert not list(tmp_path.rglob("*backward_pass*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

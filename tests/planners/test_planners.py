@@ -39,6 +39,7 @@ def same_policy(first, second):
     return all(all(map(np.array_equal, *pair)) for pair in pairs)
 
 
+@pytest.mark.slow
 @every_planner
 @every_case
 def test_solutions_are_honest_and_tidy(planner, seed, shape):
@@ -85,6 +86,7 @@ def test_degenerate_problems(planner, discount, reward, horizon):
     assert solution.value <= solution.upper_bound
 
 
+@pytest.mark.slow
 @every_planner
 @pytest.mark.parametrize("limit", [{"time_limit": 0.3}, {"memory_limit": 0.001, "time_limit": 2}])
 def test_limits_end_with_a_policy_or_a_message(planner, limit):
@@ -130,6 +132,7 @@ def test_mbdp_solves_what_it_can_and_gives_up_on_the_rest_for_the_true_cause(mon
     assert decpomdp.solve(dense, 5, "imbdp", recursion=0).details["mean_covered"] < 0.5
 
 
+@pytest.mark.slow
 @every_case
 def test_no_agent_gains_alone_against_jesp(seed, shape):
     model, horizon, _ = solved_case(seed, shape)
@@ -148,6 +151,7 @@ def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, last_trees, mon
     assert (solution.optimal, plain_value(model, solution.policy)) == (True, pytest.approx(best))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
     monkeypatch.setattr(maa, "search_alone", lambda *_: None)
@@ -157,6 +161,7 @@ def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "horizon"),
     [
@@ -176,6 +181,7 @@ def test_maa_proves_known_optima(name, horizon):
     assert (solution.optimal, solution.value) == (True, optimum(name, horizon))
 
 
+@pytest.mark.slow
 def test_table_1():
     entries = [*table1.reproduce()]
     assert len(entries) == sum(map(len, table1.PAPER.values()))
@@ -186,6 +192,7 @@ def test_table_1():
             assert entry.ours >= entry.paper - 1e-9, entry
 
 
+@pytest.mark.slow
 def test_dp_gives_the_papers_optimal_column():
     for horizon, value in enumerate(table1.PAPER["broadcast", "optimal"], start=1):
         solution = decpomdp.solve(built_in("broadcast", rules="paper"), horizon, "dp")
@@ -213,6 +220,7 @@ def test_baga_solves_each_step_as_a_game_on_the_mdps_values(seed):
     assert decpomdp.solve(model, 2, "baga", seed=seed).value == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_anytime_is_the_same_on_any_number_of_threads():
     runs = [
         decpomdp.solve(built_in("mars"), 20, effort=0.3, threads=threads) for threads in (1, 2, 5)

@@ -75,6 +75,7 @@ def solved_exactly(seed):
     return model, horizon, best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_proofs_and_bounds_hold_in_exact_arithmetic(seed):
     model, horizon, best = solved_exactly(seed)

@@ -124,6 +124,7 @@ def test_every_planner_is_tried_against_the_clock():
     assert {planner for planner, *_ in LONG_RUNS} == PLANNERS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("planner", "problem", "horizon", "options"), LONG_RUNS)
 def test_a_planner_stops_when_its_clock_runs_out(planner, problem, horizon, options, monkeypatch):
     """The clock stands still for the first looks of the watching thread, and then jumps a day."""

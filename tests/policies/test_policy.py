@@ -56,6 +56,7 @@ def test_whole_numbers_may_have_a_point(tmp_path):
     assert value("tiger", Policy.load(tmp_path / "policy.json")) == OPTIMUM
 
 
+@pytest.mark.slow
 def test_nothing_recurses_over_the_horizon(tmp_path):
     solution = decpomdp.solve("broadcast", 5000, "mbdp", recursion=0)
     solution.policy.save(tmp_path / "long.json")

@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import pytest
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
@@ -55,6 +56,7 @@ def test_paper_csv_marks_a_sampled_value(tmp_path):
     assert paper_csv(tmp_path, "tiger", 2, LISTENERS) != paper_csv(tmp_path, "tiger", 2, LISTEN)
 
 
+@pytest.mark.slow
 def test_paper_csv_marks_an_estimated_model(tmp_path):
     """Values in an estimated model do not read just as those in a certain model do."""
     policy = decpomdp.FiniteMemory(lambda step, seen: [0, 1])
@@ -63,6 +65,7 @@ def test_paper_csv_marks_an_estimated_model(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_cells_csv_marks_an_estimated_model(cli):
     lift(estimated=True).save("a.npz")
     lift(estimated=False).save("b.npz")
@@ -70,6 +73,7 @@ def test_cells_csv_marks_an_estimated_model(cli):
     assert [cell["kind"] for cell in cells_of(cli, sweep)] == ["estimated", "exact"]
 
 
+@pytest.mark.slow
 def test_cells_csv_marks_a_sampled_value(cli):
     """The value of a large team at an infinite horizon is a mean of episodes."""
     sweep = 'problems = [{name = "fire_fighting_graph", agents = 20}]\nhorizons = [inf]\n'

@@ -34,6 +34,7 @@ def page(cli, tmp_path):
     return tmp_path / "report.html"
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained(page):
     text = page.read_text()
     assert SCRIPT not in text
@@ -48,6 +49,7 @@ def test_a_policy_too_wide_to_draw_whole_is_cut_short(cli, tmp_path, monkeypatch
     assert "The policy of baga (the first 6 steps)" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 def test_the_report_works_in_a_browser(page, tmp_path):
     page.write_text(page.read_text().replace("</body>", CLICKS + "</body>"))

@@ -46,8 +46,7 @@ def show(
     A controller for an infinite horizon is drawn whole, unless --first or --steps is given.
     """
     from decpomdp.evaluation.teams import team_of
-    from decpomdp.reporting import diagrams as machines
-    from decpomdp.reporting import drawings
+    from decpomdp.reporting import diagrams, drawings
     from decpomdp.reporting.outline import outlines, team_outlines
     from decpomdp.reporting.saving import checked_suffix
 
@@ -67,10 +66,10 @@ def show(
     sources = [context.get_parameter_source(option) for option in ("first", "steps")]
     default_steps = all(source is not None and source.name == "DEFAULT" for source in sources)
     whole = tabulated and loaded.horizon == math.inf and default_steps
-    draw = getattr(machines if whole else drawings, f"as_{form}")
+    draw = getattr(diagrams if whole else drawings, f"as_{form}")
     with working("drawing"):
         if whole:
-            drawing = draw(machines.machines_of(loaded, problem))
+            drawing = draw(diagrams.diagrams_of(loaded, problem))
         elif tabulated or problem is None:
             drawing = draw(outlines(loaded, problem, first, steps))
         else:

@@ -46,7 +46,7 @@ class StateDiagram(NamedTuple):
     nodes: dict[int, DrawnNode]
 
 
-def machines_of(policy: Policy, model: Model | None) -> list[StateDiagram]:
+def diagrams_of(policy: Policy, model: Model | None) -> list[StateDiagram]:
     """Make a diagram of each agent's controller."""
     shares: Sequence[Floats | None] = [None] * len(policy.graphs)
     remark = ""

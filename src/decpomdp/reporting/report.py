@@ -19,8 +19,7 @@ from decpomdp.envs.rendering.frame import Frame
 from decpomdp.evaluation.teams import team_of
 from decpomdp.planners.values.agents import NoExactValue
 from decpomdp.policies.policy import Policy
-from decpomdp.reporting import comparison_figure, drawings, plots, tables
-from decpomdp.reporting import diagrams as machines
+from decpomdp.reporting import comparison_figure, diagrams, drawings, plots, tables
 from decpomdp.reporting.outline import STEPS_PER_PAGE, outlines, team_outlines
 from decpomdp.reporting.replay import INFINITE_EPISODE_STEPS, episode_frames
 from decpomdp.reporting.rows import MethodRun, Row, groups_of
@@ -108,7 +107,7 @@ def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str
         else min(int(row.horizon), MOST_SHOWN_STEPS)
     )
     if isinstance(policy, Policy) and row.horizon == math.inf:
-        drawn = machines.as_svg(machines.machines_of(policy, model))
+        drawn = diagrams.as_svg(diagrams.diagrams_of(policy, model))
         drawing = {f"The controllers of {printable(row.name)}": f'<div class="wide">{drawn}</div>'}
     else:
         pages, shown = _policy_pages(model, policy, row.horizon, steps)

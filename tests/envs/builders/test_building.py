@@ -145,6 +145,7 @@ def test_a_fault_in_a_later_block_is_placed(chance, reward, message, block_size)
         Model.from_rules(0, outcomes, actions=[2], observations=[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["rules", "arrays", "file", "file of transitions"])
 def test_building_takes_at_most_50_bytes_an_outcome(source, block_size, tmp_path):
     block_size(2**10)
@@ -158,6 +159,7 @@ def test_building_takes_at_most_50_bytes_an_outcome(source, block_size, tmp_path
     assert peak <= 50 * len(model.table.reward)
 
 
+@pytest.mark.slow
 def test_stepping_keeps_little_beside_the_table(block_size, monkeypatch):
     block_size(2**10)
     monkeypatch.setattr(simulator, "MAX_CACHED_OUTCOMES", 2**10)

@@ -91,6 +91,7 @@ class NoisyRooms(ParallelBase):
         return self.rng.normal(0, 10)
 
 
+@pytest.mark.slow
 def test_noise_is_worth_nothing():
     """Every policy is worth 0, so the reported value lies within 4 of its errors of 0."""
     solution = decpomdp.solve(explore(NoisyRooms, 6), 6, threads=1)
@@ -99,6 +100,7 @@ def test_noise_is_worth_nothing():
     assert "in the env (estimated), upper bound" in str(solution)
 
 
+@pytest.mark.slow
 def test_noise_is_worth_nothing_in_a_file_in_a_table_or_to_one_agent(tmp_path):
     explore(NoisyRooms, 6).save(tmp_path / "noise.npz")
     model = decpomdp.load(tmp_path / "noise.npz")
@@ -126,6 +128,7 @@ class Lottery(ParallelBase):
         return 1000 * (self.rng.random() < 0.0005) - 1 if ann and bo else 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_error_covers_a_prize_that_few_trials_met(seed):
     model = explore(Lottery, 1, seed=seed)
@@ -149,6 +152,7 @@ class ManyStarts(ParallelBase):
         return float(ann == bo == self.ticket % 2)
 
 
+@pytest.mark.slow
 def test_starts_that_exploration_missed_count_against_the_plan():
     with pytest.warns(UserWarning, match="starts that no plan will know"):
         model = explore(ManyStarts, 1)
@@ -193,6 +197,7 @@ class SwitchRiddle(ParallelBase):
         return 0
 
 
+@pytest.mark.slow
 def test_switch_riddle_is_worth_what_its_plan_earns():
     """The value covers the plan's mean over all 729 orders of visitors, which is at most 20/27."""
     model = explore(SwitchRiddle, 6, samples=10_000)
@@ -223,6 +228,7 @@ class Streak(ParallelBase):
         return 101 if self.streak == 6 else int(ann == bo == 0)
 
 
+@pytest.mark.slow
 def test_a_key_without_the_streak_is_completed():
     with pytest.warns(UserWarning, match="so the key also has env.streak$"):
         solution = decpomdp.solve(explore(Streak, 6, deterministic=True), 6, threads=1)
@@ -297,6 +303,7 @@ class InARecord(Streak):
         return 101 if self.counts["streak"] == 4 else int(ann == bo == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", [InAGlobal, InAClosure, AmongCounters, BehindAHelper, InARecord])
 def test_a_streak_is_found_wherever_it_is_kept(env):
     with pytest.warns(UserWarning, match="so the key also has"):
@@ -332,6 +339,7 @@ class LoggedLock(Lock):
         return 101 if opens else int(ann == bo == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", [Lock, LoggedLock])
 def test_a_key_that_cannot_be_proven_complete_proves_no_optimum(env):
     with pytest.warns(UserWarning, match="its key is not proven complete"):
@@ -375,6 +383,7 @@ class Tiring(ParallelBase):
         return float(ann == bo == 1 and self.rng.random() < chance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later", [0.7, 0.88])
 def test_a_key_that_lacks_a_mild_effect_is_completed(later):
     """The best plan always works, and earns 0.9 at first."""

@@ -32,6 +32,7 @@ def doors():
     return model, decpomdp.solve(model, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -55,6 +56,7 @@ def test_the_plan_earns_its_value_however_the_env_is_written(kind):
     assert (found.mean, found.unknown_observations) == (pytest.approx(0.8, abs=0.07), 0)
 
 
+@pytest.mark.slow
 def test_native_controllers_play_the_env_by_its_own_names_and_values():
     (model, solution), env, wins = doors(), Doors(accuracy=1.0), 0
     controllers = solution.policy.controllers(model, native=True)
@@ -83,6 +85,7 @@ def test_every_result_says_that_it_is_estimated():
             use(model, 4)
 
 
+@pytest.mark.slow
 def test_a_learner_of_the_users_own_gets_native_values():
     def scout(seen):
         return 1 if seen["action_mask"][0] else 2 + (seen["observation"][0] > 0.15)
@@ -102,6 +105,7 @@ def test_a_learner_of_the_users_own_gets_native_values():
         decpomdp.evaluate(model, "random", env=Corridor())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("team_reward", "value"), [("mean", 1.7), ("sum", 3.4)])
 def test_a_deterministic_env_that_is_declared_so_gives_an_exact_model(team_reward, value):
     model = explore(Corridor, 5, team_reward=team_reward, deterministic=True)
@@ -114,11 +118,13 @@ def test_a_deterministic_env_that_is_declared_so_gives_an_exact_model(team_rewar
     assert explore(Corridor, 5).estimated
 
 
+@pytest.mark.slow
 def test_a_random_env_that_is_declared_deterministic_is_noticed():
     with pytest.warns(UserWarning, match="random in spite of deterministic=True"):
         assert explore(partial(Corridor, slip=0.02), 5, deterministic=True).estimated
 
 
+@pytest.mark.slow
 def test_a_time_limit_at_the_horizon_is_no_end_of_a_state_but_an_earlier_one_is_noticed():
     make = partial(Corridor, limit=4, slip=0.5)
     assert decpomdp.solve(explore(make, 4), 4).value == pytest.approx(2 * 5 / 16 - 0.3875, abs=0.12)
@@ -129,6 +135,7 @@ def test_a_time_limit_at_the_horizon_is_no_end_of_a_state_but_an_earlier_one_is_
     assert len(explore(make, 6, lambda env: (env.place, env.time)).states) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "key", "message"),
     [
@@ -157,6 +164,7 @@ class PaidAtTimeLimit(Corridor):
         return seen, np.float32(0.1) * np.float32(self.time) - before + 10 * bonus, won, cut, info
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rare_reward_at_the_time_limit_is_noticed_and_rounding_is_not(seed):
     make = partial(PaidAtTimeLimit, length=40, limit=30)
@@ -174,6 +182,7 @@ def test_a_reset_that_always_takes_one_seed_is_refused():
         explore(Stuck, 3)
 
 
+@pytest.mark.slow
 def test_a_mask_for_each_part_of_an_action_is_read_so():
     class Masked(Corridor):
         def observe(self):
@@ -185,6 +194,7 @@ def test_a_mask_for_each_part_of_an_action_is_read_so():
     assert second.act(Masked().reset()[0][1]).tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_an_env_of_turns_is_played_in_its_own_loop():
     class ObservedRelay(Relay):
         def state(self):
@@ -220,6 +230,7 @@ def test_an_env_of_turns_is_played_in_its_own_loop():
     ).mean == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parallel_env", "aec_env", "gym_env"])
 @pytest.mark.parametrize(("name", "horizon"), [("recycling", 3), ("tiny_hanabi", 2)])
 def test_our_own_envs_give_back_their_tables(kind, name, horizon):
@@ -260,6 +271,7 @@ def test_an_observation_that_was_never_met_counts_as_the_nearest():
     assert lookup.values[lookup.nearest([2, 9])].tolist() == [2, 7]
 
 
+@pytest.mark.slow
 def test_the_model_is_the_same_on_any_number_of_cores(monkeypatch):
     class Local(Doors):
         pass
@@ -272,6 +284,7 @@ def test_the_model_is_the_same_on_any_number_of_cores(monkeypatch):
     assert found[0].fingerprint == found[1].fingerprint != found[2].fingerprint
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\n"
@@ -308,6 +321,7 @@ def doors_that_fail_in_workers(fail):
     return Failing
 
 
+@pytest.mark.slow
 @needs_fork
 def test_exploring_goes_on_alone_if_its_workers_hang(monkeypatch):
     """Workers hang where the env waits for a thread of its library, which a fork does not have."""
@@ -400,6 +414,7 @@ def test_texts_follow_contents_and_survive_json():
     assert [text_of(from_json(to_json(value))) for value in values] == texts
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_function(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     name = "user_envs:Corridor"

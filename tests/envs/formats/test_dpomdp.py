@@ -57,6 +57,7 @@ def test_the_sample_means_what_it_says():
     ]
 
 
+@pytest.mark.slow
 @needs_public_files
 @allows_rounded_rows
 @pytest.mark.parametrize("row", EXPECTED, ids=lambda row: row["file"])
@@ -197,6 +198,7 @@ def test_a_faulty_file_is_told_where(old, new, message):
         parse_model(TEXT.replace(old, new))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
 @pytest.mark.parametrize(
     "text",
@@ -231,6 +233,7 @@ names = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.lists(st.tuples(counts, counts), min_size=1, max_size=3), names)
 def test_writing_and_reading_gives_the_same_model_in_strict_syntax(
     tmp_path_factory, seed, sizes, labels

@@ -20,6 +20,7 @@ VERSION_1 = SAMPLES / "model-v1.npz"
 VERSION_2 = SAMPLES / "model-v2.npz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -125,6 +125,7 @@ def test_a_team_may_leave_out_the_last_colon_where_that_has_one_reading():
 names = st.sampled_from(["T", "R", "reset", "start", "states", "a b", "7", "uniform", "left", "é"])
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 99),
     st.integers(1, 3),
@@ -233,6 +234,7 @@ def reading_of(text):
     return [column.tolist() for column in table], [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 def test_mixed_runs_give_the_tables_warnings_and_errors_of_single_lines(read_at_once, monkeypatch):
     texts = [*map(interleaved_file, range(300))]
     quick = [*map(reading_of, texts)]

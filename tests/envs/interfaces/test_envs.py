@@ -52,6 +52,7 @@ def two_agent_model(name, model):
     return (model if len(model.agents) == 2 else decpomdp.load(name, **fewer)).flatten()
 
 
+@pytest.mark.slow
 @both_encodings
 # PettingZoo's AEC test wants arrays even in a Discrete space, where np.int64 is the rule.
 @pytest.mark.filterwarnings("ignore:Observation is not a NumPy array:UserWarning")
@@ -77,6 +78,7 @@ def test_gymnasium_conformance(name, model, encoding, monkeypatch):
     assert env.n_agents == len(model.agents)
 
 
+@pytest.mark.slow
 def test_the_registries_know_every_problem(name, model):
     for kind in ("parallel", "aec"):
         env = pettingzoo.make(kind, f"decpomdp/{name}-v0", horizon=7)
@@ -108,6 +110,7 @@ def assert_frequencies(model, samples):
     assert stats.chi2.sf(statistic / 2, freedom / 2) > 1e-4  # a row's terms are not independent
 
 
+@pytest.mark.slow
 @problems_without_ends
 def test_sampled_frequencies_match_the_table(two_agent_model):
     model = two_agent_model
@@ -127,6 +130,7 @@ def test_sampled_frequencies_match_the_table(two_agent_model):
     assert_frequencies(model, samples)
 
 
+@pytest.mark.slow
 @problems_without_ends
 def test_vector_frequencies_match_the_table(two_agent_model):
     model = two_agent_model
@@ -155,6 +159,7 @@ def trajectory(env, seed=None):
     return states
 
 
+@pytest.mark.slow
 @problems_without_ends
 def test_copies_differ_and_equal_seeds_agree(model):
     env = decpomdp.parallel_env(model, 200)
@@ -205,6 +210,7 @@ def test_the_vector_env_restarts_on_the_step_after_the_end():
         env.step(np.array([[0, 0], [0, 3]]))
 
 
+@pytest.mark.slow
 def test_one_agent_among_teammates_earns_the_policys_value():
     model = random_model(0, (2, 3, 2), (2, 2, 3))
     solution = decpomdp.solve(model, 4, "imbdp")
@@ -263,6 +269,7 @@ def test_a_simulator_with_no_table_makes_every_env(encoding):
     assert "step 2 of 3, reward 100, return 150" in single.render()
 
 
+@pytest.mark.slow
 def test_one_episode_draws_what_a_batch_draws(model):
     choices = np.random.default_rng(0)
     if isinstance(model, decpomdp.FactoredModel):

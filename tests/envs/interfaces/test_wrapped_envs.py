@@ -82,6 +82,7 @@ def test_a_wrapper_that_changes_nothing_costs_nothing_and_is_left_as_it_was():
     assert (env.steps, env.unwrapped.episode.started) == (0, False)
 
 
+@pytest.mark.slow
 def test_a_bonus_in_one_far_state_is_found():
     model = decpomdp.load("box_pushing")
     far = model.table.next_state[-1]

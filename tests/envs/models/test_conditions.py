@@ -24,6 +24,7 @@ def any_allowed(agent, history, allowed):
     return allowed
 
 
+@pytest.mark.slow
 @seeds
 def test_every_planner_and_bound_holds_against_a_brute_force(seed):
     rules = game(seed)
@@ -36,6 +37,7 @@ def test_every_planner_and_bound_holds_against_a_brute_force(seed):
     assert min(decpomdp.bound(rules.model, 2).parts.values()) >= best - 1e-9
 
 
+@pytest.mark.slow
 @seeds
 @pytest.mark.parametrize("actions", [(3, 2), (2, 3, 2)], ids=str)
 def test_values_agree_with_the_rules_in_both_simulators(seed, actions):
@@ -52,6 +54,7 @@ def test_values_agree_with_the_rules_in_both_simulators(seed, actions):
             assert (found.exact, found.agrees) == (pytest.approx(value), True)
 
 
+@pytest.mark.slow
 @seeds
 def test_only_the_joint_observations_that_occur_give_the_same_values(seed, monkeypatch):
     whole = game(seed)
@@ -82,6 +85,7 @@ def test_observations_may_combine_to_far_more_than_occur():
     assert decpomdp.solve(model, 3).value == pytest.approx(3)
 
 
+@pytest.mark.slow
 @seeds
 def test_callables_and_memories_are_tabulated_from_their_first_observation(seed):
     rules = game(seed)
@@ -103,6 +107,7 @@ def test_callables_and_memories_are_tabulated_from_their_first_observation(seed)
     assert (found.exact, found.agrees) == (pytest.approx(rules.value(any_allowed, 3)), True)
 
 
+@pytest.mark.slow
 @seeds
 def test_a_policy_survives_its_file_and_serves_as_a_start(seed, tmp_path):
     rules = game(seed)
@@ -121,6 +126,7 @@ def test_a_policy_survives_its_file_and_serves_as_a_start(seed, tmp_path):
     assert 0 < gain <= best.value - rules.value(any_allowed, 3) + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "horizon", "optimum"),
     [
@@ -312,6 +318,7 @@ def test_native_controllers_need_their_model_and_its_observations():
         policy.controllers(native=True)
 
 
+@pytest.mark.slow
 def test_a_report_stops_drawing_where_all_episodes_have_ended(cli, tmp_path):
     cli("report", "tiny_hanabi", "--horizon", 14, "--points", 1, "--planner", "baga")
     assert "<h2>The policy of baga</h2>" in (tmp_path / "report.html").read_text()

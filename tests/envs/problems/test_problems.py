@@ -14,6 +14,7 @@ from decpomdp.envs.problems import PROBLEMS, maintenance
 from decpomdp.envs.problems.catalog import built_in_with_fingerprint
 
 
+@pytest.mark.slow
 @needs_public_files
 @pytest.mark.parametrize(
     ("name", "parameters", "file"),
@@ -35,6 +36,7 @@ def test_built_ins_equal_their_public_files(name, parameters, file):
     assert (ours.fingerprint, ours.discount) == (theirs.fingerprint, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if keyword_defaults(PROBLEMS[name])])
 def test_every_probability_and_reward_parameter_matters(name):
     """A problem without such parameters has its counts changed instead."""
@@ -150,6 +152,7 @@ def test_factors_multiply_out_to_the_plain_rules(name, rules, start, monkeypatch
     assert_same_tables(model, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "cost"), [(1, 222.23), (2, 640.79), (3, 1231.83), (4, 2039.27)])
 def test_the_cost_of_no_maintenance(k, cost):
     model = built_in("maintenance") if k == 2 else decpomdp.load("maintenance", k=k)

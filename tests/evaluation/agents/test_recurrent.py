@@ -28,6 +28,7 @@ def tigers(horizon, own_actions=False):
     return networks(built_in("tiger"), horizon, own_actions)[0].declared()
 
 
+@pytest.mark.slow
 @every_team
 def test_the_exact_value_is_that_of_plain_enumeration(number, own_actions):
     model, team, value = case(number, own_actions)

@@ -22,6 +22,7 @@ def by_name(found):
     return {row.name: row for row in found.rows}
 
 
+@pytest.mark.slow
 def test_rows_are_placed_between_random_and_the_best():
     listen = {"listen": [lambda _: 0] * 2}
     found = decpomdp.compare("tiger", 3, listen, planners="maa", deterministic=True, diagnose=True)
@@ -111,6 +112,7 @@ def test_a_mistake_is_refused_before_any_work(arguments, message, monkeypatch):
         decpomdp.compare("tiger", **{"horizon": 3} | arguments)
 
 
+@pytest.mark.slow
 def test_a_planner_without_a_policy_costs_only_its_row():
     planners = [{"name": "mbdp", "max_trees": 99}, "baga"]
     with pytest.warns(UserWarning, match="max_trees=99 has no row at horizon 9.*takes too long"):
@@ -129,6 +131,7 @@ def make_solve_fail(monkeypatch, module, error, when):
     monkeypatch.setattr(module, "solve", solve)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("failing", "sections"), [({2, 4}, 2), ({4}, 2), ({2}, 5)])
 @pytest.mark.filterwarnings("ignore:maa has no row")
 def test_a_report_says_what_is_missing(cli, tmp_path, monkeypatch, failing, sections):

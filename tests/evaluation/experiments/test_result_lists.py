@@ -115,6 +115,7 @@ tiger,3,mine,0,20,,best.json
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("european", [False, True])
 def test_the_table_command_joins_saved_rows_numbers_and_policy_files(cli, tmp_path, european):
     (tmp_path / "runs").mkdir()

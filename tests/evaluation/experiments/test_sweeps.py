@@ -90,6 +90,7 @@ def process(*arguments, cwd):
             running.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_process")
 def test_a_rerun_does_only_what_is_missing_or_changed(folder):
     def run(text=SMALL):
@@ -152,6 +153,7 @@ def test_older_cells_are_kept_and_counted_once(older):
     assert decpomdp.evaluate("tiger", policy).exact == pytest.approx(5.1908125)
 
 
+@pytest.mark.slow
 def test_refresh_redoes_the_older_cells_alone(older, cli):
     arguments = "sweep", older / "sweep.toml", "--output", older, "--refresh", "--json"
     assert json.loads(cli(*arguments))["computed"] == 2
@@ -216,6 +218,7 @@ for entry in [
     DAMAGES[str(entry)] = lambda folder, entry=entry: change_json(folder / entry[0], *entry[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refreshed", [False, True])
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.filterwarnings("ignore:.*older release")
@@ -257,6 +260,7 @@ def test_progress_can_be_true(older):
         decpomdp.sweep({"problems": ["tiger"]}, older)
 
 
+@pytest.mark.slow
 def test_a_failed_cell_is_recorded_and_the_rest_go_on(cli, folder):
     (folder / "fails.toml").write_text(
         'problems = ["mars"]\nhorizons = [9]\nplanners = ["mbdp", "dp"]'
@@ -274,6 +278,7 @@ class Fatal(int):
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_a_cell_that_kills_its_process_fails_alone(folder):
     cells = read_sweep(folder / "small.toml")[1:3]
     cells[0] = dataclasses.replace(cells[0], seed=Fatal())
@@ -281,6 +286,7 @@ def test_a_cell_that_kills_its_process_fails_alone(folder):
     assert ["error" in results[cell] for cell in cells] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_takes_no_other_with_it(folder):
     cells = read_sweep(folder / "small.toml")[1:5]
     cells[1] = dataclasses.replace(cells[1], seed=Fatal())
@@ -288,6 +294,7 @@ def test_a_process_that_dies_takes_no_other_with_it(folder):
     assert ["error" in results[cell] for cell in cells] == [False, True, False, False]
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_between_cells_fails_none(folder):
     finished = workers.locally(read_sweep(folder / "small.toml")[1:3], 1)
     next(finished)
@@ -324,6 +331,7 @@ def test_windows_gets_no_more_processes_than_it_can_wait_for(platform, most, mon
         next(workers.locally([None] * 200, 100))
 
 
+@pytest.mark.slow
 def test_killing_the_sweep_loses_and_repeats_nothing(folder):
     with process("decpomdp", "sweep", "long.toml", "--output", "out", cwd=folder):
         wait_for(lambda: len(stored_cells(folder / "out")) >= 3)
@@ -334,6 +342,7 @@ def test_killing_the_sweep_loses_and_repeats_nothing(folder):
     assert None not in values(found)
 
 
+@pytest.mark.slow
 def test_ctrl_c_reaches_the_caller_with_the_finished_cells(folder):
     def interrupt(done, _):
         if done == 3:
@@ -376,6 +385,7 @@ def has_worker(pid):
     return len(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
 @pytest.mark.parametrize(("ending", "cells"), [("SIGINT", 0), ("SIGINT", 2), ("SIGKILL", 2)])
 def test_no_process_outlives_the_sweep(folder, ending, cells):
@@ -393,6 +403,7 @@ def test_no_process_outlives_the_sweep(folder, ending, cells):
         assert not list(folder.rglob("*.tmp"))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_values_even_if_a_worker_is_killed(folder, tmp_path_factory):
     elsewhere = tmp_path_factory.mktemp("cluster")
     note = elsewhere / "address"
@@ -419,6 +430,7 @@ def test_dask_gives_the_local_values_even_if_a_worker_is_killed(folder, tmp_path
     assert None not in values(found)
 
 
+@pytest.mark.slow
 def test_dask_blames_only_the_cell_that_kills_its_workers(folder):
     distributed = pytest.importorskip("distributed")
     baseline, *cells = read_sweep(folder / "small.toml")[:3]
@@ -436,6 +448,7 @@ def test_dask_blames_only_the_cell_that_kills_its_workers(folder):
     assert ["error" in results[cell][0] for cell in cells] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_a_method_that_fails_on_one_seed_has_no_row(folder, monkeypatch):
     def flaky(cells, _):
         for cell in cells:
@@ -510,6 +523,7 @@ def test_a_faulty_sweep_file_is_refused_before_any_work(folder, old, new, messag
     assert not (folder / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_function_its_parameters(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     source = "import decpomdp\ndef make(size):\n    return decpomdp.load('tiger', agents=size)\n"

@@ -21,6 +21,7 @@ def exact(model, policy):
     return decpomdp.evaluate(model, policy, episodes=2).exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_contraction_and_episodes_agree_with_the_table(seed):
     model, flat = both_ways(seed, agents=3, variables=4)
@@ -31,6 +32,7 @@ def test_contraction_and_episodes_agree_with_the_table(seed):
     assert found.standard_error == pytest.approx(plain.exact_deviation / 100, rel=0.1, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_solo_gains_are_those_of_the_best_responses(seed):
     model, flat = both_ways(seed)
@@ -57,6 +59,7 @@ def test_elimination_finds_the_maximum_or_bounds_it(seed, most):
         assert (bound, reached) == pytest.approx((total.max(),) * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_short_horizons_are_proven_and_every_bound_holds(seed):
     model, flat = both_ways(seed)
@@ -69,6 +72,7 @@ def test_short_horizons_are_proven_and_every_bound_holds(seed):
         assert min(finding.bound for finding in findings) >= best.value - 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [12, 13, 40, math.inf])
 @pytest.mark.parametrize("seed", range(3))
 def test_bounds_are_tight_for_one_who_sees_all(seed, horizon):
@@ -112,6 +116,7 @@ def test_a_circuit_plays_the_graphs_that_its_rules_become(seed, horizon):
     assert returns.mean() == pytest.approx(exact(flat, policy), abs=0.1 * returns.std() + 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["ring", "tree", "grid"])
 def test_the_search_comes_near_the_flat_one(shape):
     model = network(shape, 3, 0)
@@ -126,6 +131,7 @@ def test_the_search_comes_near_the_flat_one(shape):
     assert found.upper_bound >= best.value
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_number_of_threads():
     model = network("ring", 20, 0)
     one, two = (decpomdp.solve(model, 8, threads=count, effort=0.1) for count in (1, 3))
@@ -133,6 +139,7 @@ def test_a_seed_gives_one_result_on_any_number_of_threads():
     assert one.value != decpomdp.solve(model, 8, seed=1, effort=0.1).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [9, 45, 500, math.inf])
 def test_a_sampled_value_is_marked_and_holds_on_other_episodes(horizon):
     model = built_in("fire_fighting_graph", agents=20, discount=0.9)
@@ -156,6 +163,7 @@ def test_width_limits_the_nodes_of_a_step():
     assert max(np.diff(graph.layers).max() for graph in found.policy.graphs) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "stopped"),
     [
@@ -179,6 +187,7 @@ def test_options_that_do_not_fit_are_refused():
         decpomdp.solve(built_in("aloha", agents=30, discount=0.9), math.inf, max_nodes=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effort", [1e-6, 1e-3])
 def test_a_search_with_next_to_no_work_ends(effort):
     assert decpomdp.solve(network("ring", 20, 0), 8, effort=effort).stopped == "finished"
@@ -193,6 +202,7 @@ def test_a_cost_that_comes_too_late_for_the_search_is_avoided_all_the_same():
     assert decpomdp.solve(river(25, ""), 60, **QUICK).value == 0
 
 
+@pytest.mark.slow
 def test_a_sampled_value_stays_below_the_bound_and_owns_up_to_what_it_missed():
     breaks = [[[1, 0], [1 - 1e-8, 1e-8]], [[0, 1], [0, 1]]]
     rewards = [(["x"], [0, -1e10]), (["ann"], [0, 1])]

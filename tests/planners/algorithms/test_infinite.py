@@ -25,6 +25,7 @@ def sizes(policy):
     return [graph.nodes for graph in policy.graphs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("actions", "observations", "nodes"),
@@ -41,6 +42,7 @@ def test_it_finds_the_best_controller_of_each_size(seed, actions, observations, 
         assert ours == pytest.approx(best_of_size(model, size), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_every_bound_holds_against_a_long_plan_and_the_worst_that_can_follow_it(seed):
     model = random_model(seed, (2, 2), (2, 2), discount=(0.5, 0.8, 0.9)[seed % 3])
@@ -53,6 +55,7 @@ def test_every_bound_holds_against_a_long_plan_and_the_worst_that_can_follow_it(
     assert decpomdp.solve(model, INF, effort=QUICK).upper_bound >= least
 
 
+@pytest.mark.slow
 def test_one_agent_solves_the_tiger_of_kaelbling_littman_and_cassandra():
     half, heard = np.full((2, 2), 0.5), np.array([[0.85, 0.15], [0.15, 0.85]])
     model = Model.from_arrays(
@@ -69,6 +72,7 @@ def test_one_agent_solves_the_tiger_of_kaelbling_littman_and_cassandra():
     assert found.value <= found.upper_bound < found.value + 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "published", "nodes", "gap"),
     [("tiger", 13.448, 6, 2), ("recycling", 31.929, 3, 0.01), ("broadcast", 9.271, 24, 0.01)],
@@ -80,6 +84,7 @@ def test_it_reaches_published_values_with_small_controllers(problem, published, 
     assert found.policy.horizon == INF
 
 
+@pytest.mark.slow
 def test_without_a_limit_it_returns_the_smallest_that_is_nearly_as_good():
     found = decpomdp.solve(built_in("grid_small", discount=0.9), INF, effort=0.3)
     counts, values = map(np.array, zip(*found.sizes, strict=True))
@@ -89,6 +94,7 @@ def test_without_a_limit_it_returns_the_smallest_that_is_nearly_as_good():
     assert (max(sizes(found.policy)), found.value) == found.sizes[first] != found.sizes[-1]
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_number_of_threads():
     model = random_model(2, (3, 2), (2, 2), discount=0.9)
     runs = [decpomdp.solve(model, INF, effort=0.05, threads=count) for count in (1, 3)]
@@ -96,6 +102,7 @@ def test_a_seed_gives_one_result_on_any_number_of_threads():
     assert len({(run.value, run.upper_bound, run.sizes) for run in runs}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_first_observations_terminal_states_and_masks(seed):
     rules = game(seed)
@@ -112,6 +119,7 @@ def test_first_observations_terminal_states_and_masks(seed):
     assert again.value >= found.value - 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_a_discount_of_0_leaves_the_first_step(seed):
     model = game(seed).model.with_discount(0)
@@ -134,6 +142,7 @@ def test_an_action_that_is_always_allowed_makes_a_controller_of_one_node():
     assert found.sizes == ((1, pytest.approx(2)), (2, pytest.approx(4)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [30, 400])
 def test_a_first_controller_that_is_worth_all_but_nothing(cells):
     def outcomes(cell, actions):
@@ -158,6 +167,7 @@ def test_a_discount_near_1():
     assert found.value <= found.upper_bound < 1.1 * found.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", [1e-8, 2e-9])
 def test_a_discount_near_1_widens_no_proof(rest):
     def outcomes(state, actions):
@@ -170,6 +180,7 @@ def test_a_discount_near_1_widens_no_proof(rest):
     assert found.value < (1 + 1e-6) / (1 - model.discount) <= found.upper_bound
 
 
+@pytest.mark.slow
 def test_a_start_is_never_lost_and_a_large_one_is_folded():
     best = decpomdp.solve(TIGER, INF, target=13.448)
     assert best.stopped == "target"
@@ -216,6 +227,7 @@ def test_nodes_that_act_alike_become_one_and_unreached_ones_go():
     assert found.next_node[:2].tolist() == [[1, 1], [0, 2]]
 
 
+@pytest.mark.slow
 def test_a_long_finite_horizon_tries_folded_controllers(monkeypatch):
     fold, values = moves.unrolled_fold, []
 

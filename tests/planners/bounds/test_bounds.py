@@ -24,6 +24,7 @@ ATTAINED = {  # by the default planner at horizons 20, 50 and 100, rounded down
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "shape"), CASES)
 def test_no_bound_is_below_the_optimum_and_the_best_meets_it(seed, shape):
     model, horizon, best = solved_case(seed, shape)
@@ -33,6 +34,7 @@ def test_no_bound_is_below_the_optimum_and_the_best_meets_it(seed, shape):
     assert found.upper_bound == pytest.approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize("effort", [1e-5, 1e-3, 0.02])
 def test_bounds_stay_true_when_work_runs_out_or_tables_end_early(seed, effort, monkeypatch):
@@ -70,12 +72,14 @@ def test_extrapolation_loses_little():
     assert 90_492 < parts["reveal"] < 92_000
 
 
+@pytest.mark.slow
 def test_no_bound_is_below_a_known_optimum():
     for case in OPTIMA:
         found = decpomdp.bound(built_in(case.problem, **case.parameters), case.horizon, effort=0.03)
         assert found.upper_bound >= case.value - case.precision, case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ATTAINED)
 def test_no_bound_is_below_a_value_that_was_attained(name):
     for horizon, value in zip((20, 50, 100), ATTAINED[name], strict=True):
@@ -102,6 +106,7 @@ def plain_epsilon(model, horizon, max_obs):
     return least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_epsilon_and_corollary_1(seed):
     model = random_model(seed, (2, 1), (4, 3))

@@ -152,6 +152,7 @@ def test_a_mixture_does_not_trust_its_linear_program():
     assert weights == pytest.approx([0.8, 0, 0.2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(("shape", "horizon"), [(((2, 2), (2, 2)), 3), (((3,), (2,)), 5)])
 def test_the_pomdp_bound_falls_to_the_exact_value(seed, shape, horizon):
@@ -183,6 +184,7 @@ def test_the_centralised_tiger():
     assert beyond_the_table.parts["pomdp"] == pytest.approx(value(0, 140))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_no_pomdp_bound_is_below_the_exact_value_of_an_extreme_model(seed, monkeypatch):
     monkeypatch.setattr(pomdp, "LONGEST_CHAIN", 1 + seed)
@@ -213,6 +215,7 @@ def test_every_policy_earns_the_same_in_lifted_tables(seed, monkeypatch):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 4])
 def test_revealing_belief_points_gives_true_bounds_down_to_the_optimum(seed, monkeypatch):
     monkeypatch.setattr(lifting, "MOST_POINTS", 8)

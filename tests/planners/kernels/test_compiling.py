@@ -55,6 +55,7 @@ def toy(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_change_to_anything_in_a_kernel_compiles_it_anew(toy):
     assert [python(CALL, toy) for _ in range(2)] == ["compiled 6", "6"]
     for name, old, new, result in (
@@ -66,6 +67,7 @@ def test_a_change_to_anything_in_a_kernel_compiles_it_anew(toy):
         assert python(CALL, toy) == f"compiled {result}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cached", [False, True])
 def test_an_update_under_a_running_process_does_not_mix_old_and_new_kernels(toy, cached):
     updated = FILES["inner.py"].replace("* number", "+ number")
@@ -76,6 +78,7 @@ def test_an_update_under_a_running_process_does_not_mix_old_and_new_kernels(toy,
     assert python(CALL, toy) == "compiled 5"
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt(toy):
     python(CALL, toy)
     (file,) = (toy / "cache").rglob("*.nbc")
@@ -86,6 +89,7 @@ def test_a_damaged_cache_is_rebuilt(toy):
     assert python(CALL, toy) == "6"
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_bypassed(toy):
     python(CALL, toy)
     (file,) = (toy / "cache").rglob("*.nbc")
@@ -97,6 +101,7 @@ def test_a_cache_that_cannot_be_written_is_bypassed(toy):
     assert python(no_folder + CALL, toy) == "uncached 6"
 
 
+@pytest.mark.slow
 def test_two_processes_can_compile_at_once(toy):
     with ThreadPoolExecutor(2) as threads:
         assert {text[-1] for text in threads.map(lambda _: python(CALL, toy), range(3))} == {"6"}
@@ -126,6 +131,7 @@ print("missed:", sorted(name for name, _ in loaded(sum(MODULES.values(), ())) - 
 """
 
 
+@pytest.mark.slow
 def test_each_part_compiles_the_kernels_for_which_a_planner_waits():
     ended = subprocess.run([sys.executable, "-c", LOADED], capture_output=True, text=True)
     assert ended.stdout.endswith("missed: []\n"), ended.stderr
@@ -163,6 +169,7 @@ print(decpomdp.learn("tiger", 2, training_episodes=50).horizon)
 """
 
 
+@pytest.mark.slow
 def test_kernels_run_as_plain_python_with_the_same_results(tmp_path):
     compiled = subprocess.run([sys.executable, "-c", PLAIN], capture_output=True, text=True)
     assert python(PLAIN, tmp_path, NUMBA_DISABLE_JIT="1") == compiled.stdout.strip() != ""

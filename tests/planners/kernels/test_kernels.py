@@ -103,6 +103,7 @@ def test_scratch_is_used_again_and_what_does_not_fit_is_allocated():
     assert not np.shares_memory(kept, ints(spare(scratch), 5))
 
 
+@pytest.mark.slow
 @given(seeds, st.lists(st.integers(1, 3), min_size=1, max_size=3))
 def test_game_solvers_against_every_rule(seed, choices):
     (game, rules, value), agents = random_game(np.random.default_rng(seed), choices), len(choices)

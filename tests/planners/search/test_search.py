@@ -40,6 +40,7 @@ def search_for(model, horizon, **limits):
     return Search(tables, mdp_values(tables, horizon, NO_LIMIT), Budget(**limits)), start_of(tables)
 
 
+@pytest.mark.slow
 @games
 def test_a_partial_rules_bound_holds_for_every_completion(seed, choices):
     rng = np.random.default_rng(seed)
@@ -125,6 +126,7 @@ def best_with_a_blind_agent(model, horizon):
     return max(value(model.start[None], sequence).item() for sequence in sequences)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize("last_trees", [0, 32])
 def test_the_optimum_at_a_horizon_that_has_groups(seed, last_trees, monkeypatch):

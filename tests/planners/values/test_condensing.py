@@ -213,6 +213,7 @@ def test_tables_are_condensed_only_if_there_is_time_and_memory():
         assert condensed(plain, budget) is plain
 
 
+@pytest.mark.slow
 def test_maintenance_reaches_the_best_known_value():
     found = decpomdp.solve(decpomdp.load("maintenance", k=3), 5, threads=1)
     assert found.value >= -157.3055

@@ -160,7 +160,7 @@ def test_envs_truncate_and_show_no_time(observation):
     assert (env.state().shape, np.size(seen["agent_0"])) == ((2,), 1 + 2 * (observation != "index"))
     batch = decpomdp.vector_env("tiger", INF, num_envs=2, max_cycles=1, observation=observation)
     batch.reset(seed=0)
-    assert [own.tolist() for own in batch.step(np.zeros((2, 2), int))[2:4]] == [[0, 0], [1, 1]]
+    assert [flags.tolist() for flags in batch.step(np.zeros((2, 2), int))[2:4]] == [[0, 0], [1, 1]]
     with refused("give max_cycles"):
         decpomdp.gym_env("tiger", INF)
 
@@ -188,7 +188,7 @@ def test_a_sweep_stores_and_finds_its_cells(cli, tmp_path):
             computed,
             [3, None],
         )
-    assert not any("Infinity" in own.read_text() for own in tmp_path.rglob("*.json"))
+    assert not any("Infinity" in file.read_text() for file in tmp_path.rglob("*.json"))
     for rest, message in (planners, "discount below 1"), ('planners = ["maa"]', "finite horizon"):
         (tmp_path / "s.toml").write_text(text + rest)
         assert message in cli("sweep", "s.toml", "--output", "out", status=2)
@@ -199,7 +199,7 @@ def test_the_command_line(cli, tmp_path):
     problem = ["recycling", "--discount", 0.9, "--horizon", "inf"]
     solve = ["solve", *problem, "--max-nodes", 3, "--option", "effort=0.05"]
     printed = cli(*solve, "--output", "c.json", "--plot", "sizes.png")
-    assert all(own in printed for own in ("31.929134 (exact)", "3: 31.9291", "cut after", "agrees"))
+    assert all(part in printed for part in ("31.929134 (exact)", "3: 31.9291", "cut after", "agrees"))
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     record = json.loads(cli(*solve, "--start", "c.json", "--json"))
     assert (record["horizon"], record["sizes"][-1][0]) == (None, 3)
@@ -211,7 +211,7 @@ def test_the_command_line(cli, tmp_path):
     assert "steps 2 to 3 of inf" in cli("show", "c.json", "--first", 2, "--steps", 2)
     cli("report", *problem, "--planner", "anytime effort=0.05", "--episodes", 50)
     page = (tmp_path / "report.html").read_text()
-    assert all(own in page for own in ("Value against size", "The controllers of", "An episode"))
+    assert all(part in page for part in ("Value against size", "The controllers of", "An episode"))
     (tmp_path / "r.csv").write_text(
         "problem,horizon,discount,method,policy\nrecycling,inf,0.9,a,c.json"
     )
@@ -255,5 +255,5 @@ def test_names_stay_text_in_a_drawing():
     spaces = Spaces(("<i>",), (names,), (names,))
     policy = Policy(spaces, (controller(np.arange(3), np.tile(np.arange(3), (3, 1))),), INF)
     svg = ElementTree.fromstring(diagrams.as_svg(diagrams.diagrams_of(policy, None)))
-    shown = [own.text for own in svg.iter("{http://www.w3.org/2000/svg}text")]
+    shnode = [node.text for node in svg.iter("{http://www.w3.org/2000/svg}text")]
     assert [shown.count(name) for name in names] == [4] * 3

@@ -21,6 +21,11 @@ class Job(NamedTuple):
     merge: Callable[[Any], None]  # takes its result, on the planner's thread
 
 
+def alone(next_job: Callable[[], Job | None], budget: Budget, threads: int) -> None:
+    """Run one method by itself, until it has no more jobs."""
+    work_through((next_job() for _ in repeat(None)), budget, threads)
+
+
 def work_on(jobs: Iterable[Job], budget: Budget, threads: int) -> None:
     """Run all the jobs, none of which may depend on another's result."""
     work_through(chain(jobs, repeat(None)), budget, threads)

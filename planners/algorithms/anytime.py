@@ -7,8 +7,8 @@
 | ControllerSearch | small controllers that run for ever         | controller_search/ |
 | BoundSearch      | upper bounds                                | bound_search.py    |
 
-Each method hands out jobs, which run side by side. This page says whose turn it is. A model that
-stays factored has a method of its own, in factored_search/.
+Each method hands out jobs, which run side by side. This page says whose turn it is, and jobs.alone
+runs one by itself. A model that stays factored has a method of its own, in factored_search/.
 """
 
 import math
@@ -41,6 +41,16 @@ WORK_A_STEP = 1e8
 LARGE_TABLE = 40_000  # entries. A larger table gets more work, in proportion
 LEAST_WORK = 2e9
 MOST_WORK = 1e10
+
+# The exact search's share of the work grows as it nears the target horizon.
+LEAST_PROOF_SHARE = 0.05
+MOST_PROOF_SHARE = 0.5
+
+# Bounds come at fixed points of the work, which no time limit moves. So a longer limit delays no
+# proof.
+FIRST_BOUND_AT = 0.075  # of the default work
+FIRST_BOUND_WORK = 0.02  # of the default work
+BOUNDS_LATER = 4  # each next one comes so many times as late
 
 # At an infinite horizon, controllers are folded from finite plans.
 INFINITE_WORK = 1.5e10  # the default budget
@@ -95,9 +105,9 @@ def _finite_jobs(
     """The next job whenever one is asked for, or None if there is none for now."""
     layers = seeded(task, budget, width)
     proofs = ProofSearch(layers)
-    bounds = BoundSearch(task, budget, default_work)
+    bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     while True:
-        yield bounds.next_job() or proofs.next_job() or layers.next_job()
+        yield _bound_job(bounds, budget, default_work) or _proof_job(proofs) or layers.next_job()
 
 
 def _infinite_jobs(
@@ -119,7 +129,7 @@ def _infinite_jobs(
         finite = task.truncated(affordable)
     layers = seeded(finite, budget.fork(PLANS_SHARE * PLANS_END * budget.work), width)
     proofs = ProofSearch(layers)
-    bounds = BoundSearch(task, budget, default_work)
+    bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     end = budget.work
     while True:
         budget.spend(layers.budget.spent + controllers.budget.spent - budget.spent)
@@ -129,7 +139,19 @@ def _infinite_jobs(
         plans_lag = layers.budget.spent + layers.ordered / 2 <= PLANS_SHARE * budget.spent
         if budget.reason or budget.spent >= end:
             yield None
+        elif bound_job := _bound_job(bounds, budget, default_work):
+            yield bound_job
         elif plans_lag and budget.used < PLANS_END and layers.has_more():
-            yield bounds.next_job() or proofs.next_job() or layers.next_job()
+            yield _proof_job(proofs) or layers.next_job()
         else:
-            yield bounds.next_job() or controllers.next_job(layers.pool.best)
+            yield controllers.next_job(layers.pool.best)
+
+
+def _bound_job(bounds: BoundSearch, budget: Budget, default_work: float) -> Job | None:
+    due = FIRST_BOUND_AT * default_work * BOUNDS_LATER**bounds.jobs
+    return bounds.next_job() if due <= budget.spent and due < budget.work else None
+
+
+def _proof_job(proofs: ProofSearch) -> Job | None:
+    share = max(MOST_PROOF_SHARE * proofs.nearness**2, LEAST_PROOF_SHARE)
+    return proofs.next_job() if proofs.spent <= share * proofs.layers.budget.spent else None

@@ -1,8 +1,4 @@
-"""The search for upper bounds on a table, as jobs that run beside those for policies.
-
-The jobs come at fixed points of the work, which no time limit moves. So a longer limit delays no
-proof.
-"""
+"""The search for upper bounds on a table, as ever longer jobs beside those for policies."""
 
 import contextlib
 import math
@@ -14,27 +10,23 @@ from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.jobs import Job
 from decpomdp.planners.task import Task
 
-FIRST_DUE = 0.075  # the share of the default work after which the first job comes
-FIRST_WORK = 0.02  # the share of the default work that it gets
-LATER = 4  # each next job comes so many times as late
-LONGER = 3  # and gets so many times as much
+LONGER = 3  # each next job gets so many times as much work
 
 
 class BoundSearch:
-    def __init__(self, task: Task, budget: Budget, default_work: float) -> None:
+    def __init__(self, task: Task, first_work: float) -> None:
         self.task = task
-        self.budget = budget
-        self.due = FIRST_DUE * default_work
-        self.work = FIRST_WORK * default_work
+        self.first_work = first_work
+        self.jobs = 0  # so far
 
     def next_job(self) -> Job | None:
-        """A job if one is due. It ends early at a bound that proves the incumbent optimal."""
-        budget, incumbent = self.budget, self.task.incumbent
-        if budget.reason or self.due > budget.spent or self.due >= budget.work or incumbent.proven:
+        """The job ends early at a bound that proves the incumbent optimal. Then there is none."""
+        budget, incumbent = self.task.budget, self.task.incumbent
+        if budget.reason or incumbent.proven:
             return None
-        part = replace(budget.fork(self.work), memory=budget.memory / 2)  # other jobs run too
-        self.due *= LATER
-        self.work *= LONGER
+        work = self.first_work * LONGER**self.jobs
+        part = replace(budget.fork(work), memory=budget.memory / 2)  # other jobs run too
+        self.jobs += 1
         return Job(partial(self._best_bound, part, incumbent.proving_bound()), self.task.tighten)
 
     def _best_bound(self, budget: Budget, enough: float) -> float:

@@ -5,10 +5,12 @@ decision at a time and are bounded by smaller searches (Koops, Jansen, Junges an
 If the proof is not quick, a short local search gives a policy to fall back on.
 """
 
+from decpomdp.core.processes import cores
 from decpomdp.planners.algorithms import anytime
-from decpomdp.planners.algorithms.layer_search.schedule import search_alone
+from decpomdp.planners.algorithms.layer_search.schedule import seeded
 from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.budget import Budget
+from decpomdp.planners.jobs import alone
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
 from decpomdp.planners.kernels.bounds.mdp import mdp_values
 from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
@@ -34,9 +36,15 @@ def plan(task: Task) -> None:
     while not _finishes(task, prover, task.budget.part(work)):
         if work == QUICK_WORK:
             local_work = min(INCUMBENT_WORK * task.horizon**2, MOST_INCUMBENT_WORK)
-            search_alone(task, local_work)
+            _search_locally(task, local_work)
             task.incumbent.details, task.budget.progress = {}, 0.0
         work *= WORK_GROWTH
+
+
+def _search_locally(task: Task, work: float) -> None:
+    search = seeded(task, task.budget.fork(work), None)
+    alone(search.next_job, search.budget, cores())
+    task.check()
 
 
 def _finishes(task: Task, prover: Prover, budget: Budget) -> bool:

@@ -16,8 +16,6 @@ from decpomdp.planners.jobs import Job
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH
 from decpomdp.planners.search.prover import ProofResult, Prover, floor_of, report
 
-MOST_SHARE = 0.5  # of all work, when the next horizon to solve is next to the target
-LEAST_SHARE = 0.05  # and when it is far from it
 MEMORY_SHARE = 0.25
 FIRST_WORK = 2e7  # of the first job
 GROWTH = 0.5  # a later job also gets this share of all earlier jobs' work
@@ -31,17 +29,17 @@ class ProofSearch:
         self.spent, self.busy = 0.0, False
         self.prover: Prover | None = None
 
-    def _is_due(self) -> bool:
-        budget = self.layers.budget
-        if self.busy or not self.unsolved or budget.reason or budget.spent >= budget.work:
-            return False
-        nearness = min((self.unsolved[0] + 1) / self.task.horizon, 1)
-        return self.spent <= max(MOST_SHARE * nearness**2, LEAST_SHARE) * budget.spent
+    @property
+    def nearness(self) -> float:
+        """How near the next horizon to solve is to the target, from 0 to 1."""
+        return min((self.unsolved[0] + 1) / self.task.horizon, 1) if self.unsolved else 0.0
 
     def next_job(self) -> Job | None:
-        if not self._is_due():
+        """There is none while one is running, since they share one search tree."""
+        budget = self.layers.budget
+        if self.busy or not self.unsolved or budget.reason or budget.spent >= budget.work:
             return None
-        budget, self.busy = self.layers.budget, True
+        self.busy = True
         work = min(FIRST_WORK + GROWTH * self.spent, budget.work - budget.spent)
         job_budget = replace(budget.fork(work), memory=MEMORY_SHARE * budget.memory)
         floors = {horizon: best.value for horizon, best in self.layers.pool.best.items()}

@@ -199,7 +199,9 @@ def test_the_command_line(cli, tmp_path):
     problem = ["recycling", "--discount", 0.9, "--horizon", "inf"]
     solve = ["solve", *problem, "--max-nodes", 3, "--option", "effort=0.05"]
     printed = cli(*solve, "--output", "c.json", "--plot", "sizes.png")
-    assert all(part in printed for part in ("31.929134 (exact)", "3: 31.9291", "cut after", "agrees"))
+    assert all(
+        part in printed for part in ("31.929134 (exact)", "3: 31.9291", "cut after", "agrees")
+    )
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     record = json.loads(cli(*solve, "--start", "c.json", "--json"))
     assert (record["horizon"], record["sizes"][-1][0]) == (None, 3)
@@ -255,5 +257,5 @@ def test_names_stay_text_in_a_drawing():
     spaces = Spaces(("<i>",), (names,), (names,))
     policy = Policy(spaces, (controller(np.arange(3), np.tile(np.arange(3), (3, 1))),), INF)
     svg = ElementTree.fromstring(diagrams.as_svg(diagrams.diagrams_of(policy, None)))
-    shnode = [node.text for node in svg.iter("{http://www.w3.org/2000/svg}text")]
+    shown = [node.text for node in svg.iter("{http://www.w3.org/2000/svg}text")]
     assert [shown.count(name) for name in names] == [4] * 3

@@ -144,7 +144,7 @@ def test_no_agent_gains_alone_against_jesp(seed, shape):
 @every_case
 @pytest.mark.parametrize("last_trees", [0, 32])
 def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, last_trees, monkeypatch):
-    monkeypatch.setattr(maa, "search_alone", lambda *_: None)
+    monkeypatch.setattr(maa, "_search_locally", lambda *_: None)
     monkeypatch.setattr("decpomdp.planners.search.trees.MOST_TREES", last_trees)
     model, horizon, best = solved_case(seed, shape)
     solution = decpomdp.solve(model, horizon, "maa")
@@ -154,7 +154,7 @@ def test_maa_finds_the_optimum_without_an_incumbent(seed, shape, last_trees, mon
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_maa_and_dp_agree_beyond_brute_force(seed, monkeypatch):
-    monkeypatch.setattr(maa, "search_alone", lambda *_: None)
+    monkeypatch.setattr(maa, "_search_locally", lambda *_: None)
     model = random_model(seed, (2, 2), (2, 1), states=2)
     assert decpomdp.solve(model, 4, "maa").value == pytest.approx(
         decpomdp.solve(model, 4, "dp").value
@@ -358,7 +358,7 @@ def test_jesp_keeps_its_best_restart(seed):
     [("tiger", 5, 7.026451), ("broadcast", 10, 9.29), ("recycling", 10, 31.863889)],
 )
 def test_maa_alone_finds_optima_where_many_ways_meet(name, horizon, value, monkeypatch):
-    monkeypatch.setattr(maa, "search_alone", lambda *_: None)
+    monkeypatch.setattr(maa, "_search_locally", lambda *_: None)
     assert decpomdp.solve(built_in(name), horizon, "maa").value == pytest.approx(value, abs=1e-6)
 
 

@@ -96,9 +96,9 @@ class ControllerSearch:
         options, factor = self._options(size, plans), self.record.odds_factor
         odds = np.array([prior * factor(move.func.__name__) for prior, move in options])
         move = options[rng.choice(len(odds), p=odds / odds.sum())][1]
-        plan, value = plans[max(plans)]
-        if value - REFOLD_GAIN * abs(value) > self.folded_value:
-            move, self.folded_value = self._fold(plan, least_share=1), value
+        longest = plans[max(plans)] if plans else None
+        if longest and longest.value - REFOLD_GAIN * abs(longest.value) > self.folded_value:
+            move, self.folded_value = self._fold(longest.policy, least_share=1), longest.value
         work = max(JOB_WORK, JOB_SHARE * self.budget.spent)
         open_ended = move.func in (moves.perturb, moves.restart)
         job_budget = self.budget.fork(OPEN_ENDED_SHARE * work if open_ended else work)
@@ -149,7 +149,9 @@ class ControllerSearch:
             larger.sort(key=lambda best: best.size)
             found = larger[int((len(larger) + 1) ** self.rng.random()) - 1]
             options.append((ODDS["shrink"], partial(moves.shrink, found=found, least=size - 1)))
-        return [*options, (ODDS["fold"], self._fold(self._draw_plan(plans)))]
+        if plans:
+            options.append((ODDS["fold"], self._fold(self._draw_plan(plans))))
+        return options
 
     def _draw_controllers(self, among: list[FoundControllers]) -> FoundControllers:
         """Draw the best or else the largest, which keeps some variety in the search."""

@@ -1,7 +1,6 @@
 """Chooses the layer search's next job: its horizon, its move, and the policies to start from."""
 
 import contextlib
-import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -10,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.processes import cores
 from decpomdp.planners.algorithms.layer_search import moves, widths
 from decpomdp.planners.algorithms.layer_search.cycles import SETTLING_STEPS, repeat
 from decpomdp.planners.algorithms.layer_search.horizons import (
@@ -24,7 +22,7 @@ from decpomdp.planners.algorithms.layer_search.windows import solve_window
 from decpomdp.planners.algorithms.starts import blind_policy, seed
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.graphs import Candidate, narrowed, tidied
-from decpomdp.planners.jobs import Job, work_through
+from decpomdp.planners.jobs import Job
 from decpomdp.planners.odds import MoveRecord
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.exact import follow
@@ -233,10 +231,3 @@ def seeded(task: Task, budget: Budget, width: int | None) -> LayerSearch:
     fits = widths.job_bytes(task, int(best.policy.width.max())) <= budget.memory
     search.pool.offer(task.horizon, best if fits else blind)
     return search
-
-
-def search_alone(task: Task, work: float) -> None:
-    """Run the layer search by itself, on all cores, until it has done so much work."""
-    search = seeded(task, task.budget.fork(work), None)
-    work_through((search.next_job() for _ in itertools.count()), search.budget, cores())
-    task.check()

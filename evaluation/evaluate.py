@@ -90,11 +90,13 @@ def evaluate(
         env: By default episodes come from the model's simulator, and an estimated model gives
             values by its held-out trials. Pass True for our env of the model, or an env of your
             own. If the model was explored from that env, observations are by default native.
-        **options: `observation`, `history` and `own_actions` say what callables and controllers
-            are given, as in envs. With `observation="native"` they see and act as in the model's
-            own rules or env. `deterministic=True` promises that they do not draw at random, so
-            they can have an exact value; a policy that gives probabilities then takes its
-            likeliest action. `effort` multiplies the limits on an exact value or a bracket.
+        **options: Any of these.
+
+            - `observation`, `history`, `own_actions`: what callables and controllers are given, as
+              in envs. With `observation="native"` they see and act as in the model's rules or env.
+            - `deterministic=True`: a promise that they do not draw at random, so they can have an
+              exact value. A policy that gives probabilities then takes its likeliest action.
+            - `effort`: multiplies the limits on an exact value or a bracket.
 
     Returns:
         An Evaluation, with the exact value if there is one, and the mean of the episodes.

@@ -19,9 +19,12 @@ from decpomdp.planners.values.value import SURE_ERRORS, Value
 from decpomdp.policies.graph import Graph
 
 SLACK = 3  # a proof's gap may be so many times the surplus
-CANCELLING = 1e3  # rewards that cancel count up to so many times the value. Past that, no proof
-PROOF_MARGIN = margin_for(LONGEST_SEARCH)  # a larger one, from a discount near 1, widens no proof
-NEAR = 1e-4  # without max_nodes, smaller controllers are worth this share of the value
+# Where a policy's rewards cancel, its surplus is large beside its value. It counts as if the
+# rewards were at most so many times the value, so the gap of a proof is always tiny.
+CANCELLING = 1e3
+# A discount near 1 needs a larger margin than this. The gap of a proof does not grow with that.
+PROOF_MARGIN = margin_for(LONGEST_SEARCH)
+NEAR = 1e-4  # without max_nodes, the result may give up this share of the value for fewer nodes
 
 
 @dataclass(eq=False)
@@ -30,7 +33,7 @@ class Contender:
 
     make_graphs: Callable[[], tuple[Graph, ...]]  # for the user's model
     value: Value
-    find_surplus: Callable[[], float] = float
+    find_surplus: Callable[[], float] = lambda: 0.0
     nodes: int = 0  # of its largest controller, or 0 where size does not matter
     layers: Layers | None = None  # at a finite horizon on a table, the policy as planners edit it
     provisional: bool = False  # its value is a guess, or from episodes that helped to choose it
@@ -106,11 +109,15 @@ class Incumbent:
         self._extend_history()
         if self._reaches_target(new.value.mean - SURE_ERRORS * new.value.error):
             self.budget.halt("target")
-        self.tighten(math.inf)
+        self._check_gap()
 
     def tighten(self, bound: float) -> None:
         """Take note of an upper bound."""
         self.upper_bound = min(self.upper_bound, bound)
+        self._check_gap()
+
+    def _check_gap(self) -> None:
+        """Stop the search if the gap is closed, and refuse a bound that is below a value."""
         if not self.frontier or (top := self.frontier[-1]).value.kind != "exact":
             return
         if self.upper_bound < top.value.mean - SLACK * self._most_surplus(top.value.mean):
@@ -122,7 +129,7 @@ class Incumbent:
             self.budget.halt("optimal")
 
     def settle(self, winner: Contender, bound: float | None = None) -> None:
-        """Take note that no policy earns more raised rewards than one that was offered.
+        """Take note that no policy earns more raised rewards than `winner`, which was offered.
 
         A search that has its own figure for those gives it as the bound.
         """

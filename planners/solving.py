@@ -111,9 +111,10 @@ def solve(
     horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
     budget = budget_for(time_limit, memory_limit)
     goal = math.inf if target is None else real_number("target", target)
-    settings = {"planner": planner, "seed": seed, "time_limit": time_limit}
-    settings |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
-    settings |= options | ({"start": repr(options["start"])} if options.get("start") else {})
+    shared = {"planner": planner, "seed": seed, "time_limit": time_limit}
+    shared |= {"memory_limit": memory_limit, "target": target, "discount": problem.discount}
+    settings = shared | {key: value for key, value in options.items() if key not in shared}
+    settings |= {"start": repr(options["start"])} if options.get("start") else {}
     settings = {key: _plain(value) for key, value in settings.items()}
 
     start = options.get("start")
@@ -127,18 +128,17 @@ def solve(
         check_episodes_suffice(horizon, problem.discount)
     incumbent, tasks = Incumbent(budget, goal, plain_bound(problem, horizon)), list[Task]()
 
+    plan, abilities = PLANNERS[planner], Abilities.of(PLANNERS[planner])
+
     def work() -> None:
-        plan = PLANNERS[planner]
-        task = Task(transform, horizon, seed, incumbent, Abilities.of(plan).condensed_tables)
+        task = Task(transform, horizon, seed, incumbent, abilities.condensed_tables)
         tasks.append(task)
         if isinstance(problem, TableModel):
             brief = budget.share(FIRST_BOUND_SHARE).part(FIRST_BOUND_WORK)
             task.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
         plan(task, **options)
 
-    ahead = (
-        Abilities.of(PLANNERS[planner]).compiled_ahead if isinstance(problem, TableModel) else ()
-    )
+    ahead = abilities.compiled_ahead if isinstance(problem, TableModel) else ()
     with helpers(ahead, options.get("threads") or cores()):
         shortage = _run(planner, incumbent, work, progress)
     final = replace(incumbent)  # work that was left behind must not change the result
@@ -233,7 +233,7 @@ def check_horizon_suits(planner: str, horizon: float, options: Mapping[str, Any]
             raise DecPomdpError(
                 f"{planner} needs a finite horizon. For an infinite one, use {' or '.join(able)}"
             )
-    elif planner in able and options.get("max_nodes") is not None:
+    elif planner == "anytime" and options.get("max_nodes") is not None:
         raise DecPomdpError(
             "max_nodes is for an infinite horizon. At a finite one, width limits a step's nodes"
         )
@@ -327,7 +327,9 @@ def _no_policy(budget: Budget, settings: Mapping[str, Any], shortage: str | None
     if shortage:
         limit = f"memory limit of {settings['memory_limit']:g} GB: {shortage}"
     elif not budget.reason:
-        limit = f"limit of max_nodes={settings.get('max_nodes')}, as agents must heed their masks"
+        if not settings.get("max_nodes"):
+            return NoPolicyError(f"{settings['planner']} ended without calling task.offer")
+        limit = f"limit of max_nodes={settings['max_nodes']}, as agents must heed their masks"
     return NoPolicyError(f"{settings['planner']} found no policy within the {limit}")
 
 

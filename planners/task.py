@@ -40,7 +40,7 @@ from decpomdp.policies.graph import Graph, widest
 FEWEST_ENTRIES = 4  # of an occupancy that guides a search
 ENOUGH_ENTRIES = 20_000
 POLICY_COPIES = 4  # are held while a policy is evaluated and tidied
-FEW_OUTCOMES = 50  # a row. With so few, controllers see all noise, which they may use as a die
+FEW_OUTCOMES = 50  # in a row. With so few, noise stays: a small controller can randomise by it
 
 Options = ParamSpec("Options")
 
@@ -53,6 +53,10 @@ class Abilities:
     factors: bool = False  # it takes a factored model as it is
     condensed_tables: bool = False  # it need not see observations that differ only by noise
     compiled_ahead: Sequence[Sequence[str]] = ()  # by other processes; see kernels/helpers.py
+
+    def __post_init__(self) -> None:
+        if callable(self.infinite_horizon):
+            raise DecPomdpError("say what the planner can do: @Abilities(infinite_horizon=True)")
 
     def __call__(self, plan: Callable[Options, None]) -> Callable[Options, None]:
         """As a decorator, it declares these abilities."""
@@ -74,6 +78,9 @@ class BoundProblem(NamedTuple):
 
 class Task:
     """One call of solve. A planner reads the model, offers policies, and calls check() often.
+
+    Most planners need only the first four methods. The later ones let a search hand in what it has
+    already checked or valued, without paying for that again.
 
     Attributes:
         model: The model to plan for. It has no first observations, ends or masks, since
@@ -107,6 +114,7 @@ class Task:
         if isinstance(self.model, FactoredModel):
             incumbent.margin = margin_of(self.model.network)
         else:
+            # Before and after noise is merged. `tables` is one of the two.
             self._unmerged = prepare(self.model.flatten(), self.budget)
             self._condensed = condensed(self._unmerged, self.budget) if condense else self._unmerged
             self._choose_tables()
@@ -133,10 +141,10 @@ class Task:
             return value.mean
         if self.horizon == math.inf:
             return self.offer_controllers(graphs)
-        return self.offer_layers(layers_of(self.tables, graphs, self.horizon)).value
+        return self.offer_layers(self._unrolled(graphs, "the offered policy")).value
 
     def tighten(self, bound: float) -> None:
-        """Hand in an upper bound that was proven on `raised`."""
+        """Hand in an upper bound that was proven on `raised`. It is taken on trust."""
         self.incumbent.tighten(bound)
 
     def check(self) -> None:
@@ -160,14 +168,11 @@ class Task:
                 self.incumbent.keep(start)
             self.check()
             return start.value.mean
-        room = max(widest(graph, self.horizon) for graph in graphs)
-        size = POLICY_COPIES * graph_bytes(self.tables, self.horizon, room)
-        self.reserve(size, "the start policy")
-        policy = layers_of(self.tables, graphs, self.horizon)
+        policy = self._unrolled(graphs, "the start policy")
         noisy = heeds_noise(self.tables, policy)
         return self._offer_in(self._unmerged if noisy else self.tables, policy).value
 
-    # For planners on a table at a finite horizon.
+    # For planners that use kernels on a table.
 
     @cached_property
     def mdp_values(self) -> Floats:
@@ -198,7 +203,7 @@ class Task:
         return self._offer_in(self.tables, policy, entries, **details)
 
     def keep_layers(self, policy: Layers, value: float) -> None:
-        """Keep a tidy policy whose exact value is known, if it is the best so far."""
+        """Keep a policy that has been `tidied` and valued exactly, if it is the best so far."""
         if value > self.incumbent.value:
             self.incumbent.keep(self._layers(self.tables, policy, value))
 
@@ -214,8 +219,10 @@ class Task:
     # For planners on a table at an infinite horizon.
 
     def offer_controllers(self, graphs: Sequence[Graph], budget: Budget | None = None) -> float:
-        """As offer, without the check. Controllers that are too large to evaluate are passed over,
-        unless there are no others."""
+        """As offer, for controllers that are known to be valid.
+
+        Those that are too large to evaluate are passed over, unless there are no others.
+        """
         try:
             new = self._controllers(self.tables, graphs, budget or self.budget.fork())
         except OutOfRoom:
@@ -296,6 +303,11 @@ class Task:
         self.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)
         rewards = raised_tables(self._unmerged, margin).reward
         self.raised, self.incumbent.margin = self._condensed._replace(reward=rewards), margin
+
+    def _unrolled(self, graphs: Sequence[Graph], what: str) -> Layers:
+        room = max(widest(graph, self.horizon) for graph in graphs)
+        self.reserve(POLICY_COPIES * graph_bytes(self.tables, self.horizon, room), what)
+        return layers_of(self.tables, graphs, self.horizon)
 
     def _offer_in(
         self, tables: Tables, policy: Layers, entries: int = 0, **details: Any

@@ -60,7 +60,9 @@ def test_the_reference_lists_every_public_name():
 def test_the_docs_name_every_entry_and_its_options(page, table):
     text = (ROOT / "docs" / f"{page}.md").read_text()
     for name, function in table.items():
-        assert all(f"`{word}" in text for word in (name, *keyword_defaults(function))), name
+        assert [
+            word for word in (name, *keyword_defaults(function)) if f"`{word}" not in text
+        ] == []
 
 
 def test_the_package_list_matches_the_folders():

@@ -1,4 +1,8 @@
-"""Numbering joint observations: all combinations, or only those that occur if they are few."""
+"""Numbering joint observations.
+
+Usually every combination of the agents' observations has a number. Where only a small share of them
+can occur, just those are numbered, and the model's Names lists them as `occurring`.
+"""
 
 import itertools
 import math
@@ -17,7 +21,10 @@ MAX_COMBINATIONS_PER_OCCURRING = 4
 
 
 def numbered(parts: Ints, counts: Sequence[int]) -> tuple[Ints | None, Ints]:
-    """Number joint observations, given as [case, agent]. Return Names.occurring and the numbers."""
+    """Number joint observations, each given as a row with an observation for each agent.
+
+    Returns the combinations that occur, or None if all are numbered; and each row's number.
+    """
     occurring, number = np.unique(parts, axis=0, return_inverse=True)
     dense_limit = max(MAX_DENSE_COMBINATIONS, MAX_COMBINATIONS_PER_OCCURRING * len(occurring))
     if math.prod(counts) > min(dense_limit, limits.JOINT_CHOICES):
@@ -37,8 +44,8 @@ def _renumber(table: Table, number: Ints) -> None:
 class JointIndex(dict[tuple[Hashable, ...], int]):
     """Maps a tuple of observations to its number, while a table is being built.
 
-    If it is `complete`, all combinations were numbered in advance. Otherwise they are numbered as
-    they turn up, and so are each agent's observations if none were listed.
+    If it is `complete`, the user listed the observations, and all their combinations were numbered
+    in advance. Otherwise they are numbered as they turn up, and `numbered` decides in the end.
     """
 
     def __init__(self, listed: list[Sequence[Hashable]] | None, agents: int) -> None:
@@ -71,7 +78,7 @@ class JointIndex(dict[tuple[Hashable, ...], int]):
         return self.listed or [tuple(index) or (None,) for index in self.indices]
 
     def finish(self, *tables: Table) -> Ints | None:
-        """Give the tables their final numbers, and return what Names.occurring is to hold."""
+        """Give the tables their final numbers, and return the first result of `numbered`."""
         if self.complete:
             return None
         parts = np.array(self.parts or [[0] * len(self.indices)])

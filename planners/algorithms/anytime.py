@@ -2,7 +2,7 @@
 
 | Method           | Finds                                       | In                 |
 | ---------------- | ------------------------------------------- | ------------------ |
-| LayerSearch      | policies for finite horizons, by ascent     | layer_search/      |
+| LayerSearch      | layered policies, by coordinate ascent      | layer_search/      |
 | ProofSearch      | optimal ones, from short horizons upwards   | proof_search.py    |
 | ControllerSearch | small controllers that run for ever         | controller_search/ |
 | BoundSearch      | upper bounds                                | bound_search.py    |
@@ -25,7 +25,7 @@ from decpomdp.planners.algorithms import factored_search
 from decpomdp.planners.algorithms.bound_search import BoundSearch
 from decpomdp.planners.algorithms.controller_search.schedule import ControllerSearch
 from decpomdp.planners.algorithms.layer_search.moves import SEED_TREES
-from decpomdp.planners.algorithms.layer_search.schedule import seeded
+from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch, seeded_layer_search
 from decpomdp.planners.algorithms.layer_search.widths import layer_work
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_actions, check_start
@@ -36,7 +36,7 @@ from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.infinite import steps_until
 from decpomdp.policies.policy import Policy
 
-# The default budget at a finite horizon.
+# The default budget at a finite horizon. About 1e9 of work take a second on one core.
 WORK_A_STEP = 1e8
 LARGE_TABLE = 40_000  # entries. A larger table gets more work, in proportion
 LEAST_WORK = 2e9
@@ -52,7 +52,7 @@ FIRST_BOUND_AT = 0.075  # of the default work
 FIRST_BOUND_WORK = 0.02  # of the default work
 BOUNDS_LATER = 4  # each next one comes so many times as late
 
-# At an infinite horizon, controllers are folded from finite plans.
+# At an infinite horizon, good controllers come from finite plans whose end is led back.
 INFINITE_WORK = 1.5e10  # the default budget
 PLANS_SHARE = 0.7  # of the work goes to those plans
 PLANS_END = 0.85  # until this share of the budget is used
@@ -103,7 +103,7 @@ def _finite_jobs(
     task: Task, budget: Budget, default_work: float, width: int | None
 ) -> Iterator[Job | None]:
     """The next job whenever one is asked for, or None if there is none for now."""
-    layers = seeded(task, budget, width)
+    layers = seeded_layer_search(task, budget, width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     while True:
@@ -119,7 +119,8 @@ def _infinite_jobs(
     controllers = ControllerSearch(task, budget.fork())
     if task.start:
         controllers.start_from(task.start, start_value)
-    # With masks, the best action to repeat may need a node for each mask. A steady one does not.
+    # Start from the best joint action to repeat. With masks that may need a node for each mask, so
+    # also from the best of those that are allowed alike everywhere.
     choices = None, task.transform.steady_actions()
     for actions in dict.fromkeys(blind_actions(finite, among) for among in choices):
         controllers.start_blind(actions)
@@ -127,7 +128,7 @@ def _infinite_jobs(
     affordable = int(max(work / PLAN_PASSES / layer_work(finite, SEED_TREES), FEWEST_STEPS))
     if affordable < steps:
         finite = task.truncated(affordable)
-    layers = seeded(finite, budget.fork(PLANS_SHARE * PLANS_END * budget.work), width)
+    layers = seeded_layer_search(finite, budget.fork(PLANS_SHARE * PLANS_END * budget.work), width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     end = budget.work
@@ -136,15 +137,19 @@ def _infinite_jobs(
         task.budget.progress, task.incumbent.details["work"] = budget.used, budget.spent
         if task.incumbent.proven:
             end = min(end, budget.spent + max(budget.spent, SHRINKING_WORK))
-        plans_lag = layers.budget.spent + layers.ordered / 2 <= PLANS_SHARE * budget.spent
         if budget.reason or budget.spent >= end:
             yield None
         elif bound_job := _bound_job(bounds, budget, default_work):
             yield bound_job
-        elif plans_lag and budget.used < PLANS_END and layers.has_more():
+        elif _plans_are_due(layers, budget):
             yield _proof_job(proofs) or layers.next_job()
         else:
             yield controllers.next_job(layers.pool.best)
+
+
+def _plans_are_due(layers: LayerSearch, budget: Budget) -> bool:
+    work = layers.budget.spent + layers.ordered / 2  # jobs under way count as half done
+    return work <= PLANS_SHARE * budget.spent and budget.used < PLANS_END and layers.has_more()
 
 
 def _bound_job(bounds: BoundSearch, budget: Budget, default_work: float) -> Job | None:

@@ -7,7 +7,7 @@ If the proof is not quick, a short local search gives a policy to fall back on.
 
 from decpomdp.core.processes import cores
 from decpomdp.planners.algorithms import anytime
-from decpomdp.planners.algorithms.layer_search.schedule import seeded
+from decpomdp.planners.algorithms.layer_search.schedule import seeded_layer_search
 from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import alone
@@ -42,7 +42,7 @@ def plan(task: Task) -> None:
 
 
 def _search_locally(task: Task, work: float) -> None:
-    search = seeded(task, task.budget.fork(work), None)
+    search = seeded_layer_search(task, task.budget.fork(work), None)
     alone(search.next_job, search.budget, cores())
     task.check()
 

@@ -11,12 +11,12 @@ import numba.core.typing.templates
 
 Class = TypeVar("Class", bound=type)
 
-untyped: Any = numba
+untyped: Any = numba  # so that mypy leaves its private parts alone
 extending, types, core = untyped.extending, untyped.types, untyped.core
 
 
 def shaped(words: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """View 8-byte words with this shape and type, without Numba's usual checks."""
+    """View part of a Scratch (scratch.py) with this shape and 8-byte type, without any checks."""
     return words.view(dtype).reshape(shape)
 
 
@@ -78,6 +78,7 @@ class _Pointer(extending.models.PrimitiveModel):  # type: ignore[misc, name-defi
 @extending.unbox(Reference)  # type: ignore[untyped-decorator]
 def _from_python(kind: Reference, given: Any, call: Any) -> Any:
     """Put the tuple on the stack of the call from Python, which keeps its arrays alive."""
+    # Python holds the arrays during the call, so we need not count references to them.
     uncounted = call.context.subtarget(enable_nrt=False).get_python_api(call.builder)
     target = uncounted.to_native_value(kind.target, given)
     pointer = core.cgutils.alloca_once_value(call.builder, target.value)

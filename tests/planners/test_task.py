@@ -10,6 +10,7 @@ from conftest import built_in, refused
 
 import decpomdp
 from decpomdp.core.errors import NoPolicyError
+from decpomdp.core.options import Count
 from decpomdp.planners import running
 from decpomdp.planners.graphs import random_controllers
 from decpomdp.planners.kernels import compiling
@@ -84,6 +85,8 @@ LISTEN = controller(np.zeros(1, int), np.zeros((1, 2), int))
         ([LISTEN], "a Graph for each agent"),
         ([LISTEN, LISTEN._replace(action=np.array([3]))], "agent_1 is faulty"),
         ([LISTEN, LISTEN._replace(next_node=np.array([[0, 1]]))], "agent_1 is faulty"),
+        ([LISTEN, controller([0.5], [[0, 0]])], "needs whole numbers"),
+        ([LISTEN, controller([0], [[0], [0]])], r"next_node has the shape .2, 1., for 1 choices"),
         ([LISTEN, LISTEN._replace(start=(0, 0))], "start at one node"),
     ],
 )
@@ -91,6 +94,35 @@ def test_faulty_graphs_are_refused(graphs, message, horizon, monkeypatch):
     monkeypatch.setitem(PLANNERS, "careless", ALL(lambda task: task.offer(graphs)))
     with refused(message):
         decpomdp.solve(built_in("tiger", discount=0.9), horizon, "careless")
+
+
+def test_graphs_may_hold_lists_and_any_kind_of_integer(monkeypatch):
+    listen = controller([1, 0], [[1, 1], [1, 1]], np.int32(1))
+    monkeypatch.setitem(PLANNERS, "typed", lambda task: task.offer([listen] * 2))
+    assert decpomdp.solve("tiger", 3, "typed").value == -6
+
+
+def test_graphs_are_unrolled_only_within_the_memory_limit(offered):
+    with refused("memory limit of 0.6 GB: the offered policy would take"):
+        decpomdp.solve("tiger", 1_000_000, "guess", memory_limit=0.6)
+
+
+def test_mistakes_in_writing_a_planner_are_named(monkeypatch):
+    def plan(task, *, size: "Count", seed=5):
+        if size > 1:
+            task.offer([LISTEN] * 2)
+
+    monkeypatch.setitem(PLANNERS, "new", plan)
+    for options, message in [
+        ({}, "new needs the option size"),
+        ({"size": 0}, "size must be at least 1"),
+        ({"size": 1}, "new ended without calling task.offer"),
+    ]:
+        with refused(message):
+            decpomdp.solve("tiger", 2, "new", **options)
+    assert decpomdp.solve("tiger", 2, "new", size=2, seed=9).settings["seed"] == 9
+    with refused("say what the planner can do"):
+        Abilities(plan)
 
 
 def test_a_value_says_how_well_it_is_known():

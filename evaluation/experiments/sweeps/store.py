@@ -1,6 +1,7 @@
 """A sweep's output folder, with a JSON file and a policy file for each cell.
 
-A stored cell counts only if its files are whole and belong to it. Otherwise it runs again.
+A cell is one problem, horizon, method and seed (cells.py), and its key is a digest of those. A
+stored cell counts only if its files are whole and belong to it. Otherwise it runs again.
 """
 
 import hashlib
@@ -187,10 +188,13 @@ def _earns_value(policy: Policy, cell: Cell, result: CellResult) -> bool:
 
 
 def _with_widened_error(evaluation: Evaluation, cell: Cell) -> Evaluation:
-    """Add the errors of missed events and of an estimated model, which 0.3.0 was first to store."""
+    """Widen a standard error from before release 0.3.0.
+
+    It must allow for rare events that the episodes missed, and for a model that was itself sampled.
+    """
     if evaluation.exact_deviation is None:
-        swing = largest_effect(cell.model, cell.horizon)
-        error = widened_error(evaluation.standard_error, swing, evaluation.episodes)
+        effect = largest_effect(cell.model, cell.horizon)
+        error = widened_error(evaluation.standard_error, effect, evaluation.episodes)
         evaluation = replace(evaluation, standard_error=error)
     if cell.model.estimated:
         model_error = error_without_trials(cell.model.flatten(), int(cell.horizon))

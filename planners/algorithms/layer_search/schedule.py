@@ -218,7 +218,7 @@ class LayerSearch:
         return options
 
 
-def seeded(task: Task, budget: Budget, width: int | None) -> LayerSearch:
+def seeded_layer_search(task: Task, budget: Budget, width: int | None) -> LayerSearch:
     """Return a search whose pool has a first policy for the task's horizon."""
     search, blind = LayerSearch(task, budget, width), blind_policy(task)
     search.spend(0.0)  # so that the work is reported even if the seed is the last of it

@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
-from decpomdp.core.errors import unknown, whole_number
+from decpomdp.core.errors import DecPomdpError, unknown, whole_number
 
 
 def keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
@@ -59,6 +59,11 @@ def checked_options(
     """Check the given options, and add the defaults of the rest. Errors name the `owner`."""
     defaults = keyword_defaults(function)
     parameters = inspect.signature(function).parameters
+    for name in defaults.keys() - given.keys():
+        if defaults[name] is inspect.Parameter.empty:
+            raise DecPomdpError(f"{owner} needs the option {name}")
+    with contextlib.suppress(NameError):  # an annotation may name what only type checkers import
+        parameters = inspect.signature(function, eval_str=True).parameters
     for name, value in given.items():
         if name not in defaults:
             raise unknown(f"{owner} option", name, defaults)

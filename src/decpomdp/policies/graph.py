@@ -144,7 +144,10 @@ def check_graph(graph: Graph, actions: int, observations: int, horizon: float) -
     choices = len(action)
     sizes = (first[0], first[-1], len(probability), next_node.shape)
     if sizes != (0, choices, choices, (choices, observations)):
-        raise DecPomdpError("its arrays do not fit each other and its names")
+        raise DecPomdpError(
+            f"its arrays do not fit each other and its names: next_node has the shape "
+            f"{next_node.shape}, for {choices} choices of an action and {observations} observations"
+        )
     if np.diff(first).min(initial=1) < 1 or action.min() < 0 or action.max() >= actions:
         raise DecPomdpError("it has a node without an action, or an action out of range")
     if (

@@ -13,6 +13,7 @@ import decpomdp
 from decpomdp import Model, Policy
 from decpomdp.planners.algorithms.layer_search import moves
 from decpomdp.planners.solving import PLANNERS
+from decpomdp.planners.task import Abilities
 from decpomdp.policies.graph import controller
 from decpomdp.policies.policy import policy_text
 from decpomdp.policies.smallest import smallest
@@ -204,7 +205,9 @@ def test_what_cannot_run_for_ever_says_why():
     for call in (decpomdp.solve, decpomdp.bound, decpomdp.compare):
         with refused("needs a discount below 1.*--discount 0.9"):
             call("tiger", INF)
-    for planner in PLANNERS.keys() - {"anytime"}:
+    finite = [name for name, plan in PLANNERS.items() if not Abilities.of(plan).infinite_horizon]
+    assert "maa" in finite
+    for planner in finite:
         with refused(f"{planner} needs a finite horizon"):
             decpomdp.solve(TIGER, INF, planner)
     with refused("max_nodes is for an infinite horizon"):

@@ -8,7 +8,7 @@ from conftest import built_in, optimum
 import decpomdp
 from decpomdp.planners.algorithms.bound_search import BoundSearch
 from decpomdp.planners.algorithms.controller_search.schedule import ControllerSearch
-from decpomdp.planners.algorithms.layer_search.schedule import seeded
+from decpomdp.planners.algorithms.layer_search.schedule import seeded_layer_search
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_policy
 from decpomdp.planners.jobs import alone
@@ -30,13 +30,15 @@ def solved_by(monkeypatch):
 
 
 def test_the_layer_search_finds_the_optimum_and_no_proof(solved_by):
-    solution = solved_by(lambda task, budget: seeded(task, budget, None).next_job, "tiger", 4)
+    solution = solved_by(
+        lambda task, budget: seeded_layer_search(task, budget, None).next_job, "tiger", 4
+    )
     assert (solution.value, solution.optimal) == (optimum("tiger", 4), False)
 
 
 def test_the_proof_search_proves_the_optimum(solved_by):
     def method(task, budget):
-        return ProofSearch(seeded(task, budget, None)).next_job
+        return ProofSearch(seeded_layer_search(task, budget, None)).next_job
 
     solution = solved_by(method, "tiger", 5)
     assert (solution.value, solution.optimal) == (optimum("tiger", 5), True)

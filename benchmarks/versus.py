@@ -16,9 +16,12 @@ import tempfile
 import time
 
 from common import run_parts, table
+from families import FAMILIES
+from networks import SHAPES, network
+from optima import OPTIMA
 
 SERVER = """
-import json, sys, time
+import json, math, sys, time
 import decpomdp as d
 from numba.core.runtime import rtsys
 
@@ -35,9 +38,9 @@ box, mars, tiger = map(d.load, ["box_pushing", "mars", "tiger"])
 planned = d.solve(box, 100, "imbdp").policy
 for line in sys.stdin:
     began, before = time.perf_counter(), rtsys.get_allocation_stats().alloc
-    eval(line)
+    value = getattr(eval(line), "value", None)
     seconds = time.perf_counter() - began
-    print(json.dumps([seconds, rtsys.get_allocation_stats().alloc - before]), flush=True)
+    print(json.dumps([seconds, rtsys.get_allocation_stats().alloc - before, value]), flush=True)
 """
 CALLS = [
     "d.solve(box, 20)",
@@ -68,7 +71,7 @@ def pythons():
 
 @contextlib.contextmanager
 def server(python):
-    """Gives a function that has a call made, and returns its seconds and its allocations."""
+    """Gives a function that has a call made, and returns its seconds, allocations and value."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"NUMBA_NRT_STATS": "1"}
     with subprocess.Popen([python, "-P", "-c", SERVER], env=environment, **pipes) as process:
@@ -85,10 +88,59 @@ def warm():
     row = table("call", "seconds", "other", "ratio", "allocations", "other")
     with server(pythons()[0]) as ours, server(pythons()[1]) as theirs:
         for call in CALLS:
-            runs = [(ours(call), theirs(call)) for _ in range(1 + REPEATS)][1:]
+            runs = [(ours(call)[:2], theirs(call)[:2]) for _ in range(1 + REPEATS)][1:]
             (mine, made), (other, others) = map(min, zip(*runs, strict=True))
             times = f"{mine:.3f}", f"{other:.3f}", f"{mine / other:.2f}"
             row(f"`{call}`", *times, f"{made:,}", f"{others:,}")
+
+
+PROOFS = [("tiger", 10), ("broadcast", 100), ("recycling", 50), ("grid_small", 6), ("mars", 9)]
+INFINITE = ["tiger", "broadcast", "recycling", "grid_small", "grid_corners", "box_pushing", "mars"]
+
+
+def planning_calls(folder):
+    """By subject. Generated models go through files, so that both versions get the same."""
+
+    def saved(model):
+        path = os.path.join(folder, f"{len(os.listdir(folder))}.npz")
+        model.save(path)
+        return path
+
+    ground = [(saved(f.model(seed)), f.horizon) for f in FAMILIES.values() for seed in (100, 101)]
+    return {
+        "proving ground, short": [f"d.solve({path!r}, {steps})" for path, steps in ground],
+        "proving ground, horizon 30": [f"d.solve({path!r}, 30)" for path, _ in ground],
+        "known optima": [
+            f"d.solve(d.load({case.problem!r}, **{case.parameters}), {case.horizon}, "
+            f"target={case.value - case.precision})"
+            for case in OPTIMA
+        ],
+        "proofs by maa": [f"d.solve({name!r}, {steps}, 'maa')" for name, steps in PROOFS],
+        "infinite horizons": [
+            f"d.solve(d.load({name!r}, discount=0.9), math.inf, effort=0.5)" for name in INFINITE
+        ],
+        "factored": [
+            *(f"d.solve(d.load('fire_fighting_graph', agents=100), {steps})" for steps in (3, 6)),
+            *(f"d.solve({saved(network(shape, 30, 100))!r}, 6)" for shape in SHAPES),
+        ],
+    }
+
+
+def values():
+    """the same calls without a time limit: how often the value differs, and all their seconds"""
+    row = table("subject", "calls", "worse", "better", "seconds", "other", "ratio")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        server(pythons()[0]) as ours,
+        server(pythons()[1]) as theirs,
+    ):
+        for subject, calls in planning_calls(folder).items():
+            ours(calls[0]), theirs(calls[0])  # compiles
+            runs = [(ours(call), theirs(call)) for call in calls]
+            gains = [(new[2] - old[2]) / max(abs(old[2]), 1) for new, old in runs]
+            mine, other = (sum(run[side][0] for run in runs) for side in (0, 1))
+            counts = sum(gain < -1e-9 for gain in gains), sum(gain > 1e-9 for gain in gains)
+            row(subject, len(calls), *counts, f"{mine:.1f}", f"{other:.1f}", f"{mine / other:.2f}")
 
 
 COMMANDS = [
@@ -119,4 +171,4 @@ def first_runs():
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    run_parts(warm, first_runs)
+    run_parts(warm, values, first_runs)

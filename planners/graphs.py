@@ -1,6 +1,5 @@
 """Policies as planners hold them, in Layers: making them, tidying them, and to and from graphs."""
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,24 +39,24 @@ def checked_graphs(spaces: Spaces, policy: object, horizon: float) -> tuple[Grap
         raise DecPomdpError(
             f"a planner must offer Layers, or a Graph for each agent, not {policy!r:.80}"
         )
-    graphs = Policy(spaces, tuple(map(_copy_of, graphs)), horizon).graphs
-    if not all(graph.deterministic for graph in graphs):
-        raise DecPomdpError("an offered graph must be deterministic")
-    return graphs
+    return Policy(spaces, tuple(map(_as_controller, graphs)), horizon).graphs
 
 
-def _copy_of(graph: Graph) -> Graph:
-    if not isinstance(graph.start, int | np.integer):
-        raise DecPomdpError(f"an offered graph must start at one node, not at {graph.start!r:.80}")
-    start, graph = int(graph.start), copy.deepcopy(graph)
+def _as_controller(graph: Graph) -> Graph:
+    """Copy the actions, the edges and the start. Any layers are dropped, as nothing checks them."""
     action, next_node = np.asarray(graph.action), np.asarray(graph.next_node)
     if action.dtype.kind not in "iu" or next_node.dtype.kind not in "iu" or action.ndim != 1:
         raise DecPomdpError(
             "an offered graph needs whole numbers, as action[node] and next_node[node, observation]"
         )
-    return graph._replace(
-        action=action.astype(np.int64), next_node=next_node.astype(np.int64), start=start
-    )
+    if not isinstance(graph.start, int | np.integer):
+        raise DecPomdpError(f"an offered graph must start at one node, not at {graph.start!r:.80}")
+    copy = controller(action.astype(np.int64), next_node.astype(np.int64), int(graph.start))
+    if not all(
+        map(np.array_equal, (graph.first, graph.probability), (copy.first, copy.probability))
+    ):
+        raise DecPomdpError("an offered graph must be deterministic")
+    return copy
 
 
 def blank_graph(tables: Tables, horizon: int, room: int) -> Layers:

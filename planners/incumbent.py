@@ -107,7 +107,8 @@ class Incumbent:
         better = [old for old in larger if old.value.mean > new.value.mean + new.surplus]
         self.frontier = (*smaller, new, *better)
         self._extend_history()
-        if self._reaches_target(new.value.mean - SURE_ERRORS * new.value.error):
+        least = new.value.mean - SURE_ERRORS * new.value.error
+        if new.value.kind != "unknown" and self._reaches_target(least):
             self.budget.halt("target")
         self._check_gap()
 

@@ -256,12 +256,11 @@ class Task:
         `graphs` makes the policy if it is needed, and `returns` are those of some of its episodes.
         """
         if returns is not None:
-            value = Value.of_returns(returns)
-        elif self.incumbent.target < math.inf:
-            value = self.rough_value(graphs(), self.budget)
-        else:
-            value = Value("unknown", self.incumbent.value)
-        self.keep_on_factors(graphs, value, provisional=True)
+            self.keep_on_factors(graphs, Value.of_returns(returns), provisional=True)
+            return
+        self.keep_on_factors(graphs, Value("unknown", self.incumbent.value), provisional=True)
+        if self.incumbent.target < math.inf:  # only now, since a stop may end these episodes
+            self.keep_on_factors(graphs, self.rough_value(graphs(), self.budget), provisional=True)
 
     def keep_on_factors(
         self, graphs: Callable[[], Sequence[Graph]], value: Value, provisional: bool = False
@@ -284,8 +283,9 @@ class Task:
 
         if (best := final.best) and best.provisional:
             graphs: Sequence[Graph] = best.make_graphs()
-            if self.start and not fresh_value(graphs).beats(fresh_value(self.start)):
-                graphs = self.start
+            start = self.start or graphs
+            if graphs is not start and not fresh_value(graphs).beats(fresh_value(start)):
+                graphs = start
             final.keep(Contender(lambda: tuple(graphs), fresh_value(graphs)))
 
     @property

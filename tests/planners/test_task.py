@@ -15,9 +15,9 @@ from decpomdp.planners import running
 from decpomdp.planners.graphs import random_controllers
 from decpomdp.planners.kernels import compiling
 from decpomdp.planners.solving import PLANNERS
-from decpomdp.planners.task import Abilities
+from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.value import value_of
-from decpomdp.policies.graph import controller
+from decpomdp.policies.graph import controller, layered
 
 ALL = Abilities(infinite_horizon=True, factors=True)
 
@@ -76,6 +76,7 @@ def test_a_planner_gets_only_what_it_declares(monkeypatch):
 
 
 LISTEN = controller(np.zeros(1, int), np.zeros((1, 2), int))
+SKIPPING = np.array([[1, 1], [0, 0], [0, 0]])  # its first edges pass over a layer
 
 
 @pytest.mark.parametrize("horizon", [3, math.inf])
@@ -85,6 +86,8 @@ LISTEN = controller(np.zeros(1, int), np.zeros((1, 2), int))
         ([LISTEN], "a Graph for each agent"),
         ([LISTEN, LISTEN._replace(action=np.array([3]))], "agent_1 is faulty"),
         ([LISTEN, LISTEN._replace(next_node=np.array([[0, 1]]))], "agent_1 is faulty"),
+        ([LISTEN, LISTEN._replace(probability=np.array([0.5]))], "must be deterministic"),
+        ([LISTEN, layered(np.ones(3, int), np.zeros(3, int), SKIPPING)], "can end after 2 steps"),
         ([LISTEN, controller([0.5], [[0, 0]])], "needs whole numbers"),
         ([LISTEN, controller([0], [[0], [0]])], r"next_node has the shape .2, 1., for 1 choices"),
         ([LISTEN, LISTEN._replace(start=(0, 0))], "start at one node"),
@@ -100,6 +103,27 @@ def test_graphs_may_hold_lists_and_any_kind_of_integer(monkeypatch):
     listen = controller([1, 0], [[1, 1], [1, 1]], np.int32(1))
     monkeypatch.setitem(PLANNERS, "typed", lambda task: task.offer([listen] * 2))
     assert decpomdp.solve("tiger", 3, "typed").value == -6
+
+
+def test_a_layered_graph_is_valued_from_its_start(monkeypatch):
+    graph = layered(np.array([2, 1]), np.array([1, 0, 0]), np.zeros((3, 2), int))._replace(start=1)
+    monkeypatch.setitem(PLANNERS, "late", lambda task: task.offer([graph] * 2))
+    assert decpomdp.solve("tiger", 2, "late").value == -4
+
+
+@pytest.mark.parametrize("with_start", [False, True])
+def test_a_stop_while_a_proposal_is_held_against_the_target_loses_nothing(with_start, monkeypatch):
+    def stopped(task, graphs, budget):
+        budget.halt("time limit")
+        budget.check()
+
+    model = built_in("aloha")
+    start = decpomdp.solve(model, 3, "imbdp").policy if with_start else None
+    monkeypatch.setattr(Task, "rough_value", stopped)
+    solution = decpomdp.solve(model, 3, flatten=False, target=0, start=start)
+    exact = decpomdp.evaluate(model, start or solution, episodes=2).exact
+    assert solution.stopped == "time limit"
+    assert solution.value == pytest.approx(exact, abs=4 * solution.value_error)
 
 
 def test_graphs_are_unrolled_only_within_the_memory_limit(offered):

@@ -81,7 +81,7 @@ def infinite(chosen):
 
 
 def factored(chosen):
-    """networks of 8 agents at horizon 5, with a quarter of the default effort"""
+    """networks of 24 agents at horizon 5, with half the default effort"""
     perturbations = factored_search.PERTURBATIONS
     switches = {
         move.__name__: partial(
@@ -92,8 +92,8 @@ def factored(chosen):
         )
         for move in perturbations
     }
-    models = [network(shape, 8, seed) for shape in SHAPES for seed in chosen]
-    report(models, 5, switches, effort=0.25, flatten=False)
+    models = [network(shape, 24, seed) for shape in SHAPES for seed in chosen]
+    report(models, 5, switches, effort=0.5)
 
 
 PARTS = {part.__name__: part for part in (finite, long, infinite, factored)}

@@ -69,7 +69,7 @@ def finite(chosen):
 
 def long(chosen):
     """horizon 500, with a fifth of the default effort and the first seed alone"""
-    switches = without_odds(layers, ["polish", "tile", "unrolled_fold", "splice"])
+    switches = without_odds(layers, ["tile", "unrolled_fold", "splice"])
     report(generated(chosen[:1]), 500, switches, effort=0.2)
 
 

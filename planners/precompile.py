@@ -47,7 +47,7 @@ def _bounds(task: Task) -> None:
 
 def _ascent(task: Task) -> None:
     tables, policy = task.tables, blank_graph(task.tables, 1, 1)
-    boundary = passes.Boundary(0, start_of(tables), backward.terminal_values(tables))
+    boundary = passes.Boundary(start_of(tables), backward.terminal_values(tables))
     arguments = boundary, Tries(1, 1), 0.0, task.rng, task.budget.meter
     passes.backward_pass(tables, policy, _first_occupancy(task), *arguments)
     passes.rewire(tables, policy.at(0), boundary.entry, boundary.exit)

@@ -1,4 +1,4 @@
-"""Coordinate ascent on consecutive layers of a policy, in passes from the last to the first."""
+"""Coordinate ascent on a layered policy, in passes from its last layer to its first."""
 
 import math
 from typing import NamedTuple
@@ -51,9 +51,8 @@ NODE_WORK = 10
 
 @by_reference
 class Boundary(NamedTuple):
-    """What comes before and after the layers that are improved, which may be a whole policy."""
+    """What comes before and after the layers that are improved."""
 
-    step: int  # of the first layer
     entry: Occupancy  # of the first layer
     exit: Values  # of the layer after the last
 
@@ -136,12 +135,12 @@ def backward_pass(
             if beats(rewired_value, value):
                 copy_layer(rewired, layer)
                 taken = rewired_taken
-        meter.spent[0] += _work(tables, occupancy, future, boundary.step + step, tries)
+        meter.spent[0] += _work(tables, occupancy, future, step, tries)
         if step > 0:
             previous = PreviousStep(layer_at(policy, step - 1), occupancy_at(occupancies, step - 1))
             thin_out(layer, taken, occupancy, previous.layer, drop, rng, scratch)
             refill(tables, layer, future, previous, tries, rng, meter, spare(memory))
-            table = backed_up(tables, layer, future, boundary.step + step, spare(memory))
+            table = backed_up(tables, layer, future, step, spare(memory))
             future = Values(layer.width, table)
 
 

@@ -8,20 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.planners.algorithms import mbdp
 from decpomdp.planners.algorithms.ascent.passes import AscentSettings, Boundary, ascend
 from decpomdp.planners.algorithms.ascent.refill import Tries
 from decpomdp.planners.algorithms.controller_search import moves as controller_moves
 from decpomdp.planners.algorithms.layer_search.splice import Splice, best_splice, joints, tiled
-from decpomdp.planners.algorithms.mbdp import portfolio
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import Candidate, layers_of, random_graph, with_room
-from decpomdp.planners.kernels.basics.occupancy import occupancy_at
-from decpomdp.planners.kernels.evaluation.backward import terminal_values, values_through
-from decpomdp.planners.kernels.improvement.selection import Limits
+from decpomdp.planners.kernels.evaluation.backward import terminal_values
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.task import Task
-from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.tables import start_of
 
 SEED_TREES = 3  # in a policy to start from: ascent adds nodes faster than MBDP or chance would
@@ -30,8 +25,6 @@ MOST_ENTRIES = 4000  # of an occupancy, that a pass looks at
 LEAST_ENTRIES_SHARE = 0.03  # of those. Each attempt draws a share, as the likeliest few often do
 MEMORY_SHARE = 0.03  # for the occupancies of all steps
 PATIENCE = 6  # passes without gain: enough to drop nodes once and recover
-POLISH_PATIENCE = 4
-POLISHED_LAYERS = (3, 14)  # at a time: from the shortest useful plan to a usual rhythm
 TRIED_JOINTS = 40  # for a pair of parents, which is about one pass's work
 TRIED_PERIODS = 8  # for a tiling
 JOINTS_WORK_SHARE = 1 / 8  # the work of trying one pair's joints, against the ascent after it
@@ -64,7 +57,7 @@ class Attempt(NamedTuple):
 def refine(attempt: Attempt, policy: Layers, patience: int = PATIENCE) -> Candidate:
     """Ascend over the whole horizon."""
     tables, policy = attempt.task.tables, with_room(policy, attempt.width)
-    whole = Boundary(0, start_of(tables), terminal_values(tables))
+    whole = Boundary(start_of(tables), terminal_values(tables))
     value = ascend(
         tables, policy, whole, attempt.settings(patience), attempt.rng, attempt.budget.meter
     )
@@ -75,36 +68,6 @@ def restart(attempt: Attempt) -> Candidate:
     """Ascend from a random policy."""
     width = int(attempt.rng.integers(1, min(attempt.width, SEED_TREES) + 1))
     return refine(attempt, random_graph(attempt.task.tables, attempt.horizon, width, attempt.rng))
-
-
-def reseed(attempt: Attempt) -> Candidate:
-    """Ascend from one pass of MBDP, with an episode's beliefs anywhere in its portfolio."""
-    tables, trees = attempt.task.tables, min(attempt.width, SEED_TREES)
-    heuristics = [*portfolio.from_mdp(attempt.task, attempt.horizon, mbdp.STATES_A_TREE * trees)]
-    heuristics.insert(
-        attempt.rng.integers(3), portfolio.from_episode(attempt.task, heuristics[0], attempt.rng)
-    )
-    beliefs = portfolio.pooled(tables, heuristics)
-    limits = Limits(trees, max_obs=1, pooled=1)
-    return refine(attempt, mbdp.build(tables, beliefs, limits, attempt.budget.fork())[0])
-
-
-def polish(attempt: Attempt, policy: Layers) -> Candidate:
-    """Ascend a few layers at a time, so that a loss elsewhere cannot undo a gain."""
-    tables = attempt.task.tables
-    meter = attempt.budget.meter
-    policy = with_room(policy, attempt.width)
-    occupancies = follow(tables, policy, meter, attempt.entries).occupancies
-    settings = attempt.settings(POLISH_PATIENCE)._replace(rival=-math.inf)
-    future, end = terminal_values(tables), attempt.horizon
-    while end > 0:
-        attempt.budget.check()
-        begin = max(end - int(attempt.rng.integers(*POLISHED_LAYERS)), 0)
-        layers = policy.take(slice(begin, end))
-        entry = occupancy_at(occupancies, begin)
-        ascend(tables, layers, Boundary(begin, entry, future), settings, attempt.rng, meter)
-        future, end = values_through(tables, layers, future, begin, meter), begin
-    return refine(attempt._replace(passes=1), policy)
 
 
 def splice(attempt: Attempt, parents: list[tuple[Layers, Layers]]) -> Candidate:

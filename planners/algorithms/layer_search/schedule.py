@@ -48,13 +48,11 @@ LEARNING_RATE = 0.1  # at which each job corrects that guess
 # The prior odds of each move, by its function's name. odds.py adapts them to the model.
 ODDS = {
     "refine": 1.5,
-    "polish": 1.0,
     "solve_window": 1.5,
     "tile": 1.0,
     "unrolled_fold": 2.0,
     "splice": 2.0,
     "repeat": 2.0,
-    "reseed": 1.5,
     "restart": 0.4,
 }
 LONG_TILE_FACTOR = 6  # on the odds of a tiling, at a long horizon
@@ -198,8 +196,6 @@ class LayerSearch:
         if horizon in self.pool.best and horizon not in self.refining:
             policy = self.pool.best[horizon].policy
             add(partial(moves.refine, policy=policy), refines=True)
-            long_enough = horizon > 2 * moves.POLISHED_LAYERS[0]
-            add(partial(moves.polish, policy=policy), long_enough, refines=True)
             add(partial(solve_window, policy=policy), fresh_factor, refines=True)
         if horizon > 2 * EVERY_HORIZON_BELOW and (shorter := self.pool.shorter(horizon)):
             add(
@@ -210,7 +206,6 @@ class LayerSearch:
         if parents := self.pool.parents(horizon):
             add(partial(moves.splice, parents=parents))
         add(repeat, (horizon >= 2 * SETTLING_STEPS) * fresh_factor)
-        add(moves.reseed, fresh_factor)
         add(
             moves.restart,
             (SHORT_RESTART_FACTOR if horizon <= EVERY_HORIZON_BELOW else 1) * fresh_factor,

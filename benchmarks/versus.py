@@ -128,7 +128,7 @@ def planning_calls(folder):
 
 def values():
     """the same calls without a time limit: how often the value differs, and all their seconds"""
-    row = table("subject", "calls", "worse", "better", "seconds", "other", "ratio")
+    row = table("subject", "calls", "worse", "better", "mean gain", "seconds", "other", "ratio")
     with (
         tempfile.TemporaryDirectory() as folder,
         server(pythons()[0]) as ours,
@@ -140,7 +140,8 @@ def values():
             gains = [(new[2] - old[2]) / max(abs(old[2]), 1) for new, old in runs]
             mine, other = (sum(run[side][0] for run in runs) for side in (0, 1))
             counts = sum(gain < -1e-9 for gain in gains), sum(gain > 1e-9 for gain in gains)
-            row(subject, len(calls), *counts, f"{mine:.1f}", f"{other:.1f}", f"{mine / other:.2f}")
+            times = f"{mine:.1f}", f"{other:.1f}", f"{mine / other:.2f}"
+            row(subject, len(calls), *counts, f"{sum(gains) / len(gains):z.3%}", *times)
 
 
 COMMANDS = [

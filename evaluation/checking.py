@@ -1,6 +1,5 @@
 """The checks that the solve command prints beside a solution, within that solution's limits."""
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,8 +13,8 @@ from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.evaluate import default_episodes
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
 from decpomdp.planners.bounds.coverage import Coverage, coverage_of
-from decpomdp.planners.budget import Budget, OutOfRoom, Stopped
-from decpomdp.planners.running import interruptible
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.running import in_time, interruptible
 from decpomdp.planners.solution import Solution
 from decpomdp.planners.solving import budget_for
 from decpomdp.planners.values.cutting import cut_of
@@ -78,11 +77,10 @@ class SolutionCheck:
     def _find_coverage(self, max_obs: int) -> None:
         reduction = reduction_of(self._valued_model)
         tables = trimmed_so_far.get(reduction.model) or whole_tables(reduction.model)
-        with contextlib.suppress(Stopped, OutOfRoom):
-            self.coverage = interruptible(
-                lambda _: coverage_of(tables, self._steps + reduction.lead, max_obs),
-                self._budget_share(1 / 2).seconds,
-            )
+        self.coverage = in_time(
+            lambda _: coverage_of(tables, self._steps + reduction.lead, max_obs),
+            self._budget_share(1 / 2),
+        )
 
     def _returns(self, episodes_asked: int | None) -> Floats:
         count = episodes_asked or default_episodes(self._valued_model, self._steps)
@@ -94,9 +92,8 @@ class SolutionCheck:
             returns = interruptible(play)
             self._budget.seconds += self._budget.clock()
             return returns
-        with contextlib.suppress(Stopped):
-            return interruptible(play, self._budget_share(1 / 3).seconds)
-        return np.zeros(0)
+        in_share = in_time(play, self._budget_share(1 / 3))
+        return np.zeros(0) if in_share is None else in_share
 
     def _evaluate(self, value: Value, returns: Floats) -> None:
         if len(returns) > 1:

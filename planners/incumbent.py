@@ -73,7 +73,7 @@ class Incumbent:
         if self.max_nodes == math.inf and not self._reaches_target(self.value):
             enough = min(max(self.value - NEAR * abs(self.value), self.start_value), self.value)
         good = (contender for contender in self.frontier if contender.value.mean >= enough)
-        return next(good, self.frontier[-1] if self.frontier else None)
+        return next(good, None)
 
     @property
     def proven(self) -> bool:

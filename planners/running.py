@@ -1,5 +1,6 @@
 """Working on other threads, so that this one can end the work at a time limit or on Ctrl-C."""
 
+import contextlib
 import math
 import threading
 import time
@@ -7,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from decpomdp.planners.budget import Budget, Stopped
+from decpomdp.planners.budget import Budget, OutOfRoom, Stopped
 from decpomdp.planners.kernels.types import Meter
 
 POLL = 0.02  # seconds between looks at the clock, too few for a person to notice
@@ -80,3 +81,10 @@ def interruptible(work: Callable[[Meter], T], seconds: float = math.inf) -> T:
     if not future.done():
         raise Stopped
     return future.result()
+
+
+def in_time(work: Callable[[Meter], T], budget: Budget) -> T | None:
+    """The result of compiled work, or None if it runs out of the budget's time or of memory."""
+    with contextlib.suppress(Stopped, OutOfRoom):
+        return interruptible(work, max(budget.seconds - budget.clock(), 0))
+    return None

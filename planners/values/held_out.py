@@ -18,10 +18,8 @@ from decpomdp.planners.values.batches import Steps, batched_returns, batched_ste
 from decpomdp.planners.values.errors import (
     MISSED_EVENTS,
     largest_effect,
-    mean_and_error,
-    widened_error,
 )
-from decpomdp.planners.values.value import value_of
+from decpomdp.planners.values.value import Value, value_of
 from decpomdp.policies.graph import Graph
 
 MOST_EPISODES = 10_000  # that are played to see how a policy uses the rows
@@ -43,10 +41,9 @@ def estimate_in_env(
     error = error_of_trials(model, steps, episodes, horizon, native)
     if (value := value_of(held_out, graphs, horizon, deviation=False)).kind == "exact":
         return Estimate(value.mean, error)
-    mean, noise = mean_and_error(batched_returns(held_out, steps, episodes))
-    return Estimate(
-        mean, math.hypot(error, widened_error(noise, largest_effect(held_out, horizon), episodes))
-    )
+    sampled = Value.of_returns(batched_returns(held_out, steps, episodes))
+    noise = sampled.with_rare_events(held_out, horizon).error
+    return Estimate(sampled.mean, math.hypot(error, noise))
 
 
 def episodes_for(horizon: int) -> int:

@@ -8,7 +8,7 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.evaluation.returns import sample_returns
-from decpomdp.planners.kernels.types import Meter, Occupancy, Tables
+from decpomdp.planners.kernels.types import Meter, Occupancy
 from decpomdp.planners.values.exact import packed
 from decpomdp.planners.values.factored.sampled import ReturnSampler
 from decpomdp.planners.values.tables import whole_tables
@@ -30,22 +30,12 @@ def returns_of(
         return ReturnSampler(model.network, graphs, steps, model.discount).returns(
             episodes, rng, meter
         )
-    return sampled_returns(whole_tables(model.flatten()), graphs, steps, episodes, rng, meter)
-
-
-def sampled_returns(
-    tables: Tables,
-    graphs: Sequence[Graph],
-    horizon: int,
-    episodes: int,
-    rng: np.random.Generator,
-    meter: Meter,
-) -> Floats:
+    tables = whole_tables(model.flatten())
     (joint, start), returns = packed(tables, graphs), []
     for done in range(0, episodes, BATCH):
         drawn = rng.choice(len(start.mass), min(BATCH, episodes - done), p=start.mass)
         starts = Occupancy._make(part[drawn] for part in start)
-        returns.append(sample_returns(tables, joint, starts, horizon, rng, meter))
+        returns.append(sample_returns(tables, joint, starts, steps, rng, meter))
         if meter.stop[0]:
             break
     return np.concatenate(returns)

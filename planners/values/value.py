@@ -12,9 +12,9 @@ give an estimate (sampled.py).
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,9 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.budget import Budget, OutOfRoom, Stopped
+from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Meter, Tables
-from decpomdp.planners.running import interruptible
+from decpomdp.planners.running import in_time
 from decpomdp.planners.values import interleaving
 from decpomdp.planners.values.agents import Agent, NoExactValue
 from decpomdp.planners.values.cutting import EXACT_CUT_WEIGHT, cut_of
@@ -55,8 +55,6 @@ TOO_LATE = (
     "with this discount, rewards still matter after the most steps that can be followed. A Policy "
     "with cycles needs no steps"
 )
-
-T = TypeVar("T")
 
 
 class Value(NamedTuple):
@@ -133,7 +131,7 @@ def value_of(
     if value.kind == "unknown" and graphs and episodes:
         steps = cut_of(model).steps if horizon == math.inf else int(horizon)
         play = partial(returns_of, model, graphs, steps, episodes, np.random.default_rng(seed))
-        if (returns := _in_time(play, budget)) is not None and len(returns) > 1:
+        if (returns := in_time(play, budget)) is not None and len(returns) > 1:
             estimate = Value.of_returns(returns).with_rare_events(model, horizon)
             return estimate._replace(reason=value.reason)
     return value
@@ -170,7 +168,7 @@ class _OnTable(NamedTuple):
         if horizon < math.inf:
             return self._over_steps(graphs, agents, int(horizon))
         cyclic = graphs if graphs and all(graph.layers is None for graph in graphs) else None
-        if cyclic and (value := _in_time(partial(self._of_chain, cyclic), self.budget)):
+        if cyclic and (value := in_time(partial(self._of_chain, cyclic), self.budget)):
             return value
         cut = cut_of(self.model, EXACT_CUT_WEIGHT)  # later steps add only rounding, as a rule
         value = self._over_steps(graphs, agents, cut.steps).widened(cut.error)
@@ -205,9 +203,9 @@ class _OnTable(NamedTuple):
 
     def _followed(self, graphs: Sequence[Graph], steps: int) -> Value | None:
         if self.deviation:
-            moments = _in_time(partial(exact_return, self._tables(), graphs, steps), self.budget)
+            moments = in_time(partial(exact_return, self._tables(), graphs, steps), self.budget)
             return moments and Value.exact(*moments)
-        mean = _in_time(partial(exact_mean, self._tables(), graphs, steps), self.budget)
+        mean = in_time(partial(exact_mean, self._tables(), graphs, steps), self.budget)
         return None if mean is None else Value.exact(mean)
 
     def _of_chain(self, graphs: Sequence[Graph], meter: Meter) -> Value:
@@ -218,13 +216,6 @@ class _OnTable(NamedTuple):
         usual = int(MOST_ENTRIES * max(self.effort, 1))
         most = min(usual, entries_within(self.budget.memory, self.model))
         return whole_tables(self.model)._replace(most_entries=most)
-
-
-def _in_time(work: Callable[[Meter], T], budget: Budget) -> T | None:
-    """The result of compiled work, or None if it runs out of time or memory."""
-    with contextlib.suppress(Stopped, OutOfRoom):
-        return interruptible(work, max(budget.seconds - budget.clock(), 0))
-    return None
 
 
 def _joint_nodes(graphs: Sequence[Graph]) -> int:

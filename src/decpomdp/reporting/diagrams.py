@@ -17,7 +17,7 @@ from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.infinite import edge_shares
 from decpomdp.policies.policy import Policy, fit
 from decpomdp.reporting.drawings import (
-    QUICK_LAYOUT,
+    digraph,
     edge_label,
     escaped,
     shortened,
@@ -80,12 +80,8 @@ def as_text(diagrams: Sequence[StateDiagram]) -> str:
 
 
 def as_dot(diagrams: Sequence[StateDiagram]) -> str:
-    lines = ["digraph controllers {", STYLE]
-    for agent in reversed(range(len(diagrams))):  # Graphviz stacks them from the bottom up
-        lines += [f"subgraph cluster_{agent} {{", *_cluster(agent, diagrams[agent]), "}"]
-    if sum(" -> " in line for line in lines) > MOST_TIDY_EDGES:
-        lines.append(QUICK_LAYOUT)
-    return "\n".join([*lines, "}", ""])
+    clusters = [_cluster(agent, diagram) for agent, diagram in enumerate(diagrams)]
+    return digraph("controllers", STYLE, clusters, " -> ", MOST_TIDY_EDGES)
 
 
 def as_svg(diagrams: Sequence[StateDiagram]) -> str:

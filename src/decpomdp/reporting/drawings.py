@@ -4,7 +4,7 @@ import html
 import re
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.rendering.sprites import INK, agent_colour
@@ -28,10 +28,18 @@ def as_text(outlines: Sequence[Outline]) -> str:
 
 def as_dot(outlines: Sequence[Outline]) -> str:
     """Draw a column for each step. A node lists its edges, so that no label lies on a line."""
-    lines = ["digraph policy {", STYLE]
-    for agent in reversed(range(len(outlines))):  # Graphviz stacks them from the bottom up
-        lines += [f"subgraph cluster_{agent} {{", *_cluster(agent, outlines[agent]), "}"]
-    if sum(":e -> " in line for line in lines) > MOST_TIDY_EDGES:
+    clusters = [_cluster(agent, outline) for agent, outline in enumerate(outlines)]
+    return digraph("policy", STYLE, clusters, ":e -> ", MOST_TIDY_EDGES)
+
+
+def digraph(
+    name: str, style: str, clusters: Sequence[Iterable[str]], edge_mark: str, most_tidy: int
+) -> str:
+    """Join each agent's lines of DOT. Past `most_tidy` lines with the mark, the layout is quick."""
+    lines = [f"digraph {name} {{", style]
+    for agent in reversed(range(len(clusters))):  # Graphviz stacks them from the bottom up
+        lines += [f"subgraph cluster_{agent} {{", *clusters[agent], "}"]
+    if sum(edge_mark in line for line in lines) > most_tidy:
         lines.append(QUICK_LAYOUT)
     return "\n".join([*lines, "}", ""])
 

@@ -19,6 +19,7 @@ from decpomdp.planners.solution import Solution
 from decpomdp.planners.solving import budget_for
 from decpomdp.planners.values.cutting import cut_of
 from decpomdp.planners.values.held_out import estimate_in_env
+from decpomdp.planners.values.infinite import NoFiniteTotal
 from decpomdp.planners.values.masks import random_graph_of
 from decpomdp.planners.values.sampled import returns_of
 from decpomdp.planners.values.tables import trimmed_so_far, whole_tables
@@ -40,6 +41,7 @@ class SolutionCheck:
     evaluation: Evaluation | None = None
     random: float | None = None  # the random policy's value
     random_error: float | None = None  # its standard error, if it was sampled
+    random_ends: bool = True  # False if it has no value, as its total is not finite
     coverage: Coverage | None = None
 
     def run(self, episodes: int | None, sample: bool) -> None:
@@ -47,7 +49,11 @@ class SolutionCheck:
         settings, policy = self.solution.settings, self.solution.policy
         factored = isinstance(self.model, FactoredModel) and self.model.entries_to_flatten > 0
         self._valued_model = self.model if factored else self.model.flatten().for_values
-        self._cut = cut_of(self._valued_model) if policy.horizon == math.inf else None
+        self._cut = None
+        if policy.horizon == math.inf:
+            if not sample:
+                return
+            self._cut = cut_of(self._valued_model, controllers=policy.graphs)
         self._steps = self._cut.steps if self._cut else int(policy.horizon)
         seconds = max(CHECK_TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_CHECK_SECONDS)
         table = None if factored else self._valued_model.flatten()
@@ -61,7 +67,10 @@ class SolutionCheck:
             self._evaluate(Value("unknown", reason=NO_END if self._cut else TOO_FAR), returns)
         else:
             self._evaluate(Value.exact(self.solution.value), returns)
-        self._value_random_policy(effort=0 if factored else 1)
+        try:
+            self._value_random_policy(effort=0 if factored else 1)
+        except NoFiniteTotal:
+            self.random_ends = False
         if not factored:  # a second opinion on the value, which also gives its deviation
             value = value_of(
                 self._valued_model, policy.graphs, policy.horizon, budget=self._budget_share(1)

@@ -40,6 +40,7 @@ from decpomdp.planners.running import interruptible
 from decpomdp.planners.solving import MEMORY_LIMIT, budget_for, solve, uninterrupted
 from decpomdp.planners.turns import blind_graph
 from decpomdp.planners.values.agents import NoExactValue, joint_action_counts, joint_choices
+from decpomdp.planners.values.ending import checked_horizon
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import RESPONSE_WORK, cheap_work, response_gains
 from decpomdp.planners.values.held_out import estimate_in_env
@@ -108,10 +109,10 @@ def solo_gains(
     model = as_model(model)
     rng = np.random.default_rng(check_seed(seed))
     team = team_of(model, policy, horizon, **options)
+    checked_horizon(model, team.horizon)
     if network := factors_of(model):
         return _factored_gains(team, network, rng)
     current, graphs = valuation_of(team)
-    horizon = team.steps
     if current.kind != "exact":
         raise NoExactValue(f"gains need a policy with an exact value, but {current.reason}")
     graphs = graphs or team.graphs()  # which raises the reason why there are none
@@ -125,7 +126,7 @@ def solo_gains(
         if team.has_infinite_graphs:
             gain = _infinite_response_value(plain.model, plain_graphs, agent, seed) - current.mean
         else:
-            steps = _agent_pomdp(plain.model, plain_graphs, agent, horizon + plain.lead)
+            steps = _agent_pomdp(plain.model, plain_graphs, agent, team.steps + plain.lead)
             value, response = _point_based_response(steps, start, plain.model.discount, rng)
             gain = value - current.mean
             if model.estimated or model.native_values.turns:

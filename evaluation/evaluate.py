@@ -17,6 +17,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
+from decpomdp.core.limits import check_any_horizon
 from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
@@ -76,8 +77,8 @@ def evaluate(
     """Evaluate a joint policy, in which each agent is given only its own observations.
 
     Episodes call the policy itself at every step. If they contradict its exact value, there is
-    none. At a horizon of math.inf they are cut where the discount leaves next to nothing, or where
-    the env truncates them.
+    none. At a horizon of math.inf they are cut where next to nothing is left to earn, or where the
+    env truncates them. Without a discount, a policy whose total is not finite is refused.
 
     Args:
         model: A model, a built-in problem's name or a model file.
@@ -113,9 +114,11 @@ def evaluate(
         horizon = (None if is_explored_env(env, model) else _horizon_of(env)) or _horizon_of(source)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     team = team_of(model.for_values, policy, horizon, env=env, **options)
-    cut = cut_of(model) if team.horizon == math.inf else None
+    check_any_horizon(team.horizon, model.horizon, model.discount)
     user_env = None if env in (None, True, False) else UserEnv(env, team.model, team.horizon)
     valuation = valuation_of(team)
+    controllers = valuation.graphs if team.tabulated else None
+    cut = cut_of(model, controllers=controllers) if team.horizon == math.inf else None
     with _keeping_value_on_interrupt(valuation.value):
         if user_env:
             result = _play_in_user_env(user_env, team, valuation, cut, episodes, rng)
@@ -183,7 +186,8 @@ def _play_in_user_env(
     controllers = team.native_controllers(rng) if env.is_explored else team.controllers(rng)
     episodes = episodes or default_episodes(model, steps, DEFAULT_PYTHON_STEPS)
     returns, lengths = env.returns(controllers, steps, episodes, rng)
-    cut = cut and cut_after(model, lengths)  # the env may cut them sooner
+    graphs = valuation.graphs if team.tabulated else None
+    cut = cut and cut_after(model, lengths, graphs)  # the env may cut them sooner
     longest = lengths.max()
     in_env = env.is_explored and model.estimated
     result = evaluation_of(

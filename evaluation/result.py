@@ -113,6 +113,7 @@ def evaluation_of(
     if deviation is not None:
         error = max(error, deviation / math.sqrt(len(returns)))
     if deviation is None or in_env:
+        horizon = cut.steps if cut and model.discount == 1 else horizon
         error = widened_error(error, largest_effect(model, horizon), len(returns))
     result = Evaluation(exact, deviation, mean, error, len(returns), memory, model.estimated)
     result = replace(result, cut=cut.steps, cut_error=cut.error) if cut else result

@@ -45,5 +45,6 @@ def _rounding_margin(team: Team) -> float:
     """How far the value can move because a float32 network's last digits vary with the batch."""
     if not (precision := sum(agent.precision for agent in team.agents)):
         return 0.0
-    decisions = geometric_sum(team.model.discount, team.horizon)
-    return ROUNDING_ERRORS * precision * decisions * largest_effect(team.model, team.horizon)
+    horizon = team.steps if team.model.discount == 1 else team.horizon
+    decisions = geometric_sum(team.model.discount, horizon)
+    return ROUNDING_ERRORS * precision * decisions * largest_effect(team.model, horizon)

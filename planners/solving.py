@@ -15,7 +15,7 @@ from decpomdp.core.errors import (
     unknown,
 )
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_any_horizon, is_infinite
+from decpomdp.core.limits import is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.processes import cores
 from decpomdp.core.progress import ProgressUpdate, progress_bar
@@ -37,6 +37,7 @@ from decpomdp.planners.kernels.helpers import helpers
 from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
+from decpomdp.planners.values.ending import ADVICE, NO_TABLE, checked_horizon, is_undiscounted
 from decpomdp.planners.values.factored.sampled import check_episodes_suffice
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -86,7 +87,8 @@ def solve(
 
     Args:
         model: A Model, a built-in problem's name, a file's path or one of our envs.
-        horizon: The number of steps. With math.inf, each agent gets a controller with cycles.
+        horizon: The number of steps. With math.inf, each agent gets a controller with cycles. A
+            discount of 1 then needs a problem that ends.
         planner: One of those that `decpomdp list` shows.
         seed: Without a time limit, one seed gives one result.
         time_limit: In seconds. Compiling does not count.
@@ -108,7 +110,7 @@ def solve(
     check_horizon_suits(planner, horizon, given)
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, seed = as_model(model), check_seed(seed)
-    horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
+    horizon = checked_horizon(problem, horizon)
     budget = budget_for(time_limit, memory_limit)
     goal = math.inf if target is None else real_number("target", target)
     shared = {"planner": planner, "seed": seed, "time_limit": time_limit}
@@ -120,7 +122,7 @@ def solve(
     start = options.get("start")
     starts = [fitted_start(start, problem, horizon).graphs] if isinstance(start, Policy) else []
     problem, transform = _for_planner(
-        problem, planner, options.get("flatten"), budget, memory_limit
+        problem, horizon, planner, options.get("flatten"), budget, memory_limit
     )
     for graphs in map(transform.translated, starts):
         options["start"] = Policy(transform.model.spaces, graphs, horizon + transform.lead)
@@ -145,7 +147,7 @@ def solve(
     for task in tasks:
         task.conclude(final)
     if (best := final.best) is None:
-        raise _no_policy(budget, settings, shortage)
+        raise _no_policy(budget, settings, shortage, any(task.passed_over for task in tasks))
     solution = _solution(problem, horizon, final, best, settings)
     if problem.native_values.explored:
         return for_the_env(problem.flatten(), solution, [*starts])
@@ -180,10 +182,10 @@ def bound(
         5.1908
     """
     problem = as_model(model)
-    horizon = check_any_horizon(horizon, problem.horizon, problem.discount)
+    horizon = checked_horizon(problem, horizon)
     fixed = positive_number("effort", effort) * BOUND_WORK
     budget = budget_for(time_limit, memory_limit).part(math.inf if time_limit else fixed)
-    problem, transform = _for_planner(problem, "anytime", None, budget, memory_limit)
+    problem, transform = _for_planner(problem, horizon, "anytime", None, budget, memory_limit)
     incumbent = Incumbent(budget, upper_bound=plain_bound(problem, horizon))
     parts: dict[str, float] = {}
 
@@ -261,7 +263,12 @@ def shown_on(update: ProgressUpdate) -> Progress:
 
 
 def _for_planner(
-    model: Model, planner: str, flatten: bool | None, budget: Budget, memory_limit: float
+    model: Model,
+    horizon: float,
+    planner: str,
+    flatten: bool | None,
+    budget: Budget,
+    memory_limit: float,
 ) -> tuple[Model, Transform[Model]]:
     """The model as factors or as a table, and the transform to what the planner gets.
 
@@ -270,6 +277,8 @@ def _for_planner(
     if isinstance(model, FactoredModel):
         wanted = _is_worth_flattening(model, budget) if flatten is None else flatten
         if Abilities.of(PLANNERS[planner]).factors and not wanted:
+            if is_undiscounted(horizon, model.discount):
+                raise DecPomdpError(NO_TABLE)
             return model, Transform(model)
     elif flatten is False:
         raise DecPomdpError("flatten=False needs a FactoredModel, and this model is a table")
@@ -320,9 +329,17 @@ def _solution(
     )
 
 
-def _no_policy(budget: Budget, settings: Mapping[str, Any], shortage: str | None) -> BaseException:
+def _no_policy(
+    budget: Budget, settings: Mapping[str, Any], shortage: str | None, not_finite: bool
+) -> BaseException:
     if budget.interrupted:
         return KeyboardInterrupt()
+    if not_finite and not shortage:
+        return NoPolicyError(
+            f"within its limits, {settings['planner']} found no policy that surely gets to where "
+            "nothing is paid any more. Agents that saw the state would have one, but these may "
+            f"not. {ADVICE}"
+        )
     limit = f"time limit of {settings['time_limit']} s"
     if shortage:
         limit = f"memory limit of {settings['memory_limit']:g} GB: {shortage}"

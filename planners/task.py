@@ -29,11 +29,13 @@ from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH, ROUNDING, 
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.preparing import condensed, first_mdp_values, prepare
 from decpomdp.planners.running import interruptible
+from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.factored.rewards import margin_of
 from decpomdp.planners.values.factored.sampled import rough_returns
-from decpomdp.planners.values.infinite import steps_until
+from decpomdp.planners.values.infinite import NoFiniteTotal, steps_until
 from decpomdp.planners.values.tables import raised_tables
+from decpomdp.planners.values.total_reward import mdp_of, upper_values
 from decpomdp.planners.values.value import Value, value_of
 from decpomdp.policies.graph import Graph, widest
 
@@ -41,6 +43,8 @@ FEWEST_ENTRIES = 4  # of an occupancy that guides a search
 ENOUGH_ENTRIES = 20_000
 POLICY_COPIES = 4  # are held while a policy is evaluated and tidied
 FEW_OUTCOMES = 50  # in a row. With so few, noise stays: a small controller can randomise by it
+TOTALS_SHARE = 0.5  # of a time limit, at most, for the MDP's values without a discount
+TOTALS_BYTES = 100  # that those take for each transition
 
 Options = ParamSpec("Options")
 
@@ -111,6 +115,7 @@ class Task:
         self.budget = incumbent.budget
         self.incumbent = incumbent
         self.start: Sequence[Graph] | None = None  # the user's policy to improve
+        self.passed_over = False  # whether a policy was offered whose total is not finite
         if isinstance(self.model, FactoredModel):
             incumbent.margin = margin_of(self.model.network)
         else:
@@ -127,6 +132,7 @@ class Task:
 
         Returns:
             Its value. That is exact, except on factors where an exact one would cost too much.
+            It is -inf for a policy whose total without a discount is not finite.
         """
         if isinstance(policy, Layers):
             return self.offer_layers(policy).value
@@ -162,7 +168,10 @@ class Task:
             self.propose(lambda: graphs, None)
             return self.incumbent.value
         if self.horizon == math.inf:
-            start = self._controllers(self._unmerged, graphs, self.budget.fork())
+            try:
+                start = self._controllers(self._unmerged, graphs, self.budget.fork())
+            except NoFiniteTotal:
+                return -math.inf
             if self.incumbent.wants(start.nodes, start.value.mean):
                 self.incumbent.start_value = start.value.mean
                 self.incumbent.keep(start)
@@ -176,7 +185,13 @@ class Task:
 
     @cached_property
     def mdp_values(self) -> Floats:
-        """[steps to go, state] in the underlying MDP, for as many steps as are quickly done."""
+        """[steps to go, state] in the underlying MDP, for as many steps as are quickly done.
+
+        At an infinite horizon without a discount there is one row, which bounds the totals.
+        """
+        if is_undiscounted(self.horizon, self.raised.discount):
+            self.reserve(TOTALS_BYTES * len(self.raised.transitions.column), "the MDP's values")
+            return upper_values(mdp_of(self.raised), self.budget.fork().share(TOTALS_SHARE))[None]
         steps = self.horizon
         if steps == math.inf:
             steps = min(steps_until(self.raised.discount, ROUNDING) + 2, LONGEST_SEARCH)
@@ -221,10 +236,15 @@ class Task:
     def offer_controllers(self, graphs: Sequence[Graph], budget: Budget | None = None) -> float:
         """As offer, for controllers that are known to be valid.
 
-        Those that are too large to evaluate are passed over, unless there are no others.
+        Those that are too large to evaluate are passed over, unless there are no others. So
+        are those whose total is not finite.
         """
         try:
             new = self._controllers(self.tables, graphs, budget or self.budget.fork())
+        except NoFiniteTotal:
+            self.passed_over = True
+            self.check()
+            return -math.inf
         except OutOfRoom:
             if not self.incumbent.frontier:
                 raise
@@ -234,9 +254,11 @@ class Task:
         self.check()
         return new.value.mean
 
-    def truncated(self, steps: int) -> "Task":
-        """The same task for so many steps, with a new incumbent, whose proof stops nothing."""
+    def truncated(self, steps: int, discount: float) -> "Task":
+        """The task for these steps and discount, with a new incumbent whose proof stops nothing."""
         task = copy.copy(self)
+        task._unmerged = self._unmerged._replace(discount=discount)
+        task._condensed = self._condensed._replace(discount=discount)
         vars(task).pop("mdp_values", None)
         task.horizon, task.incumbent = steps, Incumbent(Budget())
         task._choose_tables()
@@ -297,7 +319,8 @@ class Task:
         self.tables, margin = self._condensed, margin_for(self.horizon)
         if self.horizon == math.inf:
             # A row's probabilities add up to 1 only within rounding, which acts as a discount too.
-            margin += ROUNDING / (1 - self.tables.discount)
+            if self.tables.discount < 1:  # without one, total_reward.py allows for that
+                margin += ROUNDING / (1 - self.tables.discount)
             if self._unmerged.mean_outcomes <= FEW_OUTCOMES:
                 self.tables = self._unmerged
         self.reserve(self.tables.reward.nbytes, "the rewards for bounds", keep=True)

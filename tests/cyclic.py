@@ -48,7 +48,7 @@ def plain_return(model, policy):
     squares = np.linalg.solve(identity - discount**2 * moves, first)
     begin = tuple(graph.start for graph in graphs)
     start = np.array([model.start[state] * (nodes == begin) for state, nodes in pairs])
-    return start @ means, math.sqrt(start @ squares - (start @ means) ** 2)
+    return start @ means, math.sqrt(max(start @ squares - (start @ means) ** 2, 0))
 
 
 def all_controllers(actions, observations, nodes):

@@ -19,7 +19,6 @@ from decpomdp.core.errors import (
     whole_number,
 )
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults
 from decpomdp.core.progress import progress_bar
 from decpomdp.core.text import printable
@@ -36,6 +35,7 @@ from decpomdp.evaluation.experiments.methods import (
 from decpomdp.evaluation.experiments.scoring import SeedEvaluator, SeedResult, rows_of
 from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.planners.solving import solve, uninterrupted
+from decpomdp.planners.values.ending import checked_horizon
 from decpomdp.planners.values.value import rounding
 from decpomdp.reporting.rows import MethodRun, Row, rescored
 from decpomdp.reporting.saving import load_rows, save_rows
@@ -176,7 +176,7 @@ def compare(
     seeds = _checked_seeds(seeds)
     model = as_model(model)
     label = str(problem or source or model.name or "model")
-    horizon = check_any_horizon(horizon, model.horizon, model.discount)
+    horizon = checked_horizon(model, horizon)
     episodes = None if episodes is None else whole_number("episodes", episodes, 2, MOST_EPISODES)
     reference = None if reference is None else real_number("reference", reference)
     known_value = None

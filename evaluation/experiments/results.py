@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, real_number, unknown, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.core.limits import check_any_horizon
 from decpomdp.core.options import keyword_defaults, label_of, parse_option
 from decpomdp.core.spreadsheets import normalised_name, read_spreadsheet
 from decpomdp.envs.models.model import Model
@@ -17,6 +16,7 @@ from decpomdp.envs.problems import PROBLEMS
 from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.given_policies import Checkpoints
+from decpomdp.planners.values.ending import checked_horizon
 from decpomdp.policies.policy import Policy
 
 REQUIRED_COLUMNS = ("problem", "horizon", "method")
@@ -74,7 +74,7 @@ def _arguments(path: Path) -> list[dict[str, Any]]:
                     beside if os.path.isfile(beside) else source, discount=discount, **parameters
                 )
             model = models[name, discount]
-            check_any_horizon(horizon, model.horizon, model.discount)
+            checked_horizon(model, horizon)
             _, results = problems.setdefault(
                 _ProblemKey(name, horizon, model.discount), (model, {})
             )

@@ -19,6 +19,7 @@ from decpomdp.evaluation.experiments.given_policies import SeedPolicy, options_f
 from decpomdp.evaluation.result import Evaluation, interval
 from decpomdp.evaluation.teams import RANDOM, team_of
 from decpomdp.evaluation.valuation import valuation_of
+from decpomdp.planners.values.infinite import NoFiniteTotal
 from decpomdp.reporting.rows import CurvePoint, Row, difference, score_of
 
 GIVEN_REASON = "the value was given as a number"
@@ -48,8 +49,11 @@ class SeedEvaluator(NamedTuple):
 
     def result(self, name: str, entry: SeedPolicy, seed: int) -> SeedResult:
         policy = entry.run.policy
-        evaluation = self._evaluation(policy, seed)
-        curve = [self._point(step, earlier, seed) for step, earlier in entry.checkpoints[:-1]]
+        try:
+            evaluation = self._evaluation(policy, seed)
+            curve = [self._point(step, earlier, seed) for step, earlier in entry.checkpoints[:-1]]
+        except NoFiniteTotal as error:
+            raise NoFiniteTotal(f"the row {name} has no value: {error}") from None
         if entry.checkpoints:
             last_step, _ = entry.checkpoints[-1]
             exact = evaluation.exact is not None and not evaluation.estimated

@@ -114,9 +114,10 @@ def _infinite_jobs(
     task: Task, budget: Budget, default_work: float, width: int | None, start_value: float
 ) -> Iterator[Job | None]:
     """The same at an infinite horizon, where finite plans are only a means to controllers."""
-    steps = int(np.clip(steps_until(task.model.discount, LAST_WEIGHT), *PLAN_STEPS))
-    finite = task.truncated(steps)
     controllers = ControllerSearch(task, budget.fork())
+    discount = controllers.tables.discount
+    steps = int(np.clip(steps_until(discount, LAST_WEIGHT), *PLAN_STEPS))
+    finite = task.truncated(steps, discount)
     if task.start:
         controllers.start_from(task.start, start_value)
     # Start from the best joint action to repeat. With masks that may need a node for each mask, so
@@ -127,7 +128,7 @@ def _infinite_jobs(
     work = min(default_work, SECOND * budget.seconds)
     affordable = int(max(work / PLAN_PASSES / layer_work(finite, SEED_TREES), FEWEST_STEPS))
     if affordable < steps:
-        finite = task.truncated(affordable)
+        finite = task.truncated(affordable, discount)
     layers = seeded_layer_search(finite, budget.fork(PLANS_SHARE * PLANS_END * budget.work), width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)

@@ -17,6 +17,7 @@ from decpomdp.planners.bounds.lifting import lift
 from decpomdp.planners.bounds.pomdp import Pomdp, informed_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.infinite import steps_until
 
 SHALLOW_STEPS = 1000  # the most rows in a table of cheap bounds
@@ -40,6 +41,9 @@ def shallow_bounds(
     tables: Tables, mdp: Floats, horizon: float, budget: Budget
 ) -> tuple[dict[str, float], Floats]:
     """Return the bounds of the MDP and of r = 2, and the table that gave the second."""
+    if is_undiscounted(horizon, tables.discount):
+        possible = tables.start > 0  # other states may have the value -inf
+        return {"mdp": float(tables.start[possible] @ mdp[-1, possible])}, mdp
     table = mdp[: SHALLOW_STEPS + 1].copy()
     if (
         2 * tables.reward.nbytes > budget.memory
@@ -62,6 +66,8 @@ def deep_bounds(
     """Yield each bound with its kind, as it is found."""
     bounds, table = shallow_bounds(tables, mdp, horizon, budget.share(SHALLOW_SHARE))
     yield from bounds.items()
+    if is_undiscounted(horizon, tables.discount):
+        return
     yield from _labelled("pomdp", informed_bound(tables, horizon, budget.share(INFORMED_SHARE)))
     if horizon < min(len(table), SHORT_HORIZON + 1):
         first = budget.share(FIRST_SEARCH_SHARE)

@@ -8,6 +8,7 @@ from decpomdp.core.arrays import geometric_sum
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
+from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.factored.rewards import margin_of
 
 
@@ -20,6 +21,8 @@ def plain_bound(model: Model, horizon: float) -> float:
         return best * geometric_sum(discount, horizon)
     best = float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.flatten().table.reward.max()))
+    if is_undiscounted(horizon, discount):
+        return math.inf if best > 0 else 0.0
     if horizon == math.inf:
         return (best + abs(best) * ROUNDING / (1 - discount)) / (1 - discount)
     return best * (horizon if discount == 1 else float((discount ** np.arange(horizon)).sum()))

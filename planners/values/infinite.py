@@ -1,18 +1,24 @@
-"""The exact value of graphs at an infinite horizon, with a discount below 1.
+"""The exact value of graphs at an infinite horizon.
 
 An *extended state* is a state with each agent's node. Over those that the team can reach, the
 values solve V = R + discount P V, and the discounted visits solve d = start + discount d P. If a
 solver leaves the residual e in the first, the value is off by exactly d e, so the two together
 bound its error.
+
+With a discount of 1, the chain stops on arrival in a closed class, which it would never leave. That
+is right if nothing is paid there. Otherwise the total is not finite.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core.arrays import Flags, Floats, owners
+from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.limits import DISCOUNT_GAP
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import OutOfRoom, Stopped
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
@@ -31,10 +37,17 @@ ROUND_TOLERANCE = 1e-9  # the share of its residual at which a round ends
 ROUNDS = 3
 LAST_RESORT_ROUNDS = 30  # where the matrix is too large to factor
 VISITS_TOLERANCE = 1e-6  # for the residual of the visits: small enough to draw them
+LEAST_ROUNDING = 1e-20  # of the largest value; iteration gets no small one more exact than that
 CALL_WORK = 2e6
 ENTRY_WORK = 200
 
 Solver = Callable[[Floats, bool], Floats]  # from the right side, and whether to transpose
+
+
+class NoFiniteTotal(DecPomdpError):
+    """Without a discount, a policy is paid for ever, or for so long that rounding decides."""
+
+    state: int | None = None  # in the tables: one in which it is paid again and again
 
 
 def steps_until(discount: float, weight: float) -> int:
@@ -43,7 +56,10 @@ def steps_until(discount: float, weight: float) -> int:
 
 
 class Chain:
-    """A team's Markov chain, solved for values and visits. Raises OutOfRoom and Stopped."""
+    """A team's Markov chain, solved for values and visits.
+
+    Raises OutOfRoom, Stopped and NoFiniteTotal.
+    """
 
     def __init__(self, tables: Tables, graphs: Sequence[Graph], meter: Meter) -> None:
         from scipy.sparse import csr_array, eye_array  # SciPy is slow to load
@@ -55,6 +71,8 @@ class Chain:
         self.start = np.pad(start, (0, len(reward) - len(start)))
         self.moves: Any = csr_array((probability, arrival, first), shape=(len(reward), len(reward)))
         self._identity = eye_array(len(reward), format="csr")
+        if tables.discount == 1:
+            self._stop_in_closed_classes()
         self.values, self.visits = self._solved(reward[:, 0], tables.discount)
         self.value = float(self.start @ self.values) + 0.0
 
@@ -70,10 +88,7 @@ class Chain:
 
         The variance is the value of the squared TD errors, with the discount squared.
         """
-        _, graphs, tally = self.expansion
-        squares, choices = np.zeros(len(self.values)), np.zeros_like(self.tables.actions)
-        add_squared_td_errors(self.tables, graphs, tally, self.values, choices, squares)
-        variances, _ = self._solved(squares, self.tables.discount**2)
+        variances, _ = self._solved(self._squared_td_errors(self.values), self.tables.discount**2)
         variances += (self.values - self.value) ** 2  # the draw of the start adds to it too
         return math.sqrt(max(float(self.start @ variances), 0))
 
@@ -89,6 +104,37 @@ class Chain:
         add_edge_chances(self.tables, self.expansion.graphs, extended_states, shares)
         return shares
 
+    def _squared_td_errors(self, values: Floats) -> Floats:
+        _, graphs, tally = self.expansion
+        squares, choices = np.zeros(len(values)), np.zeros_like(self.tables.actions)
+        add_squared_td_errors(self.tables, graphs, tally, values, choices, squares)
+        return squares
+
+    def _stop_in_closed_classes(self) -> None:
+        """Drop the moves within closed classes, and bound the expected steps until the stop."""
+        zeros = np.zeros(len(self.start))
+        closed = closed_states(self.moves, zeros > 0)
+        # Rewards that cancel on average count too, since their sum has no limit.
+        paid = self._squared_td_errors(zeros) + np.abs(self.expansion.process.reward[:, 0])
+        if paid[closed].any():
+            error = NoFiniteTotal("this policy may never get to where nothing is paid any more")
+            error.state = int(self.expansion.extended_states.state[(paid * closed).argmax()])
+            raise error
+        self.moves = self.moves.multiply(~closed[:, None]).tocsr()
+        self.moves.eliminate_zeros()
+        try:
+            steps = totals_along(self.moves, zeros + 1, zeros, self.meter)
+        except OutOfRoom:
+            if len(zeros) > MOST_FACTORED:
+                raise
+            steps = zeros + np.inf  # factoring fails only on a matrix that is all but singular
+        self._most_steps = 2 * float(np.abs(steps).max())  # the residual is far below a half
+        if self._most_steps > 2 / DISCOUNT_GAP:
+            raise NoFiniteTotal(
+                f"this policy can take over {1 / DISCOUNT_GAP:g} steps on average to end, so the "
+                "rounding of the probabilities would decide its total"
+            )
+
     def _solved(self, reward: Floats, discount: float) -> tuple[Floats, Floats]:
         """Solve for the values and the visits.
 
@@ -100,13 +146,14 @@ class Chain:
         attempts = attempts * (size > FACTORED_AT_ONCE) + [(_factoring, ROUNDS)] * (
             size <= MOST_FACTORED
         )
+        steps = 1 / (1 - discount) if discount < 1 else self._most_steps
         for method, rounds in attempts:
             solve, values, visits = method(matrix, self.meter), np.zeros(size), np.zeros(size)
             residual, misplaced = reward, self.start
             for _ in range(rounds):
                 values, visits = values + solve(residual, False), visits + solve(misplaced, True)
                 residual, misplaced = reward - matrix @ values, self.start - visits @ matrix
-                unseen = np.abs(misplaced).sum() / (1 - discount) * np.abs(residual).max()
+                unseen = np.abs(misplaced).sum() * steps * np.abs(residual).max()
                 error = np.abs(visits) @ np.abs(residual) + unseen
                 settled = np.abs(misplaced).sum() <= VISITS_TOLERANCE
                 if settled and error <= ROUNDING * np.abs(visits) @ (abs(reward) + abs(values)):
@@ -114,6 +161,51 @@ class Chain:
         if settled and error <= ROUNDING * min(np.abs(values).max(), 1):
             return values, visits
         raise OutOfRoom("the equations for a controller's value cannot be solved to rounding")
+
+
+def closed_states(moves: Any, ends: Flags) -> Flags:
+    """Flag the states of a chain's closed classes. It may end in the states flagged in `ends`."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, component = connected_components(moves, connection="strong")
+    source = component[owners(moves.indptr)]
+    left = np.append(source[source != component[moves.indices]], component[ends])
+    return np.asarray(np.bincount(left, minlength=count)[component] == 0)
+
+
+def row_rounding(moves: Any) -> Floats:
+    """Return the share by which a sum over each row of a sparse matrix may be off."""
+    return np.asarray(ROUNDING + np.finfo(float).eps * np.diff(moves.indptr))
+
+
+def rounding_of(moves: Any, reward: Floats, values: Floats, before: Floats) -> Floats:
+    """Bound the rounding in reward + moves @ values - before, with that of the probabilities."""
+    sizes = np.abs(reward) + moves @ np.abs(values) + np.abs(before)
+    return np.asarray(row_rounding(moves) * sizes + LEAST_ROUNDING * np.abs(values).max())
+
+
+def totals_along(moves: Any, reward: Floats, guess: Floats, meter: Meter) -> Floats:
+    """Solve V = reward + moves V for a chain that ends, each equation to half its rounding.
+
+    Raises OutOfRoom and Stopped.
+    """
+    from scipy.sparse import eye_array
+
+    size = len(reward)
+    matrix = eye_array(size, format="csr") - moves
+    attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_RESORT_ROUNDS)]
+    attempts *= size > FACTORED_AT_ONCE
+    for method, rounds in attempts + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED):
+        with contextlib.suppress(RuntimeError):  # the matrix is singular within rounding
+            solve, values = method(matrix, meter), guess
+            residual = reward + moves @ values - values
+            for _ in range(rounds):
+                meter.spent[0] += CALL_WORK + ENTRY_WORK * (moves.nnz + size)
+                values = values + solve(residual, False)
+                residual = reward + moves @ values - values
+                if (np.abs(residual) <= rounding_of(moves, reward, values, values) / 2).all():
+                    return values
+    raise OutOfRoom("the equations for a total without a discount cannot be solved to rounding")
 
 
 def edge_shares(

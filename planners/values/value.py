@@ -28,11 +28,12 @@ from decpomdp.planners.running import in_time
 from decpomdp.planners.values import interleaving
 from decpomdp.planners.values.agents import Agent, NoExactValue
 from decpomdp.planners.values.cutting import EXACT_CUT_WEIGHT, cut_of
+from decpomdp.planners.values.ending import ADVICE, is_undiscounted
 from decpomdp.planners.values.errors import largest_effect, mean_and_error, widened_error
 from decpomdp.planners.values.exact import exact_mean, exact_return
 from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import cheap_work, exact_value
-from decpomdp.planners.values.infinite import Chain
+from decpomdp.planners.values.infinite import Chain, NoFiniteTotal
 from decpomdp.planners.values.sampled import returns_of
 from decpomdp.planners.values.tables import MOST_ENTRIES, entries_within, whole_tables
 from decpomdp.policies.graph import Graph
@@ -55,6 +56,7 @@ TOO_LATE = (
     "with this discount, rewards still matter after the most steps that can be followed. A Policy "
     "with cycles needs no steps"
 )
+TOO_LARGE = "the team reaches too many pairs of a state and a joint node. More effort would help"
 
 
 class Value(NamedTuple):
@@ -122,13 +124,17 @@ def value_of(
         deviation: Whether the standard deviation of the return is wanted too. It takes longer.
         episodes: So many are played for an estimate, if nothing can be said for certain.
         seed: Seeds those episodes.
+
+    Raises:
+        NoFiniteTotal: If the horizon is infinite, the discount is 1, and the policy does not end.
     """
     budget = budget or Budget()
     if isinstance(model, FactoredModel):
         value = _on_factors(model, graphs, horizon, effort, budget)
     else:
         value = _OnTable(model.flatten(), effort, budget, deviation).value(graphs, agents, horizon)
-    if value.kind == "unknown" and graphs and episodes:
+    can_cut = not is_undiscounted(horizon, model.discount)  # or else the total may not be finite
+    if value.kind == "unknown" and graphs and episodes and can_cut:
         steps = cut_of(model).steps if horizon == math.inf else int(horizon)
         play = partial(returns_of, model, graphs, steps, episodes, np.random.default_rng(seed))
         if (returns := in_time(play, budget)) is not None and len(returns) > 1:
@@ -170,6 +176,8 @@ class _OnTable(NamedTuple):
         cyclic = graphs if graphs and all(graph.layers is None for graph in graphs) else None
         if cyclic and (value := in_time(partial(self._of_chain, cyclic), self.budget)):
             return value
+        if cyclic and self.model.discount == 1:
+            return Value("unknown", reason=TOO_LARGE)
         cut = cut_of(self.model, EXACT_CUT_WEIGHT)  # later steps add only rounding, as a rule
         value = self._over_steps(graphs, agents, cut.steps).widened(cut.error)
         if value.kind == "exact" and cut.error > rounding(value.mean):
@@ -209,7 +217,14 @@ class _OnTable(NamedTuple):
         return None if mean is None else Value.exact(mean)
 
     def _of_chain(self, graphs: Sequence[Graph], meter: Meter) -> Value:
-        chain = Chain(self._tables(), graphs, meter)
+        try:
+            chain = Chain(self._tables(), graphs, meter)
+        except NoFiniteTotal as error:
+            cause = f"without a discount, {error}"
+            if error.state is not None:
+                state = self.model.states[error.state]
+                cause += f". Its total is not finite, as it is paid for ever in state '{state}'"
+            raise NoFiniteTotal(f"{cause}. {ADVICE}") from None
         return Value.exact(chain.value, chain.deviation() if self.deviation else None)
 
     def _tables(self) -> Tables:

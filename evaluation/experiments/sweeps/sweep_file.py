@@ -1,7 +1,6 @@
 """Reading a sweep file, which is TOML as docs/sweeps.md describes it, into cells."""
 
 import itertools
-import math
 import os
 import tomllib
 from pathlib import Path
@@ -18,6 +17,7 @@ from decpomdp.envs.problems.functions import model_from_function, names_a_functi
 from decpomdp.evaluation.evaluate import MOST_EPISODES
 from decpomdp.evaluation.experiments.methods import methods_of, variants
 from decpomdp.evaluation.experiments.sweeps.cells import Cell, digest
+from decpomdp.planners.values.ending import checked_horizon
 
 LIST_KEYS = ("problems", "horizons", "planners", "learners", "seeds")
 LIMIT_KEYS = ("time_limit", "memory_limit")
@@ -68,12 +68,10 @@ def _cells(document: dict[str, Any], folder: Path) -> list[Cell]:
         model = _model(
             name, {"discount": given.get("discount")} | parameters, max(horizons), folder
         )
-        if math.inf in horizons and model.discount == 1:
-            raise DecPomdpError(
-                f"an infinite horizon needs a discount below 1, and that of {label} is 1. Pass "
-                "one, as in discount = 0.9"
-            )
-        check_any_horizon(max(horizons), model.horizon)
+        try:
+            checked_horizon(model, max(horizons))
+        except DecPomdpError as error:
+            raise DecPomdpError(f"{label}: {error}") from None
         model_digest = digest(model)
         cells += [
             Cell(model, label, model_digest, horizon, method, seed, episodes)

@@ -17,6 +17,7 @@ from decpomdp.planners.jobs import Job
 from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.odds import MoveRecord
 from decpomdp.planners.task import Task
+from decpomdp.planners.values.infinite import Chain
 from decpomdp.policies.graph import Graph, controller
 
 # The prior odds of each move, by its function's name. odds.py adapts them to the model.
@@ -31,6 +32,7 @@ FIRST_REACH = 8  # the most steps of a lasso, at first
 REACH_FACTOR = 1.25  # by which that grows after a fold that finishes, and else shrinks
 REFOLD_GAIN = 5e-4  # when the longest plan has gained this share, folding it comes first
 JOBS_AT_ONCE = 8  # that share the memory
+SEARCH_DISCOUNT = 0.999  # the moves need a discount, and take this one if the model has none
 
 ControllerMove = partial[Iterator[FoundControllers]]
 
@@ -58,13 +60,17 @@ class ControllerOrder(NamedTuple):
 class ControllerSearch:
     """The best controllers of each size, and the jobs that may improve them.
 
-    Sizes count the node of a step before the first, if there is one.
+    Sizes count the node of a step before the first, if there is one. Without a discount, the
+    values here are those at SEARCH_DISCOUNT, and only the task knows the true ones.
     """
 
     def __init__(self, task: Task, budget: Budget) -> None:
         self.task = task
         self.budget = budget
+        self.undiscounted = task.tables.discount == 1
         self.tables = task.tables
+        if self.undiscounted:
+            self.tables = task.tables._replace(discount=SEARCH_DISCOUNT)
         self.lead = bool(task.transform.lead)
         self.rng = task.rng
         self.best: dict[int, FoundControllers] = {}  # by size
@@ -73,6 +79,8 @@ class ControllerSearch:
         self.reach: float = FIRST_REACH  # an estimate of the longest lasso that a job can fold
 
     def start_from(self, graphs: Sequence[Graph], value: float) -> None:
+        if self.undiscounted:
+            value = Chain(self.tables, graphs, self.budget.meter).value
         self._offer(FoundControllers(tuple(graphs), value))
 
     def start_blind(self, actions: Sequence[int]) -> None:
@@ -122,7 +130,8 @@ class ControllerSearch:
             else:
                 self.reach = max(self.reach, REACH_FACTOR * longest + 1)
         for found in sorted(filter(self._offer, finds), key=attrgetter("size")):
-            if self.task.incumbent.wants(found.size - self.lead, found.value):
+            promise = math.inf if self.undiscounted else found.value
+            if self.task.incumbent.wants(found.size - self.lead, promise):
                 self.task.offer_controllers(found.team, self.budget)
 
     def _offer(self, found: FoundControllers) -> bool:

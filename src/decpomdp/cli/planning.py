@@ -108,6 +108,8 @@ def solve(
         lines["random policy"] = (
             skipped if check.random is None else _with_kind(check.random, check.random_error)
         )
+        if not check.random_ends:
+            lines["random policy"] = "does not end, so it has no finite total"
         record |= options.given(random_error=check.random_error)
     show(record, as_json, lines | options.given(saved=saved))
     if saved != output:

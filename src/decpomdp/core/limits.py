@@ -43,7 +43,7 @@ def is_infinite(horizon: object) -> bool:
 def check_any_horizon(horizon: object, explored: int | None = None, discount: float = 0.0) -> float:
     """Return a horizon as an int or as math.inf, or refuse it.
 
-    Pass the discount if values will be computed: at an infinite horizon it must be below 1.
+    Pass the discount if values will be computed: an infinite horizon cannot take one just below 1.
     """
     if isinstance(horizon, str) and horizon.lower().startswith("inf"):
         raise DecPomdpError(
@@ -56,13 +56,7 @@ def check_any_horizon(horizon: object, explored: int | None = None, discount: fl
             f"this model knows only the first {explored} steps of its env, so it has no infinite "
             "horizon. Build it from rules or arrays for that"
         )
-    if discount == 1:
-        raise DecPomdpError(
-            "an infinite horizon needs a discount below 1, and this model's is 1. Pass one, as in "
-            "load(..., discount=0.9), model.with_discount(0.9) or --discount 0.9; or give a finite "
-            "horizon"
-        )
-    if discount > 1 - DISCOUNT_GAP:
+    if 1 - DISCOUNT_GAP < discount < 1:
         raise DecPomdpError(
             f"with a discount of {discount!r}, the rounding of the probabilities would decide the "
             f"value of an infinite horizon. Keep it at least {DISCOUNT_GAP:g} below 1"

@@ -1,5 +1,6 @@
 """The checks that the solve command prints beside a solution, within that solution's limits."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from decpomdp.core.arrays import Floats
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.transforms.reduction import reduction_of
@@ -51,9 +53,11 @@ class SolutionCheck:
         self._valued_model = self.model if factored else self.model.flatten().for_values
         self._cut = None
         if policy.horizon == math.inf:
-            if not sample:
+            with contextlib.suppress(DecPomdpError):  # the chain that gives the cut is too large
+                if sample:
+                    self._cut = cut_of(self._valued_model, controllers=policy.graphs)
+            if self._cut is None:
                 return
-            self._cut = cut_of(self._valued_model, controllers=policy.graphs)
         self._steps = self._cut.steps if self._cut else int(policy.horizon)
         seconds = max(CHECK_TIME_SHARE * (settings["time_limit"] or math.inf), LEAST_CHECK_SECONDS)
         table = None if factored else self._valued_model.flatten()

@@ -37,7 +37,7 @@ from decpomdp.planners.kernels.helpers import helpers
 from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
-from decpomdp.planners.values.ending import ADVICE, NO_TABLE, checked_horizon, is_undiscounted
+from decpomdp.planners.values.ending import NO_TABLE, checked_horizon, is_undiscounted
 from decpomdp.planners.values.factored.sampled import check_episodes_suffice
 from decpomdp.policies.policy import Policy, unwrapped
 
@@ -336,9 +336,10 @@ def _no_policy(
         return KeyboardInterrupt()
     if not_finite and not shortage:
         return NoPolicyError(
-            f"within its limits, {settings['planner']} found no policy that surely gets to where "
-            "nothing is paid any more. Agents that saw the state would have one, but these may "
-            f"not. {ADVICE}"
+            f"{settings['planner']} found no policy that surely gets to where nothing is paid any "
+            f"more. More {'time' if settings['time_limit'] else 'effort'} may find one, but agents "
+            "that do not see the state may have none. Then pass a discount below 1, or give a "
+            "finite horizon"
         )
     limit = f"time limit of {settings['time_limit']} s"
     if shortage:

@@ -197,7 +197,8 @@ def totals_along(moves: Any, reward: Floats, guess: Floats, meter: Meter) -> Flo
     attempts *= size > FACTORED_AT_ONCE
     for method, rounds in attempts + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED):
         with contextlib.suppress(RuntimeError):  # the matrix is singular within rounding
-            solve, values = method(matrix, meter), guess
+            # The rounding of a guess would never be small beside values of 0.
+            solve, values = method(matrix, meter), guess * (method is _iterating and reward.any())
             residual = reward + moves @ values - values
             for _ in range(rounds):
                 meter.spent[0] += CALL_WORK + ENTRY_WORK * (moves.nnz + size)

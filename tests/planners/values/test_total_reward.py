@@ -91,6 +91,11 @@ def test_a_cycle_with_a_gain_must_lose_on_average(back, total):
     assert gaining_row(mdp, Budget()) == (None if total == 3 else 0)
 
 
+def test_values_that_are_all_zero_are_proven():
+    mdp = mdp_from([(0, -0.17, {0: 0.476}), (0, 0, {0: 0.945})], 1)
+    assert upper_values(mdp, Budget()) == [0]
+
+
 def test_a_policy_that_drifts_for_ages_does_not_loosen_the_bound():
     size = 60  # always going left takes 9 ** 60 steps
     rows = [

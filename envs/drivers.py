@@ -17,6 +17,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import numbered_agents
 from decpomdp.envs.models.native import NOTHING, combined_mask
 from decpomdp.envs.models.values import text_of
+from decpomdp.envs.wrappers import time_limit_of
 
 SEED_LIMIT = 2**31  # any env takes a seed below this
 
@@ -60,6 +61,9 @@ class Driver:
         """List each agent's actions, as the env takes them."""
         return tuple(map(_actions_in, self.agents, self.spaces))
 
+    def check_horizon(self, horizon: float) -> None:
+        """Refuse a horizon that the env is known to cut short."""
+
     def _result(
         self, acting: dict[Any, Any], infos: Any, reward: float = 0.0, truncated: bool = False
     ) -> TimeStep:
@@ -100,26 +104,34 @@ class ParallelDriver(Driver):
 
 
 class GymnasiumDriver(Driver):
-    """Steps a Gymnasium env with Tuple spaces. A scalar reward is the team's as it stands."""
+    """Steps a Gymnasium env with a Tuple of actions. A scalar reward is the team's as it stands."""
 
     def reset(self, seed: int | None) -> TimeStep:
         observations, info = _checked_tuple(self.env.reset(seed=seed), "reset", 2)
         return self._result_of(observations, info, 0.0)
 
     def step(self, actions: Sequence[Any]) -> TimeStep:
-        result = self.env.step(tuple(actions))
+        result = self.env.step(self._action_of(actions))
         observations, reward, terminated, truncated, info = _checked_tuple(result, "step", 5)
-        total = self._team_reward(reward) if np.size(reward) > 1 else _checked_reward(reward)
+        total = self._reward_of(reward)
         if np.logical_or(terminated, truncated).all():
             return self._result({}, {}, total, not np.all(terminated))
         return self._result_of(observations, info, total)
+
+    def _action_of(self, actions: Sequence[Any]) -> Any:
+        return tuple(actions)
+
+    def _reward_of(self, reward: Any) -> float:
+        return self._team_reward(reward) if np.size(reward) > 1 else _checked_reward(reward)
 
     def _result_of(self, observations: Any, info: Any, reward: float) -> TimeStep:
         if not isinstance(observations, Sequence | np.ndarray) or len(observations) != len(
             self.agents
         ):
             raise DecPomdpError(
-                f"the env must give each agent an observation, not {observations!r:.80}"
+                f"the env must give each agent an observation, not {observations!r:.80}. Its Tuple "
+                f"of actions stands for {len(self.agents)} agents. If one agent takes them all, "
+                "make them a MultiDiscrete with gymnasium.wrappers.TransformAction"
             )
         masks = zip(self.agents, self._masks(info), strict=False)
         infos = {agent: {"action_mask": mask} for agent, mask in masks}
@@ -135,6 +147,31 @@ class GymnasiumDriver(Driver):
             ends = np.cumsum([np.sum(_part_sizes(space)) for space in self.spaces])
             return np.split(np.hstack(self.env.get_wrapper_attr("action_masks")()), ends[:-1])
         return ()
+
+
+class SingleAgentDriver(GymnasiumDriver):
+    """Steps an ordinary Gymnasium env, whose whole observation is that of its one agent."""
+
+    def check_horizon(self, horizon: float) -> None:
+        if (limit := time_limit_of(self.env)) < horizon < math.inf:
+            raise DecPomdpError(
+                f"the env's TimeLimit cuts its episodes after {limit} steps, but the horizon is "
+                f"{horizon}. Use a horizon of at most {limit}, or make the env with "
+                f"max_episode_steps={horizon}"
+            )
+
+    def _action_of(self, actions: Sequence[Any]) -> Any:
+        return actions[0]
+
+    def _reward_of(self, reward: Any) -> float:
+        return _checked_reward(reward)
+
+    def _result_of(self, observations: Any, info: Any, reward: float) -> TimeStep:
+        return super()._result_of((observations,), info, reward)
+
+    def _masks(self, info: Any) -> Any:
+        mask = super()._masks(info)
+        return [mask] if len(mask) else ()
 
 
 class TurnDriver(Driver):
@@ -233,14 +270,19 @@ class RoundDriver(TurnDriver):
 
 
 def driver_of(env: Any, team_reward: str, in_rounds: bool = False) -> Driver:
-    """Make an env's driver. An AEC env goes in rounds if its metadata or `in_rounds` say so."""
+    """Make an env's driver. An AEC env goes in rounds if its metadata or `in_rounds` say so.
+
+    A Gymnasium env is a team's if its actions are a Tuple. Its observations do not decide that.
+    """
     if isinstance(env, gymnasium.Env) and isinstance(env.action_space, spaces.Tuple):
         action_spaces = env.action_space.spaces
         return GymnasiumDriver(env, numbered_agents(len(action_spaces)), action_spaces, team_reward)
-    if isinstance(env, gymnasium.Env) or not getattr(env, "possible_agents", None):
+    if isinstance(env, gymnasium.Env):
+        return SingleAgentDriver(env, numbered_agents(1), [env.action_space], team_reward)
+    if not getattr(env, "possible_agents", None):
         raise DecPomdpError(
-            "expected a PettingZoo parallel or AEC env, or a Gymnasium env whose spaces are Tuples "
-            f"with a part for each agent, not {env!r:.80}"
+            "expected a PettingZoo parallel or AEC env, or a Gymnasium env that is no vector env, "
+            f"not {env!r:.80}"
         )
     kind: type[Driver] = ParallelDriver
     if isinstance(env, AECEnv):

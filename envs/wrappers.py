@@ -1,5 +1,6 @@
 """The wrappers around an env, and which of them are known to change nothing that matters."""
 
+import math
 from typing import Any
 
 # Where the wrappers of Gymnasium, PettingZoo, SuperSuit and Stable-Baselines3 keep what they wrap.
@@ -42,6 +43,12 @@ def layers_of(env: Any, depth: int = MAX_DEPTH) -> list[Any]:
     """List an env and all that it wraps, depth first, so a vector env's copies stay in order."""
     inside = wrapped_by(env) if depth else []
     return [env, *(layer for inner in inside for layer in layers_of(inner, depth - 1))]
+
+
+def time_limit_of(env: Any) -> float:
+    """The steps after which a TimeLimit around the env cuts its episodes, or math.inf."""
+    limits = [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in layers_of(env)]
+    return min((limit for limit in limits if isinstance(limit, int)), default=math.inf)
 
 
 def is_among(layer: object, classes: dict[str, tuple[str, ...]]) -> bool:

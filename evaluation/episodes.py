@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium import spaces
 from numpy.random import Generator
 
 from decpomdp.core.arrays import Floats, Ints
@@ -123,8 +124,9 @@ class UserEnv:
         self.is_explored = is_explored_env(env, model)
         team_reward = model.native_values.team_reward if self.is_explored else None
         if not self.is_explored:
-            _check_fit(env, horizon)
+            _check_fit(env, model, horizon)
         self.driver = driver_of(env, team_reward or "mean", in_rounds=not self.is_explored)
+        self.driver.check_horizon(horizon)
         self.order = self._explored_order() if self.is_explored else self._order_by_name()
 
     def returns(
@@ -168,7 +170,7 @@ class UserEnv:
         return [*map(ours.index, theirs)]
 
 
-def _check_fit(env: Any, horizon: float) -> None:
+def _check_fit(env: Any, model: Model, horizon: float) -> None:
     """Refuse an env that is not for the whole team, or that ends before a finite horizon."""
     inner = innermost(env)[0]
     limits = ["horizon"] + ["max_cycles"] * (horizon < math.inf)
@@ -178,9 +180,28 @@ def _check_fit(env: Any, horizon: float) -> None:
             f"env ends after {min(short)} steps, but the horizon is {horizon}; make it with "
             f"horizon={horizon}, or evaluate with horizon={min(short)}"
         )
-    joint = isinstance(env, gymnasium.Env) and isinstance(env.action_space, gymnasium.spaces.Tuple)
-    if not joint and not hasattr(env, "possible_agents"):
+    is_gymnasium = isinstance(env, gymnasium.Env)
+    if is_gymnasium and isinstance(env.action_space, spaces.Tuple):
+        return
+    if is_gymnasium and len(model.agents) == 1:
+        _check_indices(env, model)
+    elif not hasattr(env, "possible_agents"):
         raise DecPomdpError(
             "env must step the whole team through one episode, as parallel_env and gym_env do, "
             f"or be True for our own; not {env!r:.80}"
+        )
+
+
+def _check_indices(env: gymnasium.Env[Any, Any], model: Model) -> None:
+    """Refuse an env of one agent whose actions or observations are not the model's indices."""
+    (action_count,) = model.spaces.action_counts
+    observed = getattr(env, "observation_space", None)
+    is_shifted = isinstance(observed, spaces.Discrete) and observed.start != 0
+    acts = env.action_space
+    fits = isinstance(acts, spaces.Discrete) and (acts.start, acts.n) == (0, action_count)
+    if is_shifted or not fits:
+        raise DecPomdpError(
+            f"env acts in {acts} and observes {observed}, but the model has {action_count} "
+            "actions, and numbers both from 0. Wrap the env to fit, or make its model with "
+            "Model.from_env"
         )

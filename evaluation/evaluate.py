@@ -20,7 +20,7 @@ from decpomdp.core.files import FilePath
 from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
-from decpomdp.envs.wrappers import is_env, layers_of
+from decpomdp.envs.wrappers import is_env, layers_of, time_limit_of
 from decpomdp.evaluation.consistency import ConsistencyMonitor
 from decpomdp.evaluation.episodes import UserEnv, episodes_within, simulated_steps
 from decpomdp.evaluation.result import Evaluation, evaluation_of, with_model_error
@@ -83,7 +83,7 @@ def evaluate(
         model: A model, a built-in problem's name or a model file.
         policy: A Policy, its file or its Solution, "random", a FiniteMemory, a Recurrent or another
             library's team or model; or a dict with one for each agent. In the dict it may also be
-            a callable, or a controller with `reset()` and `act()`.
+            a callable, or a controller with `reset()` and `act()`. One agent needs no dict.
         horizon: The number of steps, or math.inf. By default it is the policy's or the env's.
         episodes: The number to play. By default it is 10,000, or fewer if they are long.
         seed: Seeds the episodes.
@@ -94,6 +94,7 @@ def evaluate(
 
             - `observation`, `history`, `own_actions`: what callables and controllers are given, as
               in envs. With `observation="native"` they see and act as in the model's rules or env.
+              That is the default for the model of a Gymnasium env with one agent.
             - `deterministic=True`: a promise that they do not draw at random, so they can have an
               exact value. A policy that gives probabilities then takes its likeliest action.
             - `effort`: multiplies the limits on an exact value or a bracket.
@@ -130,9 +131,8 @@ def _horizon_of(source: Any) -> float | None:
     """The horizon of a model or an env. One that cuts its episodes sooner is ambiguous."""
     layers = layers_of(source)
     horizon = next(filter(None, (getattr(layer, "horizon", None) for layer in layers)), None)
-    limits = [getattr(getattr(layers[-1], "episode", source), "max_cycles", None)]
-    limits += [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in layers]
-    cycles = min((limit for limit in limits if isinstance(limit, int)), default=math.inf)
+    max_cycles = getattr(getattr(layers[-1], "episode", source), "max_cycles", None)
+    cycles = min(max_cycles if isinstance(max_cycles, int) else math.inf, time_limit_of(source))
     if is_env(source) and horizon and cycles < horizon < math.inf:
         raise DecPomdpError(
             f"this env has the horizon {horizon}, and cuts its episodes after {cycles} steps; pass "

@@ -145,8 +145,8 @@ def team_of(
     policies = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
     horizon = _default_horizon(policies, model) if horizon is None else horizon
     stated_observation = observation
-    if observation is None:  # in a user's env, a learner gets what that env gives
-        observation = NATIVE if is_explored_env(env, model) else "index"
+    if observation is None:
+        observation = NATIVE if _is_native_by_default(model, policies, env) else "index"
     if observation not in (*OBSERVATION_KINDS, NATIVE):
         raise unknown("kind of observation", observation, (*OBSERVATION_KINDS, NATIVE))
     native = observation == NATIVE
@@ -170,6 +170,18 @@ def is_explored_env(env: Any, model: Model) -> bool:
     return all(getattr(other, "fingerprint", None) != model.fingerprint for other in ours)
 
 
+def _is_native_by_default(model: Model, policies: list[Any], env: Any) -> bool:
+    """Whether a learner gets what the explored env gives, and not the model's indices.
+
+    It does in that env. The numbered observations of an ordinary Gymnasium env would pass for
+    indices unnoticed, so there it also does without an env, unless it holds one of ours.
+    """
+    if not model.native_values.single_agent or env not in (None, True, False):
+        return is_explored_env(env, model)
+    held_env = policies[0].get_env() if is_sb3(policies[0]) else None
+    return held_env is None or is_explored_env(held_env, model)
+
+
 def _default_horizon(policies: list[Any], model: Model) -> float:
     known = [policy.horizon for policy in policies if isinstance(policy, Policy | TrainedTeam)]
     if min(known, default=math.inf) == math.inf and model.horizon:
@@ -185,8 +197,14 @@ def is_shared(policy: Any) -> bool:
     return isinstance(unwrapped(policy), kinds) or is_sb3(policy)
 
 
+def is_whole_team(policy: Any, model: Model) -> bool:
+    """Whether this one object is a joint policy. With one agent, a callable or controller is."""
+    is_alone = len(model.agents) == 1 and (callable(policy) or isinstance(policy, Controller))
+    return is_alone or is_shared(policy)
+
+
 def _by_agent(policy: Any, model: Model) -> list[Any]:
-    if is_shared(policy):
+    if is_whole_team(policy, model):
         return [policy] * len(model.agents)
     if isinstance(policy, Mapping) and sorted(map(str, policy)) == sorted(model.agents):
         by_name = {str(name): each for name, each in policy.items()}  # an env may number its agents

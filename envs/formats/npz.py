@@ -51,7 +51,8 @@ def write(path: FilePath, model: TableModel) -> None:
     header |= {key: getattr(model, key) for key in ("discount", "estimated", "horizon", "name")}
     if native := model.native:
         header["native"] = {
-            key: getattr(native, key) for key in ("team_reward", "turns", "wrappers")
+            key: getattr(native, key)
+            for key in ("team_reward", "turns", "wrappers", "single_agent")
         }
         header["native"]["agents"] = [*map(to_json, native.agents)]
         for kind in ("actions", "observations"):  # as text, since parse_json would make 1.0 a 1
@@ -242,7 +243,8 @@ def _native(stored: dict[str, Any], names: Names) -> Native:
     _require(sizes == expected_sizes, "its native values do not match its names")
     turns = flag("turns", stored["turns"])
     wrappers = tuple(map(str, stored.get("wrappers", ())))
-    return Native(agents, actions, observations, team_reward, turns, wrappers)
+    single_agent = flag("single_agent", stored.get("single_agent", False))
+    return Native(agents, actions, observations, team_reward, turns, wrappers, single_agent)
 
 
 def _array(arrays: NamedArrays, name: str, dtype: Any, *shape: int) -> Any:

@@ -197,11 +197,11 @@ class Model(Immutable, ABC):
         """Build a model of an env's first steps, by trying every joint action in every state.
 
         Args:
-            make_env: Returns a PettingZoo parallel or AEC env, or a Gymnasium env with Tuple
-                spaces.
+            make_env: Returns a PettingZoo parallel or AEC env, or a Gymnasium env. That has
+                an agent for each part if its actions are a Tuple, and otherwise one agent.
             horizon: The number of steps to explore.
             state: `state(env)` is a key for all that decides what happens next. By default it is
-                `env.state()`.
+                `env.state()`, or the observation of a one-agent Gymnasium env without that.
             team_reward: The team earns the "mean" or the "sum" of the agents' rewards.
             deterministic: A promise that nothing is random. It is checked.
             seed: Seeds the trials.

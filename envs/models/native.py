@@ -101,6 +101,7 @@ class Native(Immutable):
     team_reward: str | None = None  # of an explored env: "mean" or "sum"
     turns: bool = False  # whether a step is one agent's move
     wrappers: tuple[str, ...] = ()  # of an explored env: those that may change something
+    single_agent: bool = False  # whether it is an ordinary Gymnasium env, which has one agent
 
     @classmethod
     def of_names(cls, spaces: Spaces) -> "Native":

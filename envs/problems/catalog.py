@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+import gymnasium
+
 from decpomdp.core.errors import DecPomdpError, flag, real_number, unknown
 from decpomdp.core.files import FilePath
 from decpomdp.core.options import keyword_defaults, label_of
@@ -37,6 +39,12 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     if problem := built_in(source):
         name = label_of(problem, parameters)
         model = _build(problem, parameters).named(name)
+    elif source in gymnasium.registry and not os.path.exists(source):
+        raise DecPomdpError(
+            f"{source} is a Gymnasium env, which must be explored: in Python by "
+            f'Model.from_env(lambda: gymnasium.make("{source}"), horizon), and on the command '
+            f"line as gymnasium:make --set id={source}"
+        )
     elif looks_like_a_name and not os.path.exists(source):
         raise DecPomdpError(f"{unknown('problem', source, PROBLEMS)}, or a .dpomdp file")
     elif parameters:

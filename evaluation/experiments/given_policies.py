@@ -13,7 +13,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, real_number
 from decpomdp.envs.models.model import Model
-from decpomdp.evaluation.teams import RANDOM, is_shared, team_of
+from decpomdp.evaluation.teams import RANDOM, is_whole_team, team_of
 from decpomdp.planners.solution import Solution
 from decpomdp.policies.policy import Policy
 from decpomdp.reporting.rows import MethodRun
@@ -60,7 +60,7 @@ def named_policies(
     rows = []
     for name, given in _by_name(policies, model).items():
         try:
-            seeds = [_seed_policy(team, model, horizon, options) for team in _teams(given)]
+            seeds = [_seed_policy(team, model, horizon, options) for team in _teams(given, model)]
             if len({isinstance(seed.run.policy, float) for seed in seeds}) > 1:
                 raise DecPomdpError(
                     "some seeds are policies and some are numbers; give each kind a row"
@@ -81,9 +81,10 @@ def _by_name(policies: Any, model: Model) -> Mapping[Any, Any]:
     if policies is None or (isinstance(policies, list | tuple) and not policies):
         return {}
     if isinstance(policies, Mapping):
-        by_agent = set(policies) == set(model.agents) and not all(map(_is_team, policies.values()))
+        all_teams = all(_is_team(given, model) for given in policies.values())
+        by_agent = set(policies) == set(model.agents) and not all_teams
         return {"policy": policies} if by_agent else policies
-    teams = _teams(policies)
+    teams = _teams(policies, model)
     if any(map(_is_number, teams)):
         raise DecPomdpError('expected a Policy or a team; a number needs a name: {"theirs": 4.2}')
     if len(teams) == 1:
@@ -91,16 +92,17 @@ def _by_name(policies: Any, model: Model) -> Mapping[Any, Any]:
     return {f"policy {number}": [team] for number, team in enumerate(teams, start=1)}
 
 
-def _teams(given: Any) -> list[Any]:
-    """Split a list of whole teams. A list of callables or controllers is a single team."""
+def _teams(given: Any, model: Model) -> list[Any]:
+    """Split a list of whole teams. A callable or controller for each of several agents is one."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
-    several = isinstance(given, list | tuple) and given and all(map(_is_team, given))
+    is_list = isinstance(given, list | tuple) and given
+    several = is_list and all(_is_team(each, model) for each in given)
     return list(given) if several else [given]
 
 
-def _is_team(given: Any) -> bool:
+def _is_team(given: Any, model: Model) -> bool:
     return (
-        is_shared(given)
+        is_whole_team(given, model)
         or _is_number(given)
         or isinstance(given, Mapping | list | tuple | Checkpoints)
     )

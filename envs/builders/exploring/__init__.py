@@ -12,7 +12,7 @@ of joint actions and seeds. A *trial* is one sampled step or reset. The method i
 7. conversion: turn the graphs into models.
 
 Steps 3 and 5 hand their suspects to paired_tests. If the key proves incomplete, or copies of the
-env prove unfaithful, exploration starts again from step 2 with a longer key or without copies.
+env prove unfaithful, exploration starts again from step 2 with a longer key (blame) or no copies.
 
 The trials themselves are made by workers (a process pool), which run jobs (batches of trials) by
 stepping (one env), with the help of snapshots (copies and seeds) and attributes (what an env
@@ -112,6 +112,7 @@ def model_from_env(
     ):
         graph = StateGraph([*map(len, runner.actions)], horizon, max_states)
         limits.check_shape(1, graph.action_counts, ())
+        runner.driver.check_horizon(horizon)
         runner.choose_strategy(rng)
         check_noise_follows_seed(runner, rng)
         persistent = find_persistent_attributes(runner, horizon, rng)
@@ -176,4 +177,5 @@ def _explore(
 
 def _completed_key_message(runner: JobRunner) -> str:
     paths = ", ".join(runner.strategy.key_attributes)
-    return f"the env's state() leaves out something that matters, so the key also has {paths}"
+    default_key = "observation" if runner.key_is_observation else "state()"
+    return f"the env's {default_key} leaves out something that matters, so the key also has {paths}"

@@ -13,6 +13,7 @@ import numpy as np
 
 from decpomdp.envs.builders.exploring.snapshots import GENERATOR_TYPES, SHARED_TYPES
 from decpomdp.envs.models.values import text_of
+from decpomdp.envs.wrappers import is_among
 
 Attributes = dict[str, str]  # by a path such as "env.players[0].score"
 
@@ -23,20 +24,29 @@ MAX_DEPTH = 30  # anything deeper is some library's machinery, or a linked histo
 MAX_OBJECTS = 2000  # for the same reason
 MAX_STATE_ENTRIES = 64  # a larger global or class attribute is taken to be a fixed table
 UNREADABLE = "(unread)"  # this path is present if some part could not be looked into
+# What these hold depends on how long they have been in use, and has no effect on an episode.
+CHECKING_WRAPPERS: dict[str, tuple[str, ...]] = {
+    "gymnasium": ("OrderEnforcing", "PassiveEnvChecker")
+}
 
 
-def attributes_of(root: object) -> Attributes:
+def attributes_of(root: object, table: object = None, lengths: bool = False) -> Attributes:
     """Read the objects, closures and classes that a root leads to, and the globals that they use.
 
-    Random number generators, spaces and models are left out.
+    Random number generators, spaces and models are left out, and so is a fixed `table`. With
+    `lengths`, each list of plain values also gives its length, under the path that length_of names.
     """
     attributes: Attributes = {}
     visited: dict[int, Any] = {}  # by id; keeping each alive keeps its id from being reused
     queue: deque[tuple[str, Any, int]] = deque([("", root, 0)])
     while queue:
         path, value, depth = queue.popleft()
+        if table is not None and value is table:
+            continue
         if _is_plain(value) and not _is_record(value):
             attributes[path.removeprefix(".")] = text_of(value)
+            if lengths and isinstance(value, list):
+                attributes[length_of(path.removeprefix("."))] = str(len(value))
         elif depth > MAX_DEPTH or len(visited) > MAX_OBJECTS or _hides_its_state(value):
             attributes[UNREADABLE] = ""
         elif id(value) not in visited:
@@ -45,6 +55,10 @@ def attributes_of(root: object) -> Attributes:
         else:
             attributes[path.removeprefix(".")] = f"object {[*visited].index(id(value))}"
     return attributes
+
+
+def length_of(path: str) -> str:
+    return f"len({path})"
 
 
 def _is_record(value: Any) -> bool:
@@ -81,6 +95,8 @@ def _children(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f"[{text_of(key)}]", part) for key, part in value.items())
     elif isinstance(value, CONTAINERS):
         yield from ((f"[{index}]", part) for index, part in enumerate(value))
+    elif is_among(value, CHECKING_WRAPPERS):
+        yield ".env", value.env
     elif not isinstance(value, SHARED_TYPES + GENERATOR_TYPES):
         kind: Any = type(value)
         state: Any = object.__getstate__(value) if _is_python_object(kind) else None

@@ -30,9 +30,14 @@ def native_values(graph: StateGraph, stepper: EnvStepper) -> Native:
         for agent, names in enumerate(_observation_names(graph))
     )
     driver = stepper.driver
-    wrappers = wrappers_of(driver.env)
     return Native(
-        driver.agents, stepper.actions, observations, stepper.team_reward, driver.turns, wrappers
+        driver.agents,
+        stepper.actions,
+        observations,
+        stepper.team_reward,
+        driver.turns,
+        wrappers_of(driver.env),
+        stepper.single_agent,
     )
 
 

@@ -45,13 +45,13 @@ class PersistentAttributes(NamedTuple):
 def reset_is_random(stepper: EnvStepper) -> bool:
     """Whether a reset draws from a random number generator that we know."""
     stepper.reset(0)
-    stepper.snapshot = Snapshot(stepper.driver)
+    stepper.take_snapshot()
     seed_all(stepper.snapshot.generators, 1)
     seeded_states = [*map(generator_state, stepper.snapshot.generators)]
     stepper.reset(1)
     return not all(
         generator_state(generator) in seeded_states or is_just_seeded(generator)
-        for generator in Snapshot(stepper.driver).generators
+        for generator in Snapshot(stepper.driver, stepper.table).generators
     )
 
 
@@ -59,9 +59,9 @@ def check_noise_follows_seed(stepper: EnvStepper, rng: random.Random) -> None:
     """Refuse an env whose steps draw from a generator that every reset puts in the same state."""
     for _ in range(EPISODES_PER_CHECK):
         stepper.reset(1)
-        after_reset = [*map(generator_state, Snapshot(stepper.driver).generators)]
+        after_reset = [*map(generator_state, Snapshot(stepper.driver, stepper.table).generators)]
         state = stepper.reset(2).state
-        pairs = zip(Snapshot(stepper.driver).generators, after_reset, strict=False)
+        pairs = zip(Snapshot(stepper.driver, stepper.table).generators, after_reset, strict=False)
         fixed = [(generator, old) for generator, old in pairs if generator_state(generator) == old]
         for _ in range(MAX_EPISODE_STEPS if fixed else 0):
             if state != END:
@@ -108,7 +108,7 @@ def _envs_differ(one: EnvStepper, other: EnvStepper, horizon: int, rng: random.R
                 for stepper, episode in zip((one, other), episodes, strict=True)
                 for _ in range(CONFIRMING_REPEATS)
             )
-        enough = number >= EPISODES_PER_CHECK
+        enough = number >= EPISODES_PER_CHECK and one.table == other.table
         if enough and one.attributes(one.driver) == one.attributes(other.driver):
             break
     return False
@@ -135,7 +135,8 @@ def find_persistent_attributes(
             paths |= {path for path, _ in attributes.items() ^ attributes_again.items()}
         episodes.append([attributes for successor, attributes in second if successor.state != END])
         stepper.reset(seed)
-        paths |= {path for path, text in attributes_of(stepper.driver).items() if text == str(seed)}
+        after_reset = attributes_of(stepper.driver, stepper.table)
+        paths |= {path for path, text in after_reset.items() if text == str(seed)}
 
     steps = [step for episode in episodes for step in pairwise(episode)]
     counts_steps = hides_state = False
@@ -153,7 +154,7 @@ def _attributes_along_episode(
     if stepper.strategy.new_env_per_reset:
         stepper.remake_env()
     trials = _random_episode(stepper, horizon, seed)
-    return [(trial.successor, attributes_of(stepper.driver)) for trial in trials]
+    return [(trial.successor, attributes_of(stepper.driver, stepper.table)) for trial in trials]
 
 
 def _random_episode(stepper: EnvStepper, horizon: int, seed: int) -> Iterator[TrialResult]:

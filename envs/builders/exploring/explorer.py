@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.progress import ProgressUpdate
 from decpomdp.envs.builders.exploring.differences import largest_difference
 from decpomdp.envs.builders.exploring.empirical_mdp import EmpiricalMdp
@@ -24,6 +25,7 @@ MAX_JOB_TRIALS = 500  # so that cores share the work evenly, and Ctrl-C need not
 MIN_RESETS = 3000
 RESET_SHARE = 0.05  # of the samples, which a start that varies gets at least
 MAX_UNSEEN_STARTS = 0.001  # resets are sampled until a new start is less likely than this
+ENDLESS_STARTS = 0.99  # if more of MIN_RESETS are unique, there are some 300,000 starts or more
 ROUND_SHARES = (0.1, 0.2, 0.3, 0.4)  # of the samples; each round knows more than the last
 MAX_TRIALS_PER_ROW = 5000  # on average, which leaves a probability an error of 0.007
 MIN_PAIRED_TRIALS = 200  # on each side of a comparison
@@ -66,6 +68,13 @@ class Explorer:
         starts, resets = self.graph.starts, MIN_RESETS
         while resets > 0:
             self.sample([(None, [(None, resets)])], "resets")
+            if self.runner.single_agent and self.unseen_starts > ENDLESS_STARTS:
+                raise DecPomdpError(
+                    f"nearly each of {starts.trials:,} resets gave a new start, such as "
+                    f"{next(iter(starts)).state.key}, so the env's states or observations are "
+                    "continuous, or too many to list. from_env needs a finite set of both. "
+                    "Rounding the observations does not make the states finite"
+                )
             enough = len(starts) == 1 or starts.trials >= RESET_SHARE * self.samples
             if enough and self.unseen_starts < MAX_UNSEEN_STARTS:
                 return

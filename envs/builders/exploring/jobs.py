@@ -16,7 +16,7 @@ from decpomdp.envs.builders.exploring.records import (
     TrialResult,
     same_reward,
 )
-from decpomdp.envs.builders.exploring.snapshots import Snapshot, generator_state, seed_all
+from decpomdp.envs.builders.exploring.snapshots import generator_state, seed_all
 from decpomdp.envs.builders.exploring.stepping import EnvStepper, OutOfReach
 from decpomdp.envs.drivers import SEED_LIMIT, Driver
 
@@ -43,6 +43,7 @@ class SeriesJob(NamedTuple):
     steps: Sequence[tuple[ActionTuple, int]]  # joint actions, each with a seed
     use_copies: bool = True
     read_attributes: bool = False
+    read_lengths: bool = False  # whether attributes_before also has the lengths of lists
 
 
 class JobResult(NamedTuple):
@@ -69,6 +70,7 @@ class JobRunner(EnvStepper):
                 result = self._count_steps(job) if job.route else self._count_resets(job)
         except OutOfReach:
             result = JobResult()
+        self.check_table()
         observations, self._new_observations = self._new_observations, {}
         return result._replace(new_observations=observations, reward_range=self.reward_range)
 
@@ -76,21 +78,21 @@ class JobRunner(EnvStepper):
         use_copies = job.use_copies and self.strategy.use_copies
         rng = random.Random(job.route[0].seed)
         self.reach(job.route, rng, use_copies)
-        self.snapshot = Snapshot(self.driver)
-        before = self.attributes(self.driver) if job.read_attributes else None
+        self.take_snapshot()
+        before = self.attributes(self.driver, job.read_lengths) if job.read_attributes else None
         trials, after = [], []
         for joint_action, seed in job.steps:
             driver, trial = self._trial(job.route, joint_action, seed, rng, use_copies)
             trials.append(trial)
             if job.read_attributes:
                 after.append({} if trial.successor.state == END else self.attributes(driver))
-        if use_copies and job.read_attributes and self.attributes(self.driver) != before:
+        if use_copies and after and self.attributes(self.driver, job.read_lengths) != before:
             raise self.start_over_without_copies()  # the copies share some state with the original
         return JobResult(trials=trials, attributes_before=before, attributes_after=after)
 
     def _count_resets(self, job: CountingJob) -> JobResult:
         rng = random.Random(job.seed)
-        use_copies, new_env_per_reset, _ = self.strategy
+        use_copies, new_env_per_reset = self.strategy.use_copies, self.strategy.new_env_per_reset
         ((_, trials),) = job.requests
         counts = OutcomeCounts()
         for trial in range(trials):
@@ -118,7 +120,7 @@ class JobRunner(EnvStepper):
         use_copies = self.strategy.use_copies
         first_seed = rng.randrange(SEED_LIMIT)
         self.reach(job.route, rng, use_copies)
-        self.snapshot = Snapshot(self.driver)
+        self.take_snapshot()
 
         def add_trial(
             counts: OutcomeCounts, joint_action: ActionTuple, seed: int, reseed: list[int] | None

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.envs.builders.exploring.attributes import UNREADABLE, Attributes
+from decpomdp.envs.builders.exploring.attributes import UNREADABLE, Attributes, length_of
+from decpomdp.envs.builders.exploring.blame import attribute_to_blame
 from decpomdp.envs.builders.exploring.differences import largest_difference
 from decpomdp.envs.builders.exploring.explorer import MIN_PAIRED_TRIALS, Explorer
 from decpomdp.envs.builders.exploring.jobs import SeriesJob
@@ -83,7 +84,8 @@ def _incomplete_key(
     explorer.check_copies([suspect])
     expected = _attributes_after(explorer, reference)
     actual = _attributes_after(explorer, suspect.route)
-    paths = sorted({path for path, _ in expected.items() ^ actual.items()} - {UNREADABLE})
+    differing = {path for path, _ in expected.items() ^ actual.items()} - {UNREADABLE}
+    paths = sorted(differing - {*map(length_of, differing)})
     if blame_order:
         paths.sort(key=lambda path: blame_order(path, actual.get(path)))
     else:
@@ -92,8 +94,13 @@ def _incomplete_key(
 
     strategy = explorer.runner.strategy
     has_room = len(strategy.key_attributes) < MAX_KEY_ATTRIBUTES
-    if paths and has_room and not explorer.runner.key_was_given:
-        return StartOver(strategy._replace(key_attributes=(*strategy.key_attributes, paths[0])))
+    if paths and has_room and explorer.runner.key is None:
+        blamed = attribute_to_blame(
+            explorer.runner, paths, suspect.route, reference, suspect.joint_action
+        )
+        # A list, such as a hand of cards, may have very many values, so its length is tried first.
+        added = length_of(blamed) if length_of(blamed) in differing else blamed
+        return StartOver(strategy._replace(key_attributes=(*strategy.key_attributes, added)))
     contrasts = "; ".join(
         f"{path} is {expected.get(path)!s:.40} or {actual.get(path)!s:.40}" for path in paths[:4]
     )
@@ -107,7 +114,8 @@ def _incomplete_key(
 
 
 def _attributes_after(explorer: Explorer, route: Route) -> Attributes:
-    (result,) = explorer.run([SeriesJob(route, (), read_attributes=True)], "checks")
+    job = SeriesJob(route, (), read_attributes=True, read_lengths=True)
+    (result,) = explorer.run([job], "checks")
     return result.attributes_before or {}
 
 

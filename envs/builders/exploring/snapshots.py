@@ -41,19 +41,23 @@ SEED_MULTIPLIER = 0x9E3779B97F4A7C15_F39CC0605CEDC835  # spreads a seed over 128
 
 
 class Snapshot:
-    """An object as it is now, to be copied any number of times, and the generators that it uses."""
+    """An object as it is now, to be copied any number of times, and the generators that it uses.
 
-    def __init__(self, original: object) -> None:
+    The copies share `table` with the original, so nothing may change that.
+    """
+
+    def __init__(self, original: object, table: object = None) -> None:
+        self.table = table
         self.shared: list[Any] = []
         self.generators: list[Any] = [*GLOBAL_GENERATORS]
         file = io.BytesIO()
         with contextlib.suppress(Exception):  # then copy() fails, but most generators are known
-            _Pickler(file, self).dump(original)
+            (_Pickler if table is None else _TableSharingPickler)(file, self).dump(original)
         self.data = file.getvalue()
 
     def copy(self) -> Any:
         reader = _Unpickler(io.BytesIO(self.data))
-        reader.shared = self.shared
+        reader.shared, reader.table = self.shared, self.table
         return reader.load()
 
 
@@ -132,8 +136,19 @@ class _Pickler(pickle.Pickler):
         return _shared, (len(self.snapshot.shared) - 1,)
 
 
+class _TableSharingPickler(_Pickler):
+    """Also shares the table. A dict never reaches reducer_override, and this hook is slower."""
+
+    def persistent_id(self, obj: Any) -> str | None:
+        return "table" if obj is self.snapshot.table else None
+
+
 class _Unpickler(pickle.Unpickler):
     shared: list[Any]
+    table: object
+
+    def persistent_load(self, pid: Any) -> Any:
+        return self.table
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == (__name__, _shared.__name__):

@@ -1,5 +1,6 @@
 """Stepping one env: seeded resets and steps, replays of a route, and steps in copies of the env."""
 
+import contextlib
 import copy
 import operator
 import random
@@ -19,7 +20,7 @@ from decpomdp.envs.builders.exploring.records import (
     allowed_actions,
 )
 from decpomdp.envs.builders.exploring.snapshots import Snapshot, seed_all
-from decpomdp.envs.drivers import SEED_LIMIT, Driver, TimeStep, driver_of
+from decpomdp.envs.drivers import SEED_LIMIT, Driver, SingleAgentDriver, TimeStep, driver_of
 from decpomdp.envs.models.values import portable, text_of
 
 MAX_REPLAYS = 50_000  # to reach a state again, where its seeds do not bring it back
@@ -42,6 +43,7 @@ class TrialStrategy(NamedTuple):
     use_copies: bool = True  # or else each trial replays its route from the reset
     new_env_per_reset: bool = False  # for an env whose reset depends on earlier episodes
     key_attributes: tuple[str, ...] = ()  # the paths of the attributes that complete env.state()
+    share_table: bool = True  # whether the env's transition table P is taken never to change
 
 
 class StartOver(Exception):
@@ -59,8 +61,8 @@ class EnvStepper:
         self, make_env: Callable[[], Any], key: Callable[[Any], Any] | None, team_reward: str
     ) -> None:
         self.make_env = make_env
-        self.key = key or _default_key
-        self.key_was_given = key is not None
+        self.key = key
+        self.key_is_observation = False  # known after the first reset
         self.team_reward = team_reward
         self.strategy = TrialStrategy()
         self.ignored_attributes: set[str] = set()  # such as a count of the resets, or their seed
@@ -71,13 +73,27 @@ class EnvStepper:
         self._successors: dict[Successor, Successor] = {}  # interned, to keep pickles small
         self.remake_env(close=False)
         self.actions = self.driver.actions()
+        self.single_agent = isinstance(self.driver, SingleAgentDriver)
 
     def remake_env(self, close: bool = True) -> None:
         if close:
             self.close()
         # Where noise cannot be seeded, `driver` may come to be a copy, until the next reset.
         self.original = self.driver = driver_of(self.make_env(), self.team_reward)
-        self.snapshot = Snapshot(self.driver)  # its generators are the driver's
+        self.table, self.table_as_made = (
+            _transition_table(self.driver.env) if self.strategy.share_table else (None, None)
+        )
+        self.take_snapshot()
+
+    def take_snapshot(self) -> Snapshot:
+        """Keep the driver as it is now. The snapshot's generators are the driver's."""
+        self.snapshot = Snapshot(self.driver, self.table)
+        return self.snapshot
+
+    def check_table(self) -> None:
+        """Start over with the table as an attribute like any other, if it has changed."""
+        if self.table != self.table_as_made:
+            raise StartOver(self.strategy._replace(share_table=False))
 
     def close(self) -> None:
         getattr(self.original.env, "close", lambda: None)()
@@ -101,8 +117,8 @@ class EnvStepper:
     def start_over_without_copies(self) -> StartOver:
         return StartOver(self.strategy._replace(use_copies=False))
 
-    def attributes(self, driver: Driver) -> Attributes:
-        items = attributes_of(driver).items()
+    def attributes(self, driver: Driver, lengths: bool = False) -> Attributes:
+        items = attributes_of(driver, self.table, lengths).items()
         return {path: text for path, text in items if path not in self.ignored_attributes}
 
     def random_joint_action(self, state: KeyedState, rng: random.Random) -> ActionTuple:
@@ -118,11 +134,19 @@ class EnvStepper:
         return self._successor(self.driver, self.driver.reset(seed))
 
     def step(self, driver: Driver, joint_action: ActionTuple) -> TrialResult:
-        self.on_step()
-        actions = map(operator.getitem, self.actions, joint_action)
-        result = driver.step([copy.copy(action) for action in actions])
+        result = self._step_driver(driver, joint_action)
         self.widen_reward_range(result.reward)
         return TrialResult(self._successor(driver, result), result.reward)
+
+    def unrecorded_step(self, driver: Driver, joint_action: ActionTuple) -> TrialResult:
+        """Take a step whose reward and observations must not count, as its state was made up."""
+        result = self._step_driver(driver, joint_action)
+        return TrialResult(self._as_text(driver, result), result.reward)
+
+    def _step_driver(self, driver: Driver, joint_action: ActionTuple) -> TimeStep:
+        self.on_step()
+        actions = map(operator.getitem, self.actions, joint_action)
+        return driver.step([copy.copy(action) for action in actions])
 
     def widen_reward_range(self, *rewards: float) -> None:
         rewards += self.reward_range
@@ -146,7 +170,7 @@ class EnvStepper:
         start = self.reset(seed)
         yield (), None, TrialResult(start, 0.0)
         route: Route = (RouteStep(None, seed, start.state),)
-        self.snapshot = Snapshot(self.driver)
+        self.take_snapshot()
         while (step := len(route)) <= horizon and (state := route[-1].state) != END:
             if step < len(prefix) and state == prefix[step - 1].state:
                 joint_action, seed, _ = prefix[step]
@@ -186,7 +210,7 @@ class EnvStepper:
                 seed = rng.randrange(SEED_LIMIT)
             if joint_action is None:
                 successor = self.reset(seed)
-                self.snapshot = Snapshot(self.driver)
+                self.take_snapshot()
             else:
                 seed_all(self.snapshot.generators, seed)
                 successor = self.step(self.driver, joint_action).successor
@@ -200,7 +224,7 @@ class EnvStepper:
             return False
         for joint_action, seed, state in route[1:]:
             assert joint_action is not None
-            self.snapshot = Snapshot(self.driver)
+            self.take_snapshot()
             for _ in range(MAX_REPLAYS):
                 seed_all(self.snapshot.generators, seed)
                 stepped_copy, trial = self._step_copy(joint_action)
@@ -225,14 +249,32 @@ class EnvStepper:
             raise self.start_over_without_copies() from None
 
     def _key_of(self, driver: Driver) -> str:
-        key = text_of(self.key(driver.env))
+        key = text_of(self.key(driver.env) if self.key else self._default_key(driver))
         paths = self.strategy.key_attributes
-        attributes = attributes_of(driver) if paths else {}
+        attributes = attributes_of(driver, self.table, lengths=True) if paths else {}
         return " ".join([key, *(f"{path}={attributes.get(path)}" for path in paths)])
 
-    def _successor(self, driver: Driver, result: TimeStep) -> Successor:
+    def _default_key(self, driver: Driver) -> Any:
+        """Return the env's state(), or else the observation if it has one agent."""
+        for layer in (driver.env, getattr(driver.env, "unwrapped", driver.env)):
+            with contextlib.suppress(NotImplementedError):
+                if (state := getattr(layer, "state", None)) is not None:
+                    return state() if callable(state) else state
+        if not self.single_agent:
+            raise DecPomdpError(
+                "this env has no state(), so from_env needs `state`: a function from the env to a "
+                "key for all that decides what happens next, such as lambda env: "
+                "env.unwrapped.positions"
+            )
+        self.key_is_observation = True
+        return driver.acting[driver.agents[0]]
+
+    def _as_text(self, driver: Driver, result: TimeStep) -> Successor:
         state = END if result.over else KeyedState(self._key_of(driver), result.allowed)
-        successor = Successor(state, tuple(map(text_of, result.observations)))
+        return Successor(state, tuple(map(text_of, result.observations)))
+
+    def _successor(self, driver: Driver, result: TimeStep) -> Successor:
+        successor = self._as_text(driver, result)
         if successor not in self._successors:
             for agent, text in enumerate(successor.observations):
                 if (agent, text) not in self._known_observations:
@@ -241,14 +283,13 @@ class EnvStepper:
         return self._successors.setdefault(successor, successor)
 
 
-def _default_key(env: Any) -> Any:
-    for layer in (env, getattr(env, "unwrapped", env)):
-        try:
-            if (state := getattr(layer, "state", None)) is not None:
-                return state() if callable(state) else state
-        except NotImplementedError:
-            pass
-    raise DecPomdpError(
-        "this env has no state(), so from_env needs `state`: a function from the env to a key for "
-        "all that decides what happens next, such as lambda env: env.unwrapped.positions"
-    )
+def _transition_table(env: Any) -> tuple[Any, Any]:
+    """Return the dict P of an env like Gymnasium's toy text ones and a copy of it, or two Nones.
+
+    To copy and to read that table with each state would take far longer than the steps do.
+    """
+    table = getattr(getattr(env, "unwrapped", env), "P", None)
+    with contextlib.suppress(Exception):  # it may hold what cannot be copied or compared
+        if type(table) is dict and table == (duplicate := copy.deepcopy(table)):
+            return table, duplicate
+    return None, None

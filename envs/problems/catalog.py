@@ -39,7 +39,7 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     if problem := built_in(source):
         name = label_of(problem, parameters)
         model = _build(problem, parameters).named(name)
-    elif source in gymnasium.registry and not os.path.exists(source):
+    elif looks_like_a_name and source in gymnasium.registry and not os.path.exists(source):
         raise DecPomdpError(
             f"{source} is a Gymnasium env, which must be explored: in Python by "
             f'Model.from_env(lambda: gymnasium.make("{source}"), horizon), and on the command '

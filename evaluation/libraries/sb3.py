@@ -67,7 +67,8 @@ def batch_policy_of(
     subject = f"the Stable-Baselines3 model of {model.agents[agent]}"
     if learner.action_space != spaces.Discrete(action_count):
         raise DecPomdpError(
-            f"{subject} acts in {learner.action_space}, but the agent has {action_count} actions"
+            f"{subject} acts in {learner.action_space}, but the agent has {action_count} actions, "
+            "which such a model must number from 0"
         )
     _check_normalising(learner, subject, stated_observation)
     lstm = getattr(learner.policy, "lstm_actor", None)
@@ -257,9 +258,12 @@ def _check_normalising(learner: Any, subject: str, stated_observation: str | Non
                 f"training. {HOW_TO_LOAD}"
             )
     last, original = learner._last_obs, learner._last_original_obs
-    if normaliser is not None or original is None:
+    can_normalise = isinstance(learner.observation_space, spaces.Box | spaces.Dict)
+    if normaliser is not None or original is None or not can_normalise:
         return
     on_policy = hasattr(learner, "rollout_buffer")  # off-policy ones always keep the original
+    if not on_policy and has_run_in_its_env(learner):
+        return  # without VecNormalize, their original is the observation of the step before
     if (on_policy and last is None) or (
         last is not None and text_of(last) != text_of(original) and learner.get_env()
     ):

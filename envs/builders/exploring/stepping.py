@@ -67,6 +67,8 @@ class EnvStepper:
         self.strategy = TrialStrategy()
         self.ignored_attributes: set[str] = set()  # such as a count of the resets, or their seed
         self.reward_range: tuple[float, float] = (0.0, 0.0)
+        self.table: Any = None  # the env's transition table, which its copies share
+        self.table_as_made: Any = None
         self.on_step: Callable[[], None] = lambda: None
         self._known_observations: set[tuple[int, str]] = set()  # by agent and text
         self._new_observations: dict[tuple[int, str], Any] = {}  # those not yet reported

@@ -149,19 +149,17 @@ def test_plans_are_near_the_optimum_and_their_errors_cover_the_truth(
         return
     taxi, (seen,) = make().unwrapped, model.native_values.observations
     assert np.count_nonzero(model.start) == 300
-    for symbol, state in enumerate(seen):
-        if isinstance(state, int):
-            assert (model.masks[0][symbol] == taxi.action_mask(state)).all()
+    for state in np.flatnonzero(taxi.initial_state_distrib):
+        assert (model.masks[0][seen.index(state)] == taxi.action_mask(state)).all()
 
 
 @pytest.mark.slow
 def test_blackjack_has_one_agent_and_the_dealers_hidden_card_is_found():
     with pytest.warns(UserWarning) as caught:
         model = explore(maker("Blackjack-v1"), 2)
-    assert any(
-        "observation leaves out" in (text := str(each.message)) and text.endswith("env.dealer")
-        for each in caught
-    )
+    message = str(caught[-1].message).replace("env.", "")
+    assert "the env's observation leaves out" in message
+    assert message.endswith(("also has dealer", "also has dealer, len(player)"))
     solution = solve(model, 2)
     assert model.agents == ("agent_0",)
     truth = value_in_blackjack(model, solution.policy)

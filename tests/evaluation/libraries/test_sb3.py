@@ -120,3 +120,27 @@ def test_torchrl_keeps_to_the_masks():
     env = decpomdp.parallel_env("trade_comm", 4, observation="one_hot")
     wrapped = libs.PettingZooWrapper(env, use_mask=True, categorical_actions=True)
     assert [len(wrapped.rollout(9)) for _ in range(5)] == [4] * 5
+
+
+@pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
+def test_a_model_of_an_ordinary_gymnasium_env_gets_its_observations(algorithm, tmp_path):
+    def make():
+        return gymnasium.make(
+            "FrozenLake-v1", desc=["SHF", "FFF", "FGF"], reward_schedule=(9, -5, 1)
+        )
+
+    model = decpomdp.Model.from_env(make, 5, samples=2000, processes=1)
+    learner = getattr(sb3, algorithm)("MlpPolicy", make(), seed=2).learn(200)
+    options = {"deterministic": True, "episodes": 100}
+    actions = learner.predict(np.arange(9), deterministic=True)[0]
+    expected = decpomdp.evaluate(model, lambda place: actions[place], **options).exact
+    assert expected != 0
+    for env in (None, make()):
+        found = decpomdp.evaluate(model, learner, env=env, **options)
+        assert (found.exact, found.agrees) == (pytest.approx(expected), True)
+    learner.save(tmp_path / "learner.zip")
+    loaded = type(learner).load(tmp_path / "learner.zip")
+    with refused('passing observation="native"'):
+        decpomdp.evaluate(model, loaded, **options)
+    found = decpomdp.evaluate(model, loaded, observation="native", **options)
+    assert found.exact == pytest.approx(expected)

@@ -42,6 +42,11 @@ class Budget:
     _stop: Flags = field(default_factory=lambda: np.zeros(1, bool))
     _reasons: list[str] = field(default_factory=list)
 
+    @staticmethod
+    def of(meter: Meter, memory: float) -> "Budget":
+        """Return a budget that stops with a meter, and counts its work there."""
+        return Budget(memory=memory, _end=meter.limit, _spent=meter.spent, _stop=meter.stop)
+
     def part(self, work: float) -> "Budget":
         """Return a part with at most this much of the work that is left."""
         now = self._spent.item()
@@ -82,7 +87,7 @@ class Budget:
     @property
     def exhausted(self) -> bool:
         """Whether the work is spent or was stopped. Kernels apply the same test."""
-        return bool(self._reasons) or self._spent.item() > self._end
+        return bool(self._stop[0]) or self._spent.item() > self._end
 
     @property
     def reason(self) -> str | None:
@@ -103,7 +108,7 @@ class Budget:
             self.halt("time limit")
 
     def check(self) -> None:
-        if self._reasons:
+        if self._stop[0]:
             raise Stopped
 
     def reserve(self, size: float, what: str, keep: bool = False) -> None:

@@ -3,6 +3,7 @@
 `raised` is always the mean reward as bounds see it, as [joint action, state].
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,6 +21,8 @@ from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.factored.exact import exact_value
 from decpomdp.planners.values.factored.rewards import margin_of
 from decpomdp.planners.values.infinite import Chain
+from decpomdp.planners.pomdp.model import Pomdp
+from decpomdp.planners.values.one_agent import NodeValues
 from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph
 
@@ -58,6 +61,26 @@ def of_controllers(
     restored = transform.restored_controllers(graphs, taken)
     nodes = max(graph.nodes for graph in restored)
     return Contender(lambda: restored, Value.exact(chain.value), lambda: surplus, nodes)
+
+
+def of_one_agent(
+    transform: Transform[Model],
+    tables: Tables,
+    pomdp: Pomdp,
+    raised: Floats,
+    graph: Graph,
+    horizon: float,
+    budget: Budget,
+) -> Contender:
+    """One agent's graph of any size, which is layered if the horizon is finite."""
+    for stand_in in tables.stand_in:
+        graph = _following_stand_ins(graph, stand_in)
+    values = NodeValues(pomdp, graph, horizon, budget)
+    value, surplus = Value.exact(values.value), values.value_with(raised - tables.reward)
+    if horizon < math.inf:
+        return Contender(lambda: transform.restored([graph]), value, lambda: surplus)
+    restored = transform.restored_controllers([graph], [np.ones(graph.next_node.shape, bool)])
+    return Contender(lambda: restored, value, lambda: surplus, restored[0].nodes)
 
 
 def on_factors(

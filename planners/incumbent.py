@@ -56,6 +56,7 @@ class Incumbent:
     upper_bound: float = math.inf
     margin: float = 0.0  # the share by which bounds raise the rewards
     max_nodes: float = math.inf
+    near: float = NEAR
     start_value: float = -math.inf  # the result must not give up any of this for a smaller size
     frontier: tuple[Contender, ...] = ()  # each is larger and better than the one before
     history: tuple[tuple[float, float], ...] = ()  # (seconds, value) at each improvement
@@ -71,7 +72,7 @@ class Incumbent:
         """The policy to return: the smallest that earns about as much as any."""
         enough = self.value
         if self.max_nodes == math.inf and not self._reaches_target(self.value):
-            enough = min(max(self.value - NEAR * abs(self.value), self.start_value), self.value)
+            enough = min(max(self.value - self.near * abs(self.value), self.start_value), self.value)
         good = (contender for contender in self.frontier if contender.value.mean >= enough)
         return next(good, None)
 

@@ -1,5 +1,6 @@
 """What a planner is given, and how it says what it can do."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Sequence
@@ -27,6 +28,8 @@ from decpomdp.planners.graphs import (
 from decpomdp.planners.incumbent import Contender, Incumbent
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH, ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
+from decpomdp.planners.pomdp.building import bytes_of, pomdp_of
+from decpomdp.planners.pomdp.model import Pomdp
 from decpomdp.planners.preparing import condensed, first_mdp_values, prepare
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.ending import is_undiscounted
@@ -43,6 +46,7 @@ FEWEST_ENTRIES = 4  # of an occupancy that guides a search
 ENOUGH_ENTRIES = 20_000
 POLICY_COPIES = 4  # are held while a policy is evaluated and tidied
 FEW_OUTCOMES = 50  # in a row. With so few, noise stays: a small controller can randomise by it
+SMALL_CHAIN = 20_000  # extended states. One agent's larger controllers are evaluated node by node
 TOTALS_SHARE = 0.5  # of a time limit, at most, for the MDP's values without a discount
 TOTALS_BYTES = 100  # that those take for each transition
 
@@ -249,17 +253,45 @@ class Task:
             if not self.incumbent.frontier:
                 raise
             return -math.inf
-        if self.incumbent.wants(new.nodes, new.value.mean):
-            self.incumbent.keep(new)
+        self.keep(new)
         self.check()
         return new.value.mean
+
+    # For planners on a table with one agent.
+
+    @cached_property
+    def pomdp(self) -> Pomdp:
+        """The tables as the point-based solver takes them."""
+        pomdp = pomdp_of(self.tables, self.budget.fork())
+        self.reserve(bytes_of(pomdp), "the POMDP's tables", keep=True)
+        return pomdp
+
+    def contender_of(self, graph: Graph, budget: Budget) -> Contender | None:
+        """Evaluate a valid graph, on any thread. Raises OutOfRoom.
+
+        At a finite horizon it must be layered. There is no result if its total is not finite.
+        """
+        if self.horizon == math.inf:
+            try:
+                return self._controllers(self.tables, [graph], budget)
+            except NoFiniteTotal:
+                self.passed_over = True
+                return None
+        arguments = self.transform, self.tables, self.pomdp, self.raised.reward
+        return contenders.of_one_agent(*arguments, graph, self.horizon, budget)
+
+    def keep(self, contender: Contender) -> None:
+        """Keep a contender, if it is the best so far for its size."""
+        if self.incumbent.wants(contender.nodes, contender.value.mean):
+            self.incumbent.keep(contender)
 
     def truncated(self, steps: int, discount: float) -> "Task":
         """The task for these steps and discount, with a new incumbent whose proof stops nothing."""
         task = copy.copy(self)
         task._unmerged = self._unmerged._replace(discount=discount)
         task._condensed = self._condensed._replace(discount=discount)
-        vars(task).pop("mdp_values", None)
+        for cached in ("mdp_values", "pomdp"):
+            vars(task).pop(cached, None)
         task.horizon, task.incumbent = steps, Incumbent(Budget())
         task._choose_tables()
         return task
@@ -347,4 +379,11 @@ class Task:
         return contenders.of_layers(self.transform, tables, self.raised.reward, policy, value)
 
     def _controllers(self, tables: Tables, graphs: Sequence[Graph], budget: Budget) -> Contender:
-        return contenders.of_controllers(self.transform, tables, self.raised.reward, graphs, budget)
+        transform, raised = self.transform, self.raised.reward
+        if len(graphs) > 1 or tables.discount == 1:
+            return contenders.of_controllers(transform, tables, raised, graphs, budget)
+        with contextlib.suppress(OutOfRoom):
+            few = tables._replace(most_entries=min(tables.most_entries, SMALL_CHAIN))
+            return contenders.of_controllers(transform, few, raised, graphs, budget)
+        pomdp = self.pomdp if tables is self.tables else pomdp_of(tables, budget)
+        return contenders.of_one_agent(transform, tables, pomdp, raised, graphs[0], math.inf, budget)

@@ -30,7 +30,8 @@ from decpomdp.planners.algorithms.layer_search.widths import layer_work
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_actions, check_start
 from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.jobs import Job, work_through
+from decpomdp.planners.jobs import Job, alone, work_through
+from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.infinite import steps_until
@@ -82,6 +83,9 @@ def plan(
     if factored:
         factored_search.plan(task, width, effort, threads or cores())
         return
+    if len(task.model.agents) == 1 and not width:
+        if _plan_alone(task, effort, threads or cores()):
+            return
     if task.horizon == math.inf:
         budget = _budget(task, effort * INFINITE_WORK)
         jobs = _infinite_jobs(task, budget, effort * INFINITE_WORK, width, start_value)
@@ -92,6 +96,16 @@ def plan(
         jobs = _finite_jobs(task, budget, effort * work, width)
     work_through(jobs, budget, threads or cores())
     task.check()
+
+
+def _plan_alone(task: Task, effort: float, threads: int) -> bool:
+    task.incumbent.near = 0.0
+    task.pomdp
+    budget = _budget(task, effort * INFINITE_WORK)
+    task.search = PointSearch(task, budget)
+    alone(task.search.next_job, budget, threads)
+    task.incumbent.details["search"] = task.search
+    return True
 
 
 def _budget(task: Task, work: float) -> Budget:

@@ -1,9 +1,7 @@
 """The exact value of graphs at an infinite horizon.
 
-An *extended state* is a state with each agent's node. Over those that the team can reach, the
-values solve V = R + discount P V, and the discounted visits solve d = start + discount d P. If a
-solver leaves the residual e in the first, the value is off by exactly d e, so the two together
-bound its error.
+An *extended state* is a state with each agent's node. Those that the team can reach form a Markov
+chain, whose values and discounted visits solve linear equations (equations.py).
 
 With a discount of 1, the chain stops on arrival in a closed class, which it would never leave. That
 is right if nothing is paid there. Otherwise the total is not finite.
@@ -21,6 +19,7 @@ from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.limits import DISCOUNT_GAP
 from decpomdp.envs.models.model import Model
 from decpomdp.planners.budget import OutOfRoom, Stopped
+from decpomdp.planners.equations import FACTORED_AT_ONCE, MOST_FACTORED, attempts_for, values_and_visits
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.kernels.evaluation.extended_states import add_squared_td_errors
 from decpomdp.planners.kernels.evaluation.returns import add_edge_chances
@@ -29,19 +28,9 @@ from decpomdp.planners.values.exact import with_ending
 from decpomdp.planners.values.processes import expansion_of
 from decpomdp.policies.graph import Graph
 
-# Iteration is quick where the chain mixes well. Elsewhere it is sparse, and factoring is quick.
-FACTORED_AT_ONCE = 300  # up to so many extended states, the matrix is factored at once
-MOST_FACTORED = 200_000  # up to so many, it is factored if iteration fails
-MOST_ITERATIONS = 300  # in one round, which corrects the last by its residual
-ROUND_TOLERANCE = 1e-9  # the share of its residual at which a round ends
-ROUNDS = 3
-LAST_RESORT_ROUNDS = 30  # where the matrix is too large to factor
-VISITS_TOLERANCE = 1e-6  # for the residual of the visits: small enough to draw them
 LEAST_ROUNDING = 1e-20  # of the largest value; iteration gets no small one more exact than that
 CALL_WORK = 2e6
 ENTRY_WORK = 200
-
-Solver = Callable[[Floats, bool], Floats]  # from the right side, and whether to transpose
 
 
 class NoFiniteTotal(DecPomdpError):
@@ -136,31 +125,9 @@ class Chain:
             )
 
     def _solved(self, reward: Floats, discount: float) -> tuple[Floats, Floats]:
-        """Solve for the values and the visits.
-
-        A value that is almost 0 beside those of other extended states cannot be shown right to its
-        own digits, and is then right to theirs.
-        """
-        matrix, size = self._identity - self.moves * discount, len(reward)
-        attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_RESORT_ROUNDS)]
-        attempts = attempts * (size > FACTORED_AT_ONCE) + [(_factoring, ROUNDS)] * (
-            size <= MOST_FACTORED
-        )
+        matrix = self._identity - self.moves * discount
         steps = 1 / (1 - discount) if discount < 1 else self._most_steps
-        for method, rounds in attempts:
-            solve, values, visits = method(matrix, self.meter), np.zeros(size), np.zeros(size)
-            residual, misplaced = reward, self.start
-            for _ in range(rounds):
-                values, visits = values + solve(residual, False), visits + solve(misplaced, True)
-                residual, misplaced = reward - matrix @ values, self.start - visits @ matrix
-                unseen = np.abs(misplaced).sum() * steps * np.abs(residual).max()
-                error = np.abs(visits) @ np.abs(residual) + unseen
-                settled = np.abs(misplaced).sum() <= VISITS_TOLERANCE
-                if settled and error <= ROUNDING * np.abs(visits) @ (abs(reward) + abs(values)):
-                    return values, visits
-        if settled and error <= ROUNDING * min(np.abs(values).max(), 1):
-            return values, visits
-        raise OutOfRoom("the equations for a controller's value cannot be solved to rounding")
+        return values_and_visits(matrix, attempts_for(matrix, self.meter), reward, self.start, steps)
 
 
 def closed_states(moves: Any, ends: Flags) -> Flags:
@@ -193,12 +160,10 @@ def totals_along(moves: Any, reward: Floats, guess: Floats, meter: Meter) -> Flo
 
     size = len(reward)
     matrix = eye_array(size, format="csr") - moves
-    attempts = [(_iterating, ROUNDS if size <= MOST_FACTORED else LAST_RESORT_ROUNDS)]
-    attempts *= size > FACTORED_AT_ONCE
-    for method, rounds in attempts + [(_factoring, ROUNDS)] * (size <= MOST_FACTORED):
-        with contextlib.suppress(RuntimeError):  # the matrix is singular within rounding
-            # The rounding of a guess would never be small beside values of 0.
-            solve, values = method(matrix, meter), guess * (method is _iterating and reward.any())
+    with contextlib.suppress(RuntimeError):  # the matrix is singular within rounding
+        for index, (solve, rounds) in enumerate(attempts_for(matrix, meter)):
+            # Only iteration gains by a guess, whose rounding is never small beside values of 0.
+            values = guess * (not index and size > FACTORED_AT_ONCE and reward.any())
             residual = reward + moves @ values - values
             for _ in range(rounds):
                 meter.spent[0] += CALL_WORK + ENTRY_WORK * (moves.nnz + size)
@@ -230,32 +195,3 @@ def _with_end_node(graph: Graph) -> Graph:
     return Graph(
         first, np.append(graph.action, 0), np.append(graph.probability, 1), edges, graph.start
     )
-
-
-def _iterating(matrix: Any, meter: Meter) -> Solver:
-    from scipy.sparse.linalg import bicgstab
-
-    def check(_: Floats) -> None:
-        if meter.stop[0]:
-            raise Stopped
-
-    def solve(right: Floats, transposed: bool) -> Floats:
-        # It breaks down on a sparse residual, and on a tiny one: so it starts off 0, and is scaled.
-        scale = np.abs(right).max() or 1.0
-        guess = np.cos(np.arange(len(right))) * right.any()
-        with np.errstate(all="ignore"):
-            found, _ = bicgstab(
-                matrix.T if transposed else matrix, right / scale, guess,
-                rtol=ROUND_TOLERANCE, maxiter=MOST_ITERATIONS, callback=check,
-            )  # fmt: skip
-        return np.asarray(scale * found if np.abs(found).max() < 1 / ROUNDING else 0 * right)
-
-    return solve
-
-
-def _factoring(matrix: Any, meter: Meter) -> Solver:
-    """Solve by an LU factorisation. The diagonal dominates, so no rows need to be swapped."""
-    from scipy.sparse.linalg import splu
-
-    factors: Any = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return lambda right, transposed: np.asarray(factors.solve(right, "T" if transposed else "N"))

@@ -3,7 +3,7 @@
 | Model   | Horizon  | Way                                                                    |
 | ------- | -------- | ---------------------------------------------------------------------- |
 | table   | finite   | carry the occupancy forward (exact.py); for two agents, interleaving.py |
-| table   | infinite | solve the controllers' Markov chain (infinite.py)                      |
+| table   | infinite | solve the controllers' Markov chain (infinite.py, one_agent.py)        |
 | factors | finite   | contract each reward with what it depends on (factored/)               |
 
 Where those cost too much, the likeliest histories may give a bracket (bracketing.py), and episodes
@@ -35,12 +35,16 @@ from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import cheap_work, exact_value
 from decpomdp.planners.values.infinite import Chain, NoFiniteTotal
 from decpomdp.planners.values.sampled import returns_of
-from decpomdp.planners.values.tables import MOST_ENTRIES, entries_within, whole_tables
+from decpomdp.planners.values.tables import MOST_ENTRIES, entries_within, trimmed_tables, whole_tables
+from decpomdp.planners.values.one_agent import NodeValues
+from decpomdp.planners.pomdp.building import pomdp_of
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.policies.graph import Graph
 
 ROUNDING = 1e-9  # the share by which an exact value is uncertain
 SMALLEST_SCALE = 1e-3  # a smaller value is as uncertain as one of this size
 SURE_ERRORS = 3  # a difference of so many standard errors is not put down to chance
+NODE_VALUES_BYTES = 2**31  # at the usual effort, for the values of one agent's large controller
 MOST_RECURRENT_NODES = 1e9  # joint nodes at one step; of more, seldom do few enough occur
 
 TOO_WIDE = (
@@ -178,6 +182,9 @@ class _OnTable(NamedTuple):
             return value
         if cyclic and self.model.discount == 1:
             return Value("unknown", reason=TOO_LARGE)
+        alone = cyclic and len(cyclic) == 1 and cyclic[0].deterministic
+        if cyclic and alone and (value := in_time(partial(self._of_nodes, cyclic), self.budget)):
+            return value
         cut = cut_of(self.model, EXACT_CUT_WEIGHT)  # later steps add only rounding, as a rule
         value = self._over_steps(graphs, agents, cut.steps).widened(cut.error)
         if value.kind == "exact" and cut.error > rounding(value.mean):
@@ -226,6 +233,12 @@ class _OnTable(NamedTuple):
                 cause += f". Its total is not finite, as it is paid for ever in state '{state}'"
             raise NoFiniteTotal(f"{cause}. {ADVICE}") from None
         return Value.exact(chain.value, chain.deviation() if self.deviation else None)
+
+    def _of_nodes(self, graphs: Sequence[Graph], meter: Meter) -> Value:
+        plain = reduction_of(self.model)
+        budget = Budget.of(meter, min(self.budget.memory, NODE_VALUES_BYTES * max(self.effort, 1)))
+        pomdp = pomdp_of(trimmed_tables(plain.model, meter), budget)
+        return Value.exact(NodeValues(pomdp, *plain.translated(graphs), math.inf, budget).value)
 
     def _tables(self) -> Tables:
         usual = int(MOST_ENTRIES * max(self.effort, 1))

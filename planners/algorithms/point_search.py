@@ -1,0 +1,259 @@
+"""The point-based solver for one agent, as jobs: walks, controllers, and rounds of the bound.
+
+The two bounds guide each other. The upper one is refined where the gap is wide, and walks follow
+its greedy policy to those beliefs. planners/pomdp/ has both.
+"""
+
+import contextlib
+import math
+import os
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp.core.arrays import Ints, geometric_sum
+from decpomdp.planners.budget import SECOND, Budget, Stopped
+from decpomdp.planners.incumbent import Contender
+from decpomdp.planners.jobs import Job
+from decpomdp.planners.kernels.types import NONE
+from decpomdp.planners.pomdp.controllers import Controller
+from decpomdp.planners.pomdp.graphs import controller_from, graph_from
+from decpomdp.planners.pomdp.lower_bound import Extracted, Finds, LowerBound, View
+from decpomdp.planners.pomdp.upper_bound import UpperBound
+from decpomdp.planners.pomdp.walks import Guide, guide_of
+from decpomdp.planners.task import Task
+from decpomdp.planners.values.ending import is_undiscounted
+from decpomdp.planners.values.infinite import NoFiniteTotal
+from decpomdp.planners.values.processes import ENTRIES_PER_STATE
+from decpomdp.policies.graph import Graph
+
+# Shares of all work.
+UPPER_SHARE = float(os.environ.get("US",0.4))
+STALLED_UPPER_SHARE = 0.75  # once the policy has not improved in the later half of the work
+CONTROLLERS_SHARE = float(os.environ.get("CS",0.2))
+
+LEAST_JOB_WORK = 3e6
+JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
+UPPER_JOB_SHARE = 0.05  # of all work so far, at most
+CONTROLLER_GROWTH = 1.05  # of the work on walks, from one controller to the next, at least
+LAST_CONTROLLER_TIME = 1.8  # it begins so many times the previous one's seconds before the limit
+WORTHWHILE_GAIN = 1e-4  # a share of the gap; a policy that gains less counts as stalled
+UPPER_MEMORY = 0.3  # the share of the memory
+SCRIPTS = 200  # the paths to belief points that the upper bound hands to the walks
+SPARE_NODES = 4  # under max_nodes, a controller has so many times as many, to be folded
+
+# Without a discount, the search takes one. It moves nearer to 1 whenever the search has stalled.
+FIRST_SEARCH_DISCOUNT = 0.99
+LAST_SEARCH_DISCOUNT = 1 - 1e-6
+DOOMED_VALUE = -1e6  # times the largest other value: a bound where the total is -inf
+
+
+class Offer(NamedTuple):
+    extracted: Extracted
+    graph: Graph | None  # None if it earns no more than earlier ones
+    contender: Contender | None
+    finds: list[Finds]
+    seconds: float
+
+
+class PointSearch:
+    """Making it raises OutOfRoom if the model or the horizon is too large for it."""
+
+    def __init__(self, task: Task, budget: Budget) -> None:
+        self.task, self.budget = task, budget
+        self.undiscounted = is_undiscounted(task.horizon, task.tables.discount)
+        self.best: Extracted | None = None  # at the search's discount
+        self.graph: Graph | None = None  # the latest that earned more than all before it
+        self.spent = dict.fromkeys(("walks", "controllers", "upper"), 0.0)  # or ordered
+        self.running = dict.fromkeys(self.spent, 0)
+        self._improved_at = self._extracted_at = 0.0  # the work on walks by then
+        self._controller_seconds = 0.0
+        self._concluding = False
+        self._region_actions: Ints | None = None  # the MDP's policy that was last evaluated
+        self._lower_budget = replace(budget, memory=(1 - UPPER_MEMORY) * budget.memory)
+        discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
+        self.lower = self._lower_at(discount)
+        self.upper = self._new_upper()
+        self.guide = self._upper_rounds(None, 0.0, task.rng, budget)
+        task.tighten(self.upper.bound)
+        if task.start:
+            with contextlib.suppress(MemoryError):
+                self._adopt(*controller_from(task.pomdp, task.start[0], task.horizon, budget))
+
+    def next_job(self) -> Job | None:
+        budget, spent, total = self.budget, self.spent, sum(self.spent.values())
+        self.task.budget.progress, self.task.incumbent.details["work"] = budget.used, budget.spent
+        if budget.reason or self.task.incumbent.proven:
+            return None
+        out_of_work = total >= budget.work
+        seconds = budget.seconds - budget.clock()
+        ending = seconds < LAST_CONTROLLER_TIME * self._controller_seconds + 0.02 * budget.clock()
+        if (out_of_work or ending) and not self._concluding:
+            if self.running["controllers"] or (out_of_work and any(self.running.values())):
+                return None
+            self._concluding = True
+            return self._controller_job()
+        if out_of_work:
+            return None
+        if not self._concluding and not self.running["controllers"] and self._controller_is_due():
+            return self._controller_job()
+        stalled = spent["walks"] > 2 * self._improved_at + 10 * LEAST_JOB_WORK
+        share = 1 if self._concluding else STALLED_UPPER_SHARE if stalled else UPPER_SHARE
+        owed = (share * total - spent["upper"]) / max(1 - share, UPPER_JOB_SHARE)
+        if owed > 0 and not self.running["upper"] and self._upper_can_go_on:
+            return self._upper_job(max(min(owed, UPPER_JOB_SHARE * total), LEAST_JOB_WORK))
+        if self._concluding:
+            return None
+        return self._walks_job()
+
+    @property
+    def gap(self) -> float:
+        """Between the bounds, or while that is unknown a guess at its size."""
+        incumbent, pomdp = self.task.incumbent, self.lower.pomdp
+        value = max(incumbent.value, self.best.value if self.best else -math.inf)
+        most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
+        return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
+
+    def _job(self, kind: str, work: float, run: partial[object], merge: object) -> Job:
+        """A job whose `run` takes a budget. Until it is merged, it counts with the work ordered."""
+        budget = self.budget.fork(work)
+        self.spent[kind] += work
+        self.running[kind] += 1
+
+        def attempt() -> object:
+            with contextlib.suppress(Stopped):
+                return run(budget)
+
+        def settle(result: object) -> None:
+            self.spent[kind] += budget.spent - work
+            self.running[kind] -= 1
+            self.budget.spend(budget.spent)
+            if result is not None:
+                merge(result)
+
+        return Job(attempt, settle)
+
+    def _walks_job(self) -> Job:
+        work = max(JOB_SHARE * self.spent["walks"], LEAST_JOB_WORK + 20 * len(self.lower.sizes))
+        run = partial(self.lower.view().walk, self.guide, self.gap, self.task.rng.spawn(1)[0])
+        return self._job("walks", work, run, partial(self.lower.merge, of_walks=True))
+
+    # The upper bound.
+
+    def _new_upper(self) -> UpperBound:
+        task, corners = self.task, None
+        pomdp = task.pomdp._replace(reward=task.raised.reward.take(task.pomdp.original, axis=1))
+        if self.undiscounted:
+            corners = task.mdp_values[-1, pomdp.original]
+            size = np.abs(np.append(corners[np.isfinite(corners)], pomdp.reward)).max()
+            corners = np.maximum(corners, DOOMED_VALUE * size)
+        self._upper_is_full = False
+        return UpperBound(pomdp, task.horizon, self._for_upper(self.budget), corners)
+
+    def _for_upper(self, budget: Budget) -> Budget:
+        return replace(budget, memory=UPPER_MEMORY * self.budget.memory)
+
+    @property
+    def _upper_can_go_on(self) -> bool:
+        fits = self.upper.round_work <= SECOND * (self.budget.seconds - self.budget.clock())
+        return fits and not self.upper.settled and not self._upper_is_full
+
+    def _upper_job(self, work: float) -> Job:
+        def merge(guide: Guide) -> None:
+            self.guide = guide
+            self.task.tighten(self.upper.bound)
+
+        run = partial(self._upper_rounds, self.lower.view(), work, self.task.rng.spawn(1)[0])
+        return self._job("upper", work, run, merge)
+
+    def _upper_rounds(
+        self, view: View | None, work: float, rng: np.random.Generator, budget: Budget
+    ) -> Guide:
+        """Go on with the upper bound for about so much work, and let it guide the walks."""
+        upper, begun = self.upper, budget.spent
+        open_ended = replace(self._for_upper(budget), _end=math.inf)  # a round must be finished
+        try:
+            upper.round(open_ended, view and view.values_at)
+            while budget.spent - begun < work and not upper.settled:
+                upper.round(open_ended, view and view.values_at)
+        except MemoryError:
+            self._upper_is_full = True
+        except Stopped:
+            if view is None:
+                raise
+            return self.guide
+        need = upper.visits * upper.gaps
+        points = rng.choice(len(need), SCRIPTS, p=need / need.sum()) if need.any() else []
+        mdp_values = upper.mdp.action_values[: len(upper.pomdp.region)]
+        budget.spend(1e6 + 3 * mdp_values.size)
+        return guide_of(upper.pomdp, mdp_values, [*map(upper.history_of, np.unique(points))])
+
+    # Controllers.
+
+    def _controller_is_due(self) -> bool:
+        walked = self.spent["walks"] - self.running["walks"] * 0
+        if self.best and walked <= CONTROLLER_GROWTH * self._extracted_at:
+            return False
+        share = CONTROLLERS_SHARE / (1 - UPPER_SHARE)
+        return self.spent["controllers"] <= share * (self.spent["controllers"] + walked)
+
+    def _controller_job(self) -> Job:
+        self._extracted_at = self.spent["walks"]
+        actions = self.guide.region_actions
+        is_new = self.task.horizon == math.inf and not np.array_equal(actions, self._region_actions)
+        self._region_actions = actions
+        floor = self.best.value if self.best else -math.inf
+        run = partial(self._controller, self.lower.view(), self.gap, floor, actions if is_new else None)
+        return self._job("controllers", 0.0, run, self._take)
+
+    def _controller(
+        self, view: View, gap: float, floor: float, region_actions: Ints | None, budget: Budget
+    ) -> Offer:
+        """Extract a controller, and evaluate it as a policy if it earns more than the floor."""
+        task, began, budget = self.task, budget.clock(), replace(budget, _end=math.inf)
+        most_values = SPARE_NODES * task.incumbent.max_nodes * len(task.pomdp.region)
+        if self.undiscounted:  # its Markov chain must be written out
+            entries = ENTRIES_PER_STATE * task.tables.most_entries
+            most_values = min(most_values, entries / max(task.tables.mean_outcomes, 4) / 8)
+        extracted = view.extract(gap, most_values, budget)
+        finds, graph, contender = [extracted.finds], None, None
+        if region_actions is not None:
+            finds.append(Finds(view.serial[:0], view.lower.by_region(region_actions, budget.meter)))
+        if extracted.value > floor + task.incumbent.margin * abs(extracted.value) / 10:
+            with contextlib.suppress(MemoryError):
+                controller, step = extracted.controller, extracted.step
+                observations = int(task.tables.observations[0])
+                graph = graph_from(task.pomdp, controller, step, task.horizon, observations, budget)
+                contender = task.contender_of(graph, budget)
+        return Offer(extracted, graph, contender, finds, budget.clock() - began)
+
+    def _take(self, offer: Offer) -> None:
+        if offer.contender:
+            self.task.keep(offer.contender)
+        self._controller_seconds = max(offer.seconds, 0.8 * self._controller_seconds)
+        if offer.graph:
+            if not self.best or offer.extracted.value - self.best.value > WORTHWHILE_GAIN * self.gap:
+                self._improved_at = self.spent["walks"]
+            self.best, self.graph = offer.extracted, offer.graph
+        if self._concluding:
+            return
+        for finds in offer.finds:
+            self.lower.merge(finds)
+        discount = self.lower.pomdp.discount
+        stalled = self.spent["walks"] > 1.5 * self._improved_at + 10 * LEAST_JOB_WORK
+        if self.undiscounted and stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
+            best, self.best, self._region_actions = self.best, None, None
+            self.lower = self._lower_at(1 - (1 - discount) / 10)
+            self._adopt(best.controller, best.step)
+
+    def _lower_at(self, discount: float) -> LowerBound:
+        pomdp = self.task.pomdp._replace(discount=discount)
+        return LowerBound(pomdp, self.task.horizon, self._lower_budget)
+
+    def _adopt(self, controller: Controller, step: Ints) -> None:
+        """Add a controller's values to the vectors."""
+        step = step * (self.task.horizon < math.inf)
+        vectors = self.lower.vectors_of(controller, step, self.budget.meter)
+        self.lower.merge(Finds(np.zeros(0, np.int64), vectors))

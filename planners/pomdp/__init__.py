@@ -1,0 +1,1 @@
+"""The point-based solver."""

@@ -23,7 +23,7 @@ from decpomdp.core.errors import check_seed
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import factors_of
-from decpomdp.envs.models.factored.network import Network
+from decpomdp.envs.models.factored.network import Network, plain_network
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
@@ -109,7 +109,7 @@ def solo_gains(
     rng = np.random.default_rng(check_seed(seed))
     team = team_of(model, policy, horizon, **options)
     if network := factors_of(model):
-        return _factored_gains(team, network, rng)
+        return _factored_gains(team, plain_network(network), rng)
     current, graphs = valuation_of(team)
     horizon = team.steps
     if current.kind != "exact":

@@ -135,7 +135,7 @@ class UserEnv:
         In a model that can end, an episode that terminates counts as having had all its steps.
         """
         returns, lengths = np.zeros(episodes), np.zeros(episodes, np.int64)
-        can_end = self.model.conditions.terminal is not None
+        can_end = self.model.simulator.can_end
         team = [controllers[agent] for agent in self.order]
         for episode in range(episodes):
             seed = None if episode else int(rng.integers(SEED_LIMIT))

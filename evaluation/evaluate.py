@@ -17,7 +17,7 @@ import numpy as np
 
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
-from decpomdp.envs.models.factored.model import flat_if_possible
+from decpomdp.envs.models.factored.model import factors_of, flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.wrappers import is_env, layers_of
@@ -151,7 +151,8 @@ def _play_in_model(
 ) -> Evaluation:
     model = team.model
     steps = cut.steps if cut else team.steps
-    if team.tabulated and valuation.graphs and not in_env:
+    compiled = (network := factors_of(model)) is None or network.begins_plainly
+    if team.tabulated and valuation.graphs and compiled and not in_env:
         count = episodes or default_episodes(model, steps)
         play = partial(returns_of, flat_if_possible(model), valuation.graphs, steps, count, rng)
         returns = interruptible(play)
@@ -189,7 +190,7 @@ def _play_in_user_env(
     result = evaluation_of(
         model, team.horizon, valuation.value, returns, team.memory(), cut, in_env
     )
-    can_end = model.conditions.terminal is not None
+    can_end = model.simulator.can_end
     # Short episodes that agree with the exact value are fine: the rewards may have ceased.
     if longest < steps and result.agrees is False and not (can_end or cut):
         raise DecPomdpError(

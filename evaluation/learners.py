@@ -20,6 +20,7 @@ from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.core.options import Check, Count, checked_options, keyword_defaults
 from decpomdp.envs.models.conditions import first_symbols
 from decpomdp.envs.models.factored.model import factors_of
+from decpomdp.envs.models.factored.network import plain_network
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.evaluation.agents.declared import FiniteMemory
@@ -107,7 +108,7 @@ def learn(
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_Q_ENTRIES)
     q_values = np.zeros(shape)
     if network := factors_of(model):
-        train = partial(_train_on_factors, wiring_of(network, model.discount))
+        train = partial(_train_on_factors, wiring_of(plain_network(network), model.discount))
     else:
         model = model.flatten()
         tables = whole_tables(model)

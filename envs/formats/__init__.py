@@ -4,30 +4,36 @@ import os
 import re
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import FilePath, check_name, plain_name
+from decpomdp.core.files import ONE_AGENT_POLICY_SUFFIXES, FilePath, check_name, plain_name
 from decpomdp.envs.formats import factored_npz, npz
 from decpomdp.envs.formats.dpomdp import reader, writer
+from decpomdp.envs.formats.pomdpx.reader import read_model as read_pomdpx
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
-from decpomdp.envs.models.tabular import TableModel
 
 NPZ_READERS: dict[str, npz.FormatReader] = {
     npz.FORMAT: (npz.VERSION, npz.build_model),
     factored_npz.FORMAT: (factored_npz.VERSION, factored_npz.build_model),
 }
 
+POMDPX_SUFFIXES = (".pomdpx", ".xml")
+
 # Other tools' formats. One part of a toi-dpomdp set, such as x.toi-dpomdp.agent0, would otherwise
 # load without a word as a whole model, though its teammates and shared rewards are in other files.
-_FOREIGN_SUFFIX = re.compile(r"\.(pomdpx|pgmx|ndpomdp|pg|toi-dpomdp(\.(?!d?pomdp$)\w+)?)$")
+_FOREIGN_SUFFIX = re.compile(r"\.(pgmx|ndpomdp|toi-dpomdp(\.(?!d?pomdp$)\w+)?)$")
 
 
 def read_model(path: FilePath) -> Model:
     """Read the model in a file. It is named after the file, unless the file stores a name."""
     if npz.is_npz(path):
         model, name = npz.read(path, NPZ_READERS)
+    elif plain_name(path).endswith(POMDPX_SUFFIXES):
+        model, name = read_pomdpx(path), None
+    elif plain_name(path).endswith(ONE_AGENT_POLICY_SUFFIXES):
+        raise DecPomdpError(f"{path}: this is a policy of another solver, where a model belongs")
     else:
         _refuse_foreign(path)
-        model, name = TableModel(*reader.read_model(path)), None
+        model, name = reader.read_model(path), None
     return model.named(name or os.path.basename(path))
 
 
@@ -36,6 +42,11 @@ def write_model(path: FilePath, model: Model) -> None:
     if not os.fspath(path).lower().endswith(".npz"):
         check_name(path, "model")
         _refuse_foreign(path)
+        if plain_name(path).endswith((".mdp", *POMDPX_SUFFIXES, *ONE_AGENT_POLICY_SUFFIXES)):
+            raise DecPomdpError(
+                f"{path}: files with this suffix are read, but not written; save the model as a "
+                ".dpomdp, .pomdp or .npz file"
+            )
         writer.write(path, model.flatten())
     elif isinstance(model, FactoredModel):
         factored_npz.write(path, model)
@@ -46,6 +57,6 @@ def write_model(path: FilePath, model: Model) -> None:
 def _refuse_foreign(path: FilePath) -> None:
     if suffix := _FOREIGN_SUFFIX.search(plain_name(path)):
         raise DecPomdpError(
-            f"{path}: {suffix[0]} files are not supported; a model is a .dpomdp, .pomdp or .npz "
-            "file"
+            f"{path}: {suffix[0]} files are not supported; a model is a .dpomdp, .pomdp, .mdp, "
+            ".pomdpx or .npz file"
         )

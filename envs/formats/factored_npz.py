@@ -1,5 +1,6 @@
 """A factored model's .npz file, described in docs/formats.md. Equal tables are stored once."""
 
+from collections.abc import Callable
 from typing import Any
 
 from decpomdp.core.errors import DecPomdpError
@@ -9,11 +10,12 @@ from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.factored.network import Factor
 
 FORMAT = "decpomdp-factored-model"
-VERSION = 1
+VERSION = 2
 
 
 def write(path: FilePath, model: FactoredModel) -> None:
-    network = model.network
+    """Write version 2 if the model has what version 1 cannot hold, and otherwise version 1."""
+    network = model.declared
     spaces = network.spaces
     arrays: dict[str, Any] = {}
     array_names: dict[int, str] = {}  # by the id of a table, which equal factors share
@@ -25,21 +27,30 @@ def write(path: FilePath, model: FactoredModel) -> None:
         parents = [network.parent_names[parent] for parent in factor.parents]
         return {"parents": parents, "table": name}
 
+    def start_of(factor: Factor) -> Any:
+        return store(factor) if factor.parents else factor.table.tolist()
+
+    def sensor_of(agent: int) -> dict[str, Any]:
+        slots, parts = network.part_slots[agent], []
+        for slot, names in zip(slots, network.parts[agent], strict=True):
+            parts.append({"observations": names} | store(network.drawn[slot]))
+            if network.first_observations:
+                parts[-1]["first"] = store(network.seen_at_start[slot])
+        return parts[0] if len(parts) == 1 else {"parts": parts}
+
     variables = zip(
         network.variables, network.values, network.start, network.transitions, strict=True
     )
-    agents = zip(
-        spaces.agents, spaces.actions, spaces.observations, network.observations, strict=True
-    )
-    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "discount": model.discount}
+    version = 1 if network.begins_plainly and not network.has_parts else VERSION
+    header: dict[str, Any] = {"format": FORMAT, "version": version, "discount": model.discount}
     header["name"] = model.name
     header["variables"] = [
-        {"name": variable, "values": values, "start": start.tolist()} | store(factor)
+        {"name": variable, "values": values, "start": start_of(start)} | store(factor)
         for variable, values, start, factor in variables
     ]
     header["agents"] = [
-        {"name": agent, "actions": actions, "observations": observations} | store(factor)
-        for agent, actions, observations, factor in agents
+        {"name": name, "actions": spaces.actions[agent]} | sensor_of(agent)
+        for agent, name in enumerate(spaces.agents)
     ]
     header["rewards"] = [store(factor) for factor in network.rewards]
     npz.write_archive(path, header, arrays)
@@ -53,23 +64,34 @@ def build_model(header: dict[str, Any], arrays: npz.NamedArrays) -> FactoredMode
             raise DecPomdpError(f"{entry['table']} must hold real numbers, not {table.dtype}")
         return entry["parents"], table
 
+    def start_of(variable: dict[str, Any]) -> Any:
+        start, values = variable["start"], variable["values"]
+        if isinstance(start, dict):
+            return *factor(start), values
+        if not len(start) == len(values) == len(set(values)):
+            name = variable["name"]
+            raise DecPomdpError(f"{name} needs distinct values, each with a start probability")
+        return dict(zip(values, start, strict=True))
+
+    def for_each_part(read: Callable[[Any], Any]) -> dict[str, Any]:
+        return {
+            name: [*map(read, agent["parts"])] if "parts" in agent else read(agent)
+            for name, agent in agents.items()
+        }
+
     variables = _by_name(header["variables"])
     agents = _by_name(header["agents"])
-    for name, variable in variables.items():
-        if not len(variable["start"]) == len(variable["values"]) == len(set(variable["values"])):
-            raise DecPomdpError(f"{name} needs distinct values, each with a start probability")
+    parts = [part for agent in agents.values() for part in agent.get("parts", [agent])]
+    sees_first = any("first" in part for part in parts)
+    first = for_each_part(lambda part: factor(part["first"])) if sees_first else None
     return FactoredModel(
-        start={
-            name: dict(zip(variable["values"], variable["start"], strict=True))
-            for name, variable in variables.items()
-        },
+        start={name: start_of(variable) for name, variable in variables.items()},
         actions={name: agent["actions"] for name, agent in agents.items()},
         transitions={name: factor(variable) for name, variable in variables.items()},
-        observations={
-            name: (*factor(agent), agent["observations"]) for name, agent in agents.items()
-        },
+        observations=for_each_part(lambda part: (*factor(part), part["observations"])),
         rewards=[factor(entry) for entry in header["rewards"]],
         discount=header["discount"],
+        first_observations=first,
     )
 
 

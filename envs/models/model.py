@@ -275,6 +275,10 @@ class Model(Immutable, ABC):
         return self
 
     @property
+    def has_first_observations(self) -> bool:
+        return self.conditions.opening is not None
+
+    @property
     def agents(self) -> tuple[str, ...]:
         return self.spaces.agents
 

@@ -1,5 +1,6 @@
 """The names of a model's agents, states, actions and observations, and their joint indices."""
 
+import itertools
 import math
 import numbers
 import operator
@@ -71,6 +72,13 @@ def _labels_by_agent(what: str, given: Sequence[Labels]) -> tuple[tuple[str, ...
             f"If {given!r:.80} are one agent's {what}, put them in a list, once for each agent"
         )
     return tuple(labels(f"{what} of agent {agent}", entry) for agent, entry in enumerate(given))
+
+
+def joined_names(parts: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """Name each combination of some parts' values, with the last part varying fastest."""
+    names = tuple(map("_".join, itertools.product(*parts)))
+    distinct = len(set(names)) == len(names)  # the values' own names may hold underscores
+    return names if distinct else tuple(map(str, range(len(names))))
 
 
 def numbered_agents(count: int) -> tuple[str, ...]:

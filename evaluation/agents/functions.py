@@ -217,7 +217,7 @@ class FunctionController:
         window = self.window
         if self.action >= 0:
             window.push(self.action, latest_symbol(observation, self.player.observation_count))
-        elif self.player.model.conditions.opening is not None:
+        elif self.player.model.has_first_observations:
             window.begin(latest_symbol(observation, self.player.observation_count))
         step = window.step.item()
         (row,), self.memory = self.player.probabilities(step, window.seen, window.done, self.memory)

@@ -74,8 +74,10 @@ def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
     window = Window(agent.encoding, index, len(first))
     window.begin(first)
     # In other models most windows cannot occur, and the policy may have no answer for those.
-    dense = model.conditions.plain and not (
-        model.tabular and model.flatten().names.occurring is not None
+    dense = (
+        not model.has_first_observations
+        and model.conditions.plain
+        and not (model.tabular and model.flatten().names.occurring is not None)
     )
     sequels = None if dense else possible_observations_of(model, index)
     symbols, actions = window.seen, window.done

@@ -15,8 +15,8 @@ def plain_bound(model: Model, horizon: float) -> float:
     """Bound the value, with a margin for rounding. A factored model is not flattened."""
     discount = model.discount
     if isinstance(model, FactoredModel):
-        maxima = [float(reward.table.max()) for reward in model.network.rewards]
-        best = math.fsum(maxima) + margin_of(model.network) * sum(map(abs, maxima))
+        maxima = [float(reward.table.max()) for reward in model.declared.rewards]
+        best = math.fsum(maxima) + margin_of(model.declared) * sum(map(abs, maxima))
         return best * geometric_sum(discount, horizon)
     best = float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.flatten().table.reward.max()))

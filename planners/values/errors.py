@@ -36,7 +36,7 @@ def widened_error(error: float, effect: float, samples: int) -> float:
 def largest_effect(model: Model, horizon: float) -> float:
     """Return the most that one chance event can change the expected return of any policy."""
     if isinstance(model, FactoredModel) and model.entries_to_flatten:
-        return _effect_on_factors(model.network, horizon, model.discount)
+        return _effect_on_factors(model.declared, horizon, model.discount)
     model = model.flatten()
     beyond_table = model.trials.reward_range - np.ptp(model.table.reward) if model.trials else 0
     return _effect_on_table(model, horizon) + max(float(beyond_table), 0.0)
@@ -84,26 +84,28 @@ def _effect_on_factors(network: Network, horizon: float, discount: float) -> flo
 
     slots = len(network.sizes)
     ranges = np.array([np.ptp(reward.table) for reward in network.rewards])
-    children = [*network.drawn.items(), *enumerate(network.rewards, start=slots)]
+    drawn = [*network.drawn_at_start.items(), *network.drawn.items()]
+    children = [*drawn, *enumerate(network.rewards, start=slots)]
     edges = [
         (parent, child, WITHIN_A_STEP) for child, factor in children for parent in factor.parents
     ]
     edges += [(after, before, 1) for before, after in enumerate(network.next_slots)]
+    lag = WITHIN_A_STEP if network.first_observations else 1  # until an observation is acted on
+    for parts, action in zip(network.part_slots, network.action_slots, strict=True):
+        edges += [(part, action, lag) for part in parts]
     edges += [
-        (*pair, 1) for pair in zip(network.observation_slots, network.action_slots, strict=True)
+        (parent, part, WITHIN_A_STEP)
+        for part, factor in network.seen_at_start.items()
+        for parent in factor.parents
     ]
     source, target, length = map(np.array, zip(*edges, strict=True))
     graph = csr_array((length, (source, target)), (slots + len(ranges),) * 2)
 
     # In a large network, the likeliest culprits stand for all: slots with the rarest values, with
     # the most children, and with the largest rewards.
-    distributions = [
-        *enumerate(network.start),
-        *((slot, factor.table) for slot, factor in network.drawn.items()),
-    ]
     scores = np.zeros((3, slots))
-    for slot, table in distributions:
-        scores[0, slot] = -math.log(table[table > 0].min())
+    for slot, (_, table) in (*drawn, *network.seen_at_start.items()):
+        scores[0, slot] = max(scores[0, slot], -math.log(table[table > 0].min()))
     scores[1] = np.diff(graph.indptr)[:slots]
     scores[2] = (graph[:slots, slots:] > 0) @ ranges
 

@@ -24,7 +24,9 @@ def state_count(model: Model) -> int:
 def beginnings(model: Model, agent: int) -> tuple[Ints, Ints, Ints]:
     """Return the agent's possible first symbols, and the (symbol's index, state) that can occur."""
     if not model.tabular:
-        return np.array([len(model.observations[agent])]), np.zeros(1, int), np.zeros(1, int)
+        count = len(model.observations[agent])
+        first = np.arange(count) if model.has_first_observations else np.array([count])
+        return first, np.arange(len(first)), np.zeros(len(first), int)
     model = model.flatten()
     state, symbols, _ = first_symbols(model.names, model.start, model.conditions.opening)
     distinct, index = np.unique(symbols[:, agent], return_inverse=True)
@@ -39,10 +41,12 @@ def local_transitions(model: Model, agent: int) -> Any:
     from scipy.sparse import csr_array
 
     if network := factors_of(model):
-        parents, sensor = network.observations[agent]
         action = network.action_slots[agent]
-        possible = sensor.any(tuple(axis for axis, slot in enumerate(parents) if slot != action))
-        return csr_array(possible | np.zeros((network.sizes[action], 1), bool))
+        possible = np.ones((network.sizes[action], 1), bool)
+        for parents, sensor in map(network.drawn.__getitem__, network.part_slots[agent]):
+            part = sensor.any(tuple(axis for axis, slot in enumerate(parents) if slot != action))
+            possible = (possible[:, :, None] & np.expand_dims(part, -2)).reshape(len(possible), -1)
+        return csr_array(possible)
     model = model.flatten()
     names, table, states, rows = model.names, model.table, len(model.states), model.table.rows()
     live = model.conditions.onward(names, table)
@@ -87,7 +91,7 @@ def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) 
         np.zeros((1, observations), np.int64),
     )
     graph = from_levels([*levels, idle], np.minimum(np.arange(horizon), len(levels)))
-    if model.conditions.opening is None:
+    if not model.has_first_observations:
         return graph
     start = np.zeros(observations, np.int64)
     first = beginnings(model, agent)[0]

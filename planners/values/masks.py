@@ -29,7 +29,7 @@ def random_graph_of(model: Model, agent: int) -> Graph:
         distinct.nonzero()[1],
         (1 / choices).repeat(choices),
         np.tile(edges, (choices.sum(), 1)),
-        first if model.conditions.opening is None else tuple(edges),
+        tuple(edges) if model.has_first_observations else first,
     )
 
 

@@ -51,6 +51,10 @@ TOO_FAR = (
     "shorter horizon or more effort would help"
 )
 NO_END = "a factored model without a table has exact values only at finite horizons"
+NO_PLAIN_BEGINNING = (
+    "a factored model with first observations, or a start with parents, has exact values only if "
+    "it is small enough for a table"
+)
 TOO_LATE = (
     "with this discount, rewards still matter after the most steps that can be followed. A Policy "
     "with cycles needs no steps"
@@ -146,6 +150,8 @@ def _on_factors(
 ) -> Value:
     if horizon == math.inf:
         return Value("unknown", reason=NO_END)
+    if not model.declared.begins_plainly:
+        return Value("unknown", reason=NO_PLAIN_BEGINNING)
     with contextlib.suppress(TooCostly):
         if graphs:
             part = budget.fork(min(effort * cheap_work(model.network), budget.left))

@@ -16,7 +16,13 @@ from decpomdp.envs.formats.dpomdp.fields import (
 from decpomdp.envs.formats.dpomdp.header import Header, NameIndex
 from decpomdp.envs.formats.dpomdp.patterns import PatternTable
 from decpomdp.envs.formats.dpomdp.statements import Passage, split_statements
-from decpomdp.envs.formats.dpomdp.syntax import LineError, Statement, parse_number, words
+from decpomdp.envs.formats.dpomdp.syntax import (
+    TABLE_KEYWORDS,
+    LineError,
+    Statement,
+    parse_number,
+    words,
+)
 from decpomdp.envs.models.validation import ROUNDING
 
 
@@ -35,6 +41,7 @@ class EntryReader:
     def __init__(self, header: Header, is_pomdp: bool, is_game: bool) -> None:
         self.start = header.start  # the row for which `reset` stands
         self.is_pomdp = is_pomdp
+        self.is_mdp = header.is_mdp
         self.is_game = is_game  # in a game, a reward may list one number for each agent
         self.agents = len(header.names.agents)
         self.one_agent = OneAgentSplitter(uses_colons=not is_pomdp)
@@ -50,6 +57,8 @@ class EntryReader:
             "O": [joint_action, state, joint_observation],
             "R": [joint_action, state, state, joint_observation],
         }
+        if header.is_mdp:
+            self.layouts = dict.fromkeys("TR", self.layouts["T"])
         self.tables = {
             keyword: PatternTable([size for field in layout for size in field.shape])
             for keyword, layout in self.layouts.items()
@@ -64,7 +73,7 @@ class EntryReader:
                 raise LineError(piece.line, error) from None
         elif not self._enter_run(piece):
             for statement in split_statements([piece], self.is_pomdp):
-                if statement.keyword not in self.layouts:
+                if statement.keyword not in TABLE_KEYWORDS:
                     raise LineError(statement.line, f"put '{statement.keyword}:' before the tables")
                 self.enter(statement)
         if not self.tables["T"].values:
@@ -73,6 +82,8 @@ class EntryReader:
     def _enter_run(self, run: Passage) -> bool:
         """Enter a run at once if each line has one number. Else enter nothing, and return False."""
         texts = run.by_keyword()
+        if self.is_mdp and "O" in texts:
+            return False
         if "T" in texts and "R" in texts and not self.tables["T"].values:
             return False  # the rewards before the first transition must be counted
         try:
@@ -95,6 +106,8 @@ class EntryReader:
             raise ValueError("the lines differ in form")
         *columns, numbers = (fields[column::width] for column in range(1, width))
         uses_colons = len(columns) == len(layout)
+        if self.is_mdp and keyword == "R" and uses_colons:
+            raise ValueError("a reward may name an observation")
         if self.agents == 1 and len(columns) + 1 == len(layout):  # no colon before the number
             if layout[-1].size == 2 and self.one_agent.may_be_first_ambiguous(keyword, numbers):
                 raise ValueError("a line may be a row")
@@ -114,6 +127,8 @@ class EntryReader:
     def _enter_statement(self, statement: Statement) -> None:
         """Enter one cell, or else a block: the row or matrix over the fields that are not given."""
         keyword = statement.keyword
+        if self.is_mdp:
+            _check_for_mdp(statement)
         layout = self.layouts[keyword]
         table = self.tables[keyword]
         given, data = self._fields_and_data(statement)
@@ -166,6 +181,15 @@ class EntryReader:
             form = " : ".join(field.kind for field in layout)
             raise DecPomdpError(f"expected '{statement.keyword}: {form} : number'")
         return given, data
+
+
+def _check_for_mdp(statement: Statement) -> None:
+    """Refuse what shows that a file without 'observations:' was meant to have that section."""
+    if statement.keyword == "O" or (statement.keyword == "R" and len(statement.fields) > 3):
+        raise DecPomdpError(
+            "missing section: 'observations:'. Without it the file is an MDP, which has no 'O:' "
+            "lines, and whose rewards are 'R: action : state : next state number'"
+        )
 
 
 def _mask_and_cell(layout: list[Field], codes: list[Any]) -> tuple[Any, Any]:

@@ -55,6 +55,7 @@ class Header(NamedTuple):
     has_start: bool  # without a 'start:' section, the start is uniform
     discount: float
     reward_sign: float  # -1 where the file gives costs
+    is_mdp: bool  # it is a .pomdp file without 'observations:', so the agent observes the state
 
 
 def is_complete(statements: list[Statement], is_pomdp: bool) -> bool:
@@ -73,8 +74,11 @@ def read_header(statements: list[Statement], is_pomdp: bool) -> Header:
             raise LineError(statement.line, cause)
         _check_colons(statement, is_pomdp)
         sections[name] = statement
-    if missing := [f"'{name}:'" for name in _REQUIRED_SECTIONS if name not in sections]:
-        raise DecPomdpError(f"missing section: {', '.join(missing)}")
+    missing = [name for name in _REQUIRED_SECTIONS if name not in sections]
+    is_mdp = is_pomdp and missing == ["observations"]
+    if missing and not is_mdp:
+        listed = ", ".join(f"'{name}:'" for name in missing)
+        raise DecPomdpError(f"missing section: {listed}")
 
     agents: Sequence[object] = numbered_agents(1)
     if "agents" in sections:
@@ -84,7 +88,9 @@ def read_header(statements: list[Statement], is_pomdp: bool) -> Header:
     with _data_of(sections["states"]) as data:
         states = _names_or_indices("states", data, limits.STATES)
     actions = _names_by_agent(sections["actions"], len(agents), is_pomdp)
-    observations = _names_by_agent(sections["observations"], len(agents), is_pomdp)
+    observations = [states]
+    if not is_mdp:
+        observations = _names_by_agent(sections["observations"], len(agents), is_pomdp)
     limits.check_shape(len(states), [*map(len, actions)], [*map(len, observations)])
     names = Names.checked(states, actions, observations, agents)
 
@@ -103,7 +109,7 @@ def read_header(statements: list[Statement], is_pomdp: bool) -> Header:
             if kind not in ("reward", "cost"):
                 raise unknown("kind of values", " ".join(data), ["reward", "cost"])
             reward_sign = -1.0 if kind == "cost" else 1.0
-    return Header(names, start, "start" in sections, discount, reward_sign)
+    return Header(names, start, "start" in sections, discount, reward_sign, is_mdp)
 
 
 def _check_colons(statement: Statement, is_pomdp: bool) -> None:

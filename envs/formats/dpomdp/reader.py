@@ -1,4 +1,4 @@
-"""Reading a .dpomdp or .pomdp file, in one pass and without holding its text."""
+"""Reading a .dpomdp, .pomdp or .mdp file, in one pass and without holding its text."""
 
 import re
 import warnings
@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+import numpy as np
+
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.files import FilePath, plain_name
 from decpomdp.core.reading import UnreadableError, text_blocks
@@ -22,17 +23,16 @@ from decpomdp.envs.formats.dpomdp.syntax import (
     Statement,
     without_comment,
 )
+from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.joining import SparseRows, joined
-from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
+from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.models.validation import Validator
-
-ModelParts = tuple[Names, Floats, Table, float]  # names, start, table and discount
 
 _AGENTS_LINE = re.compile(r"""(?m)^[^\S\n]*["']?agents["']?[^\S\n]*:""")
 
 
-def read_model(path: FilePath) -> ModelParts:
+def read_model(path: FilePath) -> TableModel:
     """Read the model in a file. Every error names the file."""
     try:
         return parse_model(text_blocks(path, without_comment), plain_name(path))
@@ -43,7 +43,7 @@ def read_model(path: FilePath) -> ModelParts:
         raise DecPomdpError(f"{path}{separator} {error}") from None
 
 
-def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
+def parse_model(blocks: Iterable[str], file_name: str = "") -> TableModel:
     """Parse blocks of whole lines. Only the file's name can tell a game from a team's problem."""
     blocks, is_pomdp = _detect_pomdp(iter(blocks))
     try:
@@ -51,7 +51,7 @@ def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
             statements_and_runs(blocks, is_pomdp), is_pomdp, is_game=file_name.endswith("posg")
         )
     except LineError as error:
-        if is_pomdp and not file_name.endswith(".pomdp"):
+        if is_pomdp and not file_name.endswith((".pomdp", ".mdp")):
             error.args = (f"{error}. With no 'agents:' line, this is read as a .pomdp file",)
         raise
     if file_name.endswith(".zsposg") and any(tables["R"].values):
@@ -59,7 +59,7 @@ def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
             "this is a zero-sum game, in which one agent wins what the other loses. It has no team "
             "reward, which a Dec-POMDP needs"
         )
-    for keyword in "TO":
+    for keyword in "T" if header.is_mdp else "TO":
         size = tables[keyword].expanded_size()
         limits.check_size(f"table entries from the '{keyword}:' lines", size, limits.ENTRIES)
 
@@ -68,12 +68,24 @@ def parse_model(blocks: Iterable[str], file_name: str = "") -> ModelParts:
     rows = names.joint_actions * len(names.states)
     # Popping a table frees its patterns as soon as they are expanded.
     transitions = SparseRows.of(tables.pop("T").nonzero(), rows, len(names.states))
-    observations = SparseRows.of(tables.pop("O").nonzero(), rows, names.joint_observations)
+    if header.is_mdp:
+        observations, conditions = _seeing_the_state(rows, len(names.states))
+    else:
+        observations = SparseRows.of(tables.pop("O").nonzero(), rows, names.joint_observations)
+        conditions = Conditions()
     rewards = RewardLookup(tables["R"], header, is_pomdp)
     table = joined(validator, transitions, observations, rewards)
     if warning := rewards.madp_warning(rewards_before_transitions):
         warnings.warn(warning, stacklevel=5)  # the line that called load
-    return names, validator.start, table, header.discount
+    return TableModel(names, validator.start, table, header.discount, conditions=conditions)
+
+
+def _seeing_the_state(rows: int, states: int) -> tuple[SparseRows, Conditions]:
+    """Return the observations of an MDP, and its first observations."""
+    state = np.arange(states, dtype=np.int32)
+    observations = SparseRows(np.arange(rows + 1), np.resize(state, rows), np.ones(rows))
+    opening = Table(np.arange(states + 1), state, state, np.ones(states), np.zeros(states))
+    return observations, Conditions(opening)
 
 
 def _detect_pomdp(blocks: Iterator[str]) -> tuple[Iterator[str], bool]:

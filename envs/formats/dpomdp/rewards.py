@@ -20,6 +20,7 @@ class RewardLookup:
     def __init__(self, table: PatternTable, header: Header, is_pomdp: bool) -> None:
         self._table = table
         self._names = header.names
+        self._is_mdp = header.is_mdp
         self._sign = header.reward_sign
         self._is_pomdp = is_pomdp
         any_outcome = 2 ** (len(header.names.agents) + 1) - 1  # any next state, any observations
@@ -30,7 +31,9 @@ class RewardLookup:
     def __call__(self, row: Ints, next_state: Ints, observation: Ints) -> Floats:
         """Return the rewards of these outcomes, where a row is joint action * states + state."""
         names = self._names
-        cells = (row * len(names.states) + next_state) * names.joint_observations + observation
+        cells: Ints = row * len(names.states) + next_state
+        if not self._is_mdp:
+            cells = cells * names.joint_observations + observation
         latest, previous = self._table.latest_patterns(cells, with_previous=self._seeking_override)
         rewards = self._table.values_of(latest)
         if self._seeking_override:

@@ -1,6 +1,8 @@
 """Checking the arguments of FactoredModel, and building its network from them."""
 
 import graphlib
+import hashlib
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,14 +13,14 @@ from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.envs.models.names import Spaces, labels
+from decpomdp.envs.models.names import Spaces, joined_names, labels
 from decpomdp.envs.models.validation import FLOAT_NOISE, ROUNDING, floats
 
 EXACT_SUM_TOLERANCE = 1e-14  # a row this near to 1 is not rescaled, so that saving loses nothing
 
 
 def network_of(
-    start: Any, actions: Any, transitions: Any, observations: Any, rewards: Any
+    start: Any, actions: Any, transitions: Any, observations: Any, rewards: Any, first_seen: Any
 ) -> Network:
     """Check the factors and build their network. FactoredModel describes the arguments."""
     variables = _names("start", "variable", start)
@@ -31,7 +33,7 @@ def network_of(
     domains = dict(zip(variables + agents, values + action_names, strict=True))
     checker = _FactorChecker(domains | {f"{name}'": domains[name] for name in variables})
 
-    start_tables = tuple(checker.start(variable, start[variable]) for variable in variables)
+    start_factors = tuple(checker.start(variable, start[variable]) for variable in variables)
     transition_factors = tuple(
         checker.conditional(f"the transition of {variable}", given, len(domains[variable]))
         for variable, given in _one_each("transitions", "variable", transitions, variables)
@@ -40,17 +42,33 @@ def network_of(
         checker.sensor(agent, given)
         for agent, given in _one_each("observations", "agent", observations, agents)
     ]
-    observation_factors, observation_names = zip(*sensors, strict=True)
+    parts, part_values = zip(*sensors, strict=True)
+    first_factors: list[Factor] = []
+    if first_seen is not None:
+        by_agent = _one_each("first_observations", "agent", first_seen, agents)
+        for (agent, given), later in zip(by_agent, parts, strict=True):
+            first_factors += checker.first_sensor(agent, given, later)
     if isinstance(rewards, str | Mapping) or not isinstance(rewards, Iterable):
         raise DecPomdpError(f"rewards must be a list of (parents, table), not {rewards!r:.80}")
     reward_factors = tuple(
         checker.reward(f"rewards[{index}]", given) for index, given in enumerate(rewards)
     )
     order = _sampling_order(variables, transition_factors, len(variables) + len(agents))
+    start_order = _sampling_order(variables, start_factors, 0)
     checker.warn()
-    spaces = Spaces(agents, action_names, observation_names)
-    factors = transition_factors, observation_factors, reward_factors
-    return Network(spaces, variables, values, start_tables, *factors, order)
+    return Network(
+        spaces=Spaces(agents, action_names, tuple(map(joined_names, part_values))),
+        variables=variables,
+        values=values,
+        start=start_factors,
+        transitions=transition_factors,
+        observations=tuple(factor for factors in parts for factor in factors),
+        rewards=reward_factors,
+        order=order,
+        start_order=start_order,
+        parts=tuple(map(tuple, part_values)),
+        first_observations=tuple(first_factors),
+    )
 
 
 def _names(argument: str, kind: str, given: Any) -> tuple[str, ...]:
@@ -65,7 +83,27 @@ def _names(argument: str, kind: str, given: Any) -> tuple[str, ...]:
     return tuple(map(str, given))
 
 
+def _is_factor(given: Any) -> bool:
+    """Tell (parents, table) from a list of probabilities, or from a list of such pairs."""
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        return False
+    parents = given[0]
+    is_list = isinstance(parents, tuple | list) and all(isinstance(name, str) for name in parents)
+    return is_list or (isinstance(parents, str) and isinstance(given[1], Iterable))
+
+
+def _parts_of(what: str, given: Any) -> dict[str, Any]:
+    """Return the parts of an observation, by their names for messages."""
+    is_list = isinstance(given, list | tuple) and len(given) > 0 and all(map(_is_factor, given))
+    if not is_list:
+        return {what: given}
+    return {f"part {index} of {what}": part for index, part in enumerate(given)}
+
+
 def _value_names(variable: str, start: Any) -> tuple[str, ...]:
+    if _is_factor(start):
+        shape = floats(f"the table of the start of {variable}", start[1]).shape
+        return labels(f"values of {variable}", start[2] if len(start) == 3 else (1, *shape)[-1])
     if isinstance(start, Mapping):
         return labels(f"values of {variable}", start)
     if (chances := floats(f"the start of {variable}", start)).ndim != 1 or not chances.size:
@@ -87,23 +125,28 @@ def _one_each(argument: str, kind: str, given: Any, names: Sequence[str]) -> lis
 
 
 def _sampling_order(
-    variables: Sequence[str], transitions: Sequence[Factor], first_next_slot: int
+    variables: Sequence[str], factors: Sequence[Factor], first_slot: int
 ) -> tuple[int, ...]:
-    """Order the variables so that each comes after those whose new value it depends on."""
+    """Order the variables so that each comes after its parents from `first_slot` on.
+
+    That slot is 0 for the start, and that of the first new value for the transitions.
+    """
     needs = {
-        variable: [slot - first_next_slot for slot in factor.parents if slot >= first_next_slot]
-        for variable, factor in enumerate(transitions)
+        variable: [slot - first_slot for slot in factor.parents if slot >= first_slot]
+        for variable, factor in enumerate(factors)
     }
     if not any(needs.values()):
         return tuple(needs)
     try:
         return tuple(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        circle = " -> ".join(f"{variables[index]}'" for index in error.args[1])
-        raise DecPomdpError(
-            f"the new values depend on each other in a circle: {circle:.200}. Without its prime, a "
-            "name is the value before the step"
-        ) from None
+        circle = " -> ".join(variables[index] + "'" * (first_slot > 0) for index in error.args[1])
+    if not first_slot:
+        raise DecPomdpError(f"the starts depend on each other in a circle: {circle:.200}")
+    raise DecPomdpError(
+        f"the new values depend on each other in a circle: {circle:.200}. Without its prime, a "
+        "name is the value before the step"
+    )
 
 
 class _FactorChecker:
@@ -115,17 +158,47 @@ class _FactorChecker:
         self.rounded: list[str] = []  # a remark for each factor that had to be rescaled
         self._tables: dict[tuple[tuple[int, ...], bytes], Floats] = {}
 
-    def start(self, variable: str, given: Any) -> Floats:
-        chances = [*given.values()] if isinstance(given, Mapping) else given
-        return self.conditional(f"the start of {variable}", ((), chances), len(chances)).table
+    def start(self, variable: str, given: Any) -> Factor:
+        if not _is_factor(given):
+            given = (), [*given.values()] if isinstance(given, Mapping) else given
+        return self._at_start(f"the start of {variable}", given[:2], len(self.values[variable]))
 
-    def sensor(self, agent: str, given: Any) -> tuple[Factor, tuple[str, ...]]:
-        """Return an agent's observation factor and names, which a third part may give."""
-        names = None
-        if isinstance(given, tuple | list) and len(given) == 3:
-            given, names = given[:2], labels(f"observations of {agent}", given[2])
-        factor = self.conditional(f"the observation of {agent}", given, names and len(names))
-        return factor, names or labels(f"observations of {agent}", factor.table.shape[-1])
+    def sensor(self, agent: str, given: Any) -> tuple[list[Factor], list[tuple[str, ...]]]:
+        """Return the factors of an agent's observation, and the names of each one's values."""
+        factors, names = [], []
+        for what, part in _parts_of(f"the observation of {agent}", given).items():
+            listed: Any = None
+            if isinstance(part, tuple | list) and len(part) == 3:
+                listed, part = labels(f"observations of {agent}", part[-1]), part[:-1]
+            factors.append(factor := self.conditional(what, part, listed and len(listed)))
+            names.append(listed or labels(f"observations of {agent}", factor.table.shape[-1]))
+        if len(names) > 1:
+            count = min(math.prod(map(len, names)), 10**30)
+            limits.check_size(f"observations of {agent}", count, limits.JOINT_CHOICES)
+        return factors, names
+
+    def first_sensor(self, agent: str, given: Any, later: Sequence[Factor]) -> list[Factor]:
+        """Return the factors of a first observation, which has the parts of the later ones."""
+        parts = _parts_of(f"the first observation of {agent}", given)
+        if len(parts) != len(later):
+            raise DecPomdpError(
+                f"the first observation of {agent} must have as many parts as its observation: "
+                f"{len(later)}, not {len(parts)}"
+            )
+        return [
+            self._at_start(what, part, factor.table.shape[-1])
+            for (what, part), factor in zip(parts.items(), later, strict=True)
+        ]
+
+    def _at_start(self, what: str, given: Any, size: int) -> Factor:
+        parents, table = self._parents_and_table(what, given)
+        for name in parents:
+            if f"{name}'" not in self.slots:
+                raise DecPomdpError(
+                    f"{what} comes before any step, so its parents are variables without a prime; "
+                    f"not {name}"
+                )
+        return self.conditional(what, (parents, table), size)
 
     def conditional(self, what: str, given: Any, size: Any) -> Factor:
         """Check a conditional distribution over `size` values, or as many as its table has."""
@@ -142,7 +215,9 @@ class _FactorChecker:
             if off[row] > ROUNDING:
                 raise DecPomdpError(f"{place} sums to {total[row]:.6g}, not 1")
             self.rounded.append(f"{place} sums to {total[row]:.8g}")
-        return self._factor(parents, table / np.where(off > EXACT_SUM_TOLERANCE, total, 1))
+        if off.max() > EXACT_SUM_TOLERANCE:
+            table = table / np.where(off > EXACT_SUM_TOLERANCE, total, 1)
+        return self._factor(parents, table)
 
     def reward(self, what: str, given: Any) -> Factor:
         parents, table = self._parents_and_table(what, given)
@@ -191,7 +266,7 @@ class _FactorChecker:
         return f"{what} at {', '.join(given)}" if parents else what
 
     def _factor(self, parents: list[str], table: Floats) -> Factor:
-        table = np.array(table + 0.0, order="C")  # our name copy, with no negative zeros
+        table = np.asarray(table + 0.0, order="C")  # our own copy, with no negative zeros
         table.flags.writeable = False
-        shared = self._tables.setdefault((table.shape, table.tobytes()), table)
+        shared = self._tables.setdefault((table.shape, hashlib.sha256(table.data).digest()), table)
         return Factor(tuple(self.slots[name] for name in parents), shared)

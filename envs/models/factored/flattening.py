@@ -1,21 +1,43 @@
 """Multiplying a network out into a table of joint outcomes, if that is within the limits."""
 
-import itertools
 import math
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from decpomdp.core import limits
-from decpomdp.core.arrays import BLOCK, Floats, Ints, offsets, totals
+from decpomdp.core.arrays import BLOCK, Floats, Ints, offsets, owners, spans
 from decpomdp.envs.models.assembly import Assembler
+from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.factored.network import Factor, Network
-from decpomdp.envs.models.names import Names
+from decpomdp.envs.models.names import Names, joined_names
 from decpomdp.envs.models.table import Table
 
 SlotValues = dict[int, Ints]  # by slot: its value in each of some cases
+
+
+class _SparseFactor(NamedTuple):
+    """A conditional distribution, with the possible values of each row end to end."""
+
+    factor: Factor
+    first: Ints  # [row + 1]
+    value: Ints
+    probability: Floats
+
+    @property
+    def is_certain(self) -> bool:
+        return len(self.value) == len(self.first) - 1
+
+
+def _sparse(factors: Mapping[int, Factor]) -> dict[int, _SparseFactor]:
+    sparse = {}
+    for slot, factor in factors.items():
+        rows = factor.table.reshape(-1, factor.table.shape[-1])
+        cells = np.flatnonzero(rows)
+        first = offsets(np.count_nonzero(rows, axis=1))
+        sparse[slot] = _SparseFactor(factor, first, cells % rows.shape[1], rows.take(cells))
+    return sparse
 
 
 def count_entries(network: Network) -> int:
@@ -27,84 +49,116 @@ def count_entries(network: Network) -> int:
     states = math.prod(map(len, network.values))
     limits.check_size("states", min(states, 10**30), limits.STATES)
     limits.check_shape(states, spaces.action_counts, spaces.observation_counts)
-    operands: list[Any] = []
-    for slot in range(network.next_slots.start):
-        operands += [np.ones(network.sizes[slot]), [slot]]
-    for slot, (parents, table) in network.drawn.items():
-        operands += [(table > 0).astype(float), [*parents, slot]]
-    entries = int(contract(*operands, [], optimize="greedy"))
+
+    def count(given: Iterable[int], drawn: Mapping[int, Factor]) -> int:
+        operands: list[Any] = []
+        for slot in given:
+            operands += [np.ones(network.sizes[slot]), [slot]]
+        for slot, (parents, table) in drawn.items():
+            operands += [(table > 0).astype(float), [*parents, slot]]
+        return int(contract(*operands, [], optimize="greedy"))
+
+    if network.first_observations:
+        limits.check_entries(count(range(len(network.variables)), network.seen_at_start))
+    entries = count(range(network.next_slots.start), network.drawn)
     limits.check_entries(entries)
     return entries
 
 
-def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table]:
-    """Build the names, start and table. In joint states the last variable varies fastest."""
+def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table, Conditions]:
+    """Build the parts of a table model. In joint states the last variable varies fastest."""
     spaces = network.spaces
-    names = Names.checked(_state_names(network), spaces.actions, spaces.observations, spaces.agents)
+    state_names = joined_names(network.values)
+    names = Names.checked(state_names, spaces.actions, spaces.observations, spaces.agents)
     states = len(names.states)
     rows = states * names.joint_actions
     rows_per_block = max(BLOCK * rows // entries, 1)
+    drawn = _sparse(network.drawn)
     assembler = Assembler()
     for begin in range(0, rows, rows_per_block):
         row = np.arange(begin, min(begin + rows_per_block, rows))
-        assembler.add(_outcomes(network, row), row % states)
+        assembler.add(_outcomes(network, drawn, row), row % states)
     assembler.check_rewards(names)
-    start = reduce(lambda joint, marginal: np.outer(joint, marginal).ravel(), network.start)
-    return names, start / start.sum(), assembler.table()
+    opening = _opening(network, states) if network.first_observations else None
+    return names, _start(network), assembler.table(), Conditions(opening)
 
 
-def _state_names(network: Network) -> list[str]:
-    names = [*map("_".join, itertools.product(*network.values))]
-    distinct = len(set(names)) == len(names)  # the values' own names may hold underscores
-    return names if distinct else [*map(str, range(len(names)))]
+def _start(network: Network) -> Floats:
+    states = math.prod(map(len, network.values))
+    _, probability, values = _enumerate(_sparse(network.drawn_at_start), {}, 1)
+    start = np.zeros(states)
+    start[network.joint_index(range(len(network.variables)), values)] = probability
+    return np.asarray(start / start.sum())
 
 
-def _outcomes(network: Network, rows: Ints) -> Table:
+def _opening(network: Network, states: int) -> Table:
+    """List the first observations of each state."""
+    factors = _sparse(network.seen_at_start)
+    longest_row = math.prod(int(np.diff(part.first).max()) for part in factors.values())
+    rows_per_block = max(BLOCK // longest_row, 1)
+    assembler = Assembler()
+    for begin in range(0, states, rows_per_block):
+        state = np.arange(begin, min(begin + rows_per_block, states))
+        values = _split(network, range(len(network.variables)), state)
+        case, probability, values = _enumerate(factors, values, len(state))
+        seen = network.joint_index(network.observation_slots, values)
+        block = offsets(np.bincount(case)), state[case], seen, probability, np.zeros(len(case))
+        assembler.add(Table(*block), state)
+    return assembler.table()
+
+
+def _outcomes(network: Network, drawn: Mapping[int, _SparseFactor], rows: Ints) -> Table:
     """List the outcomes of some rows: first their transitions, then each one's observations."""
-    values, rest = SlotValues(), rows
-    for slot in (*reversed(range(len(network.variables))), *reversed(network.action_slots)):
-        rest, values[slot] = np.divmod(rest, network.sizes[slot])
-    next_slots = [network.next_slots[variable] for variable in network.order]
-    row, transition_probability, values = _enumerate(network, next_slots, values, len(rows))
-    next_state = _joint_index(network, network.next_slots, values)
-    rewards = (_look_up(factor, values, len(row)) for factor in network.rewards)
+    values = _split(network, [*network.action_slots, *range(len(network.variables))], rows)
+    transitions = {slot: factor for slot, factor in drawn.items() if slot in network.next_slots}
+    row, transition_probability, filled = _enumerate(transitions, values, len(rows))
+    values = filled | {slot: column[row] for slot, column in values.items()}
+    next_state = network.joint_index(network.next_slots, values)
+    rewards = (factor.table.take(_rows(factor, values, len(row))) for factor in network.rewards)
     reward = sum(rewards, np.zeros(len(row)))
 
-    slots = network.observation_slots
-    transition, observation_probability, values = _enumerate(network, slots, values, len(row))
+    sensors = {slot: drawn[slot] for slot in network.observation_slots}
+    transition, observation_probability, values = _enumerate(sensors, values, len(row))
     first = offsets(np.bincount(row[transition]))
-    observation = _joint_index(network, slots, values)
+    observation = network.joint_index(network.observation_slots, values)
     probability = transition_probability[transition] * observation_probability
     return Table(first, next_state[transition], observation, probability, reward[transition])
 
 
+def _split(network: Network, slots: Sequence[int], joint: Ints) -> SlotValues:
+    """Split joint indices, in which the last slot varies fastest, into the slots' values."""
+    values = SlotValues()
+    for slot in reversed(slots):
+        joint, values[slot] = np.divmod(joint, network.sizes[slot])
+    return values
+
+
 def _enumerate(
-    network: Network, slots: Sequence[int], values: SlotValues, cases: int
+    factors: Mapping[int, _SparseFactor], values: SlotValues, cases: int
 ) -> tuple[Ints, Floats, SlotValues]:
     """List every way to fill some slots: the case that it extends, its probability and values."""
     case, probability, filled = np.arange(cases), np.ones(cases), SlotValues()
-    for slot in slots:
-        factor = network.drawn[slot]
-        parents = {
-            parent: filled[parent] if parent in filled else values[parent][case]
-            for parent in factor.parents
-        }
-        distributions = _look_up(factor, parents, len(case))
-        way, value = np.nonzero(distributions)
-        case, probability = case[way], probability[way] * distributions[way, value]
-        filled = {earlier: column[way] for earlier, column in filled.items()} | {slot: value}
-    if slots[0] in network.next_slots:  # nothing depends on the observations
-        filled |= {given: column[case] for given, column in values.items()}
-    return case, probability / totals(case, probability, cases)[case], filled
+    for slot, sparse in factors.items():
+        known = values | filled
+        if len(case) > cases:
+            given = (parent for parent in sparse.factor.parents if parent in values)
+            known |= {parent: values[parent][case] for parent in given}
+        entry = _rows(sparse.factor, known, len(case))
+        if not sparse.is_certain:
+            begins = sparse.first[entry]
+            counts = sparse.first[entry + 1] - begins
+            way, entry = owners(offsets(counts)), spans(begins, counts)
+            case, probability = case[way], probability[way]
+            filled = {earlier: column[way] for earlier, column in filled.items()}
+        probability *= sparse.probability[entry]
+        filled[slot] = sparse.value[entry]
+    return case, probability, filled
 
 
-def _look_up(factor: Factor, values: SlotValues, cases: int) -> Floats:
-    entries = factor.table[tuple(values[parent] for parent in factor.parents)]
-    return np.broadcast_to(entries, (cases, *factor.table.shape[len(factor.parents) :]))
-
-
-def _joint_index(network: Network, slots: range, values: SlotValues) -> Ints:
-    joint: Any = 0
-    for slot in slots:
-        joint = joint * network.sizes[slot] + values[slot]
-    return np.asarray(joint)
+def _rows(factor: Factor, values: SlotValues, cases: int) -> Ints:
+    """Find the factor's row in each case."""
+    rows = np.zeros(cases, np.int64)
+    for parent, size in zip(factor.parents, factor.table.shape, strict=False):
+        rows *= size
+        rows += values[parent]
+    return rows

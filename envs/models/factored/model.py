@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp.core.errors import DecPomdpError, check_function
+from decpomdp.envs.models.conditions import Conditions
 from decpomdp.envs.models.factored.checking import network_of
 from decpomdp.envs.models.factored.flattening import count_entries, flattened
-from decpomdp.envs.models.factored.network import Network
+from decpomdp.envs.models.factored.network import Network, plain_network
 from decpomdp.envs.models.factored.simulator import FactoredSimulator
 from decpomdp.envs.models.model import Model, checked_discount
 from decpomdp.envs.models.names import Labels, Spaces
@@ -19,6 +20,7 @@ from decpomdp.envs.models.simulator import Simulator
 from decpomdp.envs.models.tabular import TableModel
 
 GivenFactor = tuple[Sequence[str], ArrayLike]  # parents, and a table with an axis for each
+NamedFactor = tuple[Sequence[str], ArrayLike, Labels]  # the same, with the names of its values
 
 
 class FactoredModel(Model):
@@ -30,12 +32,17 @@ class FactoredModel(Model):
 
     Args:
         start: For each variable, its values' probabilities, as a list or as a dict by their names.
+            One whose start depends on others has (parents, table[parents..., value]), and then
+            perhaps the values' names.
         actions: For each agent, a count or a list of names.
         transitions: For each variable, (parents, table[parents..., next value]).
-        observations: For each agent, (parents, table[parents..., observation]). A third part may
-            list the observations' names.
+        observations: For each agent, (parents, table[parents..., observation]). A third item may
+            list the observations' names. An observation of several parts is a list of such
+            factors. It has every combination of their values, with the last varying fastest.
         rewards: A list of (parents, table[parents...]). They add up.
         discount: From 0 to 1.
+        first_observations: For each agent, what it sees before it first acts, as (parents, table)
+            or a list with one for each part of its observation. The parents are variables.
         scene: `scene(values, actions)` says how the variables' values are drawn.
 
     Attributes:
@@ -57,38 +64,55 @@ class FactoredModel(Model):
         2.5
     """
 
-    network: Network
+    declared: Network  # the factors as they were given
 
-    _CACHED = (*Model._CACHED, "start", "expected_rewards", "_entries", "_flat")
+    _CACHED = (
+        *Model._CACHED, "start", "expected_rewards", "conditions", "network", "_entries", "_flat",
+    )  # fmt: skip
 
     def __init__(
         self,
-        start: Mapping[str, ArrayLike | Mapping[Any, float]],
+        start: Mapping[str, ArrayLike | Mapping[Any, float] | GivenFactor | NamedFactor],
         actions: Mapping[str, Labels],
         transitions: Mapping[str, GivenFactor],
-        observations: Mapping[str, GivenFactor | tuple[Sequence[str], ArrayLike, Labels]],
+        observations: Mapping[str, GivenFactor | NamedFactor | Sequence[GivenFactor | NamedFactor]],
         rewards: Iterable[GivenFactor],
         discount: float = 1.0,
         *,
+        first_observations: Mapping[str, GivenFactor | Sequence[GivenFactor]] | None = None,
         scene: Draw | None = None,
     ) -> None:
         if scene is not None:
             check_function("scene", scene, "values", "actions")
-        network = network_of(start, actions, transitions, observations, rewards)
-        self._store({"network": network, "discount": checked_discount(discount), "scene": scene})
+        network = network_of(start, actions, transitions, observations, rewards, first_observations)
+        self._store({"declared": network, "discount": checked_discount(discount), "scene": scene})
+
+    @cached_property
+    def network(self) -> Network:
+        """The factors as planners, bounds and exact values take them. See plain_network."""
+        return plain_network(self.declared)
+
+    @property
+    def has_first_observations(self) -> bool:
+        return bool(self.declared.first_observations)
+
+    @cached_property
+    def conditions(self) -> Conditions:  # type: ignore[override]
+        """First observations are listed by joint state, so they need the table."""
+        return self._flat.conditions if self.has_first_observations else Conditions()
 
     @property
     def spaces(self) -> Spaces:
-        return self.network.spaces
+        return self.declared.spaces
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.network.variables
+        return self.declared.variables
 
     @property
     def fingerprint(self) -> str:
         """The fingerprint of the table, or if there is none a digest of the factors."""
-        return self.flatten().fingerprint if self.tabular else self.network.digest
+        return self.flatten().fingerprint if self.tabular else self.declared.digest
 
     @property
     def tabular(self) -> bool:
@@ -105,7 +129,7 @@ class FactoredModel(Model):
         return self._flat
 
     def largest_reward(self) -> float:
-        return float(sum(np.abs(reward.table).max() for reward in self.network.rewards))
+        return float(sum(np.abs(reward.table).max() for reward in self.declared.rewards))
 
     def with_discount(self, discount: float) -> Self:
         model = super().with_discount(discount)
@@ -114,13 +138,13 @@ class FactoredModel(Model):
         return model
 
     def _simulator(self) -> Simulator:
-        return FactoredSimulator(self.network, self.discount, self.scene)
+        return FactoredSimulator(self.declared, self.discount, self.scene)
 
     @cached_property
     def _entries(self) -> int | str:
         """The number of the table's entries, or the reason why there can be no table."""
         try:
-            return count_entries(self.network)
+            return count_entries(self.declared)
         except DecPomdpError as error:
             return str(error)
 
@@ -131,24 +155,25 @@ class FactoredModel(Model):
                 "this needs a table of joint outcomes, and the factored model is too large to "
                 f"flatten into one ({self._entries})"
             )
-        sizes = tuple(map(len, self.network.values))
+        sizes = tuple(map(len, self.declared.values))
         scene = self.scene and partial(_scene_at, self.scene, sizes)
-        model = TableModel(*flattened(self.network, self._entries), self.discount, scene)
+        names, start, table, conditions = flattened(self.declared, self._entries)
+        model = TableModel(names, start, table, self.discount, scene, conditions)
         return model.changed(name=self.name)
 
     def _arrays(self) -> Iterable[np.ndarray]:
-        return *self.network.start, *(factor.table for factor in self.network.factors)
+        return (factor.table for factor in (*self.declared.start, *self.declared.factors))
 
     def __repr__(self) -> str:
         return (
             f"<FactoredModel: {len(self.agents)} agents, {len(self.variables)} variables, "
-            f"{len(self.network.rewards)} rewards, discount {self.discount:.10g}>"
+            f"{len(self.declared.rewards)} rewards, discount {self.discount:.10g}>"
         )
 
 
 def factors_of(model: Model) -> Network | None:
-    """Return the network of a model that has no table, and otherwise None."""
-    return model.network if isinstance(model, FactoredModel) and not model.tabular else None
+    """Return the declared network of a model that has no table, and otherwise None."""
+    return model.declared if isinstance(model, FactoredModel) and not model.tabular else None
 
 
 def cheap_fingerprint(model: Model) -> str | None:

@@ -1,20 +1,24 @@
 """One step of a factored model, as a Bayesian network with rewards.
 
 Each quantity of the step has a *slot*. In order, they are the variables, the agents' actions, the
-variables after the step, and the agents' observations.
+variables after the step, and the parts of the agents' observations. Most observations are one part.
 """
 
 import hashlib
 import json
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
+from decpomdp.core import limits
+from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.copying import Immutable
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
 
 
@@ -36,15 +40,18 @@ class Network(Immutable):
     spaces: Spaces
     variables: tuple[str, ...]
     values: tuple[tuple[str, ...], ...]  # [variable][value] names
-    start: tuple[Floats, ...]  # [variable][value]
+    start: tuple[Factor, ...]  # [variable]; its parents are other variables at the start
     transitions: tuple[Factor, ...]  # [variable]
-    observations: tuple[Factor, ...]  # [agent]
+    observations: tuple[Factor, ...]  # [part]
     rewards: tuple[Factor, ...]
     order: tuple[int, ...]  # of the variables: each comes after those whose new value it reads
+    start_order: tuple[int, ...]  # the same for the start
+    parts: tuple[tuple[tuple[str, ...], ...], ...]  # [agent][part of its observation][value] names
+    first_observations: tuple[Factor, ...] = ()  # [part], or none; their parents are variables
 
     @cached_property
     def action_slots(self) -> range:
-        return range(len(self.variables), len(self.variables) + len(self.observations))
+        return range(len(self.variables), len(self.variables) + len(self.spaces.agents))
 
     @cached_property
     def next_slots(self) -> range:
@@ -55,10 +62,17 @@ class Network(Immutable):
         return range(self.next_slots.stop, self.next_slots.stop + len(self.observations))
 
     @cached_property
+    def part_slots(self) -> tuple[range, ...]:
+        """The slots of each agent's observation."""
+        bounds = accumulate(map(len, self.parts), initial=self.observation_slots.start)
+        return tuple(range(*pair) for pair in pairwise(bounds))
+
+    @cached_property
     def sizes(self) -> tuple[int, ...]:
         """The number of values of each slot."""
-        state, spaces = tuple(map(len, self.values)), self.spaces
-        return state + spaces.action_counts + state + spaces.observation_counts
+        state = tuple(map(len, self.values))
+        parts = tuple(factor.table.shape[-1] for factor in self.observations)
+        return state + self.spaces.action_counts + state + parts
 
     @cached_property
     def parent_names(self) -> tuple[str, ...]:
@@ -71,15 +85,92 @@ class Network(Immutable):
         transitions = {self.next_slots[index]: self.transitions[index] for index in self.order}
         return transitions | dict(zip(self.observation_slots, self.observations, strict=True))
 
+    @cached_property
+    def drawn_at_start(self) -> dict[int, Factor]:
+        """The factors of the variables at the start, each after those of its parents."""
+        return {variable: self.start[variable] for variable in self.start_order}
+
+    @cached_property
+    def seen_at_start(self) -> dict[int, Factor]:
+        """The factors of the first observations, by slot."""
+        return dict(zip(self.observation_slots, self.first_observations, strict=False))
+
     @property
     def factors(self) -> Iterator[Factor]:
-        yield from (*self.transitions, *self.observations, *self.rewards)
+        yield from (*self.transitions, *self.observations, *self.rewards, *self.first_observations)
+
+    @property
+    def has_start_parents(self) -> bool:
+        return any(factor.parents for factor in self.start)
+
+    @property
+    def begins_plainly(self) -> bool:
+        """Whether the variables start independently, and nobody sees anything at the start."""
+        return not (self.first_observations or self.has_start_parents)
+
+    @property
+    def has_parts(self) -> bool:
+        return len(self.observations) > len(self.parts)
+
+    def joint_index(self, slots: Sequence[int], values: Any) -> Ints:
+        """Join some slots' values, which are looked up by slot. The last varies fastest."""
+        joint = values[slots[0]]
+        for slot in slots[1:]:
+            joint = joint * self.sizes[slot] + values[slot]
+        return np.asarray(joint)
 
     @cached_property
     def digest(self) -> str:
         """A digest of every bit of the tables and of their parents, whatever the names."""
-        wiring = [self.sizes, [factor.parents for factor in self.factors]]
+        wiring: list[Any] = [self.sizes, [factor.parents for factor in self.factors]]
+        if self.has_parts or not self.begins_plainly:
+            start_parents = [factor.parents for factor in self.start]
+            wiring += [[*map(len, self.parts)], start_parents, len(self.first_observations)]
         digest = hashlib.sha256(json.dumps(wiring).encode())
-        for table in (*self.start, *(factor.table for factor in self.factors)):
-            digest.update(table.astype("<f8").tobytes())
+        for factor in (*self.start, *self.factors):
+            digest.update(factor.table.astype("<f8").tobytes())
         return digest.hexdigest()
+
+
+def plain_network(network: Network) -> Network:
+    """Return an equal network with a plain beginning and one part to an observation, or refuse.
+
+    Each part becomes one more variable, and the observation reads the new values of those.
+    """
+    if not network.begins_plainly:
+        what = "first observations" if network.first_observations else "a start with parents"
+        raise DecPomdpError(
+            f"this model has {what}, which planners, bounds and exact values do not take on "
+            "factors. They take its table, if it is small enough for one: pass model.flatten()"
+        )
+    if not network.has_parts:
+        return network
+    variables, added = len(network.variables), len(network.observations)
+    counts = network.spaces.observation_counts
+    cells = sum(count**2 for count in set(counts))
+    limits.check_size("cells in a table that joins an observation's parts", cells, limits.ENTRIES)
+
+    def moved(factor: Factor) -> Factor:
+        slots = (slot if slot < variables else slot + added for slot in factor.parents)
+        return Factor(tuple(slots), factor.table)
+
+    sizes = network.sizes[network.observation_slots.start :]
+    shapes = [network.sizes[slots.start : slots.stop] for slots in network.part_slots]
+    joins = {shape: np.eye(math.prod(shape)).reshape(*shape, -1) for shape in set(shapes)}
+    starts = {size: Factor((), np.eye(1, size)[0]) for size in set(sizes)}
+    new = range(variables, variables + added)
+    return Network(
+        spaces=network.spaces,
+        variables=network.variables + tuple(f"part {part}" for part in range(added)),
+        values=network.values + tuple(names for parts in network.parts for names in parts),
+        start=network.start + tuple(starts[size] for size in sizes),
+        transitions=tuple(map(moved, network.transitions + network.observations)),
+        observations=tuple(
+            Factor(tuple(slot + added for slot in slots), joins[shape])
+            for slots, shape in zip(network.part_slots, shapes, strict=True)
+        ),
+        rewards=tuple(map(moved, network.rewards)),
+        order=(*network.order, *new),
+        start_order=(*network.start_order, *new),
+        parts=tuple((names,) for names in network.spaces.observations),
+    )

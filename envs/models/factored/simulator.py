@@ -66,8 +66,8 @@ class FactoredSimulator(Simulator):
         self.network = network
         self.discount = discount
         self.scene = scene
-        start_factors = {slot: Factor((), table) for slot, table in enumerate(network.start)}
-        self._start_batches = _batches(start_factors)
+        self._start_batches = _batches(network.drawn_at_start)
+        self._first_observation_batches = _batches(network.seen_at_start)
         self._step_batches = _batches(network.drawn)
         self._reward_batches = _batches(dict(enumerate(network.rewards)), is_random=False)
         self._one_hot_offsets = offsets(np.array([*map(len, network.values)]))
@@ -79,6 +79,14 @@ class FactoredSimulator(Simulator):
         for batch in self._start_batches:
             batch.draw(values, uniforms)
         return np.ascontiguousarray(values.T)
+
+    def first_observations(self, states: Ints, rng: Generator) -> Sequence[Ints] | None:
+        if not self._first_observation_batches:
+            return None
+        values, uniforms = self._slots(states.T, self.network.observation_slots.start, rng)
+        for batch in self._first_observation_batches:
+            batch.draw(values, uniforms)
+        return list(self._observations(values))
 
     def step(self, states: Ints, actions: Sequence[Ints], rng: Generator) -> BatchStep:
         next_states, observations, rewards = self._step(states.T, np.asarray(actions), rng)
@@ -93,18 +101,31 @@ class FactoredSimulator(Simulator):
     def _step(self, states: Ints, actions: Ints, rng: Generator) -> tuple[Ints, Ints, Floats]:
         """Take a step with arrays whose last axis is the episode."""
         variables, episodes = states.shape
-        given = variables + len(actions)  # the slots that are given; as many again are drawn
-        values = np.empty((2 * given, episodes), np.int64)
-        uniforms = np.empty((2 * given, episodes))
-        values[:variables], values[variables:given] = states, actions
-        uniforms[given:] = rng.random((episodes, given)).T
+        given = variables + len(actions)  # the slots that are given; the others are drawn
+        values, uniforms = self._slots(states, given, rng)
+        values[variables:given] = actions
         for batch in self._step_batches:
             batch.draw(values, uniforms)
         rewards = np.zeros(episodes)
         # Unlike sum, cumsum adds in the same order for any number of episodes, so all envs agree.
         for batch in self._reward_batches:
             rewards += batch.columns[0].take(batch.rows(values)).cumsum(axis=0)[-1]
-        return values[given : given + variables], values[given + variables :], rewards
+        return values[given : given + variables], self._observations(values), rewards
+
+    def _slots(self, states: Ints, first_drawn: int, rng: Generator) -> tuple[Ints, Floats]:
+        """Return values and uniform numbers as [slot, episode], with the variables filled in."""
+        slots, episodes = len(self.network.sizes), states.shape[1]
+        values, uniforms = np.empty((slots, episodes), np.int64), np.empty((slots, episodes))
+        values[: len(states)] = states
+        uniforms[first_drawn:] = rng.random((episodes, slots - first_drawn)).T
+        return values, uniforms
+
+    def _observations(self, values: Ints) -> Ints:
+        """Join the parts of each agent's observation, as [agent, episode]."""
+        network = self.network
+        if not network.has_parts:
+            return values[network.observation_slots.start :]
+        return np.array([network.joint_index(slots, values) for slots in network.part_slots])
 
     def state_vectors(self, states: Ints) -> Vectors:
         """Encode each variable as one-hot, and put those end to end."""

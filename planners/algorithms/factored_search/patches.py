@@ -48,8 +48,7 @@ class InfluenceGraph:
         for index, reward in enumerate(self.rewards):
             for parent in self._units_of(reward):
                 self.rewards_of[parent].append(index)
-        starts = [Factor((), distribution) for distribution in network.start]
-        self._packed = packed([*self.factors, *starts], self.rewards)
+        self._packed = packed([*self.factors, *network.start], self.rewards)
         self._thresholds = np.rint(NOISE_RANGE * self._packed.numbers.clip(0, 1)).astype(np.uint16)
         self._rank = dict(zip(network.order, range(self.variables), strict=True))
         everything = (len(memory.contexts), self.units, len(self.rewards))

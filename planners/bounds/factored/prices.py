@@ -63,7 +63,8 @@ class PriceRelaxation:
         # From prices to each entry's balance, in their own step and in the one before.
         self.now = earning @ self.total - paying
         self.before = discount * earning[:, -variables:] @ self.total[:variables]
-        self.start = np.concatenate(network.start) @ self.total[:variables]
+        start = np.concatenate([factor.table for factor in network.start])
+        self.start = start @ self.total[:variables]
         self.prices = np.zeros((self.total.shape[1], self.stages[-1].later + 1))  # [price, set]
 
     def _payments(self, blocks: list[Factor]) -> tuple[Any, Any]:

@@ -155,7 +155,7 @@ class Cones:
     def _tensor(self, key: SlotAtStep) -> Tensor:
         network, (slot, step) = self.network, key
         if slot < len(network.variables):
-            return Tensor((key,), network.start[slot])
+            return Tensor((key,), network.start[slot].table)
         if slot in network.drawn:
             parents, table = network.drawn[slot]
             return Tensor((*(self._key(parent, step) for parent in parents), key), table)

@@ -57,7 +57,7 @@ def packed(distributions: Iterable[Factor], rewards: Iterable[Factor] = ()) -> P
 
 
 def wiring_of(network: Network, discount: float) -> Wiring:
-    drawn = {slot: Factor((), start) for slot, start in enumerate(network.start)} | network.drawn
+    drawn = network.drawn_at_start | network.drawn
     first, stride, offset, numbers = packed(drawn.values(), network.rewards)
     parent = [slot for factor in (*drawn.values(), *network.rewards) for slot in factor.parents]
     slot = np.array([*drawn])

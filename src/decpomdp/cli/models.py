@@ -58,7 +58,7 @@ def info(
     problem = options.model_from(model, parameters, discount, horizon)
     sizes: dict[str, Any] = {"agents": len(problem.agents)}
     if isinstance(problem, FactoredModel):
-        sizes |= {"variables": len(problem.variables), "rewards": len(problem.network.rewards)}
+        sizes |= {"variables": len(problem.variables), "rewards": len(problem.declared.rewards)}
     if problem.tabular:
         sizes |= {"states": len(problem.states), "entries": len(problem.flatten().table.reward)}
     sizes |= {"discount": problem.discount, "fingerprint": problem.fingerprint}
@@ -69,8 +69,11 @@ def info(
     lines = {"model": model, **sizes}
     lines |= _name_lines("actions", problem.agents, problem.actions)
     lines |= _name_lines("observations", problem.agents, problem.observations)
-    keys = ("first_observations", "terminal_states", "forbidden_actions")
-    features = {key: part is not None for key, part in zip(keys, problem.conditions, strict=True)}
+    features = {
+        "first_observations": problem.has_first_observations,
+        "terminal_states": problem.simulator.can_end,
+        "forbidden_actions": problem.masks is not None,
+    }
     present = ", ".join(key.replace("_", " ") for key in features if features[key])
     lines |= options.given(has=present or None, horizon=problem.horizon)
     origin = {"estimated": problem.estimated, "horizon": problem.horizon}

@@ -41,7 +41,7 @@ class NativeController:
         self.actions = len(model.actions[agent])
         self.unknown = 0
         self._native = model.native_values
-        self._has_first_observations = model.conditions.opening is not None
+        self._has_first_observations = model.has_first_observations
         self._masks = model.masks and model.masks[agent]  # [observation, action]
         self._counter = counter
         self._step = 0

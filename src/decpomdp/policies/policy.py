@@ -182,7 +182,7 @@ def fit(policy: Policy, model: Model) -> Policy:
     if policy.settings == madp.SETTINGS and len(policy.agents) == len(model.agents):
         policy = _with_model_names(policy, model.spaces)
     single_start = [isinstance(graph.start, int) for graph in policy.graphs]
-    if model.conditions.opening is None:
+    if not model.has_first_observations:
         if not all(single_start):
             raise DecPomdpError(
                 "this policy starts from a first observation, and the model has none"

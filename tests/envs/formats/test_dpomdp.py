@@ -20,7 +20,7 @@ from decpomdp.envs.models.tabular import TableModel
 
 
 def parse_model(text):
-    return TableModel(*reader.parse_model([text]))
+    return reader.parse_model([text])
 
 
 TEXT = (SAMPLES / "corridor.dpomdp").read_text()

@@ -22,7 +22,7 @@ UNCOMMENTED = re.sub("#.*", "", PUMP)
 
 
 def parse(text, name=""):
-    return TableModel(*reader.parse_model([text], name))
+    return reader.parse_model([text], name)
 
 
 def random_value(model):
@@ -254,7 +254,7 @@ def test_games_are_refused_unless_all_earn_the_same():
         assert model.expected_rewards[:, 0].tolist() == [0, 4, 4, 0]
 
 
-@pytest.mark.parametrize("suffix", [".pomdpx", ".PGMX.gz", ".ndpomdp", ".pg", ".toi-dpomdp.agent0"])
+@pytest.mark.parametrize("suffix", [".PGMX.gz", ".ndpomdp", ".toi-dpomdp.agent0"])
 def test_other_formats_are_neither_read_nor_written(suffix, tmp_path):
     (path := tmp_path / f"pump{suffix}").write_text(PUMP)
     for use in (decpomdp.load, built_in("tiger").save):

@@ -14,6 +14,7 @@ from decpomdp.envs.encoding import NO_ACTION, OBSERVATION_KINDS, Encoding, Windo
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.unwrapping import ModelEnv, innermost
+from decpomdp.evaluation.agents.beliefs import BeliefAgent
 from decpomdp.evaluation.agents.controllers import ControllerAgent
 from decpomdp.evaluation.agents.declared import (
     BatchPolicy,
@@ -32,7 +33,8 @@ from decpomdp.planners.values.masks import check_allowed, random_graph_of, withi
 from decpomdp.policies.controller import Controller, GraphController
 from decpomdp.policies.graph import Graph, likeliest
 from decpomdp.policies.native import IndexController, NativeController, native_team
-from decpomdp.policies.policy import Policy, fit, unwrapped
+from decpomdp.policies.policy import Policy, fit, read_policy, unwrapped
+from decpomdp.policies.solvers.vectors import VectorPolicy
 
 RANDOM = "random"
 NATIVE = "native"
@@ -141,7 +143,7 @@ def team_of(
     effort = positive_number("effort", effort)
     policy = unwrapped(policy)
     if isinstance(policy, str | os.PathLike) and os.path.isfile(policy) and policy != RANDOM:
-        policy = Policy.load(policy)
+        policy = read_policy(policy, model)
     policies = _by_agent(fit(policy, model) if isinstance(policy, Policy) else policy, model)
     horizon = _default_horizon(policies, model) if horizon is None else horizon
     stated_observation = observation
@@ -171,7 +173,8 @@ def is_explored_env(env: Any, model: Model) -> bool:
 
 
 def _default_horizon(policies: list[Any], model: Model) -> float:
-    known = [policy.horizon for policy in policies if isinstance(policy, Policy | TrainedTeam)]
+    kinds = Policy | VectorPolicy | TrainedTeam
+    known = [policy.horizon for policy in policies if isinstance(policy, kinds)]
     if min(known, default=math.inf) == math.inf and model.horizon:
         return model.horizon
     if not known:
@@ -181,7 +184,7 @@ def _default_horizon(policies: list[Any], model: Model) -> float:
 
 def is_shared(policy: Any) -> bool:
     """Whether this one object can serve every agent."""
-    kinds = Policy | FiniteMemory | Recurrent | TrainedTeam | str
+    kinds = Policy | VectorPolicy | FiniteMemory | Recurrent | TrainedTeam | str
     return isinstance(unwrapped(policy), kinds) or is_sb3(policy)
 
 
@@ -235,6 +238,8 @@ def _adapt(
             graph = within_masks(model, agent, graph)
         history = memory if type(memory) is int else None
         return GraphAgent(graph, action_count, policy.horizon, history, made_greedy)
+    if isinstance(policy, VectorPolicy):
+        return BeliefAgent(policy)
     if isinstance(policy, str) and policy == RANDOM:
         return GraphAgent(random_graph_of(model, agent), action_count, history=0)
     if from_sb3 := is_sb3(policy):

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -38,7 +39,7 @@ from decpomdp.planners.running import run
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.factored.sampled import check_episodes_suffice
-from decpomdp.policies.policy import Policy, unwrapped
+from decpomdp.policies.policy import Policy, nearest_policy, read_policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
     "anytime": anytime.plan,
@@ -105,6 +106,9 @@ def solve(
         (5.1908, True)
     """
     given = {key: unwrapped(value) for key, value in options.items()}
+    if isinstance(path := given.get("start"), str | os.PathLike) and os.path.isfile(path):
+        model = as_model(model)
+        given["start"] = nearest_policy(read_policy(path, model))
     check_horizon_suits(planner, horizon, given)
     options = {key: _plain(value) for key, value in planner_options(planner, given).items()}
     problem, seed = as_model(model), check_seed(seed)

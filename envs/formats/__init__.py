@@ -4,7 +4,8 @@ import os
 import re
 
 from decpomdp.core.errors import DecPomdpError
-from decpomdp.core.files import ONE_AGENT_POLICY_SUFFIXES, FilePath, check_name, plain_name
+from decpomdp.core.files import FilePath, check_name, plain_name
+from decpomdp.core.reading import is_kind
 from decpomdp.envs.formats import factored_npz, npz
 from decpomdp.envs.formats.dpomdp import reader, writer
 from decpomdp.envs.formats.pomdpx.reader import read_model as read_pomdpx
@@ -16,8 +17,6 @@ NPZ_READERS: dict[str, npz.FormatReader] = {
     factored_npz.FORMAT: (factored_npz.VERSION, factored_npz.build_model),
 }
 
-POMDPX_SUFFIXES = (".pomdpx", ".xml")
-
 # Other tools' formats. One part of a toi-dpomdp set, such as x.toi-dpomdp.agent0, would otherwise
 # load without a word as a whole model, though its teammates and shared rewards are in other files.
 _FOREIGN_SUFFIX = re.compile(r"\.(pgmx|ndpomdp|toi-dpomdp(\.(?!d?pomdp$)\w+)?)$")
@@ -27,10 +26,10 @@ def read_model(path: FilePath) -> Model:
     """Read the model in a file. It is named after the file, unless the file stores a name."""
     if npz.is_npz(path):
         model, name = npz.read(path, NPZ_READERS)
-    elif plain_name(path).endswith(POMDPX_SUFFIXES):
+    elif plain_name(path).endswith(".pomdpx") or is_kind(path, ".xml", "<"):
         model, name = read_pomdpx(path), None
-    elif plain_name(path).endswith(ONE_AGENT_POLICY_SUFFIXES):
-        raise DecPomdpError(f"{path}: this is a policy of another solver, where a model belongs")
+    elif plain_name(path).endswith(".pg"):
+        raise DecPomdpError(f"{path}: this is a policy graph of pomdp-solve, where a model belongs")
     else:
         _refuse_foreign(path)
         model, name = reader.read_model(path), None
@@ -42,7 +41,7 @@ def write_model(path: FilePath, model: Model) -> None:
     if not os.fspath(path).lower().endswith(".npz"):
         check_name(path, "model")
         _refuse_foreign(path)
-        if plain_name(path).endswith((".mdp", *POMDPX_SUFFIXES, *ONE_AGENT_POLICY_SUFFIXES)):
+        if plain_name(path).endswith((".pomdpx", ".pg")):
             raise DecPomdpError(
                 f"{path}: files with this suffix are read, but not written; save the model as a "
                 ".dpomdp, .pomdp or .npz file"

@@ -15,7 +15,9 @@ from decpomdp.core.errors import DecPomdpError, real_number
 from decpomdp.envs.models.model import Model
 from decpomdp.evaluation.teams import RANDOM, is_shared, team_of
 from decpomdp.planners.solution import Solution
-from decpomdp.policies.policy import Policy
+from decpomdp.policies.policy import Policy, read_policy
+from decpomdp.policies.solvers.loading import solver_suffix
+from decpomdp.policies.solvers.vectors import VectorPolicy
 from decpomdp.reporting.rows import MethodRun
 
 
@@ -73,7 +75,8 @@ def named_policies(
 
 def options_for(policy: Any, options: dict[str, Any]) -> dict[str, Any]:
     """Choose the options of evaluate for a policy. Only `env` applies to a Policy or "random"."""
-    return {"env": options.get("env")} if isinstance(policy, Policy | str) else options
+    takes_no_others = isinstance(policy, Policy | VectorPolicy | str)
+    return {"env": options.get("env")} if takes_no_others else options
 
 
 def _by_name(policies: Any, model: Model) -> Mapping[Any, Any]:
@@ -102,7 +105,7 @@ def _is_team(given: Any) -> bool:
     return (
         is_shared(given)
         or _is_number(given)
-        or isinstance(given, Mapping | list | tuple | Checkpoints)
+        or isinstance(given, Mapping | list | tuple | Checkpoints | os.PathLike)
     )
 
 
@@ -133,6 +136,8 @@ def _seed_policy(given: Any, model: Model, horizon: float, options: dict[str, An
 def _checked(team: Any, model: Model, horizon: float, options: dict[str, Any]) -> Any:
     if _is_number(team):
         return real_number("a value", team)
+    if solver_suffix(team):
+        team = read_policy(team, model)
     if isinstance(team, str | os.PathLike) and team != RANDOM:
         raise DecPomdpError(
             f"{team!r:.80} is no policy; read a file with Policy.load, and name a planner in "

@@ -18,6 +18,7 @@ from decpomdp.envs.problems.catalog import built_in, load
 from decpomdp.evaluation.experiments.comparison import Comparison, compare
 from decpomdp.evaluation.experiments.given_policies import Checkpoints
 from decpomdp.policies.policy import Policy
+from decpomdp.policies.solvers.loading import solver_suffix
 
 REQUIRED_COLUMNS = ("problem", "horizon", "method")
 OPTIONAL_COLUMNS = ("discount", "seed", "step", "value", "policy")
@@ -112,9 +113,11 @@ def _add_result(results: _ListedResults, cells: dict[str, str], line: int, folde
     run = results.setdefault(RENAMED_METHODS.get(method, method), {}).setdefault(seed, {})
     if run and (step in run or step is None or None in run):
         raise DecPomdpError("it repeats a method and seed, without a step that tells them apart")
-    run[step] = (
-        _number(cells, "value") if "value" in cells else Policy.load(folder / cells["policy"])
-    )
+    if "value" in cells:
+        run[step] = _number(cells, "value")
+    else:  # another solver's file is read once its model is at hand
+        path = folder / cells["policy"]
+        run[step] = path if solver_suffix(path) else Policy.load(path)
 
 
 def _policies(results: _ListedResults) -> dict[str, list[Any]]:

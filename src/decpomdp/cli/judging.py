@@ -286,8 +286,10 @@ def model_and_policy(
 
     An env is explored up to the policy's horizon, as it was when the policy was planned.
     """
+    from decpomdp.policies.solvers.loading import solver_suffix
+
     is_file = policy != "random" and not names_a_function(policy)
-    loaded = decpomdp.Policy.load(policy) if is_file else None
+    loaded = decpomdp.Policy.load(policy) if is_file and not solver_suffix(policy) else None
     steps = loaded.horizon if loaded and loaded.horizon < math.inf else horizon
     problem, env = options.model_and_env(model, parameters, discount, steps)
     team = _fitted(loaded, policy, problem) if loaded else _policy_from(policy, problem)
@@ -295,11 +297,14 @@ def model_and_policy(
 
 
 def _policy_from(name: str, model: Model) -> Any:
+    from decpomdp.policies.policy import read_policy
+
     if name == "random":
         return name
     if names_a_function(name):
         return policy_from_function(name)
-    return _fitted(decpomdp.Policy.load(name), name, model)
+    policy = read_policy(name, model)
+    return _fitted(policy, name, model) if isinstance(policy, decpomdp.Policy) else policy
 
 
 def _fitted(policy: "decpomdp.Policy", file: str, model: Model) -> "decpomdp.Policy":

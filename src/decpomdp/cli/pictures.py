@@ -46,6 +46,8 @@ def show(
     A controller for an infinite horizon is drawn whole, unless --first or --steps is given.
     """
     from decpomdp.evaluation.teams import team_of
+    from decpomdp.policies.policy import nearest_policy
+    from decpomdp.policies.solvers.vectors import VectorPolicy
     from decpomdp.reporting import diagrams, drawings
     from decpomdp.reporting.outline import outlines, team_outlines
     from decpomdp.reporting.saving import checked_suffix
@@ -58,13 +60,16 @@ def show(
         check_name(output, "drawing")
     with will_write(output):
         loaded, problem = _policy_and_model(policy, model, parameters, horizon)
-    tabulated = isinstance(loaded, decpomdp.Policy)
     if problem is None:
         note("Give --model to see probabilities, and to hide what cannot happen.")
     elif problem.estimated:
         note(f"The model is {ESTIMATED_NOTE}.")
     sources = [context.get_parameter_source(option) for option in ("first", "steps")]
     default_steps = all(source is not None and source.name == "DEFAULT" for source in sources)
+    if isinstance(loaded, VectorPolicy) and default_steps and horizon is None:
+        loaded = nearest_policy(loaded)
+        note("Give --steps to see the first steps of the vectors' own policy.")
+    tabulated = isinstance(loaded, decpomdp.Policy)
     whole = tabulated and loaded.horizon == math.inf and default_steps
     draw = getattr(diagrams if whole else drawings, f"as_{form}")
     with working("drawing"):
@@ -84,6 +89,12 @@ def _policy_and_model(
     policy: str, model: str | None, parameters: list[str] | None, horizon: int | None
 ) -> tuple[Any, Model | None]:
     """Load the policy, and its model: that of --model, or a built-in with its fingerprint."""
+    from decpomdp.policies.policy import read_policy
+    from decpomdp.policies.solvers.loading import solver_suffix
+
+    if model is not None and solver_suffix(policy):
+        problem = options.model_from(model, parameters)
+        return read_policy(policy, problem), problem
     loaded = (
         policy_from_function(policy) if names_a_function(policy) else decpomdp.Policy.load(policy)
     )

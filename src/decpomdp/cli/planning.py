@@ -53,6 +53,8 @@ def solve(
     from decpomdp.evaluation.checking import SolutionCheck
     from decpomdp.evaluation.evaluate import MOST_EPISODES
     from decpomdp.planners.solving import planner_options, shown_on
+    from decpomdp.policies.policy import nearest_policy, read_policy
+    from decpomdp.policies.solvers.loading import solver_suffix
     from decpomdp.reporting.saving import PLOTS, checked_suffix
 
     if output is not None:
@@ -66,14 +68,14 @@ def solve(
     settings = options.key_values(option) | options.given(
         max_trees=max_trees, max_obs=max_obs, recursion=recursion, max_nodes=max_nodes
     )
-    settings = planner_options(
-        planner, settings | options.given(start=start and decpomdp.Policy.load(start))
-    )
+    solved = options.model_from(model, parameters, discount) if solver_suffix(start) else None
+    first = nearest_policy(read_policy(start, solved)) if start else None
+    settings = planner_options(planner, settings | options.given(start=first))
     settings |= options.given(time_limit=time_limit, memory_limit=memory_limit, target=target)
     with will_write(output, plot):
-        if start and (settings["start"].horizon != horizon or settings["max_nodes"]):
+        if start and (solved or settings["start"].horizon != horizon or settings["max_nodes"]):
             check_input(start)  # otherwise the output may replace it, as it is no worse
-        problem = options.model_from(model, parameters, discount, horizon)
+        problem = solved or options.model_from(model, parameters, discount, horizon)
     with working(planner) as update:
         solution = decpomdp.solve(
             problem, horizon, planner, seed=seed, progress=shown_on(update), **settings

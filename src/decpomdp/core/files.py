@@ -24,9 +24,6 @@ SUFFIXES = {
     "drawing": (".svg", ".dot"),
     "other": (".csv", ".tsv", ".md", ".tex", ".png", ".jpg", ".pdf", ".toml", ".py"),
 }
-# pomdp-solve's and SARSOP's policies, which mean something only beside a model.
-ONE_AGENT_POLICY_SUFFIXES = (".pg", ".alpha", ".policy")
-
 # The files that the running command is going to write.
 _outputs: ContextVar[tuple[FilePath, ...]] = ContextVar("outputs", default=())
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from decpomdp.core import limits
 from decpomdp.core.errors import DecPomdpError, NewerFormatError
-from decpomdp.core.files import FilePath, check_input
+from decpomdp.core.files import FilePath, check_input, plain_name
 
 _BLOCK_CHARACTERS = 2**20  # few calls, and little memory
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -80,6 +80,22 @@ def _decoded_blocks(path: FilePath) -> Iterator[str]:
 def _check_size(path: FilePath, size: int) -> None:
     if size > limits.FILE_BYTES:
         raise UnreadableError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+
+
+def is_kind(path: object, suffix: str, beginning: str) -> bool:
+    """Whether this is a file with that suffix, whose first character matches a pattern.
+
+    The suffix alone will not do, as our own files may be saved under any name.
+    """
+    if not isinstance(path, str | os.PathLike) or not plain_name(path).endswith(suffix):
+        return False
+    blocks = text_blocks(path, unless_binary) if os.path.isfile(path) else ()
+    return re.match(rf"\s*{beginning}", next(iter(blocks), "")) is not None
+
+
+def unless_binary(line: str) -> str:
+    """As `without_comment` of text_blocks, this lets any encoding pass that extends ASCII."""
+    return line if "\0" in line else ""
 
 
 def read_json(path: FilePath, format_name: str, newest_version: int) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from xml.parsers import expat
 
 from decpomdp.core.errors import DecPomdpError, unknown
 from decpomdp.core.files import FilePath
-from decpomdp.core.reading import text_blocks
+from decpomdp.core.reading import text_blocks, unless_binary
 
 MOST_DEPTH = 200  # readers may descend by recursion
 
@@ -118,7 +118,7 @@ def closed_elements(path: FilePath, root_tag: str) -> Iterator[Element]:
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
     try:
         # The file declares its own encoding, so expat gets its bytes, unless they are no text.
-        for index, block in enumerate(text_blocks(path, lambda line: line * ("\0" in line))):
+        for index, block in enumerate(text_blocks(path, unless_binary)):
             text = block if index else block.lstrip()
             skipped_lines += block.count("\n", 0, len(block) - len(text))
             parser.Parse(text.encode(errors="surrogateescape"))

@@ -1,5 +1,7 @@
 """A joint policy, and how it is fitted to a model that names or orders things differently."""
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,6 +20,8 @@ from decpomdp.policies import madp, policy_file
 from decpomdp.policies.controller import GraphController
 from decpomdp.policies.graph import END, Graph, check_graph
 from decpomdp.policies.native import native_team
+from decpomdp.policies.solvers.loading import read_solver_file, solver_suffix
+from decpomdp.policies.solvers.vectors import VectorPolicy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,12 +138,14 @@ class Policy:
         write_file(path, policy_text(self))
 
     @staticmethod
-    def load(path: FilePath) -> "Policy":
+    def load(path: FilePath, model: Model | FilePath | None = None) -> "Policy":
         """Read a policy from a file.
 
         Args:
             path: A file that `save` wrote in this or any earlier release, or the printed output of
                 one of MADP's planners. It is UTF-8 text, and may be gzipped.
+            model: The model that was solved. With it, the file may also be pomdp-solve's .pg or
+                .alpha, or SARSOP's .policy. Vectors are refused if no controller equals them.
 
         Returns:
             The policy.
@@ -150,7 +156,13 @@ class Policy:
             >>> round(decpomdp.evaluate("tiger", policy, episodes=10).exact, 6)
             -4.0
         """
-        return policy_file.read(path, Policy)
+        policy = read_policy(path, None if model is None else as_model(model))
+        if isinstance(policy, VectorPolicy):
+            raise DecPomdpError(
+                f"{path}: these vectors meet too many beliefs to be written as a controller. Pass "
+                "the file's name to evaluate, compare, as_policy or solve(start=...) instead"
+            )
+        return policy
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Have a copy checked again, which makes its arrays read-only too."""
@@ -161,6 +173,36 @@ class Policy:
         return (
             f"<Policy: {len(self.agents)} agents, horizon {self.horizon}, up to {nodes} nodes each>"
         )
+
+
+def read_policy(path: FilePath, model: Model | None) -> Policy | VectorPolicy:
+    """Read any policy file. Only those of other solvers need the model."""
+    if (suffix := solver_suffix(path)) is None:
+        return policy_file.read(path, Policy)
+    if model is None:
+        raise DecPomdpError(
+            f"{path}: a {suffix} file can be read only with the model that was solved; give "
+            "--model, or call Policy.load(path, model)"
+        )
+    found = read_solver_file(path, model)
+    return found if isinstance(found, VectorPolicy) else _alone(found, model)
+
+
+def nearest_policy(policy: Policy | VectorPolicy) -> Policy:
+    """Return a Policy as it is. Approximate vectors by a controller, and warn of that."""
+    if isinstance(policy, Policy):
+        return policy
+    graph = policy.approximate_graph()
+    warnings.warn(
+        "these vectors meet too many beliefs to be written as a controller, so one with "
+        f"{graph.nodes:,} nodes that only approximates them takes their place",
+        stacklevel=3,
+    )
+    return _alone(graph, policy.model)
+
+
+def _alone(graph: Graph, model: Model) -> Policy:
+    return Policy(model.spaces, (graph,), math.inf, model.fingerprint)
 
 
 def unwrapped(given: Any) -> Any:

@@ -166,7 +166,7 @@ def test_a_table_past_the_limit_is_refused_before_it_is_made(load):
         load(text.replace(">1 0 0<", ">uniform<"))
 
 
-@pytest.mark.parametrize("name", ["a.pomdpx", "a.mdp", "a.pg"])
+@pytest.mark.parametrize("name", ["a.pomdpx", "a.pg"])
 def test_these_formats_are_not_written(name, tmp_path):
     with refused("are read, but not written"):
         decpomdp.load("tiger").save(tmp_path / name)

@@ -83,7 +83,8 @@ def evaluate(
         model: A model, a built-in problem's name or a model file.
         policy: A Policy, its file or its Solution, "random", a FiniteMemory, a Recurrent or another
             library's team or model; or a dict with one for each agent. In the dict it may also be
-            a callable, or a controller with `reset()` and `act()`.
+            a callable, or a controller with `reset()` and `act()`. A file may also be
+            pomdp-solve's .pg or .alpha, or SARSOP's .policy.
         horizon: The number of steps, or math.inf. By default it is the policy's or the env's.
         episodes: The number to play. By default it is 10,000, or fewer if they are long.
         seed: Seeds the episodes.

@@ -24,12 +24,17 @@ with atheris.instrument_imports(include=["decpomdp"], exclude=["decpomdp.planner
     from decpomdp.evaluation.experiments import results
     from decpomdp.evaluation.experiments.sweeps.store import Store, row_of
     from decpomdp.evaluation.experiments.sweeps.sweep_file import read_sweep
+    from decpomdp.policies.policy import nearest_policy
+    from decpomdp.policies.policy import read_policy as policy_for
+    from decpomdp.policies.solvers import vectors
 
 TESTS = Path(__file__).parent
 SWEEP = TESTS / "samples" / "sweep-v1"
 CELLS = read_sweep(SWEEP / "sweep.toml")
 MEMBER_SEPARATOR = b"\n--\n"  # an archive is mutated unpacked, with its members end to end
 RESULTS = b"problem;horizon;method;seed;step;value\ntiger;4;a;0;10;3,1\ntiger;4;a;0;20;4\n"
+SPARSE_VECTOR = b"""<Policy><AlphaVector vectorLength="2"><SparseVector action="2" obsValue="0">
+<Entry>1 0.5</Entry></SparseVector></AlphaVector></Policy>"""
 
 
 def samples(*patterns):
@@ -77,6 +82,16 @@ def read_policy(path):
     decpomdp.Policy.load(path).controllers("tiger")
 
 
+def named(suffix, read):
+    """Read the input under a suffix, for the formats that are known by theirs."""
+    return lambda path: read(path.replace(path.with_suffix(suffix)))
+
+
+def read_solver_policy(path):
+    model = decpomdp.load(TESTS / "cases" / "coin.pomdp")
+    nearest_policy(policy_for(path, model)).controllers(model)["agent_0"].act(None)
+
+
 def read_cell(path):
     folder = path.parent / "sweep"
     if not folder.exists():
@@ -105,6 +120,11 @@ READERS = {  # each has a function that reads a file, and the inputs from which 
         read_model,
         [*exports(TESTS / "cases" / "pump.pomdp", "a.pomdp"), *samples("cases/*.pomdp")],
     ),
+    "mdp": (read_model, samples("cases/*.mdp")),
+    "pomdpx": (named(".pomdpx", read_model), samples("cases/*.pomdpx")),
+    "pg": (named(".pg", read_solver_policy), samples("cases/*.pg")),
+    "alpha": (named(".alpha", read_solver_policy), samples("cases/*.alpha")),
+    "sarsop": (named(".policy", read_solver_policy), [SPARSE_VECTOR, *samples("cases/*.policy")]),
     "npz": (read_archive, [*map(unpacked, samples("samples/*model*.npz"))]),
     "policy": (read_policy, samples("samples/policy*.json", "cases/*policy*.txt")),
     "table": (read_table, [RESULTS, *samples("samples/comparison*.json")]),
@@ -121,6 +141,7 @@ def main():
     read, seeds = READERS[name]
     limits.ENTRIES = 20_000  # large models are legal, and slow
     limits.STATES = 1000
+    vectors.MOST_BELIEFS = 20
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(tempfile.mkdtemp())
     (folder / "corpus").mkdir()

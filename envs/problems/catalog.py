@@ -18,8 +18,8 @@ def load(source: FilePath, /, *, discount: float | None = None, **parameters: An
     """Build a built-in problem, or read a model from a file.
 
     Args:
-        source: The name of a built-in problem, or the path of a .dpomdp, .pomdp or .npz file. The
-            command `decpomdp list` shows the names and their parameters.
+        source: The name of a built-in problem, or the path of a .dpomdp, .pomdp, .mdp, .pomdpx or
+            .npz file. The command `decpomdp list` shows the names and their parameters.
         discount: Replaces the model's own discount.
         **parameters: The parameters of a built-in problem. A file takes none.
 

@@ -170,3 +170,10 @@ def test_a_table_past_the_limit_is_refused_before_it_is_made(load):
 def test_these_formats_are_not_written(name, tmp_path):
     with refused("are read, but not written"):
         decpomdp.load("tiger").save(tmp_path / name)
+
+
+@pytest.mark.slow
+def test_it_can_be_planned_for_on_its_factors(load):
+    solution = decpomdp.solve(load(DOOR), 3, flatten=False, effort=0.1)
+    assert solution.value == pytest.approx(3.294356, abs=1e-6)
+    assert solution.upper_bound >= solution.value

@@ -206,11 +206,26 @@ def test_the_command_line(closes, cli, request, tmp_path):
     for name in ("coin.pomdp", "coin.alpha"):
         shutil.copy(CASE_FILES / name, tmp_path)
     found = json.loads(
-        cli(*"evaluate coin.pomdp coin.alpha --horizon 4 --episodes 9 --json".split())
+        cli(
+            *["evaluate", "coin.pomdp", "coin.alpha", "--horizon", "4", "--episodes", "9", "--json"]
+        )
     )
     assert found["exact"] == pytest.approx(FOUR_STEPS, abs=1e-6)
-    assert "call-tails" in cli(*"show coin.alpha --model coin.pomdp --steps 3".split())
-    assert "toss" in cli(*"replay coin.pomdp coin.alpha --horizon 2".split())
-    assert "give --model" in cli(*"show coin.alpha".split(), status=2)
-    cli(*"report coin.pomdp --horizon 3 --points 1 --policy coin.alpha --episodes 9".split())
+    assert "call-tails" in cli("show", "coin.alpha", "--model", "coin.pomdp", "--steps", "3")
+    assert "toss" in cli("replay", "coin.pomdp", "coin.alpha", "--horizon", "2")
+    assert "give --model" in cli("show", "coin.alpha", status=2)
+    cli(
+        *[
+            "report",
+            "coin.pomdp",
+            "--horizon",
+            "3",
+            "--points",
+            "1",
+            "--policy",
+            "coin.alpha",
+            "--episodes",
+            "9",
+        ]
+    )
     assert "coin.alpha" in (tmp_path / "report.html").read_text()

@@ -97,7 +97,10 @@ def read(path: FilePath, make_policy: Callable[..., T]) -> T:
         with _errors_name(path):
             return make_policy(*madp.parse(text), None, madp.SETTINGS)
     if not text.lstrip().startswith("{"):
-        raise DecPomdpError(f"{path}: not a policy file, which is a JSON object or MADP's output")
+        raise DecPomdpError(
+            f"{path}: not a policy file, which is a JSON object or MADP's output; a .pg or .alpha "
+            "file that begins with a number; or a .policy file in XML"
+        )
     document = parse_json(text, path, {FORMAT: VERSION})
     del text  # it can be large
     fingerprint, settings = document.get("fingerprint"), document.get("settings")

@@ -24,7 +24,6 @@ SUFFIXES = {
     "drawing": (".svg", ".dot"),
     "other": (".csv", ".tsv", ".md", ".tex", ".png", ".jpg", ".pdf", ".toml", ".py"),
 }
-
 # The files that the running command is going to write.
 _outputs: ContextVar[tuple[FilePath, ...]] = ContextVar("outputs", default=())
 

@@ -21,10 +21,11 @@ from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.factored.exact import exact_value
 from decpomdp.planners.values.factored.rewards import margin_of
 from decpomdp.planners.values.infinite import Chain
-from decpomdp.planners.pomdp.model import Pomdp
-from decpomdp.planners.values.one_agent import NodeValues
+from decpomdp.planners.pomdp.controllers import NodeValues
 from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph
+
+SURPLUS_ERROR = 1e-3  # as a share of what one step can add to it
 
 
 def of_layers(
@@ -66,21 +67,27 @@ def of_controllers(
 def of_one_agent(
     transform: Transform[Model],
     tables: Tables,
-    pomdp: Pomdp,
     raised: Floats,
     graph: Graph,
-    horizon: float,
+    values: NodeValues,
     budget: Budget,
 ) -> Contender:
-    """One agent's graph of any size, which is layered if the horizon is finite."""
+    """One agent's graph of any size, with the values of a controller that acts just like it."""
+    value = Value.exact(values.exact(budget.meter))
+    pomdp, controller, horizon = values.pomdp, values.controller, 1 if values.layered else math.inf
     for stand_in in tables.stand_in:
         graph = _following_stand_ins(graph, stand_in)
-    values = NodeValues(pomdp, graph, horizon, budget)
-    value, surplus = Value.exact(values.value), values.value_with(raised - tables.reward)
-    if horizon < math.inf:
-        return Contender(lambda: transform.restored([graph]), value, lambda: surplus)
+
+    def surplus() -> float:
+        added = (raised - tables.reward).take(pomdp.original, axis=1)
+        rough = NodeValues(pomdp._replace(reward=added), controller, horizon)
+        rough.refine(SURPLUS_ERROR * added.max(), Budget().meter)
+        return max(rough.value - rough.error, 0)
+
+    if values.layered:
+        return Contender(lambda: transform.restored([graph]), value, surplus)
     restored = transform.restored_controllers([graph], [np.ones(graph.next_node.shape, bool)])
-    return Contender(lambda: restored, value, lambda: surplus, restored[0].nodes)
+    return Contender(lambda: restored, value, surplus, restored[0].nodes)
 
 
 def on_factors(

@@ -66,7 +66,7 @@ def attempts_for(matrix: Any, meter: Meter) -> Iterator[Attempt]:
         yield _factoring(matrix), ROUNDS
 
 
-def iterating(product: Operator, meter: Meter) -> Operator:
+def iterating(product: Operator, meter: Meter, tolerance: float = ROUND_TOLERANCE) -> Operator:
     """Solve by a Krylov method, which raises Stopped."""
     from scipy.sparse.linalg import LinearOperator, bicgstab  # SciPy is slow to load
 
@@ -82,7 +82,7 @@ def iterating(product: Operator, meter: Meter) -> Operator:
         with np.errstate(all="ignore"):
             found, _ = bicgstab(
                 matrix, right / scale, guess,
-                rtol=ROUND_TOLERANCE, maxiter=MOST_ITERATIONS, callback=check,
+                rtol=tolerance, maxiter=MOST_ITERATIONS, callback=check,
             )  # fmt: skip
         return np.asarray(scale * found if np.abs(found).max() < 1 / ROUNDING else 0 * right)
 

@@ -24,7 +24,7 @@ SLACK = 3  # a proof's gap may be so many times the surplus
 CANCELLING = 1e3
 # A discount near 1 needs a larger margin than this. The gap of a proof does not grow with that.
 PROOF_MARGIN = margin_for(LONGEST_SEARCH)
-NEAR = 1e-4  # without max_nodes, the result may give up this share of the value for fewer nodes
+NEAR = 1e-4
 
 
 @dataclass(eq=False)
@@ -56,7 +56,7 @@ class Incumbent:
     upper_bound: float = math.inf
     margin: float = 0.0  # the share by which bounds raise the rewards
     max_nodes: float = math.inf
-    near: float = NEAR
+    near: float = NEAR  # without max_nodes, the share of the value to give up for fewer nodes
     start_value: float = -math.inf  # the result must not give up any of this for a smaller size
     frontier: tuple[Contender, ...] = ()  # each is larger and better than the one before
     history: tuple[tuple[float, float], ...] = ()  # (seconds, value) at each improvement
@@ -97,15 +97,14 @@ class Incumbent:
 
     def wants(self, nodes: int, value: float) -> bool:
         """Whether controllers of this size and value are worth keeping, by more than rounding."""
-        rivals = [rival for rival in self.frontier if rival.nodes <= nodes]
-        better = all(value > rival.value.mean + rival.surplus for rival in rivals)
+        better = all(self._beats(value, rival) for rival in self.frontier if rival.nodes <= nodes)
         return better and nodes <= self.max_nodes
 
     def keep(self, new: Contender) -> None:
         """Put a policy in the place of all that are as large and no better."""
         smaller = [old for old in self.frontier if old.nodes < new.nodes]
         larger = [old for old in self.frontier if old.nodes > new.nodes]
-        better = [old for old in larger if old.value.mean > new.value.mean + new.surplus]
+        better = [old for old in larger if self._beats(old.value.mean, new)]
         self.frontier = (*smaller, new, *better)
         self._extend_history()
         least = new.value.mean - SURE_ERRORS * new.value.error
@@ -117,6 +116,11 @@ class Incumbent:
         """Take note of an upper bound."""
         self.upper_bound = min(self.upper_bound, bound)
         self._check_gap()
+
+    def _beats(self, value: float, rival: Contender) -> bool:
+        """Whether a value exceeds the rival's by its surplus, which is found only if need be."""
+        gain = value - rival.value.mean
+        return gain > 0 and (gain > self._most_surplus(value) or gain > rival.surplus)
 
     def _check_gap(self) -> None:
         """Stop the search if the gap is closed, and refuse a bound that is below a value."""

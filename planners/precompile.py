@@ -15,7 +15,9 @@ from decpomdp.envs.transforms import Transform
 from decpomdp.planners.algorithms.ascent import passes
 from decpomdp.planners.algorithms.ascent.refill import Tries
 from decpomdp.planners.algorithms.layer_search import cycles
-from decpomdp.planners.bounds.pomdp import Pomdp
+from decpomdp.planners.bounds.deepening import Deepener
+from decpomdp.planners.bounds.lifting import lift
+from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.budget import GIGABYTE, Budget
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.incumbent import Incumbent
@@ -41,8 +43,10 @@ def _cycles(task: Task) -> None:
 
 
 def _bounds(task: Task) -> None:
-    pomdp = Pomdp(task.raised, task.horizon, task.horizon)
+    pomdp = UpperBound(task.pomdp, task.horizon, task.mdp_values[-1], task.budget)
     list(pomdp.bounds(task.budget.part(1e7)))
+    plain = Deepener(task.raised, task.mdp_values, task.horizon)
+    lift(pomdp, plain, task.budget.part(1e8))
 
 
 def _ascent(task: Task) -> None:

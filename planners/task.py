@@ -29,6 +29,8 @@ from decpomdp.planners.incumbent import Contender, Incumbent
 from decpomdp.planners.kernels.basics.rounding import LONGEST_SEARCH, ROUNDING, margin_for
 from decpomdp.planners.kernels.types import ForwardPass, Layers, Tables
 from decpomdp.planners.pomdp.building import bytes_of, pomdp_of
+from decpomdp.planners.pomdp.controllers import NodeValues
+from decpomdp.planners.pomdp.graphs import controller_from
 from decpomdp.planners.pomdp.model import Pomdp
 from decpomdp.planners.preparing import condensed, first_mdp_values, prepare
 from decpomdp.planners.running import interruptible
@@ -46,7 +48,7 @@ FEWEST_ENTRIES = 4  # of an occupancy that guides a search
 ENOUGH_ENTRIES = 20_000
 POLICY_COPIES = 4  # are held while a policy is evaluated and tidied
 FEW_OUTCOMES = 50  # in a row. With so few, noise stays: a small controller can randomise by it
-SMALL_CHAIN = 20_000  # extended states. One agent's larger controllers are evaluated node by node
+SMALL_CHAIN = 30_000  # entries. One agent's larger controllers are evaluated node by node
 TOTALS_SHARE = 0.5  # of a time limit, at most, for the MDP's values without a discount
 TOTALS_BYTES = 100  # that those take for each transition
 
@@ -266,19 +268,21 @@ class Task:
         self.reserve(bytes_of(pomdp), "the POMDP's tables", keep=True)
         return pomdp
 
-    def contender_of(self, graph: Graph, budget: Budget) -> Contender | None:
-        """Evaluate a valid graph, on any thread. Raises OutOfRoom.
+    def contender_of(self, graph: Graph, values: NodeValues, budget: Budget) -> Contender | None:
+        """Evaluate a valid graph, given the values of a controller that acts just like it.
 
-        At a finite horizon it must be layered. There is no result if its total is not finite.
+        It may be called on any thread, and raises OutOfRoom. There is no result if the graph's
+        total is not finite.
         """
-        if self.horizon == math.inf:
-            try:
-                return self._controllers(self.tables, [graph], budget)
-            except NoFiniteTotal:
-                self.passed_over = True
-                return None
-        arguments = self.transform, self.tables, self.pomdp, self.raised.reward
-        return contenders.of_one_agent(*arguments, graph, self.horizon, budget)
+        small = len(values.values) * self.tables.mean_outcomes <= SMALL_CHAIN
+        if self.horizon < math.inf or (self.tables.discount < 1 and not small):
+            arguments = self.transform, self.tables, self.raised.reward, graph, values
+            return contenders.of_one_agent(*arguments, budget)
+        try:
+            return self._controllers(self.tables, [graph], budget)
+        except NoFiniteTotal:
+            self.passed_over = True
+            return None
 
     def keep(self, contender: Contender) -> None:
         """Keep a contender, if it is the best so far for its size."""
@@ -386,4 +390,6 @@ class Task:
             few = tables._replace(most_entries=min(tables.most_entries, SMALL_CHAIN))
             return contenders.of_controllers(transform, few, raised, graphs, budget)
         pomdp = self.pomdp if tables is self.tables else pomdp_of(tables, budget)
-        return contenders.of_one_agent(transform, tables, pomdp, raised, graphs[0], math.inf, budget)
+        controller, _ = controller_from(pomdp, graphs[0], math.inf, budget)
+        values = NodeValues(pomdp, controller, math.inf)
+        return contenders.of_one_agent(transform, tables, raised, graphs[0], values, budget)

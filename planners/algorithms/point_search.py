@@ -47,7 +47,6 @@ SPARE_NODES = 4  # under max_nodes, a controller has so many times as many, to b
 # Without a discount, the search takes one. It moves nearer to 1 whenever the search has stalled.
 FIRST_SEARCH_DISCOUNT = 0.99
 LAST_SEARCH_DISCOUNT = 1 - 1e-6
-DOOMED_VALUE = -1e6  # times the largest other value: a bound where the total is -inf
 
 
 class Offer(NamedTuple):
@@ -70,7 +69,7 @@ class PointSearch:
         self.running = dict.fromkeys(self.spent, 0)
         self._improved_at = self._extracted_at = 0.0  # the work on walks by then
         self._controller_seconds = 0.0
-        self._concluding = False
+        self._concluding = self._upper_is_full = False
         self._region_actions: Ints | None = None  # the MDP's policy that was last evaluated
         self._lower_budget = replace(budget, memory=(1 - UPPER_MEMORY) * budget.memory)
         discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
@@ -112,7 +111,7 @@ class PointSearch:
     def gap(self) -> float:
         """Between the bounds, or while that is unknown a guess at its size."""
         incumbent, pomdp = self.task.incumbent, self.lower.pomdp
-        value = max(incumbent.value, self.best.value if self.best else -math.inf)
+        value = max(incumbent.value, self.best.values.value if self.best else -math.inf)
         most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
         return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
 
@@ -143,14 +142,9 @@ class PointSearch:
     # The upper bound.
 
     def _new_upper(self) -> UpperBound:
-        task, corners = self.task, None
-        pomdp = task.pomdp._replace(reward=task.raised.reward.take(task.pomdp.original, axis=1))
-        if self.undiscounted:
-            corners = task.mdp_values[-1, pomdp.original]
-            size = np.abs(np.append(corners[np.isfinite(corners)], pomdp.reward)).max()
-            corners = np.maximum(corners, DOOMED_VALUE * size)
-        self._upper_is_full = False
-        return UpperBound(pomdp, task.horizon, self._for_upper(self.budget), corners)
+        task, original = self.task, self.task.pomdp.original
+        pomdp = task.pomdp._replace(reward=task.raised.reward.take(original, axis=1))
+        return UpperBound(pomdp, task.horizon, task.mdp_values[-1], self._for_upper(self.budget))
 
     def _for_upper(self, budget: Budget) -> Budget:
         return replace(budget, memory=UPPER_MEMORY * self.budget.memory)
@@ -193,7 +187,7 @@ class PointSearch:
     # Controllers.
 
     def _controller_is_due(self) -> bool:
-        walked = self.spent["walks"] - self.running["walks"] * 0
+        walked = self.spent["walks"]
         if self.best and walked <= CONTROLLER_GROWTH * self._extracted_at:
             return False
         share = CONTROLLERS_SHARE / (1 - UPPER_SHARE)
@@ -204,7 +198,7 @@ class PointSearch:
         actions = self.guide.region_actions
         is_new = self.task.horizon == math.inf and not np.array_equal(actions, self._region_actions)
         self._region_actions = actions
-        floor = self.best.value if self.best else -math.inf
+        floor = self.best.values.value if self.best else -math.inf
         run = partial(self._controller, self.lower.view(), self.gap, floor, actions if is_new else None)
         return self._job("controllers", 0.0, run, self._take)
 
@@ -220,13 +214,13 @@ class PointSearch:
         extracted = view.extract(gap, most_values, budget)
         finds, graph, contender = [extracted.finds], None, None
         if region_actions is not None:
-            finds.append(Finds(view.serial[:0], view.lower.by_region(region_actions, budget.meter)))
-        if extracted.value > floor + task.incumbent.margin * abs(extracted.value) / 10:
+            finds.append(view.lower.by_region(region_actions, budget.meter))
+        values, observations = extracted.values, int(task.tables.observations[0])
+        if values.value > floor + task.incumbent.margin * abs(values.value) / 10:
             with contextlib.suppress(MemoryError):
-                controller, step = extracted.controller, extracted.step
-                observations = int(task.tables.observations[0])
-                graph = graph_from(task.pomdp, controller, step, task.horizon, observations, budget)
-                contender = task.contender_of(graph, budget)
+                shape = task.horizon, observations
+                graph = graph_from(task.pomdp, values.controller, extracted.step, *shape, budget)
+                contender = task.contender_of(graph, values, budget)
         return Offer(extracted, graph, contender, finds, budget.clock() - began)
 
     def _take(self, offer: Offer) -> None:
@@ -234,7 +228,7 @@ class PointSearch:
             self.task.keep(offer.contender)
         self._controller_seconds = max(offer.seconds, 0.8 * self._controller_seconds)
         if offer.graph:
-            if not self.best or offer.extracted.value - self.best.value > WORTHWHILE_GAIN * self.gap:
+            if not self.best or offer.extracted.values.value - self.best.values.value > WORTHWHILE_GAIN * self.gap:
                 self._improved_at = self.spent["walks"]
             self.best, self.graph = offer.extracted, offer.graph
         if self._concluding:
@@ -246,7 +240,7 @@ class PointSearch:
         if self.undiscounted and stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
             best, self.best, self._region_actions = self.best, None, None
             self.lower = self._lower_at(1 - (1 - discount) / 10)
-            self._adopt(best.controller, best.step)
+            self._adopt(best.values.controller, best.step)
 
     def _lower_at(self, discount: float) -> LowerBound:
         pomdp = self.task.pomdp._replace(discount=discount)
@@ -254,6 +248,4 @@ class PointSearch:
 
     def _adopt(self, controller: Controller, step: Ints) -> None:
         """Add a controller's values to the vectors."""
-        step = step * (self.task.horizon < math.inf)
-        vectors = self.lower.vectors_of(controller, step, self.budget.meter)
-        self.lower.merge(Finds(np.zeros(0, np.int64), vectors))
+        self.lower.merge(self.lower.evaluated(controller, step, self.budget.meter))

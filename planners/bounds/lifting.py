@@ -4,7 +4,7 @@ Its state is the belief of someone who hears every observation, or else one poin
 that equals that belief. A policy's value is linear in the belief, so every policy earns here what
 it earns in the model. But agents that are told this state learn little more than the joint history.
 
-It is computed from raised rewards, and kernels/bounds/mixtures.py says why its rounding does no
+It is computed from raised rewards, and pomdp/mixtures.py says why its rounding does no
 harm.
 """
 
@@ -13,10 +13,10 @@ import itertools
 
 import numpy as np
 
-from decpomdp.core.arrays import offsets, owners
+from decpomdp.core.arrays import Floats, offsets, owners
 from decpomdp.planners.bounds.deepening import Deepener
-from decpomdp.planners.bounds.points import BeliefPoints
-from decpomdp.planners.bounds.pomdp import Pomdp
+from decpomdp.planners.bounds.points import BeliefPoints, dense_mixtures
+from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Matrix, Outcomes, Tables
 from decpomdp.planners.values.tables import frozen, with_outcomes
@@ -27,21 +27,19 @@ MOST_POINTS = 300  # beside the corners; with more, searches cost too much
 OUTCOME_BYTES = 80  # in the pieces of a table, and in the whole
 
 
-def lift(pomdp: Pomdp, plain: Deepener, budget: Budget) -> Deepener | None:
+def lift(pomdp: UpperBound, plain: Deepener, budget: Budget) -> Deepener | None:
     """Make a Deepener for the lifted tables, which begins with the bounds found so far.
 
     Returns None if that costs too much, or if the joint history tells the state anyway.
     """
-    tables, steps = pomdp.tables, len(plain.table)
+    tables, steps = plain.tables, len(plain.table)
     room = min(budget.left / (ROW_WORK * len(tables.reward)) - len(tables.start), MOST_POINTS)
-    if room < FEWEST_POINTS or pomdp.points.added <= 1 or len(pomdp.values) < steps:
+    if room < FEWEST_POINTS or pomdp.points.count[0] <= 1:
         return None
     with contextlib.suppress(MemoryError):
-        points = _chosen_points(pomdp, int(room), budget)
+        points = _chosen_points(pomdp, tables, int(room), budget)
         table = np.hstack([plain.table, plain.table @ points.inner])
-        centralised = np.hstack(
-            [pomdp.values[:, : points.states], pomdp.values_at(points.inner.T.copy(), budget)]
-        )[:steps]
+        centralised = _centralised(pomdp, points, plain.table, budget)
         points.aim_at(centralised)
         if plain.horizon < steps:  # to be extrapolated, a table must rest on its own rows alone
             table = np.minimum(table, centralised)
@@ -50,25 +48,37 @@ def lift(pomdp: Pomdp, plain: Deepener, budget: Budget) -> Deepener | None:
     return None
 
 
-def _chosen_points(pomdp: Pomdp, room: int, budget: Budget) -> BeliefPoints:
+def _centralised(pomdp: UpperBound, points: BeliefPoints, plain: Floats, budget: Budget) -> Floats:
+    """Return the POMDP's bounds as [steps to go, point]. States that it lacks keep the plain ones."""
+    listed, values = pomdp.pomdp.original, pomdp.table(len(plain) - 1, budget)[:, :-1]
+    corners = plain.copy()
+    corners[:, listed] = 0
+    weights, _ = dense_mixtures(pomdp.points, points.inner[listed].T, budget)
+    inner = corners @ points.inner + values @ weights.T
+    corners[:, listed] = values[:, : len(listed)]
+    return np.hstack([corners, inner])
+
+
+def _chosen_points(pomdp: UpperBound, tables: Tables, room: int, budget: Budget) -> BeliefPoints:
     """Choose the start, the points that the POMDP's policy visits most, and their successors.
 
     The successors matter because the agents cannot follow that policy. They may go on listening
     where it would act, for instance.
     """
-    points, states = BeliefPoints(pomdp.tables), pomdp.points.states
-    visits = pomdp.visits[states:]
+    points, listed = BeliefPoints(tables, room + 1, budget), pomdp.pomdp.original
+    visits = pomdp.visits[len(listed) :]
     likeliest = np.argsort(-visits, kind="stable")[: min(room // 2, np.count_nonzero(visits))]
-    for point in dict.fromkeys([0, *likeliest.tolist()]):
-        points.add(pomdp.points[states + point], budget)
-    point = states
+    for inner in dict.fromkeys([0, *likeliest.tolist()]):
+        state, mass = pomdp.belief_of(len(listed) + inner)
+        points.add(np.bincount(listed[state], mass, points.states).astype(float))
+    point = points.states
     while point < len(points) and points.added < room and not budget.exhausted:
-        for joint_action in range(len(pomdp.tables.reward)):
+        for joint_action in range(len(tables.reward)):
             _, beliefs = points.following(point, joint_action, budget)
-            leaks = points.leaks(beliefs, points.mix(beliefs, budget))
+            _, leaks = points.mix(beliefs, budget)
             for belief in beliefs[leaks > 0][: room - points.added, None]:
-                if points.leaks(belief, points.mix(belief, budget)).any():  # still leaks
-                    points.add(belief[0], budget)
+                if points.mix(belief, budget)[1].any():  # it still leaks
+                    points.add(belief[0])
         point += 1
     return points
 
@@ -78,7 +88,7 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
     tables, rows, outcomes = points.tables, [], 0
     for joint_action, point in itertools.product(range(len(tables.reward)), range(len(points))):
         observations, beliefs = points.following(point, joint_action, budget)
-        weights = points.mix(beliefs, budget)
+        weights, _ = points.mix(beliefs, budget)
         case, arrival = np.nonzero(weights)
         rows.append((arrival, observations[case], weights[case, arrival]))
         outcomes += len(case)
@@ -95,6 +105,6 @@ def lifted_tables(points: BeliefPoints, budget: Budget) -> Tables | None:
     return lifted._replace(
         emissions=Matrix._make(array[:0] for array in tables.emissions),
         reward=reward,
-        start=points.mix(tables.start[None], budget)[0],
+        start=points.mix(tables.start[None], budget)[0][0],
         reach=np.array([len(points)]),
     )

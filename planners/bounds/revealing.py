@@ -16,12 +16,12 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.bounds.game_bounds import reveal_after_two
 from decpomdp.planners.kernels.evaluation.backward import action_values, best_values
 from decpomdp.planners.kernels.types import Occupancy, Tables
+from decpomdp.planners.pomdp.extrapolation import LONGEST_PERIOD, extrapolated
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.tables import start_of
 
 CALL_WORK = 2e4  # Python's part of lowering one row
 PASSES = 3  # over the model's outcomes, to lower one row
-LONGEST_PERIOD = 60  # that extrapolation looks for: half of a deep table
 
 
 def lower_by_two(tables: Tables, table: Floats, to_go: int, budget: Budget) -> None:
@@ -88,24 +88,4 @@ def at_start(tables: Tables, table: Floats, horizon: float, depth: int) -> float
 
 
 def last_row(tables: Tables, table: Floats, horizon: float, depth: int) -> Floats:
-    """Return the table's row for the horizon, by extrapolation if the table ends before it.
-
-    Every backup is monotone, and passes a constant through with its discount. So suppose that each
-    of the last `depth` rows, k, is at most c discount^k above the one p earlier. Then so is each
-    further row, if it is made as the one p earlier was.
-    """
-    known, discount = len(table) - 1, tables.discount
-    if known >= horizon:
-        return np.asarray(table[int(horizon)])
-    row = (
-        table[known]
-        + discount**known * geometric_sum(discount, horizon - known) * tables.reward.max()
-    )
-    for period in range(1, min(LONGEST_PERIOD, known + 1 - depth) + 1):
-        rises = (table[-depth:] - table[-depth - period : -period]).max(axis=1)
-        rise = (rises * discount ** np.arange(depth)[::-1]).max()  # c discount^known
-        back = 0 if horizon == math.inf else int(known - horizon) % period
-        periods = (horizon - known + back) / period
-        rise *= discount ** (period - back) * geometric_sum(discount**period, periods)
-        row = np.minimum(row, table[known - back] + rise)
-    return np.asarray(row)
+    return extrapolated(table, tables.discount, tables.reward.max(), horizon, depth)

@@ -5,12 +5,13 @@ solve V = R + discount P V. One Gauss-Seidel sweep over the nodes solves that at
 At an infinite one, sweeps precondition a Krylov method.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, offsets, owners, spans
-from decpomdp.planners.equations import LAST_RESORT_ROUNDS, iterating, values_and_visits
+from decpomdp.planners.equations import LAST_RESORT_ROUNDS, ROUND_TOLERANCE, ROUNDS, iterating, values_and_visits
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import leaf
 from decpomdp.planners.kernels.types import NONE, Meter
@@ -27,6 +28,10 @@ from decpomdp.planners.pomdp.model import (
 
 KRYLOV_WORK = 5  # NumPy's part of a sweep, for each value
 CALL_WORK = 2e5
+EXACT_SHARE = 2e-11  # of a value: its error, at most, if it is called exact
+ROUGH_SHARE = 1e-4  # of the largest reward: the error with which the size of a value is found
+TOLERANCE_MARGIN = 3  # the solver measures residuals otherwise, and so aims so much lower
+LEAST_TOLERANCE = 1e-10
 VALUE_BYTES = 160  # of all arrays, while the equations are solved
 
 
@@ -53,6 +58,55 @@ def branches_of(pomdp: Pomdp, region: Ints, action: Ints) -> tuple[Ints, Ints]:
     move = region * len(pomdp.reward) + action
     counts = pomdp.first_branch[move + 1] - pomdp.first_branch[move]
     return spans(pomdp.first_branch[move], counts), owners(offsets(counts))
+
+
+class NodeValues:
+    """A controller's values, which are found only as exactly as they are asked for.
+
+    An infinite horizon needs a discount below 1. The methods raise Stopped.
+    """
+
+    def __init__(
+        self, pomdp: Pomdp, controller: Controller, horizon: float, guess: Floats | None = None
+    ) -> None:
+        self.pomdp, self.controller, self.layered = pomdp, controller, horizon < math.inf
+        self.values = np.zeros(controller.first_value[-1]) if guess is None else guess
+        self.error = math.inf  # no value is off by more
+
+    @property
+    def value(self) -> float:
+        return float(self.pomdp.start @ self.values[: len(self.pomdp.start)]) + 0.0
+
+    def refine(self, error: float, meter: Meter) -> None:
+        """Bring the error down to this, or as far as rounding allows."""
+        equations = Equations(self.pomdp, self.controller, meter)
+        reward = equations.by_node(self.pomdp.reward)
+        if self.layered and self.error:
+            self.values, self.error = equations.swept(reward), 0.0
+        for rounds_left in range(0 if self.layered else ROUNDS, 0, -1):
+            residual = reward - equations @ self.values
+            self.error = np.abs(residual).max() / (1 - self.pomdp.discount)
+            if self.error <= error:
+                return
+            tolerance = max(error / self.error / TOLERANCE_MARGIN, LEAST_TOLERANCE)
+            self.values = self.values + equations.solve(residual, False, tolerance)
+            if rounds_left == 1:
+                residual = reward - equations @ self.values
+                self.error = np.abs(residual).max() / (1 - self.pomdp.discount)
+
+    def exact(self, meter: Meter) -> float:
+        """Return the value at the start, up to rounding. Raises OutOfRoom if that fails."""
+        if self.error > abs(self.value) / 10:
+            self.refine(ROUGH_SHARE * np.abs(self.pomdp.reward).max(), meter)
+        self.refine(EXACT_SHARE / 2 * abs(self.value), meter)
+        if self.error <= EXACT_SHARE * abs(self.value):
+            return self.value
+        # The value is small beside others, or the discount near 1. Its visits tell what counts.
+        equations = Equations(self.pomdp, self.controller, meter)
+        attempts, steps = [(equations.solve, LAST_RESORT_ROUNDS)], 1 / (1 - self.pomdp.discount)
+        reward = equations.by_node(self.pomdp.reward)
+        values, _ = values_and_visits(equations, attempts, reward, equations.start, steps)
+        return float(equations.start @ values) + 0.0
 
 
 class Equations:
@@ -84,20 +138,13 @@ class Equations:
         values = np.zeros(self.size)
         return self._backward(values, reward, values)
 
-    def values_and_visits(self, reward: Floats, layered: bool) -> tuple[Floats, Floats]:
-        """Both are exact up to rounding. Raises OutOfRoom and Stopped."""
-        if layered:
-            return self.swept(reward), self._settled(self.start.copy())
-        attempts, steps = [(self.solve, LAST_RESORT_ROUNDS)], 1 / (1 - self.pomdp.discount)
-        return values_and_visits(self, attempts, reward, self.start, steps)
-
-    def solve(self, right: Floats, transposed: bool) -> Floats:
+    def solve(self, right: Floats, transposed: bool, tolerance: float = ROUND_TOLERANCE) -> Floats:
         """Solve the equations nearly.
 
         Let L hold the edges to later nodes, and U the others. The Krylov method gets the matrix
         I - (I - L)^-1 U, whose product with a vector is just one sweep.
         """
-        krylov = iterating(self._product, self.meter)
+        krylov = iterating(self._product, self.meter, tolerance)
         return self._settled(krylov(right, True)) if transposed else krylov(self.swept(right), False)
 
     def _product(self, vector: Floats, transposed: bool) -> Floats:

@@ -70,31 +70,30 @@ def graph_from(
     observation = pomdp.observation[branch]
     _, first, place = np.unique(step[source] * observations + observation, True, True)
     usual = controller.edge[first]
-    group, member = _groups(controller, step, observation, usual[place], layered)
+    # Should two hashes collide, the graph would act otherwise. Then no nodes are merged.
+    for group in _groups(controller, step, observation, usual[place], layered), np.arange(len(step)):
+        member = np.unique(group, return_index=True)[1]
+        widths = np.maximum(np.bincount(step[member], minlength=steps), 1)  # it may end sooner
+        if widths.sum() * observations > limits.POLICY_EDGES:
+            raise OutOfRoom("a policy would have too many edges")
+        budget.reserve(EDGE_BYTES * widths.sum() * observations, "a policy's edges")
+        in_layer = np.append(group - offsets(widths)[step], 0)  # the last place is for NONE
+        by_step = np.zeros((steps, observations), np.int64)
+        by_step[step[source[first]], observation[first]] = in_layer[usual]
+        next_node = by_step.repeat(widths, axis=0)
+        next_node[group[source], observation] = in_layer[controller.edge]
+        action = np.pad(controller.action[member], (0, len(next_node) - len(member)))
+        same_edges = next_node[group[source], observation] == in_layer[controller.edge]
+        same_steps = step[member][group] == step
+        if same_edges.all() and same_steps.all() and (action[group] == controller.action).all():
+            break
+    if layered:
+        return graphs.layered(widths, action, next_node)
+    return graphs.controller(action, next_node)
 
-    widths = np.maximum(np.bincount(step[member], minlength=steps), 1)  # it may have ended before
-    if widths.sum() * observations > limits.POLICY_EDGES:
-        raise OutOfRoom("a policy would have too many edges")
-    budget.reserve(EDGE_BYTES * widths.sum() * observations, "a policy's edges")
-    layers = offsets(widths)
-    target = np.append(group - layers[step] * layered, 0)  # within its layer; the last is for NONE
-    by_step = np.zeros((steps, observations), np.int64)
-    by_step[step[source[first]], observation[first]] = target[usual]
-    next_node = by_step.repeat(widths, axis=0)
-    kept = member[group[source]] == source
-    next_node[group[source[kept]], observation[kept]] = target[controller.edge[kept]]
-    action = np.pad(controller.action[member], (0, len(next_node) - len(member)))
-    return graphs.layered(widths, action, next_node) if layered else graphs.controller(action, next_node)
 
-
-def _groups(
-    controller: Controller, step: Ints, observation: Ints, usual: Ints, layered: bool
-) -> tuple[Ints, Ints]:
-    """Number the groups of nodes that act alike, in their order, and give each group's first node.
-
-    This is Moore's algorithm on hashes. The graph is evaluated anew, so a collision could make it
-    worse, but not its value wrong.
-    """
+def _groups(controller: Controller, step: Ints, observation: Ints, usual: Ints, layered: bool) -> Ints:
+    """Number the groups of nodes that act alike, in their order, by Moore's algorithm on hashes."""
     label = step * (controller.action.max() + 1) + controller.action
     hashes, count = np.zeros((len(FACTORS), len(step) + 1), np.int64), 0
     while True:
@@ -102,7 +101,7 @@ def _groups(
             _hash(controller, label, observation, usual, factor, old if layered else old.copy(), old)
         _, member, group = np.unique(hashes[0, :-1] * PRIME + hashes[1, :-1], True, True)
         if layered or len(member) <= count:
-            return np.argsort(np.argsort(member))[group], np.sort(member)
+            return np.argsort(np.argsort(member))[group]
         count = len(member)
 
 

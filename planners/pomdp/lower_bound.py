@@ -23,7 +23,7 @@ from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.pomdp.controllers import (
     VALUE_BYTES,
     Controller,
-    Equations,
+    NodeValues,
     branches_of,
     controller_of,
 )
@@ -59,6 +59,9 @@ LEAST_WEIGHT = 1e-10  # no walk goes on beyond this
 LEAST_GAIN = float(os.environ.get("GAIN",1e-4))  # of a new vector
 NODE_PRICE = float(os.environ.get("PRICE",1e-5))
 
+VALUES_ERROR = float(os.environ.get("VE",1e-4))  # of the gap, in a controller's values
+FIRST_ERROR = 1e-9  # of the largest reward, in the values of the policies that the search is given
+
 UNUSED_JOBS = int(os.environ.get("WIN",20))  # a vector may go unused in so many jobs of walks
 GROWTH = 1.3  # of the set, after which it is pruned
 BLIND_SHARE = 0.05  # of the work, after which no more actions are tried for the first vectors
@@ -79,9 +82,8 @@ class Finds(NamedTuple):
 
 
 class Extracted(NamedTuple):
-    controller: Controller
+    values: NodeValues  # of the controller
     step: Ints  # [node] or 0 at an infinite horizon
-    value: float  # a lower bound, and as a rule all but exact
     finds: Finds
 
 
@@ -122,41 +124,28 @@ class LowerBound:
     def stage_of(self, region: Ints, step: Ints) -> Ints:
         return np.asarray(self.stages.first[region] + step - self.stages.first_step[region])
 
-    def vectors_of(
-        self, controller: Controller, step: Ints, meter: Meter, guess: Floats | None = None
-    ) -> VectorList:
-        """Evaluate a controller. What the solver's residual leaves open is taken off."""
-        equations = Equations(self.pomdp, controller, meter)
-        reward = equations.by_node(self.pomdp.reward)
-        if self.horizon < math.inf:
-            values = equations.swept(reward)
-        else:
-            values = np.zeros(len(reward)) if guess is None else guess
-            residual = reward - equations @ values
-            for _ in range(ROUNDS):
-                values = values + equations.solve(residual, False)
-                residual = reward - equations @ values
-                doubt = max(-residual.min(), 0) / (1 - self.pomdp.discount)
-                if doubt <= 1e-9 * np.abs(values).max():
-                    break
-            values -= doubt
-        stage = self.stage_of(controller.region, step)
-        first = controller.first_value
-        return VectorList(stage, controller.action, first[:-1], first[1:], values)
+    def vectors_of(self, values: NodeValues, step: Ints) -> VectorList:
+        """List a controller's values, less their error, so that each is a true lower bound."""
+        controller, first = values.controller, values.controller.first_value
+        stage = self.stage_of(controller.region, step * values.layered)
+        return VectorList(stage, controller.action, first[:-1], first[1:], values.values - values.error)
 
-    def by_region(self, actions: Ints, meter: Meter) -> VectorList:
+    def evaluated(self, controller: Controller, step: Ints, meter: Meter) -> Finds:
+        values = NodeValues(self.pomdp, controller, self.horizon)
+        values.refine(FIRST_ERROR / self._scale, meter)
+        return Finds(np.zeros(0, np.int64), self.vectors_of(values, step))
+
+    def by_region(self, actions: Ints, meter: Meter) -> Finds:
         """Evaluate the policy that takes actions[region] for ever."""
         regions = np.arange(len(actions))
         edges = self.pomdp.next_region[branches_of(self.pomdp, regions, actions)[0]]
-        controller = controller_of(self.pomdp, regions, actions, edges)
-        return self.vectors_of(controller, np.zeros_like(regions), meter)
+        return self.evaluated(controller_of(self.pomdp, regions, actions, edges), 0 * regions, meter)
 
     def _start_blind(self, budget: Budget) -> None:
         """Begin with the policies that repeat one action, those with the best rewards first."""
         for action in np.argsort(-self.pomdp.reward.mean(axis=1), kind="stable"):
             budget.spend(CALL_WORK)
-            blind = self.by_region(np.full(len(self.sizes), action), budget.meter)
-            self.merge(Finds(self._serial[:0], blind))
+            self.merge(self.by_region(np.full(len(self.sizes), action), budget.meter))
             if budget.exhausted:
                 break
 
@@ -218,10 +207,10 @@ class View(NamedTuple):
         controller, source = extract(lower.pomdp, stages, vectors, price, most, budget)
         step = vectors.stage[source] - lower.stage_of(controller.region, 0 * source)
         promised = vectors.values[spans(vectors.first[source], np.diff(controller.first_value))]
-        new = lower.vectors_of(controller, step, budget.meter, promised)
+        values = NodeValues(lower.pomdp, controller, lower.horizon, promised)
+        values.refine(VALUES_ERROR * gap, budget.meter)
         budget.spend(CALL_WORK + 20 * len(promised))
-        value = float(lower.pomdp.start @ new.values[: len(lower.pomdp.start)])
-        return Extracted(controller, step, value, Finds(self.serial[source], new))
+        return Extracted(values, step, Finds(self.serial[source], lower.vectors_of(values, step)))
 
     def values_at(self, points: Points, chosen: Ints, meter: Meter) -> Floats:
         """Return the value at some belief points, at the first step at which each can occur."""

@@ -120,15 +120,15 @@ def _occurs(mdp: PointMdp, timetable: Timetable, point: int, step: int) -> bool:
 
 @leaf
 def iterate(
-    pomdp: Pomdp, mdp: PointMdp, start: int, most: int, bounds: Floats, meter: Meter
+    pomdp: Pomdp, mdp: PointMdp, start: int, sweeps: tuple[int, int], bounds: Floats, meter: Meter
 ) -> int:
     """Go on with value iteration at an infinite horizon, and lower bounds[point].
 
     With a discount, any values V give the bound TV + discount max(TV - V) / (1 - discount)
-    (MacQueen, 1966). Without one they must be a bound already. Returns the number of sweeps.
+    (MacQueen, 1966). Without one they must be a bound already. It takes the least and the most sweeps, and returns their number.
     """
     points, values, discount = mdp.used[0], mdp.values, pomdp.discount
-    first = checked = np.inf
+    (least, most), first, checked = sweeps, np.inf, np.inf
     for sweep in range(most):
         back_up_all(pomdp, mdp)
         rise = 0.0 if pomdp.can_end else -np.inf
@@ -143,7 +143,8 @@ def iterate(
         if not sweep:
             first = min(present, bounds[start])
         elif sweep % PATIENCE == 0:
-            if abs(checked - present) <= WORTHWHILE_SHARE * (first - present) or meter.stop[0]:
+            idle = abs(checked - present) <= WORTHWHILE_SHARE * (first - present)
+            if (idle and sweep >= least) or meter.stop[0]:
                 return sweep + 1
             checked = present
     return most

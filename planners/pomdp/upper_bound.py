@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners, totals
-from decpomdp.planners.budget import Budget
+from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.kernels.basics.rounding import margin_for
 from decpomdp.planners.kernels.scratch import HEAP
 from decpomdp.planners.kernels.types import NONE, Meter
@@ -29,11 +29,13 @@ from decpomdp.planners.pomdp.extrapolation import extrapolated
 from decpomdp.planners.pomdp.mixtures import Mixture, Points, aim_at, blank_points
 from decpomdp.planners.pomdp.model import Belief, Pomdp, blank_successors
 from decpomdp.planners.pomdp.point_mdp import PointMdp, Timetable
-from decpomdp.planners.pomdp.refinement import UNKNOWN_LEAK, Queue, add_inner_point, refine
+from decpomdp.planners.pomdp.refinement import UNKNOWN_LEAK, Queue, add_inner_point, belief_at, refine
 from decpomdp.planners.pomdp.regions import steps_of
 
 DEEP_STEPS = 120  # the most that a round goes through for one point; by then they show their period
 LAST_WEIGHT = 1e-2  # at an infinite horizon, visits count until the discount leaves this weight
+LEAST_WEIGHT = 1e-12  # or until this one, once nothing leaks before that
+DOOMED_VALUE = -1e6  # times the largest other value
 MOST_SWEEPS = 100  # of a round at an infinite horizon
 ROUND_WORK = 3e5  # Python's part of a round
 REFINING_RATIO = float(os.environ.get("RR",2))  # a round's work on refining, over the rest; 1 to 3 do alike
@@ -51,12 +53,11 @@ LowerValues = Callable[[Points, Ints, Meter], Floats]
 class UpperBound:
     """Value iteration on a growing set of points, which can be resumed.
 
-    Without a discount, an infinite horizon needs `corners`: upper bounds on the states' values.
+    `mdp_values` bound the values of the table's states. They are needed only at an infinite horizon
+    without a discount, where value iteration must start above the truth.
     """
 
-    def __init__(
-        self, pomdp: Pomdp, horizon: float, budget: Budget, corners: Floats | None = None
-    ) -> None:
+    def __init__(self, pomdp: Pomdp, horizon: float, mdp_values: Floats, budget: Budget) -> None:
         self.pomdp, self.horizon = pomdp, horizon
         self.bound = math.inf
         self.exact = False  # nothing leaks along the greedy policy
@@ -71,8 +72,11 @@ class UpperBound:
         self.points = blank_points(states, 0, 0)
         self.mdp = _blank_mdp(pomdp.region, actions)
         self._bounds = np.full(states, math.inf)  # [point] at an infinite horizon
-        if corners is not None:
-            self.mdp.values[:] = self._bounds[:] = corners
+        self._depth = DEEP_STEPS  # for so many steps the visits count, at an infinite horizon
+        if horizon == math.inf and pomdp.discount == 1:
+            self.mdp.values[:] = self._bounds[:] = _finite(mdp_values[pomdp.original], pomdp.reward)
+        elif pomdp.discount < 1:
+            self._depth = min(DEEP_STEPS, 2 + int(_steps_to(LAST_WEIGHT, pomdp.discount)))
         self._make_room(budget)
         support = np.flatnonzero(pomdp.start)
         self.start = int(support[0])
@@ -82,7 +86,9 @@ class UpperBound:
             self.start = add_inner_point(pomdp, self.points, self.mdp, belief, parents, HEAP)
         self._windows = self._steps_of_a_round()
 
-    def __len__(self) -> int:
+    @property
+    def size(self) -> int:
+        """The number of points, with the corners."""
         return int(self.mdp.used[0])
 
     @property
@@ -126,7 +132,7 @@ class UpperBound:
             work = min(REFINING_RATIO * self._round_work, budget.left - self.round_work)
             self._refine(budget.part(max(work, ROUND_WORK)))
         part = budget.part(math.inf)
-        part.spend(ROUND_WORK + 20 * self.mdp.row[: len(self)].size)
+        part.spend(ROUND_WORK + 20 * self.mdp.row[: self.size].size)
         timetable, bound = self._iterate(part) if self.horizon == math.inf else self._induct(part)
         budget.check()
         self._history.append(min(self.bound, bound))
@@ -149,6 +155,9 @@ class UpperBound:
             if self._windows[0] < steps <= self.horizon < math.inf and affordable:
                 yield self._extrapolated(self.table(steps, budget))
 
+    def belief_of(self, point: int) -> Belief:
+        return belief_at(self.points, point, HEAP)
+
     def history_of(self, point: int) -> tuple[int, Ints]:
         """Return the corner from which a point descends, or NONE for the start, and the actions
         and branches [step, 2] that lead from there to it."""
@@ -168,13 +177,16 @@ class UpperBound:
         return DEEP_STEPS, always, always + DEEP_STEPS - 1
 
     def _iterate(self, budget: Budget) -> tuple[Timetable, float]:
-        pomdp, mdp, count = self.pomdp, self.mdp, len(self)
+        pomdp, mdp, count = self.pomdp, self.mdp, self.size
         self._bounds = np.pad(self._bounds, (0, count - len(self._bounds)), constant_values=np.inf)
-        sweeps = point_mdp.iterate(pomdp, mdp, self.start, MOST_SWEEPS, self._bounds, budget.meter)
+        if self.exact:  # as far as the visits went
+            deepest = min(2 + _steps_to(LEAST_WEIGHT, pomdp.discount), max(count, DEEP_STEPS))
+            self._depth = max(int(min(2 * self._depth, deepest)), self._depth)
+        least = self._depth * self.exact
+        limits = least, max(least, MOST_SWEEPS)
+        sweeps = point_mdp.iterate(pomdp, mdp, self.start, limits, self._bounds, budget.meter)
         budget.spend(sweeps * self._sweep_work)
-        steps = DEEP_STEPS
-        if 0 < pomdp.discount < 1:
-            steps = min(steps, 2 + int(math.log(LAST_WEIGHT) / math.log(pomdp.discount)))
+        steps = self._depth
         greedy = mdp.action_values[:count].argmax(axis=1).astype(np.int32)
         timetable = Timetable(steps, *self._windows[1:], np.arange(count), self._bounds, greedy, 0)
         return timetable, float(self._bounds[self.start] * pomdp.start.sum())
@@ -185,29 +197,29 @@ class UpperBound:
         if timetable.steps < self.horizon:
             bound = self._extrapolated(self._table_of(timetable))
         # One mixture serves all steps, so it is chosen for the mean value, weighted by the discount.
-        begins = timetable.offset + timetable.first_step[self.mdp.region[: len(self)]]
+        begins = timetable.offset + timetable.first_step[self.mdp.region[: self.size]]
         point = owners(np.append(begins, len(timetable.values)))
         weight = (self.pomdp.discount ** np.arange(timetable.steps))[np.arange(len(point)) - begins[point]]
-        weights = np.maximum(totals(point, weight, len(self)), 1)
-        self.mdp.values[: len(self)] = totals(point, weight * timetable.values, len(self)) / weights
+        weights = np.maximum(totals(point, weight, self.size), 1)
+        self.mdp.values[: self.size] = totals(point, weight * timetable.values, self.size) / weights
         point_mdp.back_up_all(self.pomdp, self.mdp)
         budget.spend(15 * len(point) + self._sweep_work)
         return timetable, bound
 
     def _inducted(self, steps: int, first_step: Ints, last_step: Ints, budget: Budget) -> Timetable:
-        region = self.mdp.region[: len(self)]
+        region = self.mdp.region[: self.size]
         first = offsets(np.maximum(last_step + 1 - first_step, 0)[region])
         budget.reserve(self._bytes + 52 * first[-1], "the values of belief points")
         values, greedy = np.zeros(first[-1]), np.zeros(first[-1], np.int32)
         offset = first[:-1] - first_step[region]
         timetable = Timetable(steps, first_step, last_step, offset, values, greedy, 1)
-        point_mdp.induct(self.pomdp, self.mdp, timetable, np.zeros(len(self)), budget.meter)
-        budget.spend(self._sweep_work * len(values) / len(self) + 2 * steps * len(self))
+        point_mdp.induct(self.pomdp, self.mdp, timetable, np.zeros(self.size), budget.meter)
+        budget.spend(self._sweep_work * len(values) / self.size + 2 * steps * self.size)
         budget.check()
         return timetable
 
     def _table_of(self, timetable: Timetable) -> Floats:
-        return np.pad(timetable.values.reshape(len(self), -1).T[::-1], ((1, 0), (0, 1)))
+        return np.pad(timetable.values.reshape(self.size, -1).T[::-1], ((1, 0), (0, 1)))
 
     def _extrapolated(self, table: Floats) -> float:
         pomdp = self.pomdp
@@ -218,7 +230,7 @@ class UpperBound:
 
     def _find_needs(self, timetable: Timetable, lower: LowerValues | None, budget: Budget) -> None:
         """Find the greedy policy's visits, and from those the queue of the next round."""
-        mdp, count = self.mdp, len(self)
+        mdp, count = self.mdp, self.size
         mass, visits = np.zeros((3, count)), np.zeros((2, count, len(self.pomdp.reward)))
         mass[0, self.start] = 1
         point_mdp.count_visits(self.pomdp, mdp, timetable, mass, visits, budget.meter)
@@ -277,9 +289,20 @@ class UpperBound:
     def _sweep_work(self) -> float:
         mdp, actions = self.mdp, len(self.pomdp.reward)
         lengths = (mdp.end - mdp.begin)[: mdp.used[1]]
-        of_parents = lengths[mdp.parents[: len(self)]].sum()  # a parent serves all actions at once
-        work = (10 + 2 * actions) * len(self) + self.pomdp.transitions.first[-1] + lengths.sum()
+        of_parents = lengths[mdp.parents[: self.size]].sum()  # a parent serves all actions at once
+        work = (10 + 2 * actions) * self.size + self.pomdp.transitions.first[-1] + lengths.sum()
         return float(work + (1 + actions / 5) * of_parents)
+
+
+def _steps_to(weight: float, discount: float) -> float:
+    return math.inf if discount == 1 else discount and math.log(weight) / math.log(discount)
+
+
+def _finite(values: Floats, reward: Floats) -> Floats:
+    """Raise the values of -inf to a very low number. Raises OutOfRoom if there is no bound."""
+    if np.isposinf(values).any():
+        raise OutOfRoom("the MDP's totals could not be bounded")
+    return np.maximum(values, DOOMED_VALUE * np.abs(np.append(values[values > -np.inf], reward)).max())
 
 
 def _blank_mdp(region: Ints, actions: int) -> PointMdp:

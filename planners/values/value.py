@@ -3,10 +3,11 @@
 | Model   | Horizon  | Way                                                                    |
 | ------- | -------- | ---------------------------------------------------------------------- |
 | table   | finite   | carry the occupancy forward (exact.py); for two agents, interleaving.py |
-| table   | infinite | solve the controllers' Markov chain (infinite.py, one_agent.py)        |
+| table   | infinite | solve the controllers' Markov chain (infinite.py)                      |
 | factors | finite   | contract each reward with what it depends on (factored/)               |
 
-Where those cost too much, the likeliest histories may give a bracket (bracketing.py), and episodes
+One agent's controller whose chain is too large is evaluated node by node (pomdp/controllers.py).
+Where all those cost too much, the likeliest histories may give a bracket (bracketing.py), and episodes
 give an estimate (sampled.py).
 """
 
@@ -36,7 +37,8 @@ from decpomdp.planners.values.factored.exact import cheap_work, exact_value
 from decpomdp.planners.values.infinite import Chain, NoFiniteTotal
 from decpomdp.planners.values.sampled import returns_of
 from decpomdp.planners.values.tables import MOST_ENTRIES, entries_within, trimmed_tables, whole_tables
-from decpomdp.planners.values.one_agent import NodeValues
+from decpomdp.planners.pomdp.controllers import NodeValues
+from decpomdp.planners.pomdp.graphs import controller_from
 from decpomdp.planners.pomdp.building import pomdp_of
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.policies.graph import Graph
@@ -244,7 +246,8 @@ class _OnTable(NamedTuple):
         plain = reduction_of(self.model)
         budget = Budget.of(meter, min(self.budget.memory, NODE_VALUES_BYTES * max(self.effort, 1)))
         pomdp = pomdp_of(trimmed_tables(plain.model, meter), budget)
-        return Value.exact(NodeValues(pomdp, *plain.translated(graphs), math.inf, budget).value)
+        controller, _ = controller_from(pomdp, plain.translated(graphs)[0], math.inf, budget)
+        return Value.exact(NodeValues(pomdp, controller, math.inf).exact(meter))
 
     def _tables(self) -> Tables:
         usual = int(MOST_ENTRIES * max(self.effort, 1))

@@ -40,25 +40,6 @@ def reveal_after_two(
 
 
 @kernel
-def informed_backup(tables: Tables, future: Values) -> Values:
-    """Compute one step of the fast informed bound on the centralised POMDP (Hauskrecht, 2000).
-
-    Q(s, a) = R(s, a) + discount * sum over o of max over a' of
-              sum over s' of P(s', o | s, a) Q'(s', a')
-    """
-    values, scratch = floats(heap(), len(tables.start), len(tables.reward)), new_scratch()
-    belief = _point_belief(tables, scratch)
-    for state in range(len(values)):
-        belief.state[0] = state
-        for joint_action in range(len(tables.reward)):
-            game = observation_game(tables, belief, joint_action, future, spare(scratch))
-            values[state, joint_action] = tables.reward[joint_action, state]
-            for case in range(len(game.mass)):
-                values[state, joint_action] += tables.discount * largest(game.payoff[case])
-    return Values(tables.actions, values)
-
-
-@kernel
 def _point_belief(tables: Tables, scratch: Scratch) -> Occupancy:
     """Make a belief that is certain of one state, which the caller fills in."""
     belief = empty_occupancy(1, len(tables.actions), scratch)

@@ -17,11 +17,11 @@ from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Contender
 from decpomdp.planners.kernels.types import Layers, Tables
+from decpomdp.planners.pomdp.controllers import NodeValues
 from decpomdp.planners.values.exact import follow
 from decpomdp.planners.values.factored.exact import exact_value
 from decpomdp.planners.values.factored.rewards import margin_of
 from decpomdp.planners.values.infinite import Chain
-from decpomdp.planners.pomdp.controllers import NodeValues
 from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph
 

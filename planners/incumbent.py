@@ -72,7 +72,9 @@ class Incumbent:
         """The policy to return: the smallest that earns about as much as any."""
         enough = self.value
         if self.max_nodes == math.inf and not self._reaches_target(self.value):
-            enough = min(max(self.value - self.near * abs(self.value), self.start_value), self.value)
+            enough = min(
+                max(self.value - self.near * abs(self.value), self.start_value), self.value
+            )
         good = (contender for contender in self.frontier if contender.value.mean >= enough)
         return next(good, None)
 

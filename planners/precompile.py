@@ -17,13 +17,13 @@ from decpomdp.planners.algorithms.ascent.refill import Tries
 from decpomdp.planners.algorithms.layer_search import cycles
 from decpomdp.planners.bounds.deepening import Deepener
 from decpomdp.planners.bounds.lifting import lift
-from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.budget import GIGABYTE, Budget
 from decpomdp.planners.graphs import blank_graph
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels.evaluation import backward
 from decpomdp.planners.kernels.improvement import selection
 from decpomdp.planners.kernels.types import Occupancies
+from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.running import in_background
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.task import Task

@@ -6,13 +6,16 @@
 | ProofSearch      | optimal ones, from short horizons upwards   | proof_search.py    |
 | ControllerSearch | small controllers that run for ever         | controller_search/ |
 | BoundSearch      | upper bounds                                | bound_search.py    |
+| PointSearch      | one agent's policy and bound                | point_search.py    |
 
 Each method hands out jobs, which run side by side. This page says whose turn it is, and jobs.alone
 runs one by itself. A model that stays factored has a method of its own, in factored_search/.
 """
 
+import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -23,18 +26,22 @@ from decpomdp.core.processes import cores
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.planners.algorithms import factored_search
 from decpomdp.planners.algorithms.bound_search import BoundSearch
-from decpomdp.planners.algorithms.controller_search.schedule import ControllerSearch
+from decpomdp.planners.algorithms.controller_search.schedule import (
+    ControllerSearch,
+    search_discount,
+)
 from decpomdp.planners.algorithms.layer_search.moves import SEED_TREES
 from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch, seeded_layer_search
 from decpomdp.planners.algorithms.layer_search.widths import layer_work
-from decpomdp.planners.algorithms.proof_search import ProofSearch
-from decpomdp.planners.algorithms.starts import blind_actions, check_start
-from decpomdp.planners.budget import SECOND, Budget
-from decpomdp.planners.jobs import Job, alone, work_through
 from decpomdp.planners.algorithms.point_search import PointSearch
+from decpomdp.planners.algorithms.proof_search import ProofSearch
+from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy, check_start
+from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
+from decpomdp.planners.jobs import Job, alone, work_through
 from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.infinite import steps_until
+from decpomdp.policies.graph import Graph
 from decpomdp.policies.policy import Policy
 
 # The default budget at a finite horizon. About 1e9 of work take a second on one core.
@@ -61,7 +68,10 @@ LAST_WEIGHT = 1e-3  # a plan goes on until the discount leaves a reward this wei
 PLAN_STEPS = (12, 100)  # but for no fewer or more steps than these
 PLAN_PASSES = 5  # a plan is cut short until the budget allows so many passes over it
 FEWEST_STEPS = 5  # but not below this
+POINTS_SHARE = 0.3  # for one agent under max_nodes: of the budget, for a controller to shrink
 SHRINKING_WORK = 5e8  # after a proof, the search for smaller controllers gets at least so much
+
+Start = tuple[Sequence[Graph], float]  # controllers, and their value
 
 
 @Abilities(infinite_horizon=True, factors=True, condensed_tables=True, compiled_ahead=LOCAL_SEARCH)
@@ -80,32 +90,56 @@ def plan(
         raise DecPomdpError("max_nodes needs a table. On factors, width limits the nodes")
     task.incumbent.max_nodes = max_nodes or math.inf
     start_value = task.offer_start(start.graphs) if start else -math.inf
+    threads = threads or cores()
     if factored:
-        factored_search.plan(task, width, effort, threads or cores())
+        factored_search.plan(task, width, effort, threads)
         return
+    starts = [(task.start, start_value)] if task.start else []
+    usual, default = _work(task)
+    budget = _budget(task, effort * default)
     if len(task.model.agents) == 1 and not width:
-        if _plan_alone(task, effort, threads or cores()):
-            return
+        with contextlib.suppress(OutOfRoom):  # the other methods need less memory
+            starts += _plan_alone(task, budget, threads)
+            if not max_nodes:
+                task.check()
+                return
     if task.horizon == math.inf:
-        budget = _budget(task, effort * INFINITE_WORK)
-        jobs = _infinite_jobs(task, budget, effort * INFINITE_WORK, width, start_value)
+        jobs = _infinite_jobs(task, budget, effort * usual, width, starts)
     else:
-        work = min(WORK_A_STEP * task.horizon, MOST_WORK)
-        size = max(len(task.tables.transitions.column) / LARGE_TABLE, 1)
-        budget = _budget(task, effort * min(max(work * size, LEAST_WORK), MOST_WORK))
-        jobs = _finite_jobs(task, budget, effort * work, width)
-    work_through(jobs, budget, threads or cores())
+        jobs = _finite_jobs(task, budget, effort * usual, width)
+    work_through(jobs, budget, threads)
     task.check()
 
 
-def _plan_alone(task: Task, effort: float, threads: int) -> bool:
+def _work(task: Task) -> tuple[float, float]:
+    """The work that is usual for the horizon, and the default for this table."""
+    if task.horizon == math.inf:
+        return INFINITE_WORK, INFINITE_WORK
+    work = min(WORK_A_STEP * task.horizon, MOST_WORK)
+    size = max(len(task.tables.transitions.column) / LARGE_TABLE, 1)
+    return work, min(max(work * size, LEAST_WORK), MOST_WORK)
+
+
+def _plan_alone(task: Task, budget: Budget, threads: int) -> list[Start]:
+    """Run the point-based solver. Under max_nodes it gets a share, and its controller is a start.
+
+    Raises OutOfRoom if the solver cannot begin.
+    """
+    if task.horizon < math.inf:
+        blind_policy(task)
+    else:
+        for blind in blind_controllers(task, _finite_version(task, PLAN_STEPS[0])):
+            task.offer_controllers(blind)
+    share = 1 if task.incumbent.max_nodes == math.inf else POINTS_SHARE
+    search = PointSearch(
+        task, replace(budget.fork(share * budget.work), seconds=share * budget.seconds)
+    )
     task.incumbent.near = 0.0
-    task.pomdp
-    budget = _budget(task, effort * INFINITE_WORK)
-    task.search = PointSearch(task, budget)
-    alone(task.search.next_job, budget, threads)
-    task.incumbent.details["search"] = task.search
-    return True
+    alone(search.next_job, search.budget, threads)
+    task.incumbent.details["search"] = search
+    if share == 1 and budget.seconds < math.inf and not task.incumbent.proven:
+        budget.halt("time limit")  # what was left of it is too short for another controller
+    return [([search.graph], search.best.values.value)] if search.graph and search.best else []
 
 
 def _budget(task: Task, work: float) -> Budget:
@@ -125,24 +159,20 @@ def _finite_jobs(
 
 
 def _infinite_jobs(
-    task: Task, budget: Budget, default_work: float, width: int | None, start_value: float
+    task: Task, budget: Budget, default_work: float, width: int | None, starts: list[Start]
 ) -> Iterator[Job | None]:
     """The same at an infinite horizon, where finite plans are only a means to controllers."""
     controllers = ControllerSearch(task, budget.fork())
-    discount = controllers.tables.discount
-    steps = int(np.clip(steps_until(discount, LAST_WEIGHT), *PLAN_STEPS))
-    finite = task.truncated(steps, discount)
-    if task.start:
-        controllers.start_from(task.start, start_value)
-    # Start from the best joint action to repeat. With masks that may need a node for each mask, so
-    # also from the best of those that are allowed alike everywhere.
-    choices = None, task.transform.steady_actions()
-    for actions in dict.fromkeys(blind_actions(finite, among) for among in choices):
-        controllers.start_blind(actions)
+    steps = int(np.clip(steps_until(search_discount(task), LAST_WEIGHT), *PLAN_STEPS))
+    finite = _finite_version(task, steps)
+    for graphs, value in starts:
+        controllers.start_from(graphs, value)
+    for blind in blind_controllers(task, finite):
+        controllers.start_from(blind, task.offer_controllers(blind))
     work = min(default_work, SECOND * budget.seconds)
     affordable = int(max(work / PLAN_PASSES / layer_work(finite, SEED_TREES), FEWEST_STEPS))
     if affordable < steps:
-        finite = task.truncated(affordable, discount)
+        finite = _finite_version(task, affordable)
     layers = seeded_layer_search(finite, budget.fork(PLANS_SHARE * PLANS_END * budget.work), width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
@@ -160,6 +190,10 @@ def _infinite_jobs(
             yield _proof_job(proofs) or layers.next_job()
         else:
             yield controllers.next_job(layers.pool.best)
+
+
+def _finite_version(task: Task, steps: int) -> Task:
+    return task.truncated(steps, search_discount(task))
 
 
 def _plans_are_due(layers: LayerSearch, budget: Budget) -> bool:

@@ -7,9 +7,10 @@ its greedy policy to those beliefs. planners/pomdp/ has both.
 import contextlib
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from decpomdp.core.arrays import Ints, geometric_sum
 from decpomdp.planners.budget import SECOND, Budget, Stopped
 from decpomdp.planners.incumbent import Contender
 from decpomdp.planners.jobs import Job
-from decpomdp.planners.kernels.types import NONE
 from decpomdp.planners.pomdp.controllers import Controller
 from decpomdp.planners.pomdp.graphs import controller_from, graph_from
 from decpomdp.planners.pomdp.lower_bound import Extracted, Finds, LowerBound, View
@@ -25,14 +25,13 @@ from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.pomdp.walks import Guide, guide_of
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.ending import is_undiscounted
-from decpomdp.planners.values.infinite import NoFiniteTotal
 from decpomdp.planners.values.processes import ENTRIES_PER_STATE
 from decpomdp.policies.graph import Graph
 
 # Shares of all work.
-UPPER_SHARE = float(os.environ.get("US",0.4))
+UPPER_SHARE = float(os.environ.get("US", 0.4))
 STALLED_UPPER_SHARE = 0.75  # once the policy has not improved in the later half of the work
-CONTROLLERS_SHARE = float(os.environ.get("CS",0.2))
+CONTROLLERS_SHARE = float(os.environ.get("CS", 0.2))
 
 LEAST_JOB_WORK = 3e6
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
@@ -47,6 +46,8 @@ SPARE_NODES = 4  # under max_nodes, a controller has so many times as many, to b
 # Without a discount, the search takes one. It moves nearer to 1 whenever the search has stalled.
 FIRST_SEARCH_DISCOUNT = 0.99
 LAST_SEARCH_DISCOUNT = 1 - 1e-6
+
+Found = TypeVar("Found")
 
 
 class Offer(NamedTuple):
@@ -70,7 +71,9 @@ class PointSearch:
         self._improved_at = self._extracted_at = 0.0  # the work on walks by then
         self._controller_seconds = 0.0
         self._concluding = self._upper_is_full = False
-        self._region_actions: Ints | None = None  # the MDP's policy that was last evaluated
+        self._region_actions: Ints = np.zeros(
+            0, np.int64
+        )  # the MDP's policy that was last evaluated
         self._lower_budget = replace(budget, memory=(1 - UPPER_MEMORY) * budget.memory)
         discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
         self.lower = self._lower_at(discount)
@@ -115,17 +118,20 @@ class PointSearch:
         most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
         return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
 
-    def _job(self, kind: str, work: float, run: partial[object], merge: object) -> Job:
+    def _job(
+        self, kind: str, work: float, run: Callable[[Budget], Found], merge: Callable[[Found], None]
+    ) -> Job:
         """A job whose `run` takes a budget. Until it is merged, it counts with the work ordered."""
         budget = self.budget.fork(work)
         self.spent[kind] += work
         self.running[kind] += 1
 
-        def attempt() -> object:
-            with contextlib.suppress(Stopped):
+        def attempt() -> Found | None:
+            with contextlib.suppress(Stopped, MemoryError):
                 return run(budget)
+            return None
 
-        def settle(result: object) -> None:
+        def settle(result: Found | None) -> None:
             self.spent[kind] += budget.spent - work
             self.running[kind] -= 1
             self.budget.spend(budget.spent)
@@ -179,7 +185,9 @@ class PointSearch:
                 raise
             return self.guide
         need = upper.visits * upper.gaps
-        points = rng.choice(len(need), SCRIPTS, p=need / need.sum()) if need.any() else []
+        points = np.zeros(0, np.int64)
+        if need.any():
+            points = rng.choice(len(need), SCRIPTS, p=need / need.sum())
         mdp_values = upper.mdp.action_values[: len(upper.pomdp.region)]
         budget.spend(1e6 + 3 * mdp_values.size)
         return guide_of(upper.pomdp, mdp_values, [*map(upper.history_of, np.unique(points))])
@@ -199,7 +207,9 @@ class PointSearch:
         is_new = self.task.horizon == math.inf and not np.array_equal(actions, self._region_actions)
         self._region_actions = actions
         floor = self.best.values.value if self.best else -math.inf
-        run = partial(self._controller, self.lower.view(), self.gap, floor, actions if is_new else None)
+        run = partial(
+            self._controller, self.lower.view(), self.gap, floor, actions if is_new else None
+        )
         return self._job("controllers", 0.0, run, self._take)
 
     def _controller(
@@ -228,7 +238,11 @@ class PointSearch:
             self.task.keep(offer.contender)
         self._controller_seconds = max(offer.seconds, 0.8 * self._controller_seconds)
         if offer.graph:
-            if not self.best or offer.extracted.values.value - self.best.values.value > WORTHWHILE_GAIN * self.gap:
+            if (
+                not self.best
+                or offer.extracted.values.value - self.best.values.value
+                > WORTHWHILE_GAIN * self.gap
+            ):
                 self._improved_at = self.spent["walks"]
             self.best, self.graph = offer.extracted, offer.graph
         if self._concluding:
@@ -238,7 +252,7 @@ class PointSearch:
         discount = self.lower.pomdp.discount
         stalled = self.spent["walks"] > 1.5 * self._improved_at + 10 * LEAST_JOB_WORK
         if self.undiscounted and stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
-            best, self.best, self._region_actions = self.best, None, None
+            best, self.best, self._region_actions = self.best, None, self._region_actions[:0]
             self.lower = self._lower_at(1 - (1 - discount) / 10)
             self._adopt(best.values.controller, best.step)
 

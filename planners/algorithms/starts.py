@@ -17,6 +17,7 @@ from decpomdp.planners.kernels.evaluation.backward import values_through
 from decpomdp.planners.kernels.types import Values
 from decpomdp.planners.task import POLICY_COPIES, Task
 from decpomdp.planners.values.masks import check_allowed
+from decpomdp.policies.graph import Graph, controller
 from decpomdp.policies.policy import Policy, fit
 
 # The limits on the run of improved MBDP that seeds the search.
@@ -51,11 +52,25 @@ def blind_policy(task: Task) -> Candidate:
         POLICY_COPIES * graph_bytes(task.tables, task.horizon, 1), "even the smallest policy"
     )
     policy = blank_graph(task.tables, task.horizon, 1)
-    policy.action[:, :, 0] = blind_actions(task)
+    policy.action[:, :, 0] = _blind_actions(task)
     return Candidate(policy, task.offer(policy))
 
 
-def blind_actions(task: Task, among: Flags | None = None) -> tuple[int, ...]:
+def blind_controllers(task: Task, finite: Task) -> list[tuple[Graph, ...]]:
+    """Return controllers that repeat the joint action that is best in a finite version of a task.
+
+    With masks that may need a node for each mask. So the best of the actions that are allowed alike
+    everywhere is listed too.
+    """
+    choices = None, task.transform.steady_actions()
+    edges = [np.zeros((1, count), np.int64) for count in task.tables.observations]
+    return [
+        tuple(map(controller, np.array(actions)[:, None], edges))
+        for actions in dict.fromkeys(_blind_actions(finite, among) for among in choices)
+    ]
+
+
+def _blind_actions(task: Task, among: Flags | None = None) -> tuple[int, ...]:
     """Return the best joint action to repeat for ever, of all or of those flagged in `among`."""
     tables, meter = task.tables, task.budget.meter
     nodes = np.arange(tables.actions.max())  # one for each action, whose edges lead back to it

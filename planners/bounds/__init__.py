@@ -16,10 +16,10 @@ from decpomdp.core.arrays import Floats
 from decpomdp.planners.bounds import revealing
 from decpomdp.planners.bounds.deepening import STATE_BYTES, Deepener
 from decpomdp.planners.bounds.lifting import lift
-from decpomdp.planners.pomdp import building
-from decpomdp.planners.pomdp.upper_bound import DEEP_STEPS, UpperBound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Tables
+from decpomdp.planners.pomdp import building
+from decpomdp.planners.pomdp.upper_bound import DEEP_STEPS, UpperBound
 from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.infinite import steps_until
 

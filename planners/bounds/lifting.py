@@ -16,9 +16,9 @@ import numpy as np
 from decpomdp.core.arrays import Floats, offsets, owners
 from decpomdp.planners.bounds.deepening import Deepener
 from decpomdp.planners.bounds.points import BeliefPoints, dense_mixtures
-from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Matrix, Outcomes, Tables
+from decpomdp.planners.pomdp.upper_bound import UpperBound
 from decpomdp.planners.values.tables import frozen, with_outcomes
 
 ROW_WORK = 4e5  # a guess: to find a row, and to use it in every step of a table
@@ -34,7 +34,7 @@ def lift(pomdp: UpperBound, plain: Deepener, budget: Budget) -> Deepener | None:
     """
     tables, steps = plain.tables, len(plain.table)
     room = min(budget.left / (ROW_WORK * len(tables.reward)) - len(tables.start), MOST_POINTS)
-    if room < FEWEST_POINTS or pomdp.points.count[0] <= 1:
+    if room < FEWEST_POINTS or pomdp.points.used[0] <= 1:
         return None
     with contextlib.suppress(MemoryError):
         points = _chosen_points(pomdp, tables, int(room), budget)
@@ -49,7 +49,7 @@ def lift(pomdp: UpperBound, plain: Deepener, budget: Budget) -> Deepener | None:
 
 
 def _centralised(pomdp: UpperBound, points: BeliefPoints, plain: Floats, budget: Budget) -> Floats:
-    """Return the POMDP's bounds as [steps to go, point]. States that it lacks keep the plain ones."""
+    """Return the POMDP's bounds as [steps to go, point]. States that it lacks keep plain ones."""
     listed, values = pomdp.pomdp.original, pomdp.table(len(plain) - 1, budget)[:, :-1]
     corners = plain.copy()
     corners[:, listed] = 0

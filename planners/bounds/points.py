@@ -28,7 +28,7 @@ class BeliefPoints:
     def __getitem__(self, point: int) -> Floats:
         if point < self.states:
             return np.eye(1, self.states, point).ravel()
-        return self._dense[point - self.states].copy()
+        return np.array(self._dense[point - self.states])
 
     @property
     def inner(self) -> Floats:
@@ -70,7 +70,7 @@ class BeliefPoints:
 
 def dense_mixtures(points: Points, beliefs: Floats, budget: Budget) -> tuple[Floats, Floats]:
     """Mix beliefs[belief, state]. Return the weights as [belief, point], and the leaks."""
-    cells = len(beliefs) * (len(points.latest) + points.count[0])
+    cells = len(beliefs) * (len(points.latest) + points.used[0])
     budget.reserve(2 * 8 * cells, "the mixtures of belief points")
     budget.spend(CALL_WORK + 3 * cells)
     return _mixtures(points, np.ascontiguousarray(beliefs), budget.meter)
@@ -79,14 +79,16 @@ def dense_mixtures(points: Points, beliefs: Floats, budget: Budget) -> tuple[Flo
 @kernel
 def _mixtures(points: Points, beliefs: Floats, meter: Meter) -> tuple[Floats, Floats]:
     (count, states), scratch = beliefs.shape, new_scratch()
-    weights, leaks = floats(heap(), count, states + points.count[0]), floats(heap(), count)
+    weights, leaks = floats(heap(), count, states + points.used[0]), floats(heap(), count)
     for index in range(count):
         free, size = spare(scratch), 0
         state, mass = ints(free, states), floats(free, states)
         for candidate in range(states):
             if beliefs[index, candidate] > 0:
                 state[size], mass[size], size = candidate, beliefs[index, candidate], size + 1
-        point, weight, leaks[index] = mixture_of(points, Belief(state[:size], mass[:size]), meter, free)
+        point, weight, leaks[index] = mixture_of(
+            points, Belief(state[:size], mass[:size]), meter, free
+        )
         for entry in range(len(point)):
             weights[index, point[entry]] = weight[entry]
     return weights, leaks

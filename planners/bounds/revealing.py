@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, geometric_sum
+from decpomdp.core.arrays import Floats
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.bounds.game_bounds import reveal_after_two
 from decpomdp.planners.kernels.evaluation.backward import action_values, best_values

@@ -72,9 +72,12 @@ def pomdp_of(tables: Tables, budget: Budget) -> Pomdp:
     place = np.full(len(tables.start), NONE)
     place[original] = np.arange(len(original))
     drafts = Drafts(
-        place,
-        room(np.int64, len(original)),
-        *(room(np.int64) for _ in range(4)),
+        place=place,
+        latest=room(np.int64, len(original)),
+        earlier=room(np.int64),
+        rank=room(np.int64),
+        begin=room(np.int64),
+        length=room(np.int64),
         total=room(float),
         branch=room(np.int64, len(tables.parts)),
     )
@@ -141,7 +144,9 @@ def _draft_arrivals(tables: Tables, pomdp: Pomdp, drafts: Drafts, move: int) -> 
         begin, entry = tables.first[row], transitions.first[action * len(pomdp.region) + state]
         while begin < tables.first[row + 1]:
             end, total = begin, 0.0
-            while end < tables.first[row + 1] and tables.next_state[end] == tables.next_state[begin]:
+            while (
+                end < tables.first[row + 1] and tables.next_state[end] == tables.next_state[begin]
+            ):
                 end, total = end + 1, total + tables.probability[end]
             arrival = drafts.place[tables.next_state[begin]]
             if arrival != NONE:

@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, offsets, owners, spans
-from decpomdp.planners.equations import LAST_RESORT_ROUNDS, ROUND_TOLERANCE, ROUNDS, iterating, values_and_visits
+from decpomdp.planners.equations import (
+    LAST_RESORT_ROUNDS,
+    ROUND_TOLERANCE,
+    ROUNDS,
+    iterating,
+    values_and_visits,
+)
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import leaf
 from decpomdp.planners.kernels.types import NONE, Meter
@@ -145,7 +151,9 @@ class Equations:
         I - (I - L)^-1 U, whose product with a vector is just one sweep.
         """
         krylov = iterating(self._product, self.meter, tolerance)
-        return self._settled(krylov(right, True)) if transposed else krylov(self.swept(right), False)
+        return (
+            self._settled(krylov(right, True)) if transposed else krylov(self.swept(right), False)
+        )
 
     def _product(self, vector: Floats, transposed: bool) -> Floats:
         swept = vector.copy()

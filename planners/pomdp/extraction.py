@@ -8,6 +8,7 @@ Occupancies depend on the edges in turn, so a few passes alternate between the t
 a node only if it gains a given price over the nodes that there are, which keeps controllers small.
 """
 
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +43,10 @@ from decpomdp.planners.pomdp.vectors import (
 )
 from decpomdp.planners.pomdp.walks import SAMPLED_STATES, sampled_belief
 
-import os
 PASSES = int(os.environ.get("PASSES", 3))
-WAITING_SHARE = float(os.environ.get("WAIT", .1))  # mass waits at a node until it is this share of the node's occupancy
+WAITING_SHARE = float(
+    os.environ.get("WAIT", 0.1)
+)  # mass waits at a node until it is this share of the node's occupancy
 MOST_SWEEPS = 300  # in a pass
 
 
@@ -52,7 +54,7 @@ MOST_SWEEPS = 300  # in a pass
 class Draft(NamedTuple):
     """A controller under construction, with room for each vector to become a node."""
 
-    count: Ints  # [1] the nodes
+    used: Ints  # [1] the nodes
     vector: Ints  # [node]
     node: Ints  # [vector] or NONE
     first_value: Ints  # [node + 1]
@@ -81,7 +83,7 @@ def extract(
     """Return a controller, and the vector that each of its nodes came from."""
     count, size = int(vectors.used[0]), max(largest_region(pomdp), SAMPLED_STATES)
     draft = Draft(
-        count=np.zeros(1, np.int64),
+        used=np.zeros(1, np.int64),
         vector=np.zeros(count, np.int64),
         node=np.full(count, NONE),
         first_value=np.zeros(count + 1, np.int64),
@@ -125,7 +127,7 @@ def _extract(
     root = _target(pomdp, stages, vectors, draft, 0, _sparse(draft, 0, len(pomdp.start)), meter)
     for _ in range(PASSES):
         _find_occupancies(pomdp, stages, vectors, draft, root, meter)
-        for node in range(draft.count[0]):
+        for node in range(draft.used[0]):
             if draft.totals[0, node] > 0 and not meter.stop[0]:
                 _choose_edges(pomdp, stages, vectors, draft, node, draft.occupancy, True, meter)
     _find_occupancies(pomdp, stages, vectors, draft, root, meter)
@@ -144,7 +146,9 @@ def _extract(
             if following == NONE:
                 continue
             if draft.edge[edge] == NONE:
-                room = Belief(draft.belief.state[:SAMPLED_STATES], draft.belief.mass[:SAMPLED_STATES])
+                room = Belief(
+                    draft.belief.state[:SAMPLED_STATES], draft.belief.mass[:SAMPLED_STATES]
+                )
                 sample = sampled_belief(pomdp, branch, room)
                 for entry in range(len(sample.mass)):
                     sample.mass[entry] *= 1e-30  # so that it pays no price
@@ -160,17 +164,22 @@ def _find_occupancies(
     pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, root: int, meter: Meter
 ) -> None:
     """Send the start through the draft, and choose the edges that it finds open on its way."""
-    occupancy, waiting, totals, first = draft.occupancy, draft.waiting, draft.totals, draft.first_value
-    for place in range(first[draft.count[0]]):
+    occupancy, waiting, totals, first = (
+        draft.occupancy,
+        draft.waiting,
+        draft.totals,
+        draft.first_value,
+    )
+    for place in range(first[draft.used[0]]):
         occupancy[place] = waiting[place] = 0.0
-    for node in range(draft.count[0]):
+    for node in range(draft.used[0]):
         totals[0, node] = totals[1, node] = 0.0
     for state in range(len(pomdp.start)):
         waiting[first[root] + state] = pomdp.start[state]
     totals[1, root] = 1
     for _ in range(MOST_SWEEPS):
         node, moved = 0, False
-        while node < draft.count[0] and not meter.stop[0]:
+        while node < draft.used[0] and not meter.stop[0]:
             if totals[1, node]:
                 mass = total_of(waiting[first[node] : first[node + 1]])
                 totals[1, node] = 0
@@ -183,7 +192,7 @@ def _find_occupancies(
             node += 1
         if not moved:
             break
-    for place in range(first[draft.count[0]]):
+    for place in range(first[draft.used[0]]):
         occupancy[place] += waiting[place]
 
 
@@ -263,8 +272,8 @@ def _target(
     belief: Belief,
     meter: Meter,
 ) -> int:
-    """Return the best node for an occupancy. A vector becomes a new one if it is worth the price."""
-    region, count = stages.region[stage], draft.count[0]
+    """Return the best node for an occupancy. A vector becomes one if it is worth the price."""
+    region, count = stages.region[stage], draft.used[0]
     first_state = pomdp.first_state[region]
     meter.spent[0] += score(vectors, stage, belief, first_state, draft.scores)
     best = best_scored(vectors, stage, draft.scores)
@@ -272,17 +281,17 @@ def _target(
         return int(draft.node[best])
     rival, highest = NONE, -np.inf
     members = vectors.member[vectors.first_member[stage] :]
-    for column in range(vectors.count[stage]):
+    for column in range(vectors.held[stage]):
         if draft.scores[column] > highest and draft.node[unsigned(members[column])] != NONE:
             rival, highest = members[column], draft.scores[column]
-    meter.spent[0] += vectors.count[stage]
+    meter.spent[0] += vectors.held[stage]
     if rival != NONE:
         gain = expectation(belief, values_of(vectors, best), first_state)
         gain -= expectation(belief, values_of(vectors, rival), first_state)
         if gain <= draft.price or draft.first_value[count] >= draft.most_values:
             return int(draft.node[rival])
     move = move_of(pomdp, region, vectors.action[best])
-    draft.vector[count], draft.node[best], draft.count[0] = best, count, count + 1
+    draft.vector[count], draft.node[best], draft.used[0] = best, count, count + 1
     draft.first_value[count + 1] = draft.first_value[count] + size_of(pomdp, region)
     branches = pomdp.first_branch[move + 1] - pomdp.first_branch[move]
     draft.first_edge[count + 1] = draft.first_edge[count] + branches

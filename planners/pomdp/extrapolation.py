@@ -21,7 +21,9 @@ def extrapolated(
     known = len(table) - 1
     if known >= horizon:
         return np.asarray(table[int(horizon)])
-    row = table[known] + discount**known * geometric_sum(discount, horizon - known) * greatest_reward
+    row = (
+        table[known] + discount**known * geometric_sum(discount, horizon - known) * greatest_reward
+    )
     for period in range(1, min(LONGEST_PERIOD, known + 1 - depth) + 1):
         rises = (table[-depth:] - table[-depth - period : -period]).max(axis=1)
         rise = (rises * discount ** np.arange(depth)[::-1]).max()  # c discount^known

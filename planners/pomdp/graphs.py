@@ -49,7 +49,9 @@ def controller_from(
         if horizon < math.inf:
             number = count + np.arange(len(met))
         else:
-            number = np.array([numbers.setdefault(pair, len(numbers)) for pair in met.tolist()], int)
+            number = np.array(
+                [numbers.setdefault(pair, len(numbers)) for pair in met.tolist()], int
+            )
         edges.append(number[place])
         frontier = met[number >= count]
         count += len(frontier)
@@ -59,7 +61,12 @@ def controller_from(
 
 
 def graph_from(
-    pomdp: Pomdp, controller: Controller, step: Ints, horizon: float, observations: int, budget: Budget
+    pomdp: Pomdp,
+    controller: Controller,
+    step: Ints,
+    horizon: float,
+    observations: int,
+    budget: Budget,
 ) -> Graph:
     """Make a graph with the fewest nodes. `step` is that of each node, or 0 at an infinite horizon.
 
@@ -71,7 +78,10 @@ def graph_from(
     _, first, place = np.unique(step[source] * observations + observation, True, True)
     usual = controller.edge[first]
     # Should two hashes collide, the graph would act otherwise. Then no nodes are merged.
-    for group in _groups(controller, step, observation, usual[place], layered), np.arange(len(step)):
+    for group in (
+        _groups(controller, step, observation, usual[place], layered),
+        np.arange(len(step)),
+    ):
         member = np.unique(group, return_index=True)[1]
         widths = np.maximum(np.bincount(step[member], minlength=steps), 1)  # it may end sooner
         if widths.sum() * observations > limits.POLICY_EDGES:
@@ -92,13 +102,17 @@ def graph_from(
     return graphs.controller(action, next_node)
 
 
-def _groups(controller: Controller, step: Ints, observation: Ints, usual: Ints, layered: bool) -> Ints:
+def _groups(
+    controller: Controller, step: Ints, observation: Ints, usual: Ints, layered: bool
+) -> Ints:
     """Number the groups of nodes that act alike, in their order, by Moore's algorithm on hashes."""
     label = step * (controller.action.max() + 1) + controller.action
     hashes, count = np.zeros((len(FACTORS), len(step) + 1), np.int64), 0
     while True:
         for factor, old in zip(FACTORS, hashes, strict=True):
-            _hash(controller, label, observation, usual, factor, old if layered else old.copy(), old)
+            _hash(
+                controller, label, observation, usual, factor, old if layered else old.copy(), old
+            )
         _, member, group = np.unique(hashes[0, :-1] * PRIME + hashes[1, :-1], True, True)
         if layered or len(member) <= count:
             return np.argsort(np.argsort(member))[group]
@@ -107,7 +121,13 @@ def _groups(controller: Controller, step: Ints, observation: Ints, usual: Ints, 
 
 @leaf
 def _hash(
-    controller: Controller, label: Ints, observation: Ints, usual: Ints, factor: int, old: Ints, new: Ints
+    controller: Controller,
+    label: Ints,
+    observation: Ints,
+    usual: Ints,
+    factor: int,
+    old: Ints,
+    new: Ints,
 ) -> None:
     """Hash each node's label and unusual edges, from the last node to the first."""
     for node in range(len(label) - 1, -1, -1):

@@ -9,14 +9,12 @@ in policy iteration (Hansen, 1998). That carries rewards further than any walk i
 
 import math
 import os
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, spans
+from decpomdp.core.arrays import Floats, Ints, geometric_sum, spans
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.equations import ROUNDS
 from decpomdp.planners.kernels.jit import kernel
 from decpomdp.planners.kernels.scratch import new_scratch, spare
 from decpomdp.planners.kernels.types import Meter
@@ -49,20 +47,20 @@ from decpomdp.planners.pomdp.vectors import (
 )
 from decpomdp.planners.pomdp.walks import Guide, back_up_uniform, new_walker, walk_on
 
-USUAL_STEPS = int(os.environ.get("L",100))  # of a walk, at an infinite horizon
+USUAL_STEPS = int(os.environ.get("L", 100))  # of a walk, at an infinite horizon
 USUAL_WEIGHT = 1e-2  # or fewer, once the discount leaves this weight
 LONGEST_WALK = 10_000  # at an infinite horizon
 STEP_WORK = 1e4  # a job must have so much for each step of a walk that is longer than usual
 LEAST_WEIGHT = 1e-10  # no walk goes on beyond this
 
 # As shares of the gap that falls to one step.
-LEAST_GAIN = float(os.environ.get("GAIN",1e-4))  # of a new vector
-NODE_PRICE = float(os.environ.get("PRICE",1e-5))
+LEAST_GAIN = float(os.environ.get("GAIN", 1e-4))  # of a new vector
+NODE_PRICE = float(os.environ.get("PRICE", 1e-5))
 
-VALUES_ERROR = float(os.environ.get("VE",1e-4))  # of the gap, in a controller's values
+VALUES_ERROR = float(os.environ.get("VE", 1e-4))  # of the gap, in a controller's values
 FIRST_ERROR = 1e-9  # of the largest reward, in the values of the policies that the search is given
 
-UNUSED_JOBS = int(os.environ.get("WIN",20))  # a vector may go unused in so many jobs of walks
+UNUSED_JOBS = int(os.environ.get("WIN", 20))  # a vector may go unused in so many jobs of walks
 GROWTH = 1.3  # of the set, after which it is pruned
 BLIND_SHARE = 0.05  # of the work, after which no more actions are tried for the first vectors
 CALL_WORK = 1e6  # Python's part of a job
@@ -128,7 +126,9 @@ class LowerBound:
         """List a controller's values, less their error, so that each is a true lower bound."""
         controller, first = values.controller, values.controller.first_value
         stage = self.stage_of(controller.region, step * values.layered)
-        return VectorList(stage, controller.action, first[:-1], first[1:], values.values - values.error)
+        return VectorList(
+            stage, controller.action, first[:-1], first[1:], values.values - values.error
+        )
 
     def evaluated(self, controller: Controller, step: Ints, meter: Meter) -> Finds:
         values = NodeValues(self.pomdp, controller, self.horizon)
@@ -139,7 +139,9 @@ class LowerBound:
         """Evaluate the policy that takes actions[region] for ever."""
         regions = np.arange(len(actions))
         edges = self.pomdp.next_region[branches_of(self.pomdp, regions, actions)[0]]
-        return self.evaluated(controller_of(self.pomdp, regions, actions, edges), 0 * regions, meter)
+        return self.evaluated(
+            controller_of(self.pomdp, regions, actions, edges), 0 * regions, meter
+        )
 
     def _start_blind(self, budget: Budget) -> None:
         """Begin with the policies that repeat one action, those with the best rewards first."""
@@ -165,13 +167,13 @@ class LowerBound:
         stage = self._vectors.stage[:count]
         order = np.lexsort((np.arange(count), self._last_used))[::-1]  # the latest used first
         words = (WORDS_PER_VALUE * self.sizes[stage[order]] + 8).cumsum()
-        room = VECTORS_MEMORY * self.memory / 8 / GROWTH 
+        room = VECTORS_MEMORY * self.memory / 8 / GROWTH
         room -= WORDS_PER_VALUE * self.sizes[new.stage].sum()
         keep = (self._last_used[order] > self.jobs - UNUSED_JOBS) & (words <= room)
         keep[np.unique(stage[order], return_index=True)[1]] = True  # one for each stage
         kept = np.sort(order[keep])
         counts = np.bincount(np.append(stage[kept], new.stage), minlength=len(self.sizes))
-        vectors = planned_vectors(GROWTH * counts, self.sizes, self._scale)
+        vectors = planned_vectors(GROWTH * counts.astype(np.float64), self.sizes, self._scale)
         add_all(vectors, listed(self._vectors, kept))
         add_all(vectors, new)
         self._vectors, self._pruned_count = vectors, int(counts.sum())
@@ -188,12 +190,17 @@ class View(NamedTuple):
     def walk(self, guide: Guide, gap: float, rng: np.random.Generator, budget: Budget) -> Finds:
         """Walk until the budget's work is spent."""
         lower, pomdp = self.lower, self.lower.pomdp
-        usual, longest = self._steps(USUAL_WEIGHT, USUAL_STEPS), self._steps(LEAST_WEIGHT, LONGEST_WALK)
+        usual, longest = (
+            self._steps(USUAL_WEIGHT, USUAL_STEPS),
+            self._steps(LEAST_WEIGHT, LONGEST_WALK),
+        )
         longest = max(min(longest, int(budget.work / STEP_WORK)), usual)
         wanted = budget.work + 8 * (LANES + 1) * longest * (largest_region(pomdp) + 8)
         memory = min(wanted, max(WALKS_MEMORY * lower.memory, 4 * LANES * lower.sizes.sum()))
         new = blank_vectors(len(lower.sizes), memory, self.vectors.scale)
-        walker, successors = new_walker(pomdp, self.vectors, new, longest, LEAST_GAIN * self._a_step(gap))
+        walker, successors = new_walker(
+            pomdp, self.vectors, new, longest, LEAST_GAIN * self._a_step(gap)
+        )
         budget.spend(CALL_WORK + 10 * len(self.serial))
         sets = self.vectors, new
         walk_on(pomdp, lower.stages, sets, guide, usual, walker, successors, rng, budget.meter)
@@ -215,7 +222,9 @@ class View(NamedTuple):
     def values_at(self, points: Points, chosen: Ints, meter: Meter) -> Floats:
         """Return the value at some belief points, at the first step at which each can occur."""
         values, scores = np.zeros(len(chosen)), blank_scores(len(self.serial))
-        _values_at(self.lower.pomdp, self.lower.stages, self.vectors, points, chosen, scores, values, meter)
+        _values_at(
+            self.lower.pomdp, self.lower.stages, self.vectors, points, chosen, scores, values, meter
+        )
         return values
 
     def _a_step(self, gap: float) -> float:

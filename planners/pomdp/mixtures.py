@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints
-from decpomdp.planners.kernels.basics.indices import descending, exhausted, largest, total_of
+from decpomdp.planners.kernels.basics.indices import descending, largest, total_of
 from decpomdp.planners.kernels.basics.rounding import close
 from decpomdp.planners.kernels.bounds.simplex import solve_packing
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import kernel, leaf, unsigned
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints
-from decpomdp.planners.kernels.types import NONE, Meter
+from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.pomdp.model import Belief, Indices, span
 
 SMALLEST_SHARE = 1e-100  # states with less of a belief go to the corners, so ratios stay finite
@@ -43,7 +43,7 @@ CALL_WORK = 300
 class Points(NamedTuple):
     """The belief points other than the corners. Point number states + i is inner point i."""
 
-    count: Ints  # [1]
+    used: Ints  # [1]
     first: Ints  # [inner point + 1]
     state: Indices  # [entry] the likeliest of each point come first
     mass: Floats  # [entry]
@@ -64,7 +64,7 @@ class Mixture(NamedTuple):
 
 def blank_points(states: int, room: int, entries: int) -> Points:
     return Points(
-        count=np.zeros(1, np.int64),
+        used=np.zeros(1, np.int64),
         first=np.zeros(room + 1, np.int64),
         state=np.zeros(entries, np.uint32),
         mass=np.zeros(entries),
@@ -80,7 +80,7 @@ def blank_points(states: int, room: int, entries: int) -> Points:
 @kernel
 def add_point(points: Points, belief: Belief, gain: float, scratch: Scratch) -> int:
     """Make a point of a belief, for which there must be room. Returns its number."""
-    new, total, order = points.count[0], total_of(belief.mass), descending(belief.mass, scratch)
+    new, total, order = points.used[0], total_of(belief.mass), descending(belief.mass, scratch)
     end = points.first[new]
     points.gain[new], points.impurity[new] = gain, 0.0
     for entry in order:
@@ -90,14 +90,14 @@ def add_point(points: Points, belief: Belief, gain: float, scratch: Scratch) -> 
             points.impurity[new] += share * (1 - share)
     likeliest = belief.state[order[0]]
     points.earlier[new], points.latest[likeliest] = points.latest[likeliest], new + 1
-    points.first[new + 1], points.count[0] = end, new + 1
+    points.first[new + 1], points.used[0] = end, new + 1
     return int(len(points.latest) + new)
 
 
 @leaf
 def aim_at(points: Points, values: Floats) -> None:
     """Choose mixtures from now on to suit values[point]."""
-    for inner in range(points.count[0]):
+    for inner in range(points.used[0]):
         points.gain[inner] = -values[len(points.latest) + inner]
         for entry in span(points.first, inner):
             points.gain[inner] += points.mass[entry] * values[points.state[entry]]
@@ -108,7 +108,11 @@ def mixture_of(points: Points, belief: Belief, meter: Meter, scratch: Scratch) -
     """Return the lowest mixture that is found. Once the meter stops, the corners take all."""
     support, total = len(belief.mass), total_of(belief.mass)
     most = min(max(MOST_TABLEAU_CELLS // (support + 1), FEWEST_COLUMNS), MOST_COLUMNS)
-    chosen, fits, gains = ints(scratch, 2 * most), floats(scratch, 2 * most), floats(scratch, 2 * most)
+    chosen, fits, gains = (
+        ints(scratch, 2 * most),
+        floats(scratch, 2 * most),
+        floats(scratch, 2 * most),
+    )
     for entry, state in enumerate(belief.state):
         if belief.mass[entry] > SMALLEST_SHARE * max(total, SMALLEST_SHARE):
             points.inverse[state], points.place[state] = 1 / belief.mass[entry], entry
@@ -172,7 +176,7 @@ def _shortlist(
 
 @leaf
 def _equals(points: Points, inner: int, belief: Belief, amount: float) -> bool:
-    """Return whether the belief is `amount` times a point, up to rounding and the tiniest masses."""
+    """Return whether the belief is `amount` times a point, but for rounding and tiny masses."""
     listed = 0
     for state in belief.state:
         listed += points.inverse[state] > 0
@@ -203,7 +207,9 @@ def _halve(chosen: Ints, fits: Floats, gains: Floats, count: int) -> tuple[int, 
 
 
 @leaf
-def _fill_tableau(points: Points, chosen: Ints, fits: Floats, gains: Floats, tableau: Floats) -> None:
+def _fill_tableau(
+    points: Points, chosen: Ints, fits: Floats, gains: Floats, tableau: Floats
+) -> None:
     """The program's variables are shares of the fits, so that each column's largest entry is 1."""
     for column, inner in enumerate(chosen):
         tableau[-1, column] = gains[column]

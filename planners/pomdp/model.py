@@ -85,7 +85,7 @@ class Belief(NamedTuple):
 class Successors(NamedTuple):
     """The beliefs that follow a belief and an action, as P(next state, observation)."""
 
-    count: Ints  # [1] the branches that can occur
+    used: Ints  # [1] the branches that can occur
     branch: Ints  # [successor]
     first: Ints  # [successor + 1]
     state: Ints  # [entry]
@@ -102,7 +102,7 @@ def blank_successors(pomdp: Pomdp) -> Successors:
     branches = int(np.diff(pomdp.first_branch).max()) + 1
     entries = int(np.diff(pomdp.emissions.first[pomdp.first_arrival]).max())
     return Successors(
-        count=np.zeros(1, np.int64),
+        used=np.zeros(1, np.int64),
         branch=np.zeros(branches, np.int64),
         first=np.zeros(branches, np.int64),
         state=np.zeros(entries, np.int64),
@@ -200,7 +200,7 @@ def predict(pomdp: Pomdp, belief: Belief, action: int, successors: Successors) -
     for index in range(count):
         by_branch[successors.branch[index]] = 0
         successors.branch[index] += pomdp.first_branch[move]
-    successors.count[0] = count
+    successors.used[0] = count
     return float(RUN_WORK * 4 + SPARSE_WORK * (steps + 2 * reached + successors.first[count]))
 
 

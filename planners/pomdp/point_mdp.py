@@ -125,7 +125,8 @@ def iterate(
     """Go on with value iteration at an infinite horizon, and lower bounds[point].
 
     With a discount, any values V give the bound TV + discount max(TV - V) / (1 - discount)
-    (MacQueen, 1966). Without one they must be a bound already. It takes the least and the most sweeps, and returns their number.
+    (MacQueen, 1966). Without one they must be a bound already. `sweeps` holds the least and the
+    most to make. Returns how many were made.
     """
     points, values, discount = mdp.used[0], mdp.values, pomdp.discount
     (least, most), first, checked = sweeps, np.inf, np.inf

@@ -23,20 +23,24 @@ from decpomdp.planners.pomdp.model import (
     predict,
     without_repeats,
 )
-from decpomdp.planners.pomdp.point_mdp import PointMdp, back_up, entries_of, row_value
+from decpomdp.planners.pomdp.point_mdp import PointMdp, back_up, row_value
 
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
-UNKNOWN_LEAK = float(os.environ.get("UL",1.0))  # of an action without a row: the most there can be, as rows come first
+UNKNOWN_LEAK = float(
+    os.environ.get("UL", 1.0)
+)  # of an action without a row: the most there can be, as rows come first
 ENOUGH_LEAK_SHARE = 0.5  # if newer points cut a row's leak to this share, it needs no new point
-LARGE_LEAK_SHARE = float(os.environ.get("LLS",.25))  # of its row's leak makes a successor a point, as being the worst does
-DIVE = float(os.environ.get("DIVE",1.))
+LARGE_LEAK_SHARE = float(
+    os.environ.get("LLS", 0.25)
+)  # of its row's leak makes a successor a point, as being the worst does
+DIVE = float(os.environ.get("DIVE", 1.0))
 
 
 @by_reference
 class Queue(NamedTuple):
     """A binary heap of the rows to refine, with the most needed first."""
 
-    count: Ints  # [1]
+    used: Ints  # [1]
     need: Floats  # [place]
     weight: Floats  # [place] the need without the leak
     row: Ints  # [place] point * actions + action
@@ -54,7 +58,7 @@ def refine(
 ) -> None:
     """Work through the queue while the work and the room last. by_point must be zeros."""
     scratch = new_scratch()
-    while queue.count[0] and not exhausted(meter):
+    while queue.used[0] and not exhausted(meter):
         point, action = divmod(queue.row[0], len(pomdp.reward))
         weight, free = queue.weight[0], spare(scratch)
         belief = belief_at(points, point, free)
@@ -72,7 +76,7 @@ def refine(
             continue
         if old and mdp.leak[row] <= ENOUGH_LEAK_SHARE * old_leak:
             continue
-        if not old and queue.count[0] and DIVE * weight * mdp.leak[row] < queue.need[0]:
+        if not old and queue.used[0] and DIVE * weight * mdp.leak[row] < queue.need[0]:
             continue
         leaks = mixtures.leak
         enough = min(largest(leaks), LARGE_LEAK_SHARE * total_of(leaks))
@@ -82,7 +86,9 @@ def refine(
                 end = begin + mixtures.support[index]
                 after = Belief(successors.state[begin:end], successors.mass[begin:end])
                 begin, end = mixtures.first[index], mixtures.end[index]
-                parents = Mixture(mixtures.point[begin:end], mixtures.weight[begin:end], leaks[index])
+                parents = Mixture(
+                    mixtures.point[begin:end], mixtures.weight[begin:end], leaks[index]
+                )
                 new = add_inner_point(pomdp, points, mdp, after, parents, spare(free))
                 mdp.source[new, 0], mdp.source[new, 1] = point, action
                 mdp.source[new, 2] = successors.branch[index]
@@ -135,20 +141,20 @@ def belief_at(points: Points, point: int, scratch: Scratch) -> Belief:
 @leaf
 def _has_room(points: Points, mdp: PointMdp, successors: Successors) -> bool:
     """Whether a row fits, together with a point for each of its successors."""
-    count = successors.count[0]
+    count = successors.used[0]
     entries = successors.first[count]
     return bool(
         mdp.used[0] + count <= len(mdp.region)
         and mdp.used[1] + count + 1 <= len(mdp.begin)
         and mdp.used[2] + 6 * entries <= len(mdp.point)
-        and points.first[points.count[0]] + entries <= len(points.mass)
+        and points.first[points.used[0]] + entries <= len(points.mass)
     )
 
 
 @kernel
 def _mixed(points: Points, successors: Successors, meter: Meter, scratch: Scratch) -> Mixtures:
     """Find each successor's mixture. One has at most twice as many entries as its belief."""
-    count = successors.count[0]
+    count = successors.used[0]
     room = 2 * successors.first[count]
     first, ends, support = ints(scratch, count), ints(scratch, count), ints(scratch, count)
     point, weight, leak = ints(scratch, room), floats(scratch, room), floats(scratch, count)
@@ -220,10 +226,10 @@ def add_inner_point(
 @leaf
 def _push(queue: Queue, need: float, weight: float, row: int) -> None:
     """Put a row into the queue, if there is room."""
-    place = queue.count[0]
+    place = queue.used[0]
     if place == len(queue.need):
         return
-    queue.count[0] += 1
+    queue.used[0] += 1
     while place and queue.need[(place - 1) // 2] < need:
         _move(queue, (place - 1) // 2, place)
         place = (place - 1) // 2
@@ -232,7 +238,7 @@ def _push(queue: Queue, need: float, weight: float, row: int) -> None:
 
 @leaf
 def _pop(queue: Queue) -> None:
-    queue.count[0] = last = queue.count[0] - 1
+    queue.used[0] = last = queue.used[0] - 1
     place = 0
     while 2 * place + 1 < last:
         child = 2 * place + 1

@@ -114,7 +114,7 @@ def _slot(keys: Ints, key: int) -> int:
     slot = (mixed * HASH_MULTIPLIER & mask) * len(keys) >> HASH_BITS
     while keys[unsigned(slot)] and keys[unsigned(slot)] != key:
         slot = slot + 1 if slot + 1 < len(keys) else 0
-    return slot
+    return int(slot)
 
 
 @leaf
@@ -151,7 +151,8 @@ def _join(closure: Closure, one: int, other: int) -> None:
 
 def stages_of(pomdp: Pomdp, horizon: float, budget: Budget) -> Stages:
     """List the regions at the steps at which they can occur."""
-    first_step = last_step = np.zeros(len(pomdp.first_state) - 1, np.int64)
+    first_step: Ints = np.zeros(len(pomdp.first_state) - 1, np.int64)
+    last_step = first_step
     steps = NONE if horizon == math.inf else int(horizon)
     if steps != NONE:
         first_step, last_step = steps_of(pomdp, steps)

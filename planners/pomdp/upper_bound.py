@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners, totals
+from decpomdp.core.arrays import Floats, Ints, offsets, owners, totals
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.kernels.basics.rounding import margin_for
 from decpomdp.planners.kernels.scratch import HEAP
@@ -29,7 +29,13 @@ from decpomdp.planners.pomdp.extrapolation import extrapolated
 from decpomdp.planners.pomdp.mixtures import Mixture, Points, aim_at, blank_points
 from decpomdp.planners.pomdp.model import Belief, Pomdp, blank_successors
 from decpomdp.planners.pomdp.point_mdp import PointMdp, Timetable
-from decpomdp.planners.pomdp.refinement import UNKNOWN_LEAK, Queue, add_inner_point, belief_at, refine
+from decpomdp.planners.pomdp.refinement import (
+    UNKNOWN_LEAK,
+    Queue,
+    add_inner_point,
+    belief_at,
+    refine,
+)
 from decpomdp.planners.pomdp.regions import steps_of
 
 DEEP_STEPS = 120  # the most that a round goes through for one point; by then they show their period
@@ -38,7 +44,9 @@ LEAST_WEIGHT = 1e-12  # or until this one, once nothing leaks before that
 DOOMED_VALUE = -1e6  # times the largest other value
 MOST_SWEEPS = 100  # of a round at an infinite horizon
 ROUND_WORK = 3e5  # Python's part of a round
-REFINING_RATIO = float(os.environ.get("RR",2))  # a round's work on refining, over the rest; 1 to 3 do alike
+REFINING_RATIO = float(
+    os.environ.get("RR", 2)
+)  # a round's work on refining, over the rest; 1 to 3 do alike
 PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
 WORTHWHILE_GAIN = 0.02  # as a share of the gain so far. Below it, more work is not promising
 EARLY_ROUNDS = 0.75  # this share of the rounds takes about half of the work
@@ -127,7 +135,7 @@ class UpperBound:
         return 1.5 * (self._round_work or self._sweep_work * min(self.horizon, MOST_SWEEPS / 4))
 
     def round(self, budget: Budget, lower: LowerValues | None = None) -> float:
-        """Refine as the last round's visits ask, and return the bound. Raises OutOfRoom, Stopped."""
+        """Refine where the last round went, and return the bound. Raises OutOfRoom, Stopped."""
         if self._history:
             work = min(REFINING_RATIO * self._round_work, budget.left - self.round_work)
             self._refine(budget.part(max(work, ROUND_WORK)))
@@ -196,10 +204,12 @@ class UpperBound:
         bound = float(timetable.values[timetable.offset[self.start]] * self.pomdp.start.sum())
         if timetable.steps < self.horizon:
             bound = self._extrapolated(self._table_of(timetable))
-        # One mixture serves all steps, so it is chosen for the mean value, weighted by the discount.
+        # One mixture serves all steps, so it is chosen for the discounted mean of their values.
         begins = timetable.offset + timetable.first_step[self.mdp.region[: self.size]]
         point = owners(np.append(begins, len(timetable.values)))
-        weight = (self.pomdp.discount ** np.arange(timetable.steps))[np.arange(len(point)) - begins[point]]
+        weight = (self.pomdp.discount ** np.arange(timetable.steps, dtype=np.float64))[
+            np.arange(len(point)) - begins[point]
+        ]
         weights = np.maximum(totals(point, weight, self.size), 1)
         self.mdp.values[: self.size] = totals(point, weight * timetable.values, self.size) / weights
         point_mdp.back_up_all(self.pomdp, self.mdp)
@@ -238,8 +248,12 @@ class UpperBound:
         if lower and (timetable.steps == self.horizon or self.horizon == math.inf):
             met = np.flatnonzero(self.visits)
             first_step = timetable.first_step[mdp.region[met]]
-            gaps = timetable.values[timetable.offset[met] + first_step] - lower(self.points, met, budget.meter)
-            self.gaps[met] = np.maximum(gaps / (np.abs(gaps).max(initial=0) or 1), 0) + SMALLEST_GAP_SHARE
+            gaps = timetable.values[timetable.offset[met] + first_step] - lower(
+                self.points, met, budget.meter
+            )
+            self.gaps[met] = (
+                np.maximum(gaps / (np.abs(gaps).max(initial=0) or 1), 0) + SMALLEST_GAP_SHARE
+            )
         row = np.flatnonzero(visits[0])
         weight = visits[0].ravel()[row] * self.gaps[row // visits.shape[2]]
         mixture = mdp.row.ravel()[row]
@@ -256,19 +270,23 @@ class UpperBound:
         self._make_room(budget)
         aim_at(self.points, self.mdp.values)
         by_point = np.zeros(len(self.mdp.region))
-        refine(self.pomdp, self.points, self.mdp, self._queue, self._successors, by_point, budget.meter)
+        refine(
+            self.pomdp, self.points, self.mdp, self._queue, self._successors, by_point, budget.meter
+        )
 
     def _make_room(self, budget: Budget) -> None:
         """Let the arrays have room for half as much again as they hold, and for any one row."""
         mdp, points = self.mdp, self.points
         count, mixtures, entries = mdp.used.tolist()
-        inner, branches = int(points.count[0]), len(self._successors.branch)
+        inner, branches = int(points.used[0]), len(self._successors.branch)
         spare_entries = SPARE_ENTRIES + 6 * len(self._successors.mass)
         spare_points = SPARE_POINTS + branches + inner // 4
         budget.reserve(2.5 * self._bytes + 24 * spare_entries, "more belief points")
         by_point = ("region", "row", "parents", "chain", "source", "values", "action_values")
         mdp = _grown(mdp, by_point, count, spare_points)
-        mdp = _grown(mdp, ("begin", "end", "reward", "leak"), mixtures, mixtures // 4 + 4 * spare_points)
+        mdp = _grown(
+            mdp, ("begin", "end", "reward", "leak"), mixtures, mixtures // 4 + 4 * spare_points
+        )
         self.mdp = _grown(mdp, ("point", "weight"), entries, entries // 4 + spare_entries)
         room = len(self.mdp.region) - len(self.pomdp.region) + 1
         points = _grown(points, ("first", "gain", "impurity", "earlier"), room, 0)
@@ -282,7 +300,7 @@ class UpperBound:
     @property
     def _bytes(self) -> float:
         count, mixtures, entries = self.mdp.used.tolist()
-        entries += self.points.first[self.points.count[0]]
+        entries += self.points.first[self.points.used[0]]
         return float(self._point_bytes * count + 32 * mixtures + 12 * entries)
 
     @property
@@ -302,7 +320,8 @@ def _finite(values: Floats, reward: Floats) -> Floats:
     """Raise the values of -inf to a very low number. Raises OutOfRoom if there is no bound."""
     if np.isposinf(values).any():
         raise OutOfRoom("the MDP's totals could not be bounded")
-    return np.maximum(values, DOOMED_VALUE * np.abs(np.append(values[values > -np.inf], reward)).max())
+    lowest = DOOMED_VALUE * float(np.abs(np.append(values[values > -np.inf], reward)).max())
+    return np.maximum(values, lowest)
 
 
 def _blank_mdp(region: Ints, actions: int) -> PointMdp:
@@ -339,4 +358,5 @@ def _grown(arrays: Arrays, names: tuple[str, ...], used: int, spare: int) -> Arr
         grown[: len(array)] = array
         return grown
 
-    return arrays._replace(**{name: longer(getattr(arrays, name)) for name in names})
+    grown: Arrays = arrays._replace(**{name: longer(getattr(arrays, name)) for name in names})
+    return grown

@@ -31,16 +31,16 @@ SEARCH_WORK = 40
 
 @by_reference
 class AlphaVectors(NamedTuple):
-    used: Ints  # [3] the vectors, the cells of `index` and the places of `member` that are in use
+    used: Ints  # [3] the vectors, the cells and the places of `member` that are in use
     stage: Ints  # [vector]
     action: Ints  # [vector]
     first: Ints  # [vector + 1] where its values begin
     values: Floats
-    count: Ints  # [stage] its vectors
+    held: Ints  # [stage] its vectors
     room: Ints  # [stage] the columns of its index
     first_cell: Ints  # [stage]
     first_member: Ints  # [stage]
-    index: Scores
+    cells: Scores  # of all indices
     member: Ints  # the vector in each column of a stage's index
     scale: float  # brings values into the range of single precision
 
@@ -62,15 +62,20 @@ def blank_vectors(stages: int, memory: float, scale: float) -> AlphaVectors:
     vectors = words // 8 + 1
     first = np.empty(vectors + 1, np.int64)
     first[0] = 0
+    held, room, first_cell, first_member = np.zeros((4, stages), np.int64)
     return AlphaVectors(
-        np.zeros(3, np.int64),
-        *(np.empty(vectors, np.int64) for _ in range(2)),
-        first,
-        np.empty(words),
-        *(np.zeros(stages, np.int64) for _ in range(4)),
-        np.empty(2 * words, np.float32),
-        np.empty(words, np.int64),
-        scale,
+        used=np.zeros(3, np.int64),
+        stage=np.empty(vectors, np.int64),
+        action=np.empty(vectors, np.int64),
+        first=first,
+        values=np.empty(words),
+        held=held,
+        room=room,
+        first_cell=first_cell,
+        first_member=first_member,
+        cells=np.empty(2 * words, np.float32),
+        member=np.empty(words, np.int64),
+        scale=scale,
     )
 
 
@@ -80,9 +85,9 @@ def planned_vectors(counts: Floats, sizes: Ints, scale: float) -> AlphaVectors:
     As many again fit, once their indices have moved.
     """
     columns = np.ceil(counts / LANES).astype(np.int64) * LANES
-    vectors = blank_vectors(len(sizes), 8 * 2 * (columns @ (sizes + 8)), scale)
+    vectors = blank_vectors(len(sizes), 8 * 2 * float(columns @ (sizes + 8)), scale)
     cells, members = offsets(columns * sizes), offsets(columns)
-    vectors.index[: cells[-1]] = 0
+    vectors.cells[: cells[-1]] = 0
     vectors.room[:], vectors.used[1:] = columns, (cells[-1], members[-1])
     vectors.first_cell[:], vectors.first_member[:] = cells[:-1], members[:-1]
     return vectors
@@ -94,7 +99,7 @@ def listed(vectors: AlphaVectors, chosen: Ints) -> VectorList:
 
 
 def snapshot(vectors: AlphaVectors) -> AlphaVectors:
-    changing = ("used", "count", "room", "first_cell", "first_member")
+    changing = ("used", "held", "room", "first_cell", "first_member")
     return vectors._replace(**{name: getattr(vectors, name).copy() for name in changing})
 
 
@@ -110,7 +115,7 @@ def values_of(vectors: AlphaVectors, vector: int) -> Floats:
 @leaf
 def add_vector(vectors: AlphaVectors, stage: int, action: int, values: Floats) -> bool:
     """Add a vector, unless the set is full."""
-    new, size, count = vectors.used[0], len(values), vectors.count[stage]
+    new, size, count = vectors.used[0], len(values), vectors.held[stage]
     if new == len(vectors.stage) or vectors.first[new] + size > len(vectors.values):
         return False
     if count == vectors.room[stage] and not _make_room(vectors, stage, size, 2 * count + LANES):
@@ -125,8 +130,8 @@ def add_vector(vectors: AlphaVectors, stage: int, action: int, values: Floats) -
     column, room = vectors.first_cell[stage] + count, vectors.room[stage]
     for state in range(size):
         difference = (values[state] - reference[state]) * vectors.scale
-        vectors.index[unsigned(column + state * room)] = difference
-    vectors.count[stage] += 1
+        vectors.cells[unsigned(column + state * room)] = difference
+    vectors.held[stage] += 1
     vectors.used[0] += 1
     return True
 
@@ -135,16 +140,16 @@ def add_vector(vectors: AlphaVectors, stage: int, action: int, values: Floats) -
 def _make_room(vectors: AlphaVectors, stage: int, size: int, room: int) -> bool:
     """Move a stage's index to a new place with so many columns, unless the set is full."""
     _, cell, member = vectors.used
-    if cell + size * room > len(vectors.index) or member + room > len(vectors.member):
+    if cell + size * room > len(vectors.cells) or member + room > len(vectors.member):
         return False
     for state in range(size):
-        old = vectors.index[vectors.first_cell[stage] + state * vectors.room[stage] :]
-        new = vectors.index[cell + state * room :]
-        for column in range(vectors.count[stage]):
+        old = vectors.cells[vectors.first_cell[stage] + state * vectors.room[stage] :]
+        new = vectors.cells[cell + state * room :]
+        for column in range(vectors.held[stage]):
             new[column] = old[column]
-        for column in range(vectors.count[stage], room):
+        for column in range(vectors.held[stage], room):
             new[column] = 0
-    for column in range(vectors.count[stage]):
+    for column in range(vectors.held[stage]):
         vectors.member[member + column] = vectors.member[vectors.first_member[stage] + column]
     vectors.first_cell[stage], vectors.first_member[stage] = cell, member
     vectors.room[stage] = room
@@ -168,8 +173,8 @@ def score(
     vectors: AlphaVectors, stage: int, belief: Belief, first_state: int, scores: Scores
 ) -> float:
     """Write scores[column], which rank a stage's vectors for a belief. Returns the work."""
-    columns = (vectors.count[stage] + LANES - 1) // LANES * LANES
-    if vectors.count[stage] <= 1:
+    columns = (vectors.held[stage] + LANES - 1) // LANES * LANES
+    if vectors.held[stage] <= 1:
         scores[0] = 0
         return 0.0
     for column in range(columns):
@@ -181,15 +186,20 @@ def score(
     mass_a = mass_b = mass_c = np.float32(0)
     for entry in range(len(belief.mass)):
         if belief.mass[entry] > faint:
-            d, mass_d = first_cell + belief.state[entry] * room, np.float32(belief.mass[entry] / total)
+            d, mass_d = (
+                first_cell + belief.state[entry] * room,
+                np.float32(belief.mass[entry] / total),
+            )
             rows += 1
             if rows % 4 == 0:
-                _add_rows(vectors.index, (a, b, c, d), (mass_a, mass_b, mass_c, mass_d), scores[:columns])
+                _add_rows(
+                    vectors.cells, (a, b, c, d), (mass_a, mass_b, mass_c, mass_d), scores[:columns]
+                )
                 mass_b = mass_c = mass_d = np.float32(0)
             a, b, c, mass_a, mass_b, mass_c = b, c, d, mass_b, mass_c, mass_d
     if rows % 4:
         masses = mass_a, mass_b, mass_c, np.float32(0)
-        _add_rows(vectors.index, (a, b, c, c), masses, scores[:columns])
+        _add_rows(vectors.cells, (a, b, c, c), masses, scores[:columns])
     return float(SEARCH_WORK + 2 * len(belief.mass) + (SCORE_WORK * columns + 2) * (rows + 8))
 
 
@@ -207,7 +217,7 @@ def _add_rows(
 @leaf
 def best_scored(vectors: AlphaVectors, stage: int, scores: Scores) -> int:
     """Return the latest of the vectors with the highest score, or NONE if the stage has none."""
-    column, highest = vectors.count[stage] - 1, scores[0]
+    column, highest = vectors.held[stage] - 1, scores[0]
     if column < 0:
         return NONE
     for other in range(column + 1):

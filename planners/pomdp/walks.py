@@ -55,9 +55,9 @@ from decpomdp.planners.pomdp.vectors import (
 )
 
 # Shares of the walks. The others follow the vectors from the start on.
-GUIDED_SHARE = float(os.environ.get("PG",0.35))
-SCRIPTED_SHARE = float(os.environ.get("PS",0.3))
-MOST_STRAYING = float(os.environ.get("EPS",0.2))  # the highest chance of a random action
+GUIDED_SHARE = float(os.environ.get("PG", 0.35))
+SCRIPTED_SHARE = float(os.environ.get("PS", 0.3))
+MOST_STRAYING = float(os.environ.get("EPS", 0.2))  # the highest chance of a random action
 LONGER = 4  # a walk is so many times as long as usual
 LONGER_SHARE = 0.05  # with this chance, and that again and again
 WALK_WORK = 500
@@ -147,7 +147,7 @@ def walk_on(
     rng: np.random.Generator,
     meter: Meter,
 ) -> None:
-    """Take walks until the work is spent, and add the vectors of their backups to the second set."""
+    """Walk until the work is spent, and add the vectors of the backups to the second set."""
     longest, walking = len(walker.stage) - 1, True
     while walking:
         steps, kind, script = usual_steps, rng.random(), 0
@@ -157,7 +157,9 @@ def walk_on(
         if kind > 1 - SCRIPTED_SHARE:
             script = int(rng.random() * len(guide.origin))
         path = guide.script[guide.first[script] : guide.first[script + 1]]
-        plan = Plan(min(steps + len(path), longest), path, guided, MOST_STRAYING * rng.random() ** 2)
+        plan = Plan(
+            min(steps + len(path), longest), path, guided, MOST_STRAYING * rng.random() ** 2
+        )
         for step in range(plan.steps):
             for draw in range(3):
                 walker.draws[step, draw] = rng.random()
@@ -273,7 +275,7 @@ def _next_state(pomdp: Pomdp, state: int, action: int, draw: float) -> int:
 @leaf
 def _drawn_successor(successors: Successors, branch: int, state: int, draw: float) -> int:
     """Find the successor with this branch, or else draw one, given the state if there is one."""
-    count = successors.count[0]
+    count = successors.used[0]
     for index in range(count):
         if successors.branch[index] == branch:
             return index
@@ -331,7 +333,7 @@ def back_up(
             edges[branch] = NONE
         meter.spent[0] += predict(pomdp, belief, action, successors)
         value = expectation(belief, pomdp.reward[action], 0)
-        for index in range(successors.count[0]):
+        for index in range(successors.used[0]):
             branch = successors.branch[index]
             following = next_stage(pomdp, stages, stage, branch)
             if following != NONE:
@@ -370,7 +372,10 @@ def sampled_belief(pomdp: Pomdp, branch: int, room: Belief) -> Belief:
     """Fill in a belief over some of the states that can emit a branch, by their likelihoods."""
     runs, run = pomdp.runs, pomdp.runs.first[branch]
     begin, end = runs.begin[run], runs.begin[runs.first[branch + 1]]
-    count, first_state = min(end - begin, len(room.mass)), pomdp.first_state[pomdp.next_region[branch]]
+    count, first_state = (
+        min(end - begin, len(room.mass)),
+        pomdp.first_state[pomdp.next_region[branch]],
+    )
     for index in range(count):
         entry = begin + index
         if count < end - begin:
@@ -395,7 +400,7 @@ def _best(
     first_state = pomdp.first_state[pomdp.region[belief.state[0]]]
     best, best_value, before = NONE, -np.inf, 0
     for vectors in sets:
-        if vectors.count[stage]:
+        if vectors.held[stage]:
             meter.spent[0] += score(vectors, stage, belief, first_state, walker.scores)
             vector = best_scored(vectors, stage, walker.scores)
             value = expectation(belief, values_of(vectors, vector), first_state)

@@ -9,7 +9,7 @@ is right if nothing is paid there. Otherwise the total is not finite.
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,13 @@ from decpomdp.core.arrays import Flags, Floats, owners
 from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.limits import DISCOUNT_GAP
 from decpomdp.envs.models.model import Model
-from decpomdp.planners.budget import OutOfRoom, Stopped
-from decpomdp.planners.equations import FACTORED_AT_ONCE, MOST_FACTORED, attempts_for, values_and_visits
+from decpomdp.planners.budget import OutOfRoom
+from decpomdp.planners.equations import (
+    FACTORED_AT_ONCE,
+    MOST_FACTORED,
+    attempts_for,
+    values_and_visits,
+)
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.kernels.evaluation.extended_states import add_squared_td_errors
 from decpomdp.planners.kernels.evaluation.returns import add_edge_chances
@@ -127,7 +132,9 @@ class Chain:
     def _solved(self, reward: Floats, discount: float) -> tuple[Floats, Floats]:
         matrix = self._identity - self.moves * discount
         steps = 1 / (1 - discount) if discount < 1 else self._most_steps
-        return values_and_visits(matrix, attempts_for(matrix, self.meter), reward, self.start, steps)
+        return values_and_visits(
+            matrix, attempts_for(matrix, self.meter), reward, self.start, steps
+        )
 
 
 def closed_states(moves: Any, ends: Flags) -> Flags:

@@ -7,8 +7,8 @@
 | factors | finite   | contract each reward with what it depends on (factored/)               |
 
 One agent's controller whose chain is too large is evaluated node by node (pomdp/controllers.py).
-Where all those cost too much, the likeliest histories may give a bracket (bracketing.py), and episodes
-give an estimate (sampled.py).
+Where all those cost too much, the likeliest histories may give a bracket (bracketing.py), and
+episodes give an estimate (sampled.py).
 """
 
 import contextlib
@@ -23,8 +23,12 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Meter, Tables
+from decpomdp.planners.pomdp.building import pomdp_of
+from decpomdp.planners.pomdp.controllers import NodeValues
+from decpomdp.planners.pomdp.graphs import controller_from
 from decpomdp.planners.running import in_time
 from decpomdp.planners.values import interleaving
 from decpomdp.planners.values.agents import Agent, NoExactValue
@@ -36,11 +40,12 @@ from decpomdp.planners.values.factored.cones import TooCostly
 from decpomdp.planners.values.factored.exact import cheap_work, exact_value
 from decpomdp.planners.values.infinite import Chain, NoFiniteTotal
 from decpomdp.planners.values.sampled import returns_of
-from decpomdp.planners.values.tables import MOST_ENTRIES, entries_within, trimmed_tables, whole_tables
-from decpomdp.planners.pomdp.controllers import NodeValues
-from decpomdp.planners.pomdp.graphs import controller_from
-from decpomdp.planners.pomdp.building import pomdp_of
-from decpomdp.envs.transforms.reduction import reduction_of
+from decpomdp.planners.values.tables import (
+    MOST_ENTRIES,
+    entries_within,
+    trimmed_tables,
+    whole_tables,
+)
 from decpomdp.policies.graph import Graph
 
 ROUNDING = 1e-9  # the share by which an exact value is uncertain

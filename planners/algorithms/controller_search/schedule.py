@@ -18,7 +18,7 @@ from decpomdp.planners.kernels.types import Layers
 from decpomdp.planners.odds import MoveRecord
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.infinite import Chain
-from decpomdp.policies.graph import Graph, controller
+from decpomdp.policies.graph import Graph
 
 # The prior odds of each move, by its function's name. odds.py adapts them to the model.
 ODDS = {"fold": 3.0, "grow": 2.0, "shrink": 1.0, "perturb": 1.0, "restart": 1.0}
@@ -35,6 +35,10 @@ JOBS_AT_ONCE = 8  # that share the memory
 SEARCH_DISCOUNT = 0.999  # the moves need a discount, and take this one if the model has none
 
 ControllerMove = partial[Iterator[FoundControllers]]
+
+
+def search_discount(task: Task) -> float:
+    return SEARCH_DISCOUNT if task.tables.discount == 1 else task.tables.discount
 
 
 class ControllerOrder(NamedTuple):
@@ -68,9 +72,7 @@ class ControllerSearch:
         self.task = task
         self.budget = budget
         self.undiscounted = task.tables.discount == 1
-        self.tables = task.tables
-        if self.undiscounted:
-            self.tables = task.tables._replace(discount=SEARCH_DISCOUNT)
+        self.tables = task.tables._replace(discount=search_discount(task))
         self.lead = bool(task.transform.lead)
         self.rng = task.rng
         self.best: dict[int, FoundControllers] = {}  # by size
@@ -82,12 +84,6 @@ class ControllerSearch:
         if self.undiscounted:
             value = Chain(self.tables, graphs, self.budget.meter).value
         self._offer(FoundControllers(tuple(graphs), value))
-
-    def start_blind(self, actions: Sequence[int]) -> None:
-        """Start from the controllers that repeat one joint action."""
-        edges = [np.zeros((1, count), np.int64) for count in self.tables.observations]
-        blind = tuple(map(controller, np.array(actions)[:, None], edges))
-        self.start_from(blind, self.task.offer_controllers(blind))
 
     def next_job(self, plans: Mapping[int, Candidate]) -> Job:
         """Return a job, which may fold one of `plans`: the best policies by finite horizon."""

@@ -3,12 +3,12 @@
 import numpy as np
 
 from decpomdp.core.arrays import Floats
-from decpomdp.planners.kernels.basics.indices import descending, exhausted, largest
+from decpomdp.planners.kernels.basics.indices import descending, exhausted
 from decpomdp.planners.kernels.basics.occupancy import empty_occupancy
 from decpomdp.planners.kernels.bayesian.exact_games import best_rule
 from decpomdp.planners.kernels.bayesian.games import blank_rule, observation_game
 from decpomdp.planners.kernels.jit import kernel
-from decpomdp.planners.kernels.scratch import Scratch, floats, heap, new_scratch, spare
+from decpomdp.planners.kernels.scratch import Scratch, new_scratch, spare
 from decpomdp.planners.kernels.types import Meter, Occupancy, Tables, Values
 
 

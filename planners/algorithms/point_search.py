@@ -6,7 +6,6 @@ its greedy policy to those beliefs. planners/pomdp/ has both.
 
 import contextlib
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -29,9 +28,9 @@ from decpomdp.planners.values.processes import ENTRIES_PER_STATE
 from decpomdp.policies.graph import Graph
 
 # Shares of all work.
-UPPER_SHARE = float(os.environ.get("US", 0.4))
+UPPER_SHARE = 0.4
 STALLED_UPPER_SHARE = 0.75  # once the policy has not improved in the later half of the work
-CONTROLLERS_SHARE = float(os.environ.get("CS", 0.2))
+CONTROLLERS_SHARE = 0.2
 
 LEAST_JOB_WORK = 3e6
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
@@ -172,12 +171,12 @@ class PointSearch:
         self, view: View | None, work: float, rng: np.random.Generator, budget: Budget
     ) -> Guide:
         """Go on with the upper bound for about so much work, and let it guide the walks."""
-        upper, begun = self.upper, budget.spent
+        upper, begun, lower = self.upper, budget.spent, view and view.values_at
         open_ended = replace(self._for_upper(budget), _end=math.inf)  # a round must be finished
         try:
-            upper.round(open_ended, view and view.values_at)
+            upper.round(open_ended, lower)
             while budget.spent - begun < work and not upper.settled:
-                upper.round(open_ended, view and view.values_at)
+                upper.round(open_ended, lower)
         except MemoryError:
             self._upper_is_full = True
         except Stopped:

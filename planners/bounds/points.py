@@ -41,7 +41,7 @@ class BeliefPoints:
         add_point(points, Belief(support, belief[support]), 0.0, HEAP)
         entries = slice(*points.first[new : new + 2])
         self._dense[new, points.state[entries]] = points.mass[entries]
-        points.gain[new], self.added = points.impurity[new], new + 1
+        points.gain[new], self.added = points.entropy[new], new + 1
 
     def aim_at(self, values: Floats) -> None:
         """Choose mixtures from now on to suit values[steps to go, point].

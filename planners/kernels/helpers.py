@@ -17,7 +17,7 @@ from decpomdp.planners.kernels import cache
 MODULES = {
     "search": (".search.", ".clusters"),
     "cycles": (".cycles",),
-    "bounds": (".mixtures", ".point_values"),
+    "bounds": (".pomdp.",),
     "ascent": (".ascent.",),
     "selection": (".selection",),
     "evaluation": (),  # for the caller, after planning

@@ -8,7 +8,6 @@ Occupancies depend on the edges in turn, so a few passes alternate between the t
 a node only if it gains a given price over the nodes that there are, which keeps controllers small.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ from decpomdp.planners.pomdp.vectors import (
 )
 from decpomdp.planners.pomdp.walks import SAMPLED_STATES, sampled_belief
 
-PASSES = int(os.environ.get("PASSES", 3))
+PASSES = 3
 WAITING_SHARE = float(
     os.environ.get("WAIT", 0.1)
 )  # mass waits at a node until it is this share of the node's occupancy

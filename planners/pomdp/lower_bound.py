@@ -8,7 +8,6 @@ in policy iteration (Hansen, 1998). That carries rewards further than any walk i
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -47,20 +46,20 @@ from decpomdp.planners.pomdp.vectors import (
 )
 from decpomdp.planners.pomdp.walks import Guide, back_up_uniform, new_walker, walk_on
 
-USUAL_STEPS = int(os.environ.get("L", 100))  # of a walk, at an infinite horizon
+USUAL_STEPS = 100  # of a walk, at an infinite horizon
 USUAL_WEIGHT = 1e-2  # or fewer, once the discount leaves this weight
 LONGEST_WALK = 10_000  # at an infinite horizon
 STEP_WORK = 1e4  # a job must have so much for each step of a walk that is longer than usual
 LEAST_WEIGHT = 1e-10  # no walk goes on beyond this
 
 # As shares of the gap that falls to one step.
-LEAST_GAIN = float(os.environ.get("GAIN", 1e-4))  # of a new vector
-NODE_PRICE = float(os.environ.get("PRICE", 1e-5))
+LEAST_GAIN = 1e-4  # of a new vector
+NODE_PRICE = 1e-5
 
-VALUES_ERROR = float(os.environ.get("VE", 1e-4))  # of the gap, in a controller's values
+VALUES_ERROR = 1e-4  # of the gap, in a controller's values
 FIRST_ERROR = 1e-9  # of the largest reward, in the values of the policies that the search is given
 
-UNUSED_JOBS = int(os.environ.get("WIN", 20))  # a vector may go unused in so many jobs of walks
+UNUSED_JOBS = 20  # a vector may go unused in so many jobs of walks
 GROWTH = 1.3  # of the set, after which it is pruned
 BLIND_SHARE = 0.05  # of the work, after which no more actions are tried for the first vectors
 CALL_WORK = 1e6  # Python's part of a job

@@ -6,7 +6,8 @@ how far its value lies below that of its corners. The corners then take what is 
 that program is the sawtooth bound (Hauskrecht, 2000).
 
 A mixture that stands in for a belief tells the agent which point it is, and so a little about the
-state. That *leak* is measured by the Gini impurity that it removes.
+state. That *leak* is measured by the square root of the mutual information, since by Pinsker's
+inequality the value of information is at most proportional to that.
 
 Rounding (see rounding.py): in every state, the mixture is the belief up to a small share of that
 state's own probability. What is left comes from a subtraction, but its error is a small share of
@@ -30,7 +31,7 @@ from decpomdp.planners.pomdp.model import Belief, Indices, span
 
 SMALLEST_SHARE = 1e-100  # states with less of a belief go to the corners, so ratios stay finite
 ROUNDING_RESIDUE = 1e-15  # a remainder below this share of a state's probability is dropped
-NO_LEAK = 1e-13  # rounding alone makes a leak of a smaller share
+NO_INFORMATION = 1e-12  # in nats: rounding alone can make less
 MOST_TABLEAU_CELLS = 8000  # so that a packing program stays in the processor's cache
 FEWEST_COLUMNS = 16  # that a packing program may have, however many rows it has
 MOST_COLUMNS = 250
@@ -48,7 +49,7 @@ class Points(NamedTuple):
     state: Indices  # [entry] the likeliest of each point come first
     mass: Floats  # [entry]
     gain: Floats  # [inner point] how far one unit of it lowers the bound of a mixture
-    impurity: Floats  # [inner point]
+    entropy: Floats  # [inner point]
     latest: Ints  # [state] 1 + the latest inner point whose likeliest state this is
     earlier: Ints  # [inner point] likewise, the one before it
     # Working memory, for the belief that is being mixed. Both are zeros between calls.
@@ -69,7 +70,7 @@ def blank_points(states: int, room: int, entries: int) -> Points:
         state=np.zeros(entries, np.uint32),
         mass=np.zeros(entries),
         gain=np.zeros(room),
-        impurity=np.zeros(room),
+        entropy=np.zeros(room),
         latest=np.zeros(states, np.int64),
         earlier=np.zeros(room, np.int64),
         inverse=np.zeros(states),
@@ -82,12 +83,12 @@ def add_point(points: Points, belief: Belief, gain: float, scratch: Scratch) -> 
     """Make a point of a belief, for which there must be room. Returns its number."""
     new, total, order = points.used[0], total_of(belief.mass), descending(belief.mass, scratch)
     end = points.first[new]
-    points.gain[new], points.impurity[new] = gain, 0.0
+    points.gain[new], points.entropy[new] = gain, 0.0
     for entry in order:
         share = belief.mass[entry] / total
         if share > SMALLEST_SHARE:
             points.state[end], points.mass[end], end = belief.state[entry], share, end + 1
-            points.impurity[new] += share * (1 - share)
+            points.entropy[new] -= share * np.log(share)
     likeliest = belief.state[order[0]]
     points.earlier[new], points.latest[likeliest] = points.latest[likeliest], new + 1
     points.first[new + 1], points.used[0] = end, new + 1
@@ -232,17 +233,20 @@ def _weigh(
             for entry in span(points.first, inner):
                 place = unsigned(points.place[points.state[entry]])
                 weight[place] += amounts[column] * points.mass[entry]
-    scale, total, count, leak = 1.0, total_of(belief.mass), 0, 0.0
+    scale, total, count, information = 1.0, total_of(belief.mass), 0, 0.0
     for entry, mass in enumerate(belief.mass):
         if weight[entry] > mass:
             scale = min(scale, mass / weight[entry])
     for entry, mass in enumerate(belief.mass):
         left = mass - scale * weight[entry]
-        leak += mass * (1 - mass / total) if mass > 0 else 0.0
+        if mass > SMALLEST_SHARE * total:
+            information -= mass * np.log(mass / total)
         if left > ROUNDING_RESIDUE * mass:
             point[count], weight[count], count = belief.state[entry], left, count + 1
     for column, inner in enumerate(chosen):
         if amounts[column] > 0:
             point[count], weight[count] = len(points.latest) + inner, scale * amounts[column]
-            leak, count = leak - weight[count] * points.impurity[inner], count + 1
-    return count, leak if leak > max(NO_LEAK * total, SMALLEST_SHARE) else 0.0
+            information -= weight[count] * points.entropy[inner]
+            count += 1
+    noise = max(NO_INFORMATION * total, SMALLEST_SHARE)
+    return count, np.sqrt(total * information) if information > noise else 0.0

@@ -20,7 +20,6 @@ from decpomdp.planners.pomdp.model import Indices, Pomdp, move_of, span
 DAMPING = 0.9  # the share of a backup that is taken, so that periodic values settle too
 PATIENCE = 5  # sweeps, in which the bound must fall
 WORTHWHILE_SHARE = 0.03  # by this share of its fall in all sweeps
-FAINTEST_VISIT = 1e-200
 
 
 @by_reference
@@ -153,12 +152,21 @@ def iterate(
 
 @leaf
 def count_visits(
-    pomdp: Pomdp, mdp: PointMdp, timetable: Timetable, mass: Floats, visits: Floats, meter: Meter
+    pomdp: Pomdp,
+    mdp: PointMdp,
+    timetable: Timetable,
+    rivals: Floats,
+    faint: float,
+    mass: Floats,
+    visits: Floats,
+    meter: Meter,
 ) -> None:
     """Add to visits[point, action] how often the greedy policy relies on it, discounted.
 
-    It begins with mass[0, point], and mass[1] must be zeros. Where an action has no row, the policy
-    also relies on that action at the parents. The last step needs no row, and is not counted.
+    It begins with mass[0, point], and mass[1] must be zeros. The share rivals[point, action] of the
+    mass takes that action instead, and masses up to `faint` are dropped. Where an action has no
+    row, the policy also relies on that action at the parents. The last step needs no row, and is
+    not counted.
     """
     states, actions = len(pomdp.region), len(pomdp.reward)
     first, arrival, probability = pomdp.transitions
@@ -166,9 +174,13 @@ def count_visits(
     for step in range(timetable.steps - 1):
         present, following, work = mass[step % 2], mass[1 - step % 2], mdp.used[0]
         for point in range(-1 if meter.stop[0] else mdp.used[0] - 1, -1, -1):
-            if present[point] > FAINTEST_VISIT:
+            if present[point] > faint:
                 greedy = timetable.greedy[timetable.offset[point] + timetable.stride * step]
-                passed_on[point, greedy] += present[point]
+                left = present[point]
+                for action in range(actions):
+                    passed_on[point, action] += present[point] * rivals[point, action]
+                    left -= present[point] * rivals[point, action]
+                passed_on[point, greedy] += left
             elif not flagged[point]:
                 present[point] = 0.0
                 continue

@@ -5,7 +5,6 @@ the bounds at its point. Refining a row finds the mixtures of its successors ane
 still the greedy one, the successors that leak most become points, and join the queue.
 """
 
-import os
 from typing import NamedTuple
 
 from decpomdp.core.arrays import Floats, Ints
@@ -26,14 +25,11 @@ from decpomdp.planners.pomdp.model import (
 from decpomdp.planners.pomdp.point_mdp import PointMdp, back_up, row_value
 
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
-UNKNOWN_LEAK = float(
-    os.environ.get("UL", 1.0)
-)  # of an action without a row: the most there can be, as rows come first
+UNKNOWN_LEAK = 3.0  # of an action without a row: more than most rows have, as rows come first
 ENOUGH_LEAK_SHARE = 0.5  # if newer points cut a row's leak to this share, it needs no new point
 LARGE_LEAK_SHARE = float(
     os.environ.get("LLS", 0.25)
 )  # of its row's leak makes a successor a point, as being the worst does
-DIVE = float(os.environ.get("DIVE", 1.0))
 
 
 @by_reference
@@ -76,7 +72,7 @@ def refine(
             continue
         if old and mdp.leak[row] <= ENOUGH_LEAK_SHARE * old_leak:
             continue
-        if not old and queue.used[0] and DIVE * weight * mdp.leak[row] < queue.need[0]:
+        if not old and queue.used[0] and weight * mdp.leak[row] < queue.need[0]:
             continue
         leaks = mixtures.leak
         enough = min(largest(leaks), LARGE_LEAK_SHARE * total_of(leaks))

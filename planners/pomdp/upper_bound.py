@@ -12,7 +12,6 @@ enough for the margin of kernels/basics/rounding.py to cover them.
 
 import contextlib
 import math
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -44,9 +43,10 @@ LEAST_WEIGHT = 1e-12  # or until this one, once nothing leaks before that
 DOOMED_VALUE = -1e6  # times the largest other value
 MOST_SWEEPS = 100  # of a round at an infinite horizon
 ROUND_WORK = 3e5  # Python's part of a round
-REFINING_RATIO = float(
-    os.environ.get("RR", 2)
-)  # a round's work on refining, over the rest; 1 to 3 do alike
+REFINING_RATIO = 1  # a round's work on refining, over the rest
+RIVAL_REACH = 0.7  # times the bound's recent fall: actions so near to the best get visits too
+FAINT_SHARE = 0.01  # of the need at which refining last ended: a smaller visit is not followed
+FAINTEST_VISIT = 1e-200
 PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
 WORTHWHILE_GAIN = 0.02  # as a share of the gain so far. Below it, more work is not promising
 EARLY_ROUNDS = 0.75  # this share of the rounds takes about half of the work
@@ -73,6 +73,9 @@ class UpperBound:
         self.gaps = np.ones(0)  # [point] likewise, where they are known
         self._history: list[float] = []  # the best bound after each round
         self._rounds_to_best = 0
+        self._faint = FAINTEST_VISIT
+        self._lower: LowerValues | None = None  # of the last round
+        self._lower_values = np.zeros(0)  # [point] what it gave, or NaN
         self._round_work = 0.0  # of the last one, without its refining
         self._successors = blank_successors(pomdp)
         states, actions = len(pomdp.region), len(pomdp.reward)
@@ -119,7 +122,7 @@ class UpperBound:
         """
         if self.settled or not self._history:
             return math.inf
-        gain = self._history[int(EARLY_ROUNDS * len(self._history))] - self.bound
+        gain = self._recent_fall
         worthwhile = gain > WORTHWHILE_GAIN * (self._history[0] - self.bound)
         return self.bound - gain if worthwhile else math.inf
 
@@ -140,7 +143,7 @@ class UpperBound:
             work = min(REFINING_RATIO * self._round_work, budget.left - self.round_work)
             self._refine(budget.part(max(work, ROUND_WORK)))
         part = budget.part(math.inf)
-        part.spend(ROUND_WORK + 20 * self.mdp.row[: self.size].size)
+        part.spend(ROUND_WORK + 35 * self.mdp.row[: self.size].size)
         timetable, bound = self._iterate(part) if self.horizon == math.inf else self._induct(part)
         budget.check()
         self._history.append(min(self.bound, bound))
@@ -243,28 +246,54 @@ class UpperBound:
         mdp, count = self.mdp, self.size
         mass, visits = np.zeros((3, count)), np.zeros((2, count, len(self.pomdp.reward)))
         mass[0, self.start] = 1
-        point_mdp.count_visits(self.pomdp, mdp, timetable, mass, visits, budget.meter)
+        point_mdp.count_visits(
+            self.pomdp, mdp, timetable, self._rivals(), self._faint, mass, visits, budget.meter
+        )
         self.visits, self.gaps = visits[0].sum(axis=1), np.ones(count)
         if lower and (timetable.steps == self.horizon or self.horizon == math.inf):
             met = np.flatnonzero(self.visits)
-            first_step = timetable.first_step[mdp.region[met]]
-            gaps = timetable.values[timetable.offset[met] + first_step] - lower(
-                self.points, met, budget.meter
-            )
-            self.gaps[met] = (
-                np.maximum(gaps / (np.abs(gaps).max(initial=0) or 1), 0) + SMALLEST_GAP_SHARE
-            )
+            self.gaps[met] = self._gaps_at(met, timetable, lower, budget.meter)
         row = np.flatnonzero(visits[0])
         weight = visits[0].ravel()[row] * self.gaps[row // visits.shape[2]]
         mixture = mdp.row.ravel()[row]
         need = weight * np.where(mixture, mdp.leak[mixture], UNKNOWN_LEAK)
         order = np.argsort(-need, kind="stable")[: np.count_nonzero(need)]  # sorted is a heap too
-        self.exact = not len(order)
+        self.exact = not len(order) and self._faint == FAINTEST_VISIT
         self._queue = Queue(
             np.array([len(order)]),
             *(np.pad(column[order], (0, count + SPARE_POINTS)) for column in (need, weight, row)),
         )
         budget.spend(100 * len(row))
+
+    def _gaps_at(self, met: Ints, timetable: Timetable, lower: LowerValues, meter: Meter) -> Floats:
+        """Return the gaps at some points, as shares of the largest."""
+        if lower is not self._lower:
+            self._lower, self._lower_values = lower, np.zeros(0)
+        known = np.append(self._lower_values, np.full(self.size - len(self._lower_values), np.nan))
+        new = met[np.isnan(known[met])]
+        known[new], self._lower_values = lower(self.points, new, meter), known
+        place = timetable.offset[met] + timetable.first_step[self.mdp.region[met]]
+        gaps = np.maximum(timetable.values[place] - known[met], 0)
+        return np.asarray(gaps / (gaps.max(initial=0) or 1) + SMALLEST_GAP_SHARE)
+
+    def _rivals(self) -> Floats:
+        """Return the shares [point, action] of the visits that go to nearly greedy actions.
+
+        Those would take over as soon as the greedy one fell, so one round had better serve all.
+        """
+        values, reach = self.mdp.action_values[: self.size], RIVAL_REACH * self._recent_fall
+        if not 0 < reach < math.inf:
+            return np.zeros(values.shape)
+        best = np.arange(self.size), values.argmax(axis=1)
+        odds = (np.maximum(values - values[best][:, None] + reach, 0) / reach) ** 2
+        odds /= odds.sum(axis=1, keepdims=True)
+        odds[best] = 0
+        return np.asarray(odds)
+
+    @property
+    def _recent_fall(self) -> float:
+        """By how much the bound fell in about the later half of the work."""
+        return self._history[int(EARLY_ROUNDS * len(self._history))] - self.bound
 
     def _refine(self, budget: Budget) -> None:
         self._make_room(budget)
@@ -273,6 +302,8 @@ class UpperBound:
         refine(
             self.pomdp, self.points, self.mdp, self._queue, self._successors, by_point, budget.meter
         )
+        left = self._queue.need[0] if self._queue.used[0] else 0.0
+        self._faint = max(FAINT_SHARE * left, FAINTEST_VISIT)
 
     def _make_room(self, budget: Budget) -> None:
         """Let the arrays have room for half as much again as they hold, and for any one row."""

@@ -11,7 +11,6 @@ The guide is a path of the upper bound's greedy policy, as in HSVI (Smith and Si
 MDP's policy in a sampled state, as in FSVI (Shani, Brafman and Shimony, 2007).
 """
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,9 +54,9 @@ from decpomdp.planners.pomdp.vectors import (
 )
 
 # Shares of the walks. The others follow the vectors from the start on.
-GUIDED_SHARE = float(os.environ.get("PG", 0.35))
-SCRIPTED_SHARE = float(os.environ.get("PS", 0.3))
-MOST_STRAYING = float(os.environ.get("EPS", 0.2))  # the highest chance of a random action
+GUIDED_SHARE = 0.35
+SCRIPTED_SHARE = 0.3
+MOST_STRAYING = 0.2  # the highest chance of a random action
 LONGER = 4  # a walk is so many times as long as usual
 LONGER_SHARE = 0.05  # with this chance, and that again and again
 WALK_WORK = 500

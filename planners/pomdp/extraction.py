@@ -43,9 +43,7 @@ from decpomdp.planners.pomdp.vectors import (
 from decpomdp.planners.pomdp.walks import SAMPLED_STATES, sampled_belief
 
 PASSES = 3
-WAITING_SHARE = float(
-    os.environ.get("WAIT", 0.1)
-)  # mass waits at a node until it is this share of the node's occupancy
+WAITING_SHARE = 0.1  # mass waits at a node until it is this share of the node's occupancy
 MOST_SWEEPS = 300  # in a pass
 
 

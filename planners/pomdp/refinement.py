@@ -27,9 +27,7 @@ from decpomdp.planners.pomdp.point_mdp import PointMdp, back_up, row_value
 LONGEST_CHAIN = 200  # of parents. A link costs some tens of roundings, and a step may have 9000
 UNKNOWN_LEAK = 3.0  # of an action without a row: more than most rows have, as rows come first
 ENOUGH_LEAK_SHARE = 0.5  # if newer points cut a row's leak to this share, it needs no new point
-LARGE_LEAK_SHARE = float(
-    os.environ.get("LLS", 0.25)
-)  # of its row's leak makes a successor a point, as being the worst does
+LARGE_LEAK_SHARE = 0.25  # of its row's leak makes a successor a point, as being the worst does
 
 
 @by_reference

@@ -320,7 +320,7 @@ class UpperBound:
         )
         self.mdp = _grown(mdp, ("point", "weight"), entries, entries // 4 + spare_entries)
         room = len(self.mdp.region) - len(self.pomdp.region) + 1
-        points = _grown(points, ("first", "gain", "impurity", "earlier"), room, 0)
+        points = _grown(points, ("first", "gain", "entropy", "earlier"), room, 0)
         entries = int(points.first[inner])
         self.points = _grown(points, ("state", "mass"), entries, entries // 4 + spare_entries)
 

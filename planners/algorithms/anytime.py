@@ -37,6 +37,7 @@ from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy, check_start
 from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
+from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.jobs import Job, alone, work_through
 from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.task import Abilities, Task
@@ -59,6 +60,10 @@ MOST_PROOF_SHARE = 0.5
 FIRST_BOUND_AT = 0.075  # of the default work
 FIRST_BOUND_WORK = 0.02  # of the default work
 BOUNDS_LATER = 4  # each next one comes so many times as late
+# Under a time limit they follow each other at once, while they pay and the value has stalled.
+STALLED_GAIN = 2e-4  # the share of itself that the value has gained in the later half of the time
+STALLED_AFTER = 4.0  # seconds, at the earliest
+BOUND_TIME = 0.95  # the share of the time that is left for the last of them, if it has a thread
 
 # At an infinite horizon, good controllers come from finite plans whose end is led back.
 INFINITE_WORK = 1.5e10  # the default budget
@@ -104,9 +109,9 @@ def plan(
                 task.check()
                 return
     if task.horizon == math.inf:
-        jobs = _infinite_jobs(task, budget, effort * usual, width, starts)
+        jobs = _infinite_jobs(task, budget, effort * usual, width, threads, starts)
     else:
-        jobs = _finite_jobs(task, budget, effort * usual, width)
+        jobs = _finite_jobs(task, budget, effort * usual, width, threads)
     work_through(jobs, budget, threads)
     task.check()
 
@@ -148,18 +153,18 @@ def _budget(task: Task, work: float) -> Budget:
 
 
 def _finite_jobs(
-    task: Task, budget: Budget, default_work: float, width: int | None
+    task: Task, budget: Budget, default_work: float, width: int | None, threads: int
 ) -> Iterator[Job | None]:
     """The next job whenever one is asked for, or None if there is none for now."""
     layers = seeded_layer_search(task, budget, width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     while True:
-        yield _bound_job(bounds, budget, default_work) or _proof_job(proofs) or layers.next_job()
+        yield _bound_job(bounds, budget, default_work, threads) or _proof_job(proofs) or layers.next_job()
 
 
 def _infinite_jobs(
-    task: Task, budget: Budget, default_work: float, width: int | None, starts: list[Start]
+    task: Task, budget: Budget, default_work: float, width: int | None, threads: int, starts: list[Start]
 ) -> Iterator[Job | None]:
     """The same at an infinite horizon, where finite plans are only a means to controllers."""
     controllers = ControllerSearch(task, budget.fork())
@@ -184,7 +189,7 @@ def _infinite_jobs(
             end = min(end, budget.spent + max(budget.spent, SHRINKING_WORK))
         if budget.reason or budget.spent >= end:
             yield None
-        elif bound_job := _bound_job(bounds, budget, default_work):
+        elif bound_job := _bound_job(bounds, budget, default_work, threads):
             yield bound_job
         elif _plans_are_due(layers, budget):
             yield _proof_job(proofs) or layers.next_job()
@@ -201,9 +206,21 @@ def _plans_are_due(layers: LayerSearch, budget: Budget) -> bool:
     return work <= PLANS_SHARE * budget.spent and budget.used < PLANS_END and layers.has_more()
 
 
-def _bound_job(bounds: BoundSearch, budget: Budget, default_work: float) -> Job | None:
+def _bound_job(
+    bounds: BoundSearch, budget: Budget, default_work: float, threads: int
+) -> Job | None:
+    if budget.seconds < math.inf and bounds.pays and _has_stalled(bounds.task.incumbent):
+        spare_seconds = BOUND_TIME * min(threads / 2, 1) * (budget.seconds - budget.clock())
+        if SECOND * spare_seconds >= bounds.next_work:
+            return bounds.next_job(spare_seconds)
     due = FIRST_BOUND_AT * default_work * BOUNDS_LATER**bounds.jobs
     return bounds.next_job() if due <= budget.spent and due < budget.work else None
+
+
+def _has_stalled(incumbent: Incumbent) -> bool:
+    now, least = incumbent.budget.clock(), incumbent.value - STALLED_GAIN * abs(incumbent.value)
+    since = next((when for when, value in incumbent.history if value >= least), now)
+    return now >= max(2 * since, STALLED_AFTER)
 
 
 def _proof_job(proofs: ProofSearch) -> Job | None:

@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import partial
 
 from decpomdp.planners.bounds import deep_bounds
-from decpomdp.planners.budget import Budget, Stopped
+from decpomdp.planners.budget import SECOND, Budget, Stopped
 from decpomdp.planners.jobs import Job
 from decpomdp.planners.task import Task
 
 LONGER = 3  # each next job gets so many times as much work
+WORTHWHILE_GAIN = 0.02  # a job pays if it closes this share of the gap
 
 
 class BoundSearch:
@@ -18,16 +19,32 @@ class BoundSearch:
         self.task = task
         self.first_work = first_work
         self.jobs = 0  # so far
+        self.pays = False  # whether the latest job has ended, and has paid
 
-    def next_job(self) -> Job | None:
-        """The job ends early at a bound that proves the incumbent optimal. Then there is none."""
+    @property
+    def next_work(self) -> float:
+        return self.first_work * LONGER**self.jobs
+
+    def next_job(self, spare_seconds: float = math.inf) -> Job | None:
+        """The job ends early at a bound that proves the incumbent optimal. Then there is none.
+
+        Each job begins anew. So one that would leave too little of the spare time for a longer one
+        takes it all.
+        """
         budget, incumbent = self.task.budget, self.task.incumbent
         if budget.reason or incumbent.proven:
             return None
-        work = self.first_work * LONGER**self.jobs
-        part = replace(budget.fork(work), memory=budget.memory / 2)  # other jobs run too
-        self.jobs += 1
-        return Job(partial(self._best_bound, part, incumbent.proving_bound()), self.task.tighten)
+        part = replace(budget.fork(self.next_work), memory=budget.memory / 2)  # other jobs run too
+        if SECOND * spare_seconds < (1 + LONGER) * self.next_work:
+            part = replace(part.fork(), seconds=budget.clock() + spare_seconds)
+        self.jobs, self.pays = self.jobs + 1, False
+        return Job(partial(self._best_bound, part, incumbent.proving_bound()), self._take)
+
+    def _take(self, bound: float) -> None:
+        incumbent = self.task.incumbent
+        gap = incumbent.upper_bound - incumbent.value
+        self.pays = incumbent.upper_bound - bound > WORTHWHILE_GAIN * gap
+        self.task.tighten(bound)
 
     def _best_bound(self, budget: Budget, enough: float) -> float:
         best = math.inf

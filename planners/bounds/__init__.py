@@ -34,6 +34,7 @@ POMDP_SHARE = 0.2
 LIFTING_SHARE = 0.1
 TRIAL_SHARE = 0.1  # enough to tell which method gains most
 MORE_POMDP_SHARE = 0.65
+POMDP_TURNS = 2  # with that share, while it promises most
 TABLE_SHARE = 0.85  # the last searches, from the start, get the rest
 POINTS_MEMORY = 0.2  # the share of the memory for the POMDP, and again for the lifted tables
 
@@ -106,8 +107,9 @@ def _race(
             yield "reveal", deepener.deepen(searching.share(TRIAL_SHARE))
     best, *others = sorted(deepeners, key=lambda deepener: deepener.bound)
     if pomdp:
-        if promise < best.bound:
-            yield from _labelled("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
+        for _ in range(POMDP_TURNS):
+            if pomdp.promise < best.bound:
+                yield from _labelled("pomdp", pomdp.bounds(_for_points(budget, MORE_POMDP_SHARE)))
         steps = int(min(pomdp.horizon, SHALLOW_STEPS))
         yield from _labelled("pomdp", pomdp.longer(steps, _for_points(budget, POMDP_SHARE)))
     yield "reveal", best.deepen(searching.share(TABLE_SHARE))

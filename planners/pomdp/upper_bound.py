@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp.core.arrays import Floats, Ints, offsets, owners, totals
+from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners, totals
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.kernels.basics.rounding import margin_for
 from decpomdp.planners.kernels.scratch import HEAP
@@ -45,6 +45,7 @@ MOST_SWEEPS = 100  # of a round at an infinite horizon
 ROUND_WORK = 3e5  # Python's part of a round
 REFINING_RATIO = 1  # a round's work on refining, over the rest
 RIVAL_REACH = 0.7  # times the bound's recent fall: actions so near to the best get visits too
+RIVAL_STEPS = 15  # a fall that is spread over more steps counts only with the share of so many
 FAINT_SHARE = 0.01  # of the need at which refining last ended: a smaller visit is not followed
 FAINTEST_VISIT = 1e-200
 PATIENCE = 20  # rounds without a gain: it can take a few for a new point to pay
@@ -281,7 +282,9 @@ class UpperBound:
 
         Those would take over as soon as the greedy one fell, so one round had better serve all.
         """
-        values, reach = self.mdp.action_values[: self.size], RIVAL_REACH * self._recent_fall
+        steps = min(geometric_sum(self.pomdp.discount, self.horizon), DEEP_STEPS)
+        reach = RIVAL_REACH * self._recent_fall * min(RIVAL_STEPS / steps, 1)
+        values = self.mdp.action_values[: self.size]
         if not 0 < reach < math.inf:
             return np.zeros(values.shape)
         best = np.arange(self.size), values.argmax(axis=1)

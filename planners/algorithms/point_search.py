@@ -27,16 +27,18 @@ from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.processes import ENTRIES_PER_STATE
 from decpomdp.policies.graph import Graph
 
-# Shares of all work.
-UPPER_SHARE = 0.4
-STALLED_UPPER_SHARE = 0.75  # once the policy has not improved in the later half of the work
-CONTROLLERS_SHARE = 0.2
+# The work on the upper bound and on controllers, over that on walks.
+UPPER_RATIO = 0.9
+STALLED_UPPER_RATIO = 3  # once the policy has not improved in the later half of the walks
+CONTROLLERS_RATIO = 0.4
 
 LEAST_JOB_WORK = 3e6
+FIRST_WALKS_WORK = 3e7  # before it, the search never counts as stalled
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
 UPPER_JOB_SHARE = 0.05  # of all work so far, at most
 CONTROLLER_GROWTH = 1.05  # of the work on walks, from one controller to the next, at least
 LAST_CONTROLLER_TIME = 1.8  # it begins so many times the previous one's seconds before the limit
+LAST_TIME_SHARE = 0.02  # and this share of the time earlier still
 WORTHWHILE_GAIN = 1e-4  # a share of the gap; a policy that gains less counts as stalled
 UPPER_MEMORY = 0.3  # the share of the memory
 SCRIPTS = 200  # the paths to belief points that the upper bound hands to the walks
@@ -67,7 +69,7 @@ class PointSearch:
         self.graph: Graph | None = None  # the latest that earned more than all before it
         self.spent = dict.fromkeys(("walks", "controllers", "upper"), 0.0)  # or ordered
         self.running = dict.fromkeys(self.spent, 0)
-        self._improved_at = self._extracted_at = 0.0  # the work on walks by then
+        self._extracted_at = self._judged_at = self._improved_at = 0.0  # work on walks by then
         self._controller_seconds = 0.0
         self._concluding = self._upper_is_full = False
         self._region_actions: Ints = np.zeros(
@@ -90,7 +92,7 @@ class PointSearch:
             return None
         out_of_work = total >= budget.work
         seconds = budget.seconds - budget.clock()
-        ending = seconds < LAST_CONTROLLER_TIME * self._controller_seconds + 0.02 * budget.clock()
+        ending = seconds < LAST_CONTROLLER_TIME * self._controller_seconds + LAST_TIME_SHARE * budget.clock()
         if (out_of_work or ending) and not self._concluding:
             if self.running["controllers"] or (out_of_work and any(self.running.values())):
                 return None
@@ -100,9 +102,8 @@ class PointSearch:
             return None
         if not self._concluding and not self.running["controllers"] and self._controller_is_due():
             return self._controller_job()
-        stalled = spent["walks"] > 2 * self._improved_at + 10 * LEAST_JOB_WORK
-        share = 1 if self._concluding else STALLED_UPPER_SHARE if stalled else UPPER_SHARE
-        owed = (share * total - spent["upper"]) / max(1 - share, UPPER_JOB_SHARE)
+        ratio = STALLED_UPPER_RATIO if self._has_stalled else UPPER_RATIO
+        owed = math.inf if self._concluding else ratio * spent["walks"] - spent["upper"]
         if owed > 0 and not self.running["upper"] and self._upper_can_go_on:
             return self._upper_job(max(min(owed, UPPER_JOB_SHARE * total), LEAST_JOB_WORK))
         if self._concluding:
@@ -116,6 +117,11 @@ class PointSearch:
         value = max(incumbent.value, self.best.values.value if self.best else -math.inf)
         most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
         return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether the later half of the walks, up to the latest controller, has gained nothing."""
+        return self._judged_at > 2 * self._improved_at + FIRST_WALKS_WORK
 
     def _job(
         self, kind: str, work: float, run: Callable[[Budget], Found], merge: Callable[[Found], None]
@@ -197,8 +203,7 @@ class PointSearch:
         walked = self.spent["walks"]
         if self.best and walked <= CONTROLLER_GROWTH * self._extracted_at:
             return False
-        share = CONTROLLERS_SHARE / (1 - UPPER_SHARE)
-        return self.spent["controllers"] <= share * (self.spent["controllers"] + walked)
+        return self.spent["controllers"] <= CONTROLLERS_RATIO * walked
 
     def _controller_job(self) -> Job:
         self._extracted_at = self.spent["walks"]
@@ -233,6 +238,7 @@ class PointSearch:
         return Offer(extracted, graph, contender, finds, budget.clock() - began)
 
     def _take(self, offer: Offer) -> None:
+        self._judged_at = self._extracted_at
         if offer.contender:
             self.task.keep(offer.contender)
         self._controller_seconds = max(offer.seconds, 0.8 * self._controller_seconds)
@@ -242,15 +248,14 @@ class PointSearch:
                 or offer.extracted.values.value - self.best.values.value
                 > WORTHWHILE_GAIN * self.gap
             ):
-                self._improved_at = self.spent["walks"]
+                self._improved_at = self._judged_at
             self.best, self.graph = offer.extracted, offer.graph
         if self._concluding:
             return
         for finds in offer.finds:
             self.lower.merge(finds)
         discount = self.lower.pomdp.discount
-        stalled = self.spent["walks"] > 1.5 * self._improved_at + 10 * LEAST_JOB_WORK
-        if self.undiscounted and stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
+        if self.undiscounted and self._has_stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
             best, self.best, self._region_actions = self.best, None, self._region_actions[:0]
             self.lower = self._lower_at(1 - (1 - discount) / 10)
             self._adopt(best.values.controller, best.step)

@@ -35,7 +35,7 @@ from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch, seed
 from decpomdp.planners.algorithms.layer_search.widths import layer_work
 from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
-from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy, check_start
+from decpomdp.planners.algorithms.starts import blind_controllers, check_start
 from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.jobs import Job, alone, work_through
@@ -73,8 +73,14 @@ LAST_WEIGHT = 1e-3  # a plan goes on until the discount leaves a reward this wei
 PLAN_STEPS = (12, 100)  # but for no fewer or more steps than these
 PLAN_PASSES = 5  # a plan is cut short until the budget allows so many passes over it
 FEWEST_STEPS = 5  # but not below this
-POINTS_SHARE = 0.3  # for one agent under max_nodes: of the budget, for a controller to shrink
 SHRINKING_WORK = 5e8  # after a proof, the search for smaller controllers gets at least so much
+
+# For one agent. At a finite horizon the point-based solver runs beside the other methods.
+LEADING_SHARE = 0.8  # of the work, while its policy is the better one
+TRAILING_SHARE = 0.4
+LEAST_LEAD = 1e-9  # as a share of the value
+POINTS_MEMORY = 0.6
+SHARE_BEFORE_SHRINKING = 0.3  # of the budget, where max_nodes asks for a small controller
 
 Start = tuple[Sequence[Graph], float]  # controllers, and their value
 
@@ -99,19 +105,18 @@ def plan(
     if factored:
         factored_search.plan(task, width, effort, threads)
         return
-    starts = [(task.start, start_value)] if task.start else []
     usual, default = _work(task)
-    budget = _budget(task, effort * default)
-    if len(task.model.agents) == 1 and not width:
-        with contextlib.suppress(OutOfRoom):  # the other methods need less memory
-            starts += _plan_alone(task, budget, threads)
+    budget, lone = _budget(task, effort * default), len(task.model.agents) == 1 and not width
+    if task.horizon < math.inf:
+        jobs = _finite_jobs(task, budget, effort * usual, width, threads, lone)
+    else:
+        starts = [(task.start, start_value)] if task.start else []
+        if lone and (points := _planned_alone(task, budget, threads)):
             if not max_nodes:
                 task.check()
                 return
-    if task.horizon == math.inf:
+            starts += [([points.graph], points.value)] if points.graph else []
         jobs = _infinite_jobs(task, budget, effort * usual, width, threads, starts)
-    else:
-        jobs = _finite_jobs(task, budget, effort * usual, width, threads)
     work_through(jobs, budget, threads)
     task.check()
 
@@ -125,26 +130,25 @@ def _work(task: Task) -> tuple[float, float]:
     return work, min(max(work * size, LEAST_WORK), MOST_WORK)
 
 
-def _plan_alone(task: Task, budget: Budget, threads: int) -> list[Start]:
-    """Run the point-based solver. Under max_nodes it gets a share, and its controller is a start.
+def _point_search(task: Task, budget: Budget) -> PointSearch | None:
+    with contextlib.suppress(OutOfRoom):  # the other methods need less memory
+        return PointSearch(task, budget)
+    return None
 
-    Raises OutOfRoom if the solver cannot begin.
-    """
-    if task.horizon < math.inf:
-        blind_policy(task)
-    else:
-        for blind in blind_controllers(task, _finite_version(task, PLAN_STEPS[0])):
-            task.offer_controllers(blind)
-    share = 1 if task.incumbent.max_nodes == math.inf else POINTS_SHARE
-    search = PointSearch(
-        task, replace(budget.fork(share * budget.work), seconds=share * budget.seconds)
-    )
-    task.incumbent.near = 0.0
-    alone(search.next_job, search.budget, threads)
-    task.incumbent.details["search"] = search
-    if share == 1 and budget.seconds < math.inf and not task.incumbent.proven:
-        budget.halt("time limit")  # what was left of it is too short for another controller
-    return [([search.graph], search.best.values.value)] if search.graph and search.best else []
+
+def _planned_alone(task: Task, budget: Budget, threads: int) -> PointSearch | None:
+    """Run the point-based solver at an infinite horizon. Under max_nodes it gets just a share."""
+    for blind in blind_controllers(task, _finite_version(task, PLAN_STEPS[0])):
+        task.offer_controllers(blind)
+    share = 1 if task.incumbent.max_nodes == math.inf else SHARE_BEFORE_SHRINKING
+    part = replace(budget.fork(share * budget.work), seconds=share * budget.seconds)
+    if points := _point_search(task, part):
+        task.incumbent.near = 0.0
+        alone(points.next_job, part, threads)
+        task.incumbent.details["search"] = points
+        if share == 1 and budget.seconds < math.inf and not task.incumbent.proven:
+            budget.halt("time limit")  # what is left of it is too short for another controller
+    return points
 
 
 def _budget(task: Task, work: float) -> Budget:
@@ -153,18 +157,31 @@ def _budget(task: Task, work: float) -> Budget:
 
 
 def _finite_jobs(
-    task: Task, budget: Budget, default_work: float, width: int | None, threads: int
+    task: Task, budget: Budget, default_work: float, width: int | None, threads: int, lone: bool
 ) -> Iterator[Job | None]:
     """The next job whenever one is asked for, or None if there is none for now."""
     layers = seeded_layer_search(task, budget, width)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
+    points = lone and _point_search(task, replace(budget, memory=POINTS_MEMORY * budget.memory))
+    task.incumbent.details["search"] = points
     while True:
-        yield _bound_job(bounds, budget, default_work, threads) or _proof_job(proofs) or layers.next_job()
+        yield (
+            _bound_job(bounds, budget, default_work, threads)
+            or _proof_job(proofs)
+            or (points.next_job() if points and _points_are_due(points, proofs) else None)
+            or layers.next_job()
+            or (points.next_job() if points else None)
+        )
 
 
 def _infinite_jobs(
-    task: Task, budget: Budget, default_work: float, width: int | None, threads: int, starts: list[Start]
+    task: Task,
+    budget: Budget,
+    default_work: float,
+    width: int | None,
+    threads: int,
+    starts: list[Start],
 ) -> Iterator[Job | None]:
     """The same at an infinite horizon, where finite plans are only a means to controllers."""
     controllers = ControllerSearch(task, budget.fork())
@@ -199,6 +216,16 @@ def _infinite_jobs(
 
 def _finite_version(task: Task, steps: int) -> Task:
     return task.truncated(steps, search_discount(task))
+
+
+def _points_are_due(points: PointSearch, proofs: ProofSearch) -> bool:
+    """Layers can repeat a pattern over many steps, so at long horizons they are often ahead."""
+    layers = proofs.layers
+    rival = layers.pool.value(layers.task.horizon)
+    leads = points.value > rival + LEAST_LEAD * abs(rival)
+    share, spent = LEADING_SHARE if leads else TRAILING_SHARE, sum(points.spent.values())
+    searched = layers.budget.spent + layers.ordered - proofs.spent
+    return points.must_conclude or spent <= share * searched
 
 
 def _plans_are_due(layers: LayerSearch, budget: Budget) -> bool:

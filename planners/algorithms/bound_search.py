@@ -23,7 +23,7 @@ class BoundSearch:
 
     @property
     def next_work(self) -> float:
-        return self.first_work * LONGER**self.jobs
+        return self.first_work * math.pow(LONGER, self.jobs)
 
     def next_job(self, spare_seconds: float = math.inf) -> Job | None:
         """The job ends early at a bound that proves the incumbent optimal. Then there is none.

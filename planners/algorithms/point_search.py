@@ -15,13 +15,13 @@ import numpy as np
 
 from decpomdp.core.arrays import Ints, geometric_sum
 from decpomdp.planners.budget import SECOND, Budget, Stopped
+from decpomdp.planners.graphs import graphs_of
 from decpomdp.planners.incumbent import Contender
 from decpomdp.planners.jobs import Job
-from decpomdp.planners.pomdp.controllers import Controller
 from decpomdp.planners.pomdp.graphs import controller_from, graph_from
+from decpomdp.planners.pomdp.guides import Guide, guide_of
 from decpomdp.planners.pomdp.lower_bound import Extracted, Finds, LowerBound, View
 from decpomdp.planners.pomdp.upper_bound import UpperBound
-from decpomdp.planners.pomdp.walks import Guide, guide_of
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.processes import ENTRIES_PER_STATE
@@ -41,7 +41,8 @@ LAST_CONTROLLER_TIME = 1.8  # it begins so many times the previous one's seconds
 LAST_TIME_SHARE = 0.02  # and this share of the time earlier still
 WORTHWHILE_GAIN = 1e-4  # a share of the gap; a policy that gains less counts as stalled
 UPPER_MEMORY = 0.3  # the share of the memory
-SCRIPTS = 200  # the paths to belief points that the upper bound hands to the walks
+ADOPTING_MEMORY = 0.2  # the share for the values of a policy that came from elsewhere
+SCRIPTS_SHARE = 0.1  # of a job of the upper bound, for the scripts that it hands to the walks
 SPARE_NODES = 4  # under max_nodes, a controller has so many times as many, to be folded
 
 # Without a discount, the search takes one. It moves nearer to 1 whenever the search has stalled.
@@ -60,61 +61,75 @@ class Offer(NamedTuple):
 
 
 class PointSearch:
-    """Making it raises OutOfRoom if the model or the horizon is too large for it."""
+    """Making it raises OutOfRoom if the model or the horizon is too large for it.
+
+    Other methods may spend the same budget.
+    """
 
     def __init__(self, task: Task, budget: Budget) -> None:
         self.task, self.budget = task, budget
         self.undiscounted = is_undiscounted(task.horizon, task.tables.discount)
         self.best: Extracted | None = None  # at the search's discount
-        self.graph: Graph | None = None  # the latest that earned more than all before it
+        self.graph: Graph | None = None  # that of the best
         self.spent = dict.fromkeys(("walks", "controllers", "upper"), 0.0)  # or ordered
         self.running = dict.fromkeys(self.spent, 0)
+        self._ordered = 0.0  # the work of the running jobs
         self._extracted_at = self._judged_at = self._improved_at = 0.0  # work on walks by then
         self._controller_seconds = 0.0
         self._concluding = self._upper_is_full = False
-        self._region_actions: Ints = np.zeros(
-            0, np.int64
-        )  # the MDP's policy that was last evaluated
-        self._lower_budget = replace(budget, memory=(1 - UPPER_MEMORY) * budget.memory)
+        self._region_actions: Ints = np.zeros(0, np.int64)  # the MDP's policy last evaluated
+        self._adopted_value = -math.inf  # of the latest policy that came from another method
         discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
         self.lower = self._lower_at(discount)
         self.upper = self._new_upper()
         self.guide = self._upper_rounds(None, 0.0, task.rng, budget)
         task.tighten(self.upper.bound)
-        if task.start:
-            with contextlib.suppress(MemoryError):
-                self._adopt(*controller_from(task.pomdp, task.start[0], task.horizon, budget))
+        if task.start and task.horizon == math.inf:
+            for finds in self._values_of(task.start[0], budget):
+                self.lower.merge(finds)
 
     def next_job(self) -> Job | None:
-        budget, spent, total = self.budget, self.spent, sum(self.spent.values())
+        budget, spent = self.budget, self.spent
         self.task.budget.progress, self.task.incumbent.details["work"] = budget.used, budget.spent
         if budget.reason or self.task.incumbent.proven:
             return None
-        out_of_work = total >= budget.work
-        seconds = budget.seconds - budget.clock()
-        ending = seconds < LAST_CONTROLLER_TIME * self._controller_seconds + LAST_TIME_SHARE * budget.clock()
-        if (out_of_work or ending) and not self._concluding:
-            if self.running["controllers"] or (out_of_work and any(self.running.values())):
+        if self.must_conclude:
+            if self.running["controllers"] or (self._out_of_work and any(self.running.values())):
                 return None
             self._concluding = True
             return self._controller_job()
-        if out_of_work:
+        if self._out_of_work:
             return None
         if not self._concluding and not self.running["controllers"] and self._controller_is_due():
             return self._controller_job()
         ratio = STALLED_UPPER_RATIO if self._has_stalled else UPPER_RATIO
         owed = math.inf if self._concluding else ratio * spent["walks"] - spent["upper"]
         if owed > 0 and not self.running["upper"] and self._upper_can_go_on:
-            return self._upper_job(max(min(owed, UPPER_JOB_SHARE * total), LEAST_JOB_WORK))
-        if self._concluding:
-            return None
-        return self._walks_job()
+            most = UPPER_JOB_SHARE * sum(spent.values())
+            return self._upper_job(max(min(owed, most), LEAST_JOB_WORK))
+        return None if self._concluding else self._walks_job()
+
+    @property
+    def must_conclude(self) -> bool:
+        """Whether it is time for the last controller."""
+        needed = LAST_CONTROLLER_TIME * self._controller_seconds
+        ending = needed + (1 + LAST_TIME_SHARE) * self.budget.clock() > self.budget.seconds
+        return (ending or self._out_of_work) and not self._concluding
+
+    @property
+    def _out_of_work(self) -> bool:
+        return self.budget.spent + self._ordered >= self.budget.work
+
+    @property
+    def value(self) -> float:
+        """That of its best controller, at the search's discount."""
+        return self.best.values.value if self.best else -math.inf
 
     @property
     def gap(self) -> float:
         """Between the bounds, or while that is unknown a guess at its size."""
         incumbent, pomdp = self.task.incumbent, self.lower.pomdp
-        value = max(incumbent.value, self.best.values.value if self.best else -math.inf)
+        value = max(incumbent.value, self.value)
         most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
         return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
 
@@ -129,15 +144,17 @@ class PointSearch:
         """A job whose `run` takes a budget. Until it is merged, it counts with the work ordered."""
         budget = self.budget.fork(work)
         self.spent[kind] += work
+        self._ordered += work
         self.running[kind] += 1
 
         def attempt() -> Found | None:
-            with contextlib.suppress(Stopped, MemoryError):
+            with contextlib.suppress(Stopped):
                 return run(budget)
             return None
 
         def settle(result: Found | None) -> None:
             self.spent[kind] += budget.spent - work
+            self._ordered -= work
             self.running[kind] -= 1
             self.budget.spend(budget.spent)
             if result is not None:
@@ -166,11 +183,16 @@ class PointSearch:
         return fits and not self.upper.settled and not self._upper_is_full
 
     def _upper_job(self, work: float) -> Job:
+        def run(budget: Budget) -> Guide:
+            with contextlib.suppress(Stopped):  # earlier rounds may have lowered the bound
+                return self._upper_rounds(view, work, rng, budget)
+            return self.guide
+
         def merge(guide: Guide) -> None:
             self.guide = guide
             self.task.tighten(self.upper.bound)
 
-        run = partial(self._upper_rounds, self.lower.view(), work, self.task.rng.spawn(1)[0])
+        view, rng = self.lower.view(), self.task.rng.spawn(1)[0]
         return self._job("upper", work, run, merge)
 
     def _upper_rounds(
@@ -185,17 +207,10 @@ class PointSearch:
                 upper.round(open_ended, lower)
         except MemoryError:
             self._upper_is_full = True
-        except Stopped:
             if view is None:
                 raise
             return self.guide
-        need = upper.visits * upper.gaps
-        points = np.zeros(0, np.int64)
-        if need.any():
-            points = rng.choice(len(need), SCRIPTS, p=need / need.sum())
-        mdp_values = upper.mdp.action_values[: len(upper.pomdp.region)]
-        budget.spend(1e6 + 3 * mdp_values.size)
-        return guide_of(upper.pomdp, mdp_values, [*map(upper.history_of, np.unique(points))])
+        return guide_of(upper, rng, open_ended.part(SCRIPTS_SHARE * (budget.spent - begun)))
 
     # Controllers.
 
@@ -206,18 +221,26 @@ class PointSearch:
         return self.spent["controllers"] <= CONTROLLERS_RATIO * walked
 
     def _controller_job(self) -> Job:
-        self._extracted_at = self.spent["walks"]
-        actions = self.guide.region_actions
-        is_new = self.task.horizon == math.inf and not np.array_equal(actions, self._region_actions)
-        self._region_actions = actions
-        floor = self.best.values.value if self.best else -math.inf
-        run = partial(
-            self._controller, self.lower.view(), self.gap, floor, actions if is_new else None
-        )
+        """Extract a controller. Policies of other origins are evaluated on the way."""
+        task, others = self.task, list[Callable[[Budget], list[Finds]]]()
+        self._extracted_at, actions = self.spent["walks"], self.guide.region_actions
+        floor, rival = self.value, task.incumbent.best
+        if task.horizon == math.inf and not np.array_equal(actions, self._region_actions):
+            self._region_actions, lower = actions, self.lower
+            others.append(lambda budget: [lower.by_region(actions, budget.meter)])
+        if rival and rival.layers and rival.value.mean > max(floor, self._adopted_value):
+            self._adopted_value = rival.value.mean
+            others.append(partial(self._values_of, graphs_of(task.model.spaces, rival.layers)[0]))
+        run = partial(self._controller, self.lower.view(), self.gap, floor, others)
         return self._job("controllers", 0.0, run, self._take)
 
     def _controller(
-        self, view: View, gap: float, floor: float, region_actions: Ints | None, budget: Budget
+        self,
+        view: View,
+        gap: float,
+        floor: float,
+        others: list[Callable[[Budget], list[Finds]]],
+        budget: Budget,
     ) -> Offer:
         """Extract a controller, and evaluate it as a policy if it earns more than the floor."""
         task, began, budget = self.task, budget.clock(), replace(budget, _end=math.inf)
@@ -227,15 +250,17 @@ class PointSearch:
             most_values = min(most_values, entries / max(task.tables.mean_outcomes, 4) / 8)
         extracted = view.extract(gap, most_values, budget)
         finds, graph, contender = [extracted.finds], None, None
-        if region_actions is not None:
-            finds.append(view.lower.by_region(region_actions, budget.meter))
         values, observations = extracted.values, int(task.tables.observations[0])
         if values.value > floor + task.incumbent.margin * abs(values.value) / 10:
             with contextlib.suppress(MemoryError):
                 shape = task.horizon, observations
                 graph = graph_from(task.pomdp, values.controller, extracted.step, *shape, budget)
                 contender = task.contender_of(graph, values, budget)
-        return Offer(extracted, graph, contender, finds, budget.clock() - began)
+        seconds = budget.clock() - began
+        with contextlib.suppress(Stopped):
+            for other in [] if self._concluding and budget.seconds < math.inf else others:
+                finds += other(budget)
+        return Offer(extracted, graph, contender, finds, seconds)
 
     def _take(self, offer: Offer) -> None:
         self._judged_at = self._extracted_at
@@ -255,15 +280,25 @@ class PointSearch:
         for finds in offer.finds:
             self.lower.merge(finds)
         discount = self.lower.pomdp.discount
-        if self.undiscounted and self._has_stalled and discount < LAST_SEARCH_DISCOUNT and self.best:
+        if (
+            self.undiscounted
+            and self._has_stalled
+            and discount < LAST_SEARCH_DISCOUNT
+            and self.best
+        ):
             best, self.best, self._region_actions = self.best, None, self._region_actions[:0]
             self.lower = self._lower_at(1 - (1 - discount) / 10)
-            self._adopt(best.values.controller, best.step)
+            controller = best.values.controller
+            self.lower.merge(self.lower.evaluated(controller, best.step, self.budget.meter))
 
     def _lower_at(self, discount: float) -> LowerBound:
-        pomdp = self.task.pomdp._replace(discount=discount)
-        return LowerBound(pomdp, self.task.horizon, self._lower_budget)
+        budget = replace(self.budget, memory=(1 - UPPER_MEMORY) * self.budget.memory)
+        return LowerBound(self.task.pomdp._replace(discount=discount), self.task.horizon, budget)
 
-    def _adopt(self, controller: Controller, step: Ints) -> None:
-        """Add a controller's values to the vectors."""
-        self.lower.merge(self.lower.evaluated(controller, step, self.budget.meter))
+    def _values_of(self, graph: Graph, budget: Budget) -> list[Finds]:
+        """Return the values of a graph's nodes as vectors, if they fit the memory."""
+        budget = replace(budget, memory=ADOPTING_MEMORY * budget.memory)
+        with contextlib.suppress(MemoryError):
+            controller, step = controller_from(self.task.pomdp, graph, self.task.horizon, budget)
+            return [self.lower.evaluated(controller, step, budget.meter)]
+        return []

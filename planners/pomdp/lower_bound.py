@@ -25,6 +25,7 @@ from decpomdp.planners.pomdp.controllers import (
     controller_of,
 )
 from decpomdp.planners.pomdp.extraction import extract
+from decpomdp.planners.pomdp.guides import Guide
 from decpomdp.planners.pomdp.mixtures import Points
 from decpomdp.planners.pomdp.model import Pomdp, Stages, expectation, largest_region
 from decpomdp.planners.pomdp.refinement import belief_at
@@ -44,7 +45,7 @@ from decpomdp.planners.pomdp.vectors import (
     snapshot,
     values_of,
 )
-from decpomdp.planners.pomdp.walks import Guide, back_up_uniform, new_walker, walk_on
+from decpomdp.planners.pomdp.walks import back_up_uniform, new_walker, walk_on
 
 USUAL_STEPS = 100  # of a walk, at an infinite horizon
 USUAL_WEIGHT = 1e-2  # or fewer, once the discount leaves this weight

@@ -31,7 +31,6 @@ class PointMdp(NamedTuple):
     row: NDArray[np.int32]  # [point, action] a mixture, or 0
     parents: Ints  # [point] a mixture, or 0 for a corner
     chain: Ints  # [point] the longest line of its ancestors
-    source: Ints  # [point, 3] the point, action and branch that led to an inner point
     begin: Ints  # [mixture]
     end: Ints  # [mixture]
     reward: Floats  # [mixture]

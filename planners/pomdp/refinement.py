@@ -12,7 +12,7 @@ from decpomdp.planners.kernels.basics.indices import best_index, exhausted, larg
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import kernel, leaf
 from decpomdp.planners.kernels.scratch import Scratch, floats, ints, new_scratch, spare
-from decpomdp.planners.kernels.types import NONE, Meter
+from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.pomdp.mixtures import Mixture, Points, add_point, mixture_of
 from decpomdp.planners.pomdp.model import (
     Belief,
@@ -84,8 +84,6 @@ def refine(
                     mixtures.point[begin:end], mixtures.weight[begin:end], leaks[index]
                 )
                 new = add_inner_point(pomdp, points, mdp, after, parents, spare(free))
-                mdp.source[new, 0], mdp.source[new, 1] = point, action
-                mdp.source[new, 2] = successors.branch[index]
                 chance = total_of(after.mass)
                 mixtures.point[begin], mixtures.weight[begin] = new, chance
                 mixtures.end[index], leaks[index] = begin + 1, 0.0
@@ -205,7 +203,7 @@ def add_inner_point(
     mdp.end[mixture] = begin + len(parents.point)
     mdp.used[0], mdp.used[1], mdp.used[2] = new + 1, mixture + 1, mdp.end[mixture]
     mdp.region[new], mdp.parents[new] = pomdp.region[belief.state[0]], mixture
-    mdp.chain[new], mdp.source[new, 0] = chain, NONE
+    mdp.chain[new] = chain
     value = 0.0
     for entry, parent in enumerate(parents.point):
         share = parents.weight[entry] / total

@@ -22,7 +22,7 @@ from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners, t
 from decpomdp.planners.budget import Budget, OutOfRoom
 from decpomdp.planners.kernels.basics.rounding import margin_for
 from decpomdp.planners.kernels.scratch import HEAP
-from decpomdp.planners.kernels.types import NONE, Meter
+from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.pomdp import point_mdp
 from decpomdp.planners.pomdp.extrapolation import extrapolated
 from decpomdp.planners.pomdp.mixtures import Mixture, Points, aim_at, blank_points
@@ -66,12 +66,14 @@ class UpperBound:
     without a discount, where value iteration must start above the truth.
     """
 
+    timetable: Timetable  # of the last round
+
     def __init__(self, pomdp: Pomdp, horizon: float, mdp_values: Floats, budget: Budget) -> None:
         self.pomdp, self.horizon = pomdp, horizon
         self.bound = math.inf
         self.exact = False  # nothing leaks along the greedy policy
         self.visits = np.zeros(0)  # [point] of the greedy policy, in the last round
-        self.gaps = np.ones(0)  # [point] likewise, where they are known
+        self.gaps = np.ones(0)  # [point] as shares of the largest, or 1 where they are unknown
         self._history: list[float] = []  # the best bound after each round
         self._rounds_to_best = 0
         self._faint = FAINTEST_VISIT
@@ -151,6 +153,7 @@ class UpperBound:
         if self.bound - bound > margin_for(DEEP_STEPS) * abs(bound):
             self._rounds_to_best = len(self._history)
         self.bound = self._history[-1]
+        self.timetable = timetable
         self._find_needs(timetable, lower, part)
         self._round_work = part.spent
         return self.bound
@@ -169,15 +172,6 @@ class UpperBound:
 
     def belief_of(self, point: int) -> Belief:
         return belief_at(self.points, point, HEAP)
-
-    def history_of(self, point: int) -> tuple[int, Ints]:
-        """Return the corner from which a point descends, or NONE for the start, and the actions
-        and branches [step, 2] that lead from there to it."""
-        script = []
-        while point >= len(self.pomdp.region) and point != self.start:
-            script.append(self.mdp.source[point, 1:])
-            point = int(self.mdp.source[point, 0])
-        return NONE if point == self.start else point, np.array(script[::-1], int).reshape(-1, 2)
 
     def _steps_of_a_round(self) -> tuple[int, Ints, Ints]:
         """The number of steps, and the first and the last at which each region counts."""
@@ -316,7 +310,7 @@ class UpperBound:
         spare_entries = SPARE_ENTRIES + 6 * len(self._successors.mass)
         spare_points = SPARE_POINTS + branches + inner // 4
         budget.reserve(2.5 * self._bytes + 24 * spare_entries, "more belief points")
-        by_point = ("region", "row", "parents", "chain", "source", "values", "action_values")
+        by_point = ("region", "row", "parents", "chain", "values", "action_values")
         mdp = _grown(mdp, by_point, count, spare_points)
         mdp = _grown(
             mdp, ("begin", "end", "reward", "leak"), mixtures, mixtures // 4 + 4 * spare_points
@@ -367,7 +361,6 @@ def _blank_mdp(region: Ints, actions: int) -> PointMdp:
         row=np.zeros((states, actions), np.int32),
         parents=np.zeros(states, np.int64),
         chain=np.zeros(states, np.int64),
-        source=np.zeros((states, 3), np.int64),
         begin=np.zeros(1, np.int64),
         end=np.zeros(1, np.int64),
         reward=np.zeros(1),

@@ -7,21 +7,21 @@ the belief that follows. The action that does best at b gives the new vector
 
 A walk begins with a guide, goes on by the best vectors' actions, and strays now and then. Its
 beliefs are backed up from the last to the first, so that one walk can carry a reward to the start.
-The guide is a path of the upper bound's greedy policy, as in HSVI (Smith and Simmons, 2004), or the
-MDP's policy in a sampled state, as in FSVI (Shani, Brafman and Shimony, 2007).
+The guide (guides.py) is a script, or the MDP's policy in a sampled state, as in FSVI (Shani,
+Brafman and Shimony, 2007).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Flags, Floats, Ints, offsets
+from decpomdp.core.arrays import Flags, Floats, Ints
 from decpomdp.planners.kernels.basics.indices import exhausted, largest, pick, total_of
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import kernel, leaf, part_of_caller
 from decpomdp.planners.kernels.types import NONE, Meter
+from decpomdp.planners.pomdp.guides import Guide
 from decpomdp.planners.pomdp.model import (
     Belief,
     Pomdp,
@@ -64,6 +64,7 @@ WALK_WORK = 500
 FAINTEST = 1e-6  # a walk's belief drops states with less than this share of the likeliest's mass
 PATH_ENTRIES = 2**22  # of all beliefs of a walk
 SAMPLED_STATES = 16  # choose the vector for an observation that cannot follow the belief
+LATER_DIGITS = 997  # shifts a uniform number, so that it can serve twice
 GOLDEN_SHARE = 0.6180339887498949  # its multiples spread evenly, whatever pattern the states have
 
 
@@ -84,33 +85,13 @@ class Walker(NamedTuple):
     least_gain: float  # of a vector that is worth keeping
 
 
-@by_reference
-class Guide(NamedTuple):
-    """What the upper bound suggests: the MDP's policy, and scripts that lead to belief points."""
-
-    state_actions: Ints  # [state]
-    region_actions: Ints  # [region] the best on average over its states
-    origin: Ints  # [script] the state of which it is certain at first, or NONE for the start
-    first: Ints  # [script + 1]
-    script: Ints  # [step of a script, 2] the action and the branch
-
-
-class Plan(NamedTuple):
+class Route(NamedTuple):
     """How one walk goes."""
 
     steps: int
     script: Ints  # [step, 2] its first actions and branches
     guided: int  # until this step, it otherwise follows the MDP's policy
     straying: float  # the chance of a random action
-
-
-def guide_of(pomdp: Pomdp, action_values: Floats, scripts: Sequence[tuple[int, Ints]]) -> Guide:
-    """Make a guide from the MDP's values [state, action], and from scripts with their origins."""
-    origins, paths = zip((NONE, np.zeros((0, 2), np.int64)), *scripts, strict=True)
-    by_region = np.add.reduceat(action_values, pomdp.first_state[:-1])
-    first = offsets(np.array([*map(len, paths)]))
-    actions = action_values.argmax(axis=1), by_region.argmax(axis=1)
-    return Guide(*actions, np.array(origins), first, np.concatenate(paths))
 
 
 def new_walker(
@@ -149,22 +130,21 @@ def walk_on(
     """Walk until the work is spent, and add the vectors of the backups to the second set."""
     longest, walking = len(walker.stage) - 1, True
     while walking:
-        steps, kind, script = usual_steps, rng.random(), 0
+        steps, kind = usual_steps, rng.random()
         while steps < longest and rng.random() < LONGER_SHARE:
             steps *= LONGER
         guided = int(steps * rng.random() ** 2) if kind < GUIDED_SHARE else 0
-        if kind > 1 - SCRIPTED_SHARE:
-            script = int(rng.random() * len(guide.origin))
-        path = guide.script[guide.first[script] : guide.first[script + 1]]
-        plan = Plan(
-            min(steps + len(path), longest), path, guided, MOST_STRAYING * rng.random() ** 2
-        )
-        for step in range(plan.steps):
+        script = int(rng.random() * (len(guide.first) - 1))
+        begin, end = guide.first[script], guide.first[script + 1]
+        path = guide.script[begin : end if kind > 1 - SCRIPTED_SHARE else begin]
+        straying = MOST_STRAYING * rng.random() ** 2
+        route = Route(min(steps + len(path), longest), path, guided, straying)
+        for step in range(route.steps):
             for draw in range(3):
                 walker.draws[step, draw] = rng.random()
-        _begin(pomdp, stages, guide.origin[script], rng.random(), walker)
-        _walk(pomdp, stages, sets, guide, plan, walker, successors, meter)
-        meter.spent[0] += WALK_WORK + 10 * plan.steps
+        _begin(pomdp, walker)
+        _walk(pomdp, stages, sets, guide, route, walker, successors, meter)
+        meter.spent[0] += WALK_WORK + 10 * route.steps + len(pomdp.start)
         walking = not exhausted(meter)
 
 
@@ -190,15 +170,10 @@ def back_up_uniform(
 
 
 @leaf
-def _begin(pomdp: Pomdp, stages: Stages, origin: int, draw: float, walker: Walker) -> None:
-    """Put the walker at the start, or at a state for certain, in one of that state's stages."""
+def _begin(pomdp: Pomdp, walker: Walker) -> None:
+    """Put the walker at the start."""
     path, count, walker.stage[0] = walker.path, 0, 0
-    region = pomdp.region[max(origin, 0)]
-    choices = stages.first[region + 1] - stages.first[region]
-    if origin != NONE and choices:
-        path.state[0], path.mass[0], count = origin, 1.0, 1
-        walker.stage[0] = stages.first[region] + int(draw * choices)
-    for state in range(0 if count else len(pomdp.start)):
+    for state in range(len(pomdp.start)):
         if pomdp.start[state] > 0:
             path.state[count], path.mass[count], count = state, pomdp.start[state], count + 1
     walker.first[1] = count
@@ -210,20 +185,20 @@ def _walk(
     stages: Stages,
     sets: tuple[AlphaVectors, AlphaVectors],
     guide: Guide,
-    plan: Plan,
+    route: Route,
     walker: Walker,
     successors: Successors,
     meter: Meter,
 ) -> None:
     step, state = 0, NONE
-    while step + 1 < plan.steps and not meter.stop[0]:
+    while step + 1 < route.steps and not meter.stop[0]:
         belief, draws = _belief_at(walker, step), walker.draws[step]
         wanted = NONE
-        if step < len(plan.script):
-            action, wanted = plan.script[step, 0], plan.script[step, 1]
-        elif draws[0] < plan.straying:
-            action = int(draws[0] / plan.straying * len(pomdp.reward))
-        elif step < plan.guided:
+        if step < len(route.script):
+            action, wanted = route.script[step, 0], route.script[step, 1]
+        elif draws[0] < route.straying:
+            action = int(draws[0] / route.straying * len(pomdp.reward))
+        elif step < route.guided:
             # The sampled state is drawn anew only when the belief rules it out.
             state = _guiding_state(belief, state, draws[1])
             action = guide.state_actions[state]
@@ -232,7 +207,7 @@ def _walk(
             best, _ = _best(pomdp, sets, walker.stage[step], belief, walker, meter)
             action = _action_of(sets, best)
         meter.spent[0] += predict(pomdp, belief, action, successors)
-        if step >= plan.guided:
+        if step >= route.guided:
             state = NONE
         index = _drawn_successor(successors, wanted, state, draws[2])
         if index == NONE or not _go_on(pomdp, stages, step, index, walker, successors):
@@ -265,7 +240,7 @@ def _next_state(pomdp: Pomdp, state: int, action: int, draw: float) -> int:
     row = action * len(pomdp.region) + state
     if first[row] == first[row + 1]:
         return NONE
-    draw = draw * 997 % 1  # its first digits may have chosen the state
+    draw = draw * LATER_DIGITS % 1  # its first digits may have chosen the state
     entry = pick(probability, first[row], first[row + 1], draw)
     move = move_of(pomdp, pomdp.region[state], action)
     return int(pomdp.arrival_state[pomdp.first_arrival[move] + arrival[entry]])

@@ -36,13 +36,18 @@ LEAST_JOB_WORK = 3e6
 FIRST_WALKS_WORK = 3e7  # before it, the search never counts as stalled
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
 UPPER_JOB_SHARE = 0.05  # of all work so far, at most
+CONTROLLER_RATIO = 3  # the most work for one controller, over that on walks
+QUICK_CONTROLLER_WORK = 3e9  # so much is always allowed
 CONTROLLER_GROWTH = 1.05  # of the work on walks, from one controller to the next, at least
-LAST_CONTROLLER_TIME = 1.8  # it begins so many times the previous one's seconds before the limit
+TIME_MARGIN = 1.3  # on the time that a controller is expected to take
+LAST_CONTROLLER_TIME = 2.2  # it begins so many times the previous one's seconds before the limit
 LAST_TIME_SHARE = 0.02  # and this share of the time earlier still
+LEAST_GAIN = 1e-14  # as a share of the value: a smaller one is rounding
 WORTHWHILE_GAIN = 1e-4  # a share of the gap; a policy that gains less counts as stalled
 UPPER_MEMORY = 0.3  # the share of the memory
 ADOPTING_MEMORY = 0.2  # the share for the values of a policy that came from elsewhere
 SCRIPTS_SHARE = 0.1  # of a job of the upper bound, for the scripts that it hands to the walks
+CHAIN_SHARE = 0.125  # of the entries that the memory allows, for a Markov chain without a discount
 SPARE_NODES = 4  # under max_nodes, a controller has so many times as many, to be folded
 
 # Without a discount, the search takes one. It moves nearer to 1 whenever the search has stalled.
@@ -52,12 +57,18 @@ LAST_SEARCH_DISCOUNT = 1 - 1e-6
 Found = TypeVar("Found")
 
 
+class ControllerCost(NamedTuple):
+    values: int  # one for each state of each node
+    work: float
+    seconds: float
+
+
 class Offer(NamedTuple):
     extracted: Extracted
     graph: Graph | None  # None if it earns no more than earlier ones
     contender: Contender | None
     finds: list[Finds]
-    seconds: float
+    cost: ControllerCost
 
 
 class PointSearch:
@@ -75,7 +86,7 @@ class PointSearch:
         self.running = dict.fromkeys(self.spent, 0)
         self._ordered = 0.0  # the work of the running jobs
         self._extracted_at = self._judged_at = self._improved_at = 0.0  # work on walks by then
-        self._controller_seconds = 0.0
+        self._last_cost: ControllerCost | None = None
         self._concluding = self._upper_is_full = False
         self._region_actions: Ints = np.zeros(0, np.int64)  # the MDP's policy last evaluated
         self._adopted_value = -math.inf  # of the latest policy that came from another method
@@ -112,7 +123,7 @@ class PointSearch:
     @property
     def must_conclude(self) -> bool:
         """Whether it is time for the last controller."""
-        needed = LAST_CONTROLLER_TIME * self._controller_seconds
+        needed = LAST_CONTROLLER_TIME * self._last_cost.seconds if self._last_cost else 0
         ending = needed + (1 + LAST_TIME_SHARE) * self.budget.clock() > self.budget.seconds
         return (ending or self._out_of_work) and not self._concluding
 
@@ -129,9 +140,9 @@ class PointSearch:
     def gap(self) -> float:
         """Between the bounds, or while that is unknown a guess at its size."""
         incumbent, pomdp = self.task.incumbent, self.lower.pomdp
-        value = max(incumbent.value, self.value)
+        value, bound = max(incumbent.value, self.value), incumbent.upper_bound
         most = np.ptp(np.append(pomdp.reward, 0)) * geometric_sum(pomdp.discount, self.task.horizon)
-        return float(max(min(incumbent.upper_bound - value, abs(value), most), 0))
+        return float(max(min(bound - value, max(abs(value), abs(bound)), most), 0))
 
     @property
     def _has_stalled(self) -> bool:
@@ -220,6 +231,20 @@ class PointSearch:
             return False
         return self.spent["controllers"] <= CONTROLLERS_RATIO * walked
 
+    @property
+    def _most_values(self) -> float:
+        """The size of the next controller, as far as the work, the time and max_nodes allow."""
+        task, budget, last = self.task, self.budget, self._last_cost
+        most = SPARE_NODES * task.incumbent.max_nodes * len(task.pomdp.region)
+        if self.undiscounted:  # its Markov chain must be written out
+            entries = CHAIN_SHARE * ENTRIES_PER_STATE * task.tables.most_entries
+            most = min(most, entries / max(task.tables.mean_outcomes, ENTRIES_PER_STATE))
+        if last:
+            work = max(CONTROLLER_RATIO * self.spent["walks"], QUICK_CONTROLLER_WORK, last.work)
+            seconds = (budget.seconds - budget.clock()) / TIME_MARGIN
+            most = min(most, last.values * min(work / last.work, seconds / last.seconds))
+        return max(most, 1)
+
     def _controller_job(self) -> Job:
         """Extract a controller. Policies of other origins are evaluated on the way."""
         task, others = self.task, list[Callable[[Budget], list[Finds]]]()
@@ -231,42 +256,40 @@ class PointSearch:
         if rival and rival.layers and rival.value.mean > max(floor, self._adopted_value):
             self._adopted_value = rival.value.mean
             others.append(partial(self._values_of, graphs_of(task.model.spaces, rival.layers)[0]))
-        run = partial(self._controller, self.lower.view(), self.gap, floor, others)
+        run = partial(self._controller, self.lower.view(), self.gap, self._most_values, floor, others)
         return self._job("controllers", 0.0, run, self._take)
 
     def _controller(
         self,
         view: View,
         gap: float,
+        most_values: float,
         floor: float,
         others: list[Callable[[Budget], list[Finds]]],
         budget: Budget,
     ) -> Offer:
         """Extract a controller, and evaluate it as a policy if it earns more than the floor."""
         task, began, budget = self.task, budget.clock(), replace(budget, _end=math.inf)
-        most_values = SPARE_NODES * task.incumbent.max_nodes * len(task.pomdp.region)
-        if self.undiscounted:  # its Markov chain must be written out
-            entries = ENTRIES_PER_STATE * task.tables.most_entries
-            most_values = min(most_values, entries / max(task.tables.mean_outcomes, 4) / 8)
         extracted = view.extract(gap, most_values, budget)
         finds, graph, contender = [extracted.finds], None, None
         values, observations = extracted.values, int(task.tables.observations[0])
-        if values.value > floor + task.incumbent.margin * abs(values.value) / 10:
+        if values.value - max(values.error, LEAST_GAIN * abs(values.value)) > floor:
             with contextlib.suppress(MemoryError):
                 shape = task.horizon, observations
                 graph = graph_from(task.pomdp, values.controller, extracted.step, *shape, budget)
                 contender = task.contender_of(graph, values, budget)
-        seconds = budget.clock() - began
+        cost = ControllerCost(len(values.values), budget.spent, max(budget.clock() - began, 1e-6))
         with contextlib.suppress(Stopped):
             for other in [] if self._concluding and budget.seconds < math.inf else others:
                 finds += other(budget)
-        return Offer(extracted, graph, contender, finds, seconds)
+        return Offer(extracted, graph, contender, finds, cost)
 
     def _take(self, offer: Offer) -> None:
         self._judged_at = self._extracted_at
         if offer.contender:
             self.task.keep(offer.contender)
-        self._controller_seconds = max(offer.seconds, 0.8 * self._controller_seconds)
+        if offer.graph or not self._last_cost:  # the others are spared an exact evaluation
+            self._last_cost = offer.cost
         if offer.graph:
             if (
                 not self.best

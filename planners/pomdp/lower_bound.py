@@ -55,8 +55,9 @@ LEAST_WEIGHT = 1e-10  # no walk goes on beyond this
 
 # As shares of the gap that falls to one step.
 LEAST_GAIN = 1e-4  # of a new vector
-NODE_PRICE = 1e-5
+NODE_PRICES = (1e-5, 3e-3)  # the higher one is tried if the controller gets too large
 
+FULL_SHARE = 0.8  # of its room: a larger controller was probably cut short
 VALUES_ERROR = 1e-4  # of the gap, in a controller's values
 FIRST_ERROR = 1e-9  # of the largest reward, in the values of the policies that the search is given
 
@@ -210,8 +211,11 @@ class View(NamedTuple):
         """Make a controller of the vectors, with about so many values at most. Raises Stopped."""
         lower, vectors, stages = self.lower, self.vectors, self.lower.stages
         most = int(min(most_values, CONTROLLER_MEMORY * lower.memory / VALUE_BYTES, 2**62))
-        price = NODE_PRICE * self._a_step(gap)
-        controller, source = extract(lower.pomdp, stages, vectors, price, most, budget)
+        for price in NODE_PRICES:
+            price *= self._a_step(gap)
+            controller, source = extract(lower.pomdp, stages, vectors, price, most, budget)
+            if controller.first_value[-1] < FULL_SHARE * most:
+                break
         step = vectors.stage[source] - lower.stage_of(controller.region, 0 * source)
         promised = vectors.values[spans(vectors.first[source], np.diff(controller.first_value))]
         values = NodeValues(lower.pomdp, controller, lower.horizon, promised)

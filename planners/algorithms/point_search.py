@@ -256,7 +256,9 @@ class PointSearch:
         if rival and rival.layers and rival.value.mean > max(floor, self._adopted_value):
             self._adopted_value = rival.value.mean
             others.append(partial(self._values_of, graphs_of(task.model.spaces, rival.layers)[0]))
-        run = partial(self._controller, self.lower.view(), self.gap, self._most_values, floor, others)
+        run = partial(
+            self._controller, self.lower.view(), self.gap, self._most_values, floor, others
+        )
         return self._job("controllers", 0.0, run, self._take)
 
     def _controller(

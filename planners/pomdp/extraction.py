@@ -42,9 +42,14 @@ from decpomdp.planners.pomdp.vectors import (
 )
 from decpomdp.planners.pomdp.walks import SAMPLED_STATES, sampled_belief
 
-PASSES = 3
+MOST_PASSES = 6
+SETTLED_PRICES = 300  # the passes end when one changes the value by no more than so many prices
+EARLIER_SHARE = 0.5  # of the earlier passes' occupancy stays, since otherwise the edges oscillate
 WAITING_SHARE = 0.1  # mass waits at a node until it is this share of the node's occupancy
 MOST_SWEEPS = 300  # in a pass
+FAINTEST_MASS = 1e-12  # that is sent on
+NO_MASS = 1e-200
+UNSEEN_MASS = 1e-30  # of an edge that no mass has taken, so that it pays no price
 
 
 @by_reference
@@ -96,16 +101,35 @@ def extract(
         by_state=np.zeros(size),
         belief=Belief(np.zeros(size, np.int64), np.zeros(size)),
     )
+    root = _root(pomdp, stages, vectors, draft, budget.meter)
+    _settle_edges(pomdp, stages, vectors, draft, root, budget.meter)
     order = np.zeros(count, np.int64)
-    reached = _extract(pomdp, stages, vectors, draft, order, budget.meter)
+    reached = _complete(pomdp, stages, vectors, draft, root, order, budget.meter)
     budget.check()
     order = order[:reached]
-    number = np.full(count + 1, NONE)  # the last place is that of the edges to no node
-    number[order] = np.arange(reached)
+    numbers = np.full(count + 1, NONE)  # the last place is that of the edges to no node
+    numbers[order] = np.arange(reached)
     edges = spans(draft.first_edge[order], draft.first_edge[order + 1] - draft.first_edge[order])
     vector = draft.vector[order]
     region = stages.region[vectors.stage[vector]]
-    return controller_of(pomdp, region, vectors.action[vector], number[draft.edge[edges]]), vector
+    return controller_of(pomdp, region, vectors.action[vector], numbers[draft.edge[edges]]), vector
+
+
+def _settle_edges(
+    pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, root: int, meter: Meter
+) -> None:
+    """Alternate between occupancies and edges, and keep the edges that seemed to earn most."""
+    best, best_edges, previous = -np.inf, draft.edge[:0], -np.inf
+    for passes in range(MOST_PASSES):
+        if passes:
+            _choose_all_edges(pomdp, stages, vectors, draft, meter)
+        value = _find_occupancies(pomdp, stages, vectors, draft, root, meter)
+        if value > best:
+            best, best_edges = value, draft.edge[: draft.first_edge[draft.used[0]]].copy()
+        if abs(value - previous) <= SETTLED_PRICES * draft.price:
+            break
+        previous = value
+    draft.edge[: len(best_edges)] = best_edges
 
 
 def _edges_of(pomdp: Pomdp, stages: Stages, vectors: AlphaVectors) -> int:
@@ -115,20 +139,32 @@ def _edges_of(pomdp: Pomdp, stages: Stages, vectors: AlphaVectors) -> int:
 
 
 @leaf
-def _extract(
-    pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, order: Ints, meter: Meter
-) -> int:
-    """Fill in the draft, list the nodes that can be reached breadth first, and count those."""
+def _root(pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, meter: Meter) -> int:
     for state in range(len(pomdp.start)):
         draft.by_state[state] = pomdp.start[state]
-    root = _target(pomdp, stages, vectors, draft, 0, _sparse(draft, 0, len(pomdp.start)), meter)
-    for _ in range(PASSES):
-        _find_occupancies(pomdp, stages, vectors, draft, root, meter)
-        for node in range(draft.used[0]):
-            if draft.totals[0, node] > 0 and not meter.stop[0]:
-                _choose_edges(pomdp, stages, vectors, draft, node, draft.occupancy, True, meter)
-    _find_occupancies(pomdp, stages, vectors, draft, root, meter)
+    return _target(pomdp, stages, vectors, draft, 0, _sparse(draft, 0, len(pomdp.start)), meter)
 
+
+@leaf
+def _choose_all_edges(
+    pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, meter: Meter
+) -> None:
+    for node in range(draft.used[0]):
+        if draft.totals[0, node] > 0 and not meter.stop[0]:
+            _choose_edges(pomdp, stages, vectors, draft, node, draft.occupancy, True, meter)
+
+
+@leaf
+def _complete(
+    pomdp: Pomdp,
+    stages: Stages,
+    vectors: AlphaVectors,
+    draft: Draft,
+    root: int,
+    order: Ints,
+    meter: Meter,
+) -> int:
+    """Choose the open edges, list the nodes that can be reached breadth first, and count those."""
     listed = draft.totals[0]
     for node in range(len(listed)):
         listed[node] = node == root
@@ -148,7 +184,7 @@ def _extract(
                 )
                 sample = sampled_belief(pomdp, branch, room)
                 for entry in range(len(sample.mass)):
-                    sample.mass[entry] *= 1e-30  # so that it pays no price
+                    sample.mass[entry] *= UNSEEN_MASS
                 draft.edge[edge] = _target(pomdp, stages, vectors, draft, following, sample, meter)
             if not listed[draft.edge[edge]]:
                 listed[draft.edge[edge]], order[reached] = 1, draft.edge[edge]
@@ -159,8 +195,11 @@ def _extract(
 @leaf
 def _find_occupancies(
     pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, root: int, meter: Meter
-) -> None:
-    """Send the start through the draft, and choose the edges that it finds open on its way."""
+) -> float:
+    """Send the start through the draft, and choose the edges that it finds open on its way.
+
+    Returns an estimate of the value, in which the mass that still waits earns what it is promised.
+    """
     occupancy, waiting, totals, first = (
         draft.occupancy,
         draft.waiting,
@@ -168,12 +207,12 @@ def _find_occupancies(
         draft.first_value,
     )
     for place in range(first[draft.used[0]]):
-        occupancy[place] = waiting[place] = 0.0
+        occupancy[place], waiting[place] = EARLIER_SHARE * occupancy[place], 0.0
     for node in range(draft.used[0]):
         totals[0, node] = totals[1, node] = 0.0
     for state in range(len(pomdp.start)):
         waiting[first[root] + state] = pomdp.start[state]
-    totals[1, root] = 1
+    totals[1, root], value = 1, 0.0
     for _ in range(MOST_SWEEPS):
         node, moved = 0, False
         while node < draft.used[0] and not meter.stop[0]:
@@ -181,29 +220,35 @@ def _find_occupancies(
                 mass = total_of(waiting[first[node] : first[node + 1]])
                 totals[1, node] = 0
                 meter.spent[0] += first[node + 1] - first[node]
-                if mass > WAITING_SHARE * totals[0, node] + 1e-12:
+                if mass > WAITING_SHARE * totals[0, node] + FAINTEST_MASS:
                     _choose_edges(pomdp, stages, vectors, draft, node, waiting, False, meter)
-                    _send_on(pomdp, stages, vectors, draft, node, meter)
+                    value += _send_on(pomdp, stages, vectors, draft, node, meter)
                     totals[0, node] += mass
                     moved = True
             node += 1
         if not moved:
             break
-    for place in range(first[draft.used[0]]):
-        occupancy[place] += waiting[place]
+    for node in range(draft.used[0]):
+        promised = values_of(vectors, draft.vector[node])
+        for place in range(first[node], first[node + 1]):
+            occupancy[place] += waiting[place]
+            value += waiting[place] * promised[place - first[node]]
+    return value
 
 
 @leaf
 def _send_on(
     pomdp: Pomdp, stages: Stages, vectors: AlphaVectors, draft: Draft, node: int, meter: Meter
-) -> None:
-    """Move a node's waiting mass along its edges."""
+) -> float:
+    """Move a node's waiting mass along its edges, and return the reward that it earns."""
     vector, first = draft.vector[node], draft.first_value
     region, action = stages.region[vectors.stage[vector]], vectors.action[vector]
     waiting = draft.waiting[first[node] : first[node + 1]]
     occupancy = draft.occupancy[first[node] :]
     mass_after(pomdp, region, action, waiting, draft.by_arrival)
+    reward, earned = pomdp.reward[action, pomdp.first_state[region] :], 0.0
     for state in range(len(waiting)):
+        earned += waiting[state] * reward[state]
         occupancy[state] += waiting[state]
         waiting[state] = 0.0
     for index, target in enumerate(draft.edge[draft.first_edge[node] : draft.first_edge[node + 1]]):
@@ -212,6 +257,7 @@ def _send_on(
             add_branch_mass(pomdp, branch, draft.by_arrival, draft.waiting[first[target] :])
             draft.totals[1, target] = 1
     meter.spent[0] += dense_work(pomdp, region, action)
+    return earned
 
 
 @leaf
@@ -252,7 +298,7 @@ def _sparse(draft: Draft, first_state: int, size: int) -> Belief:
     """Take the belief out of draft.by_state, which is left blank."""
     belief, count = draft.belief, 0
     for state in range(size):
-        if draft.by_state[state] > 1e-200:
+        if draft.by_state[state] > NO_MASS:
             belief.state[count], belief.mass[count] = first_state + state, draft.by_state[state]
             count += 1
         draft.by_state[state] = 0.0

@@ -1,14 +1,12 @@
 """Controllers for an infinite horizon.
 
-    python benchmarks/infinite.py [values] [effort] [families] [paynt] [sarsop] [OPTIONS]
+    python benchmarks/infinite.py [values] [effort] [families] [paynt] [OPTIONS]
 
 The part paynt needs --paynt, a Python that has the package paynt. The two sides take turns.
-The part sarsop needs --sarsop, the program pomdpsol of github.com/AdaCompNUS/sarsop, and --files.
 """
 
 import argparse
 import math
-import re
 import subprocess
 import tempfile
 import time
@@ -130,41 +128,11 @@ def _theirs(file: Path, options: argparse.Namespace) -> History:
     return [(float(when), float(value)) for _, when, value in lines if float(when) <= limit]
 
 
-def sarsop(options: argparse.Namespace) -> None:
-    """one agent and one thread: each side's value and bound, for the file and for our export"""
-    if not options.sarsop:
-        print("Skipped without --sarsop.")
-        return
-    row = table(
-        "file", "states", "ours", "nodes", "our bound", "SARSOP", "its bound", "on our export"
-    )
-    for file in options.files:
-        model = decpomdp.load(file)
-        found = decpomdp.solve(model, math.inf, time_limit=options.seconds, threads=1)
-        with tempfile.TemporaryDirectory() as folder:
-            model.save(export := Path(folder, "export.pomdp"))
-            theirs, again = (_sarsop(path, folder, options) for path in (file, export))
-        ours = found.value, found.upper_bound
-        lows, highs = zip(ours, theirs, again, strict=True)
-        assert max(lows) <= min(highs) + 1e-4, "one side's value is above another's bound"
-        low, *bounds = (f"{figure:.4f}" for figure in (*ours, *theirs))
-        nodes, again = found.policy.graphs[0].nodes, f"{again[0]:.4f} to {again[1]:.4f}"
-        row(file.stem, len(model.states), low, nodes, *bounds, again)
-
-
-def _sarsop(file: Path, folder: str, options: argparse.Namespace) -> tuple[float, float]:
-    command = [options.sarsop, file, f"--timeout={options.seconds}", "--precision=0.00001"]
-    command.append(f"--output={folder}/policy")
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    *_, (low, high) = re.findall(r"(?m)^ *[\d.]+ +\d+ +\d+ +(\S+) +(\S+) +\S+ +\d+ +\d+", printed)
-    return float(low), float(high)
-
-
 def _time_to(history: History, goal: float, share: float = CLOSE) -> float:
     return next((when for when, value in history if value >= goal - share * abs(goal)), math.inf)
 
 
-PARTS = {part.__name__: part for part in (values, effort, families, paynt, sarsop)}
+PARTS = {part.__name__: part for part in (values, effort, families, paynt)}
 
 
 def main() -> None:
@@ -177,8 +145,6 @@ def main() -> None:
     add("--seeds", type=seeds, default="100-101", help="of the families (%(default)s)")
     add("--discounts", nargs="+", type=float, default=[0.9, 0.99], help="likewise (%(default)s)")
     add("--paynt", metavar="PYTHON")
-    add("--sarsop", metavar="PROGRAM")
-    add("--files", nargs="+", type=Path, default=[], help=".pomdp files, for sarsop")
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}, not {unknown.pop()}")

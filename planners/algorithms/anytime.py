@@ -145,7 +145,6 @@ def _planned_alone(task: Task, budget: Budget, threads: int) -> PointSearch | No
     if points := _point_search(task, part):
         task.incumbent.near = 0.0
         alone(points.next_job, part, threads)
-        task.incumbent.details["search"] = points
         if share == 1 and budget.seconds < math.inf and not task.incumbent.proven:
             budget.halt("time limit")  # what is left of it is too short for another controller
     return points
@@ -164,7 +163,6 @@ def _finite_jobs(
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     points = lone and _point_search(task, replace(budget, memory=POINTS_MEMORY * budget.memory))
-    task.incumbent.details["search"] = points
     while True:
         yield (
             _bound_job(bounds, budget, default_work, threads)

@@ -88,7 +88,9 @@ def main():
         values = (f"{value:.6g}" for value in (found["value"], low))
         bounds = (f"{bound:.6g}" for bound in (found["bound"], high))
         passed = f"{times[0]:.1f} s" if times else "never"
-        row(file.stem, found["states"], *values, passed, *bounds, found["nodes"], found["MB"], *more)
+        row(
+            file.stem, found["states"], *values, passed, *bounds, found["nodes"], found["MB"], *more
+        )
 
 
 if __name__ == "__main__":

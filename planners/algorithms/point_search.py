@@ -34,6 +34,7 @@ CONTROLLERS_RATIO = 0.4
 
 LEAST_JOB_WORK = 3e6
 FIRST_WALKS_WORK = 3e7  # before it, the search never counts as stalled
+TRANSITION_WORK = 2000  # nor before so much more for each transition of the model
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
 UPPER_JOB_SHARE = 0.05  # of all work so far, at most
 CONTROLLER_RATIO = 3  # the most work for one controller, over that on walks
@@ -92,6 +93,7 @@ class PointSearch:
         self._adopted_value = -math.inf  # of the latest policy that came from another method
         discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
         self.lower = self._lower_at(discount)
+        self._hurried_actions = self._discounted_actions() if self.undiscounted else None
         self.upper = self._new_upper()
         self.guide = self._upper_rounds(None, 0.0, task.rng, budget)
         task.tighten(self.upper.bound)
@@ -147,7 +149,8 @@ class PointSearch:
     @property
     def _has_stalled(self) -> bool:
         """Whether the later half of the walks, up to the latest controller, has gained nothing."""
-        return self._judged_at > 2 * self._improved_at + FIRST_WALKS_WORK
+        first = FIRST_WALKS_WORK + TRANSITION_WORK * self.lower.pomdp.transitions.first[-1]
+        return bool(self._judged_at > 2 * self._improved_at + first)
 
     def _job(
         self, kind: str, work: float, run: Callable[[Budget], Found], merge: Callable[[Found], None]
@@ -221,7 +224,16 @@ class PointSearch:
             if view is None:
                 raise
             return self.guide
-        return guide_of(upper, rng, open_ended.part(SCRIPTS_SHARE * (budget.spent - begun)))
+        guide = guide_of(upper, rng, open_ended.part(SCRIPTS_SHARE * (budget.spent - begun)))
+        hurried = self._hurried_actions
+        return guide if hurried is None else guide._replace(state_actions=hurried)
+
+    def _discounted_actions(self) -> Ints:
+        """The MDP's policy at the search's discount. Without one, it may wait for ever."""
+        budget = self._for_upper(self.budget.fork())
+        discounted = UpperBound(self.lower.pomdp, math.inf, np.zeros(0), budget)
+        discounted.round(budget)
+        return guide_of(discounted, self.task.rng, budget.part(0)).state_actions
 
     # Controllers.
 

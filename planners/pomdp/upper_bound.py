@@ -43,6 +43,7 @@ LEAST_WEIGHT = 1e-12  # or until this one, once nothing leaks before that
 DOOMED_VALUE = -1e6  # times the largest other value
 MOST_SWEEPS = 100  # of a round at an infinite horizon
 ROUND_WORK = 3e5  # Python's part of a round
+ROUND_GROWTH = 2  # a round seldom takes more than so many times the work of the last
 REFINING_RATIO = 1  # a round's work on refining, over the rest
 RIVAL_REACH = 0.7  # times the bound's recent fall: actions so near to the best get visits too
 RIVAL_STEPS = 15  # a fall that is spread over more steps counts only with the share of so many
@@ -138,7 +139,8 @@ class UpperBound:
     @property
     def round_work(self) -> float:
         """A guess at the least work of the next round."""
-        return 1.5 * (self._round_work or self._sweep_work * min(self.horizon, MOST_SWEEPS / 4))
+        first = self._sweep_work * min(self.horizon, MOST_SWEEPS / 4)
+        return ROUND_GROWTH * (self._round_work or first)
 
     def round(self, budget: Budget, lower: LowerValues | None = None) -> float:
         """Refine where the last round went, and return the bound. Raises OutOfRoom, Stopped."""

@@ -16,7 +16,7 @@ from references import random_model
 import decpomdp
 from decpomdp import Comparison, FiniteMemory, Policy, Recurrent
 from decpomdp.envs.models.names import Spaces
-from decpomdp.planners.values import infinite
+from decpomdp.planners import equations
 from decpomdp.planners.values.cutting import cut_after
 from decpomdp.policies.graph import controller
 from decpomdp.reporting import diagrams
@@ -35,7 +35,7 @@ def tiger():
 @pytest.mark.parametrize("actions", [(3,), (2, 3), (2, 2, 2)], ids=str)
 @pytest.mark.parametrize("seed", range(3))
 def test_stochastic_controllers_against_dense_equations(seed, actions, factored, monkeypatch):
-    monkeypatch.setattr(infinite, "FACTORED_AT_ONCE", factored)
+    monkeypatch.setattr(equations, "FACTORED_AT_ONCE", factored)
     model = random_model(seed, actions, (2,) * len(actions), discount=(0.3, 0.9, 0.999)[seed])
     policy = random_controllers(model, seed)
     found = decpomdp.evaluate(model, policy, episodes=200)

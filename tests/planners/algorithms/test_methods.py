@@ -3,14 +3,17 @@
 import math
 
 import pytest
+from beliefs import rational_pomdp_value
 from conftest import built_in, optimum
+from references import random_model
 
 import decpomdp
 from decpomdp.planners.algorithms.bound_search import BoundSearch
 from decpomdp.planners.algorithms.controller_search.schedule import ControllerSearch
 from decpomdp.planners.algorithms.layer_search.schedule import seeded_layer_search
+from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
-from decpomdp.planners.algorithms.starts import blind_policy
+from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy
 from decpomdp.planners.jobs import alone
 from decpomdp.planners.solving import PLANNERS
 from decpomdp.planners.task import Abilities
@@ -57,8 +60,17 @@ def test_the_bound_search_closes_in_on_the_optimum(solved_by):
 def test_the_controller_search_needs_no_plans(solved_by):
     def method(task, budget):
         search = ControllerSearch(task, budget)
-        search.start_blind((0, 0))
+        for blind in blind_controllers(task, task.truncated(5, 0.9)):
+            search.start_from(blind, task.offer_controllers(blind))
         return lambda: None if budget.exhausted else search.next_job({})
 
     solution = solved_by(method, built_in("recycling", discount=0.9), math.inf)
     assert solution.value == pytest.approx(31.929, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_point_search_finds_and_proves_one_agents_optimum(solved_by, seed):
+    model = random_model(seed, (3,), (2,), states=4)
+    solution = solved_by(lambda task, budget: PointSearch(task, budget).next_job, model, 4)
+    assert solution.value == pytest.approx(float(rational_pomdp_value(model, 4)), rel=1e-10)
+    assert solution.optimal

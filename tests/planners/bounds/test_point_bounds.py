@@ -1,12 +1,20 @@
 """Bounds on belief points: mixtures, the centralised POMDP, and lifted tables."""
 
 import itertools
-from collections import defaultdict
 from fractions import Fraction
 from functools import cache
 
 import numpy as np
 import pytest
+from beliefs import (
+    extreme_model,
+    raised,
+    rational_outcomes,
+    rational_pomdp_value,
+    roomy,
+    scattered,
+    upper_bound_of,
+)
 from conftest import built_in
 from references import all_trees, random_model, solved_case
 from scipy.optimize import linprog
@@ -14,81 +22,17 @@ from scipy.optimize import linprog
 import decpomdp
 from decpomdp.envs.models.names import split
 from decpomdp.planners import bounds
-from decpomdp.planners.bounds import deepening, lifting, pomdp, revealing
+from decpomdp.planners.bounds import deepening, lifting, revealing
 from decpomdp.planners.bounds.points import BeliefPoints
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.graphs import random_graph
-from decpomdp.planners.kernels.basics.rounding import ROUNDING, margin_for
-from decpomdp.planners.kernels.bounds import mixtures
+from decpomdp.planners.kernels.basics.rounding import ROUNDING
 from decpomdp.planners.kernels.types import Occupancy
-from decpomdp.planners.preparing import first_mdp_values, prepare
+from decpomdp.planners.pomdp import mixtures
+from decpomdp.planners.pomdp.model import Belief
+from decpomdp.planners.preparing import first_mdp_values
 from decpomdp.planners.search.exact import Search
 from decpomdp.planners.values.exact import follow
-from decpomdp.planners.values.tables import raised_tables
-
-
-def roomy(work=np.inf):
-    return Budget(memory=1e9).part(work)
-
-
-def raised(model, horizon):
-    return raised_tables(prepare(model, roomy()), margin_for(horizon))
-
-
-def scattered(rng, decades, *shape):
-    """Distributions whose entries lie anywhere within so many decades, or are 0."""
-    weights = 10 ** (-decades * rng.random(shape) * (rng.random(shape) < 0.5)) * rng.random(shape)
-    weights *= (rng.random(shape) < 0.85) | (weights == weights.max(-1, keepdims=True))
-    return weights / weights.sum(-1, keepdims=True)
-
-
-def extreme_model(seed):
-    """Probabilities and rewards span 20 decades. A rare state pays enough to matter."""
-    rng = np.random.default_rng(seed)
-    transitions = scattered(rng, 20, 4, 3, 3)
-    rarity = 10 ** (-20 * rng.random())
-    transitions[..., 2] *= rarity
-    transitions[..., 0] += 1 - transitions.sum(-1) + 1e-15
-    start = np.array([0.5, 0.5 * (1 - rarity), 0.5 * rarity])
-    size = np.array([1, 10 ** (-20.0 * (seed % 2)), 1 / rarity])
-    return decpomdp.Model.from_arrays(
-        transitions,
-        scattered(rng, 20, 4, 3, 4),
-        rng.normal(size=(4, 3)) * size,
-        start,
-        actions=(2, 2),
-        observations=(2, 2),
-    )
-
-
-def rational_outcomes(model):
-    @cache
-    def outcomes(state, actions):
-        return [
-            (arrival, seen, Fraction(chance), Fraction(reward))
-            for arrival, seen, chance, reward in model.outcomes(state, actions)
-        ]
-
-    return outcomes
-
-
-def rational_pomdp_value(model, horizon):
-    outcomes = rational_outcomes(model)
-
-    def earned(belief, actions, to_go):
-        total, following = 0, defaultdict(lambda: defaultdict(int))
-        for state, mass in belief.items():
-            for arrival, seen, chance, reward in outcomes(state, actions):
-                total += mass * chance * reward
-                following[seen][arrival] += mass * chance
-        onward = sum(value(after, to_go - 1) for after in following.values()) if to_go > 1 else 0
-        return total + Fraction(model.discount) * onward
-
-    def value(belief, to_go):
-        choices = itertools.product(*map(range, model.spaces.action_counts))
-        return max(earned(belief, actions, to_go) for actions in choices)
-
-    return value(dict(enumerate(map(Fraction, model.start))), horizon)
 
 
 def rational_optimum(model, horizon):
@@ -109,9 +53,9 @@ def rational_optimum(model, horizon):
 
 def points_with_values(rng, decades, states, count):
     """Random points, and values for them that are convex."""
-    points = BeliefPoints(raised(random_model(0, states=states), 1))
+    points = BeliefPoints(raised(random_model(0, states=states), 1), count, roomy())
     for belief in scattered(rng, decades, count, states):
-        points.add(belief, roomy())
+        points.add(belief)
     beliefs = np.array([points[point] for point in range(len(points))])
     values = (beliefs @ rng.normal(size=(states, 20))).max(axis=1)
     points.aim_at(values[None])
@@ -123,7 +67,7 @@ def test_a_mixture_is_the_lowest_that_a_linear_program_finds(states, count):
     rng = np.random.default_rng(states)
     points, beliefs, values = points_with_values(rng, 1, states, count)
     targets = scattered(rng, 1, 20, states)
-    for target, weights in zip(targets, points.mix(targets, roomy()), strict=True):
+    for target, weights in zip(targets, points.mix(targets, roomy())[0], strict=True):
         assert weights @ values == pytest.approx(linprog(values, A_eq=beliefs.T, b_eq=target).fun)
 
 
@@ -135,7 +79,7 @@ def test_a_mixture_is_its_belief_in_every_state_however_unlikely(decades, mass, 
     blends = scattered(rng, decades, 10, 5) @ beliefs[-5:]
     nearly = beliefs[-10:] * (1 + 1e-12 * rng.random((10, states)))
     targets = mass * np.vstack([scattered(rng, decades, 10, states), blends, nearly])
-    found = points.mix(targets, roomy())
+    found = points.mix(targets, roomy())[0]
     assert found.min() == 0
     assert found[:, states:].any()
     for target, weights in zip(targets, found, strict=True):
@@ -146,10 +90,18 @@ def test_a_mixture_is_its_belief_in_every_state_however_unlikely(decades, mass, 
 
 
 def test_a_mixture_does_not_trust_its_linear_program():
-    belief, weights = np.array([0.9, 0.1]), np.zeros(3)
-    even = mixtures.InnerPoints(np.full((2, 1), 0.5), np.full(1, 2.0), np.ones(1))
-    mixtures._weigh(belief, even, np.array([0]), np.array([0.3]), weights)
-    assert weights == pytest.approx([0.8, 0, 0.2])
+    points = BeliefPoints(raised(random_model(0, states=2), 1), 1, roomy())
+    points.add(np.array([0.5, 0.5]))
+    points._sparse.place[:] = 0, 1
+    belief, point, weight = (
+        Belief(np.arange(2), np.array([0.9, 0.1])),
+        np.zeros(3, int),
+        np.zeros(3),
+    )
+    count, _ = mixtures._weigh(
+        points._sparse, belief, np.array([0]), np.array([0.3]), point, weight
+    )
+    assert (point[:count].tolist(), weight[:count]) == ([0, 2], pytest.approx([0.8, 0.2]))
 
 
 @pytest.mark.slow
@@ -159,7 +111,7 @@ def test_the_pomdp_bound_falls_to_the_exact_value(seed, shape, horizon):
     model = random_model(seed, *shape, states=4)
     exact, solver = (
         rational_pomdp_value(model, horizon),
-        pomdp.Pomdp(raised(model, 5), horizon, horizon),
+        upper_bound_of(model, horizon),
     )
     assert exact <= min(solver.bounds(roomy())) <= exact + 1e-9
     assert solver.exact
@@ -186,17 +138,16 @@ def test_the_centralised_tiger():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_no_pomdp_bound_is_below_the_exact_value_of_an_extreme_model(seed, monkeypatch):
-    monkeypatch.setattr(pomdp, "LONGEST_CHAIN", 1 + seed)
+def test_no_pomdp_bound_is_below_the_exact_value_of_an_extreme_model(seed):
     model = extreme_model(seed)
-    found = list(pomdp.Pomdp(raised(model, 3), 3, 3).bounds(roomy(1e9)))
+    found = list(upper_bound_of(model, 3).bounds(roomy(1e9)))
     assert len(found) > 1
     assert min(found) >= rational_pomdp_value(model, 3)
 
 
 def lifted_deepener(model, horizon, work):
     tables = raised(model, horizon)
-    solver = pomdp.Pomdp(tables, horizon, horizon)
+    solver = upper_bound_of(model, horizon)
     list(solver.bounds(roomy(work)))
     plain = deepening.Deepener(tables, first_mdp_values(tables, horizon, roomy()), horizon)
     return lifting.lift(solver, plain, roomy(1e9))
@@ -242,10 +193,10 @@ def test_every_entry_of_a_deepened_table_bounds_the_optimum_from_its_point(seed,
 def test_no_lifted_bound_is_below_the_optimum_of_an_extreme_model(seed):
     model = extreme_model(seed)
     tables, rng = raised(model, 2), np.random.default_rng(seed)
-    points = BeliefPoints(tables)
+    points = BeliefPoints(tables, 8, roomy())
     for joint_action in range(4):
-        points.add(tables.start * scattered(rng, 1, 3) + tables.start, roomy())
-        points.add(points.following(len(points) - 1, joint_action, roomy())[1][0], roomy())
+        points.add(tables.start * scattered(rng, 1, 3) + tables.start)
+        points.add(points.following(len(points) - 1, joint_action, roomy())[1][0])
     points.aim_at(-np.arange(len(points), dtype=float).clip(2)[None])
     lifted = lifting.lifted_tables(points, roomy())
     searched = revealing.from_start(lifted, first_mdp_values(lifted, 2, roomy()), 2, roomy(1e9))
@@ -259,23 +210,24 @@ def test_the_joint_history_tells_the_tigers_agents_far_less_than_the_state():
 
 def test_the_pomdp_closes_the_gap_on_the_small_grid():
     """A policy that shares nothing earns 83.2478, and the MDP 98.8."""
-    solver = pomdp.Pomdp(raised(built_in("grid_small"), 100), 100, 100)
+    solver = upper_bound_of(built_in("grid_small"), 100)
     assert 83.2478 < min(solver.bounds(roomy(1.5e9))) < 83.4
 
 
 @pytest.mark.parametrize("work", [0, 1e6, 1e7, 1e8])
 def test_the_pomdp_keeps_to_its_work(work):
     budget = roomy(work)
-    found = list(pomdp.Pomdp(raised(built_in("grid_small"), 30), 30, 30).bounds(budget))
+    found = list(upper_bound_of(built_in("grid_small"), 30).bounds(budget))
     assert budget.spent <= work
     assert found or work < 1e7
 
 
 def test_the_pomdp_ends_at_its_memory_limit_with_the_bounds_so_far():
-    solver = pomdp.Pomdp(raised(random_model(0, states=6), 30), 30, 30)
-    found = list(solver.bounds(Budget(memory=1e5).part(1e10)))
+    solver = upper_bound_of(random_model(0, states=6), 30)
+    found = list(solver.bounds(Budget(memory=4e6).part(1e10)))
     assert min(found) < found[0]
-    assert solver.values.nbytes < 1e5
+    assert not solver.settled
+    assert solver.size < 4e6 / 300
 
 
 def test_bounds_repeat():

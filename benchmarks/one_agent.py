@@ -24,18 +24,16 @@ LAST_WEIGHT = 1e-4  # of the last step of an episode
 DIGITS = 1e-5  # SARSOP prints six
 
 OURS = """
-import json, math, resource, sys, time, warnings
+import json, math, resource, sys, warnings
 import decpomdp
 warnings.simplefilter("ignore")
 model, limit = decpomdp.load(sys.argv[1]), float(sys.argv[2])
-began = time.perf_counter()
-model = model.flatten()
-flattening = time.perf_counter() - began
-found = decpomdp.solve(model, math.inf, time_limit=limit - flattening, threads=1)
+found = decpomdp.solve(model, math.inf, time_limit=limit, threads=1)
 print(json.dumps({
-    "states": len(model.states), "discount": model.discount, "nodes": found.policy.graphs[0].nodes,
+    "states": len(model.flatten().states), "discount": model.discount,
+    "nodes": found.policy.graphs[0].nodes,
     "value": found.value, "bound": found.upper_bound,
-    "history": [(flattening + when, value) for when, value in found.history],
+    "history": found.history,
     "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
 }))
 """

@@ -298,8 +298,8 @@ def _for_planner(
 def _is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
     """A table has the stronger search and proofs, if the limits leave room for those."""
     entries = model.entries_to_flatten / FLATTENING_SHARE
-    if len(model.agents) == 1:  # the point-based solver is far stronger than the search on factors
-        return model.tabular and FLATTENING_BYTES * entries <= budget.memory
+    if not model.declared.begins_plainly:  # the search on factors would refuse it
+        return model.tabular
     quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
     return model.tabular and quick and FLATTENING_BYTES * entries <= budget.memory
 

@@ -19,8 +19,8 @@ from pathlib import Path
 
 from common import seconds, table
 
-EPISODES = 20_000
-LAST_WEIGHT = 1e-4  # of the last step of an episode
+EPISODES = 5000
+LAST_WEIGHT = 1e-3  # of the last step of an episode
 DIGITS = 1e-5  # SARSOP prints six
 
 OURS = """
@@ -60,7 +60,7 @@ def simulated(program, file, policy, discount):
     """The mean return of SARSOP's policy, with half the width of its 95% interval."""
     steps = math.ceil(math.log(LAST_WEIGHT) / math.log(discount))
     options = f"--simLen={steps}", f"--simNum={EPISODES}", f"--policy-file={policy}", "--srand=0"
-    log = printed(program.with_name("pomdpeval"), *options, file)
+    log = printed(program.with_name("pomdpsim"), *options, "--lookahead=no", file)
     *_, (mean, low) = re.findall(r"(?m)^ *\d+ +(\S+) +\((\S+), \S+\)", log)
     return f"{float(mean):.4g} ± {float(mean) - float(low):.2g}"
 

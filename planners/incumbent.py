@@ -24,7 +24,7 @@ SLACK = 3  # a proof's gap may be so many times the surplus
 CANCELLING = 1e3
 # A discount near 1 needs a larger margin than this. The gap of a proof does not grow with that.
 PROOF_MARGIN = margin_for(LONGEST_SEARCH)
-NEAR = 1e-4
+NEAR = 1e-4  # without max_nodes, the share of the value to give up for fewer nodes
 
 
 @dataclass(eq=False)
@@ -56,7 +56,7 @@ class Incumbent:
     upper_bound: float = math.inf
     margin: float = 0.0  # the share by which bounds raise the rewards
     max_nodes: float = math.inf
-    near: float = NEAR  # without max_nodes, the share of the value to give up for fewer nodes
+    seeks_small: bool = True  # whether the planner looks for the best controller of each size
     start_value: float = -math.inf  # the result must not give up any of this for a smaller size
     frontier: tuple[Contender, ...] = ()  # each is larger and better than the one before
     history: tuple[tuple[float, float], ...] = ()  # (seconds, value) at each improvement
@@ -72,9 +72,7 @@ class Incumbent:
         """The policy to return: the smallest that earns about as much as any."""
         enough = self.value
         if self.max_nodes == math.inf and not self._reaches_target(self.value):
-            enough = min(
-                max(self.value - self.near * abs(self.value), self.start_value), self.value
-            )
+            enough = min(max(self.value - NEAR * abs(self.value), self.start_value), self.value)
         good = (contender for contender in self.frontier if contender.value.mean >= enough)
         return next(good, None)
 
@@ -107,7 +105,7 @@ class Incumbent:
         smaller = [old for old in self.frontier if old.nodes < new.nodes]
         larger = [old for old in self.frontier if old.nodes > new.nodes]
         better = [old for old in larger if self._beats(old.value.mean, new)]
-        self.frontier = (*smaller, new, *better)
+        self.frontier = (*smaller, new, *better)[0 if self.seeks_small else -1 :]
         self._extend_history()
         least = new.value.mean - SURE_ERRORS * new.value.error
         if new.value.kind != "unknown" and self._reaches_target(least):

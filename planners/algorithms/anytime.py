@@ -143,7 +143,7 @@ def _planned_alone(task: Task, budget: Budget, threads: int) -> PointSearch | No
     share = 1 if task.incumbent.max_nodes == math.inf else SHARE_BEFORE_SHRINKING
     part = replace(budget.fork(share * budget.work), seconds=share * budget.seconds)
     if points := _point_search(task, part):
-        task.incumbent.near = 0.0
+        task.incumbent.seeks_small = share < 1
         alone(points.next_job, part, threads)
         if share == 1 and budget.seconds < math.inf and not task.incumbent.proven:
             budget.halt("time limit")  # what is left of it is too short for another controller

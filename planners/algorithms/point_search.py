@@ -178,7 +178,7 @@ class PointSearch:
 
     def _walks_job(self) -> Job:
         work = max(JOB_SHARE * self.spent["walks"], LEAST_JOB_WORK + 20 * len(self.lower.sizes))
-        run = partial(self.lower.view().walk, self.guide, self.gap, self.task.rng.spawn(1)[0])
+        run = partial(self.lower.view(self.gap).walk, self.guide, self.task.rng.spawn(1)[0])
         return self._job("walks", work, run, partial(self.lower.merge, of_walks=True))
 
     # The upper bound.
@@ -206,7 +206,7 @@ class PointSearch:
             self.guide = guide
             self.task.tighten(self.upper.bound)
 
-        view, rng = self.lower.view(), self.task.rng.spawn(1)[0]
+        view, rng = self.lower.view(self.gap), self.task.rng.spawn(1)[0]
         return self._job("upper", work, run, merge)
 
     def _upper_rounds(
@@ -268,15 +268,12 @@ class PointSearch:
         if rival and rival.layers and rival.value.mean > max(floor, self._adopted_value):
             self._adopted_value = rival.value.mean
             others.append(partial(self._values_of, graphs_of(task.model.spaces, rival.layers)[0]))
-        run = partial(
-            self._controller, self.lower.view(), self.gap, self._most_values, floor, others
-        )
+        run = partial(self._controller, self.lower.view(self.gap), self._most_values, floor, others)
         return self._job("controllers", 0.0, run, self._take)
 
     def _controller(
         self,
         view: View,
-        gap: float,
         most_values: float,
         floor: float,
         others: list[Callable[[Budget], list[Finds]]],
@@ -284,7 +281,7 @@ class PointSearch:
     ) -> Offer:
         """Extract a controller, and evaluate it as a policy if it earns more than the floor."""
         task, began, budget = self.task, budget.clock(), replace(budget, _end=math.inf)
-        extracted = view.extract(gap, most_values, budget)
+        extracted = view.extract(most_values, budget)
         finds, graph, contender = [extracted.finds], None, None
         values, observations = extracted.values, int(task.tables.observations[0])
         if values.value - max(values.error, LEAST_GAIN * abs(values.value)) > floor:

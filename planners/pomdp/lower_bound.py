@@ -57,6 +57,8 @@ LEAST_WEIGHT = 1e-10  # no walk goes on beyond this
 LEAST_GAIN = 1e-4  # of a new vector
 NODE_PRICES = (1e-5, 3e-3)  # the higher one is tried if the controller gets too large
 
+FAINT_SHARE = 1e-4  # of a belief: a state with less is ignored
+FAINT_GAP_SHARE = 0.01  # unless the largest reward would make it more than this share of the gap
 FULL_SHARE = 0.8  # of its room: a larger controller was probably cut short
 VALUES_ERROR = 1e-4  # of the gap, in a controller's values
 FIRST_ERROR = 1e-9  # of the largest reward, in the values of the policies that the search is given
@@ -106,9 +108,10 @@ class LowerBound:
         else:
             self._start_uniform(budget)
 
-    def view(self) -> "View":
-        """The vectors as they are now, for a job."""
-        return View(self, snapshot(self._vectors), self._serial)
+    def view(self, gap: float) -> "View":
+        """The vectors as they are now, for a job. The gap tells what is small enough to ignore."""
+        faint = float(min(FAINT_SHARE, FAINT_GAP_SHARE * gap * self._scale))
+        return View(self, snapshot(self._vectors)._replace(faint=faint), self._serial, gap)
 
     def merge(self, finds: Finds, of_walks: bool = False) -> None:
         self.jobs += of_walks
@@ -187,8 +190,9 @@ class View(NamedTuple):
     lower: LowerBound
     vectors: AlphaVectors
     serial: Ints  # [vector]
+    gap: float
 
-    def walk(self, guide: Guide, gap: float, rng: np.random.Generator, budget: Budget) -> Finds:
+    def walk(self, guide: Guide, rng: np.random.Generator, budget: Budget) -> Finds:
         """Walk until the budget's work is spent."""
         lower, pomdp = self.lower, self.lower.pomdp
         usual, longest = (
@@ -199,27 +203,28 @@ class View(NamedTuple):
         wanted = budget.work + 8 * (LANES + 1) * longest * (largest_region(pomdp) + 8)
         memory = min(wanted, max(WALKS_MEMORY * lower.memory, 4 * LANES * lower.sizes.sum()))
         new = blank_vectors(len(lower.sizes), memory, self.vectors.scale)
+        new = new._replace(faint=self.vectors.faint)
         walker, successors = new_walker(
-            pomdp, self.vectors, new, longest, LEAST_GAIN * self._a_step(gap)
+            pomdp, self.vectors, new, longest, LEAST_GAIN * self._gap_a_step
         )
         budget.spend(CALL_WORK + 10 * len(self.serial))
         sets = self.vectors, new
         walk_on(pomdp, lower.stages, sets, guide, usual, walker, successors, rng, budget.meter)
         return Finds(self.serial[walker.chosen], listed(new, np.arange(new.used[0])))
 
-    def extract(self, gap: float, most_values: float, budget: Budget) -> Extracted:
+    def extract(self, most_values: float, budget: Budget) -> Extracted:
         """Make a controller of the vectors, with about so many values at most. Raises Stopped."""
         lower, vectors, stages = self.lower, self.vectors, self.lower.stages
         most = int(min(most_values, CONTROLLER_MEMORY * lower.memory / VALUE_BYTES, 2**62))
         for price in NODE_PRICES:
-            price *= self._a_step(gap)
+            price *= self._gap_a_step
             controller, source = extract(lower.pomdp, stages, vectors, price, most, budget)
             if controller.first_value[-1] < FULL_SHARE * most:
                 break
         step = vectors.stage[source] - lower.stage_of(controller.region, 0 * source)
         promised = vectors.values[spans(vectors.first[source], np.diff(controller.first_value))]
         values = NodeValues(lower.pomdp, controller, lower.horizon, promised)
-        values.refine(VALUES_ERROR * gap, budget.meter)
+        values.refine(VALUES_ERROR * self.gap, budget.meter)
         budget.spend(CALL_WORK + 20 * len(promised))
         return Extracted(values, step, Finds(self.serial[source], lower.vectors_of(values, step)))
 
@@ -231,8 +236,9 @@ class View(NamedTuple):
         )
         return values
 
-    def _a_step(self, gap: float) -> float:
-        return gap / geometric_sum(self.lower.pomdp.discount, self.lower.horizon)
+    @property
+    def _gap_a_step(self) -> float:
+        return self.gap / geometric_sum(self.lower.pomdp.discount, self.lower.horizon)
 
     def _steps(self, weight: float, most: int) -> int:
         """The steps until the discount leaves this weight, or the horizon or else `most` ends."""

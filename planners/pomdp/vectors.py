@@ -23,7 +23,7 @@ from decpomdp.planners.pomdp.model import Belief
 Scores = NDArray[np.float32]
 
 LANES = 16  # an index has room for a multiple of so many vectors, so that loops have no remainder
-FAINT_SHARE = 1e-4  # states with a smaller share of a belief have no say in the choice of a vector
+MOST_FAINT_MASS = 0.1  # the share of a belief that all its faint states may have together
 SCORE_WORK = 0.06  # for a state and a vector
 COPY_WORK = 4  # for a state of a new vector
 SEARCH_WORK = 40
@@ -43,6 +43,7 @@ class AlphaVectors(NamedTuple):
     cells: Scores  # of all indices
     member: Ints  # the vector in each column of a stage's index
     scale: float  # brings values into the range of single precision
+    faint: float  # states with a smaller share of a belief have no say in the choice of a vector
 
 
 class VectorList(NamedTuple):
@@ -76,6 +77,7 @@ def blank_vectors(stages: int, memory: float, scale: float) -> AlphaVectors:
         cells=np.empty(2 * words, np.float32),
         member=np.empty(words, np.int64),
         scale=scale,
+        faint=0.0,
     )
 
 
@@ -181,7 +183,7 @@ def score(
         scores[column] = 0
     total, room = total_of(belief.mass), vectors.room[stage]
     first_cell = vectors.first_cell[stage] - first_state * room
-    faint = min(FAINT_SHARE, 0.1 / len(belief.mass)) * total
+    faint = min(vectors.faint, MOST_FAINT_MASS / len(belief.mass)) * total
     rows, a, b, c = 0, 0, 0, 0  # four rows at a time spare most loads and stores of the scores
     mass_a = mass_b = mass_c = np.float32(0)
     for entry in range(len(belief.mass)):

@@ -22,6 +22,7 @@ from decpomdp.planners.kernels.extensions import by_reference
 from decpomdp.planners.kernels.jit import kernel, leaf, part_of_caller
 from decpomdp.planners.kernels.types import NONE, Meter
 from decpomdp.planners.pomdp.guides import Guide
+from decpomdp.planners.pomdp.mixtures import SMALLEST_SHARE
 from decpomdp.planners.pomdp.model import (
     Belief,
     Pomdp,
@@ -61,7 +62,7 @@ LONGER = 4  # a walk is so many times as long as usual
 LONGER_SHARE = 0.05  # with this chance, and that again and again
 WALK_WORK = 500
 
-FAINTEST = 1e-6  # a walk's belief drops states with less than this share of the likeliest's mass
+DROPPED_SHARE = 0.01  # of what is faint for the vectors: a walk's belief drops such states
 PATH_ENTRIES = 2**22  # of all beliefs of a walk
 SAMPLED_STATES = 16  # choose the vector for an observation that cannot follow the belief
 LATER_DIGITS = 997  # shifts a uniform number, so that it can serve twice
@@ -83,6 +84,7 @@ class Walker(NamedTuple):
     path: Belief
     draws: Floats  # [step, 3] uniform numbers
     least_gain: float  # of a vector that is worth keeping
+    dropped: float  # a belief loses the states with less than this share of the likeliest's mass
 
 
 class Route(NamedTuple):
@@ -111,6 +113,7 @@ def new_walker(
         path=Belief(np.empty(entries, np.int64), np.empty(entries)),
         draws=np.empty((steps, 3)),
         least_gain=least_gain,
+        dropped=max(DROPPED_SHARE * known.faint, SMALLEST_SHARE),
     )
     return walker, successors
 
@@ -276,7 +279,7 @@ def _go_on(
     stage = next_stage(pomdp, stages, walker.stage[step], successors.branch[index])
     belief, path, end = successor(successors, index), walker.path, walker.first[step + 1]
     count = without_repeats(belief, successors)
-    total, faint = total_of(belief.mass[:count]), FAINTEST * largest(belief.mass[:count])
+    total, faint = total_of(belief.mass[:count]), walker.dropped * largest(belief.mass[:count])
     if stage == NONE or end + count > len(path.mass) or not total > 0:
         return False
     for entry in range(count):

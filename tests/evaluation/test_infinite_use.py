@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from functools import cache
 from xml.etree import ElementTree
 
@@ -259,3 +260,13 @@ def test_names_stay_text_in_a_drawing():
     svg = ElementTree.fromstring(diagrams.as_svg(diagrams.diagrams_of(policy, None)))
     shown = [node.text for node in svg.iter("{http://www.w3.org/2000/svg}text")]
     assert [shown.count(name) for name in names] == [4] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("nodes", "drawn"), [(60, 60), (300, 20)])
+def test_rarely_used_nodes_are_drawn_and_a_large_controller_is_abridged(nodes, drawn):
+    model = random_model(0, (2,), (2,), discount=0.9)
+    ring = controller(np.arange(nodes) % 2, (np.indices((nodes, 2))[0] + 1) % nodes)
+    svg = diagrams.as_svg(diagrams.diagrams_of(Policy(model.spaces, (ring,), INF), model))
+    assert len(re.findall(r">\[\d+\] ", svg)) == drawn
+    assert ("&lt;0.1%" in svg, "most used" in svg) == (nodes == drawn, nodes > drawn)

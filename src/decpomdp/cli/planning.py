@@ -140,7 +140,11 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
     }
     if solution.sizes:
         lines["nodes"] = ", ".join(str(graph.nodes) for graph in solution.policy.graphs)
-        lines["best by size"] = ", ".join(f"{size}: {best:z.6g}" for size, best in solution.sizes)
+        if len(solution.policy.graphs) == 1 and not solution.settings.get("max_nodes"):
+            lines["nodes"] += " (--max-nodes looks for small controllers)"
+        else:
+            by_size = (f"{size}: {best:z.6g}" for size, best in solution.sizes)
+            lines["best by size"] = ", ".join(by_size)
     return lines
 
 

@@ -29,6 +29,9 @@ from decpomdp.reporting.outline import DrawnEdge, DrawnNode, drawn_node, percent
 DEFAULT_DISCOUNT = 0.99  # weighs the steps if neither the model nor the policy has one below 1
 MOST_EDGE_NAMES = 4  # a tooltip has all of an edge's observations
 MOST_INLINE_LETTERS = 10  # a stack of short names reads like the labels of several edges
+MOST_DRAWN_NODES = 64  # of one agent in an SVG. Of more, it has only some:
+ABRIDGED_NODES = 20
+ABRIDGED_EDGES = 3  # of each node
 MOST_TIDY_EDGES = 300  # more labelled edges take many seconds to untangle
 STYLE = f"""graph [rankdir=LR, ranksep=0.35, nodesep=0.3, pad=0.1, fontname=monospace, fontsize=11];
 node [shape=box, style="rounded,filled", fontname=monospace, fontsize=10, fontcolor=white];
@@ -85,7 +88,28 @@ def as_dot(diagrams: Sequence[StateDiagram]) -> str:
 
 
 def as_svg(diagrams: Sequence[StateDiagram]) -> str:
-    return svg_from_dot(as_dot(diagrams))
+    return svg_from_dot(as_dot([*map(_abridged, diagrams)]))
+
+
+def _abridged(diagram: StateDiagram) -> StateDiagram:
+    """Keep only the most used nodes of a large controller, as Graphviz would take minutes."""
+    if len(diagram.nodes) <= MOST_DRAWN_NODES:
+        return diagram
+    first = {edge.target for edge in diagram.starts if len(diagram.starts) == 1}
+    ranked = sorted(
+        diagram.nodes.items(), key=lambda at: (at[0] not in first, -(at[1].chance or 0))
+    )
+    kept = dict(ranked[:ABRIDGED_NODES])
+
+    def within(edges: Sequence[DrawnEdge]) -> list[DrawnEdge]:
+        return [edge for edge in edges if edge.target in kept]
+
+    nodes = {
+        n: node._replace(edges=within(node.edges)[:ABRIDGED_EDGES]) for n, node in kept.items()
+    }
+    which = "first" if ranked[0][1].chance is None else "most used"
+    title = f"{diagram.title}; only the {ABRIDGED_NODES} {which} nodes, with a few edges of each"
+    return StateDiagram(title, within(diagram.starts), nodes)
 
 
 def _discount(policy: Policy, model: Model) -> float:
@@ -126,7 +150,7 @@ def _cluster(agent: int, diagram: StateDiagram) -> Iterator[str]:
     plain = f'shape=plain, style="", fontcolor="{INK}"'
     yield f'start{agent} [label="start", {plain}];'
     for number, node in diagram.nodes.items():
-        below = f"[{number}] {percent(node.chance)}".strip()
+        below = escaped(f"[{number}] {percent(node.chance)}".strip())
         label = f"<b>{escaped(shortened(node.action)) or ' '}</b><br/>{below}"
         yield f'n{agent}_{number} [label=<{label}>, color="{colour}", {tooltip(node.action)}];'
     # Edges that join the same nodes are one arrow. Its key is (source, target, source's share).

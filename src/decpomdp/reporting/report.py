@@ -12,6 +12,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from decpomdp.core.errors import DecPomdpError
 from decpomdp.core.text import printable
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.rendering import picture
@@ -107,7 +108,10 @@ def _policy_sections(model: Model, row: Row, policy: Any, seed: int) -> dict[str
         else min(int(row.horizon), MOST_SHOWN_STEPS)
     )
     if isinstance(policy, Policy) and row.horizon == math.inf:
-        drawn = diagrams.as_svg(diagrams.diagrams_of(policy, model))
+        try:
+            drawn = diagrams.as_svg(diagrams.diagrams_of(policy, model))
+        except DecPomdpError:  # the controllers are too large to find their shares of the steps
+            drawn = diagrams.as_svg(diagrams.diagrams_of(policy, None))
         drawing = {f"The controllers of {printable(row.name)}": f'<div class="wide">{drawn}</div>'}
     else:
         pages, shown = _policy_pages(model, policy, row.horizon, steps)

@@ -138,3 +138,20 @@ def test_other_methods_plan_where_the_vectors_do_not_fit_the_memory(horizon, mon
     monkeypatch.setattr(PointSearch, "next_job", None)
     solution = decpomdp.solve(corridor(3, 0.95), horizon, effort=0.05)
     assert solution.value == pytest.approx(corridor_optimum(3, 0.95, horizon), abs=0.05)
+
+
+@pytest.mark.parametrize("rarity", [1e-6, 1e-12])
+def test_a_rare_fire_is_fought_if_it_is_costly_enough(rarity):
+    """A fire begins on either side, and an alarm names the side. Most alarms are false."""
+    moves = np.tile([1 - 2 * rarity, rarity, rarity], (3, 3, 1))
+    alarms = np.tile([[0.98, 0.01, 0.01], [0, 1, 0], [0, 0, 1]], (3, 1, 1))
+    reward = -np.array([[0, 1 / rarity, 1 / rarity], [1, 1, 1 / rarity], [1, 1 / rarity, 1]])
+    model = decpomdp.Model.from_arrays(
+        moves, alarms, reward, [1, 0, 0], actions=[3], observations=[3], discount=0.9
+    )
+    assert decpomdp.solve(model, INF, effort=0.02).value == pytest.approx(-0.02 * 9, rel=1e-3)
+
+
+def test_without_max_nodes_only_the_best_size_is_reported():
+    solution = decpomdp.solve(CASE_FILES / "wear.pomdp", INF, effort=0.01)
+    assert solution.sizes == ((solution.policy.graphs[0].nodes, solution.value),)

@@ -17,7 +17,7 @@ from decpomdp.envs.models.table import Table
 SlotValues = dict[int, Ints]  # by slot: its value in each of some cases
 
 
-class _SparseFactor(NamedTuple):
+class SparseFactor(NamedTuple):
     """A conditional distribution, with the possible values of each row end to end."""
 
     factor: Factor
@@ -30,13 +30,13 @@ class _SparseFactor(NamedTuple):
         return len(self.value) == len(self.first) - 1
 
 
-def _sparse(factors: Mapping[int, Factor]) -> dict[int, _SparseFactor]:
+def sparse_factors(factors: Mapping[int, Factor]) -> dict[int, SparseFactor]:
     sparse = {}
     for slot, factor in factors.items():
         rows = factor.table.reshape(-1, factor.table.shape[-1])
         cells = np.flatnonzero(rows)
         first = offsets(np.count_nonzero(rows, axis=1))
-        sparse[slot] = _SparseFactor(factor, first, cells % rows.shape[1], rows.take(cells))
+        sparse[slot] = SparseFactor(factor, first, cells % rows.shape[1], rows.take(cells))
     return sparse
 
 
@@ -73,7 +73,7 @@ def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table, Con
     states = len(names.states)
     rows = states * names.joint_actions
     rows_per_block = max(BLOCK * rows // entries, 1)
-    drawn = _sparse(network.drawn)
+    drawn = sparse_factors(network.drawn)
     assembler = Assembler()
     for begin in range(0, rows, rows_per_block):
         row = np.arange(begin, min(begin + rows_per_block, rows))
@@ -85,7 +85,7 @@ def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table, Con
 
 def _start(network: Network) -> Floats:
     states = math.prod(map(len, network.values))
-    _, probability, values = _enumerate(_sparse(network.drawn_at_start), {}, 1)
+    _, probability, values = _enumerate(sparse_factors(network.drawn_at_start), {}, 1)
     start = np.zeros(states)
     start[network.joint_index(range(len(network.variables)), values)] = probability
     return np.asarray(start / start.sum())
@@ -93,7 +93,7 @@ def _start(network: Network) -> Floats:
 
 def _opening(network: Network, states: int) -> Table:
     """List the first observations of each state."""
-    factors = _sparse(network.seen_at_start)
+    factors = sparse_factors(network.seen_at_start)
     longest_row = math.prod(int(np.diff(part.first).max()) for part in factors.values())
     rows_per_block = max(BLOCK // longest_row, 1)
     assembler = Assembler()
@@ -107,14 +107,16 @@ def _opening(network: Network, states: int) -> Table:
     return assembler.table()
 
 
-def _outcomes(network: Network, drawn: Mapping[int, _SparseFactor], rows: Ints) -> Table:
+def _outcomes(network: Network, drawn: Mapping[int, SparseFactor], rows: Ints) -> Table:
     """List the outcomes of some rows: first their transitions, then each one's observations."""
     values = _split(network, [*network.action_slots, *range(len(network.variables))], rows)
     transitions = {slot: factor for slot, factor in drawn.items() if slot in network.next_slots}
     row, transition_probability, filled = _enumerate(transitions, values, len(rows))
     values = filled | {slot: column[row] for slot, column in values.items()}
     next_state = network.joint_index(network.next_slots, values)
-    rewards = (factor.table.take(_rows(factor, values, len(row))) for factor in network.rewards)
+    rewards = (
+        factor.table.take(factor_rows(factor, values, len(row))) for factor in network.rewards
+    )
     reward = sum(rewards, np.zeros(len(row)))
 
     sensors = {slot: drawn[slot] for slot in network.observation_slots}
@@ -134,7 +136,7 @@ def _split(network: Network, slots: Sequence[int], joint: Ints) -> SlotValues:
 
 
 def _enumerate(
-    factors: Mapping[int, _SparseFactor], values: SlotValues, cases: int
+    factors: Mapping[int, SparseFactor], values: SlotValues, cases: int
 ) -> tuple[Ints, Floats, SlotValues]:
     """List every way to fill some slots: the case that it extends, its probability and values."""
     case, probability, filled = np.arange(cases), np.ones(cases), SlotValues()
@@ -143,7 +145,7 @@ def _enumerate(
         if len(case) > cases:
             given = (parent for parent in sparse.factor.parents if parent in values)
             known |= {parent: values[parent][case] for parent in given}
-        entry = _rows(sparse.factor, known, len(case))
+        entry = factor_rows(sparse.factor, known, len(case))
         if not sparse.is_certain:
             begins = sparse.first[entry]
             counts = sparse.first[entry + 1] - begins
@@ -155,7 +157,7 @@ def _enumerate(
     return case, probability, filled
 
 
-def _rows(factor: Factor, values: SlotValues, cases: int) -> Ints:
+def factor_rows(factor: Factor, values: SlotValues, cases: int) -> Ints:
     """Find the factor's row in each case."""
     rows = np.zeros(cases, np.int64)
     for parent, size in zip(factor.parents, factor.table.shape, strict=False):

@@ -1,10 +1,13 @@
 """The default planner on a factored model. It never lists joint states, actions or observations.
 
 Variable elimination solves the first few steps, an *opening* (bounds/factored). That gives a bound,
-and if those are all the steps, the optimum. Otherwise each opening is repeated in time and
-improved, and the best is the start of a local search (search.py). That changes a few neighbours at
-a time (patches.py), and judges a change by sampled episodes (kernels/improvement/circuits.py). It
-plans up to 20 steps, and for a longer horizon repeats the middle ones (rules.py).
+and if those are all the steps, the optimum. Otherwise two searches take turns, and each starts from
+the other's result.
+
+- Best responses in local models (best_responses.py) find long sequences, and what to remember.
+- The search on patches (search.py) finds timing and conventions between neighbours. It changes a
+  few of them at a time (patches.py), and judges a change by sampled episodes. Its policies are
+  rules on the latest observations. It plans up to 20 steps, and repeats the middle ones (rules.py).
 """
 
 import math
@@ -18,6 +21,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.planners.algorithms.factored_search.best_responses import ResponseSearch, Team
 from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy, conclude
 from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
@@ -44,10 +48,17 @@ PROOF_SHARE = 0.8
 PLAIN_SHARE = 0.3
 PRICED_SHARE = 0.1
 
-# The shares of the budget at which the search's phases end. The rest is for the final value.
+# The shares of the budget at which the search on patches ends its phases. The rest is for the final
+# value. Under a time limit they are shares of the time that the best responses leave.
 STARTS_END = 0.5
 PERTURBING_END = 0.75
 SEARCH_END = 0.9
+
+# Without a time limit, best responses have a budget of their own.
+RESPONSES_WORK = 4e10
+FIRST_RESPONSES_SHARE = 0.4  # of that, or of the time that is left, before the search on patches
+BEHIND_SHARE = 0.25  # of its time, after which that search gives way if it is still behind
+LAST_RESPONSES_SHARE = 0.05  # of the time, if it is not
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -66,9 +77,12 @@ def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
     blind = planner.best_blind_policy()
     if not start:
         task.propose(lambda: blind.graphs, None)
-    rules = planner.improved([planner.memory.imitating(start), *starts] if start else starts)
+    given = [start] if start else []
+    responded = [] if width else [planner.first_responses([*given, blind.graphs])]
+    rules = planner.improved([*map(planner.memory.imitating, [*given, *responded]), *starts])
+    found = planner.last_responses(rules) if responded else planner.graphs(rules)
     rest = planner.budget.fork((1 - SEARCH_END) * planner.budget.work)
-    conclude(task, planner.graphs(rules), rest, threads, blind)
+    conclude(task, found, rest, threads, blind)
     if task.budget.seconds < math.inf:
         task.budget.halt("time limit")
 
@@ -88,11 +102,19 @@ class _FactoredPlanner:
         timed = task.budget.seconds < math.inf
         self.budget = task.budget.fork(math.inf if timed else work)
         self.work = threads * self.budget.left if timed else work
+        self.responses_budget = task.budget.fork(math.inf if timed else effort * RESPONSES_WORK)
+        self.responses = ResponseSearch(
+            task, self.work if timed else effort * RESPONSES_WORK, threads
+        )
+        self.responded: Team | None = None  # the best team that best responses have given
+        self.behind = False  # whether the search on patches has a worse one
+        self.window = 0.0, task.budget.seconds  # the seconds on the clock that this search has
 
     def until(self, share: float) -> Budget:
         """Return a budget that is used up when this share of the whole one is."""
         part = self.budget.part(max(share * self.budget.work - self.budget.spent, 1))
-        return replace(part, seconds=share * self.budget.seconds)
+        begin, end = self.window
+        return replace(part, seconds=begin + share * (end - begin))
 
     def graphs(self, rules: Small) -> list[Graph]:
         return self.memory.graphs(rules, self.task.horizon, self.lasso)
@@ -100,7 +122,8 @@ class _FactoredPlanner:
     def propose(self, rules: Small, returns: Floats | None = None) -> None:
         task, whole = self.task, self.memory.steps == self.task.horizon
         task.budget.progress = self.budget.used
-        task.propose(partial(self.graphs, rules.copy()), returns if whole else None)
+        if not self.behind:
+            task.propose(partial(self.graphs, rules.copy()), returns if whole else None)
         task.check()
 
     def openings(self) -> tuple[list[Small], bool]:
@@ -151,6 +174,51 @@ class _FactoredPlanner:
             self.budget.check()
         return max(found, key=lambda blind: blind.value.mean)
 
+    def first_responses(self, teams: list[Team]) -> Team:
+        """Improve the best of these teams, or of those in which agents take turns."""
+        whole, now = self.responses_budget, self.budget.clock()
+        end = now + FIRST_RESPONSES_SHARE * (whole.seconds - now)
+        budget = replace(whole.part(FIRST_RESPONSES_SHARE * whole.work), seconds=end)
+        actions = range(1, min(self.memory.actions.max(), BLIND_POLICIES))
+        team = self.responses.best_of([*teams, *map(self.responses.taking_turns, actions)], budget)
+        team = self._shaken(self._responded_to(team, budget), budget)
+        self.window = self.budget.clock(), (1 - LAST_RESPONSES_SHARE) * whole.seconds
+        self.behind = True
+        return team
+
+    def last_responses(self, rules: Small) -> Team:
+        """Improve the better result of the two searches. Any time left goes to shaking it."""
+        assert self.responded
+        budget = replace(self.responses_budget, seconds=SEARCH_END * self.budget.seconds)
+        team = self.responses.best_of([self.graphs(rules), self.responded], budget)
+        team = self._responded_to(team, budget)
+        while budget.seconds < math.inf and self.responses.has_time(budget):
+            team = self._shaken(team, budget)
+        return team
+
+    def _responded_to(self, team: Team, budget: Budget) -> Team:
+        self._propose_team(team, None)
+        for better, returns in self.responses.improvements(team, budget):
+            self._propose_team(team := better, returns)
+        return team
+
+    def _shaken(self, team: Team, budget: Budget) -> Team:
+        if self.responses.has_time(budget):
+            team = self.responses.best_of([team, self.responses.shaken(team, budget)], budget)
+            self._propose_team(team, None)
+        return team
+
+    def _propose_team(self, team: Team, returns: Floats | None) -> None:
+        self.responded, self.task.budget.progress = team, self.budget.used
+        self.task.propose(lambda: team, returns)
+        self.task.check()
+
+    def _is_behind(self, rules: Small) -> bool:
+        if self.behind and self.responded:
+            teams = self.graphs(rules), self.responded
+            self.behind = self.responses.best_of(teams, self.responses_budget) is self.responded
+        return self.behind
+
     def improved(self, starts: list[Small]) -> Small:
         """Sweep each start on few episodes, perturb the best on some, and sweep it on the most."""
         influence = InfluenceGraph(self.network, self.discount, self.memory)
@@ -170,12 +238,15 @@ class _FactoredPlanner:
 
         some = max(most // 4, EPISODE_BLOCK)
         job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)
-        while perturbing.used < 1:
+        catching_up = self.until(BEHIND_SHARE)
+        while not self._is_behind(search.rules) or catching_up.used < 1:
+            if perturbing.used >= 1:
+                break
             sweeps = search.sweep_jobs(some, 1, perturbing)
             jobs = chain(sweeps, search.perturbation_jobs(some, job_count, perturbing))
             returns = search.run_round(jobs, 2 * some)
             self.propose(search.rules, returns)
-        while polishing.used < 1:
+        while polishing.used < 1 and not self.behind:
             returns = search.run_round(search.sweep_jobs(most, 1, polishing), most)
             self.propose(search.rules, returns)
         if self.task.horizon > self.memory.steps:

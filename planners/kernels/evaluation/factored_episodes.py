@@ -6,7 +6,9 @@ observations, in that order.
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.planners.kernels.basics.indices import pick
@@ -38,6 +40,8 @@ class Controllers(NamedTuple):
     probability: Floats  # [choice]
     edges: Ints  # [choice] where its edges begin in `next_node`
     next_node: Ints  # [edge] one for each choice and observation
+    actions: Ints  # [agent] their number
+    straying: float  # the chance that an agent takes a random action in the place of its own
 
 
 @inlined
@@ -88,12 +92,14 @@ def play_episodes(
     values: Ints,
     choice: Ints,
     returns: Floats,
+    recording: NDArray[np.uint16],
     rng: Generator,
     meter: Meter,
 ) -> int:
     """Add each episode's discounted return to returns[episode], and return how many were finished.
 
-    values[slot] and choice[agent] are working memory.
+    values[slot] and choice[agent] are working memory. Unless it is empty, recording[episode, step,
+    slot] gets the values of each step.
     """
     first_observation = len(values) - wiring.agents
     for episode in range(len(returns)):
@@ -112,6 +118,13 @@ def play_episodes(
                 if end > begin + 1:
                     choice[agent] = pick(team.probability, begin, end, rng.random())
                 values[wiring.variables + agent] = team.action[unsigned(choice[agent])]
+                draw = rng.random() / team.straying if team.straying else 1.0
+                if draw < 1:
+                    values[wiring.variables + agent] = int(draw * team.actions[agent])
+            for slot in range(wiring.variables if len(recording) else 0):
+                recording[episode, step, slot] = values[slot]
             returns[episode] += weight * take_step(wiring, values, rng)
+            for slot in range(wiring.variables, len(values) if len(recording) else 0):
+                recording[episode, step, slot] = values[slot]
             weight *= wiring.discount
     return len(returns)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decpomdp.core.arrays import Floats, Ints, offsets
 from decpomdp.core.errors import DecPomdpError
@@ -25,6 +26,7 @@ FACTOR_WORK = 16  # for one factor or agent, at one step of one episode; as meas
 LAST_WEIGHT = 1e-9  # a planner's episodes end where the discount leaves this, far below their noise
 FEWEST_EPISODES = 30  # so that their mean is about normal
 ROUGH_WORK = 5e7  # for the episodes of a rough value
+NO_RECORDING = np.zeros((0, 0, 0), np.uint16)
 
 
 class Packed(NamedTuple):
@@ -72,18 +74,35 @@ class ReturnSampler:
     """Samples a policy's returns in a network. Several threads may share one."""
 
     def __init__(
-        self, network: Network, graphs: Sequence[Graph], steps: int, discount: float
+        self,
+        network: Network,
+        graphs: Sequence[Graph],
+        steps: int,
+        discount: float,
+        straying: float = 0.0,
     ) -> None:
-        self.wiring, self.team = wiring_of(network, discount), _controllers(graphs)
+        self.wiring, self.team = (
+            wiring_of(network, discount),
+            _controllers(network, graphs, straying),
+        )
         self.steps, self.slots = steps, len(network.sizes)
         self.work = steps * FACTOR_WORK * (len(network.drawn) + len(network.rewards) + len(graphs))
 
-    def returns(self, episodes: int, rng: np.random.Generator, meter: Meter) -> Floats:
-        """Sample the return of each episode. There are fewer than asked for if the meter stops."""
+    def returns(
+        self,
+        episodes: int,
+        rng: np.random.Generator,
+        meter: Meter,
+        recording: NDArray[np.uint16] = NO_RECORDING,
+    ) -> Floats:
+        """Sample the return of each episode. There are fewer than asked for if the meter stops.
+
+        If given, recording[episode, step, slot] gets the values of each step.
+        """
         returns = np.zeros(episodes)
         values, choice = np.zeros((2, self.slots), np.int64)
         played = play_episodes(
-            self.wiring, self.team, self.steps, values, choice, returns, rng, meter
+            self.wiring, self.team, self.steps, values, choice, returns, recording, rng, meter
         )
         return returns[:played]
 
@@ -116,7 +135,7 @@ def rough_returns(
     return player.returns(episodes, rng.spawn(1)[0], meter)
 
 
-def _controllers(graphs: Sequence[Graph]) -> Controllers:
+def _controllers(network: Network, graphs: Sequence[Graph], straying: float) -> Controllers:
     nodes = offsets(np.array([graph.nodes for graph in graphs]))[:-1]
     widths = [np.full(len(graph.action), graph.next_node.shape[1]) for graph in graphs]
     edges = [graph.next_node.ravel() + first for graph, first in zip(graphs, nodes, strict=True)]
@@ -127,4 +146,6 @@ def _controllers(graphs: Sequence[Graph]) -> Controllers:
         np.concatenate([graph.probability for graph in graphs]),
         offsets(np.concatenate(widths)),
         np.concatenate(edges).astype(np.int64),
+        np.array(network.spaces.action_counts, np.int64),
+        float(straying),
     )

@@ -77,9 +77,9 @@ def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
     blind = planner.best_blind_policy()
     if not start:
         task.propose(lambda: blind.graphs, None)
-    given = [start] if start else []
+    given, imitating = [start] if start else [], planner.memory.imitating
     responded = [] if width else [planner.first_responses([*given, blind.graphs])]
-    rules = planner.improved([*map(planner.memory.imitating, [*given, *responded]), *starts])
+    rules = planner.improved([*map(imitating, given), *starts, *map(imitating, responded)])
     found = planner.last_responses(rules) if responded else planner.graphs(rules)
     rest = planner.budget.fork((1 - SEARCH_END) * planner.budget.work)
     conclude(task, found, rest, threads, blind)
@@ -226,11 +226,15 @@ class _FactoredPlanner:
         most = search.affordable_episodes(self.work / LAST_SWEEPS)
         starting, perturbing, polishing = map(self.until, (STARTS_END, PERTURBING_END, SEARCH_END))
 
-        seed, scored, few = search.seed(), [], max(most // 16, EPISODE_BLOCK)
+        seed, few = search.seed(), max(most // 16, EPISODE_BLOCK)
+        scored = list[tuple[Small, Floats]]()
+        catching_up = self.until(BEHIND_SHARE)
         for rules in starts:
+            if scored and self._is_behind(scored[0][0]) and catching_up.used >= 1:
+                break
             search.rules = rules
-            search.copy_steps(2 * few, starting)
-            search.run_round(search.sweep_jobs(few, 3, perturbing), few)
+            search.copy_steps(2 * few, catching_up if self.behind else starting)
+            search.run_round(search.sweep_jobs(few, 3, catching_up if self.behind else perturbing), few)
             scored.append((search.rules, search.returns(search.rules, 2 * EPISODE_BLOCK, seed)))
             scored.sort(key=lambda pair: -pair[1].mean())
             self.propose(*scored[0])
@@ -238,12 +242,9 @@ class _FactoredPlanner:
 
         some = max(most // 4, EPISODE_BLOCK)
         job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)
-        catching_up = self.until(BEHIND_SHARE)
-        while not self._is_behind(search.rules) or catching_up.used < 1:
-            if perturbing.used >= 1:
-                break
-            sweeps = search.sweep_jobs(some, 1, perturbing)
-            jobs = chain(sweeps, search.perturbation_jobs(some, job_count, perturbing))
+        while (phase := catching_up if self._is_behind(search.rules) else perturbing).used < 1:
+            sweeps = search.sweep_jobs(some, 1, phase)
+            jobs = chain(sweeps, search.perturbation_jobs(some, job_count, phase))
             returns = search.run_round(jobs, 2 * some)
             self.propose(search.rules, returns)
         while polishing.used < 1 and not self.behind:

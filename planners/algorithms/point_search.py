@@ -38,13 +38,11 @@ TRANSITION_WORK = 2000  # nor before so much more for each transition of the mod
 JOB_SHARE = 0.01  # of the earlier work on walks, for the next job of them
 UPPER_JOB_SHARE = 0.05  # of all work so far, at most
 CONTROLLER_RATIO = 3  # the most work for one controller, over that on walks
-QUICK_CONTROLLER_WORK = 6e9  # so much is always allowed
+QUICK_CONTROLLER_WORK = 3e9  # so much is always allowed
 CONTROLLER_GROWTH = 1.05  # of the work on walks, from one controller to the next, at least
 TIME_MARGIN = 1.3  # on the time that a controller is expected to take
 LAST_CONTROLLER_TIME = 2.2  # it begins so many times the previous one's seconds before the limit
 LAST_TIME_SHARE = 0.02  # and this share of the time earlier still
-CRAMPED_TIME_SHARE = 0.4  # of the time is for the last one, if the one before lacked room
-WORTHWHILE_TIME = 0.1  # with less of the time left for walks, the last controller stays the last
 LEAST_GAIN = 1e-14  # as a share of the value: a smaller one is rounding
 WORTHWHILE_GAIN = 1e-4  # a share of the gap; a policy that gains less counts as stalled
 UPPER_MEMORY = 0.3  # the share of the memory
@@ -90,7 +88,7 @@ class PointSearch:
         self._ordered = 0.0  # the work of the running jobs
         self._extracted_at = self._judged_at = self._improved_at = 0.0  # work on walks by then
         self._last_cost: ControllerCost | None = None
-        self._concluding = self._upper_is_full = self._cramped = False
+        self._concluding = self._upper_is_full = False
         self._region_actions: Ints = np.zeros(0, np.int64)  # the MDP's policy last evaluated
         self._adopted_value = -math.inf  # of the latest policy that came from another method
         discount = FIRST_SEARCH_DISCOUNT if self.undiscounted else task.tables.discount
@@ -128,8 +126,6 @@ class PointSearch:
     def must_conclude(self) -> bool:
         """Whether it is time for the last controller."""
         needed = LAST_CONTROLLER_TIME * self._last_cost.seconds if self._last_cost else 0
-        if self._cramped and self.budget.seconds < math.inf:
-            needed = max(needed, CRAMPED_TIME_SHARE * self.budget.seconds)
         ending = needed + (1 + LAST_TIME_SHARE) * self.budget.clock() > self.budget.seconds
         return (ending or self._out_of_work) and not self._concluding
 
@@ -300,9 +296,7 @@ class PointSearch:
         return Offer(extracted, graph, contender, finds, cost)
 
     def _take(self, offer: Offer) -> None:
-        self._cramped = offer.extracted.cramped and self.task.incumbent.max_nodes == math.inf
-        if offer.graph or not self._cramped:
-            self._judged_at = self._extracted_at
+        self._judged_at = self._extracted_at
         if offer.contender:
             self.task.keep(offer.contender)
         if offer.graph or not self._last_cost:  # the others are spared an exact evaluation
@@ -315,9 +309,8 @@ class PointSearch:
             ):
                 self._improved_at = self._judged_at
             self.best, self.graph = offer.extracted, offer.graph
-        if self._concluding and (self._out_of_work or not self._has_time_for(offer.cost)):
+        if self._concluding:
             return
-        self._concluding = False
         for finds in offer.finds:
             self.lower.merge(finds)
         discount = self.lower.pomdp.discount
@@ -331,15 +324,6 @@ class PointSearch:
             self.lower = self._lower_at(1 - (1 - discount) / 10)
             controller = best.values.controller
             self.lower.merge(self.lower.evaluated(controller, best.step, self.budget.meter))
-
-    def _has_time_for(self, cost: ControllerCost) -> bool:
-        """Whether the last controller was so quick that more walks and another one fit."""
-        left = self.budget.seconds - self.budget.clock()
-        return (
-            not self._cramped
-            and left
-            > 2 * LAST_CONTROLLER_TIME * cost.seconds + WORTHWHILE_TIME * self.budget.seconds
-        )
 
     def _lower_at(self, discount: float) -> LowerBound:
         budget = replace(self.budget, memory=(1 - UPPER_MEMORY) * self.budget.memory)

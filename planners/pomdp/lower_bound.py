@@ -86,7 +86,6 @@ class Extracted(NamedTuple):
     values: NodeValues  # of the controller
     step: Ints  # [node] or 0 at an infinite horizon
     finds: Finds
-    cramped: bool  # whether it would have been larger with more room
 
 
 class LowerBound:
@@ -217,20 +216,17 @@ class View(NamedTuple):
         """Make a controller of the vectors, with about so many values at most. Raises Stopped."""
         lower, vectors, stages = self.lower, self.vectors, self.lower.stages
         most = int(min(most_values, CONTROLLER_MEMORY * lower.memory / VALUE_BYTES, 2**62))
-        cramped = False
         for price in NODE_PRICES:
             price *= self._gap_a_step
             controller, source = extract(lower.pomdp, stages, vectors, price, most, budget)
             if controller.first_value[-1] < FULL_SHARE * most:
                 break
-            cramped = True
         step = vectors.stage[source] - lower.stage_of(controller.region, 0 * source)
         promised = vectors.values[spans(vectors.first[source], np.diff(controller.first_value))]
         values = NodeValues(lower.pomdp, controller, lower.horizon, promised)
         values.refine(VALUES_ERROR * self.gap, budget.meter)
         budget.spend(CALL_WORK + 20 * len(promised))
-        finds = Finds(self.serial[source], lower.vectors_of(values, step))
-        return Extracted(values, step, finds, cramped)
+        return Extracted(values, step, Finds(self.serial[source], lower.vectors_of(values, step)))
 
     def values_at(self, points: Points, chosen: Ints, meter: Meter) -> Floats:
         """Return the value at some belief points, at the first step at which each can occur."""

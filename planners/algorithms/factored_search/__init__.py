@@ -54,11 +54,12 @@ STARTS_END = 0.5
 PERTURBING_END = 0.75
 SEARCH_END = 0.9
 
-# Without a time limit, best responses have a budget of their own.
-RESPONSES_WORK = 4e10
-FIRST_RESPONSES_SHARE = 0.4  # of that, or of the time that is left, before the search on patches
-BEHIND_SHARE = 0.25  # of its time, after which that search gives way if it is still behind
-LAST_RESPONSES_SHARE = 0.05  # of the time, if it is not
+RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
+FIRST_RESPONSES_SHARE = 0.3  # of that, or of the time that is left, before the search on patches
+FIRST_PATCHES_SHARE = 0.35  # of the time that is then left, before best responses go on
+LAST_PATCHES_END = 0.97  # of the time, as the two results must still be compared
+LEAST_PATCHES_TIME = 0.2  # the share of the time for which the search on patches goes on at all
+FAR_BEHIND = 0.2  # a share of what best responses have gained over the blind policy
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -77,14 +78,45 @@ def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
     blind = planner.best_blind_policy()
     if not start:
         task.propose(lambda: blind.graphs, None)
-    given, imitating = [start] if start else [], planner.memory.imitating
-    responded = [] if width else [planner.first_responses([*given, blind.graphs])]
-    rules = planner.improved([*map(imitating, given), *starts, *map(imitating, responded)])
-    found = planner.last_responses(rules) if responded else planner.graphs(rules)
+    starts = [planner.memory.imitating(start), *starts] if start else starts
+    if width:  # it limits what an agent remembers, which a best response does not heed
+        found: Team = planner.graphs(planner.improved(starts))
+    else:
+        found = _both_searches(planner, starts, blind.graphs)
     rest = planner.budget.fork((1 - SEARCH_END) * planner.budget.work)
     conclude(task, found, rest, threads, blind)
     if task.budget.seconds < math.inf:
         task.budget.halt("time limit")
+
+
+def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team) -> Team:
+    """Take turns. Time that is left goes to patches, unless they are far behind."""
+    task, clock, seconds = planner.task, planner.budget.clock, planner.budget.seconds
+    timed, work = seconds < math.inf, planner.effort * RESPONSES_WORK
+    search = ResponseSearch(task, planner.work if timed else work, planner.threads)
+    whole = replace(task.budget.fork(math.inf if timed else work), seconds=SEARCH_END * seconds)
+
+    def time_at(share: float) -> float:
+        return clock() + share * (seconds - clock())
+
+    first = whole.part(FIRST_RESPONSES_SHARE * whole.work)
+    simple = [task.start, blind] if task.start else [blind]
+    search.begin(simple, replace(first, seconds=time_at(FIRST_RESPONSES_SHARE)))
+    planner.proposing, planner.window = False, (clock(), time_at(FIRST_PATCHES_SHARE))
+    rules = planner.improved(starts)
+    least, patched, responded = search.values([blind, planner.graphs(rules), search.best], whole)
+    far_behind = responded - patched > FAR_BEHIND * (responded - least)
+    if not far_behind:
+        search.keep_if_better(planner.graphs(rules), whole)
+        search.keep_if_better(search.improved(planner.graphs(rules), whole), whole)
+    if far_behind or not timed:
+        search.improve_best(whole)
+    if timed and not far_behind and clock() < (1 - LEAST_PATCHES_TIME) * seconds:
+        planner.window = clock(), LAST_PATCHES_END * seconds
+        search.keep_if_better(planner.graphs(planner.improved([rules])), whole)
+    while timed and search.has_time(whole):
+        search.shake_best(whole)
+    return search.best
 
 
 class _FactoredPlanner:
@@ -95,19 +127,14 @@ class _FactoredPlanner:
         check_size("values of a variable, action or observation", largest, MOST_VALUES)
         steps = int(min(task.horizon, PLANNED_STEPS))
         agents = len(self.network.observations)
-        self.task, self.threads = task, threads
+        self.task, self.effort, self.threads = task, effort, threads
         self.memory = ObservationMemory(self.network.spaces, steps, width)
         self.lasso = Lasso(min(steps, CYCLE_END), 1)
         work = effort * max(WORK_A_RULE * agents * min(steps, PAID_STEPS), LEAST_WORK)
         timed = task.budget.seconds < math.inf
         self.budget = task.budget.fork(math.inf if timed else work)
         self.work = threads * self.budget.left if timed else work
-        self.responses_budget = task.budget.fork(math.inf if timed else effort * RESPONSES_WORK)
-        self.responses = ResponseSearch(
-            task, self.work if timed else effort * RESPONSES_WORK, threads
-        )
-        self.responded: Team | None = None  # the best team that best responses have given
-        self.behind = False  # whether the search on patches has a worse one
+        self.proposing = True  # or else another search has a better policy to return after a stop
         self.window = 0.0, task.budget.seconds  # the seconds on the clock that this search has
 
     def until(self, share: float) -> Budget:
@@ -122,7 +149,7 @@ class _FactoredPlanner:
     def propose(self, rules: Small, returns: Floats | None = None) -> None:
         task, whole = self.task, self.memory.steps == self.task.horizon
         task.budget.progress = self.budget.used
-        if not self.behind:
+        if self.proposing:
             task.propose(partial(self.graphs, rules.copy()), returns if whole else None)
         task.check()
 
@@ -174,51 +201,6 @@ class _FactoredPlanner:
             self.budget.check()
         return max(found, key=lambda blind: blind.value.mean)
 
-    def first_responses(self, teams: list[Team]) -> Team:
-        """Improve the best of these teams, or of those in which agents take turns."""
-        whole, now = self.responses_budget, self.budget.clock()
-        end = now + FIRST_RESPONSES_SHARE * (whole.seconds - now)
-        budget = replace(whole.part(FIRST_RESPONSES_SHARE * whole.work), seconds=end)
-        actions = range(1, min(self.memory.actions.max(), BLIND_POLICIES))
-        team = self.responses.best_of([*teams, *map(self.responses.taking_turns, actions)], budget)
-        team = self._shaken(self._responded_to(team, budget), budget)
-        self.window = self.budget.clock(), (1 - LAST_RESPONSES_SHARE) * whole.seconds
-        self.behind = True
-        return team
-
-    def last_responses(self, rules: Small) -> Team:
-        """Improve the better result of the two searches. Any time left goes to shaking it."""
-        assert self.responded
-        budget = replace(self.responses_budget, seconds=SEARCH_END * self.budget.seconds)
-        team = self.responses.best_of([self.graphs(rules), self.responded], budget)
-        team = self._responded_to(team, budget)
-        while budget.seconds < math.inf and self.responses.has_time(budget):
-            team = self._shaken(team, budget)
-        return team
-
-    def _responded_to(self, team: Team, budget: Budget) -> Team:
-        self._propose_team(team, None)
-        for better, returns in self.responses.improvements(team, budget):
-            self._propose_team(team := better, returns)
-        return team
-
-    def _shaken(self, team: Team, budget: Budget) -> Team:
-        if self.responses.has_time(budget):
-            team = self.responses.best_of([team, self.responses.shaken(team, budget)], budget)
-            self._propose_team(team, None)
-        return team
-
-    def _propose_team(self, team: Team, returns: Floats | None) -> None:
-        self.responded, self.task.budget.progress = team, self.budget.used
-        self.task.propose(lambda: team, returns)
-        self.task.check()
-
-    def _is_behind(self, rules: Small) -> bool:
-        if self.behind and self.responded:
-            teams = self.graphs(rules), self.responded
-            self.behind = self.responses.best_of(teams, self.responses_budget) is self.responded
-        return self.behind
-
     def improved(self, starts: list[Small]) -> Small:
         """Sweep each start on few episodes, perturb the best on some, and sweep it on the most."""
         influence = InfluenceGraph(self.network, self.discount, self.memory)
@@ -226,15 +208,11 @@ class _FactoredPlanner:
         most = search.affordable_episodes(self.work / LAST_SWEEPS)
         starting, perturbing, polishing = map(self.until, (STARTS_END, PERTURBING_END, SEARCH_END))
 
-        seed, few = search.seed(), max(most // 16, EPISODE_BLOCK)
-        scored = list[tuple[Small, Floats]]()
-        catching_up = self.until(BEHIND_SHARE)
+        seed, scored, few = search.seed(), [], max(most // 16, EPISODE_BLOCK)
         for rules in starts:
-            if scored and self._is_behind(scored[0][0]) and catching_up.used >= 1:
-                break
             search.rules = rules
-            search.copy_steps(2 * few, catching_up if self.behind else starting)
-            search.run_round(search.sweep_jobs(few, 3, catching_up if self.behind else perturbing), few)
+            search.copy_steps(2 * few, starting)
+            search.run_round(search.sweep_jobs(few, 3, perturbing), few)
             scored.append((search.rules, search.returns(search.rules, 2 * EPISODE_BLOCK, seed)))
             scored.sort(key=lambda pair: -pair[1].mean())
             self.propose(*scored[0])
@@ -242,12 +220,12 @@ class _FactoredPlanner:
 
         some = max(most // 4, EPISODE_BLOCK)
         job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)
-        while (phase := catching_up if self._is_behind(search.rules) else perturbing).used < 1:
-            sweeps = search.sweep_jobs(some, 1, phase)
-            jobs = chain(sweeps, search.perturbation_jobs(some, job_count, phase))
+        while perturbing.used < 1:
+            sweeps = search.sweep_jobs(some, 1, perturbing)
+            jobs = chain(sweeps, search.perturbation_jobs(some, job_count, perturbing))
             returns = search.run_round(jobs, 2 * some)
             self.propose(search.rules, returns)
-        while polishing.used < 1 and not self.behind:
+        while polishing.used < 1:
             returns = search.run_round(search.sweep_jobs(most, 1, polishing), most)
             self.propose(search.rules, returns)
         if self.task.horizon > self.memory.steps:

@@ -34,13 +34,15 @@ LONGEST_PLAN = 200  # for a longer horizon, a response is a controller with cycl
 HIGHEST_DISCOUNT = 0.99  # at which such a controller is planned
 STRAYING = (0.3, 0.1)  # the chance of a random action, in one pass over the agents after another
 
+TURN_ACTIONS = 4  # the first so many actions are tried as the one at which agents take turns
 RESPONDING_SHARE = 1 / 3  # of the team, in a round
 MOST_RESPONDERS = 8
 MOST_PASS_ROUNDS = 4
-COPYING_SHARE = 0.5  # of the like agents get a copy of a response
+COPYING_SHARE = 0.5  # of the like agents get a copy of a response, or fewer after idle rounds
 FEWEST_ALIKE = 4  # in a smaller group, agents are better off in different roles
 MOST_HALVINGS = 2  # of a set of changes that does not gain as a whole
 ERRORS_TO_GO_ON = 1  # a round that gains fewer standard errors is idle
+SHARE_TO_GO_ON = 0.005  # and so is one that gains a smaller share of the value
 
 EPISODES_SHARE = 0.005  # of the work, for one set of episodes
 MOST_EPISODES = 20_000
@@ -65,15 +67,40 @@ class ResponseSearch:
         self.scopes, agents = Scopes(self.model.network), len(self.model.agents)
         self.responders = int(np.clip(RESPONDING_SHARE * agents, 1, MOST_RESPONDERS))
         self.pass_rounds = min(math.ceil(agents / self.responders), MOST_PASS_ROUNDS)
+        self.best: Team = []  # so far
+        self._copying = COPYING_SHARE
         self._turns = self._shuffled_agents()
         self._round_seconds = 0.0  # of the latest
 
-    def best_of(self, teams: Sequence[Team], budget: Budget) -> Team:
-        """Return the team that earns most on common random numbers. Of equals it is the first."""
-        seed = self._seed()
-        return max(teams, key=lambda team: self._returns(team, seed, budget).mean())
+    def begin(self, teams: list[Team], budget: Budget) -> None:
+        """Improve the best of these teams, or of those in which the agents take turns."""
+        actions = min(max(self.model.spaces.action_counts), TURN_ACTIONS)
+        teams = [*teams, *map(self._taking_turns, range(1, actions))]
+        self._keep(first := teams[int(np.argmax(self.values(teams, budget)))], None)
+        self.improve_best(budget)
+        if self.best is first:
+            self.shake_best(budget)
 
-    def taking_turns(self, action: int) -> Team:
+    def values(self, teams: Sequence[Team], budget: Budget) -> list[float]:
+        """Estimate the teams' values on common random numbers."""
+        seed = self._seed()
+        return [float(self._returns(team, seed, budget).mean()) for team in teams]
+
+    def keep_if_better(self, team: Team, budget: Budget) -> None:
+        old, new = self.values([self.best, team], budget)
+        if new > old:
+            self._keep(team, None)
+
+    def improve_best(self, budget: Budget) -> None:
+        for team, returns in self._improvements(self.best, budget):
+            self._keep(team, returns)
+
+    def _keep(self, team: Team, returns: Floats | None) -> None:
+        self.best = team
+        self.task.propose(lambda: team, returns)
+        self.task.check()
+
+    def _taking_turns(self, action: int) -> Team:
         """Return the team in which one agent after the other takes an action, and the rest 0."""
         spaces, agents = self.model.spaces, len(self.model.agents)
         period, team = int(min(agents, self.task.horizon, LONGEST_PLAN)), []
@@ -83,28 +110,32 @@ class ResponseSearch:
             team.append(controller(taken, np.tile((phase[:, None] + 1) % period, observations)))
         return team
 
-    def improvements(self, team: Team, budget: Budget) -> Iterator[tuple[Team, Floats]]:
+    def _improvements(self, team: Team, budget: Budget) -> Iterator[tuple[Team, Floats]]:
         """Yield better teams with some of their returns, until a whole pass gains nothing."""
-        idle = 0
+        idle, self._copying = 0, COPYING_SHARE
         while idle < self.pass_rounds and self.has_time(budget):
             began, seed, changes = budget.clock(), self._seed(), self._changes(team, 0.0, budget)
             before = self._returns(team, seed, budget)
             team, after = self._with_gainful(team, before, changes, seed, MOST_HALVINGS, budget)
             gain, error = mean_and_error(after - before)
-            idle = 0 if gain > ERRORS_TO_GO_ON * error else idle + 1
+            enough = max(ERRORS_TO_GO_ON * error, SHARE_TO_GO_ON * abs(after.mean()))
+            idle = 0 if gain > enough else idle + 1
+            self._copying = self._copying / 3 if idle else min(2 * self._copying, COPYING_SHARE)
             self._round_seconds = budget.clock() - began
             if gain > 0:
                 yield team, after
 
-    def shaken(self, team: Team, budget: Budget) -> Team:
+    def shake_best(self, budget: Budget) -> None:
         """Let the agents respond to teammates that stray, less and less."""
+        team = self.best
         for straying in np.repeat(STRAYING, self.pass_rounds):
             if self.has_time(budget):
                 team = _changed(team, self._changes(team, straying, budget))
-        return self.improved(team, budget)
+        if team is not self.best:
+            self.keep_if_better(self.improved(team, budget), budget)
 
     def improved(self, team: Team, budget: Budget) -> Team:
-        for better, _ in self.improvements(team, budget):
+        for better, _ in self._improvements(team, budget):
             team = better
         return team
 
@@ -158,7 +189,7 @@ class ResponseSearch:
             if graph and len(alike) >= FEWEST_ALIKE and alike[0] not in served:
                 served.add(alike[0])
                 others = (other for other in alike if other not in responses)
-                changes |= {other: graph for other in others if rng.random() < COPYING_SHARE}
+                changes |= {other: graph for other in others if rng.random() < self._copying}
         return [*changes.items()]
 
     def _response(
@@ -204,7 +235,9 @@ class ResponseSearch:
         recording, jobs = np.zeros((count, steps, sampler.slots), np.uint16), []
         rngs = self.task.rng.spawn(PARTS)
         for part, rng in zip(np.array_split(recording, PARTS), rngs, strict=True):
-            jobs.append(Job(partial(sampler.returns, len(part), rng, budget.meter, part), lambda _: None))
+            jobs.append(
+                Job(partial(sampler.returns, len(part), rng, budget.meter, part), lambda _: None)
+            )
         work_on(jobs, budget.fork(self.work), self.threads)
         budget.spend(count * sampler.work)
         budget.check()

@@ -49,7 +49,7 @@ PLAIN_SHARE = 0.3
 PRICED_SHARE = 0.1
 
 # The shares of the budget at which the search on patches ends its phases. The rest is for the final
-# value. Under a time limit they are shares of the time that the best responses leave.
+# value. Under a time limit they are shares of each turn that this search gets.
 STARTS_END = 0.5
 PERTURBING_END = 0.75
 SEARCH_END = 0.9
@@ -109,7 +109,7 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
     if not far_behind:
         search.keep_if_better(planner.graphs(rules), whole)
         search.keep_if_better(search.improved(planner.graphs(rules), whole), whole)
-    if far_behind or not timed:
+    if far_behind or (patched < responded and not timed):
         search.improve_best(whole)
     if timed and not far_behind and clock() < (1 - LEAST_PATCHES_TIME) * seconds:
         planner.window = clock(), LAST_PATCHES_END * seconds

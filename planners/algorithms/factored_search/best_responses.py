@@ -38,6 +38,7 @@ TURN_ACTIONS = 4  # the first so many actions are tried as the one at which agen
 RESPONDING_SHARE = 1 / 3  # of the team, in a round
 MOST_RESPONDERS = 8
 MOST_PASS_ROUNDS = 4
+LARGE_PASS_ROUNDS = 2  # in a large team, copies reach most agents
 COPYING_SHARE = 0.5  # of the like agents get a copy of a response, or fewer after idle rounds
 FEWEST_ALIKE = 4  # in a smaller group, agents are better off in different roles
 MOST_HALVINGS = 2  # of a set of changes that does not gain as a whole
@@ -67,6 +68,8 @@ class ResponseSearch:
         self.scopes, agents = Scopes(self.model.network), len(self.model.agents)
         self.responders = int(np.clip(RESPONDING_SHARE * agents, 1, MOST_RESPONDERS))
         self.pass_rounds = min(math.ceil(agents / self.responders), MOST_PASS_ROUNDS)
+        if self.responders == MOST_RESPONDERS:
+            self.pass_rounds = LARGE_PASS_ROUNDS
         self.best: Team = []  # so far
         self._copying = COPYING_SHARE
         self._turns = self._shuffled_agents()

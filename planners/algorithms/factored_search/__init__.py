@@ -94,6 +94,8 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
     task, clock, seconds = planner.task, planner.budget.clock, planner.budget.seconds
     timed, work = seconds < math.inf, planner.effort * RESPONSES_WORK
     search = ResponseSearch(task, planner.work if timed else work, planner.threads)
+    if not search.is_affordable(blind):
+        return planner.graphs(planner.improved(starts))
     whole = replace(task.budget.fork(math.inf if timed else work), seconds=SEARCH_END * seconds)
 
     def time_at(share: float) -> float:

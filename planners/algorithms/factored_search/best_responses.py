@@ -27,10 +27,11 @@ from decpomdp.planners.jobs import Job, alone, work_on
 from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.errors import mean_and_error
-from decpomdp.planners.values.factored.sampled import FEWEST_EPISODES, ReturnSampler, sampler_for
+from decpomdp.planners.values.factored.sampled import FEWEST_EPISODES, ReturnSampler
 from decpomdp.policies.graph import Graph, controller
 
 LONGEST_PLAN = 200  # for a longer horizon, a response is a controller with cycles
+LONGEST_EPISODE = 400  # on which teams are compared
 HIGHEST_DISCOUNT = 0.99  # at which such a controller is planned
 STRAYING = (0.3, 0.1)  # the chance of a random action, in one pass over the agents after another
 
@@ -46,6 +47,7 @@ ERRORS_TO_GO_ON = 1  # a round that gains fewer standard errors is idle
 SHARE_TO_GO_ON = 0.005  # and so is one that gains a smaller share of the value
 
 EPISODES_SHARE = 0.005  # of the work, for one set of episodes
+FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
 MOST_EPISODES = 20_000
 MOST_RECORDED_STEPS = 400_000  # of all episodes together
 RECORDING_MEMORY = 0.1
@@ -74,6 +76,10 @@ class ResponseSearch:
         self._copying = COPYING_SHARE
         self._turns = self._shuffled_agents()
         self._round_seconds = 0.0  # of the latest
+
+    def is_affordable(self, team: Team) -> bool:
+        """Whether the work allows enough comparisons of teams like this one."""
+        return FEWEST_COMPARISONS * PARTS * FEWEST_EPISODES * self._sampler(team).work <= self.work
 
     def begin(self, teams: list[Team], budget: Budget) -> None:
         """Improve the best of these teams, or of those in which the agents take turns."""
@@ -220,7 +226,7 @@ class ResponseSearch:
         return None
 
     def _returns(self, team: Team, seed: int, budget: Budget) -> Floats:
-        sampler, parts = sampler_for(self.model, team, self.task.horizon), list[Floats]()
+        sampler, parts = self._sampler(team), list[Floats]()
         count, meter = self._episodes(sampler) // PARTS, budget.meter
         rngs = np.random.default_rng(seed).spawn(PARTS)
         jobs = [Job(partial(sampler.returns, count, rng, meter), parts.append) for rng in rngs]
@@ -245,6 +251,10 @@ class ResponseSearch:
         budget.spend(count * sampler.work)
         budget.check()
         return recording
+
+    def _sampler(self, team: Team) -> ReturnSampler:
+        steps = int(min(self.task.horizon, LONGEST_EPISODE))
+        return ReturnSampler(self.model.network, team, steps, self.model.discount)
 
     def _episodes(self, sampler: ReturnSampler) -> int:
         affordable = EPISODES_SHARE * self.work / sampler.work

@@ -7,6 +7,7 @@ import pytest
 
 import decpomdp
 from decpomdp import FactoredModel, Policy
+from decpomdp.planners.algorithms.factored_search.best_responses import ResponseSearch
 from decpomdp.planners.algorithms.factored_search.local_models import local_model
 from decpomdp.planners.algorithms.factored_search.scopes import Scopes
 from decpomdp.planners.budget import Budget
@@ -107,11 +108,17 @@ def test_a_straying_agent_acts_at_random_so_often():
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [26, 1000])
 def test_every_agent_finds_a_long_code_and_remembers_its_word(horizon):
-    solution = decpomdp.solve(locks(6, 25), horizon, effort=0.1)
+    solution = decpomdp.solve(locks(6, 25), horizon, effort=0.15)
     assert solution.value == pytest.approx(6)
 
 
 @pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_number_of_threads():
-    one, many = (decpomdp.solve(members(12), 25, effort=0.02, threads=count) for count in (1, 3))
+    one, many = (decpomdp.solve(members(12), 25, effort=0.03, threads=count) for count in (1, 3))
     assert one.value == many.value
+
+
+def test_where_episodes_cost_too_much_only_patches_are_searched(monkeypatch):
+    monkeypatch.setattr(ResponseSearch, "begin", None)
+    model = members(30).with_discount(0.99)
+    assert decpomdp.solve(model, math.inf, effort=0.01).stopped == "finished"

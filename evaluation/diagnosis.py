@@ -22,11 +22,12 @@ from decpomdp.core.arrays import Floats, Ints, distinct_rows, spans, totals
 from decpomdp.core.errors import check_seed
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_size
-from decpomdp.envs.models.factored.model import factors_of
-from decpomdp.envs.models.factored.network import Network, plain_network
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms import Transform
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.evaluation.teams import Team, team_of
 from decpomdp.evaluation.valuation import valuation_of
@@ -110,8 +111,8 @@ def solo_gains(
     rng = np.random.default_rng(check_seed(seed))
     team = team_of(model, policy, horizon, **options)
     checked_horizon(model, team.horizon)
-    if network := factors_of(model):
-        return _factored_gains(team, plain_network(network), rng)
+    if isinstance(model, FactoredModel) and not model.tabular:
+        return _factored_gains(team, factored_reduction_of(model), rng)
     current, graphs = valuation_of(team)
     if current.kind != "exact":
         raise NoExactValue(f"gains need a policy with an exact value, but {current.reason}")
@@ -146,10 +147,12 @@ def _gain_in_env(team: Team, graphs: list[Graph], agent: int, response: Graph) -
     return after.value - before.value - DEDUCTED_ERRORS * math.hypot(before.error, after.error)
 
 
-def _factored_gains(team: Team, network: Network, rng: np.random.Generator) -> dict[str, float]:
-    model = team.model
+def _factored_gains(
+    team: Team, plain: Transform[FactoredModel], rng: np.random.Generator
+) -> dict[str, float]:
+    model, network = team.model, plain.model.network
     work = team.effort * cheap_work(network)
-    problem = network, team.graphs(), team.steps, model.discount
+    problem = network, plain.translated(team.graphs()), team.steps + plain.lead, model.discount
     if team.horizon == math.inf:
         raise NoExactValue(f"no gains can be found: {NO_END}")
     budget = budget_for(None, MEMORY_LIMIT).part(RESPONSE_WORK * work)

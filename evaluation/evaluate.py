@@ -18,9 +18,10 @@ import numpy as np
 from decpomdp.core.errors import DecPomdpError, check_seed, whole_number
 from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_any_horizon
-from decpomdp.envs.models.factored.model import factors_of, flat_if_possible
+from decpomdp.envs.models.factored.model import flat_if_possible
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms.factored_reduction import why_irreducible
 from decpomdp.envs.wrappers import is_env, layers_of, time_limit_of
 from decpomdp.evaluation.consistency import ConsistencyMonitor
 from decpomdp.evaluation.episodes import UserEnv, episodes_within, simulated_steps
@@ -155,7 +156,7 @@ def _play_in_model(
 ) -> Evaluation:
     model = team.model
     steps = cut.steps if cut else team.steps
-    compiled = (network := factors_of(model)) is None or network.begins_plainly
+    compiled = model.tabular or not why_irreducible(model)
     if team.tabulated and valuation.graphs and compiled and not in_env:
         count = episodes or default_episodes(model, steps)
         play = partial(returns_of, flat_if_possible(model), valuation.graphs, steps, count, rng)

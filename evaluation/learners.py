@@ -19,10 +19,10 @@ from decpomdp.core.files import FilePath
 from decpomdp.core.limits import check_horizon, check_size
 from decpomdp.core.options import Check, Count, checked_options, keyword_defaults
 from decpomdp.envs.models.conditions import first_symbols
-from decpomdp.envs.models.factored.model import factors_of
-from decpomdp.envs.models.factored.network import plain_network
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.problems.catalog import as_model
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of
 from decpomdp.evaluation.agents.declared import FiniteMemory
 from decpomdp.evaluation.tabulation import as_policy
 from decpomdp.planners.kernels.basics.indices import draw_outcome, pick
@@ -107,8 +107,10 @@ def learn(
     shape = (len(model.agents), horizon, training.base**history, max(spaces.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_Q_ENTRIES)
     q_values = np.zeros(shape)
-    if network := factors_of(model):
-        train = partial(_train_on_factors, wiring_of(plain_network(network), model.discount))
+    if isinstance(model, FactoredModel) and not model.tabular:
+        plain = factored_reduction_of(model)
+        wiring = wiring_of(plain.model.network, model.discount)
+        train = partial(_train_on_factors, wiring, plain.lead, model.has_first_observations)
     else:
         model = model.flatten()
         tables = whole_tables(model)
@@ -190,8 +192,15 @@ def _train(
 
 @kernel
 def _train_on_factors(
-    wiring: Wiring, q_values: Floats, training: Training, rng: Generator, meter: Meter
+    wiring: Wiring,
+    lead: int,
+    sees_first: bool,
+    q_values: Floats,
+    training: Training,
+    rng: Generator,
+    meter: Meter,
 ) -> None:
+    """The same in a plain network, which may take a step before the first."""
     agents, horizon, _, _ = q_values.shape
     lasting = heap()
     window, action = ints(lasting, horizon + 1, agents), ints(lasting, horizon, agents)
@@ -202,6 +211,10 @@ def _train_on_factors(
         if meter.stop[0]:
             break
         begin_episode(wiring, slots, rng)
+        for _ in range(lead):
+            take_step(wiring, slots, rng)
+        for agent in range(agents):
+            window[0, agent] = slots[len(slots) - agents + agent] + 1 if sees_first else 0
         for step in range(horizon):
             _choose_actions(q_values, training, played, step, _epsilon(training, episode), rng)
             for agent in range(agents):

@@ -79,7 +79,7 @@ def record(
 def _empty_arrays(team: Team, episodes: int) -> Arrays:
     steps, agents = team.steps, len(team.agents)
     width = 4 + _vector_width(team) + max(team.model.spaces.action_counts) * bool(team.model.masks)
-    variables = [len(network.variables)] if (network := factors_of(team.model)) else []
+    variables = [network.state_size] if (network := factors_of(team.model)) else []
     numbers = episodes * (steps + 1) * (agents * width + sum(variables))
     check_size("numbers to record", numbers, MOST_RECORDED_NUMBERS)
     return {

@@ -91,7 +91,7 @@ def of_one_agent(
 
 
 def on_factors(
-    model: FactoredModel,
+    transform: Transform[Model],
     horizon: float,
     graphs: Callable[[], Sequence[Graph]],
     value: Value,
@@ -100,12 +100,14 @@ def on_factors(
     """A policy for a factored model. Only one with an exact value is ever asked for its surplus."""
 
     def surplus() -> float:
+        model = transform.model
+        assert isinstance(model, FactoredModel)
         network = model.network
         sizes = [Factor(parents, np.abs(table)) for parents, table in network.rewards]
         magnitude = exact_value(network, graphs(), int(horizon), model.discount, Budget(), sizes)
         return margin_of(network) * magnitude
 
-    return Contender(lambda: tuple(graphs()), value, surplus, provisional=provisional)
+    return Contender(lambda: transform.restored(graphs()), value, surplus, provisional=provisional)
 
 
 def _following_stand_ins(graph: Graph, stand_in: Ints) -> Graph:

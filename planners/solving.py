@@ -25,6 +25,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms import Transform
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.starts import fitted_start
@@ -196,8 +197,8 @@ def bound(
     def work() -> None:
         task = Task(transform, horizon, 0, incumbent, condense=True)
         early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        if isinstance(problem, FactoredModel):
-            bounds = all_bounds(problem.network, horizon, problem.discount, early)
+        if isinstance(task.model, FactoredModel):
+            bounds = all_bounds(task.model.network, task.horizon, problem.discount, early)
         else:
             bounds = deep_bounds(*task.to_bound, early)
         for kind, value in bounds:
@@ -283,7 +284,7 @@ def _for_planner(
         if Abilities.of(PLANNERS[planner]).factors and not wanted:
             if is_undiscounted(horizon, model.discount):
                 raise DecPomdpError(NO_TABLE)
-            return model, Transform(model)
+            return model, factored_reduction_of(model)
     elif flatten is False:
         raise DecPomdpError("flatten=False needs a FactoredModel, and this model is a table")
     try:
@@ -298,10 +299,9 @@ def _for_planner(
 def _is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
     """A table has the stronger search and proofs, if the limits leave room for those."""
     entries = model.entries_to_flatten / FLATTENING_SHARE
-    if not model.declared.begins_plainly:  # the search on factors would refuse it
-        return model.tabular
     quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
-    return model.tabular and quick and FLATTENING_BYTES * entries <= budget.memory
+    fits = quick and FLATTENING_BYTES * entries <= budget.memory
+    return model.tabular and (fits or bool(why_irreducible(model)))
 
 
 def _solution(

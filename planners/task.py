@@ -325,7 +325,7 @@ class Task:
     ) -> None:
         """Make this the result. An estimate is provisional if its episodes helped to choose it."""
         self.incumbent.keep(
-            contenders.on_factors(self._factored, self.horizon, graphs, value, provisional)
+            contenders.on_factors(self.transform, self.horizon, graphs, value, provisional)
         )
 
     def conclude(self, final: Incumbent) -> None:
@@ -340,11 +340,10 @@ class Task:
             return Value.of_returns(interruptible(play))
 
         if (best := final.best) and best.provisional:
-            graphs: Sequence[Graph] = best.make_graphs()
-            start = self.start or graphs
-            if graphs is not start and not fresh_value(graphs).beats(fresh_value(start)):
-                graphs = start
-            final.keep(Contender(lambda: tuple(graphs), fresh_value(graphs)))
+            graphs: Sequence[Graph] = self.transform.translated(best.make_graphs())
+            if self.start and not fresh_value(graphs).beats(fresh_value(self.start)):
+                graphs = self.start
+            final.keep(Contender(partial(self.transform.restored, graphs), fresh_value(graphs)))
 
     @property
     def _factored(self) -> FactoredModel:

@@ -39,9 +39,9 @@ def write(path: FilePath, model: FactoredModel) -> None:
         return parts[0] if len(parts) == 1 else {"parts": parts}
 
     variables = zip(
-        network.variables, network.values, network.start, network.transitions, strict=True
+        model.variables, network.values, network.start, network.transitions, strict=False
     )
-    version = 1 if network.begins_plainly and not network.has_parts else VERSION
+    version = 1 if network.is_plain and not (network.has_parts or network.sums) else VERSION
     header: dict[str, Any] = {"format": FORMAT, "version": version, "discount": model.discount}
     header["name"] = model.name
     header["variables"] = [
@@ -53,6 +53,14 @@ def write(path: FilePath, model: FactoredModel) -> None:
         for agent, name in enumerate(spaces.agents)
     ]
     header["rewards"] = [store(factor) for factor in network.rewards]
+    for entry, factor in zip(header["agents"], network.legal, strict=False):
+        entry["legal"] = store(factor)
+    if network.sums:
+        header["sums"] = [
+            {"name": name, "terms": [*map(store, terms)]} for name, terms, _ in network.sums
+        ]
+    if network.terminal:
+        header["terminal"] = [*map(store, network.terminal)]
     npz.write_archive(path, header, arrays)
 
 
@@ -81,6 +89,7 @@ def build_model(header: dict[str, Any], arrays: npz.NamedArrays) -> FactoredMode
 
     variables = _by_name(header["variables"])
     agents = _by_name(header["agents"])
+    sums = _by_name(header.get("sums", []))
     parts = [part for agent in agents.values() for part in agent.get("parts", [agent])]
     sees_first = any("first" in part for part in parts)
     first = for_each_part(lambda part: factor(part["first"])) if sees_first else None
@@ -91,12 +100,15 @@ def build_model(header: dict[str, Any], arrays: npz.NamedArrays) -> FactoredMode
         observations=for_each_part(lambda part: (*factor(part), part["observations"])),
         rewards=[factor(entry) for entry in header["rewards"]],
         discount=header["discount"],
+        sums={name: [*map(factor, entry["terms"])] for name, entry in sums.items()},
         first_observations=first,
+        terminal=[*map(factor, header.get("terminal", []))],
+        legal={name: factor(agent["legal"]) for name, agent in agents.items() if "legal" in agent},
     )
 
 
 def _by_name(entries: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     by_name = {entry["name"]: entry for entry in entries}
     if len(by_name) < len(entries):
-        raise DecPomdpError("two variables or two agents have one name")
+        raise DecPomdpError("two variables, agents or sums have one name")
     return by_name

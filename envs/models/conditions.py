@@ -98,11 +98,11 @@ def forbidden(spaces: Spaces, agent: int, symbol: int, action: int, mask: Flags)
     allowed = [f"{index} ('{names[index]}')" for index in np.flatnonzero(mask)]
     return (
         f"{spaces.agents[agent]} may not take action {action} ('{names[action]}') when "
-        f"{_describe_symbol(spaces, agent, symbol)}, but only {', '.join(allowed):.200}"
+        f"{describe_symbol(spaces, agent, symbol)}, but only {', '.join(allowed):.200}"
     )
 
 
-def _describe_symbol(spaces: Spaces, agent: int, symbol: int) -> str:
+def describe_symbol(spaces: Spaces, agent: int, symbol: int) -> str:
     names = spaces.observations[agent]
     return f"it sees '{names[symbol]}'" if symbol < len(names) else "it has seen nothing yet"
 
@@ -130,6 +130,6 @@ def _ambiguous_mask(
 
     return DecPomdpError(
         f"{names.agents[agent]} may take {' and '.join(map(choice, states))}, but in both "
-        f"{_describe_symbol(names, agent, symbol)}. What an agent may do must follow from its "
+        f"{describe_symbol(names, agent, symbol)}. What an agent may do must follow from its "
         "latest observation, so let that tell the two apart"
     )

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 Kind = Literal[
     "wall", "goal", "box", "large box", "agent", "door", "tiger", "treasure", "house", "fire",
-    "message", "battery", "rock", "drill site", "gear", "target", "value", "action",
+    "message", "battery", "rock", "drill site", "gear", "beam", "target", "value", "action",
 ]  # fmt: skip
 
 
@@ -14,7 +14,7 @@ class Sprite(NamedTuple):
     kind: Kind
     row: int
     column: int
-    number: int = 0  # which agent; the level of a fire or a battery; how worn a gear is; an index
+    number: int = 0  # which agent; a level of fire, charge or wear; an index
     facing: str = ""  # N, E, S or W; for half a large box, where its other half is
 
 

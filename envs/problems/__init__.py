@@ -13,6 +13,7 @@ from decpomdp.envs.problems import (
     box_pushing_grid,
     broadcast,
     climbing,
+    cracks,
     fire_fighting,
     fire_fighting_graph,
     grid_corners,
@@ -22,12 +23,14 @@ from decpomdp.envs.problems import (
     penalty,
     qtran_matrix,
     recycling,
+    rock_sample,
     sensor_grid,
     switch_riddle,
     tiger,
     tiny_hanabi,
     trade_comm,
     two_step,
+    warehouse,
 )
 
 PROBLEMS: dict[str, Callable[..., Model]] = {
@@ -44,6 +47,9 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
     "aloha": aloha.aloha,
     "maintenance": maintenance.maintenance,
     "sensor_grid": sensor_grid.sensor_grid,
+    "cracks": cracks.cracks,
+    "warehouse": warehouse.warehouse,
+    "rock_sample": rock_sample.rock_sample,
     "climbing": climbing.climbing,
     "penalty": penalty.penalty,
     "qtran_matrix": qtran_matrix.qtran_matrix,

@@ -8,15 +8,17 @@ The full rules are in docs/problems.md#aloha.
 """
 
 from functools import partial
-from typing import Any
+
+import numpy as np
 
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems.factors import (
     ActionNames,
+    Chances,
     VariableValues,
     checked_team,
-    factor,
+    either,
     neighbourhood,
 )
 
@@ -26,51 +28,38 @@ MAX_BACKLOG = 2
 ARRIVAL_PROBABILITY = 0.6
 # [senders nearby: none, one or more, observation]
 OBSERVATION_TABLE = ((0.9, 0.05, 0.05), (0.05, 0.9, 0.05), (0.05, 0.05, 0.9))
-BACKLOGS = range(MAX_BACKLOG + 1)
+BACKLOGS = [f"b{backlog}" for backlog in range(MAX_BACKLOG + 1)]
 
 
 def aloha(*, agents: int = 3) -> FactoredModel:
     team = checked_team(agents)
-    queues = {agent: f"backlog_{island}" for island, agent in enumerate(team)}
-    nearby_actions = {
-        agent: dict.fromkeys(neighbourhood(team, island), ACTIONS)
-        for island, agent in enumerate(team)
-    }
-
-    def transition(agent: str, parents: dict[str, Any]) -> list[float]:
-        sent_alone = parents[agent] == "send" and _senders(parents) == 1
-        return _next_backlog(parents[queues[agent]], sent_alone)
-
-    def observation(parents: dict[str, Any]) -> tuple[float, ...]:
-        return OBSERVATION_TABLE[min(_senders(parents), 2)]
-
+    queues = [f"backlog_{island}" for island in range(agents)]
+    # By the place of an island's own action among those of its neighbourhood.
+    transitions = partial(_next_backlog, 0), partial(_next_backlog, 1)
     return FactoredModel(
-        start={
-            queue: {f"b{backlog}": backlog == 0 for backlog in BACKLOGS}
-            for queue in queues.values()
-        },
+        start={queue: {backlog: backlog == "b0" for backlog in BACKLOGS} for queue in queues},
         actions=dict.fromkeys(team, ACTIONS),
         transitions={
-            queue: factor({queue: BACKLOGS, **nearby_actions[agent]}, partial(transition, agent))
-            for agent, queue in queues.items()
+            queue: ([queue, *neighbourhood(team, island)], transitions[island > 0])
+            for island, queue in enumerate(queues)
         },
         observations={
-            agent: (*factor(nearby_actions[agent], observation), OBSERVATIONS) for agent in team
+            agent: (neighbourhood(team, island), _observation, OBSERVATIONS)
+            for island, agent in enumerate(team)
         },
-        rewards=[([f"{queue}'"], [-backlog for backlog in BACKLOGS]) for queue in queues.values()],
+        rewards=[([f"{queue}'"], -np.arange(len(BACKLOGS))) for queue in queues],
         scene=scene,
     )
 
 
-def _senders(parents: dict[str, Any]) -> int:
-    return [*parents.values()].count("send")
+def _next_backlog(place: int, backlog: str, *nearby: str) -> Chances:
+    sent = nearby[place] == "send" and nearby.count("send") == 1
+    left = BACKLOGS.index(backlog) - sent
+    return either(ARRIVAL_PROBABILITY, BACKLOGS[min(left + 1, MAX_BACKLOG)], BACKLOGS[max(left, 0)])
 
 
-def _next_backlog(backlog: int, sent: bool) -> list[float]:
-    chances = [0.0] * (MAX_BACKLOG + 1)
-    chances[max(backlog - sent, 0)] += 1 - ARRIVAL_PROBABILITY
-    chances[min(backlog - sent + 1, MAX_BACKLOG)] += ARRIVAL_PROBABILITY
-    return chances
+def _observation(*nearby: str) -> dict[str, float]:
+    return dict(zip(OBSERVATIONS, OBSERVATION_TABLE[min(nearby.count("send"), 2)], strict=True))
 
 
 def scene(backlogs: VariableValues, actions: ActionNames) -> Scene:

@@ -1,39 +1,49 @@
-"""Helpers for the factored problems, chiefly to tabulate a factor from a function."""
+"""Helpers for the factored problems."""
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from operator import add
 from typing import Any
 
-import numpy as np
-
 from decpomdp.core import limits
-from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
 from decpomdp.envs.models.names import numbered_agents
 
 VariableValues = tuple[int, ...]  # a state: the index of each variable's value
 ActionNames = tuple[str, ...]  # one for each agent, or none before the first step
+Chances = Mapping[Any, float]  # by value
+
+COMPASS = {"west": (-1, 0), "east": (1, 0), "south": (0, -1), "north": (0, 1)}
 
 
-def checked_team(agents: int) -> tuple[str, ...]:
+def checked_team(agents: int, parameter: str = "agents") -> tuple[str, ...]:
     """Check the number of agents, and return their names."""
-    return numbered_agents(whole_number("agents", agents, 1, limits.FACTORED_AGENTS))
+    return numbered_agents(whole_number(parameter, agents, 1, limits.FACTORED_AGENTS))
 
 
-def factor(
-    parents: Mapping[str, Sequence[Any]], rule: Callable[[dict[str, Any]], Any]
-) -> tuple[list[str], Floats]:
-    """Tabulate a rule, and return the parents' names and the table, as FactoredModel takes them.
-
-    `parents` maps each parent to its values. The rule gets a dict of one value for each parent,
-    and returns a reward or a distribution.
-    """
-    assignments = itertools.product(*parents.values())
-    rows = [rule(dict(zip(parents, values, strict=True))) for values in assignments]
-    table = np.array(rows, dtype=np.float64)
-    return [*parents], table.reshape(*map(len, parents.values()), *table.shape[1:])
+def either(chance: float, then: Hashable, otherwise: Hashable) -> Chances:
+    """Return the distribution that gives one value with some probability, and else the other."""
+    return {then: 1.0} if then == otherwise else {then: chance, otherwise: 1 - chance}
 
 
 def neighbourhood(names: Sequence[str], middle: int) -> Sequence[str]:
     """Return the name at `middle` together with its left and right neighbours, if any."""
     return names[max(middle - 1, 0) : middle + 2]
+
+
+def sure(value: int, count: int) -> tuple[bool, ...]:
+    """Return the start of a variable with so many values, which surely has this one."""
+    return tuple(other == value for other in range(count))
+
+
+def walked(cell: int, action: str, side: int) -> int:
+    """Return where an action leads on a square, whose cell (east, north) is east * side + north.
+
+    One that is no point of the compass, or that would leave the square, stays where it is.
+    """
+    east, north = map(add, divmod(cell, side), COMPASS.get(action, (0, 0)))
+    return int(east * side + north) if 0 <= east < side and 0 <= north < side else cell
+
+
+def place_of(side: int, cell: int) -> tuple[int, int]:
+    """Return such a cell's row and column in a scene."""
+    return side - 1 - cell % side, cell // side

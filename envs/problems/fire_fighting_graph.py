@@ -6,76 +6,75 @@ houses, and fights the fire on its left or on its right.
 The full rules are in docs/problems.md#fire_fighting_graph.
 """
 
-from functools import cache
-from typing import Any
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
 
-from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
 from decpomdp.envs.problems import fires
 from decpomdp.envs.problems.factors import (
     ActionNames,
+    Chances,
     VariableValues,
     checked_team,
-    factor,
+    either,
     neighbourhood,
 )
 
 ACTIONS = ("left", "right")
 RULES = fires.FireRules()
-LEVELS = range(RULES.levels)
+LEVELS = [f"f{level}" for level in range(RULES.levels)]
 
 
 def fire_fighting_graph(*, agents: int = 3) -> FactoredModel:
     team = checked_team(agents)
     houses = [f"house_{house}" for house in range(agents + 1)]
-    transitions = {
-        name: (
-            [*neighbourhood(houses, house), *team[max(house - 1, 0) : house + 1]],
-            _transition_table(house > 0, house < agents),
-        )
-        for house, name in enumerate(houses)
-    }
-    _, flames = factor({"left": LEVELS, "right": LEVELS, "action": ACTIONS}, _observation)
-    observations = {
-        name: ([f"{houses[agent]}'", f"{houses[agent + 1]}'", name], flames, fires.OBSERVATIONS)
-        for agent, name in enumerate(team)
-    }
+    first, inner, last = (partial(_burn, *sides) for sides in ((0, 1), (1, 1), (1, 0)))
+    burns = [first, *[inner] * (agents - 1), last]
     return FactoredModel(
-        start={name: {f"f{level}": 1 / RULES.levels for level in LEVELS} for name in houses},
+        start={name: dict.fromkeys(LEVELS, 1 / RULES.levels) for name in houses},
         actions=dict.fromkeys(team, ACTIONS),
-        transitions=transitions,
-        observations=observations,
-        rewards=[([f"{name}'"], [-level for level in LEVELS]) for name in houses],
+        transitions={
+            name: (
+                [*neighbourhood(houses, house), *team[max(house - 1, 0) : house + 1]],
+                burns[house],
+            )
+            for house, name in enumerate(houses)
+        },
+        observations={
+            name: (
+                [f"{houses[agent]}'", f"{houses[agent + 1]}'", name],
+                _flames,
+                fires.OBSERVATIONS,
+            )
+            for agent, name in enumerate(team)
+        },
+        rewards=[([f"{name}'"], _cost) for name in houses],
         scene=scene,
     )
 
 
-@cache
-def _transition_table(has_left: bool, has_right: bool) -> Floats:
-    """Tabulate P(next level) for a house with or without a neighbour on each side.
+def _burn(left: int, right: int, *parents: str) -> Mapping[str, float]:
+    """Give the next level of a house that has so many neighbours to its left and to its right.
 
-    The axes are the levels of the house and its neighbours from left to right, the actions of the
-    agents beside it from left to right, and the next level.
+    The parents are the levels of those houses, and then the actions of the agents between them.
     """
-
-    def burn(parents: dict[str, Any]) -> list[float]:
-        fighters = (parents.get("left agent") == "right") + (parents.get("right agent") == "left")
-        neighbour_burns = bool(parents.get("left") or parents.get("right"))
-        chances = [0.0] * RULES.levels
-        for level, chance in RULES.burn(parents["house"], neighbour_burns, fighters):
-            chances[level] += chance
-        return chances
-
-    houses = ["left"] * has_left + ["house"] + ["right"] * has_right
-    team = ["left agent"] * has_left + ["right agent"] * has_right
-    return factor({**dict.fromkeys(houses, LEVELS), **dict.fromkeys(team, ACTIONS)}, burn)[1]
+    levels, actions = [*map(LEVELS.index, parents[: left + 1 + right])], parents[left + 1 + right :]
+    fighters = actions[:left].count("right") + actions[left:].count("left")
+    level, chances = levels.pop(left), defaultdict[str, float](float)
+    for after, chance in RULES.burn(level, any(levels), fighters):
+        chances[LEVELS[after]] += chance
+    return chances
 
 
-def _observation(parents: dict[str, Any]) -> tuple[float, float]:
-    visited_side = parents["action"]
-    flames = fires.flames_probability(parents[visited_side])
-    return flames, 1 - flames
+def _flames(left: str, right: str, action: str) -> Chances:
+    visited = left if action == "left" else right
+    return either(fires.flames_probability(LEVELS.index(visited)), *fires.OBSERVATIONS)
+
+
+def _cost(level: str) -> float:
+    return -LEVELS.index(level)
 
 
 def scene(levels: VariableValues, actions: ActionNames) -> Scene:

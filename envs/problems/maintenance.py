@@ -15,7 +15,7 @@ from decpomdp.core.arrays import Floats
 from decpomdp.core.errors import whole_number
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team, factor
+from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team
 
 ACTIONS = ("nothing", "replace", "inspect")
 CONDITIONS = ("good", "worn", "failed")
@@ -77,15 +77,8 @@ def maintenance(*, k: int = 2) -> FactoredModel:
         observations[agent] = ([agent, f"{variable}'"], observation_tables, CONDITIONS)
         rewards.append(([agent], [-component.cost(action) for action in ACTIONS]))
 
-    def call_out(joint_action: dict[str, str]) -> float:
-        return -CALL_OUT_COST * any(action != "nothing" for action in joint_action.values())
-
-    def outage(conditions: dict[str, str]) -> float:
-        working = sum(condition != "failed" for condition in conditions.values())
-        return -OUTAGE_COST * (working < k)
-
-    rewards.append(factor(dict.fromkeys(team, ACTIONS), call_out))
-    rewards.append(factor(dict.fromkeys(variables, CONDITIONS), outage))
+    rewards.append(([*team], lambda *taken: -CALL_OUT_COST * ({*taken} != {"nothing"})))
+    rewards.append((variables, lambda *each: -OUTAGE_COST * (len(each) - each.count("failed") < k)))
     start = {variable: dict(zip(CONDITIONS, START, strict=True)) for variable in variables}
     actions = dict.fromkeys(team, ACTIONS)
     return FactoredModel(start, actions, transitions, observations, rewards, DISCOUNT, scene=scene)

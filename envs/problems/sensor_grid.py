@@ -7,13 +7,14 @@ of an area scan it while it holds a target. The numbers are ours, so published v
 The full rules are in docs/problems.md#sensor_grid.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from decpomdp.core.errors import DecPomdpError, whole_number
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.scene import Scene, Sprite
-from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team, factor
+from decpomdp.envs.problems.factors import ActionNames, VariableValues, checked_team, either
 
 OBSERVATIONS = ("nothing", "target")
 START = {"empty": 0.8, "target": 0.2}
@@ -44,22 +45,13 @@ def sensor_grid(*, rows: int = 2, columns: int = 2) -> FactoredModel:
     actions = {agent: ["off", *areas_beside[agent]] for agent in team}
 
     def observation_factor(agent: str) -> tuple[Any, ...]:
-        def report(values: dict[str, Any]) -> tuple[float, float]:
-            if values[agent] == "off":
-                return 1.0, 0.0
-            scanned = areas_beside[agent][values[agent]]
-            chance = REPORT_PROBABILITIES[values[f"{scanned}'"]]
-            return 1 - chance, chance
-
-        next_areas = {f"{name}'": range(2) for name in areas_beside[agent].values()}
-        return *factor(next_areas | {agent: actions[agent]}, report), OBSERVATIONS
+        parents = [*(f"{name}'" for name in areas_beside[agent].values()), agent]
+        return parents, _reports(tuple(areas_beside[agent])), OBSERVATIONS
 
     def tracking_factor(name: str, area: Area) -> tuple[Any, ...]:
-        first, second = team[area.first], team[area.second]
-        tracked = {name: 1, first: area.direction, second: OPPOSITE[area.direction]}
-        parents = {name: range(2), first: actions[first], second: actions[second]}
-        return factor(parents, lambda values: TRACKING_REWARD * (values == tracked))
+        return [name, team[area.first], team[area.second]], tracking[area.direction]
 
+    tracking = {direction: partial(_tracking_reward, direction) for direction in OPPOSITE}
     costs = [([agent], [0] + [-SCAN_COST] * len(areas_beside[agent])) for agent in team]
     return FactoredModel(
         start=dict.fromkeys(areas, START),
@@ -69,6 +61,24 @@ def sensor_grid(*, rows: int = 2, columns: int = 2) -> FactoredModel:
         rewards=[tracking_factor(name, area) for name, area in areas.items()] + costs,
         scene=partial(scene, rows, columns),
     )
+
+
+@cache
+def _reports(directions: tuple[str, ...]) -> Callable[..., Any]:
+    """Return the observation function of a sensor with an area in each of these directions."""
+
+    def report(*areas_and_action: str) -> Any:
+        *areas, action = areas_and_action
+        if action == "off":
+            return "nothing"
+        has_target = areas[directions.index(action)] == "target"
+        return either(REPORT_PROBABILITIES[has_target], "target", "nothing")
+
+    return report
+
+
+def _tracking_reward(direction: str, area: str, first: str, second: str) -> float:
+    return TRACKING_REWARD * ((area, first, second) == ("target", direction, OPPOSITE[direction]))
 
 
 def _areas(rows: int, columns: int) -> list[Area]:

@@ -121,6 +121,8 @@ def shapes(sprite: Sprite) -> list[Shape]:
         return [tile, Shape("text", INK, (50, 50), str(sprite.number))]
     if sprite.kind == "gear":
         return _gear(min(sprite.number, 2))
+    if sprite.kind == "beam":
+        return _beam(min(sprite.number, 4))
     return _FIXED_SHAPES[sprite.kind]
 
 
@@ -145,6 +147,26 @@ def _gear(wear: int) -> list[Shape]:
     gear = [polygon(GEAR_COLOURS[wear], *points), oval(WHITE, 39, 39, 61, 61)]
     crack = polygon(INK, 66, 14, 38, 52, 50, 54, 34, 86, 64, 46, 52, 44)
     return [*gear, crack] if wear == 2 else gear
+
+
+def _beam(crack: int) -> list[Shape]:
+    """Draw a beam with a crack, which at size 4 goes right through."""
+    beam = box(GEAR_COLOURS[2] if crack == 4 else "#8b98a8", 2, 22, 98, 78)
+    depth, width = 14 * crack, 3 + 2.5 * crack
+    kink = 22 + depth / 2
+    outline = (
+        50 - width,
+        22,
+        50 + width,
+        22,
+        56 + width / 2,
+        kink,
+        48,
+        22 + depth,
+        56 - width / 2,
+        kink,
+    )
+    return [beam, polygon(INK, *outline)] if crack else [beam]
 
 
 def _flame(size: float, colour: str) -> Shape:

@@ -35,4 +35,6 @@ def _symbol(sprite: Sprite) -> str:
         return f"[{sprite.number}]" if sprite.kind == "value" else f"a{sprite.number}"
     if sprite.kind == "gear":
         return GEAR_LABELS[min(sprite.number, 2)]
+    if sprite.kind == "beam":
+        return f"|{sprite.number}|"
     return SYMBOLS[sprite.kind] * max(sprite.number, 1)

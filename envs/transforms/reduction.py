@@ -26,7 +26,7 @@ from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.observations import numbered
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.envs.transforms import Transform
+from decpomdp.envs.transforms import Kind, Transform
 from decpomdp.policies.graph import END, Graph, controller
 from decpomdp.policies.smallest import smallest
 
@@ -50,7 +50,7 @@ class Translation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reduction(Transform[TableModel]):
+class Reduction(Transform[Kind]):
     agents: Sequence[Translation] = ()
     one_step: bool = False  # it ends after the first step, as the discount is 0
 
@@ -64,7 +64,10 @@ class Reduction(Transform[TableModel]):
     def restored_controllers(
         self, graphs: Sequence[Graph], taken: Sequence[Flags]
     ) -> tuple[Graph, ...]:
-        return tuple(smallest(*pair) for pair in map(self._controller, self.agents, graphs, taken))
+        return tuple(map(self.restored_controller, range(len(graphs)), graphs, taken))
+
+    def restored_controller(self, agent: int, graph: Graph, taken: Flags) -> Graph:
+        return smallest(*self._controller(self.agents[agent], graph, taken))
 
     def steady_actions(self) -> Flags | None:
         joint = np.ones(1, bool)
@@ -88,6 +91,8 @@ class Reduction(Transform[TableModel]):
         taken &= np.isin(symbols, agent.kept)
         if self.lead:
             first, possible = edges[graph.start], taken[graph.start]
+            if agent.first == observations:  # the step before shows nothing
+                first = number[graph.next_node[graph.start, 0], agent.first].repeat(observations)
         else:
             first = np.full(observations, number[graph.start, agent.first])
             possible = symbols >= 0
@@ -103,7 +108,7 @@ class Reduction(Transform[TableModel]):
         if not self.lead:
             node = start if isinstance(start, int) else start[translation.first]
             return Graph(first, action, probability, next_node, node)
-        root_edges = np.take(start, shown)
+        root_edges = np.full(len(shown), start) if isinstance(start, int) else np.take(start, shown)
         return Graph(
             np.append(first, first[-1] + 1),
             np.append(action, 0),
@@ -125,7 +130,9 @@ class Reduction(Transform[TableModel]):
 
         edges = code(graph.next_node[:, agent.plain], every)
         symbols = every if sees_first else np.array([agent.first])
-        starts = edges[0] if self.lead else code(np.zeros_like(symbols), symbols)
+        starts = code(np.zeros_like(symbols), symbols)
+        if self.lead:
+            starts = edges[0] if sees_first else code(graph.next_node[0, :1], symbols)
         codes = np.setdiff1d(np.append(starts, edges[graph.layers[self.lead] :]), [END])
         node, action = np.divmod(codes, actions)
         start = codes.searchsorted(starts).tolist()
@@ -139,7 +146,9 @@ class Reduction(Transform[TableModel]):
         )
 
 
-_reductions: "weakref.WeakKeyDictionary[TableModel, Reduction]" = weakref.WeakKeyDictionary()
+_reductions: "weakref.WeakKeyDictionary[TableModel, Reduction[TableModel]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def reduction_of(original: Model) -> Transform[TableModel]:
@@ -166,7 +175,7 @@ class _JointObservations(NamedTuple):
     ending: int
 
 
-def _reduce(model: TableModel) -> Reduction:
+def _reduce(model: TableModel) -> Reduction[TableModel]:
     """Build the plain model. Its states are the non-terminal ones, the end, and the pre-start."""
     names, non_terminal = model.names, model.conditions.non_terminal(model.names)
     first = _Starts(*first_symbols(names, model.start, model.conditions.opening))

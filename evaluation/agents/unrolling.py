@@ -76,7 +76,7 @@ def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
     # In other models most windows cannot occur, and the policy may have no answer for those.
     dense = (
         not model.has_first_observations
-        and model.conditions.plain
+        and not (model.masks or model.simulator.can_end)
         and not (model.tabular and model.flatten().names.occurring is not None)
     )
     sequels = None if dense else possible_observations_of(model, index)

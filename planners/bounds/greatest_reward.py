@@ -18,6 +18,7 @@ def plain_bound(model: Model, horizon: float) -> float:
     if isinstance(model, FactoredModel):
         maxima = [float(reward.table.max()) for reward in model.declared.rewards]
         best = math.fsum(maxima) + margin_of(model.declared) * sum(map(abs, maxima))
+        best = max(best, 0.0) if model.declared.terminal else best  # nothing is paid after an end
         return best * geometric_sum(discount, horizon)
     best = float(model.expected_rewards.max())
     best += ROUNDING * max(abs(best), float(model.flatten().table.reward.max()))

@@ -13,6 +13,7 @@ from decpomdp.envs.models.model import Model
 from decpomdp.planners.kernels.types import Meter
 from decpomdp.planners.running import interruptible
 from decpomdp.planners.values.exact import edge_chances, first_nodes
+from decpomdp.planners.values.histories import beginnings, local_transitions
 from decpomdp.planners.values.infinite import edge_shares
 from decpomdp.policies.graph import END, Graph, controller
 
@@ -57,7 +58,13 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
     """Refuse a policy that can come to take a forbidden action. Most have no such edge at all."""
     if model.masks is None:
         return
-    names = model.flatten().names
+    if not model.tabular:
+        for agent, graph in enumerate(graphs):
+            _check_every_path(model, agent, graph, horizon)
+        return
+    model = model.flatten()
+    names = model.names
+    assert model.masks is not None
     state, symbols, _ = first_symbols(names, model.start, model.conditions.opening)
     symbols = symbols[model.conditions.non_terminal(names)[state]]
     chances = None
@@ -70,6 +77,21 @@ def check_allowed(model: Model, graphs: Sequence[Graph], horizon: float) -> None
             chances = chances or interruptible(partial(_edge_use, model, graphs, horizon))
             choice, observation = np.nonzero(edges & (chances[agent][: len(edges), :-1] > 0))
             check(observation, graph.next_node[choice, observation])
+
+
+def _check_every_path(model: Model, agent: int, graph: Graph, horizon: float) -> None:
+    """Without a table, every observation that an action allows counts as possible."""
+    assert model.masks is not None
+    faulty = np.logical_or.reduceat(~model.masks[agent][:, graph.action], graph.first[:-1], axis=1)
+    possible, symbols = local_transitions(model, agent).toarray(), beginnings(model, agent)[0]
+    nodes, visited, steps = first_nodes(graph, symbols), np.zeros(graph.nodes, bool), 0
+    while len(nodes) and steps < horizon:
+        _check(model, agent, graph, faulty, symbols, nodes)
+        fresh = np.unique(nodes[~visited[nodes]])
+        visited[fresh], choices, steps = True, graph.choices_of(fresh), steps + 1
+        edges = graph.next_node[choices]
+        choice, symbols = np.nonzero(possible[graph.action[choices]] & (edges != END))
+        nodes = edges[choice, symbols]
 
 
 def _edge_use(model: Model, graphs: Sequence[Graph], horizon: float, meter: Meter) -> list[Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of
 from decpomdp.planners.kernels.evaluation.returns import sample_returns
 from decpomdp.planners.kernels.types import Meter, Occupancy
 from decpomdp.planners.values.exact import packed
@@ -27,9 +28,9 @@ def returns_of(
 ) -> Floats:
     """Sample the return of each episode. There are fewer than asked for if the meter stops."""
     if isinstance(model, FactoredModel):
-        return ReturnSampler(model.network, graphs, steps, model.discount).returns(
-            episodes, rng, meter
-        )
+        plain = factored_reduction_of(model)
+        problem = plain.model.network, plain.translated(graphs), steps + plain.lead, model.discount
+        return ReturnSampler(*problem).returns(episodes, rng, meter)
     tables = whole_tables(model.flatten())
     (joint, start), returns = packed(tables, graphs), []
     for done in range(0, episodes, BATCH):

@@ -23,6 +23,7 @@ from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.types import Meter, Tables
@@ -63,10 +64,6 @@ TOO_FAR = (
     "shorter horizon or more effort would help"
 )
 NO_END = "a factored model without a table has exact values only at finite horizons"
-NO_PLAIN_BEGINNING = (
-    "a factored model with first observations, or a start with parents, has exact values only if "
-    "it is small enough for a table"
-)
 TOO_LATE = (
     "with this discount, rewards still matter after the most steps that can be followed. A Policy "
     "with cycles needs no steps"
@@ -167,13 +164,16 @@ def _on_factors(
 ) -> Value:
     if horizon == math.inf:
         return Value("unknown", reason=NO_END)
-    if not model.declared.begins_plainly:
-        return Value("unknown", reason=NO_PLAIN_BEGINNING)
+    if reason := why_irreducible(model):
+        return Value("unknown", reason=reason)
     with contextlib.suppress(TooCostly):
         if graphs:
-            part = budget.fork(min(effort * cheap_work(model.network), budget.left))
-            mean = exact_value(model.network, graphs, int(horizon), model.discount, part)
-            return Value.exact(mean)
+            plain = factored_reduction_of(model)
+            network, steps = plain.model.network, int(horizon) + plain.lead
+            part = budget.fork(min(effort * cheap_work(network), budget.left))
+            return Value.exact(
+                exact_value(network, plain.translated(graphs), steps, model.discount, part)
+            )
     return Value("unknown", reason=TOO_FAR)
 
 

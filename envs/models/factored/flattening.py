@@ -29,6 +29,12 @@ class SparseFactor(NamedTuple):
     def is_certain(self) -> bool:
         return len(self.value) == len(self.first) - 1
 
+    def entries_in(self, rows: Ints) -> tuple[Ints, Ints]:
+        """List the entries of some rows: the index into `rows` of each, and the entry."""
+        begins = self.first[rows]
+        counts = self.first[rows + 1] - begins
+        return owners(offsets(counts)), spans(begins, counts)
+
 
 def sparse_factors(factors: Mapping[int, Factor]) -> dict[int, SparseFactor]:
     sparse = {}
@@ -46,7 +52,7 @@ def count_entries(network: Network) -> int:
 
     spaces = network.spaces
     limits.check_size("agents", len(spaces.agents), limits.AGENTS)
-    states = math.prod(map(len, network.values))
+    states = math.prod(network.sizes[: network.state_size])
     limits.check_size("states", min(states, 10**30), limits.STATES)
     limits.check_shape(states, spaces.action_counts, spaces.observation_counts)
 
@@ -58,9 +64,10 @@ def count_entries(network: Network) -> int:
             operands += [(table > 0).astype(float), [*parents, slot]]
         return int(contract(*operands, [], optimize="greedy"))
 
+    state = range(network.state_size)
     if network.first_observations:
-        limits.check_entries(count(range(len(network.variables)), network.seen_at_start))
-    entries = count(range(network.next_slots.start), network.drawn)
+        limits.check_entries(count(state, _before_the_first_step(network)))
+    entries = count([*state, *network.action_slots], network.drawn)
     limits.check_entries(entries)
     return entries
 
@@ -68,38 +75,59 @@ def count_entries(network: Network) -> int:
 def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table, Conditions]:
     """Build the parts of a table model. In joint states the last variable varies fastest."""
     spaces = network.spaces
-    state_names = joined_names(network.values)
+    state_names = joined_names(network.values[: network.state_size])
     names = Names.checked(state_names, spaces.actions, spaces.observations, spaces.agents)
     states = len(names.states)
     rows = states * names.joint_actions
     rows_per_block = max(BLOCK * rows // entries, 1)
     drawn = sparse_factors(network.drawn)
-    assembler = Assembler()
+    conditions = _conditions(network, states)
+    live, assembler = conditions.live_rows(names), Assembler()
     for begin in range(0, rows, rows_per_block):
         row = np.arange(begin, min(begin + rows_per_block, rows))
-        assembler.add(_outcomes(network, drawn, row), row % states)
+        block = _outcomes(network, drawn, row)
+        block.probability[~live[row][block.rows()]] = 0  # the assembler fills in a dead row
+        assembler.add(block, row % states)
     assembler.check_rewards(names)
-    opening = _opening(network, states) if network.first_observations else None
-    return names, _start(network), assembler.table(), Conditions(opening)
+    return names, _start(network, states), assembler.table(), conditions
 
 
-def _start(network: Network) -> Floats:
-    states = math.prod(map(len, network.values))
+def _start(network: Network, states: int) -> Floats:
     _, probability, values = _enumerate(sparse_factors(network.drawn_at_start), {}, 1)
     start = np.zeros(states)
-    start[network.joint_index(range(len(network.variables)), values)] = probability
+    start[network.joint_index(range(network.state_size), values)] = probability
     return np.asarray(start / start.sum())
+
+
+def _conditions(network: Network, states: int) -> Conditions:
+    opening = _opening(network, states) if network.first_observations else None
+    if not (network.terminal or network.legal):
+        return Conditions(opening)
+    values = _split(network, range(network.state_size), np.arange(states))
+    values |= _enumerate(sparse_factors(network.links_for(network.terminal)), values, states)[2]
+    ends = np.zeros(states, bool)
+    for factor in network.terminal:
+        ends |= factor.table.take(factor_rows(factor, values, states)) > 0
+    allowed = []
+    for factor in network.legal:
+        rows = factor.table.reshape(-1, factor.table.shape[-1]) > 0
+        allowed.append(rows[factor_rows(factor, values, states)] | ends[:, None])
+    return Conditions(opening, ends if ends.any() else None, tuple(allowed) or None)
+
+
+def _before_the_first_step(network: Network) -> dict[int, Factor]:
+    return network.links_for(network.first_observations) | network.seen_at_start
 
 
 def _opening(network: Network, states: int) -> Table:
     """List the first observations of each state."""
-    factors = sparse_factors(network.seen_at_start)
+    factors = sparse_factors(_before_the_first_step(network))
     longest_row = math.prod(int(np.diff(part.first).max()) for part in factors.values())
     rows_per_block = max(BLOCK // longest_row, 1)
     assembler = Assembler()
     for begin in range(0, states, rows_per_block):
         state = np.arange(begin, min(begin + rows_per_block, states))
-        values = _split(network, range(len(network.variables)), state)
+        values = _split(network, range(network.state_size), state)
         case, probability, values = _enumerate(factors, values, len(state))
         seen = network.joint_index(network.observation_slots, values)
         block = offsets(np.bincount(case)), state[case], seen, probability, np.zeros(len(case))
@@ -109,11 +137,11 @@ def _opening(network: Network, states: int) -> Table:
 
 def _outcomes(network: Network, drawn: Mapping[int, SparseFactor], rows: Ints) -> Table:
     """List the outcomes of some rows: first their transitions, then each one's observations."""
-    values = _split(network, [*network.action_slots, *range(len(network.variables))], rows)
+    values = _split(network, [*network.action_slots, *range(network.state_size)], rows)
     transitions = {slot: factor for slot, factor in drawn.items() if slot in network.next_slots}
     row, transition_probability, filled = _enumerate(transitions, values, len(rows))
     values = filled | {slot: column[row] for slot, column in values.items()}
-    next_state = network.joint_index(network.next_slots, values)
+    next_state = network.joint_index(network.next_slots[: network.state_size], values)
     rewards = (
         factor.table.take(factor_rows(factor, values, len(row))) for factor in network.rewards
     )
@@ -147,9 +175,7 @@ def _enumerate(
             known |= {parent: values[parent][case] for parent in given}
         entry = factor_rows(sparse.factor, known, len(case))
         if not sparse.is_certain:
-            begins = sparse.first[entry]
-            counts = sparse.first[entry + 1] - begins
-            way, entry = owners(offsets(counts)), spans(begins, counts)
+            way, entry = sparse.entries_in(entry)
             case, probability = case[way], probability[way]
             filled = {earlier: column[way] for earlier, column in filled.items()}
         probability *= sparse.probability[entry]

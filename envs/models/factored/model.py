@@ -1,6 +1,6 @@
 """A Dec-POMDP that is given by factors (Oliehoek, Spaan, Whiteson and Vlassis, 2008)."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from decpomdp.core.errors import DecPomdpError, check_function
 from decpomdp.envs.models.conditions import Conditions
-from decpomdp.envs.models.factored.checking import network_of
+from decpomdp.envs.models.factored.arguments import Arguments, network_of
 from decpomdp.envs.models.factored.flattening import count_entries, flattened
-from decpomdp.envs.models.factored.network import Network, plain_network
+from decpomdp.envs.models.factored.masks import masks_of
+from decpomdp.envs.models.factored.network import Network, with_whole_observations
 from decpomdp.envs.models.factored.simulator import FactoredSimulator
 from decpomdp.envs.models.model import Model, checked_discount
 from decpomdp.envs.models.names import Labels, Spaces
@@ -19,31 +20,41 @@ from decpomdp.envs.models.scene import Draw, Scene
 from decpomdp.envs.models.simulator import Simulator
 from decpomdp.envs.models.tabular import TableModel
 
-GivenFactor = tuple[Sequence[str], ArrayLike]  # parents, and a table with an axis for each
-NamedFactor = tuple[Sequence[str], ArrayLike, Labels]  # the same, with the names of its values
+Rule = ArrayLike | Callable[..., Any]  # a table with an axis for each parent, or a function
+GivenFactor = tuple[Sequence[str], Rule]  # with its parents
+NamedFactor = tuple[Sequence[str], Rule, Labels]  # the same, with its values
 
 
 class FactoredModel(Model):
     """A Model in which each variable, observation and reward depends on just a few others.
 
-    A parent is an agent, for its action; a variable, for its value before the step; or a variable
-    with a prime, as in "x'", for its value after the step. The members that need joint states, such
-    as `states` and `outcomes`, come from `flatten()`.
+    A factor is a pair (parents, function). The function gets one value for each parent. A parent is
+    an agent, for its action; a variable, for its value before the step; a variable with a prime, as
+    in "x'", for its value after the step; or a sum. In the place of a function there may be a table
+    with an axis for each parent, and for a random result one more. The members that need joint
+    states, such as `states` and `outcomes`, come from `flatten()`.
 
     Args:
-        start: For each variable, its values' probabilities, as a list or as a dict by their names.
-            One whose start depends on others has (parents, table[parents..., value]), and then
-            perhaps the values' names.
-        actions: For each agent, a count or a list of names.
-        transitions: For each variable, (parents, table[parents..., next value]).
-        observations: For each agent, (parents, table[parents..., observation]). A third item may
-            list the observations' names. An observation of several parts is a list of such
-            factors. It has every combination of their values, with the last varying fastest.
-        rewards: A list of (parents, table[parents...]). They add up.
+        start: For each variable, a dict of all its values' probabilities, or a list of those for
+            the values 0, 1 and so on. A start with parents is a factor, with the values as a third
+            item.
+        actions: For each agent, a count or a list of values.
+        transitions: For each variable, a factor that gives its next value, or a dict of values'
+            probabilities.
+        observations: The same for each agent's observation. A third item may list the values. An
+            observation of several parts is a list of such factors. It has every combination of
+            their values, with the last varying fastest.
+        rewards: A list of factors that give numbers. They add up.
         discount: From 0 to 1.
-        first_observations: For each agent, what it sees before it first acts, as (parents, table)
-            or a list with one for each part of its observation. The parents are variables.
-        scene: `scene(values, actions)` says how the variables' values are drawn.
+        sums: For each name, a list of factors that give whole numbers, or True and False for a
+            count. Other factors can have their total as a parent.
+        first_observations: For each agent, what it sees before it first acts: a factor of the
+            state, or a list with one for each part of its observation.
+        terminal: A factor of the state that says whether the episode is over, or a list of such,
+            of which any one ends it.
+        legal: For some agents, a factor of the state that lists the actions which it may take.
+            They must follow from its latest observation.
+        scene: `scene(values, actions)` says how a state is drawn. It gets the values' indices.
 
     Attributes:
         variables: The variables' names.
@@ -52,13 +63,12 @@ class FactoredModel(Model):
     Example:
         An agent sees a coin that stays as it fell, and earns 1 for naming it.
 
-        >>> same = [[1, 0], [0, 1]]
         >>> model = decpomdp.FactoredModel(
-        ...     start={"coin": [0.5, 0.5]},
-        ...     actions={"ann": 2},
-        ...     transitions={"coin": (["coin"], same)},
-        ...     observations={"ann": (["coin'"], same)},
-        ...     rewards=[(["coin", "ann"], same)],
+        ...     start={"coin": {"heads": 0.5, "tails": 0.5}},
+        ...     actions={"ann": ["heads", "tails"]},
+        ...     transitions={"coin": (["coin"], lambda side: side)},
+        ...     observations={"ann": (["coin'"], lambda side: side)},
+        ...     rewards=[(["coin", "ann"], lambda side, call: side == call)],
         ... )
         >>> decpomdp.solve(model, 3).value
         2.5
@@ -79,18 +89,26 @@ class FactoredModel(Model):
         rewards: Iterable[GivenFactor],
         discount: float = 1.0,
         *,
+        sums: Mapping[str, Iterable[GivenFactor]] | None = None,
         first_observations: Mapping[str, GivenFactor | Sequence[GivenFactor]] | None = None,
+        terminal: GivenFactor | Sequence[GivenFactor] | None = None,
+        legal: Mapping[str, GivenFactor] | None = None,
         scene: Draw | None = None,
     ) -> None:
         if scene is not None:
             check_function("scene", scene, "values", "actions")
-        network = network_of(start, actions, transitions, observations, rewards, first_observations)
-        self._store({"declared": network, "discount": checked_discount(discount), "scene": scene})
+        needed = start, actions, transitions, observations, rewards
+        network = network_of(Arguments(*needed, sums, first_observations, terminal, legal))
+        fields = {"declared": network, "masks": masks_of(network), "scene": scene}
+        self._store(fields | {"discount": checked_discount(discount)})
 
     @cached_property
     def network(self) -> Network:
-        """The factors as planners, bounds and exact values take them. See plain_network."""
-        return plain_network(self.declared)
+        """The factors as planners, bounds and exact values take them.
+
+        Only a plain model has them. transforms/factored_reduction.py makes one of any other.
+        """
+        return with_whole_observations(self.declared)
 
     @property
     def has_first_observations(self) -> bool:
@@ -98,8 +116,10 @@ class FactoredModel(Model):
 
     @cached_property
     def conditions(self) -> Conditions:  # type: ignore[override]
-        """First observations are listed by joint state, so they need the table."""
-        return self._flat.conditions if self.has_first_observations else Conditions()
+        """They are listed by joint state, so they need the table."""
+        network = self.declared
+        has_any = network.first_observations or network.terminal or network.legal
+        return self._flat.conditions if has_any else Conditions()
 
     @property
     def spaces(self) -> Spaces:
@@ -107,7 +127,7 @@ class FactoredModel(Model):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.declared.variables
+        return self.declared.variables[: self.declared.state_size]
 
     @property
     def fingerprint(self) -> str:
@@ -138,7 +158,7 @@ class FactoredModel(Model):
         return model
 
     def _simulator(self) -> Simulator:
-        return FactoredSimulator(self.declared, self.discount, self.scene)
+        return FactoredSimulator(self.declared, self.discount, self.scene, self.masks)
 
     @cached_property
     def _entries(self) -> int | str:
@@ -155,14 +175,17 @@ class FactoredModel(Model):
                 "this needs a table of joint outcomes, and the factored model is too large to "
                 f"flatten into one ({self._entries})"
             )
-        sizes = tuple(map(len, self.declared.values))
+        sizes = self.declared.sizes[: self.declared.state_size]
         scene = self.scene and partial(_scene_at, self.scene, sizes)
         names, start, table, conditions = flattened(self.declared, self._entries)
         model = TableModel(names, start, table, self.discount, scene, conditions)
         return model.changed(name=self.name)
 
     def _arrays(self) -> Iterable[np.ndarray]:
-        return (factor.table for factor in (*self.declared.start, *self.declared.factors))
+        network = self.declared
+        terms = (term for total in network.sums for term in total.terms)
+        tables = (factor.table for factor in (*network.start, *network.factors, *terms))
+        return *tables, *(self.masks or ())
 
     def __repr__(self) -> str:
         return (

@@ -2,12 +2,13 @@
 
 Each quantity of the step has a *slot*. In order, they are the variables, the agents' actions, the
 variables after the step, and the parts of the agents' observations. Most observations are one part.
+The last variables may be the links of sums (sums.py), which are no part of the state.
 """
 
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -18,7 +19,6 @@ import numpy as np
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats, Ints
 from decpomdp.core.copying import Immutable
-from decpomdp.core.errors import DecPomdpError
 from decpomdp.envs.models.names import Spaces
 
 
@@ -31,6 +31,16 @@ class Factor(NamedTuple):
         """Each parent's stride. A row's number is the sum of the parents' values times these."""
         sizes = self.table.shape[: len(self.parents)]
         return [int(np.prod(sizes[place + 1 :])) for place in range(len(sizes))]
+
+
+class Sum(NamedTuple):
+    name: str
+    terms: tuple[Factor, ...]  # their tables hold whole numbers
+    links: range  # the slots of the total after each term
+
+    @property
+    def slot(self) -> int:
+        return self.links[-1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +57,19 @@ class Network(Immutable):
     order: tuple[int, ...]  # of the variables: each comes after those whose new value it reads
     start_order: tuple[int, ...]  # the same for the start
     parts: tuple[tuple[tuple[str, ...], ...], ...]  # [agent][part of its observation][value] names
-    first_observations: tuple[Factor, ...] = ()  # [part], or none; their parents are variables
+    first_observations: tuple[Factor, ...] = ()  # [part], or none; they read just the state
+    sums: tuple[Sum, ...] = ()
+    terminal: tuple[Factor, ...] = ()  # a state ends the episode if any of them is 1
+    legal: tuple[Factor, ...] = ()  # [agent], or none; 1 at [parents..., allowed action]
+
+    @cached_property
+    def state_size(self) -> int:
+        """The number of variables that are no links."""
+        return len(self.variables) - sum(len(total.links) for total in self.sums)
+
+    @cached_property
+    def link_slots(self) -> range:
+        return range(self.next_slots.start + self.state_size, self.next_slots.stop)
 
     @cached_property
     def action_slots(self) -> range:
@@ -77,7 +99,8 @@ class Network(Immutable):
     @cached_property
     def parent_names(self) -> tuple[str, ...]:
         """The name of each slot, but for the observations, which cannot be parents."""
-        return (*self.variables, *self.spaces.agents, *(f"{name}'" for name in self.variables))
+        state, links = self.variables[: self.state_size], self.variables[self.state_size :]
+        return (*self.variables, *self.spaces.agents, *(f"{name}'" for name in state), *links)
 
     @cached_property
     def drawn(self) -> dict[int, Factor]:
@@ -98,6 +121,7 @@ class Network(Immutable):
     @property
     def factors(self) -> Iterator[Factor]:
         yield from (*self.transitions, *self.observations, *self.rewards, *self.first_observations)
+        yield from (*self.terminal, *self.legal)
 
     @property
     def has_start_parents(self) -> bool:
@@ -109,8 +133,31 @@ class Network(Immutable):
         return not (self.first_observations or self.has_start_parents)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it begins plainly, and has neither ends nor masks."""
+        return self.begins_plainly and not (self.terminal or self.legal)
+
+    @property
     def has_parts(self) -> bool:
         return len(self.observations) > len(self.parts)
+
+    def ancestors(
+        self, slots: Iterable[int], factors: Mapping[int, Factor], through_sums: bool = True
+    ) -> list[int]:
+        """List some slots, and all that they depend on by way of these factors."""
+        found = [*dict.fromkeys(slots)]
+        known = {*found}
+        for slot in found:
+            if slot in factors and (through_sums or slot not in self.link_slots):
+                found += [parent for parent in factors[slot].parents if parent not in known]
+                known.update(factors[slot].parents)
+        return found
+
+    def links_for(self, factors: Iterable[Factor]) -> dict[int, Factor]:
+        """Return the links that factors of the state need, each after its parents."""
+        read = {slot for factor in factors for slot in factor.parents}
+        links = (slot for total in self.sums if total.slot in read for slot in total.links)
+        return {slot: self.drawn[slot] for slot in links}
 
     def joint_index(self, slots: Sequence[int], values: Any) -> Ints:
         """Join some slots' values, which are looked up by slot. The last varies fastest."""
@@ -126,23 +173,20 @@ class Network(Immutable):
         if self.has_parts or not self.begins_plainly:
             start_parents = [factor.parents for factor in self.start]
             wiring += [[*map(len, self.parts)], start_parents, len(self.first_observations)]
+        if self.sums or self.terminal or self.legal:
+            wiring += [self.state_size, len(self.terminal), len(self.legal)]
         digest = hashlib.sha256(json.dumps(wiring).encode())
         for factor in (*self.start, *self.factors):
             digest.update(factor.table.astype("<f8").tobytes())
         return digest.hexdigest()
 
 
-def plain_network(network: Network) -> Network:
-    """Return an equal network with a plain beginning and one part to an observation, or refuse.
+def with_whole_observations(network: Network) -> Network:
+    """Return an equal network with one part to an observation. It must be plain otherwise.
 
     Each part becomes one more variable, and the observation reads the new values of those.
     """
-    if not network.begins_plainly:
-        what = "first observations" if network.first_observations else "a start with parents"
-        raise DecPomdpError(
-            f"this model has {what}, which planners, bounds and exact values do not take on "
-            "factors. They take its table, if it is small enough for one: pass model.flatten()"
-        )
+    assert network.is_plain
     if not network.has_parts:
         return network
     variables, added = len(network.variables), len(network.observations)

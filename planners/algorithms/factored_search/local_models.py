@@ -13,7 +13,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats, Ints, distinct_rows, offsets, owners, spans, totals
+from decpomdp.core.arrays import Floats, Ints, distinct_rows, offsets, totals
 from decpomdp.envs.models.assembly import Assembler
 from decpomdp.envs.models.factored.flattening import factor_rows, sparse_factors
 from decpomdp.envs.models.factored.network import Factor, Network
@@ -172,7 +172,7 @@ class Cases:
         self.budget.check()
         self.budget.reserve(CASE_BYTES * counts.sum(), "an agent's local model")
         self.budget.spend(FACTOR_WORK + CASE_WORK * counts.sum())
-        case, entry = owners(offsets(counts)), spans(sparse.first[rows], counts)
+        case, entry = sparse.entries_in(rows)
         probability = self.probability[case] * sparse.probability[entry]
         if len(case) > MANY_CASES:
             row = self.row[case]

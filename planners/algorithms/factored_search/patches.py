@@ -12,6 +12,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, offsets
 from decpomdp.envs.models.factored.network import Factor, Network
+from decpomdp.envs.models.factored.simulator import thresholds
 from decpomdp.planners.algorithms.factored_search.rules import ObservationMemory
 from decpomdp.planners.kernels.improvement import circuits
 from decpomdp.planners.kernels.improvement.circuits import NOISE_RANGE, Circuit, EpisodeRows, Small
@@ -48,7 +49,7 @@ class InfluenceGraph:
         for index, reward in enumerate(self.rewards):
             for parent in self._units_of(reward):
                 self.rewards_of[parent].append(index)
-        self._packed = packed([*self.factors, *network.start], self.rewards)
+        self._packed = packed([*self.factors, *network.start], self.rewards, thresholds)
         self._thresholds = np.rint(NOISE_RANGE * self._packed.numbers.clip(0, 1)).astype(np.uint16)
         self._rank = dict(zip(network.order, range(self.variables), strict=True))
         everything = (len(memory.contexts), self.units, len(self.rewards))

@@ -24,8 +24,8 @@ class Wiring(NamedTuple):
     stride: Ints  # [parent] the factor of its value in the index into `numbers`
     offset: Ints  # [factor] where its table begins in `numbers`
     slot: Ints  # [factor] the slot that it fills; the rewards have none
-    size: Ints  # [factor] the number of values of that slot
-    numbers: Floats  # the tables: thresholds, as in the model's simulator, or rewards
+    width: Ints  # [factor] the most values that one of its rows can give
+    numbers: Floats  # rewards; or for each row width - 1 thresholds, and then those values
     variables: int  # the number of state variables
     agents: int
     discount: float
@@ -57,10 +57,13 @@ def _place(wiring: Wiring, factor: int, values: Ints) -> int:
 def _draw(wiring: Wiring, begin: int, end: int, values: Ints, rng: Generator) -> None:
     """Sample the slots of a range of factors, in order."""
     for factor in range(begin, end):
-        place, draw, value = _place(wiring, factor, values), rng.random(), 0
-        for threshold in range(unsigned(place), unsigned(place + wiring.size[factor] - 1)):
-            value += wiring.numbers[threshold] <= draw
-        values[unsigned(wiring.slot[factor])] = value
+        place, thresholds = _place(wiring, factor, values), wiring.width[factor] - 1
+        chosen = place + thresholds
+        if thresholds:
+            draw = rng.random()
+            for threshold in range(unsigned(place), unsigned(place + thresholds)):
+                chosen += wiring.numbers[threshold] <= draw
+        values[unsigned(wiring.slot[factor])] = int(wiring.numbers[unsigned(chosen)])
 
 
 @leaf

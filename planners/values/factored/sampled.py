@@ -1,7 +1,8 @@
 """The returns of a policy's episodes in a factored model."""
 
 import math
-from collections.abc import Iterable, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ FEWEST_EPISODES = 30  # so that their mean is about normal
 ROUGH_WORK = 5e7  # for the episodes of a rough value
 NO_RECORDING = np.zeros((0, 0, 0), np.uint16)
 
+_wirings: "weakref.WeakKeyDictionary[Network, Wiring]" = weakref.WeakKeyDictionary()
+
 
 class Packed(NamedTuple):
     """Factors as kernels take them. See Wiring."""
@@ -38,16 +41,21 @@ class Packed(NamedTuple):
     numbers: Floats
 
 
-def packed(distributions: Iterable[Factor], rewards: Iterable[Factor] = ()) -> Packed:
-    """Pack the factors of distributions and of rewards. A table that several share is held once."""
+def packed(
+    distributions: Iterable[Factor], rewards: Iterable[Factor], rows_of: Callable[[Floats], Floats]
+) -> Packed:
+    """Pack the factors of distributions, as `rows_of` writes them, and of rewards.
+
+    A table that several share is held once.
+    """
     placed: dict[tuple[int, bool], tuple[int, list[int]]] = {}
     numbers, entries, size = [np.zeros(0)], list[tuple[int, list[int]]](), 0
     for is_random, factors in ((True, distributions), (False, rewards)):
         for factor in factors:
             if (key := (id(factor.table), is_random)) not in placed:
-                width = factor.table.shape[-1] - 1 if is_random else 1
-                numbers.append((thresholds(factor.table) if is_random else factor.table).ravel())
-                placed[key] = size, [width * stride for stride in factor.strides]
+                rows = rows_of(factor.table) if is_random else factor.table[..., None]
+                numbers.append(rows.ravel())
+                placed[key] = size, [rows.shape[-1] * stride for stride in factor.strides]
                 size += len(numbers[-1])
             entries.append(placed[key])
     return Packed(
@@ -59,15 +67,27 @@ def packed(distributions: Iterable[Factor], rewards: Iterable[Factor] = ()) -> P
 
 
 def wiring_of(network: Network, discount: float) -> Wiring:
-    drawn = network.drawn_at_start | network.drawn
-    first, stride, offset, numbers = packed(drawn.values(), network.rewards)
-    parent = [slot for factor in (*drawn.values(), *network.rewards) for slot in factor.parents]
-    slot = np.array([*drawn])
-    counts = len(network.variables), len(network.observations)
-    size = np.take(network.sizes, slot)
-    return Wiring(
-        first, np.array(parent, np.int64), stride, offset, slot, size, numbers, *counts, discount
-    )
+    if network not in _wirings:
+        drawn = network.drawn_at_start | network.drawn
+        first, stride, offset, numbers = packed(drawn.values(), network.rewards, _sparse_rows)
+        factors = *drawn.values(), *network.rewards
+        parent = np.array([slot for factor in factors for slot in factor.parents], np.int64)
+        tables = {id(table): table for _, table in drawn.values()}
+        widths = {key: _width(table) for key, table in tables.items()}
+        slots = np.array([*drawn]), np.array([widths[id(table)] for _, table in drawn.values()])
+        counts = len(network.variables), len(network.observations)
+        _wirings[network] = Wiring(first, parent, stride, offset, *slots, numbers, *counts, 1.0)
+    return _wirings[network]._replace(discount=discount)
+
+
+def _width(table: Floats) -> int:
+    return int(np.count_nonzero(table, axis=-1).max())
+
+
+def _sparse_rows(table: Floats) -> Floats:
+    """Write each row as the thresholds of its possible values, followed by those."""
+    values = np.argsort(table == 0, axis=-1, kind="stable")[..., : _width(table)]
+    return np.concatenate([thresholds(np.take_along_axis(table, values, -1)), values], axis=-1)
 
 
 class ReturnSampler:

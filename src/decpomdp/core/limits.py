@@ -14,6 +14,7 @@ STATES = 2_000_000  # each has a name, which is a Python string
 EXPLORED_STATES = 200_000  # the default for rules, so that unbounded ones fail within seconds
 JOINT_CHOICES = 1_000_000  # joint actions; also joint observations. Each is listed as a tuple
 ENTRIES = 50_000_000  # outcomes in a model's table, which then takes 1.2 GB
+FACTOR_CALLS = 5_000_000  # of one factor's function, which then takes some ten seconds
 REWARD = 1e100  # keeps sums, and sums of squares, finite at any horizon
 HORIZON = 1_000_000  # a policy has a layer, and a one-hot vector an entry, for each step
 DISCOUNT_GAP = 1e-9  # the least 1 - discount at an infinite horizon, for six right digits

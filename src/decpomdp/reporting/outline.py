@@ -136,7 +136,7 @@ def start_edges(
 ) -> list[DrawnEdge]:
     """Label the edges from an agent's first observations to the nodes in which it starts."""
     chances = None
-    if model is not None:
+    if model is not None and model.tabular:
         flat = model.flatten()
         _, symbols, mass = first_symbols(flat.names, flat.start, flat.conditions.opening)
         chances = totals(symbols[:, agent], mass, len(start_nodes))

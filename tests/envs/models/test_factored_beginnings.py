@@ -105,7 +105,7 @@ def test_episodes_on_factors_earn_the_tables_value(seed):
     for policy, episodes in ((seeing_policy(model, seed), 40_000), (functions, 1000)):
         exact = decpomdp.evaluate(table, policy, 3, episodes=2, deterministic=episodes == 1000)
         found = decpomdp.evaluate(model, policy, 3, episodes=episodes)
-        assert found.exact is None
+        assert found.exact in (None, pytest.approx(exact.exact))
         assert found.mean == pytest.approx(exact.exact, abs=4 * found.standard_error)
 
 
@@ -149,16 +149,23 @@ def test_the_table_is_planned_for():
     assert decpomdp.solve(coin(first_observations=None), 3).value == pytest.approx(1.5)
 
 
-def test_what_stays_on_factors_refuses_such_a_beginning():
-    for changes, cause in (({}, "first observations"), ({"first_observations": None}, "a start")):
+@pytest.mark.slow
+def test_such_a_beginning_is_planned_for_on_factors_too():
+    for changes, best in (({}, 3), ({"first_observations": None}, 1.5)):
         model = coin(Unflattened, **changes)
-        for use in (
-            lambda model: decpomdp.solve(model, 2),
-            lambda model: decpomdp.bound(model, 2),
-            lambda model: decpomdp.solo_gains(model, "random", 2),
-        ):
-            with refused(f"this model has {cause}"):
-                use(model)
+        solution = decpomdp.solve(model, 3, effort=0.01)
+        assert solution.value == pytest.approx(best)
+        assert decpomdp.evaluate(coin(**changes), solution, episodes=2).exact == pytest.approx(best)
+        assert decpomdp.bound(model, 3).upper_bound == pytest.approx(best)
+        assert decpomdp.solo_gains(model, "random", 3)["ann"] == pytest.approx(best - 1.5)
+
+
+def test_a_beginning_that_cannot_become_a_step_still_has_episodes():
+    model = coin(Unflattened, discount=0)
+    with refused("that fails here: the discount is below"):
+        decpomdp.solve(model, 2)
+    found = decpomdp.evaluate(model, "random", 2, episodes=2000)
+    assert (found.exact, found.mean) == (None, pytest.approx(0.5, abs=0.05))
 
 
 @pytest.mark.parametrize(

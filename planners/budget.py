@@ -38,6 +38,7 @@ class Budget:
     progress: float = 0.0  # the share that is done, as far as the planner can tell
     _begin: float = 0.0
     _end: float = math.inf
+    _since: float = 0.0  # on the clock
     _spent: Floats = field(default_factory=lambda: np.zeros(1))
     _stop: Flags = field(default_factory=lambda: np.zeros(1, bool))
     _reasons: list[str] = field(default_factory=list)
@@ -54,6 +55,12 @@ class Budget:
 
     def share(self, fraction: float) -> "Budget":
         return self.part(fraction * self.left)
+
+    def stretch(self, fraction: float) -> "Budget":
+        """Return a part with this share of the work that is left, and of the time."""
+        now = self.clock()
+        part = self.part(max(fraction * (self.work - self.spent), 1))
+        return replace(part, seconds=now + fraction * (self.seconds - now), _since=now)
 
     def fork(self, work: float = math.inf) -> "Budget":
         """Return a budget for another thread. It counts apart, until its owner spends that here."""
@@ -82,7 +89,9 @@ class Budget:
     @property
     def used(self) -> float:
         """The share of the work or of the time that is gone."""
-        return max(self.spent / self.work if self.work > 0 else 1, self.clock() / self.seconds)
+        time = self.seconds - self._since
+        timed = (self.clock() - self._since) / time if time > 0 else 1
+        return max(self.spent / self.work if self.work > 0 else 1, timed)
 
     @property
     def exhausted(self) -> bool:

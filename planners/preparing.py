@@ -8,6 +8,7 @@ only by noise (values/merging.py), and splitting outcomes into transitions and e
 import numpy as np
 
 from decpomdp.core.arrays import Floats, offsets, spans
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.kernels.bounds.mdp import mdp_values
@@ -33,6 +34,15 @@ MERGE_WORK = 5  # for each agent
 SPLIT_BYTES = 12  # while it is split
 OUTCOME_BYTES = 24  # in a table
 ROW_BYTES = 64  # of temporary arrays, for one row
+FLATTENING_WORK = 400
+FLATTENING_BYTES = 24
+
+
+def is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
+    """Whether a factored model has a table, and the limits leave room to plan in it."""
+    entries = model.entries_to_flatten / MOST_SHARE
+    quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
+    return model.tabular and quick and FLATTENING_BYTES * entries <= budget.memory
 
 
 def prepare(model: TableModel, budget: Budget) -> Tables:

@@ -1,10 +1,13 @@
 """What planning reports: as it goes, and at its end."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from decpomdp.policies.policy import Policy
+
+WIDE_GAP = 0.25  # as a share of the size of the value or of the bound, whichever is larger
 
 
 class Status(NamedTuple):
@@ -27,6 +30,8 @@ class Solution:
         value: The policy's expected return. It is exact unless `estimated` is true.
         upper_bound: No policy earns more in the model, which may be an estimated one.
         gap: `upper_bound - value`.
+        has_wide_gap: Whether the gap is over a quarter of the value's size, and of the bound's. The
+            printout then says that the policy may be far from the best.
         optimal: Whether the policy is proven optimal, up to rounding.
         seconds: The time that planning took, without compiling.
         settings: The planner's name, the seed, the limits, the discount and the options.
@@ -65,6 +70,14 @@ class Solution:
         """How much better than this policy the best one can be."""
         return self.upper_bound - self.value
 
+    @property
+    def has_wide_gap(self) -> bool:
+        """Whether the bound leaves room for a policy that is far better."""
+        return (
+            self.gap > WIDE_GAP * max(abs(self.value), abs(self.upper_bound))
+            or self.gap == math.inf
+        )
+
     def __repr__(self) -> str:
         proof = "optimal" if self.optimal else f"upper bound {self.upper_bound:.8g}"
         value = f"{self.value:.8g}"
@@ -73,6 +86,7 @@ class Solution:
             proof += " in the estimated model"
         elif self.estimated:
             value = f"{self.value:.6g} ± {self.value_error:.2g} (sampled)"
+        proof += " (a wide gap: the policy may be far from the best)" * self.has_wide_gap
         return f"<Solution: value {value}, {proof}, {self.seconds:.2f} s>"
 
 
@@ -81,7 +95,7 @@ class Bound:
     """The result of `bound`: a value that no policy exceeds."""
 
     upper_bound: float
-    parts: Mapping[str, float]  # by kind: mdp, pomdp and reveal, or local and opening
+    parts: Mapping[str, float]  # by kind, such as mdp; docs/planners.md lists them
     seconds: float
     stopped: str
     estimated: bool = False  # it then bounds the model that was sampled from an env, not that env

@@ -26,17 +26,21 @@ from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms import Transform
 from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
+from decpomdp.envs.transforms.parts import falls_apart, parts_of
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.starts import fitted_start
+from decpomdp.planners.apart import bounded_apart
 from decpomdp.planners.bounds import deep_bounds, shallow_bounds
 from decpomdp.planners.bounds.factored import all_bounds
 from decpomdp.planners.bounds.greatest_reward import plain_bound
-from decpomdp.planners.budget import GIGABYTE, SECOND, Budget, Stopped
+from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
 from decpomdp.planners.explored import for_the_env
 from decpomdp.planners.incumbent import Contender, Incumbent
 from decpomdp.planners.kernels.helpers import helpers
+from decpomdp.planners.preparing import is_worth_flattening
 from decpomdp.planners.running import run
+from decpomdp.planners.scopes import Scopes
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.ending import NO_TABLE, checked_horizon, is_undiscounted
@@ -63,10 +67,6 @@ FIRST_BOUND_WORK = 2e8  # at most, for the bound that every solution on a table 
 FIRST_BOUND_SHARE = 0.05  # of a time limit, at most
 BOUND_WORK = 1e10  # of bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
-
-FLATTENING_WORK = 400  # for an outcome
-FLATTENING_BYTES = 24  # for an outcome
-FLATTENING_SHARE = 0.5  # of the time and the memory, at most
 
 Result = TypeVar("Result", Solution, Bound)
 
@@ -196,19 +196,36 @@ def bound(
 
     def work() -> None:
         task = Task(transform, horizon, 0, incumbent, condense=True)
-        early = replace(budget, seconds=BOUND_TIME * budget.seconds)
-        if isinstance(task.model, FactoredModel):
-            bounds = all_bounds(task.model.network, task.horizon, problem.discount, early)
-        else:
-            bounds = deep_bounds(*task.to_bound, early)
-        for kind, value in bounds:
-            parts[kind] = min(parts.get(kind, math.inf), value)
-            task.tighten(value)
+        pieces = (
+            parts_of(task.model)
+            if isinstance(task.model, FactoredModel) and falls_apart(task.model)
+            else []
+        )
+        if not pieces:
+            _tighten(task, budget.work, parts)
+            return
+        for _ in bounded_apart(
+            task, pieces, None, lambda piece, _: _tighten(piece, budget.work / len(pieces), {})
+        ):
+            pass
+        parts["apart"] = incumbent.upper_bound
 
     _run("bound", incumbent, work, progress)
     return Bound(
         incumbent.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
     )
+
+
+def _tighten(task: Task, work: float, by_kind: dict[str, float]) -> None:
+    """Look for all kinds of bounds, and note the least of each."""
+    early = replace(task.budget.part(work), seconds=BOUND_TIME * task.budget.seconds)
+    if isinstance(task.model, FactoredModel):
+        bounds = all_bounds(Scopes(task.model.network), task.horizon, task.model.discount, early)
+    else:
+        bounds = deep_bounds(*task.to_bound, early)
+    for kind, value in bounds:
+        by_kind[kind] = min(by_kind.get(kind, math.inf), value)
+        task.tighten(value)
 
 
 def uninterrupted(result: Result) -> Result:
@@ -280,7 +297,12 @@ def _for_planner(
     A table is charged to the budget's memory.
     """
     if isinstance(model, FactoredModel):
-        wanted = _is_worth_flattening(model, budget) if flatten is None else flatten
+        wanted = flatten
+        if flatten is None:  # a table has the stronger search and proofs, and so has each part's
+            wanted = is_worth_flattening(model, budget) and not (
+                horizon < math.inf and _falls_apart(model)
+            )
+            wanted |= model.tabular and bool(why_irreducible(model))
         if Abilities.of(PLANNERS[planner]).factors and not wanted:
             if is_undiscounted(horizon, model.discount):
                 raise DecPomdpError(NO_TABLE)
@@ -296,12 +318,10 @@ def _for_planner(
     return table, reduction_of(table)
 
 
-def _is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
-    """A table has the stronger search and proofs, if the limits leave room for those."""
-    entries = model.entries_to_flatten / FLATTENING_SHARE
-    quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
-    fits = quick and FLATTENING_BYTES * entries <= budget.memory
-    return model.tabular and (fits or bool(why_irreducible(model)))
+def _falls_apart(model: FactoredModel) -> bool:
+    if len(model.agents) == 1 or why_irreducible(model):
+        return False
+    return falls_apart(factored_reduction_of(model).model)
 
 
 def _solution(

@@ -24,6 +24,7 @@ from decpomdp.core.errors import DecPomdpError, flag, positive_number, whole_num
 from decpomdp.core.options import Check
 from decpomdp.core.processes import cores
 from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.envs.transforms.parts import Part, falls_apart, parts_of
 from decpomdp.planners.algorithms import factored_search
 from decpomdp.planners.algorithms.bound_search import BoundSearch
 from decpomdp.planners.algorithms.controller_search.schedule import (
@@ -36,6 +37,7 @@ from decpomdp.planners.algorithms.layer_search.widths import layer_work
 from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.starts import blind_controllers, check_start
+from decpomdp.planners.apart import plan_apart
 from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.jobs import Job, alone, work_through
@@ -82,6 +84,8 @@ LEAST_LEAD = 1e-9  # as a share of the value
 POINTS_MEMORY = 0.6
 SHARE_BEFORE_SHRINKING = 0.3  # of the budget, where max_nodes asks for a small controller
 
+FULL_EFFORTS = 4  # more distinct parts of a factored model share the effort of so many
+
 Start = tuple[Sequence[Graph], float]  # controllers, and their value
 
 
@@ -94,7 +98,7 @@ def plan(
     width: Annotated[int | None, Check(whole_number, 1, 1000)] = None,
     effort: Annotated[float, Check(positive_number)] = 1.0,
     threads: Annotated[int | None, Check(whole_number, 1, 1024)] = None,
-    flatten: Annotated[bool | None, Check(flag)] = None,  # solve has heeded it already
+    flatten: Annotated[bool | None, Check(flag)] = None,  # solve has heeded it, but for parts
 ) -> None:
     factored = isinstance(task.model, FactoredModel)
     if factored and max_nodes:
@@ -102,6 +106,17 @@ def plan(
     task.incumbent.max_nodes = max_nodes or math.inf
     start_value = task.offer_start(start.graphs) if start else -math.inf
     threads = threads or cores()
+    if isinstance(task.model, FactoredModel) and falls_apart(task.model):
+        parts = parts_of(task.model, task.start)
+
+        def plan_part(piece: Task, part: Part) -> None:
+            graphs = task.start and tuple(task.start[agent] for agent in part.teams[0])
+            first = Policy(piece.model.spaces, tuple(graphs), piece.horizon) if graphs else None
+            each = effort * min(FULL_EFFORTS / len(parts), 1)
+            plan(piece, start=first, width=width, effort=each, threads=threads, flatten=flatten)
+
+        plan_apart(task, parts, flatten, plan_part)
+        return
     if factored:
         factored_search.plan(task, width, effort, threads)
         return

@@ -93,7 +93,7 @@ def flattened(network: Network, entries: int) -> tuple[Names, Floats, Table, Con
 
 
 def _start(network: Network, states: int) -> Floats:
-    _, probability, values = _enumerate(sparse_factors(network.drawn_at_start), {}, 1)
+    _, probability, values = enumerated(sparse_factors(network.drawn_at_start), {}, 1)
     start = np.zeros(states)
     start[network.joint_index(range(network.state_size), values)] = probability
     return np.asarray(start / start.sum())
@@ -104,7 +104,7 @@ def _conditions(network: Network, states: int) -> Conditions:
     if not (network.terminal or network.legal):
         return Conditions(opening)
     values = _split(network, range(network.state_size), np.arange(states))
-    values |= _enumerate(sparse_factors(network.links_for(network.terminal)), values, states)[2]
+    values |= enumerated(sparse_factors(network.links_for(network.terminal)), values, states)[2]
     ends = np.zeros(states, bool)
     for factor in network.terminal:
         ends |= factor.table.take(factor_rows(factor, values, states)) > 0
@@ -128,7 +128,7 @@ def _opening(network: Network, states: int) -> Table:
     for begin in range(0, states, rows_per_block):
         state = np.arange(begin, min(begin + rows_per_block, states))
         values = _split(network, range(network.state_size), state)
-        case, probability, values = _enumerate(factors, values, len(state))
+        case, probability, values = enumerated(factors, values, len(state))
         seen = network.joint_index(network.observation_slots, values)
         block = offsets(np.bincount(case)), state[case], seen, probability, np.zeros(len(case))
         assembler.add(Table(*block), state)
@@ -139,7 +139,7 @@ def _outcomes(network: Network, drawn: Mapping[int, SparseFactor], rows: Ints) -
     """List the outcomes of some rows: first their transitions, then each one's observations."""
     values = _split(network, [*network.action_slots, *range(network.state_size)], rows)
     transitions = {slot: factor for slot, factor in drawn.items() if slot in network.next_slots}
-    row, transition_probability, filled = _enumerate(transitions, values, len(rows))
+    row, transition_probability, filled = enumerated(transitions, values, len(rows))
     values = filled | {slot: column[row] for slot, column in values.items()}
     next_state = network.joint_index(network.next_slots[: network.state_size], values)
     rewards = (
@@ -148,7 +148,7 @@ def _outcomes(network: Network, drawn: Mapping[int, SparseFactor], rows: Ints) -
     reward = sum(rewards, np.zeros(len(row)))
 
     sensors = {slot: drawn[slot] for slot in network.observation_slots}
-    transition, observation_probability, values = _enumerate(sensors, values, len(row))
+    transition, observation_probability, values = enumerated(sensors, values, len(row))
     first = offsets(np.bincount(row[transition]))
     observation = network.joint_index(network.observation_slots, values)
     probability = transition_probability[transition] * observation_probability
@@ -163,7 +163,7 @@ def _split(network: Network, slots: Sequence[int], joint: Ints) -> SlotValues:
     return values
 
 
-def _enumerate(
+def enumerated(
     factors: Mapping[int, SparseFactor], values: SlotValues, cases: int
 ) -> tuple[Ints, Floats, SlotValues]:
     """List every way to fill some slots: the case that it extends, its probability and values."""

@@ -109,6 +109,11 @@ class Network(Immutable):
         return transitions | dict(zip(self.observation_slots, self.observations, strict=True))
 
     @cached_property
+    def rank(self) -> dict[int, int]:
+        """Each drawn slot's place in that order."""
+        return {slot: place for place, slot in enumerate(self.drawn)}
+
+    @cached_property
     def drawn_at_start(self) -> dict[int, Factor]:
         """The factors of the variables at the start, each after those of its parents."""
         return {variable: self.start[variable] for variable in self.start_order}

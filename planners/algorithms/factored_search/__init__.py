@@ -11,7 +11,7 @@ the other's result.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -21,15 +21,23 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.planners.algorithms.factored_search.best_responses import ResponseSearch, Team
 from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy, conclude
+from decpomdp.planners.algorithms.factored_search.episodes import Team
 from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
+from decpomdp.planners.algorithms.factored_search.response_search import FAR_BEHIND, ResponseSearch
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.algorithms.factored_search.search import EPISODE_BLOCK, PatchSearch
-from decpomdp.planners.bounds.factored import FactoredBound, plain_bounds, priced_bounds, solved
+from decpomdp.planners.bounds.factored import (
+    FactoredBound,
+    plain_bounds,
+    priced_bounds,
+    relaxed_bounds,
+    solved,
+)
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
 from decpomdp.planners.kernels.improvement.circuits import Small
+from decpomdp.planners.scopes import Scopes
 from decpomdp.planners.task import Task
 from decpomdp.policies.graph import Graph
 
@@ -47,6 +55,8 @@ LEAST_WORK = 8e9
 PROOF_SHARE = 0.8
 PLAIN_SHARE = 0.3
 PRICED_SHARE = 0.1
+RELAXED_WORK = 6e9  # those of dynamic programming have this budget of their own
+RELAXED_TIME = 0.12  # or this share of the time
 
 # The shares of the budget at which the search on patches ends its phases. The rest is for the final
 # value. Under a time limit they are shares of each turn that this search gets.
@@ -55,11 +65,15 @@ PERTURBING_END = 0.75
 SEARCH_END = 0.9
 
 RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
-FIRST_RESPONSES_SHARE = 0.3  # of that, or of the time that is left, before the search on patches
-FIRST_PATCHES_SHARE = 0.35  # of the time that is then left, before best responses go on
-LAST_PATCHES_END = 0.97  # of the time, as the two results must still be compared
-LEAST_PATCHES_TIME = 0.2  # the share of the time for which the search on patches goes on at all
-FAR_BEHIND = 0.2  # a share of what best responses have gained over the blind policy
+FIRST_PATCHES_SHARE = 0.1  # of the time that is left after the first best responses
+SHAKES_SHARE = 0.75  # likewise, for the first shakes
+SHAKES_SHARE_BESIDE_PATCHES = 0.1
+LAST_PATCHES_SHARE = 0.92
+RESPONSES_END = 0.95  # of the time
+
+# How far the search on patches may lag; see ResponseSearch.lag_of.
+NEAR = 0.02  # to go on
+HOPELESS = 0.5  # after its first sweeps, to be tried at all
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -90,34 +104,37 @@ def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
 
 
 def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team) -> Team:
-    """Take turns. Time that is left goes to patches, unless they are far behind."""
-    task, clock, seconds = planner.task, planner.budget.clock, planner.budget.seconds
+    """Take turns. Time that is left goes to patches if they are ahead, and otherwise to shakes."""
+    task, seconds = planner.task, planner.budget.seconds
     timed, work = seconds < math.inf, planner.effort * RESPONSES_WORK
-    search = ResponseSearch(task, planner.work if timed else work, planner.threads)
+    search = ResponseSearch(task, planner.scopes, planner.work if timed else work, planner.threads)
     if not search.is_affordable(blind):
         return planner.graphs(planner.improved(starts))
-    whole = replace(task.budget.fork(math.inf if timed else work), seconds=SEARCH_END * seconds)
+    whole = replace(task.budget.fork(math.inf if timed else work), seconds=RESPONSES_END * seconds)
+    search.begin(blind, task.start, whole)
+    planner.proposing = False
 
-    def time_at(share: float) -> float:
-        return clock() + share * (seconds - clock())
+    def is_hopeless(rules: Small) -> bool:
+        return search.has_gained(whole) and search.lag_of(planner.graphs(rules), whole) > HOPELESS
 
-    first = whole.part(FIRST_RESPONSES_SHARE * whole.work)
-    simple = [task.start, blind] if task.start else [blind]
-    search.begin(simple, replace(first, seconds=time_at(FIRST_RESPONSES_SHARE)))
-    planner.proposing, planner.window = False, (clock(), time_at(FIRST_PATCHES_SHARE))
-    rules = planner.improved(starts)
-    least, patched, responded = search.values([blind, planner.graphs(rules), search.best], whole)
-    far_behind = responded - patched > FAR_BEHIND * (responded - least)
-    if not far_behind:
-        search.keep_if_better(planner.graphs(rules), whole)
-        search.keep_if_better(search.improved(planner.graphs(rules), whole), whole)
-    if far_behind or (patched < responded and not timed):
-        search.improve_best(whole)
-    if timed and not far_behind and clock() < (1 - LEAST_PATCHES_TIME) * seconds:
-        planner.window = clock(), LAST_PATCHES_END * seconds
-        search.keep_if_better(planner.graphs(planner.improved([rules])), whole)
-    while timed and search.has_time(whole):
-        search.shake_best(whole)
+    rules = planner.improved(starts, whole.stretch(FIRST_PATCHES_SHARE), is_hopeless)
+    patched = planner.graphs(rules)
+    if not search.keep_if_better(patched, whole):
+        search.improve_best(whole.stretch(1 / 2))
+    share = (
+        SHAKES_SHARE_BESIDE_PATCHES
+        if timed and search.lag_of(patched, whole) < NEAR
+        else SHAKES_SHARE
+    )
+    search.shake_best(whole.stretch(share))
+    if (lag := search.lag_of(patched, whole)) < NEAR and timed:
+        patched = planner.graphs(planner.improved([rules], whole.stretch(LAST_PATCHES_SHARE)))
+    if lag < FAR_BEHIND:
+        search.go_on_from(patched, whole if lag < NEAR else whole.stretch(1 / 4))
+    search.improve_best(whole.stretch(1 / 4) if search.can_polish and timed else whole)
+    if timed:
+        search.polish_best(whole)
+        search.shake_best(whole, again=True)
     return search.best
 
 
@@ -131,19 +148,19 @@ class _FactoredPlanner:
         agents = len(self.network.observations)
         self.task, self.effort, self.threads = task, effort, threads
         self.memory = ObservationMemory(self.network.spaces, steps, width)
+        self.scopes = Scopes(self.network)
         self.lasso = Lasso(min(steps, CYCLE_END), 1)
         work = effort * max(WORK_A_RULE * agents * min(steps, PAID_STEPS), LEAST_WORK)
         timed = task.budget.seconds < math.inf
         self.budget = task.budget.fork(math.inf if timed else work)
         self.work = threads * self.budget.left if timed else work
         self.proposing = True  # or else another search has a better policy to return after a stop
-        self.window = 0.0, task.budget.seconds  # the seconds on the clock that this search has
 
-    def until(self, share: float) -> Budget:
-        """Return a budget that is used up when this share of the whole one is."""
+    def until(self, share: float, window: Budget | None = None) -> Budget:
+        """Return a budget that ends at this share of the work, or of the window's time."""
         part = self.budget.part(max(share * self.budget.work - self.budget.spent, 1))
-        begin, end = self.window
-        return replace(part, seconds=begin + share * (end - begin))
+        seconds = window.stretch(share / SEARCH_END).seconds if window else share * part.seconds
+        return replace(part, seconds=seconds)
 
     def graphs(self, rules: Small) -> list[Graph]:
         return self.memory.graphs(rules, self.task.horizon, self.lasso)
@@ -161,10 +178,10 @@ class _FactoredPlanner:
         problem = self.network, task.horizon, self.discount
 
         def run_bounds(
-            findings: Iterator[FactoredBound], budget: Budget
+            find: Callable[..., Iterator[FactoredBound]], budget: Budget, share: float
         ) -> tuple[list[FactoredBound], float]:
-            found = []
-            for finding in findings:
+            found, budget = [], replace(budget.stretch(1), seconds=budget.stretch(share).seconds)
+            for finding in find(self.scopes, task.horizon, self.discount, budget):
                 found.append(finding)
                 task.tighten(finding.bound)  # at once, so that it counts after a stop
             return found, budget.spent
@@ -181,12 +198,17 @@ class _FactoredPlanner:
             if whole.exact and self.memory.holds(whole.rules):
                 return [rules], True
             starts[rules.tobytes()] = self.memory.steps, rules
-        jobs = []
-        for bounds, share in ((plain_bounds, PLAIN_SHARE), (priced_bounds, PRICED_SHARE)):
-            job_budget = replace(
-                self.budget.fork(share * self.budget.left), memory=self.budget.memory / 2
-            )
-            jobs.append(Job(partial(run_bounds, bounds(*problem, job_budget), job_budget), merge))
+        jobs, timed = [], self.budget.seconds < math.inf
+        for bounds, share in (
+            (relaxed_bounds, RELAXED_TIME),
+            (plain_bounds, PLAIN_SHARE),
+            (priced_bounds, PRICED_SHARE),
+        ):
+            is_apart = bounds is relaxed_bounds and not timed
+            work = self.effort * RELAXED_WORK if is_apart else share * self.budget.left
+            part = replace(self.budget.fork(work), memory=self.budget.memory / 2)
+            run = partial(run_bounds, bounds, part, share)
+            jobs.append(Job(run, (lambda _: None) if is_apart else merge))
         work_on(jobs, self.budget, self.threads)
         longest_first = sorted(starts.values(), key=lambda start: -start[0])
         return [rules for _, rules in longest_first] or [self.memory.blank()], False
@@ -203,12 +225,18 @@ class _FactoredPlanner:
             self.budget.check()
         return max(found, key=lambda blind: blind.value.mean)
 
-    def improved(self, starts: list[Small]) -> Small:
+    def improved(
+        self,
+        starts: list[Small],
+        window: Budget | None = None,
+        is_hopeless: Callable[[Small], bool] | None = None,
+    ) -> Small:
         """Sweep each start on few episodes, perturb the best on some, and sweep it on the most."""
         influence = InfluenceGraph(self.network, self.discount, self.memory)
         search = PatchSearch(influence, starts[0], self.task.rng, self.budget, self.threads)
         most = search.affordable_episodes(self.work / LAST_SWEEPS)
-        starting, perturbing, polishing = map(self.until, (STARTS_END, PERTURBING_END, SEARCH_END))
+        ends = STARTS_END, PERTURBING_END, SEARCH_END
+        starting, perturbing, polishing = (self.until(share, window) for share in ends)
 
         seed, scored, few = search.seed(), [], max(most // 16, EPISODE_BLOCK)
         for rules in starts:
@@ -219,6 +247,8 @@ class _FactoredPlanner:
             scored.sort(key=lambda pair: -pair[1].mean())
             self.propose(*scored[0])
         search.rules, *search.alternatives = (rules for rules, _ in scored)
+        if is_hopeless and is_hopeless(search.rules):
+            return search.rules
 
         some = max(most // 4, EPISODE_BLOCK)
         job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)

@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.planners.algorithms.factored_search.episodes import played
 from decpomdp.planners.budget import Budget
-from decpomdp.planners.jobs import Job, work_on
 from decpomdp.planners.task import Task
 from decpomdp.planners.values.factored.exact import cheap_work
 from decpomdp.planners.values.factored.sampled import FEWEST_EPISODES, ReturnSampler, sampler_for
 from decpomdp.planners.values.value import Value, value_of
 from decpomdp.policies.graph import Graph
 
-PARTS = 8  # the episodes are split alike for any number of threads
 MOST_EPISODES = 10**6
 LEAST_WORK = 1e8  # for the episodes, however small the effort
 TIME_SHARE = 0.6  # of the time that is left, since work is only a guess at time
@@ -71,11 +68,8 @@ def conclude(
 
 
 def _sampled(task: Task, player: ReturnSampler, work: float, threads: int) -> Value:
-    parts, meter = list[Floats](), task.budget.meter
-    episodes_a_part = math.ceil(np.clip(work / player.work, FEWEST_EPISODES, MOST_EPISODES) / PARTS)
-    rngs = task.rng.spawn(PARTS)
-    jobs = [Job(partial(player.returns, episodes_a_part, rng, meter), parts.append) for rng in rngs]
-    work_on(jobs, task.budget.fork(work), threads)
-    if sum(map(len, parts)) < FEWEST_EPISODES:
+    count = int(np.clip(work / player.work, FEWEST_EPISODES, MOST_EPISODES))
+    returns = played(player, count, task.rng, task.budget.fork(), threads)
+    if len(returns) < FEWEST_EPISODES:
         task.check()
-    return Value.of_returns(np.concatenate(parts))
+    return Value.of_returns(returns)

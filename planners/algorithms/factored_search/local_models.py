@@ -10,6 +10,7 @@ The model is only a guide: whatever is planned in it is judged by episodes of th
 
 import math
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,134 +21,147 @@ from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.envs.models.names import Names
 from decpomdp.envs.models.table import Table
 from decpomdp.envs.models.tabular import TableModel
-from decpomdp.planners.algorithms.factored_search.scopes import Scope
+from decpomdp.planners.algorithms.factored_search.externalities import externalities
+from decpomdp.planners.algorithms.factored_search.frequencies import CLOCK, FACTOR_WORK, Frequencies
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.improvement.circuits import Small
+from decpomdp.planners.scopes import Scope, Scopes
 
-CLOCK = -1  # the slot of the step
 MOST_TIMED_ROWS = 100_000  # with more, all steps share one set of frequencies
-PRIOR_EPISODES = 4  # the weight of a step's overall frequencies in each context
-MOST_CELLS = 4e6  # of an averaged table; a larger one goes without contexts
+MOST_NARROWED_ROWS = 220_000
+NARROWEST = 12  # values in a corridor
+SPREADING = 0.05  # a value counts this share of the visits to those that can lead to it
 MANY_CASES = 300_000  # of more, the unlikely ones are dropped:
 LEAST_SHARE = 2e-3  # those with less than this share of the probability of their row's likeliest
 
 CASE_BYTES = 200
 CASE_WORK = 40  # for each slot
 OUTCOME_WORK = 150  # of making a table
-SAMPLE_WORK = 12  # for a step of an episode, and a factor
-FACTOR_WORK = 3e5
+
+
+class Outlook(NamedTuple):
+    """How an agent sees its teammates."""
+
+    hope: float = 0.0  # the share of the time at which it takes them to help; see Frequencies
+    doubt: float = 0.0  # and that at which they may do anything
+    timed: bool = True  # whether it heeds the step, if there is room for that
+    narrow: bool = False  # to have room for the step, its largest variable keeps to a corridor
+    start_of: int | None = None  # a teammate of its kind, from whose start it sets out
 
 
 def local_model(
-    network: Network, scope: Scope, recording: Small, discount: float, finite: bool, budget: Budget
+    network: Network,
+    scopes: Scopes,
+    agent: int,
+    recording: Small,
+    horizon: float,
+    discount: float,
+    outlook: Outlook,
+    budget: Budget,
 ) -> TableModel:
-    """Build the model from recording[episode, step, slot], which has all steps if `finite`.
+    """Build the model from recording[slot, episode, step], which has all of a finite horizon.
 
-    Raises OutOfRoom and Stopped.
+    The network may have other tables than that of the scopes. Raises OutOfRoom and Stopped.
     """
-    actions = network.spaces.action_counts[scope.agent]
-    sizes = [network.sizes[variable] for variable in scope.variables]
-    timed = finite and recording.shape[1] * actions * math.prod(sizes) <= MOST_TIMED_ROWS
-    shape = (recording.shape[1] if timed else 1, *sizes)
-    states, action = math.prod(shape), network.action_slots[scope.agent]
-    given = np.indices((actions, *shape)).reshape(len(shape) + 1, -1)
+    scope = scopes[agent]
+    actions = network.spaces.action_counts[agent]
+    domains: list[Ints] = [np.arange(network.sizes[variable]) for variable in scope.variables]
+    timed = outlook.timed and horizon * actions * math.prod(map(len, domains)) <= MOST_TIMED_ROWS
+    if outlook.narrow and (width := corridor_width(scopes, agent, horizon)):
+        largest, timed = int(np.argmax([*map(len, domains)])), True
+        domains[largest] = _corridor(network, scope.variables[largest], recording, width)
+    shape = (int(horizon) if timed else 1, *map(len, domains))
+    states, action = math.prod(shape), network.action_slots[agent]
+    taken, step, *places = np.indices((actions, *shape)).reshape(len(shape) + 1, -1)
+    given = taken, step, *map(np.take, domains, places)
     cases = Cases(dict(zip((action, CLOCK, *scope.variables), given, strict=True)), budget)
-    new = [network.next_slots[variable] for variable in scope.variables]
+    new, seen = [network.next_slots[variable] for variable in scope.variables], scope.computed[-1]
     frequencies = Frequencies(network, scope, recording, shape[0], discount, budget)
-    reward = _take_step(network, scope, frequencies, cases, {*new, scope.drawn[-1]})
+    rewards = [
+        frequencies.averaged(network.rewards[number], abs(outlook.hope)) for number in scope.rewards
+    ]
+    rewards += externalities(scopes, scope, frequencies, discount)
+    kept = {*new, seen}
+    drawn = {
+        slot: frequencies.averaged(
+            network.drawn[slot], outlook.hope * (slot != seen), outlook.doubt
+        )
+        for slot in _needed(network, scope, rewards, kept)
+    }
+    reward = _take_step(drawn, rewards, cases, kept)
 
-    step = np.minimum(cases.column(CLOCK) + 1, shape[0] - 1)
-    next_state = np.ravel_multi_index((step, *map(cases.column, new)), shape)
-    row, observation = cases.row, cases.column(scope.drawn[-1])
+    # A value outside the corridor counts as the one before. It costs enough to be avoided.
+    row, after = cases.row, [np.minimum(cases.column(CLOCK) + 1, shape[0] - 1)]
     probability = cases.probability / totals(row, cases.probability, len(reward))[row]
-    assembler = Assembler()
-    outcomes = Table(offsets(np.bincount(row)), next_state, observation, probability, reward[row])
+    for slot, domain, before in zip(new, domains, places, strict=True):
+        number = np.full(network.sizes[slot], -1)
+        number[domain] = np.arange(len(domain))
+        after.append(number[cases.column(slot)])
+        if (leaves := after[-1] < 0).any():
+            after[-1][leaves] = before[row[leaves]]
+            reward -= np.ptp(reward) * totals(row[leaves], probability[leaves], len(reward))
+    first, assembler = offsets(np.bincount(row)), Assembler()
+    outcomes = Table(
+        first, np.ravel_multi_index(after, shape), cases.column(seen), probability, reward[row]
+    )
     assembler.add(outcomes, np.arange(len(reward)) % states)
     budget.spend(OUTCOME_WORK * len(row))
     start = np.eye(1, shape[0]).ravel()
-    for variable in scope.variables:
-        start = np.outer(start, network.start[variable].table).ravel()
-    names = Names.checked(states, [actions], [network.sizes[scope.drawn[-1]]])
-    return TableModel(names, start, assembler.table(), discount)
+    starting = scopes.variables[agent if outlook.start_of is None else outlook.start_of]
+    for variable, domain in zip(starting, domains, strict=True):
+        start = np.outer(start, network.start[variable].table[domain]).ravel()
+    names = Names.checked(states, [actions], [network.sizes[seen]])
+    return TableModel(names, start / start.sum(), assembler.table(), discount)
+
+
+def corridor_width(scopes: Scopes, agent: int, horizon: float) -> int:
+    """Return how many values of the largest variable leave room for the step, or else 0."""
+    network = scopes.network
+    sizes = [network.sizes[variable] for variable in scopes.variables[agent]] or [1]
+    rows = horizon * network.spaces.action_counts[agent] * math.prod(sizes)
+    width = int(min(max(sizes) * MOST_NARROWED_ROWS / rows, max(sizes)))
+    return width if rows > MOST_TIMED_ROWS and width >= min(NARROWEST, max(sizes)) else 0
+
+
+def _corridor(network: Network, variable: int, recording: Small, width: int) -> Ints:
+    """List a variable's values that occur most, and those nearest to them."""
+    parents, table = network.transitions[variable]
+    score = np.bincount(recording[variable].ravel(), minlength=table.shape[-1]) ** 0.5
+    if variable in parents:
+        moves = table.max(axis=tuple(axis for axis, slot in enumerate(parents) if slot != variable))
+        score += SPREADING * (score + SPREADING * score @ moves) @ moves
+    score += score.max() * network.start[variable].table
+    return np.sort(np.argsort(-score, kind="stable")[:width])
+
+
+def _needed(network: Network, scope: Scope, rewards: list[Factor], kept: set[int]) -> list[int]:
+    """List the slots that a step must fill, in order."""
+    needed = kept.union(*(factor.parents for factor in rewards))
+    for slot in reversed(scope.computed):
+        if slot in needed:
+            needed.update(network.drawn[slot].parents)
+    return [slot for slot in scope.computed if slot in needed]
 
 
 def _take_step(
-    network: Network, scope: Scope, frequencies: "Frequencies", cases: "Cases", kept: set[int]
+    drawn: dict[int, Factor], rewards: list[Factor], cases: "Cases", kept: set[int]
 ) -> Floats:
-    """Fill in the scope's slots, and sum out all but the kept. Returns each row's mean reward."""
-    place = {slot: index for index, slot in enumerate(scope.drawn)}
-    rewards, last_read = defaultdict[int, list[Factor]](list), dict[int, int]()
-    for factor in (network.rewards[number] for number in scope.rewards):
-        rewards[max(place.get(slot, 0) for slot in factor.parents)].append(factor)
-    for index, slot in enumerate(scope.drawn):
-        for factor in (network.drawn[slot], *rewards[index]):
+    """Fill in the drawn slots, and sum out all but the kept. Returns each row's mean reward."""
+    place = {slot: index for index, slot in enumerate(drawn)}
+    due, last_read = defaultdict[int, list[Factor]](list), dict[int, int]()
+    for factor in rewards:
+        due[max(place.get(slot, 0) for slot in factor.parents)].append(factor)
+    for index, transition in enumerate(drawn.values()):
+        for factor in (transition, *due[index]):
             last_read |= dict.fromkeys(factor.parents, index)
     reward = np.zeros(len(cases.row))
-    for index, slot in enumerate(scope.drawn):
-        cases.draw(slot, frequencies.averaged(network.drawn[slot]))
-        for factor in map(frequencies.averaged, rewards[index]):
+    for index, (slot, transition) in enumerate(drawn.items()):
+        cases.draw(slot, transition)
+        for factor in due[index]:
             paid = cases.probability * factor.table.ravel()[cases.rows_of(factor)]
             reward += totals(cases.row, paid, len(reward))
         cases.sum_out([old for old in cases.filled if old not in kept and last_read[old] <= index])
     return reward
-
-
-class Frequencies:
-    """What the slots outside a scope do in some episodes, by step and by the shared variables."""
-
-    def __init__(
-        self,
-        network: Network,
-        scope: Scope,
-        recording: Small,
-        steps: int,
-        discount: float,
-        budget: Budget,
-    ) -> None:
-        self.sizes, self.recording, self.steps, self.budget = (
-            network.sizes,
-            recording,
-            steps,
-            budget,
-        )
-        self.inside = {network.action_slots[scope.agent], *scope.variables, *scope.drawn}
-        self.shared, self.contexts = scope.shared, self._joint(scope.shared)
-        step = np.broadcast_to(np.arange(recording.shape[1]), recording.shape[:2])
-        self.step = np.minimum(step, steps - 1)
-        self.weight = np.asarray(discount ** (step - self.step), float).ravel()
-
-    def averaged(self, factor: Factor) -> Factor:
-        """Return the factor with the step and the shared variables in place of outside parents."""
-        axes = [axis for axis, slot in enumerate(factor.parents) if slot not in self.inside]
-        if not axes:
-            return factor
-        outside = [factor.parents[axis] for axis in axes]
-        table = np.moveaxis(factor.table, axes, range(len(axes)))
-        combinations = math.prod(table.shape[: len(axes)])
-        shared, context = self.shared, self.contexts
-        widest = max(combinations, table.size // combinations)
-        if self.steps * math.prod(self._shape(shared)) * widest > MOST_CELLS:
-            shared, context = (), 0 * context
-        shape = self.steps, math.prod(self._shape(shared)), combinations
-        self.budget.reserve(4 * 8 * self.steps * shape[1] * widest, "an averaged table")
-        cell = np.ravel_multi_index((self.step, context, self._joint(outside)), shape)
-        counts = totals(cell.ravel(), self.weight, math.prod(shape)).reshape(shape)
-        overall = counts.sum(axis=1, keepdims=True)
-        counts += PRIOR_EPISODES * overall / overall.sum(axis=2, keepdims=True)
-        means = counts / counts.sum(axis=2, keepdims=True) @ table.reshape(combinations, -1)
-        self.budget.spend(FACTOR_WORK + SAMPLE_WORK * cell.size + means.size * combinations)
-        parents = (CLOCK, *shared, *(slot for slot in factor.parents if slot in self.inside))
-        kept_shape = table.shape[len(axes) :]
-        return Factor(parents, means.reshape(self.steps, *self._shape(shared), *kept_shape))
-
-    def _shape(self, slots: tuple[int, ...]) -> list[int]:
-        return [self.sizes[slot] for slot in slots]
-
-    def _joint(self, slots: tuple[int, ...] | list[int]) -> Ints:
-        joint = np.zeros(self.recording.shape[:2], np.int64)
-        for slot in slots:
-            joint = joint * self.sizes[slot] + self.recording[:, :, slot]
-        return joint
 
 
 class Cases:

@@ -16,6 +16,7 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats, Ints, geometric_sum, offsets, owners
 from decpomdp.envs.models.factored.network import Factor, Network
+from decpomdp.planners.bounds.factored.descent import descend
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.kernels.basics.rounding import ROUNDING
 
@@ -128,8 +129,6 @@ class PriceRelaxation:
 
     def lower_prices(self, budget: Budget) -> None:
         """Look for prices with a lower bound, as long as the budget lasts."""
-        from scipy.optimize import minimize  # slow to load, and tables do not need it
-
         _, now, later, weights = map(np.array, zip(*self.stages, strict=True))
         links = self.now.nnz + self.before.nnz
         work = len(weights) * (ENTRY_WORK * len(self.rewards) + LINK_WORK * links)
@@ -159,11 +158,7 @@ class PriceRelaxation:
             return value / self.scale, (gradient * unit).ravel() / self.scale
 
         point = np.zeros(len(self.prices) * len(unit))
-        for share in TEMPERATURES:
-            options: Any = {"maxfun": rounds, "maxcor": 5}
-            point = minimize(
-                smoothed, point, (share * self.scale,), "L-BFGS-B", True, options=options
-            ).x
+        descend(smoothed, point, [share * self.scale for share in TEMPERATURES], rounds, budget)
 
 
 def _stages(horizon: float, discount: float) -> list[PriceStage]:

@@ -29,7 +29,9 @@ def raised(rewards: Iterable[Factor], margin: float) -> list[Factor]:
     return [Factor(parents, table + margin * np.abs(table)) for parents, table in rewards]
 
 
-def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
+def expected(
+    network: Network, rewards: Iterable[Factor], most_entries: int = MOST_ENTRIES
+) -> list[Factor]:
     """Return rewards with the same expectation, with new values summed out where that is cheap.
 
     Rewards with equal parents become one.
@@ -37,8 +39,7 @@ def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
     summed, interned = dict[tuple[int, ...], Floats](), Interner()
     for parents, table in rewards:
         summed[parents] = summed[parents] + table if parents in summed else table
-    rank = {network.next_slots[variable]: place for place, variable in enumerate(network.order)}
-    found = []
+    found, rank = [], network.rank
     for parents, table in summed.items():
         while new := [parent for parent in parents if parent in rank]:
             slot = max(new, key=rank.__getitem__)  # no other parent depends on it
@@ -47,7 +48,7 @@ def expected(network: Network, rewards: Iterable[Factor]) -> list[Factor]:
             kept = tuple(other for other in every if other != slot)
             if (
                 len(every) > 32
-                or np.prod([network.sizes[other] for other in kept], dtype=float) > MOST_ENTRIES
+                or np.prod([network.sizes[other] for other in kept], dtype=float) > most_entries
             ):
                 break
             axes = [[*map(every.index, slots)] for slots in (parents, (*causes, slot), kept)]

@@ -138,6 +138,11 @@ def _solution_lines(solution: "decpomdp.Solution") -> dict[str, str]:
         "value": shown,
         "upper bound": f"{format_value(solution.upper_bound)} ({proof})",
     }
+    if solution.has_wide_gap:
+        lines["note"] = (
+            "the gap is wide, so this policy may be far from the best. More time may raise the "
+            "value or lower the bound"
+        )
     if solution.sizes:
         lines["nodes"] = ", ".join(str(graph.nodes) for graph in solution.policy.graphs)
         if len(solution.policy.graphs) == 1 and not solution.settings.get("max_nodes"):
@@ -168,6 +173,9 @@ def bound(
         "mdp": "underlying MDP",
         "pomdp": "centralised POMDP",
         "reveal": "state revealed at times",
+        "apart": "unconnected parts",
+        "optima": "each agent on its own",
+        "counts": "prices on sums",
         "local": "each factor on its own",
         "opening": "first steps solved",
     }

@@ -5,7 +5,7 @@ called `first`: row i has the entries from first[i] up to first[i + 1].
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,3 +90,17 @@ def geometric_sum(ratio: float, terms: float) -> float:
     if ratio in (0, 1):
         return terms if ratio else 1.0
     return -math.expm1(terms * math.log(ratio)) / (1 - ratio)
+
+
+def connected_groups(nodes: int, joined: Iterable[Sequence[int]]) -> list[list[int]]:
+    """List the connected components of a graph, given sets of nodes that are joined. Nodes rise."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    edges = np.array([(0, 0), *((group[0], node) for group in joined for node in group[1:])])
+    graph = csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), (nodes, nodes))
+    count, component = connected_components(graph, directed=False)
+    groups: list[list[int]] = [[] for _ in range(count)]
+    for node, number in enumerate(component.tolist()):
+        groups[number].append(node)
+    return groups

@@ -7,10 +7,10 @@ import pytest
 
 import decpomdp
 from decpomdp import FactoredModel, Policy
-from decpomdp.planners.algorithms.factored_search.best_responses import ResponseSearch
-from decpomdp.planners.algorithms.factored_search.local_models import local_model
-from decpomdp.planners.algorithms.factored_search.scopes import Scopes
+from decpomdp.planners.algorithms.factored_search.local_models import Outlook, local_model
+from decpomdp.planners.algorithms.factored_search.response_search import ResponseSearch
 from decpomdp.planners.budget import Budget
+from decpomdp.planners.scopes import Scopes
 from decpomdp.planners.values.factored.sampled import ReturnSampler
 from decpomdp.policies.graph import controller
 
@@ -66,15 +66,15 @@ def recorded(model, team, steps, episodes, straying=0.0):
     sampler = ReturnSampler(model.network, team, steps, model.discount, straying)
     recording = np.zeros((episodes, steps, sampler.slots), np.uint16)
     sampler.returns(episodes, np.random.default_rng(0), Budget().meter, recording)
-    return recording
+    return recording.transpose(2, 0, 1)
 
 
 def test_a_scope_holds_the_agents_part_and_draws_the_whole_count():
     network = members(5).network
     scopes = Scopes(network)
     assert [network.variables[variable] for variable in scopes[2].variables] == ["part2"]
-    drawn = {network.parent_names[slot] for slot in scopes[2].drawn[:-1]}
-    assert drawn == {"part2'", "link1'", "link2'", "link3'", "link4'"}
+    drawn = {network.parent_names[slot] for slot in scopes[2].computed[:-1]}
+    assert drawn == {"part2'", "link0'", "link1'", "link2'", "link3'", "link4'"}
     assert (scopes[2].shared, scopes.alike[2]) == ((), [0, 1, 2, 3, 4])
 
 
@@ -92,7 +92,8 @@ def test_a_policy_earns_in_its_local_model_what_the_team_then_earns(seed, agent)
     model, rng = members(3, seed), np.random.default_rng(seed)
     team = [controller(np.array([0, 1, 0]), rng.integers(3, size=(3, 2))) for _ in range(4)]
     recording = recorded(model, team[:3], 5, 40_000)
-    local = local_model(model.network, Scopes(model.network)[agent], recording, 0.9, True, Budget())
+    scopes = Scopes(model.network)
+    local = local_model(model.network, scopes, agent, recording, 5, 0.9, Outlook(), Budget())
     team[agent] = team.pop()
     alone = decpomdp.evaluate(local, Policy(local.spaces, (team[agent],), math.inf), 5, episodes=2)
     together = decpomdp.evaluate(model, Policy(model.spaces, tuple(team), math.inf), 5, episodes=2)
@@ -101,7 +102,7 @@ def test_a_policy_earns_in_its_local_model_what_the_team_then_earns(seed, agent)
 
 def test_a_straying_agent_acts_at_random_so_often():
     model, idle = members(2), controller(np.zeros(1, int), np.zeros((1, 2), int))
-    actions = recorded(model, [idle] * 2, 10, 2000, 0.3)[:, :, model.network.action_slots]
+    actions = recorded(model, [idle] * 2, 10, 2000, 0.3)[model.network.action_slots]
     assert actions.mean() == pytest.approx(0.15, abs=0.01)
 
 

@@ -1,0 +1,191 @@
+"""Iterated local search by best responses: it keeps the best team, and shakes it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import cycle, takewhile
+
+import numpy as np
+
+from decpomdp.core.arrays import Floats
+from decpomdp.envs.models.factored.model import FactoredModel
+from decpomdp.planners.algorithms.factored_search.best_responses import LONGEST_PLAN, Responder
+from decpomdp.planners.algorithms.factored_search.episodes import Episodes, Team
+from decpomdp.planners.algorithms.factored_search.local_models import Outlook, corridor_width
+from decpomdp.planners.algorithms.factored_search.schedules import ScheduleSearch
+from decpomdp.planners.algorithms.factored_search.shakes import (
+    SEEKING,
+    TRADING,
+    Attempt,
+    Shake,
+    trade_roles,
+)
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.jobs import Job, work_on
+from decpomdp.planners.scopes import Scopes
+from decpomdp.planners.task import Task
+
+EPISODES_SHARE = 0.003  # of the work, for one set of episodes
+SOLVING_SHARE = 0.08  # of the work, at most, for one response
+FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
+BEGINNING_SHARE = 0.3
+FIRST_SHARE = 0.4  # of that, before schedules are tried
+SCHEDULES_SHARE = 0.45  # of the whole budget, if they lead
+CHECKED_REWARDS = 30  # the widest, for whether the team misses them
+RARELY = 0.02  # times an episode
+FAR_BEHIND = 0.2  # a share of what the best team has gained over the blind one
+
+
+class ResponseSearch:
+    """`work` is about what all its runs will have together."""
+
+    def __init__(self, task: Task, scopes: Scopes, work: float, threads: int) -> None:
+        assert isinstance(task.model, FactoredModel)
+        self.task, self.work, self.threads = task, work, threads
+        problem = task.model.network, task.horizon, task.model.discount
+        self.episodes = Episodes(*problem, EPISODES_SHARE * work, threads)
+        self.responder = Responder(scopes, self.episodes, SOLVING_SHARE * work, task.rng)
+        self.best: Team = []  # so far
+        self.blind: Team = []
+        self._attempts = Counter[Shake]()
+
+    def is_affordable(self, team: Team) -> bool:
+        """Whether the work allows enough comparisons of teams like this one."""
+        return FEWEST_COMPARISONS * self.episodes.least_work(team) <= self.work
+
+    def begin(self, blind: Team, start: Team | None, budget: Budget) -> None:
+        """Improve the better of these teams, and one in which the agents take turns if it pays.
+
+        It takes a share of the budget, and a larger one if such turns do best.
+        """
+        self.blind, teams = blind, [start, blind] if start else [blind]
+        self._keep(teams[int(np.argmax(self.values(teams, budget)))], None)
+        beginning, schedules = (
+            budget.stretch(BEGINNING_SHARE),
+            ScheduleSearch(self.episodes, self.task.rng),
+        )
+        self.improve_best(beginning.stretch(FIRST_SHARE))
+        turns = schedules.even_turns(
+            np.array([graph.action[graph.start] for graph in blind]), budget
+        )
+        if (
+            turns
+            and self.lag_of(schedules.team(turns.schedule(schedules.steps)), budget) < FAR_BEHIND
+        ):
+            turns = schedules.with_shares(turns, beginning.stretch(1 / 2))
+            leads = self.keep_if_better(schedules.team(turns.schedule(schedules.steps)), budget)
+            refined = schedules.refined(
+                turns, budget.stretch(SCHEDULES_SHARE) if leads else beginning.stretch(1 / 4)
+            )
+            self.go_on_from(
+                schedules.team(refined), budget.stretch(BEGINNING_SHARE) if leads else beginning
+            )
+        self.improve_best(beginning)
+
+    def values(self, teams: Sequence[Team], budget: Budget) -> list[float]:
+        """Estimate the teams' values on common random numbers."""
+        seed = self.responder.seed()
+        return [float(self.episodes.returns(team, seed, budget).mean()) for team in teams]
+
+    def has_gained(self, budget: Budget) -> bool:
+        """Whether the best team beats the blind one."""
+        return self.lag_of(self.best, budget) == 0
+
+    def lag_of(self, team: Team, budget: Budget) -> float:
+        """Return how far a team lags, as a share of what the best gains over the blind one."""
+        least, value, best = self.values([self.blind, team, self.best], budget)
+        return (best - value) / (best - least) if min(value, best) > least else 1.0
+
+    def keep_if_better(self, team: Team, budget: Budget) -> bool:
+        old, new = self.values([self.best, team], budget)
+        if new > old:
+            self._keep(team, None)
+        return new > old
+
+    def go_on_from(self, team: Team, budget: Budget) -> None:
+        self.keep_if_better(team, budget)
+        if (better := self.responder.improved(team, budget)) is not team:
+            self.keep_if_better(better, budget)
+
+    def improve_best(self, budget: Budget) -> None:
+        if self.best is not self.responder.settled:
+            for team, returns in self.responder.improvements(self.best, budget):
+                self._keep(team, returns)
+
+    def shake_best(self, budget: Budget, again: bool = False) -> None:
+        """Try the shakes that promise most, or all `again` and again. Each gets one thread."""
+        is_timed, together = budget.work == math.inf, len(SEEKING)
+        if not self.responder.has_time(budget):
+            return
+        shakes: Iterable[Shake] = TRADING[: len(self.best) - (len(self.best) == 2)]
+        if self._misses_a_reward(budget):
+            shakes = (*SEEKING, *shakes) if is_timed else SEEKING
+        if again:
+            shakes = cycle((*shakes, *TRADING, *SEEKING))
+
+        def job(shake: Shake) -> Job:
+            work = math.inf if is_timed else budget.left / together
+            part = replace(
+                budget.fork(work), memory=budget.memory / max(together, self.threads * is_timed)
+            )
+            episodes, rng = replace(self.episodes, threads=1), self.task.rng.spawn(1)[0]
+            responder = replace(self.responder, episodes=episodes, rng=rng)
+            attempt = Attempt(responder, self.best, self.blind, self._attempts[shake], part)
+            self._attempts[shake] += 1
+
+            def merge(team: Team | None) -> None:
+                budget.spend(part.spent)
+                if team:
+                    self.keep_if_better(team, budget)
+
+            # Under a time limit, a job that had to wait for a thread takes the best team by then.
+            return Job(
+                lambda: _shaken(shake, attempt._replace(team=self.best) if is_timed else attempt),
+                merge,
+            )
+
+        work_on(
+            map(job, takewhile(lambda _: self.responder.has_time(budget), shakes)),
+            budget,
+            self.threads,
+        )
+
+    def _misses_a_reward(self, budget: Budget) -> bool:
+        """Whether the best team hardly ever gets the most of some reward that can be positive."""
+        recording = self.episodes.recording(self.best, LONGEST_PLAN, self.responder.seed(), budget)
+        for number in self.responder.scopes.widest_rewards[:CHECKED_REWARDS]:
+            parents, table = self.episodes.network.rewards[number]
+            paid = table[tuple(recording[[*parents]])]
+            if table.max() > 0 and np.mean(paid == table.max()) * recording.shape[2] < RARELY:
+                return True
+        return False
+
+    @property
+    def can_polish(self) -> bool:
+        """Whether some agent's local model has the step only if it is narrowed."""
+        scopes, horizon = self.responder.scopes, self.task.horizon
+        return any(corridor_width(scopes, agent, horizon) for agent in range(len(self.best)))
+
+    def polish_best(self, budget: Budget) -> None:
+        """Improve the timing, in local models that keep near to what the agents do now."""
+        if self.can_polish:
+            polisher = replace(self.responder, outlooks=[Outlook(narrow=True)], settled=None)
+            polisher.responders = max(polisher.responders, min(self.threads, len(self.best)))
+            for team, returns in polisher.improvements(self.best, budget):
+                self._keep(team, returns)
+
+    def _keep(self, team: Team, returns: Floats | None) -> None:
+        self.best = team
+        self.task.propose(lambda: team, returns)
+        self.task.check()
+
+
+def _shaken(shake: Shake, attempt: Attempt) -> Team | None:
+    """Shake a team and improve the result, or return None if nothing changes."""
+    responder, budget = attempt.responder, attempt.budget
+    if not responder.has_time(budget) or (team := shake(attempt)) is attempt.team:
+        return None
+    if shake is trade_roles:  # both agents have just responded, so it will not gain much more
+        return team
+    return responder.improved(team, budget, hasty=True)

@@ -7,6 +7,7 @@ explores with a falling epsilon. With `iql` each learns from the team's reward a
 """
 
 import dataclasses
+import warnings
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
@@ -41,6 +42,7 @@ LEARNERS = {
     "vdn": "Q-learning of a shared value, which is the sum of the agents' own.",
 }
 MOST_Q_ENTRIES = 100_000_000  # of the Q tables, which then take 800 MB
+USUAL_HISTORY = 2
 DECAY_SHARE = 0.7  # the share of the episodes over which epsilon falls from 1 to its final value
 
 
@@ -67,7 +69,7 @@ def learn(
     *,
     seed: int = 0,
     training_episodes: Count = 200_000,
-    history: Annotated[int, Check(whole_number, 1, 64)] = 2,
+    history: Annotated[int, Check(whole_number, 1, 64)] = USUAL_HISTORY,
     learning_rate: Annotated[float, Check(probability)] = 0.05,
     exploration: Annotated[float, Check(probability)] = 0.02,
 ) -> Policy:
@@ -79,7 +81,8 @@ def learn(
         learner: "iql" for independent learners, or "vdn" for a shared value.
         seed: Seeds the training.
         training_episodes: The number to learn from.
-        history: How many of its last observations an agent looks at.
+        history: How many of its last observations an agent looks at. If the tables have no room
+            for the usual two, it is one, with a warning.
         learning_rate: The step size of each update.
         exploration: The final epsilon, to which it falls from 1.
 
@@ -104,6 +107,14 @@ def learn(
     training = Training(
         learner == "vdn", base, int(training_episodes), *rates, allowed, model.discount
     )
+    entries = len(model.agents) * horizon * max(spaces.action_counts)  # for each window
+    if history == USUAL_HISTORY and base * entries <= MOST_Q_ENTRIES < base**history * entries:
+        history = 1
+        warnings.warn(
+            f"with {base - 1:,} observations, the Q tables have room only for the latest one, so "
+            "this learns with history=1",
+            stacklevel=2,
+        )
     shape = (len(model.agents), horizon, training.base**history, max(spaces.action_counts))
     check_size("entries in the Q tables", float(np.prod(shape, dtype=float)), MOST_Q_ENTRIES)
     q_values = np.zeros(shape)

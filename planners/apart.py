@@ -84,7 +84,7 @@ def _run(
     work: Callable[[Task, Part], None],
 ) -> None:
     budget, tasks, seed = incumbent.budget, list[Task](), int(whole.rng.integers(2**62))
-    wanted = flatten is not False and is_worth_flattening(part.model, budget)
+    wanted = flatten is not False and is_worth_flattening(part.model, whole.horizon, budget)
 
     def begin() -> None:
         model = part.model.flatten() if wanted else part.model

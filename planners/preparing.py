@@ -5,6 +5,8 @@ only by noise (values/merging.py), and splitting outcomes into transitions and e
 (kernels/condensing/splitting.py).
 """
 
+import math
+
 import numpy as np
 
 from decpomdp.core.arrays import Floats, offsets, spans
@@ -34,12 +36,24 @@ MERGE_WORK = 5  # for each agent
 SPLIT_BYTES = 12  # while it is split
 OUTCOME_BYTES = 24  # in a table
 ROW_BYTES = 64  # of temporary arrays, for one row
-FLATTENING_WORK = 400
+
+# For a factored model.
+FEW_STEPS = 8
+MOST_TEAM_ROWS = 200_000  # pairs of a state and a joint action
+FLATTENING_WORK = 400  # for an outcome
 FLATTENING_BYTES = 24
 
 
-def is_worth_flattening(model: FactoredModel, budget: Budget) -> bool:
-    """Whether a factored model has a table, and the limits leave room to plan in it."""
+def is_worth_flattening(model: FactoredModel, horizon: float, budget: Budget) -> bool:
+    """Whether a factored model has a table, and the limits leave room to plan in it.
+
+    A table has the stronger search and proofs. But over many steps, a team does better by best
+    responses on the factors than by a search in a very large table.
+    """
+    network = model.declared
+    rows = math.prod(network.sizes[: network.state_size]) * math.prod(model.spaces.action_counts)
+    if len(model.agents) > 1 and horizon > FEW_STEPS and rows > MOST_TEAM_ROWS:
+        return False
     entries = model.entries_to_flatten / MOST_SHARE
     quick = FLATTENING_WORK * entries <= SECOND * budget.seconds
     return model.tabular and quick and FLATTENING_BYTES * entries <= budget.memory

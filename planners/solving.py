@@ -1,11 +1,14 @@
 """The one way in: solve runs any planner, and bound looks for an upper bound alone."""
 
 import contextlib
+import importlib
 import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+from threadpoolctl import threadpool_limits
 
 from decpomdp.core.errors import (
     DecPomdpError,
@@ -126,9 +129,10 @@ def solve(
 
     start = options.get("start")
     starts = [fitted_start(start, problem, horizon).graphs] if isinstance(start, Policy) else []
-    problem, transform = _for_planner(
-        problem, horizon, planner, options.get("flatten"), budget, memory_limit
-    )
+    flatten = options.get("flatten")
+    if flatten is None and options.get("max_nodes") and problem.tabular:
+        flatten = True
+    problem, transform = _for_planner(problem, horizon, planner, flatten, budget, memory_limit)
     for graphs in map(transform.translated, starts):
         options["start"] = Policy(transform.model.spaces, graphs, horizon + transform.lead)
     if isinstance(problem, FactoredModel):
@@ -146,7 +150,7 @@ def solve(
         plan(task, **options)
 
     ahead = abilities.compiled_ahead if isinstance(problem, TableModel) else ()
-    with helpers(ahead, options.get("threads") or cores()):
+    with helpers(ahead, options.get("threads") or cores()), _own_threads_only(problem):
         shortage = _run(planner, incumbent, work, progress)
     final = replace(incumbent)  # work that was left behind must not change the result
     for task in tasks:
@@ -210,7 +214,8 @@ def bound(
             pass
         parts["apart"] = incumbent.upper_bound
 
-    _run("bound", incumbent, work, progress)
+    with _own_threads_only(problem):
+        _run("bound", incumbent, work, progress)
     return Bound(
         incumbent.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
     )
@@ -299,10 +304,11 @@ def _for_planner(
     if isinstance(model, FactoredModel):
         wanted = flatten
         if flatten is None:  # a table has the stronger search and proofs, and so has each part's
-            wanted = is_worth_flattening(model, budget) and not (
+            wanted = is_worth_flattening(model, horizon, budget) and not (
                 horizon < math.inf and _falls_apart(model)
             )
-            wanted |= model.tabular and bool(why_irreducible(model))
+            needs_table = why_irreducible(model) or is_undiscounted(horizon, model.discount)
+            wanted |= model.tabular and bool(needs_table)
         if Abilities.of(PLANNERS[planner]).factors and not wanted:
             if is_undiscounted(horizon, model.discount):
                 raise DecPomdpError(NO_TABLE)
@@ -406,6 +412,14 @@ def _run(title: str, incumbent: Incumbent, work: Callable[[], None], progress: A
     if error and not isinstance(error, Stopped):
         raise error
     return None
+
+
+def _own_threads_only(model: Model) -> contextlib.AbstractContextManager[object]:
+    """On factors, threads of BLAS would fight with ours, and their number would change the sums."""
+    if not isinstance(model, FactoredModel):
+        return contextlib.nullcontext()
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
+    return cast(contextlib.AbstractContextManager[object], threadpool_limits(1, "blas"))
 
 
 def _stopped(budget: Budget) -> str:

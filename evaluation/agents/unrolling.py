@@ -67,6 +67,8 @@ def graph_of(agent: Agent, model: Model, index: int, horizon: int, effort: float
 
 def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
     """A graph with a node for each step and window, for a policy that has no other memory."""
+    from scipy.sparse import csr_array
+
     agent.check()
     model, index, history = agent.model, agent.agent, agent.policy.history
     first = beginnings(model, index)[0]
@@ -82,29 +84,47 @@ def window_graph_of(agent: FunctionAgent, horizon: int, effort: float) -> Graph:
     sequels = None if dense else possible_observations_of(model, index)
     symbols, actions = window.seen, window.done
     edge_count = 0
-    levels = list[Level]()
+    levels, starts = list[Level](), None
     for step in range(horizon):
-        least = edge_count + len(symbols) * max(agent.action_count, observations)
-        _check_limit(model, index, step, least / effort / MOST_EDGES)
+        _check_limit(model, index, step, len(symbols) * agent.action_count / effort / MOST_EDGES)
         table, _ = agent.probabilities(step, symbols, actions)
-        node, action = np.nonzero(table)
+        # Windows that act alike are one node, if they differ only in what is forgotten next.
+        traits = np.column_stack([table, symbols[:, :-1], actions[:, :-1]])
+        _, example, merged = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+        merged = merged.ravel()
+        if levels:
+            levels[-1].next_node[:] = merged[levels[-1].next_node]
+        else:
+            starts = merged
+        node, action = np.nonzero(table[example])
         edge_count += len(node) * observations
         _check_limit(model, index, step, edge_count / effort / MOST_EDGES)
         edges = np.zeros((len(node), observations), np.int64)
-        levels.append(Level(node, action, table[node, action], edges))
+        levels.append(Level(node, action, table[example[node], action], edges))
         if step + 1 == horizon:
             break
-        rows = action * (observations + 1) + symbols[node, 0]
-        choice, observation = (np.ones_like(edges) if sequels is None else sequels[rows]).nonzero()
+        possible = np.ones(edges.shape, bool)
+        if sequels is not None:
+            each, taken = np.nonzero(table)
+            choices = np.searchsorted(
+                node * table.shape[1] + action, merged[each] * table.shape[1] + taken
+            )
+            cells = choices, taken * (observations + 1) + symbols[each, 0]
+            possible = (
+                csr_array((np.ones(len(each), bool), cells), (len(node), sequels.shape[0]))
+                @ sequels
+            )
+        choice, observation = possible.nonzero()
         if not len(choice):
             break
+        symbols, actions = symbols[example], actions[example]
         latest = (action if agent.heeds_actions else actions[node, 0])[choice]
         windows = [observation, symbols[node[choice], :-1], latest, actions[node[choice], :-1]]
         distinct, next_node = np.unique(np.column_stack(windows), axis=0, return_inverse=True)
         edges[:] = distinct[:, 0].searchsorted(np.arange(observations)) % len(distinct)
         edges[choice, observation] = next_node.ravel()
         symbols, actions = distinct[:, :history], distinct[:, history:]
-    return graph_from(model, index, levels, horizon)
+    return graph_from(model, index, levels, horizon, starts)
 
 
 def _check_limit(model: Model, agent: int, step: int, share: float) -> None:

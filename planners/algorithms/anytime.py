@@ -3,6 +3,7 @@
 | Method           | Finds                                       | In                 |
 | ---------------- | ------------------------------------------- | ------------------ |
 | LayerSearch      | layered policies, by coordinate ascent      | layer_search/      |
+| ReactiveSearch   | policies on the latest observation          | reactive_search.py |
 | ProofSearch      | optimal ones, from short horizons upwards   | proof_search.py    |
 | ControllerSearch | small controllers that run for ever         | controller_search/ |
 | BoundSearch      | upper bounds                                | bound_search.py    |
@@ -36,11 +37,12 @@ from decpomdp.planners.algorithms.layer_search.schedule import LayerSearch, seed
 from decpomdp.planners.algorithms.layer_search.widths import layer_work
 from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
-from decpomdp.planners.algorithms.starts import blind_controllers, check_start
+from decpomdp.planners.algorithms.reactive_search import ReactiveSearch
+from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy, check_start
 from decpomdp.planners.apart import plan_apart
 from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
 from decpomdp.planners.incumbent import Incumbent
-from decpomdp.planners.jobs import Job, alone, work_through
+from decpomdp.planners.jobs import Job, alone, work_on, work_through
 from decpomdp.planners.kernels.helpers import LOCAL_SEARCH
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.infinite import steps_until
@@ -76,6 +78,9 @@ PLAN_STEPS = (12, 100)  # but for no fewer or more steps than these
 PLAN_PASSES = 5  # a plan is cut short until the budget allows so many passes over it
 FEWEST_STEPS = 5  # but not below this
 SHRINKING_WORK = 5e8  # after a proof, the search for smaller controllers gets at least so much
+
+REACTIVE_SHARE = 0.5  # of the work, while its value lags by no more than the next share
+REACTIVE_LAG = 0.02
 
 # For one agent. At a finite horizon the point-based solver runs beside the other methods.
 LEADING_SHARE = 0.8  # of the work, while its policy is the better one
@@ -174,7 +179,12 @@ def _finite_jobs(
     task: Task, budget: Budget, default_work: float, width: int | None, threads: int, lone: bool
 ) -> Iterator[Job | None]:
     """The next job whenever one is asked for, or None if there is none for now."""
-    layers = seeded_layer_search(task, budget, width)
+    reactive = None if lone or width else ReactiveSearch(task, budget)
+    if reactive and reactive.run_work < math.inf:  # its policy is then the seed of the others
+        blind_policy(task)
+        work_on(filter(None, [reactive.next_job()]), budget, threads)
+    is_seeded = reactive is not None and reactive.value > -math.inf
+    layers = seeded_layer_search(task, budget, width, by_mbdp=not is_seeded)
     proofs = ProofSearch(layers)
     bounds = BoundSearch(task, FIRST_BOUND_WORK * default_work)
     points = lone and _point_search(task, replace(budget, memory=POINTS_MEMORY * budget.memory))
@@ -183,6 +193,7 @@ def _finite_jobs(
             _bound_job(bounds, budget, default_work, threads)
             or _proof_job(proofs)
             or (points.next_job() if points and _points_are_due(points, proofs) else None)
+            or (reactive.next_job() if reactive and _reactive_is_due(reactive) else None)
             or layers.next_job()
             or (points.next_job() if points else None)
         )
@@ -239,6 +250,15 @@ def _points_are_due(points: PointSearch, proofs: ProofSearch) -> bool:
     share, spent = LEADING_SHARE if leads else TRAILING_SHARE, sum(points.spent.values())
     searched = layers.budget.spent + layers.ordered - proofs.spent
     return points.must_conclude or spent <= share * searched
+
+
+def _reactive_is_due(reactive: ReactiveSearch) -> bool:
+    """Each run begins at random. The layer search may go on from its result."""
+    best = reactive.task.incumbent.value
+    share = (
+        REACTIVE_SHARE if reactive.value >= best - REACTIVE_LAG * abs(best) else LEAST_PROOF_SHARE
+    )
+    return reactive.spent <= share * reactive.budget.spent
 
 
 def _plans_are_due(layers: LayerSearch, budget: Budget) -> bool:

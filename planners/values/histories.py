@@ -78,8 +78,10 @@ def possible_observations_of(model: Model, agent: int) -> Any:
     ).tocsr()
 
 
-def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) -> Graph:
-    """Join an agent's levels into a graph. The first level has a node for each first symbol.
+def graph_from(
+    model: Model, agent: int, levels: Sequence[Level], horizon: int, starts: Ints | None = None
+) -> Graph:
+    """Join an agent's levels into a graph. Each first symbol has its node in `starts`, or its own.
 
     If there are fewer levels than steps, all episodes have ended by then.
     """
@@ -95,5 +97,5 @@ def graph_from(model: Model, agent: int, levels: Sequence[Level], horizon: int) 
         return graph
     start = np.zeros(observations, np.int64)
     first = beginnings(model, agent)[0]
-    start[first] = np.arange(len(first))
+    start[first] = np.arange(len(first)) if starts is None else starts
     return graph._replace(start=tuple(start.tolist()))

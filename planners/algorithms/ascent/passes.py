@@ -47,6 +47,8 @@ GAME_ENTRIES = 400  # of an occupancy; the likeliest are enough to choose edges 
 LAYER_WORK = 20_000
 TRY_WORK = 6_000
 NODE_WORK = 10
+EDGE_WORK = 1500  # for each observation beyond the few that the others were fitted with
+FEW_OBSERVATIONS = 24
 
 
 @by_reference
@@ -172,11 +174,12 @@ def _vary_actions(tables: Tables, layer: Layer, occupancy: Occupancy, rng: Gener
 @leaf
 def _work(tables: Tables, occupancy: Occupancy, future: Values, step: int, tries: Tries) -> float:
     """Return the work of one layer of a pass."""
-    responses = 0
+    responses, edges = 0, 0
     for agent in range(len(future.width)):
         responses += tables.actions[agent] * (future.width[agent] + NODE_WORK)
+        edges += future.width[agent] * max(tables.observations[agent] - FEW_OBSERVATIONS, 0)
     # A point backup whose games are too large to write out counts its work itself.
     written = 0 if too_large_to_write(tables, future) else tries.joint * len(tables.reward)
     backups = (states_by(tables, step) + written) * future.table.shape[1]
     sums = tables.row_work * (backups + 2 * len(occupancy.mass) * responses)
-    return float(LAYER_WORK + TRY_WORK * (tries.joint + tries.single) + sums)
+    return float(LAYER_WORK + TRY_WORK * (tries.joint + tries.single) + EDGE_WORK * edges + sums)

@@ -46,7 +46,11 @@ SHARE_TO_GO_ON = 0.003  # and so is one that gains a smaller share of the value
 SOLVING_WORK = 40  # for an outcome of a local model, and a step
 PAID_STEPS = 60  # further steps add nothing
 TIMED_STEPS = 8  # as a narrowed model's outcomes are those of all steps
+STEP_WORK = 6e6  # at least, for a step
 LEAST_SOLVING_WORK = 5e7
+# The solver is done once the gap is at most one of these.
+LEFT_GAP = 0.002  # times what it has gained
+NEGLIGIBLE_GAP = 1e-4  # times the range of the rewards
 
 # One fits the teammates' timing. The other is ready for them to change.
 USUAL_OUTLOOKS = Outlook(), Outlook(doubt=0.05, timed=False)
@@ -196,11 +200,22 @@ class Responder:
             # Its proof must not stop the team's search.
             task.incumbent = Incumbent(Budget(), margin=task.incumbent.margin, seeks_small=False)
             before = task.offer_start([present])
-            steps = TIMED_STEPS if outlook.narrow else min(horizon, PAID_STEPS)
-            wanted = SOLVING_WORK * len(task.tables.probability) * steps
-            work = max(min(wanted, self.solving_work), LEAST_SOLVING_WORK)
+            steps = min(horizon, PAID_STEPS)
+            wanted = (
+                SOLVING_WORK
+                * len(task.tables.probability)
+                * (TIMED_STEPS if outlook.narrow else steps)
+            )
+            work = max(min(max(wanted, STEP_WORK * steps), self.solving_work), LEAST_SOLVING_WORK)
             search = PointSearch(task, budget.part(work))
-            alone(search.next_job, search.budget, threads)
+            negligible = NEGLIGIBLE_GAP * float(np.ptp(task.tables.reward))
+
+            def next_job() -> Job | None:
+                value, bound = task.incumbent.value, task.incumbent.upper_bound
+                is_done = bound - value <= max(LEFT_GAP * (value - before), negligible)
+                return None if is_done else search.next_job()
+
+            alone(next_job, search.budget, threads)
             if task.incumbent.best and task.incumbent.value > before:
                 return task.incumbent.best.make_graphs()[0]
         return None

@@ -17,7 +17,7 @@ from decpomdp.planners.scopes import Scopes
 STRAYING = 0.15  # the chance of a random action
 RANDOM_START = 0.15  # the chance that a variable starts with any value
 RANDOM_VALUE = 0.01  # the chance that a small variable takes any value at a step
-NOISE_LEVELS = (1, 0.3, 3)  # times those, in one attempt after another
+NOISE_LEVELS = (1, 0.3)  # times those, in one attempt after another
 SMALL_VARIABLE = 6  # values
 EXPLORING_SHARE = 0.8  # of the budget
 LONGEST_CHAIN = 16  # of agents who explore

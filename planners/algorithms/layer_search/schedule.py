@@ -213,12 +213,15 @@ class LayerSearch:
         return options
 
 
-def seeded_layer_search(task: Task, budget: Budget, width: int | None) -> LayerSearch:
+def seeded_layer_search(
+    task: Task, budget: Budget, width: int | None, by_mbdp: bool = True
+) -> LayerSearch:
     """Return a search whose pool has a first policy for the task's horizon."""
     search, blind = LayerSearch(task, budget, width), blind_policy(task)
     search.spend(0.0)  # so that the work is reported even if the seed is the last of it
     with contextlib.suppress(MemoryError):  # jobs may get by with less
-        seed(task, min(widths.widest(task, budget, width), moves.SEED_TREES))
+        if by_mbdp:
+            seed(task, min(widths.widest(task, budget, width), moves.SEED_TREES))
     task.reserve(widths.job_bytes(task, 1), "the search")
     kept = task.incumbent.best
     best = Candidate(kept.layers, kept.value.mean) if kept and kept.layers else blind

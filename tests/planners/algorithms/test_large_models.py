@@ -1,0 +1,178 @@
+"""What the default planner does on large models: chains, meetings, turns, parts and big tables."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from factors import random_arguments
+
+import decpomdp
+from decpomdp import FactoredModel
+from decpomdp.envs.transforms.parts import parts_of
+from decpomdp.planners.algorithms import reactive_search
+from decpomdp.planners.algorithms.factored_search.episodes import Episodes
+from decpomdp.planners.algorithms.factored_search.local_models import (
+    Outlook,
+    corridor_width,
+    local_model,
+)
+from decpomdp.planners.budget import Budget
+from decpomdp.planners.scopes import Scopes
+from decpomdp.policies.graph import controller
+
+sys.path.append(str(ROOT / "benchmarks"))
+from large_families import FAMILIES, PROBLEMS, case_of
+
+
+def value_of_rule(case):
+    found = decpomdp.evaluate(case.model, case.rule_of_thumb(), episodes=4000, effort=0.01)
+    return found.mean, found.standard_error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed", "share"), [("handover", 3, 0.9), ("meeting", 2, 0.99), ("turns", 1, 0.95)]
+)
+def test_a_plan_does_what_no_agent_would_begin_alone(family, seed, share):
+    case = case_of(family, seed)
+    solution, (rule, _) = decpomdp.solve(case.model, case.horizon, effort=0.5), value_of_rule(case)
+    assert share * rule < solution.value <= solution.upper_bound
+    assert rule < solution.upper_bound
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "value"), [("cracks", -40.98), ("warehouse", 95.63), ("rock_sample", 32.23)]
+)
+def test_a_rule_of_thumb_earns_what_another_simulator_found(name, value):
+    mean, error = value_of_rule(PROBLEMS[name]())
+    assert mean == pytest.approx(value, abs=4 * error)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_is_seeded(family):
+    digests = [case_of(family, seed).model.declared.digest for seed in (0, 0, 1)]
+    assert digests[0] == digests[1] != digests[2]
+
+
+@pytest.mark.slow
+def test_a_narrowed_model_has_the_step_and_the_route():
+    case = PROBLEMS["warehouse"]()
+    network, team = case.model.network, case.rule_of_thumb().graphs
+    scopes = Scopes(network)
+    recording = Episodes(network, 60, 1.0, 1e8, 1).recording(team, 60, 0, Budget())
+    local = local_model(network, scopes, 1, recording, 60, 1.0, Outlook(narrow=True), Budget())
+    assert len(local.states) == 60 * corridor_width(scopes, 1, 60) * 2 * 16
+    idle = controller(np.array([4]), np.zeros((1, 200), int))
+    alone = [
+        decpomdp.evaluate(local, decpomdp.Policy(local.spaces, (graph,), 60), episodes=2).exact
+        for graph in (team[1], idle)
+    ]
+    assert alone[0] > alone[1] + 20
+
+
+def side_by_side(seeds, **changes):
+    """Random models that have nothing to do with each other."""
+    whole = {"start": {}, "actions": {}, "transitions": {}, "observations": {}, "rewards": []}
+    for copy, seed in enumerate(seeds):
+
+        def renamed(name, copy=copy):
+            return f"{copy}{name}"
+
+        def moved(factor, renamed=renamed):
+            return [*map(renamed, factor[0])], factor[1]
+
+        part = random_arguments(seed)
+        for key in ("start", "actions"):
+            whole[key] |= {renamed(name): given for name, given in part[key].items()}
+        for key in ("transitions", "observations"):
+            whole[key] |= {renamed(name): moved(given) for name, given in part[key].items()}
+        whole["rewards"] += map(moved, part["rewards"])
+    return FactoredModel(**whole | changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [(0, 1), (2, 2, 3, 2), (4, 5, 6, 7, 8, 9)])
+def test_parts_earn_the_sum_of_their_optima(seeds):
+    model = side_by_side(seeds)
+    alone = [decpomdp.solve(side_by_side([seed]), 3, "maa").value for seed in seeds]
+    solution = decpomdp.solve(model, 3)
+    assert (solution.value, solution.optimal) == (pytest.approx(sum(alone)), True)
+    assert decpomdp.evaluate(model, solution, episodes=2).exact == pytest.approx(sum(alone))
+    assert decpomdp.bound(model, 3).upper_bound == pytest.approx(sum(alone))
+    assert decpomdp.solve(model, 3, start=solution).value == pytest.approx(sum(alone))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("horizon", "flatten"), [(math.inf, None), (40, None), (40, False)])
+def test_parts_report_the_value_of_the_joint_policy(horizon, flatten):
+    model = side_by_side((0, 1, 1, 3, 4, 0), discount=0.9)
+    solution = decpomdp.solve(model, horizon, effort=0.02, flatten=flatten)
+    found = decpomdp.evaluate(model, solution, episodes=20_000, effort=0.01)
+    error = math.hypot(found.standard_error, solution.value_error)
+    assert found.mean == pytest.approx(solution.value, abs=4 * error)
+    assert solution.upper_bound >= solution.value
+
+
+def test_the_weather_joins_nobody_but_a_signal_does():
+    def model(seen):
+        return FactoredModel(
+            start={"weather": [0.5, 0.5], "lamp": [1, 0]},
+            actions={"ann": 2, "bob": 2},
+            transitions={"weather": (["weather"], np.eye(2)), "lamp": (["ann"], np.eye(2))},
+            observations={"ann": (["weather'"], np.eye(2)), "bob": ([seen], np.eye(2))},
+            rewards=[(["weather", agent], np.eye(2)) for agent in ("ann", "bob")],
+        )
+
+    assert [part.teams for part in parts_of(model("weather'"))] == [[[0], [1]]]
+    assert [part.teams for part in parts_of(model("lamp'"))] == [[[0, 1]]]
+
+
+def naming_game(cards):
+    """One agent sees a card and says a word for its suit. The other hears that, and names it."""
+
+    def outcomes(state, actions):
+        card, word = state
+        if word is None:
+            yield (card, actions[0]), (card, actions[0]), 1, 0
+        else:
+            for new in range(cards):
+                yield (new, None), (new, 3), 1 / cards, float(actions[1] == card % 3)
+
+    start = {(card, None): 1 / cards for card in range(cards)}
+    return decpomdp.Model.from_rules(
+        start, outcomes, actions=[3, 3], first_observations=lambda state: (state[0], 3)
+    )
+
+
+@pytest.mark.slow
+def test_a_team_with_many_observations_finds_a_convention(monkeypatch):
+    found, merge = [], reactive_search.ReactiveSearch._merge
+
+    def noting(search, candidate):
+        found.append((candidate.value, search.task.offer(candidate.policy)))
+        merge(search, candidate)
+
+    monkeypatch.setattr(reactive_search.ReactiveSearch, "_merge", noting)
+    assert decpomdp.solve(naming_game(120), 6).value == pytest.approx(3)
+    assert found[0][0] == pytest.approx(found[0][1])
+
+
+@pytest.mark.slow
+def test_a_learner_with_thousands_of_observations_heeds_the_latest(monkeypatch):
+    monkeypatch.setattr("decpomdp.evaluation.learners.MOST_Q_ENTRIES", 10_000)
+    with pytest.warns(UserWarning, match="this learns with history=1"):
+        policy = decpomdp.learn(naming_game(60), 2, training_episodes=30_000)
+    assert policy.settings["history"] == 1
+    assert max(graph.nodes for graph in policy.graphs) <= 6
+    assert decpomdp.evaluate(naming_game(60), policy, episodes=2).exact > 0.6
+
+
+@pytest.mark.slow
+def test_a_wide_gap_is_pointed_out():
+    wide, proven = decpomdp.solve("cracks", 30, effort=0.02), decpomdp.solve("tiger", 2)
+    assert (wide.has_wide_gap, proven.has_wide_gap) == (True, False)
+    assert "may be far from the best" in repr(wide)
+    assert "far" not in repr(proven)

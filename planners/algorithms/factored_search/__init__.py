@@ -24,7 +24,11 @@ from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy, conclude
 from decpomdp.planners.algorithms.factored_search.episodes import Team
 from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
-from decpomdp.planners.algorithms.factored_search.response_search import FAR_BEHIND, ResponseSearch
+from decpomdp.planners.algorithms.factored_search.response_search import (
+    FAR_BEHIND,
+    NEAR,
+    ResponseSearch,
+)
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.algorithms.factored_search.search import EPISODE_BLOCK, PatchSearch
 from decpomdp.planners.bounds.factored import (
@@ -65,15 +69,17 @@ PERTURBING_END = 0.75
 SEARCH_END = 0.9
 
 RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
-FIRST_PATCHES_SHARE = 0.1  # of the time that is left after the first best responses
-SHAKES_SHARE = 0.75  # likewise, for the first shakes
+
+# The shares of the remaining budget for one phase after another.
+FIRST_RESPONSES_SHARE = 0.25
+FIRST_PATCHES_SHARE = 0.1
+TURNS_SHARE = 0.75
+SHAKES_SHARE = 0.75
 SHAKES_SHARE_BESIDE_PATCHES = 0.1
 LAST_PATCHES_SHARE = 0.92
 RESPONSES_END = 0.95  # of the time
 
-# How far the search on patches may lag; see ResponseSearch.lag_of.
-NEAR = 0.02  # to go on
-HOPELESS = 0.5  # after its first sweeps, to be tried at all
+HOPELESS = 0.5  # if the first sweeps lag so far, the search on patches ends at once
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -111,7 +117,7 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
     if not search.is_affordable(blind):
         return planner.graphs(planner.improved(starts))
     whole = replace(task.budget.fork(math.inf if timed else work), seconds=RESPONSES_END * seconds)
-    search.begin(blind, task.start, whole)
+    search.begin(blind, task.start, whole.stretch(FIRST_RESPONSES_SHARE))
     planner.proposing = False
 
     def is_hopeless(rules: Small) -> bool:
@@ -119,7 +125,9 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
 
     rules = planner.improved(starts, whole.stretch(FIRST_PATCHES_SHARE), is_hopeless)
     patched = planner.graphs(rules)
-    if not search.keep_if_better(patched, whole):
+    patches_lead = search.keep_if_better(patched, whole)
+    search.take_turns(whole.stretch(TURNS_SHARE))
+    if not patches_lead:
         search.improve_best(whole.stretch(1 / 2))
     share = (
         SHAKES_SHARE_BESIDE_PATCHES

@@ -48,9 +48,11 @@ PAID_STEPS = 60  # further steps add nothing
 TIMED_STEPS = 8  # as a narrowed model's outcomes are those of all steps
 STEP_WORK = 6e6  # at least, for a step
 LEAST_SOLVING_WORK = 5e7
+LONGER = 4  # times the usual work, at most
 # The solver is done once the gap is at most one of these.
 LEFT_GAP = 0.002  # times what it has gained
 NEGLIGIBLE_GAP = 1e-4  # times the range of the rewards
+USUAL_GAP = 0.1  # likewise, after the usual work
 
 # One fits the teammates' timing. The other is ready for them to change.
 USUAL_OUTLOOKS = Outlook(), Outlook(doubt=0.05, timed=False)
@@ -200,25 +202,32 @@ class Responder:
             # Its proof must not stop the team's search.
             task.incumbent = Incumbent(Budget(), margin=task.incumbent.margin, seeks_small=False)
             before = task.offer_start([present])
-            steps = min(horizon, PAID_STEPS)
-            wanted = (
-                SOLVING_WORK
-                * len(task.tables.probability)
-                * (TIMED_STEPS if outlook.narrow else steps)
-            )
-            work = max(min(max(wanted, STEP_WORK * steps), self.solving_work), LEAST_SOLVING_WORK)
-            search = PointSearch(task, budget.part(work))
-            negligible = NEGLIGIBLE_GAP * float(np.ptp(task.tables.reward))
-
-            def next_job() -> Job | None:
-                value, bound = task.incumbent.value, task.incumbent.upper_bound
-                is_done = bound - value <= max(LEFT_GAP * (value - before), negligible)
-                return None if is_done else search.next_job()
-
-            alone(next_job, search.budget, threads)
+            self._solve(task, before, outlook, budget, threads)
             if task.incumbent.best and task.incumbent.value > before:
                 return task.incumbent.best.make_graphs()[0]
         return None
+
+    def _solve(
+        self, task: Task, before: float, outlook: Outlook, budget: Budget, threads: int
+    ) -> None:
+        """Run the one-agent solver for the usual work, or longer if its gap is then still wide."""
+        steps, spread = min(task.horizon, PAID_STEPS), float(np.ptp(task.tables.reward))
+        sweep = len(task.tables.probability) * (TIMED_STEPS if outlook.narrow else steps)
+        usual = max(SOLVING_WORK * sweep, STEP_WORK * steps, LEAST_SOLVING_WORK)
+        search = PointSearch(
+            task, budget.part(max(min(LONGER * usual, self.solving_work), LEAST_SOLVING_WORK))
+        )
+
+        def next_job() -> Job | None:
+            value, bound = task.incumbent.value, task.incumbent.upper_bound
+            enough = spread * (USUAL_GAP if search.budget.spent > usual else NEGLIGIBLE_GAP)
+            return (
+                None
+                if bound - value <= max(LEFT_GAP * (value - before), enough)
+                else search.next_job()
+            )
+
+        alone(next_job, search.budget, threads)
 
 
 def changed(team: Team, changes: Sequence[Change]) -> Team:

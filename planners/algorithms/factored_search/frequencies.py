@@ -13,6 +13,7 @@ from decpomdp.planners.scopes import Scope
 
 CLOCK = -1  # the slot of the step
 PRIOR_EPISODES = 4  # the weight of a step's overall frequencies in each context
+SURE_ERRORS = 3
 MOST_CELLS = 4e6  # of an averaged table; a larger one goes without contexts
 
 SAMPLE_WORK = 6  # for a step of an episode, and a factor
@@ -81,12 +82,19 @@ class Frequencies:
         return Factor(parents, means.reshape(self.steps, *self._shape(shared), *kept_shape))
 
     def mean_of(self, samples: Floats) -> Factor:
-        """Return a reward: by how much samples[episode, step] exceed their mean in each context."""
+        """Return a reward: by how much samples[episode, step] exceed their mean in each context.
+
+        It is 0 where that may be chance.
+        """
         shape, count = (self.steps, *self._shape(self.shared)), samples.size
         cell, weight = self.contexts[: len(samples)].ravel(), self.weight[:count]
         excess = (samples - samples.mean(axis=0)).ravel()
-        sums, counts = (totals(cell, each, math.prod(shape)) for each in (weight * excess, weight))
-        return Factor((CLOCK, *self.shared), (sums / (counts + PRIOR_EPISODES)).reshape(shape))
+        sums, squares, counts = (
+            totals(cell, each, math.prod(shape))
+            for each in (weight * excess, (weight * excess) ** 2, weight)
+        )
+        means = np.where(sums**2 > SURE_ERRORS**2 * squares, sums, 0) / (counts + PRIOR_EPISODES)
+        return Factor((CLOCK, *self.shared), means.reshape(shape))
 
     def joint(self, slots: Sequence[int], episodes: int | None = None) -> Ints:
         """Number the values of some slots, as [episode, step]. The last varies fastest."""

@@ -28,6 +28,7 @@ from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.scopes import Scope, Scopes
 
 MOST_TIMED_ROWS = 100_000  # with more, all steps share one set of frequencies
+MOST_NOISY_ROWS = 20_000
 MOST_NARROWED_ROWS = 220_000
 NARROWEST = 12  # values in a corridor
 SPREADING = 0.05  # a value counts this share of the visits to those that can lead to it
@@ -66,7 +67,10 @@ def local_model(
     scope = scopes[agent]
     actions = network.spaces.action_counts[agent]
     domains: list[Ints] = [np.arange(network.sizes[variable]) for variable in scope.variables]
-    timed = outlook.timed and horizon * actions * math.prod(map(len, domains)) <= MOST_TIMED_ROWS
+    rows = actions * math.prod(map(len, domains))
+    timed = outlook.timed and horizon * rows <= MOST_TIMED_ROWS
+    if rows > MOST_NOISY_ROWS:  # each further way that a step can go would multiply its outcomes
+        network, outlook = scopes.network, outlook._replace(doubt=0.0)
     if outlook.narrow and (width := corridor_width(scopes, agent, horizon)):
         largest, timed = int(np.argmax([*map(len, domains)])), True
         domains[largest] = _corridor(network, scope.variables[largest], recording, width)

@@ -29,12 +29,15 @@ from decpomdp.planners.task import Task
 EPISODES_SHARE = 0.003  # of the work, for one set of episodes
 SOLVING_SHARE = 0.08  # of the work, at most, for one response
 FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
-BEGINNING_SHARE = 0.3
-FIRST_SHARE = 0.4  # of that, before schedules are tried
-SCHEDULES_SHARE = 0.45  # of the whole budget, if they lead
+MOST_TAKING_TURNS = 200  # agents
+SHARES_SHARE = 0.15  # of the budget for turns, to find each agent's share of them
+SCHEDULE_SHARE = 0.8  # of what is then left, for single turns
 CHECKED_REWARDS = 30  # the widest, for whether the team misses them
 RARELY = 0.02  # times an episode
-FAR_BEHIND = 0.2  # a share of what the best team has gained over the blind one
+
+# How far a team may lag; see lag_of.
+NEAR = 0.02
+FAR_BEHIND = 0.2
 
 
 class ResponseSearch:
@@ -55,33 +58,26 @@ class ResponseSearch:
         return FEWEST_COMPARISONS * self.episodes.least_work(team) <= self.work
 
     def begin(self, blind: Team, start: Team | None, budget: Budget) -> None:
-        """Improve the better of these teams, and one in which the agents take turns if it pays.
-
-        It takes a share of the budget, and a larger one if such turns do best.
-        """
+        """Improve the better of these teams."""
         self.blind, teams = blind, [start, blind] if start else [blind]
         self._keep(teams[int(np.argmax(self.values(teams, budget)))], None)
-        beginning, schedules = (
-            budget.stretch(BEGINNING_SHARE),
-            ScheduleSearch(self.episodes, self.task.rng),
+        self.improve_best(budget)
+
+    def take_turns(self, budget: Budget) -> None:
+        """Look for a schedule. Each phase follows only if the one before has come near the best."""
+        if len(self.blind) > MOST_TAKING_TURNS or budget.used >= 1:
+            return
+        search = ScheduleSearch(self.episodes, self.task.rng)
+        turns = search.even_turns(
+            np.array([graph.action[graph.start] for graph in self.blind]), budget
         )
-        self.improve_best(beginning.stretch(FIRST_SHARE))
-        turns = schedules.even_turns(
-            np.array([graph.action[graph.start] for graph in blind]), budget
-        )
-        if (
-            turns
-            and self.lag_of(schedules.team(turns.schedule(schedules.steps)), budget) < FAR_BEHIND
-        ):
-            turns = schedules.with_shares(turns, beginning.stretch(1 / 2))
-            leads = self.keep_if_better(schedules.team(turns.schedule(schedules.steps)), budget)
-            refined = schedules.refined(
-                turns, budget.stretch(SCHEDULES_SHARE) if leads else beginning.stretch(1 / 4)
-            )
+        if not turns or self.lag_of(search.team(turns.schedule(search.steps)), budget) > FAR_BEHIND:
+            return
+        turns = search.with_shares(turns, budget.stretch(SHARES_SHARE))
+        if self.lag_of(search.team(turns.schedule(search.steps)), budget) < NEAR:
             self.go_on_from(
-                schedules.team(refined), budget.stretch(BEGINNING_SHARE) if leads else beginning
+                search.team(search.refined(turns, budget.stretch(SCHEDULE_SHARE))), budget
             )
-        self.improve_best(beginning)
 
     def values(self, teams: Sequence[Team], budget: Budget) -> list[float]:
         """Estimate the teams' values on common random numbers."""
@@ -95,7 +91,7 @@ class ResponseSearch:
     def lag_of(self, team: Team, budget: Budget) -> float:
         """Return how far a team lags, as a share of what the best gains over the blind one."""
         least, value, best = self.values([self.blind, team, self.best], budget)
-        return (best - value) / (best - least) if min(value, best) > least else 1.0
+        return max(best - value, 0) / (max(best, value) - least) if value > least else 1.0
 
     def keep_if_better(self, team: Team, budget: Budget) -> bool:
         old, new = self.values([self.best, team], budget)
@@ -186,6 +182,11 @@ def _shaken(shake: Shake, attempt: Attempt) -> Team | None:
     responder, budget = attempt.responder, attempt.budget
     if not responder.has_time(budget) or (team := shake(attempt)) is attempt.team:
         return None
-    if shake is trade_roles:  # both agents have just responded, so it will not gain much more
-        return team
+    if shake is trade_roles:  # both agents have just responded, so it cannot gain much more
+        seed, teams = responder.seed(), (attempt.blind, team, attempt.team)
+        least, value, best = (
+            responder.episodes.returns(each, seed, budget).mean() for each in teams
+        )
+        if not 0 < best - value < NEAR * (best - least):
+            return team if value > best else None
     return responder.improved(team, budget, hasty=True)

@@ -25,8 +25,9 @@ def on_belief_grid(member: Member, resolution: int) -> tuple[Floats, Any, Any]:
 
     states = len(member.start)
     choices, observations = len(member.reward) // states, int(member.observation.max()) + 1
-    draws = np.array([*combinations_with_replacement(range(states), resolution)])
-    tails = (draws[:, :, None] >= np.arange(states)).sum(axis=1)  # [point, state] times resolution
+    # [point, state] the probability of this state and the later ones, times the resolution
+    later = combinations_with_replacement(range(resolution, -1, -1), states - 1)
+    tails = np.array([(resolution, *rest) for rest in later])
     beliefs = -np.diff(tails, append=0) / resolution
 
     def numbered(corners: Ints) -> Ints:

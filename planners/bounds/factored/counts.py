@@ -34,6 +34,8 @@ FEWEST_ROUNDS = 4
 COARSE_SHARE = 0.3  # of the budget, for the first half of the temperatures
 FINE_SHARE = 0.7  # of what is then left. With the prices found, the finest grids take the rest
 MOST_POINTS = 12_000  # of one member's grid
+MOST_GRID_STATES = 16
+FINEST_RESOLUTION = 100
 GRID_WORK = 100  # to make it, for a row, an observation and a state squared
 ROW_WORK = 60  # for a state and a choice, at one step of one round; as measured
 STEP_WORK = 1e5  # likewise for the calls
@@ -143,7 +145,8 @@ def _mdp_of(
     states, choices = len(member.start), len(member.reward) // len(member.start)
     making = GRID_WORK * (int(member.observation.max()) + 1) * states**2 / 2
     most_points, resolution = min(work / (choices * (making + backups * ROW_WORK)), MOST_POINTS), 1
-    while not member.totals and states > 1 and points_in(states, resolution + 1) <= most_points:
+    finest = FINEST_RESOLUTION if 1 < states <= MOST_GRID_STATES and not member.totals else 1
+    while resolution < finest and points_in(states, resolution + 1) <= most_points:
         resolution += 1
     if resolution == 1:
         outcomes = member.probability, (member.row, member.next_state)

@@ -20,6 +20,7 @@ from decpomdp.planners.algorithms.factored_search.local_models import (
 )
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes
+from decpomdp.planners.values.exact import follow
 from decpomdp.policies.graph import controller
 
 sys.path.append(str(ROOT / "benchmarks"))
@@ -152,7 +153,9 @@ def test_a_team_with_many_observations_finds_a_convention(monkeypatch):
     found, merge = [], reactive_search.ReactiveSearch._merge
 
     def noting(search, candidate):
-        found.append((candidate.value, search.task.offer(candidate.policy)))
+        found.append(
+            (candidate.value, follow(search.tables, candidate.policy, Budget().meter).value)
+        )
         merge(search, candidate)
 
     monkeypatch.setattr(reactive_search.ReactiveSearch, "_merge", noting)

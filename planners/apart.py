@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.transforms import Transform
-from decpomdp.envs.transforms.parts import Part
+from decpomdp.envs.transforms.parts import Part, falls_apart, parts_of
+from decpomdp.planners.bounds import first_bound
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget, Stopped
 from decpomdp.planners.incumbent import Contender, Incumbent
@@ -20,12 +22,22 @@ from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph, controller
 
 PARTS_TIME = 0.97  # of the time that is left
+LEAST_SECONDS = 0.1  # for a part, unless there are only a few:
+FEW_PARTS = 4
 GREED = 1.1  # a part may take so many times its even share of that, as many end early
 
 
 class Solved(NamedTuple):
     part: Part
     incumbent: Incumbent
+
+
+def parts_to_solve(task: Task) -> list[Part]:
+    """List the distinct parts, or none if there is just one, or too little time for each."""
+    if not (isinstance(task.model, FactoredModel) and falls_apart(task.model)):
+        return []
+    parts = parts_of(task.model, task.start)
+    return parts if len(parts) <= max(task.budget.seconds / LEAST_SECONDS, FEW_PARTS) else []
 
 
 def plan_apart(
@@ -59,6 +71,7 @@ def bounded_apart(
     """Do some work on each part in turn, and tighten the bound by what it finds."""
     budget = task.budget
     bounds = [len(part.teams) * plain_bound(part.model, task.horizon) for part in parts]
+    reasons = set[str | None]()
     for place, part in enumerate(parts):
         budget.check()
         share = min(GREED / (len(parts) - place), 1) * PARTS_TIME
@@ -71,9 +84,12 @@ def bounded_apart(
             len(part.teams) * incumbent.upper_bound,
             (place + 1) / len(parts),
         )
+        reasons.add(None if incumbent.proven else incumbent.budget.reason)
         yield Solved(part, incumbent)
         if budget.reason or place + 1 == len(parts):
             task.tighten(math.fsum(bounds) + ROUNDING * sum(map(abs, bounds)))
+    for reason in sorted(reasons & {"memory limit", "time limit"}, key=str):
+        budget.halt(str(reason))
 
 
 def _run(
@@ -89,22 +105,23 @@ def _run(
     def begin() -> None:
         model = part.model.flatten() if wanted else part.model
         tasks.append(Task(Transform(model), whole.horizon, seed, incumbent, condense=True))
+        if wanted:
+            tasks[0].tighten(first_bound(*tasks[0].to_bound, budget))
         work(tasks[0], part)
 
     def watch() -> None:
-        if incumbent.frontier or incumbent.upper_bound < first_bound:
+        if incumbent.frontier or budget.clock() >= budget.seconds + LEAST_SECONDS:
             budget.check_clock()
         if reason := whole.budget.reason:
             budget.halt(reason)
 
-    first_bound = incumbent.upper_bound
     future = run(budget, begin, watch)
     if (error := future.exception()) and not isinstance(error, Stopped | MemoryError):
         raise error
     for task in tasks:
         task.conclude(incumbent)
-    if isinstance(error, MemoryError) and not incumbent.frontier:
-        raise error
+    if isinstance(error, MemoryError):
+        budget.halt("memory limit")
 
 
 def _together(

@@ -59,15 +59,15 @@ class Scopes:
         near_to_any = set[int]().union(*near)
         self.variables = [self._local_variables(*pair, near_to_any) for pair in enumerate(near)]
         self.holders = defaultdict[int, list[int]](list)  # by variable: whose local one it is
-        kinds = defaultdict[Hashable, list[int]](list)
+        kinds, twins = (defaultdict[Hashable, list[int]](list) for _ in range(2))
         for agent, local in enumerate(self.variables):
-            kinds[self.kind(agent), *(id(network.start[each].table) for each in local)].append(
-                agent
-            )
+            kinds[kind := self._kind(agent)].append(agent)
+            twins[kind, *(id(network.start[variable].table) for variable in local)].append(agent)
             for variable in local:
                 self.holders[variable].append(agent)
-        # [agent] all agents whose own tables are the same as its
-        self.alike = {agent: team for team in kinds.values() for agent in team}
+        # By agent: all agents whose own tables are the same as its, but for the start; and with it.
+        self.of_a_kind = {agent: team for team in kinds.values() for agent in team}
+        self.alike = {agent: team for team in twins.values() for agent in team}
 
     def __getitem__(self, agent: int) -> Scope:
         variables = self.variables[agent]
@@ -198,8 +198,7 @@ class Scopes:
             waiting += fresh
         return frozenset(affected)
 
-    def kind(self, agent: int) -> Hashable:
-        """Return a key that is equal for agents whose own tables differ at most at the start."""
+    def _kind(self, agent: int) -> Hashable:
         network, factors = self.network, [self.network.observations[agent]]
         factors += (network.transitions[variable] for variable in self.variables[agent])
         return network.spaces.action_counts[agent], *(id(factor.table) for factor in factors)

@@ -29,12 +29,12 @@ from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms import Transform
 from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
-from decpomdp.envs.transforms.parts import falls_apart, parts_of
+from decpomdp.envs.transforms.parts import falls_apart
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.starts import fitted_start
-from decpomdp.planners.apart import bounded_apart
-from decpomdp.planners.bounds import deep_bounds, shallow_bounds
+from decpomdp.planners.apart import bounded_apart, parts_to_solve
+from decpomdp.planners.bounds import deep_bounds, first_bound
 from decpomdp.planners.bounds.factored import all_bounds
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
@@ -48,6 +48,7 @@ from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.ending import NO_TABLE, checked_horizon, is_undiscounted
 from decpomdp.planners.values.factored.sampled import check_episodes_suffice
+from decpomdp.planners.values.value import rounding
 from decpomdp.policies.policy import Policy, nearest_policy, read_policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
@@ -66,8 +67,7 @@ INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
 LEAST_MEMORY = 0.25  # of the limit is the planner's, even if the model and Python take more
 FIRST_RESULT = 0.25  # seconds that even a shorter time limit leaves for a first result
 
-FIRST_BOUND_WORK = 2e8  # at most, for the bound that every solution on a table carries
-FIRST_BOUND_SHARE = 0.05  # of a time limit, at most
+IMPOSSIBLE_ERRORS = 8  # an estimate that exceeds the bound by so many shows that to be false
 BOUND_WORK = 1e10  # of bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
 
@@ -145,8 +145,7 @@ def solve(
         task = Task(transform, horizon, seed, incumbent, abilities.condensed_tables)
         tasks.append(task)
         if isinstance(problem, TableModel):
-            brief = budget.share(FIRST_BOUND_SHARE).part(FIRST_BOUND_WORK)
-            task.tighten(min(shallow_bounds(*task.to_bound, brief)[0].values()))
+            task.tighten(first_bound(*task.to_bound, budget))
         plan(task, **options)
 
     ahead = abilities.compiled_ahead if isinstance(problem, TableModel) else ()
@@ -200,11 +199,7 @@ def bound(
 
     def work() -> None:
         task = Task(transform, horizon, 0, incumbent, condense=True)
-        pieces = (
-            parts_of(task.model)
-            if isinstance(task.model, FactoredModel) and falls_apart(task.model)
-            else []
-        )
+        pieces = parts_to_solve(task)
         if not pieces:
             _tighten(task, budget.work, parts)
             return
@@ -343,6 +338,13 @@ def _solution(
     value, proven, details = best.value, incumbent.proves(best), dict(incumbent.details)
     if value.kind == "estimate":  # it may have missed a rare, costly event, and so passed the bound
         value = value.with_rare_events(model, horizon)
+        if value.mean - IMPOSSIBLE_ERRORS * value.error > incumbent.upper_bound + rounding(
+            value.mean
+        ):
+            raise DecPomdpError(
+                f"the planner gave {incumbent.upper_bound:.10g} as an upper bound, but its policy "
+                f"earns {value.mean:.6g} ± {value.error:.2g}"
+            )
         value = value._replace(mean=min(value.mean, incumbent.upper_bound))
         details["episodes"] = value.episodes
     return Solution(

@@ -48,7 +48,7 @@ def warehouse(*, robots: int = 3, side: int = 10, order_rate: float = 0.08) -> F
             ([cell, robot], floor.drive),
             ([cell, load, robot, *shelves], floor.load),
         )
-        views[robot] = [f"{cell}'", f"{load}'"], lambda cell, load: 2 * cell + load
+        views[robot] = [f"{cell}'", f"{load}'"], lambda cell, load: (cell, load)
         rewards.append((parents[robot], floor.delivery))
     for (one, *_), (other, *_) in combinations(parents.values(), 2):
         rewards.append(([f"{one}'", f"{other}'"], _collision))

@@ -166,7 +166,12 @@ class _Draft:
             raise DecPomdpError(f"the discount is below {LEAST_DISCOUNT:g}")
         self._add(BEGUN, Named((), np.array([0.0, 1.0])))
         for name in self.state:
-            self.transitions[name] = self._at_first(self.start[name], self.transitions[name])
+            first, later = _on_new_values(self.start[name]), self.transitions[name]
+            if name in later.parents:  # only its value 0 occurs then, so the others need no spread
+                unused = np.broadcast_to(np.eye(1, self.sizes[name])[0], first.table.shape)
+                rows = np.stack([first.table, *[unused] * (self.sizes[name] - 1)])
+                first = Named((name, *first.parents), rows)
+            self.transitions[name] = self._at_first(first, later)
             self.start[name] = Named((), np.eye(1, self.sizes[name])[0])
         read = (slot for factor in network.first_observations for slot in factor.parents)
         for slot in network.ancestors(read, network.drawn):
@@ -176,7 +181,7 @@ class _Draft:
         firsts = self._named(network.first_observations) or [
             Named((), np.eye(1, sensor.table.shape[-1])[0]) for sensor in self.sensors
         ]
-        self.sensors = [*map(self._at_first, firsts, self.sensors)]
+        self.sensors = [*map(self._at_first, map(_on_new_values, firsts), self.sensors)]
         self.rewards = [
             Named((BEGUN, *parents), np.stack([0 * table, table / discount]))
             for parents, table in self.rewards
@@ -188,8 +193,7 @@ class _Draft:
         self.start[name], self.transitions[name] = Named((), np.eye(1, size)[0]), transition
 
     def _at_first(self, first: Named, later: Named) -> Named:
-        """Join a factor of the start and one of the step into one, which reads BEGUN."""
-        first = _on_new_values(first)
+        """Join the factors of the step before the first and of the others into one."""
         parents = self._union(later, first)
         tables = np.broadcast_arrays(self._spread(first, parents), self._spread(later, parents))
         return Named((BEGUN, *parents), np.stack(tables))

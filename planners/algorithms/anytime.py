@@ -25,7 +25,7 @@ from decpomdp.core.errors import DecPomdpError, flag, positive_number, whole_num
 from decpomdp.core.options import Check
 from decpomdp.core.processes import cores
 from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.envs.transforms.parts import Part, falls_apart, parts_of
+from decpomdp.envs.transforms.parts import Part
 from decpomdp.planners.algorithms import factored_search
 from decpomdp.planners.algorithms.bound_search import BoundSearch
 from decpomdp.planners.algorithms.controller_search.schedule import (
@@ -39,7 +39,7 @@ from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.algorithms.proof_search import ProofSearch
 from decpomdp.planners.algorithms.reactive_search import ReactiveSearch
 from decpomdp.planners.algorithms.starts import blind_controllers, blind_policy, check_start
-from decpomdp.planners.apart import plan_apart
+from decpomdp.planners.apart import parts_to_solve, plan_apart
 from decpomdp.planners.budget import SECOND, Budget, OutOfRoom
 from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.jobs import Job, alone, work_on, work_through
@@ -111,8 +111,7 @@ def plan(
     task.incumbent.max_nodes = max_nodes or math.inf
     start_value = task.offer_start(start.graphs) if start else -math.inf
     threads = threads or cores()
-    if isinstance(task.model, FactoredModel) and falls_apart(task.model):
-        parts = parts_of(task.model, task.start)
+    if parts := parts_to_solve(task):
 
         def plan_part(piece: Task, part: Part) -> None:
             graphs = task.start and tuple(task.start[agent] for agent in part.teams[0])

@@ -26,6 +26,8 @@ from decpomdp.planners.values.infinite import steps_until
 SHALLOW_STEPS = 1000  # the most rows in a table of cheap bounds
 LAST_WEIGHT = 1e-2  # at an infinite horizon, a table ends a little after this discount weight
 SHORT_HORIZON = 12  # up to this, one search may well solve the whole problem
+FIRST_BOUND_WORK = 2e8  # at most
+FIRST_BOUND_SHARE = 0.05  # of a time limit, at most
 
 # Shares of the work that is left. The cheap bounds rarely use theirs, and what is left goes on.
 SHALLOW_SHARE = 0.2
@@ -60,6 +62,12 @@ def shallow_bounds(
             break
     bounds = {"mdp": revealing.at_start(tables, mdp, horizon, 1)}
     return bounds | {"reveal": revealing.at_start(tables, table, horizon, 2)}, table
+
+
+def first_bound(tables: Tables, mdp: Floats, horizon: float, budget: Budget) -> float:
+    """Return the cheap bound that every solution on a table carries."""
+    brief = budget.share(FIRST_BOUND_SHARE).part(FIRST_BOUND_WORK)
+    return min(shallow_bounds(tables, mdp, horizon, brief)[0].values())
 
 
 def deep_bounds(

@@ -10,7 +10,7 @@ import numpy as np
 
 from decpomdp.core import limits
 from decpomdp.core.arrays import Floats
-from decpomdp.core.errors import DecPomdpError
+from decpomdp.core.errors import DecPomdpError, check_function
 
 Domain = Sequence[Any]  # the values of a variable, an action or an observation, as they were given
 
@@ -21,6 +21,7 @@ class Results:
     def __init__(
         self, what: str, function: Callable[..., Any], parents: Mapping[str, Domain]
     ) -> None:
+        check_function(f"the function of {what}", function, *parents)
         self.what, self.parents = what, parents
         self.shape = tuple(map(len, parents.values()))
         cases = min(math.prod(self.shape), 10**30)
@@ -93,7 +94,9 @@ class Results:
         return result.items() if isinstance(result, Mapping) else [(result, 1.0)]
 
     def _no_value(self, row: int, value: Any, listed: str) -> DecPomdpError:
-        hint = ". For chances, return a dict of values' probabilities" * isinstance(value, list)
+        hint = ". A variable has the values that its start lists" * ("transition" in self.what)
+        if isinstance(value, list):
+            hint = ". For chances, return a dict of values' probabilities"
         return DecPomdpError(
             f"{self._place(row)} gives {value!r:.80}, which is none of its values{listed}{hint}"
         )

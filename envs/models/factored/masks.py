@@ -40,7 +40,8 @@ def _masks(network: Network, agent: int) -> Flags:
         raise DecPomdpError(
             f"whether {spaces.agents[agent]} may take '{spaces.actions[agent][action]}' is open "
             f"when {describe_symbol(spaces, agent, symbol)}. What an agent may do must follow from "
-            f"its latest observation, or first observation, so let that tell it about {names}"
+            f"its latest observation. So let that tell it about {names} after the step, with a "
+            "prime, and let any first observation tell it too"
         )
     return np.asarray(always)
 

@@ -1,5 +1,7 @@
 """A Dec-POMDP that is given by factors (Oliehoek, Spaan, Whiteson and Vlassis, 2008)."""
 
+from __future__ import annotations  # so that help() shows the names of the types
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self

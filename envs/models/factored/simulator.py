@@ -15,7 +15,8 @@ from decpomdp.envs.models.names import count_summary
 from decpomdp.envs.models.scene import Draw, Scene, Sprite, folded
 from decpomdp.envs.models.simulator import BatchStep, Simulator, SingleStep
 
-MAX_NAMED_VARIABLES = 6  # with more, a state's name tells how many have each value
+MAX_JOINED_VARIABLES = 6  # with more, a state's name has the variables' names too
+MAX_NAMED_VARIABLES = 12  # with more, it tells how many have each value
 
 
 def thresholds(table: Floats) -> Floats:
@@ -191,7 +192,11 @@ class FactoredSimulator(Simulator):
     def describe(self, state: Ints, actions: tuple[str, ...]) -> tuple[str, Scene]:
         values = tuple(state.tolist())
         names = [domain[value] for domain, value in zip(self.network.values, values, strict=False)]
-        name = "_".join(names) if len(names) <= MAX_NAMED_VARIABLES else count_summary(names)
+        name = count_summary(names)
+        if len(names) <= MAX_JOINED_VARIABLES:
+            name = "_".join(names)
+        elif len(names) <= MAX_NAMED_VARIABLES:
+            name = " ".join(map("{}={}".format, self.network.variables, names))
         return name, folded((self.scene or self._plain_scene)(values, actions))
 
     def _plain_scene(self, values: tuple[int, ...], actions: tuple[str, ...]) -> Scene:

@@ -71,7 +71,6 @@ SEARCH_END = 0.9
 RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
 
 # The shares of the remaining budget for one phase after another.
-FIRST_RESPONSES_SHARE = 0.25
 FIRST_PATCHES_SHARE = 0.1
 TURNS_SHARE = 0.75
 SHAKES_SHARE = 0.75
@@ -117,7 +116,7 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
     if not search.is_affordable(blind):
         return planner.graphs(planner.improved(starts))
     whole = replace(task.budget.fork(math.inf if timed else work), seconds=RESPONSES_END * seconds)
-    search.begin(blind, task.start, whole.stretch(FIRST_RESPONSES_SHARE))
+    search.begin(blind, task.start, whole)
     planner.proposing = False
 
     def is_hopeless(rules: Small) -> bool:

@@ -90,13 +90,13 @@ class Responder:
         return [*dict.fromkeys(next(self._turns) for _ in range(self.responders))]
 
     def improvements(
-        self, team: Team, budget: Budget, hasty: bool = False
+        self, team: Team, budget: Budget, passes: float = PATIENCE
     ) -> Iterator[tuple[Team, Floats]]:
-        """Yield better teams with their returns, until a pass gains nothing, or in haste half."""
+        """Yield better teams with their returns, until so many passes have gained nothing."""
         idle, self.copying, outlooks = 0, COPYING_SHARE, cycle(self.outlooks)
         outlook, patience = (
             next(outlooks),
-            math.ceil(self.pass_rounds * (1 / 2 if hasty else PATIENCE)),
+            math.ceil(self.pass_rounds * passes),
         )
         while idle < patience and self.has_time(budget):
             began, seed = budget.clock(), self.seed()
@@ -111,11 +111,11 @@ class Responder:
             self.round_seconds = budget.clock() - began
             if gain > 0:
                 yield team, after
-        if idle == patience:
+        if idle >= self.pass_rounds:
             self.settled = team
 
-    def improved(self, team: Team, budget: Budget, hasty: bool = False) -> Team:
-        for better, _ in self.improvements(team, budget, hasty):
+    def improved(self, team: Team, budget: Budget, passes: float = PATIENCE) -> Team:
+        for better, _ in self.improvements(team, budget, passes):
             team = better
         return team
 

@@ -10,7 +10,8 @@ The model is only a guide: whatever is planned in it is judged by episodes of th
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Outlook(NamedTuple):
 
     hope: float = 0.0  # the share of the time at which it takes them to help; see Frequencies
     doubt: float = 0.0  # and that at which they may do anything
+    in_unison: bool = False  # whether those of its kind are where it is, and do what it does
     timed: bool = True  # whether it heeds the step, if there is room for that
     narrow: bool = False  # to have room for the step, its largest variable keeps to a corridor
     start_of: int | None = None  # a teammate of its kind, from whose start it sets out
@@ -81,14 +83,17 @@ def local_model(
     cases = Cases(dict(zip((action, CLOCK, *scope.variables), given, strict=True)), budget)
     new, seen = [network.next_slots[variable] for variable in scope.variables], scope.computed[-1]
     frequencies = Frequencies(network, scope, recording, shape[0], discount, budget)
+    seen_as = partial(_renamed, _in_unison(scopes, agent) if outlook.in_unison else {})
     rewards = [
-        frequencies.averaged(network.rewards[number], abs(outlook.hope)) for number in scope.rewards
+        frequencies.averaged(seen_as(network.rewards[number]), abs(outlook.hope))
+        for number in scope.rewards
     ]
-    rewards += externalities(scopes, scope, frequencies, discount)
+    if not outlook.in_unison:
+        rewards += externalities(scopes, scope, frequencies, discount)
     kept = {*new, seen}
     drawn = {
         slot: frequencies.averaged(
-            network.drawn[slot], outlook.hope * (slot != seen), outlook.doubt
+            seen_as(network.drawn[slot]), outlook.hope * (slot != seen), outlook.doubt
         )
         for slot in _needed(network, scope, rewards, kept)
     }
@@ -136,6 +141,27 @@ def _corridor(network: Network, variable: int, recording: Small, width: int) -> 
         score += SPREADING * (score + SPREADING * score @ moves) @ moves
     score += score.max() * network.start[variable].table
     return np.sort(np.argsort(-score, kind="stable")[:width])
+
+
+def _in_unison(scopes: Scopes, agent: int) -> dict[int, int]:
+    """Map the actions and the old values of the teammates of an agent's kind to its own."""
+    network, mine, slots = scopes.network, scopes.variables[agent], dict[int, int]()
+    for other in scopes.of_a_kind[agent]:
+        slots[network.action_slots[other]] = network.action_slots[agent]
+        for theirs, variable in zip(scopes.variables[other], mine, strict=True):
+            if theirs not in mine:
+                slots[theirs] = variable
+    return slots
+
+
+def _renamed(slots: dict[int, int], factor: Factor) -> Factor:
+    """Let a factor read other slots."""
+    parents = [slots.get(parent, parent) for parent in factor.parents]
+    if parents == [*factor.parents]:
+        return factor
+    kept, last = [*dict.fromkeys(parents)], [len(parents)] * (factor.table.ndim - len(parents))
+    operands: Any = factor.table, [*map(kept.index, parents), *last], [*range(len(kept)), *last]
+    return Factor(tuple(kept), np.einsum(*operands))
 
 
 def _needed(network: Network, scope: Scope, rewards: list[Factor], kept: set[int]) -> list[int]:

@@ -10,7 +10,12 @@ import numpy as np
 
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.planners.algorithms.factored_search.best_responses import LONGEST_PLAN, Responder
+from decpomdp.planners.algorithms.factored_search.best_responses import (
+    LONGEST_PLAN,
+    MOST_PASS_ROUNDS,
+    PATIENCE,
+    Responder,
+)
 from decpomdp.planners.algorithms.factored_search.episodes import Episodes, Team
 from decpomdp.planners.algorithms.factored_search.local_models import Outlook, corridor_width
 from decpomdp.planners.algorithms.factored_search.schedules import ScheduleSearch
@@ -20,6 +25,7 @@ from decpomdp.planners.algorithms.factored_search.shakes import (
     Attempt,
     Shake,
     trade_roles,
+    unison,
 )
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
@@ -29,9 +35,12 @@ from decpomdp.planners.task import Task
 EPISODES_SHARE = 0.003  # of the work, for one set of episodes
 SOLVING_SHARE = 0.08  # of the work, at most, for one response
 FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
+BEGINNING_SHARE = 0.25  # of the budget, for the first best responses
+SEEKING_SHARE = 0.6  # for the first shakes, if those gain nothing
 MOST_TAKING_TURNS = 200  # agents
 SHARES_SHARE = 0.15  # of the budget for turns, to find each agent's share of them
 SCHEDULE_SHARE = 0.8  # of what is then left, for single turns
+SHAKES_AT_ONCE = 2  # share the budget; most others end early
 CHECKED_REWARDS = 30  # the widest, for whether the team misses them
 RARELY = 0.02  # times an episode
 
@@ -58,10 +67,14 @@ class ResponseSearch:
         return FEWEST_COMPARISONS * self.episodes.least_work(team) <= self.work
 
     def begin(self, blind: Team, start: Team | None, budget: Budget) -> None:
-        """Improve the better of these teams."""
+        """Improve the better of these teams. If that is slow to begin, look for missed rewards."""
         self.blind, teams = blind, [start, blind] if start else [blind]
-        self._keep(teams[int(np.argmax(self.values(teams, budget)))], None)
-        self.improve_best(budget)
+        self._keep(first := teams[int(np.argmax(self.values(teams, budget)))], None)
+        beginning = budget.stretch(BEGINNING_SHARE)
+        self.improve_best(beginning, passes=1 / MOST_PASS_ROUNDS)
+        if self.best is first and self._misses_a_reward(budget):
+            self._shake(SEEKING, budget.stretch(SEEKING_SHARE))
+        self.improve_best(beginning)
 
     def take_turns(self, budget: Budget) -> None:
         """Look for a schedule. Each phase follows only if the one before has come near the best."""
@@ -104,21 +117,23 @@ class ResponseSearch:
         if (better := self.responder.improved(team, budget)) is not team:
             self.keep_if_better(better, budget)
 
-    def improve_best(self, budget: Budget) -> None:
+    def improve_best(self, budget: Budget, passes: float = PATIENCE) -> None:
         if self.best is not self.responder.settled:
-            for team, returns in self.responder.improvements(self.best, budget):
+            for team, returns in self.responder.improvements(self.best, budget, passes):
                 self._keep(team, returns)
 
     def shake_best(self, budget: Budget, again: bool = False) -> None:
         """Try the shakes that promise most, or all `again` and again. Each gets one thread."""
-        is_timed, together = budget.work == math.inf, len(SEEKING)
         if not self.responder.has_time(budget):
             return
-        shakes: Iterable[Shake] = TRADING[: len(self.best) - (len(self.best) == 2)]
-        if self._misses_a_reward(budget):
+        shakes: Sequence[Shake] = TRADING[: len(self.best) - (len(self.best) == 2)]
+        is_timed = budget.work == math.inf
+        if (is_timed or not self._attempts[SEEKING[-1]]) and self._misses_a_reward(budget):
             shakes = (*SEEKING, *shakes) if is_timed else SEEKING
-        if again:
-            shakes = cycle((*shakes, *TRADING, *SEEKING))
+        self._shake(cycle((*shakes, *TRADING, *SEEKING)) if again else shakes, budget)
+
+    def _shake(self, shakes: Iterable[Shake], budget: Budget) -> None:
+        is_timed, together = budget.work == math.inf, SHAKES_AT_ONCE
 
         def job(shake: Shake) -> Job:
             work = math.inf if is_timed else budget.left / together
@@ -182,11 +197,11 @@ def _shaken(shake: Shake, attempt: Attempt) -> Team | None:
     responder, budget = attempt.responder, attempt.budget
     if not responder.has_time(budget) or (team := shake(attempt)) is attempt.team:
         return None
-    if shake is trade_roles:  # both agents have just responded, so it cannot gain much more
+    if shake in (trade_roles, unison):  # if these lag by much, they will not catch up
         seed, teams = responder.seed(), (attempt.blind, team, attempt.team)
         least, value, best = (
             responder.episodes.returns(each, seed, budget).mean() for each in teams
         )
         if not 0 < best - value < NEAR * (best - least):
             return team if value > best else None
-    return responder.improved(team, budget, hasty=True)
+    return responder.improved(team, budget, passes=1 / 2)

@@ -23,6 +23,7 @@ EXPLORING_SHARE = 0.8  # of the budget
 LONGEST_CHAIN = 16  # of agents who explore
 DOUBT = 0.3  # so that an agent who explores is ready for teammates who get faster
 HOPE = 0.9
+MOST_LEADERS = 6  # who plan in unison, each for its own start
 
 
 class Attempt(NamedTuple):
@@ -70,6 +71,20 @@ def hope(attempt: Attempt) -> Team:
     return team
 
 
+def unison(attempt: Attempt) -> Team:
+    """Let agents of one kind all follow a plan that one of them makes for all doing the same."""
+    responder, team, _, _, budget = attempt
+    scopes, responder.copying = responder.scopes, 0
+    leaders = {
+        scopes.alike[agent][0] for agent in range(len(team)) if len(scopes.of_a_kind[agent]) > 1
+    }
+    for leader in sorted(leaders)[:MOST_LEADERS]:
+        if budget.used < 1:
+            for _, plan in responder.changes(team, [leader], Outlook(in_unison=True), budget):
+                team = changed(team, [(agent, plan) for agent in scopes.alike[leader]])
+    return team
+
+
 def trade_roles(attempt: Attempt) -> Team:
     """Let two agents who share variables take each other's roles.
 
@@ -81,7 +96,7 @@ def trade_roles(attempt: Attempt) -> Team:
     others = scopes.neighbours(first) or [(first + 1) % len(team)]
     second = others[(bisect(others, first) + rounds) % len(others)]
     pairs, responder.copying = ((first, second), (second, first)), 0
-    if scopes.kind(first) == scopes.kind(second) and second not in scopes.alike[first]:
+    if second in scopes.of_a_kind[first] and second not in scopes.alike[first]:
         traded = []
         for agent, other in pairs:
             plans = responder.changes(team, [agent], Outlook(start_of=other), budget)
@@ -94,7 +109,11 @@ def trade_roles(attempt: Attempt) -> Team:
 
 
 Shake = Callable[[Attempt], Team]
-SEEKING: tuple[Shake, ...] = (explore, hope)  # these look for rewards that the team never gets
+SEEKING: tuple[Shake, ...] = (
+    unison,
+    explore,
+    hope,
+)  # these look for rewards that the team never gets
 TRADING: tuple[Shake, ...] = (trade_roles,) * 3
 
 

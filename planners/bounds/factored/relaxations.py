@@ -61,11 +61,18 @@ def local_optima_bound(
         ]
         key = (
             shape_of(network, (*variables, *drawn), (*factors, *share)),
-            *_unread(scopes, variables),
+            *_may_be_late(scopes, variables, drawn, share),
         )
         if key not in known:
             part = budget.stretch(min(GREED / (len(shares) - place), 1))
-            known[key] = _mdp_bound(scopes, variables, drawn, share, horizon, discount, part)
+            mine, read = (
+                network.action_slots[agent],
+                {slot for each in (*factors, *share) for slot in each.parents},
+            )
+            others = [slot for slot in read if slot in network.action_slots and slot != mine]
+            known[key] = _mdp_bound(
+                scopes, variables, drawn, share, horizon, discount, part, others
+            )
         greatest = math.fsum(reward.table.max() for reward in share) * geometric_sum(
             discount, horizon
         )
@@ -81,10 +88,12 @@ def _mdp_bound(
     horizon: float,
     discount: float,
     budget: Budget,
+    free: Sequence[int] = (),
 ) -> float | None:
     """Return the value of an MDP, or None if the budget does not allow enough backups.
 
-    `drawn` has the variables' new slots in order, and any other new slot that depends on one.
+    `drawn` has the variables' new slots in order, and any other new slot that depends on one. If
+    need be, the `free` actions can have any effect.
     """
     network, backups = scopes.network, min(horizon, ENOUGH_BACKUPS)
     states = math.prod(network.sizes[variable] for variable in variables)
@@ -92,21 +101,33 @@ def _mdp_bound(
     if too_many or len(drawn) > MOST_DRAWN or len(rewards) > MOST_REWARDS:
         return None
     budget.spend(PLANNING_WORK * (len(drawn) + len(rewards)))
-    step = seen_late(step_of(network, variables, drawn, rewards), _unread(scopes, variables))
-    forms = step, with_effects(step, network.action_slots)
-    plans = (FactoredBackup(substituted(form), discount) for form in forms)
-    work, _, backup = min(
-        (each.first_work + backups * each.work, place, each) for place, each in enumerate(plans)
+    step = seen_late(
+        step_of(network, variables, drawn, rewards), _may_be_late(scopes, variables, drawn, rewards)
     )
-    if work > budget.left or backup.largest * ENTRY_BYTES > budget.memory:
-        return None
-    return backup.bound(horizon, budget)
+    tight = step, with_effects(step, network.action_slots)
+    for forms in (tight, (with_effects(step, network.action_slots, free),) * bool(free)):
+        plans = [FactoredBackup(substituted(form), discount) for form in forms]
+        fitting = [plan for plan in plans if plan.largest * ENTRY_BYTES <= budget.memory]
+        works = [plan.first_work + backups * plan.work for plan in fitting]
+        if min(works, default=math.inf) <= budget.left:
+            return fitting[int(np.argmin(works))].bound(horizon, budget)
+    return None
 
 
-def _unread(scopes: Scopes, variables: Sequence[int]) -> list[bool]:
-    """Flag the variables whose new value nothing reads."""
-    new = (scopes.network.next_slots[variable] for variable in variables)
-    return [not (scopes.readers.get(slot) or scopes.payers.get(slot)) for slot in new]
+def _may_be_late(
+    scopes: Scopes, variables: Sequence[int], drawn: Sequence[int], rewards: Sequence[Factor]
+) -> list[bool]:
+    """Flag the variables of which nothing that is known or chosen before a step can tell.
+
+    Nothing reads their new value, and no new value that the MDP chooses depends on the old one.
+    """
+    network = scopes.network
+    new = (network.next_slots[variable] for variable in variables)
+    unread = [not (scopes.readers.get(slot) or scopes.payers.get(slot)) for slot in new]
+    factors = *(network.drawn[slot] for slot in drawn), *rewards
+    chosen = {slot for factor in factors for slot in factor.parents if slot in network.next_slots}
+    told = network.ancestors(chosen - {*drawn}, network.drawn) if any(unread) else ()
+    return [flag and variable not in told for flag, variable in zip(unread, variables, strict=True)]
 
 
 def _drawn_for(scopes: Scopes, agent: int, rewards: Sequence[Factor], budget: Budget) -> list[int]:

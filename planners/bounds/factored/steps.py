@@ -5,7 +5,7 @@ state nor drawn is *chosen*, as an action is.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,17 +54,17 @@ def step_of(
     )
 
 
-def seen_late(step: FactoredStep, unread: Sequence[bool]) -> FactoredStep:
+def seen_late(step: FactoredStep, may_be_late: Sequence[bool]) -> FactoredStep:
     """Hold back the news that no agent can have.
 
-    If a variable moves by itself, and its new value is `unread` in the whole network, then agents
+    If a variable moves by itself, and nothing tells of its present value before the step, agents
     can know only what it was a step ago. So the state gets that, or at first one more value.
     """
     starts, late, renamed = dict(step.starts), {}, {}
-    for (variable, start), slot, is_unread in zip(
-        step.starts.items(), step.new, unread, strict=True
+    for (variable, start), slot, is_hidden in zip(
+        step.starts.items(), step.new, may_be_late, strict=True
     ):
-        if is_unread and {*step.drawn[slot].axes} <= {variable, slot}:
+        if is_hidden and {*step.drawn[slot].axes} <= {variable, slot}:
             rows = np.broadcast_to(step.drawn[slot].table, (len(start), len(start)))
             late[slot] = NamedTable((variable, slot), np.vstack([rows, start]))
             starts[variable], renamed[variable] = np.eye(len(start) + 1)[-1], slot
@@ -78,18 +78,19 @@ def seen_late(step: FactoredStep, unread: Sequence[bool]) -> FactoredStep:
     return step._replace(starts=starts, drawn=late | others)
 
 
-def with_effects(step: FactoredStep, actions: range) -> FactoredStep:
+def with_effects(step: FactoredStep, actions: range, free: Container[int] = ()) -> FactoredStep:
     """Let the tables read an action's *effect*, in place of the action and the old values.
 
     Many moves lead to the same cell, so there are often far fewer effects than such combinations.
-    effects[axis] says which effect each action has where. Its first axis is the action.
+    effects[axis] says which effect each action has where. Its first axis is the action. A
+    `free` action can have any of its effects anywhere, which is looser but cheaper.
     """
     for action in sorted(step.sizes.keys() & {*actions}):
         read = union(table.axes for table in step.tables if action in table.axes)
         causes = (action, *(axis for axis in read if 0 <= axis < actions.start))
         if merged := _merged(step, causes):
             step, axis, effect = merged
-            if not step.starts.keys().isdisjoint(causes):  # or else any effect can be chosen
+            if action not in free and not step.starts.keys().isdisjoint(causes):
                 useful = _distinct(effect.reshape(len(effect), -1))[0]
                 step = step._replace(
                     effects=step.effects | {axis: NamedTable(causes, effect[useful])}

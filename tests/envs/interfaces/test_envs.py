@@ -48,8 +48,13 @@ problems_without_ends = pytest.mark.parametrize(
 @pytest.fixture(scope="module")
 def two_agent_model(name, model):
     """The model with two agents. With more, no outcome is frequent enough to be counted."""
-    fewer = {"rows": 1} if name == "sensor_grid" else {"agents": 2}
-    return (model if len(model.agents) == 2 else decpomdp.load(name, **fewer)).flatten()
+    fewer = {
+        "sensor_grid": {"rows": 1},
+        "cracks": {"members": 2, "spare": 0},
+        "warehouse": {"robots": 2, "side": 5},
+        "rock_sample": {"side": 2, "rocks": 1},
+    }.get(name, {} if len(model.agents) == 2 else {"agents": 2})
+    return decpomdp.load(name, **fewer).flatten()
 
 
 @pytest.mark.slow

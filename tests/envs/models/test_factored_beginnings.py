@@ -156,7 +156,7 @@ def test_such_a_beginning_is_planned_for_on_factors_too():
         solution = decpomdp.solve(model, 3, effort=0.01)
         assert solution.value == pytest.approx(best)
         assert decpomdp.evaluate(coin(**changes), solution, episodes=2).exact == pytest.approx(best)
-        assert decpomdp.bound(model, 3).upper_bound == pytest.approx(best)
+        assert best <= decpomdp.bound(model, 3).upper_bound < 3.001
         assert decpomdp.solo_gains(model, "random", 3)["ann"] == pytest.approx(best - 1.5)
 
 

@@ -210,6 +210,7 @@ def test_a_function_that_fails_is_placed():
         ),
         ({"start": {"tank0": ([], lambda: 0), "tank1": [1]}}, "a third item must list the values"),
         ({"sums": {"flow": [(["crew0"], [0, 0.5, 1])]}}, "at crew0=pump is 0.5; a term is a whole"),
+        ({"rewards": [(["tank0"], lambda: 1)]}, r"of rewards\[0\] must be a function that takes"),
         ({"sums": {"flow": []}}, "the sum flow has no terms"),
         ({"sums": {"tank0": [([], 1)]}}, "'tank0' names both a sum and a variable"),
         ({"sums": {"a": [([], 1)], "b": [(["a"], [0, 1])]}}, "sums cannot be nested"),

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, refused
 from factors import random_arguments
 
 import decpomdp
@@ -18,6 +18,7 @@ from decpomdp.planners.algorithms.factored_search.local_models import (
     corridor_width,
     local_model,
 )
+from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes
 from decpomdp.planners.values.exact import follow
@@ -115,6 +116,44 @@ def test_parts_report_the_value_of_the_joint_policy(horizon, flatten):
     error = math.hypot(found.standard_error, solution.value_error)
     assert found.mean == pytest.approx(solution.value, abs=4 * error)
     assert solution.upper_bound >= solution.value
+
+
+@pytest.mark.slow
+def test_parts_say_why_they_stopped_and_carry_a_bound():
+    model = side_by_side((0, 1, 3), discount=0.9)
+    assert decpomdp.solve(model, 40, memory_limit=1e-4).stopped == "memory limit"
+    solution = decpomdp.solve(model, 40, time_limit=1)
+    assert solution.stopped == "time limit"
+    assert solution.upper_bound < 0.9 * plain_bound(model, 40)
+
+
+@pytest.mark.slow
+def test_an_estimate_far_above_the_bound_is_refused(monkeypatch):
+    monkeypatch.setattr("decpomdp.planners.bounds.factored.count_bound", lambda *_: -400.0)
+    with refused("the planner gave -400 as an upper bound"):
+        decpomdp.solve("cracks", 30, effort=0.05)
+
+
+@pytest.mark.slow
+def test_agents_of_a_kind_find_a_load_for_two():
+    def walk(place, action):
+        return min(max(place + (-1, 1, 0)[action], 0), 7)
+
+    each = [(f"place{index}", f"porter{index}") for index in range(3)]
+    model = FactoredModel(
+        start={place: np.eye(8)[0] for place, _ in each} | {"crate": np.eye(8)[6]},
+        actions={porter: 3 for _, porter in each},
+        transitions={pair[0]: (pair, walk) for pair in each}
+        | {"crate": (["crate", "pushing"], lambda at, pushing: max(at - (pushing > 1), 0))},
+        sums={
+            "pushing": [
+                ([*pair, "crate"], lambda at, act, to: (at, act) == (to, 2)) for pair in each
+            ]
+        },
+        observations={porter: ([f"{place}'"], np.eye(8)) for place, porter in each},
+        rewards=[(["crate", "crate'"], lambda before, after: before > after == 0)],
+    )
+    assert decpomdp.solve(model, 20, effort=0.1, flatten=False).value == pytest.approx(1)
 
 
 def test_the_weather_joins_nobody_but_a_signal_does():

@@ -80,6 +80,20 @@ def test_news_that_nobody_can_have_is_held_back():
     assert decpomdp.solve(model, 5).value == pytest.approx(0.6 + 4 * 0.75)
 
 
+def test_a_variable_is_not_late_where_a_chosen_value_depends_on_it():
+    """A copy of the coin, which only a teammate sees, always matches it."""
+    same = np.eye(2)
+    model = FactoredModel(
+        start={"coin": [0.5, 0.5], "copy": [0.5, 0.5]},
+        actions={"ann": 2, "bob": 2},
+        transitions={"coin": ([], [0.5, 0.5]), "copy": (["coin"], same)},
+        observations={"ann": (["coin"], same), "bob": (["copy"], same)},
+        rewards=[(["coin", "copy'", "ann"], lambda coin, copy, action: coin == copy)],
+    )
+    assert bound_by(local_optima_bound, model, 6) == pytest.approx(6)
+    assert bound_by(whole_mdp_bound, model, 6) == pytest.approx(6)
+
+
 def counted(seed, is_read, agents=3):
     """Members that only a sum ties together. If it is read, their moves depend on it."""
     rng = np.random.default_rng(seed)

@@ -45,6 +45,7 @@ class Outlook(NamedTuple):
     """How an agent sees its teammates."""
 
     hope: float = 0.0  # the share of the time at which it takes them to help; see Frequencies
+    focus: int = 0  # they help with just one of its rewards: the highest, or the next, and so on
     doubt: float = 0.0  # and that at which they may do anything
     in_unison: bool = False  # whether those of its kind are where it is, and do what it does
     timed: bool = True  # whether it heeds the step, if there is room for that
@@ -84,8 +85,16 @@ def local_model(
     new, seen = [network.next_slots[variable] for variable in scope.variables], scope.computed[-1]
     frequencies = Frequencies(network, scope, recording, shape[0], discount, budget)
     seen_as = partial(_renamed, _in_unison(scopes, agent) if outlook.in_unison else {})
+    hoped_for = _focus(network, scope, outlook) if outlook.hope else None
+    helped = (
+        {*network.ancestors(network.rewards[hoped_for].parents, network.drawn)}
+        if hoped_for is not None
+        else set()
+    )
     rewards = [
-        frequencies.averaged(seen_as(network.rewards[number]), abs(outlook.hope))
+        frequencies.averaged(
+            seen_as(network.rewards[number]), abs(outlook.hope) * (number == hoped_for)
+        )
         for number in scope.rewards
     ]
     if not outlook.in_unison:
@@ -93,7 +102,7 @@ def local_model(
     kept = {*new, seen}
     drawn = {
         slot: frequencies.averaged(
-            seen_as(network.drawn[slot]), outlook.hope * (slot != seen), outlook.doubt
+            seen_as(network.drawn[slot]), outlook.hope * (slot in helped), outlook.doubt
         )
         for slot in _needed(network, scope, rewards, kept)
     }
@@ -141,6 +150,15 @@ def _corridor(network: Network, variable: int, recording: Small, width: int) -> 
         score += SPREADING * (score + SPREADING * score @ moves) @ moves
     score += score.max() * network.start[variable].table
     return np.sort(np.argsort(-score, kind="stable")[:width])
+
+
+def _focus(network: Network, scope: Scope, outlook: Outlook) -> int | None:
+    """Choose a reward. Agents that share their rewards choose alike, and so meet at one place."""
+    highest = {number: network.rewards[number].table.max() for number in scope.rewards}
+    ranked = sorted(
+        (number for number in highest if highest[number] > 0), key=lambda n: -highest[n]
+    )
+    return ranked[outlook.focus % len(ranked)] if ranked else None
 
 
 def _in_unison(scopes: Scopes, agent: int) -> dict[int, int]:

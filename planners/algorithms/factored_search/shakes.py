@@ -66,7 +66,7 @@ def hope(attempt: Attempt) -> Team:
     responder, team, _, number, budget = attempt
     for share in np.linspace(1, 0, responder.pass_rounds, endpoint=False):
         if responder.has_time(budget):
-            outlook = Outlook(hope=(-1) ** number * HOPE * share)
+            outlook = Outlook(hope=(-1) ** number * HOPE * share, focus=number // 2)
             team = changed(team, responder.changes(team, responder.next_agents(), outlook, budget))
     return team
 

@@ -52,7 +52,7 @@ def two_agent_model(name, model):
         "sensor_grid": {"rows": 1},
         "cracks": {"members": 2, "spare": 0},
         "warehouse": {"robots": 2, "side": 5},
-        "rock_sample": {"side": 2, "rocks": 1},
+        "rock_sample": {"side": 2, "rocks": 2},
     }.get(name, {} if len(model.agents) == 2 else {"agents": 2})
     return decpomdp.load(name, **fewer).flatten()
 
@@ -124,7 +124,8 @@ def test_sampled_frequencies_match_the_table(two_agent_model):
     rng = np.random.default_rng(0)
     samples = []
     env.reset(seed=0)
-    for actions in rng.integers(2, size=(6000, 2)):
+    first = 5 * (model.name == "rock_sample")  # its moves are certain, unlike its checks
+    for actions in first + rng.integers(2, size=(6000, 2)):
         state = env.state()[:states].argmax()
         seen, reward, ended, _, _ = env.step(actions)
         joint = np.ravel_multi_index(seen, model.spaces.observation_counts)

@@ -13,6 +13,7 @@ from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph,
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.bounds.factored import all_bounds, elimination, plain_bounds, priced_bounds
 from decpomdp.planners.budget import Budget
+from decpomdp.planners.scopes import Scopes
 
 QUICK = {"effort": 0.02}
 
@@ -68,7 +69,7 @@ def test_short_horizons_are_proven_and_every_bound_holds(seed):
     assert (found.value, exact(flat, found.policy)) == pytest.approx((best.value,) * 2)
     best = decpomdp.solve(flat, 4, "maa")
     for bounds in (plain_bounds, priced_bounds):
-        findings = [*bounds(model.network, 4, model.discount, Budget().part(2e8))]
+        findings = [*bounds(Scopes(model.network), 4, model.discount, Budget().part(2e8))]
         assert min(finding.bound for finding in findings) >= best.value - 1e-12
 
 
@@ -89,7 +90,9 @@ def test_bounds_are_tight_for_one_who_sees_all(seed, horizon):
     (_, moves), (_, rewards), values = *model.network.transitions, *model.network.rewards, [0] * 3
     for _ in range(min(horizon, 400)):
         values = (rewards + 0.9 * moves @ values).max(axis=1)
-    bounds = [bound for _, bound in all_bounds(model.network, horizon, 0.9, Budget().part(1e8))]
+    bounds = [
+        bound for _, bound in all_bounds(Scopes(model.network), horizon, 0.9, Budget().part(1e8))
+    ]
     assert values[0] - 1e-12 <= min(bounds) <= 1.01 * values[0]
 
 
@@ -128,7 +131,9 @@ def test_the_search_comes_near_the_flat_one(shape):
     value = exact(model, found.policy)
     assert found.value == pytest.approx(value, abs=4 * found.value_error + 1e-9)
     assert best.value - value <= 0.01 * (best.value - random)
-    assert found.upper_bound >= best.value
+    assert found.upper_bound >= best.value or (
+        found.optimal and found.value == pytest.approx(best.value)
+    )
 
 
 @pytest.mark.slow

@@ -69,6 +69,7 @@ PERTURBING_END = 0.75
 SEARCH_END = 0.9
 
 RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
+RESPONSES_WORK_AN_AGENT = 3e8  # or this for each agent
 
 # The shares of the remaining budget for one phase after another.
 FIRST_PATCHES_SHARE = 0.1
@@ -111,7 +112,10 @@ def plan(task: Task, width: int | None, effort: float, threads: int) -> None:
 def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team) -> Team:
     """Take turns. Time that is left goes to patches if they are ahead, and otherwise to shakes."""
     task, seconds = planner.task, planner.budget.seconds
-    timed, work = seconds < math.inf, planner.effort * RESPONSES_WORK
+    timed, work = (
+        seconds < math.inf,
+        planner.effort * max(RESPONSES_WORK, RESPONSES_WORK_AN_AGENT * len(blind)),
+    )
     search = ResponseSearch(task, planner.scopes, planner.work if timed else work, planner.threads)
     if not search.is_affordable(blind):
         return planner.graphs(planner.improved(starts))

@@ -29,6 +29,7 @@ from decpomdp.planners.kernels.improvement.circuits import Small
 from decpomdp.planners.scopes import Scope, Scopes
 
 MOST_TIMED_ROWS = 100_000  # with more, all steps share one set of frequencies
+FEW_SLOTS = 12  # in a step
 MOST_NOISY_ROWS = 20_000
 MOST_NARROWED_ROWS = 220_000
 NARROWEST = 12  # values in a corridor
@@ -48,6 +49,7 @@ class Outlook(NamedTuple):
     focus: int = 0  # they help with just one of its rewards: the highest, or the next, and so on
     doubt: float = 0.0  # and that at which they may do anything
     in_unison: bool = False  # whether those of its kind are where it is, and do what it does
+    pivotal: bool = False  # whether they bring a sum to any total alike, so that its term counts
     timed: bool = True  # whether it heeds the step, if there is room for that
     narrow: bool = False  # to have room for the step, its largest variable keeps to a corridor
     start_of: int | None = None  # a teammate of its kind, from whose start it sets out
@@ -97,15 +99,18 @@ def local_model(
         )
         for number in scope.rewards
     ]
-    if not outlook.in_unison:
+    if not (outlook.in_unison or outlook.pivotal):
         rewards += externalities(scopes, scope, frequencies, discount)
     kept = {*new, seen}
-    drawn = {
-        slot: frequencies.averaged(
-            seen_as(network.drawn[slot]), outlook.hope * (slot in helped), outlook.doubt
-        )
-        for slot in _needed(network, scope, rewards, kept)
-    }
+    doubt = outlook.doubt * min(FEW_SLOTS / len(scope.computed), 1) ** 2  # as it adds up in a chain
+    drawn = {}
+    for slot in _needed(network, scope, rewards, kept):
+        factor, hope = seen_as(network.drawn[slot]), outlook.hope * (slot in helped)
+        if outlook.pivotal and scopes.is_passing(slot):
+            # The terms before the agent's make any total, and those after it add nothing.
+            size, hope = network.sizes[slot], -1.0
+            factor = factor if slot in scope.affected else Factor((), np.full(size, 1 / size))
+        drawn[slot] = frequencies.averaged(factor, hope, doubt)
     reward = _take_step(drawn, rewards, cases, kept)
 
     # A value outside the corridor counts as the one before. It costs enough to be avoided.
@@ -199,7 +204,8 @@ def _take_step(
     due, last_read = defaultdict[int, list[Factor]](list), dict[int, int]()
     for factor in rewards:
         due[max(place.get(slot, 0) for slot in factor.parents)].append(factor)
-    for index, transition in enumerate(drawn.values()):
+    for index, (slot, transition) in enumerate(drawn.items()):
+        last_read[slot] = index
         for factor in (transition, *due[index]):
             last_read |= dict.fromkeys(factor.parents, index)
     reward = np.zeros(len(cases.row))

@@ -24,6 +24,7 @@ from decpomdp.planners.algorithms.factored_search.shakes import (
     TRADING,
     Attempt,
     Shake,
+    do_a_share,
     trade_roles,
     unison,
 )
@@ -71,6 +72,8 @@ class ResponseSearch:
         self.blind, teams = blind, [start, blind] if start else [blind]
         self._keep(first := teams[int(np.argmax(self.values(teams, budget)))], None)
         beginning = budget.stretch(BEGINNING_SHARE)
+        if self._fears_a_sum:
+            self._shake([do_a_share], beginning)
         self.improve_best(beginning, passes=1 / MOST_PASS_ROUNDS)
         if self.best is first and self._misses_a_reward(budget):
             self._shake(SEEKING, budget.stretch(SEEKING_SHARE))
@@ -173,6 +176,15 @@ class ResponseSearch:
         return False
 
     @property
+    def _fears_a_sum(self) -> bool:
+        """Whether the widest reward is a cost that a passing value, such as a count, brings."""
+        scopes, rewards = self.responder.scopes, self.episodes.network.rewards
+        widest = (rewards[number] for number in scopes.widest_rewards[:1])
+        return any(
+            table.min() < 0 and all(map(scopes.is_passing, parents)) for parents, table in widest
+        )
+
+    @property
     def can_polish(self) -> bool:
         """Whether some agent's local model has the step only if it is narrowed."""
         scopes, horizon = self.responder.scopes, self.task.horizon
@@ -197,7 +209,7 @@ def _shaken(shake: Shake, attempt: Attempt) -> Team | None:
     responder, budget = attempt.responder, attempt.budget
     if not responder.has_time(budget) or (team := shake(attempt)) is attempt.team:
         return None
-    if shake in (trade_roles, unison):  # if these lag by much, they will not catch up
+    if shake in (trade_roles, unison, do_a_share):  # if these lag by much, they stay behind
         seed, teams = responder.seed(), (attempt.blind, team, attempt.team)
         least, value, best = (
             responder.episodes.returns(each, seed, budget).mean() for each in teams

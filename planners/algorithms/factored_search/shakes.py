@@ -1,7 +1,7 @@
 """Ways out of a team in which no agent can gain alone. Best responses go on from each result."""
 
 from bisect import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ EXPLORING_SHARE = 0.8  # of the budget
 LONGEST_CHAIN = 16  # of agents who explore
 DOUBT = 0.3  # so that an agent who explores is ready for teammates who get faster
 HOPE = 0.9
-MOST_LEADERS = 6  # who plan in unison, each for its own start
+MOST_LEADERS = 12  # who plan for groups of like agents
 
 
 class Attempt(NamedTuple):
@@ -73,16 +73,27 @@ def hope(attempt: Attempt) -> Team:
 
 def unison(attempt: Attempt) -> Team:
     """Let agents of one kind all follow a plan that one of them makes for all doing the same."""
+    kinds = attempt.responder.scopes.of_a_kind
+    return _all_alike(
+        attempt, [agent for agent in kinds if len(kinds[agent]) > 1], Outlook(in_unison=True)
+    )
+
+
+def do_a_share(attempt: Attempt) -> Team:
+    """Let every agent plan as if its own term of a sum could tip the balance.
+
+    Where a structure of hundreds of members collapses anyway, no single repair seems to pay.
+    """
+    return _all_alike(attempt, range(len(attempt.team)), Outlook(pivotal=True))
+
+
+def _all_alike(attempt: Attempt, agents: Iterable[int], outlook: Outlook) -> Team:
+    """One of each group of like agents responds, and all of the group get its plan."""
     responder, team, _, _, budget = attempt
-    scopes, responder.copying = responder.scopes, 0
-    leaders = {
-        scopes.alike[agent][0] for agent in range(len(team)) if len(scopes.of_a_kind[agent]) > 1
-    }
-    for leader in sorted(leaders)[:MOST_LEADERS]:
-        if budget.used < 1:
-            for _, plan in responder.changes(team, [leader], Outlook(in_unison=True), budget):
-                team = changed(team, [(agent, plan) for agent in scopes.alike[leader]])
-    return team
+    alike, responder.copying = responder.scopes.alike, 0
+    leaders = sorted({alike[agent][0] for agent in agents})[:MOST_LEADERS]
+    plans = responder.changes(team, leaders, outlook, budget) if leaders else []
+    return changed(team, [(agent, plan) for leader, plan in plans for agent in alike[leader]])
 
 
 def trade_roles(attempt: Attempt) -> Team:

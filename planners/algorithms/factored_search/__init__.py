@@ -72,14 +72,16 @@ RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget o
 RESPONSES_WORK_AN_AGENT = 3e8  # or this for each agent
 
 # The shares of the remaining budget for one phase after another.
-FIRST_PATCHES_SHARE = 0.1
+FIRST_PATCHES_SHARE = 0.07
 TURNS_SHARE = 0.75
 SHAKES_SHARE = 0.75
-SHAKES_SHARE_BESIDE_PATCHES = 0.1
-LAST_PATCHES_SHARE = 0.92
+SHAKES_SHARE_BESIDE_PATCHES = 0.06
+LAST_PATCHES_SHARE = 0.9
 RESPONSES_END = 0.95  # of the time
 
-HOPELESS = 0.5  # if the first sweeps lag so far, the search on patches ends at once
+# How far the search on patches may lag; see ResponseSearch.lag_of.
+WITHIN_REACH = 0.3  # to get more time
+HOPELESS = 0.5  # after its first sweeps, to go on at all
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -132,15 +134,12 @@ def _both_searches(planner: "_FactoredPlanner", starts: list[Small], blind: Team
     search.take_turns(whole.stretch(TURNS_SHARE))
     if not patches_lead:
         search.improve_best(whole.stretch(1 / 2))
-    share = (
-        SHAKES_SHARE_BESIDE_PATCHES
-        if timed and search.lag_of(patched, whole) < NEAR
-        else SHAKES_SHARE
-    )
-    search.shake_best(whole.stretch(share))
-    if (lag := search.lag_of(patched, whole)) < NEAR and timed:
-        patched = planner.graphs(planner.improved([rules], whole.stretch(LAST_PATCHES_SHARE)))
-    if lag < FAR_BEHIND:
+    goes_on = timed and search.lag_of(patched, whole) < WITHIN_REACH
+    search.shake_best(whole.stretch(SHAKES_SHARE_BESIDE_PATCHES if goes_on else SHAKES_SHARE))
+    if goes_on and search.lag_of(patched, whole) < WITHIN_REACH:
+        starts = [rules] + [planner.memory.imitating(search.best)] * (search.best is not patched)
+        patched = planner.graphs(planner.improved(starts, whole.stretch(LAST_PATCHES_SHARE)))
+    if (lag := search.lag_of(patched, whole)) < FAR_BEHIND:
         search.go_on_from(patched, whole if lag < NEAR else whole.stretch(1 / 4))
     search.improve_best(whole.stretch(1 / 4) if search.can_polish and timed else whole)
     if timed:

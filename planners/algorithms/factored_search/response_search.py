@@ -37,7 +37,6 @@ EPISODES_SHARE = 0.003  # of the work, for one set of episodes
 SOLVING_SHARE = 0.08  # of the work, at most, for one response
 FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
 BEGINNING_SHARE = 0.25  # of the budget, for the first best responses
-SEEKING_SHARE = 0.6  # for the first shakes, if those gain nothing
 MOST_TAKING_TURNS = 200  # agents
 SHARES_SHARE = 0.15  # of the budget for turns, to find each agent's share of them
 SCHEDULE_SHARE = 0.8  # of what is then left, for single turns
@@ -68,7 +67,7 @@ class ResponseSearch:
         return FEWEST_COMPARISONS * self.episodes.least_work(team) <= self.work
 
     def begin(self, blind: Team, start: Team | None, budget: Budget) -> None:
-        """Improve the better of these teams. If that is slow to begin, look for missed rewards."""
+        """Improve the better of these teams."""
         self.blind, teams = blind, [start, blind] if start else [blind]
         self._keep(first := teams[int(np.argmax(self.values(teams, budget)))], None)
         beginning = budget.stretch(BEGINNING_SHARE)
@@ -76,7 +75,7 @@ class ResponseSearch:
             self._shake([do_a_share], beginning)
         self.improve_best(beginning, passes=1 / MOST_PASS_ROUNDS)
         if self.best is first and self._misses_a_reward(budget):
-            self._shake(SEEKING, budget.stretch(SEEKING_SHARE))
+            self.responder.settled = first  # more rounds would only keep the shakes waiting
         self.improve_best(beginning)
 
     def take_turns(self, budget: Budget) -> None:
@@ -130,9 +129,8 @@ class ResponseSearch:
         if not self.responder.has_time(budget):
             return
         shakes: Sequence[Shake] = TRADING[: len(self.best) - (len(self.best) == 2)]
-        is_timed = budget.work == math.inf
-        if (is_timed or not self._attempts[SEEKING[-1]]) and self._misses_a_reward(budget):
-            shakes = (*SEEKING, *shakes) if is_timed else SEEKING
+        if self._misses_a_reward(budget):
+            shakes = (*SEEKING, *shakes) if budget.work == math.inf else SEEKING
         self._shake(cycle((*shakes, *TRADING, *SEEKING)) if again else shakes, budget)
 
     def _shake(self, shakes: Iterable[Shake], budget: Budget) -> None:

@@ -1,13 +1,14 @@
 """The default planner on a factored model. It never lists joint states, actions or observations.
 
 Variable elimination solves the first few steps, an *opening* (bounds/factored). That gives a bound,
-and if those are all the steps, the optimum. Otherwise two searches take turns, and each starts from
-the other's result.
+and if those are all the steps, the optimum. Otherwise three searches share the budget.
 
-- Best responses in local models (best_responses.py) find long sequences, and what to remember.
+- Best responses in local models (response_search.py) find long sequences, and what to remember.
+  They go on from the results of the others.
 - The search on patches (search.py) finds timing and conventions between neighbours. It changes a
   few of them at a time (patches.py), and judges a change by sampled episodes. Its policies are
   rules on the latest observations. It plans up to 20 steps, and repeats the middle ones (rules.py).
+- The search among schedules (schedules.py) finds turns at something scarce.
 """
 
 import math

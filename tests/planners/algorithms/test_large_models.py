@@ -156,6 +156,13 @@ def test_agents_of_a_kind_find_a_load_for_two():
     assert decpomdp.solve(model, 20, effort=0.1, flatten=False).value == pytest.approx(1)
 
 
+@pytest.mark.slow
+def test_a_large_structure_is_kept_up_although_no_one_repair_would_save_it():
+    model = decpomdp.load("cracks", members=200, spare=8)
+    idle = decpomdp.evaluate(model, dict.fromkeys(model.agents, lambda seen: 0), 30, episodes=30)
+    assert decpomdp.solve(model, 30, effort=0.1).value > idle.mean / 2
+
+
 def test_the_weather_joins_nobody_but_a_signal_does():
     def model(seen):
         return FactoredModel(

@@ -22,8 +22,8 @@ from decpomdp.planners.values.value import Value
 from decpomdp.policies.graph import Graph, controller
 
 PARTS_TIME = 0.97  # of the time that is left
-LEAST_SECONDS = 0.1  # for a part, unless there are only a few:
-FEW_PARTS = 4
+LEAST_SECONDS = 0.1  # for a part
+FEW_PARTS = 4  # are solved apart under any time limit
 GREED = 1.1  # a part may take so many times its even share of that, as many end early
 
 
@@ -45,12 +45,8 @@ def plan_apart(
 ) -> None:
     """Run a planner on each part, and hand in the joint result with the sum of the bounds."""
     counts = task.model.spaces.observation_counts
-    team = [
-        *(
-            task.start
-            or (controller(np.zeros(1, int), np.zeros((1, count), int)) for count in counts)
-        )
-    ]
+    idle = (controller(np.zeros(1, int), np.zeros((1, count), int)) for count in counts)
+    team = [*(task.start or idle)]
     task.propose(lambda: [*team], None)  # after a stop, it has the parts that were done
     found = list[tuple[int, Contender]]()
     for part, incumbent in bounded_apart(task, parts, flatten, plan):
@@ -80,10 +76,8 @@ def bounded_apart(
             Budget(seconds, budget.memory), upper_bound=bounds[place] / len(part.teams)
         )
         _run(task, part, incumbent, flatten, work)
-        bounds[place], budget.progress = (
-            len(part.teams) * incumbent.upper_bound,
-            (place + 1) / len(parts),
-        )
+        bounds[place] = len(part.teams) * incumbent.upper_bound
+        budget.progress = (place + 1) / len(parts)
         reasons.add(None if incumbent.proven else incumbent.budget.reason)
         yield Solved(part, incumbent)
         if budget.reason or place + 1 == len(parts):

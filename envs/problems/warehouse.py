@@ -34,9 +34,8 @@ LARGEST_SIDE = 20
 
 
 def warehouse(*, robots: int = 3, side: int = 10, order_rate: float = 0.08) -> FactoredModel:
-    floor = Floor(
-        whole_number("side", side, 5, LARGEST_SIDE), probability("order_rate", order_rate)
-    )
+    side = whole_number("side", side, 5, LARGEST_SIDE)
+    floor = Floor(side, probability("order_rate", order_rate))
     team = checked_team(whole_number("robots", robots, 1, side), "robots")
     shelves = {f"order_{index}": shelf for index, shelf in enumerate(floor.shelves)}
     parents = {robot: (f"cell_{index}", f"load_{index}", robot) for index, robot in enumerate(team)}
@@ -44,10 +43,8 @@ def warehouse(*, robots: int = 3, side: int = 10, order_rate: float = 0.08) -> F
     start, rewards = start | dict.fromkeys(shelves, (0.5, 0.5)), list[Any]()
     for index, (cell, load, robot) in enumerate(parents.values()):
         start |= {cell: sure(floor.start(index), side**2), load: sure(0, 2)}
-        moves[cell], moves[load] = (
-            ([cell, robot], floor.drive),
-            ([cell, load, robot, *shelves], floor.load),
-        )
+        moves[cell] = [cell, robot], floor.drive
+        moves[load] = [cell, load, robot, *shelves], floor.load
         views[robot] = [f"{cell}'", f"{load}'"], lambda cell, load: (cell, load)
         rewards.append((parents[robot], floor.delivery))
     for (one, *_), (other, *_) in combinations(parents.values(), 2):

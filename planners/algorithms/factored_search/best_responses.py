@@ -18,7 +18,8 @@ import numpy as np
 from decpomdp.core.arrays import Floats
 from decpomdp.envs.transforms import Transform
 from decpomdp.planners.algorithms.factored_search.episodes import Episodes, Team
-from decpomdp.planners.algorithms.factored_search.local_models import Outlook, local_model
+from decpomdp.planners.algorithms.factored_search.local_models import local_model
+from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.algorithms.point_search import PointSearch
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.incumbent import Incumbent

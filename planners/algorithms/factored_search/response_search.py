@@ -17,7 +17,8 @@ from decpomdp.planners.algorithms.factored_search.best_responses import (
     Responder,
 )
 from decpomdp.planners.algorithms.factored_search.episodes import Episodes, Team
-from decpomdp.planners.algorithms.factored_search.local_models import Outlook, corridor_width
+from decpomdp.planners.algorithms.factored_search.local_models import corridor_width
+from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.algorithms.factored_search.schedules import ScheduleSearch
 from decpomdp.planners.algorithms.factored_search.shakes import (
     SEEKING,

@@ -10,7 +10,7 @@ import numpy as np
 from decpomdp.envs.models.factored.network import Factor, Network
 from decpomdp.planners.algorithms.factored_search.best_responses import Responder, changed
 from decpomdp.planners.algorithms.factored_search.episodes import Team
-from decpomdp.planners.algorithms.factored_search.local_models import Outlook
+from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes
 

@@ -14,10 +14,10 @@ from decpomdp.envs.transforms.parts import parts_of
 from decpomdp.planners.algorithms import reactive_search
 from decpomdp.planners.algorithms.factored_search.episodes import Episodes
 from decpomdp.planners.algorithms.factored_search.local_models import (
-    Outlook,
     corridor_width,
     local_model,
 )
+from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes

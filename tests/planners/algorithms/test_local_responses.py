@@ -7,7 +7,8 @@ import pytest
 
 import decpomdp
 from decpomdp import FactoredModel, Policy
-from decpomdp.planners.algorithms.factored_search.local_models import Outlook, local_model
+from decpomdp.planners.algorithms.factored_search.local_models import local_model
+from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.algorithms.factored_search.response_search import ResponseSearch
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes

@@ -73,10 +73,8 @@ class Solution:
     @property
     def has_wide_gap(self) -> bool:
         """Whether the bound leaves room for a policy that is far better."""
-        return (
-            self.gap > WIDE_GAP * max(abs(self.value), abs(self.upper_bound))
-            or self.gap == math.inf
-        )
+        size = max(abs(self.value), abs(self.upper_bound))
+        return bool(self.gap > WIDE_GAP * size or self.gap == math.inf)
 
     def __repr__(self) -> str:
         proof = "optimal" if self.optimal else f"upper bound {self.upper_bound:.8g}"

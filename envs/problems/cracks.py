@@ -1,4 +1,4 @@
-"""A structure that stands while k of its n members do (after Leroy and others, 2023).
+"""A structure that stands while k of its n members do, as in the IMP-MARL suite.
 
 Cracks grow unseen. Each member has a crew, which waits, inspects it or repairs it. The numbers are
 ours, so published values do not apply.

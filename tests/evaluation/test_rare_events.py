@@ -117,7 +117,7 @@ def test_the_error_of_a_large_teams_value_covers_a_collapse_that_no_episode_met(
     model, work = fragile(20), decpomdp.FiniteMemory(lambda step, seen: [0, 1])
     found = decpomdp.evaluate(model, work, math.inf, episodes=500)
     assert found.mean > 55 and abs(found.value - 2 * (30 - 10)) <= 4 * found.value_error
-    solution = decpomdp.solve(model, math.inf, effort=0.01)
+    solution = decpomdp.solve(model, math.inf, effort=0.01, flatten=False)  # so that it is sampled
     assert (
         abs(solution.value - decpomdp.evaluate(model, solution, 40).exact)
         <= 4 * solution.value_error
@@ -153,5 +153,7 @@ def test_a_start_stays_unless_it_is_surely_beaten(limits):
     cycle = controller(np.array([1, 0, 0]), np.array([[1, 1], [2, 2], [0, 0]]))
     start = decpomdp.Policy(model.spaces, (cycle,) * 20, math.inf)
     for seed in range(4):
-        found = decpomdp.solve(model, math.inf, start=start, seed=seed, **limits).policy
+        found = decpomdp.solve(
+            model, math.inf, start=start, seed=seed, flatten=False, **limits
+        ).policy
         assert all(graph.action.tolist() == [1, 0, 0] for graph in found.graphs)

@@ -18,7 +18,6 @@ from decpomdp.planners.algorithms.factored_search.conclusion import conclude
 from decpomdp.planners.algorithms.factored_search.episodes import Team
 from decpomdp.planners.algorithms.factored_search.response_search import (
     FAR_BEHIND,
-    NEAR,
     ResponseSearch,
 )
 from decpomdp.planners.algorithms.factored_search.rule_planner import SEARCH_END, RulePlanner
@@ -85,13 +84,17 @@ def _searched(planner: RulePlanner, starts: list[Small], blind: Team) -> Team:
     search.take_turns(whole.stretch(TURNS_SHARE))
     if not patches_lead:
         search.improve_best(whole.stretch(1 / 2))
-    goes_on = timed and search.lag_of(patched, whole) < WITHIN_REACH
-    search.shake_best(whole.stretch(SHAKES_SHARE_BESIDE_PATCHES if goes_on else SHAKES_SHARE))
-    if goes_on and search.lag_of(patched, whole) < WITHIN_REACH:
+    lag = search.lag_of(patched, whole)
+    if goes_on := timed and lag < WITHIN_REACH:
+        search.shake_best(whole.stretch(SHAKES_SHARE_BESIDE_PATCHES))
+        goes_on = search.lag_of(patched, whole) < WITHIN_REACH
+    if goes_on:
         starts = [rules] + [planner.memory.imitating(search.best)] * (search.best is not patched)
         patched = planner.graphs(planner.improved(starts, whole.stretch(LAST_PATCHES_SHARE)))
-    if (lag := search.lag_of(patched, whole)) < FAR_BEHIND:
-        search.go_on_from(patched, whole if lag < NEAR else whole.stretch(1 / 4))
+        lag = search.lag_of(patched, whole)
+    if lag < FAR_BEHIND:
+        search.go_on_from(patched, whole.stretch(1 if goes_on else 1 / 2))
+    search.shake_best(whole.stretch(SHAKES_SHARE))
     search.improve_best(whole.stretch(1 / 4) if search.can_polish and timed else whole)
     if timed:
         search.polish_best(whole)

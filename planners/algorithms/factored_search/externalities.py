@@ -28,6 +28,7 @@ MOST_PRICED_VALUES = 600  # of all priced variables together
 MOST_OTHER_VALUES = 150  # of the further ones in the regression
 MOST_PRODUCTS = 2e9  # of the regression: its samples, times its values squared
 MOST_FEATURES = 1e7  # its samples, times its values
+FEWEST_EPISODES = 200  # with fewer, prices would be mostly noise
 RIDGE = 10  # in samples
 PRODUCT_WORK = 0.03
 FEATURE_WORK = 6
@@ -83,6 +84,8 @@ def externalities(
     scopes: Scopes, scope: Scope, frequencies: Frequencies, discount: float
 ) -> list[Factor]:
     """Return further rewards for the local model. They read only its slots, and the step."""
+    if frequencies.recording.shape[1] < FEWEST_EPISODES:
+        return []
     network, near = scopes.network, neighbourhood_of(scopes, scope)
     if not (near.priced or near.rewards):
         return []

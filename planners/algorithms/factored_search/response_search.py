@@ -39,6 +39,7 @@ SOLVING_SHARE = 0.08  # of the work, at most, for one response
 FEWEST_COMPARISONS = 60  # on the fewest episodes, that the work must allow
 BEGINNING_SHARE = 0.25  # of the budget, for the first best responses
 MOST_TAKING_TURNS = 200  # agents
+FEWEST_SCHEDULES = 200  # that the budget for turns must allow to be tried
 SHARES_SHARE = 0.15  # of the budget for turns, to find each agent's share of them
 SCHEDULE_SHARE = 0.8  # of what is then left, for single turns
 SHAKES_AT_ONCE = 2  # share the budget; most others end early
@@ -81,7 +82,8 @@ class ResponseSearch:
 
     def take_turns(self, budget: Budget) -> None:
         """Look for a schedule. Each phase follows only if the one before has come near the best."""
-        if len(self.blind) > MOST_TAKING_TURNS or budget.used >= 1:
+        is_affordable = FEWEST_SCHEDULES * self.episodes.least_work(self.blind) <= budget.left
+        if len(self.blind) > MOST_TAKING_TURNS or not is_affordable:
             return
         search = ScheduleSearch(self.episodes, self.task.rng)
         turns = search.even_turns(
@@ -180,7 +182,8 @@ class ResponseSearch:
         scopes, rewards = self.responder.scopes, self.episodes.network.rewards
         widest = (rewards[number] for number in scopes.widest_rewards[:1])
         return any(
-            table.min() < 0 and all(map(scopes.is_passing, parents)) for parents, table in widest
+            table.min() < 0 and parents and all(map(scopes.is_passing, parents))
+            for parents, table in widest
         )
 
     @property

@@ -117,14 +117,14 @@ def assert_frequencies(model, samples):
 
 @pytest.mark.slow
 @problems_without_ends
-def test_sampled_frequencies_match_the_table(two_agent_model):
+def test_sampled_frequencies_match_the_table(name, two_agent_model):
     model = two_agent_model
     states = len(model.states)
     env = decpomdp.gym_env(model, 2)
     rng = np.random.default_rng(0)
     samples = []
     env.reset(seed=0)
-    first = 5 * (model.name == "rock_sample")  # its moves are certain, unlike its checks
+    first = 5 * (name == "rock_sample")  # its moves are certain, unlike its checks
     for actions in first + rng.integers(2, size=(6000, 2)):
         state = env.state()[:states].argmax()
         seen, reward, ended, _, _ = env.step(actions)

@@ -26,6 +26,7 @@ from decpomdp.planners.task import Task
 
 RESPONSES_WORK = 4e10  # without a time limit, best responses have this budget of their own
 RESPONSES_WORK_AN_AGENT = 3e8  # or this for each agent
+FEW_ROUNDS_WORK = 3e9  # at any effort, for responses to patches if those to a blind team fail
 
 # The shares of the remaining budget for one phase after another.
 FIRST_PATCHES_SHARE = 0.07
@@ -73,7 +74,7 @@ def _searched(planner: RulePlanner, starts: list[Small], blind: Team) -> Team:
         return planner.graphs(planner.improved(starts))
     whole = replace(task.budget.fork(math.inf if timed else work), seconds=RESPONSES_END * seconds)
     search.begin(blind, task.start, whole)
-    planner.proposing = False
+    planner.proposing, is_stuck = False, search.best is blind
 
     def is_hopeless(rules: Small) -> bool:
         return search.has_gained(whole) and search.lag_of(planner.graphs(rules), whole) > HOPELESS
@@ -92,7 +93,9 @@ def _searched(planner: RulePlanner, starts: list[Small], blind: Team) -> Team:
         starts = [rules] + [planner.memory.imitating(search.best)] * (search.best is not patched)
         patched = planner.graphs(planner.improved(starts, whole.stretch(LAST_PATCHES_SHARE)))
         lag = search.lag_of(patched, whole)
-    if lag < FAR_BEHIND:
+    if is_stuck and whole.left / 2 < FEW_ROUNDS_WORK:  # one round would settle nothing
+        search.go_on_from(patched, task.budget.fork(FEW_ROUNDS_WORK))
+    elif lag < FAR_BEHIND:
         search.go_on_from(patched, whole.stretch(1 if goes_on else 1 / 2))
     search.shake_best(whole.stretch(SHAKES_SHARE))
     search.improve_best(whole.stretch(1 / 4) if search.can_polish and timed else whole)

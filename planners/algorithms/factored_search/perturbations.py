@@ -13,6 +13,10 @@ import numpy as np
 from decpomdp.core.arrays import Flags, Ints
 from decpomdp.planners.kernels.improvement.circuits import Small
 
+FARTHEST_STEPS = 3  # by which a splice moves rules
+FARTHEST_AGENTS = 2
+OVERHANG = 0.3  # of the steps; a splice may begin or end so far outside, and so often takes an end
+
 
 class CoreInfo(NamedTuple):
     """What a perturbation knows of the core's agents, and its source of random numbers."""
@@ -76,6 +80,28 @@ def copy_alternative(rules: Small, held: Flags, core: CoreInfo) -> None:
     alternative = core.alternatives[int(core.rng.integers(len(core.alternatives)))]
     count = core.rng.integers((len(rules) + 1) // 2, len(rules) + 1)
     rules[:count], held[:count] = alternative[:count], True
+
+
+def splice(rules: Small, core: CoreInfo) -> None:
+    """Over a stretch of steps, all agents take rules from another policy, time or teammate.
+
+    This moves a convention as a whole, where a few agents alone could only break it. Like agents
+    are usually numbered along a line or a ring, so their rules are passed along in that order.
+    """
+    rng, (agents, steps, _) = core.rng, rules.shape
+    source = [rules, *core.alternatives][rng.integers(len(core.alternatives) + 1)]
+    donor, delay, kind = np.arange(agents), 0, rng.integers(source is rules, 3)
+    if kind:
+        delay = int(rng.choice((-1, 1)) * rng.integers(kind == 1, FARTHEST_STEPS + 1))
+    if kind == 2:
+        other = np.roll(donor, rng.choice((-1, 1)) * rng.integers(1, FARTHEST_AGENTS + 1))
+        fits = (core.actions[other] == core.actions) & (
+            core.observations[other] == core.observations
+        )
+        donor = np.where(fits, other, donor)
+    begin, end = (steps * np.sort(rng.uniform(-OVERHANG, 1 + OVERHANG, 2))).astype(int)
+    stretch = np.unique(np.arange(begin, end + 1).clip(0, steps - 1))
+    rules[:, stretch] = source[donor][:, (stretch - delay).clip(0, steps - 1)]
 
 
 Perturbation = Callable[[Small, Flags, CoreInfo], None]

@@ -13,6 +13,7 @@ from decpomdp.core.limits import check_size
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.planners.algorithms.factored_search.conclusion import ValuedPolicy
 from decpomdp.planners.algorithms.factored_search.patches import InfluenceGraph
+from decpomdp.planners.algorithms.factored_search.population import evolve, suits_a_population
 from decpomdp.planners.algorithms.factored_search.rules import Lasso, ObservationMemory
 from decpomdp.planners.algorithms.factored_search.search import EPISODE_BLOCK, PatchSearch
 from decpomdp.planners.bounds.factored import (
@@ -51,6 +52,7 @@ RELAXED_TIME = 0.12  # or this share of the time
 STARTS_END = 0.5
 PERTURBING_END = 0.75
 SEARCH_END = 0.9
+SPLICING_SHARE = 0.8  # of what perturbing has, for a population
 
 BLIND_POLICIES = 4  # so many actions are tried as the one that all agents always take
 LAST_SWEEPS = 12  # so many sweeps with the most episodes would take the whole budget
@@ -170,6 +172,8 @@ class RulePlanner:
             return search.rules
 
         some = max(most // 4, EPISODE_BLOCK)
+        if suits_a_population(search, some):
+            evolve(search, perturbing.stretch(SPLICING_SHARE), self.propose)
         job_count = max(len(search.rules), PERTURBATIONS_A_ROUND)
         while perturbing.used < 1:
             sweeps = search.sweep_jobs(some, 1, perturbing)

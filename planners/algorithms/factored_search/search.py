@@ -17,6 +17,7 @@ from decpomdp.planners.algorithms.factored_search.perturbations import (
     PERTURBATIONS,
     CoreInfo,
     Perturbation,
+    splice,
 )
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.jobs import Job, work_on
@@ -32,6 +33,7 @@ ERRORS_TO_CHANGE = 1.5  # to change a rule
 ERRORS_TO_PURSUE = -0.5  # to sweep a perturbation with more episodes
 ERRORS_TO_KEEP = 1.0  # to keep a perturbation
 ERRORS_TO_UNDO = 4  # a round that loses so much is undone
+SPLICE_LOSS = 0.12  # of the returns' standard deviation; a splice that loses more is not swept
 
 EPISODE_BLOCK = 256  # the fewest episodes; the whole team plays so many at once
 MOST_EPISODES = 2**15
@@ -210,6 +212,12 @@ class PatchSearch:
             alternatives += [self.rules[other]] * (other != core)
             yield self._job(core, partial(self._perturb, count, perturb, alternatives))
 
+    def splice_jobs(self, count: int, jobs: int, until: Budget) -> Iterator[Job]:
+        team = [*range(len(self.rules))]
+        for _ in range(jobs):
+            if until.used < 1:
+                yield self._job(team, partial(self._splice, count, self.alternatives))
+
     def seed(self) -> int:
         return int(self.rng.integers(2**62))
 
@@ -254,16 +262,31 @@ class PatchSearch:
 
         Most perturbations come to nothing, so few episodes are spent until one shows promise.
         """
-        memory, core = self.memory, draft.patch.agents[: draft.patch.core]
-        sizes = memory.actions[core], memory.observations[core], memory.contexts[core]
         held = np.zeros_like(draft.free)
-        perturb(draft.rules[: len(core)], held, CoreInfo(*sizes, alternatives, draft.rng))
+        perturb(draft.rules[: draft.patch.core], held, self._core_info(draft, alternatives))
         masks = [draft.free & ~held, *[draft.free] * 2]
         draft.episodes(count // 4).ascend(draft.rules, masks, ERRORS_TO_CHANGE)
         if _z_score(draft.gains(count)) <= ERRORS_TO_PURSUE:
             return False
         draft.episodes(count).ascend(draft.rules, [draft.free], ERRORS_TO_CHANGE)
         return _z_score(draft.gains(2 * count)) > ERRORS_TO_KEEP
+
+    def _splice(self, count: int, alternatives: list[Small], draft: PatchDraft) -> bool:
+        """Splice the team's rules, sweep them to mend the seams, and return whether that gains."""
+        splice(draft.rules[: draft.patch.core], self._core_info(draft, alternatives))
+        episodes = draft.episodes(max(count // 4, EPISODE_BLOCK))
+        old, new = episodes.returns(draft.old), episodes.returns(draft.rules)
+        if (new == old).all() or (old - new).mean() > SPLICE_LOSS * old.std():
+            return False
+        self._sweep(count, 1, draft)
+        return _z_score(draft.gains(count)) > ERRORS_TO_PURSUE and (
+            _z_score(draft.gains(4 * count)) > 0
+        )
+
+    def _core_info(self, draft: PatchDraft, alternatives: list[Small]) -> CoreInfo:
+        memory, core = self.memory, draft.patch.agents[: draft.patch.core]
+        sizes = memory.actions[core], memory.observations[core], memory.contexts[core]
+        return CoreInfo(*sizes, alternatives, draft.rng)
 
 
 def _z_score(gains: Floats) -> float:

@@ -6,14 +6,13 @@ Every run gets the same counted work, so the figures repeat. A loss is a share o
 the random policy's value to the best that any run found. The row for another seed shows the noise.
 """
 
-import argparse
 import contextlib
 import math
 import statistics
 from functools import partial
 from unittest.mock import patch
 
-from common import table
+from common import parser_for, run_each, table
 from families import FAMILIES
 from networks import SHAPES, network
 from proving_ground import seeds, shortfall
@@ -96,15 +95,8 @@ def factored(chosen):
     report(models, 5, switches, effort=0.5)
 
 
-PARTS = {part.__name__: part for part in (finite, long, infinite, factored)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("parts", nargs="*", help="by default all")
+    parser = parser_for((finite, long, infinite, factored), __doc__)
     parser.add_argument("--seeds", type=seeds, default="100-102")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - PARTS.keys():
-        parser.error(f"there is no part {unknown.pop()}")
-    for name in arguments.parts or PARTS:
-        print(f"\n{name}: {PARTS[name].__doc__}")
-        PARTS[name](arguments.seeds)
+    run_each(arguments.parts, arguments.seeds)

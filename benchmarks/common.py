@@ -1,5 +1,6 @@
 """What the benchmark scripts share. Run them one at a time, on an idle machine."""
 
+import argparse
 import math
 import subprocess
 import sys
@@ -69,9 +70,26 @@ def seconds(text: str) -> float:
     raise ValueError(text)
 
 
-def run_parts(*parts):
-    """Run the functions that the command line names, or all."""
+def parser_for(parts, usage=None):
+    """A command line that may name some of these functions. Its `parts` are those, or else all."""
+    by_name = {part.__name__: part for part in parts}
+
+    def part(name):
+        if name not in by_name:
+            raise argparse.ArgumentTypeError(f"the parts are {', '.join(by_name)}, not {name}")
+        return by_name[name]
+
+    parser = argparse.ArgumentParser(usage=usage)
+    parser.add_argument("parts", nargs="*", type=part, default=parts, help="by default all")
+    return parser
+
+
+def run_each(parts, *arguments):
     for part in parts:
-        if part.__name__ in sys.argv[1:] or not {other.__name__ for other in parts} & {*sys.argv}:
-            print(f"\n{part.__name__}: {part.__doc__}")
-            part()
+        print(f"\n{part.__name__}: {part.__doc__}")
+        part(*arguments)
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or all. Other words there are the script's."""
+    run_each([part for part in parts if part.__name__ in sys.argv[1:]] or parts)

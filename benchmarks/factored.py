@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import best_time, measured, seconds, table, warm_up
+from common import best_time, measured, parser_for, run_each, seconds, table, warm_up
 from networks import SHAPES, network
 from peers import TIMED_OUT
 from proving_ground import seeds
@@ -171,25 +171,17 @@ def madp(options: argparse.Namespace) -> None:
             row(peer, horizon, agents, last[0], f"{last[1]:.1f}", *ours)
 
 
-PARTS = {part.__name__: part for part in (line, scale, overrun, small, crowds, envs, madp)}
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = parser_for((line, scale, overrun, small, crowds, envs, madp), __doc__)
     add = parser.add_argument
-    add("parts", nargs="*", help="by default all")
     add("--horizons", nargs="+", type=int, help="for line, scale and madp")
     add("--seeds", type=seeds, default="100-101", help="of the networks (%(default)s)")
     add("--seconds", type=seconds, default=60.0, help="for a run of MADP (%(default)s)")
     add("--madp", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"the parts are {', '.join(PARTS)}, not {unknown.pop()}")
     warm_up()
     decpomdp.solve(network("ring", 20, 0), 8, effort=0.01)
-    for name in options.parts or PARTS:
-        print(f"\n{name}: {PARTS[name].__doc__}")
-        PARTS[name](options)
+    run_each(options.parts, options)
 
 
 if __name__ == "__main__":

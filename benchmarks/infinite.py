@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import seconds, table, warm_up
+from common import parser_for, run_each, seconds, table, warm_up
 from families import FAMILIES
 from proving_ground import seeds, shortfall
 
@@ -132,13 +132,9 @@ def _time_to(history: History, goal: float, share: float = CLOSE) -> float:
     return next((when for when, value in history if value >= goal - share * abs(goal)), math.inf)
 
 
-PARTS = {part.__name__: part for part in (values, effort, families, paynt)}
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = parser_for((values, effort, families, paynt), __doc__)
     add = parser.add_argument
-    add("parts", nargs="*", help="by default all")
     add("--problems", nargs="+", default=PROBLEMS, help="by default seven")
     add("--seconds", type=seconds, default=30.0, help="for each run (%(default)s)")
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES, help="by default all")
@@ -146,13 +142,9 @@ def main() -> None:
     add("--discounts", nargs="+", type=float, default=[0.9, 0.99], help="likewise (%(default)s)")
     add("--paynt", metavar="PYTHON")
     options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"the parts are {', '.join(PARTS)}, not {unknown.pop()}")
     warm_up()
     decpomdp.solve(decpomdp.load("tiger", discount=DISCOUNT), math.inf, effort=0.3)
-    for name in options.parts or PARTS:
-        print(f"\n{name}: {PARTS[name].__doc__}")
-        PARTS[name](options)
+    run_each(options.parts, options)
 
 
 if __name__ == "__main__":

@@ -5,11 +5,11 @@
 Seeds 0 to 9 of the families are for tuning. The part learner needs PyTorch.
 """
 
-import argparse
 import itertools
 
-from common import measured, seconds, table
-from large_families import FAMILIES, PROBLEMS, case_of
+from common import measured, parser_for, run_each, seconds, table
+from large_families import FAMILIES, case_of
+from large_problems import PROBLEMS
 from proving_ground import seeds
 
 import decpomdp
@@ -84,25 +84,17 @@ def learner(options):
         row(name, marked(*sampled(case, found)), marked(*value), f"{steps / 1e6:.1f}")
 
 
-PARTS = {part.__name__: part for part in (problems, families, scale, learner)}
-
-
 def main():
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = parser_for((problems, families, scale, learner), __doc__)
     add = parser.add_argument
-    add("parts", nargs="*", help="by default all")
     add("--problems", nargs="+", choices=PROBLEMS, help="by default all, and for learner two")
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES, help="by default all")
     add("--seeds", type=seeds, default="100-101", help="one, or a range (%(default)s)")
     add("--seconds", type=seconds, default=60.0, help="for the planner (%(default)s)")
     add("--threads", type=int, help="for problems and families; by default all cores")
     options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"the parts are {', '.join(PARTS)}, not {unknown.pop()}")
     decpomdp.solve("cracks", 30, effort=0.05)
-    for name in options.parts or PARTS:
-        print(f"\n{name}: {PARTS[name].__doc__}")
-        PARTS[name](options)
+    run_each(options.parts, options)
 
 
 if __name__ == "__main__":

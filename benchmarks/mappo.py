@@ -80,13 +80,8 @@ def train(model, horizon, seconds, seed=0):
     layers = nn.Linear(model.simulator.state_size + horizon, 128), nn.Linear(128, 128)
     critic = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), nn.Linear(128, 1))
     optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
-    discount, began, steps, mean, scale = (
-        min(model.discount, HIGHEST_DISCOUNT),
-        time.time(),
-        0,
-        0,
-        1,
-    )
+    discount, began, steps = min(model.discount, HIGHEST_DISCOUNT), time.time(), 0
+    mean, scale = 0, 1  # of the critic's targets
     while (left := 1 - (time.time() - began) / seconds) > 0:
         optimiser.param_groups[0]["lr"] = LEARNING_RATE * left
         symbols, actions, before, states, rewards = play(model, horizon, actor, episodes, rng)

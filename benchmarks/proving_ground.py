@@ -12,7 +12,7 @@ import statistics
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common import seconds, table, warm_up
+from common import parser_for, run_each, seconds, table, warm_up
 from families import FAMILIES
 
 import decpomdp
@@ -125,9 +125,6 @@ def long(options: argparse.Namespace, rivals: Rivals) -> None:
         row(kind, within, f"{statistics.median(column):z.2%}", f"{max(column):z.2%}")
 
 
-PARTS = {"short": short, "long": long}
-
-
 def seeds(text: str) -> range:
     first, dash, last = text.partition("-")
     if chosen := range(int(first), int(last if dash else first) + 1):
@@ -136,9 +133,8 @@ def seeds(text: str) -> range:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = parser_for((short, long), __doc__)
     add = parser.add_argument
-    add("parts", nargs="*", help="short, long, or by default both")
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES, help="by default all")
     add("--rivals", nargs="+", choices=PLANNERS, default=PLANNERS, help="in long; by default all")
     add("--seeds", type=seeds, default="100-104", help="one, or a range (%(default)s)")
@@ -146,16 +142,12 @@ def main() -> None:
     add("--long-seconds", type=seconds, default=1.0, help="for the default (%(default)s)")
     add("--cache", type=Path, help="a JSON file that keeps the results of maa and the rivals")
     options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"the parts are short and long, not {unknown.pop()}")
     try:
         rivals = Rivals(options.cache)
     except (OSError, ValueError) as error:
         parser.error(f"cannot read {options.cache} as a cache: {error}")
     warm_up()
-    for name in options.parts or PARTS:
-        print(f"\n{name}: {PARTS[name].__doc__}")
-        PARTS[name](options, rivals)
+    run_each(options.parts, options, rivals)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,13 @@ import numpy as np
 from decpomdp.core.arrays import Floats, offsets, spans
 from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.tabular import TableModel
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
+from decpomdp.envs.transforms.parts import falls_apart
 from decpomdp.planners.budget import SECOND, Budget
 from decpomdp.planners.kernels.bounds.mdp import mdp_values
 from decpomdp.planners.kernels.condensing.splitting import ExampleRuns, split_outcomes
 from decpomdp.planners.kernels.types import Matrix, Meter, Tables
+from decpomdp.planners.values.ending import is_undiscounted
 from decpomdp.planners.values.merging import merged_tables, stand_ins_of
 from decpomdp.planners.values.tables import (
     entries_within,
@@ -42,6 +45,15 @@ FEW_STEPS = 8
 MOST_TEAM_ROWS = 200_000  # pairs of a state and a joint action
 FLATTENING_WORK = 400  # for an outcome
 FLATTENING_BYTES = 24
+
+
+def is_better_flat(model: FactoredModel, horizon: float, budget: Budget) -> bool:
+    """Whether a planner that takes either form should get a factored model as one table."""
+    if why_irreducible(model) or is_undiscounted(horizon, model.discount):  # only a table will do
+        return model.tabular
+    if not is_worth_flattening(model, horizon, budget):
+        return False
+    return horizon == math.inf or not falls_apart(factored_reduction_of(model).model)
 
 
 def is_worth_flattening(model: FactoredModel, horizon: float, budget: Budget) -> bool:

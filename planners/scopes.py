@@ -40,10 +40,8 @@ class Scopes:
         read = {slot for factor in network.factors for slot in factor.parents}
         self.lasts = [variable in read for variable in range(count)]
         # By slot: the drawn slots, and the rewards, that have it as a parent.
-        self.readers, self.payers = (
-            defaultdict[int, list[int]](list),
-            defaultdict[int, list[int]](list),
-        )
+        self.readers = defaultdict[int, list[int]](list)
+        self.payers = defaultdict[int, list[int]](list)
         for slot, factor in network.drawn.items():
             for parent in factor.parents:
                 self.readers[parent].append(slot)
@@ -226,10 +224,8 @@ class Scopes:
 
 def shape_of(network: Network, slots: Sequence[int], factors: Sequence[Factor]) -> Hashable:
     """Return a key that is equal for pieces of a network which differ only in their slots."""
-    numbers, ends = (
-        dict[int, int](),
-        (network.action_slots, network.next_slots, network.observation_slots),
-    )
+    numbers = dict[int, int]()
+    ends = network.action_slots, network.next_slots, network.observation_slots
     wiring = tuple(
         (
             numbers.setdefault(slot, len(numbers)),

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from decpomdp.core.errors import (
     DecPomdpError,
-    NoPolicyError,
     check_seed,
     positive_number,
     real_number,
@@ -23,13 +22,12 @@ from decpomdp.core.limits import is_infinite
 from decpomdp.core.options import checked_options, keyword_defaults
 from decpomdp.core.processes import cores
 from decpomdp.core.progress import ProgressUpdate, progress_bar
-from decpomdp.envs.models.factored.model import FactoredModel, cheap_fingerprint
+from decpomdp.envs.models.factored.model import FactoredModel
 from decpomdp.envs.models.model import Model
 from decpomdp.envs.models.tabular import TableModel
 from decpomdp.envs.problems.catalog import as_model
 from decpomdp.envs.transforms import Transform
-from decpomdp.envs.transforms.factored_reduction import factored_reduction_of, why_irreducible
-from decpomdp.envs.transforms.parts import falls_apart
+from decpomdp.envs.transforms.factored_reduction import factored_reduction_of
 from decpomdp.envs.transforms.reduction import reduction_of
 from decpomdp.planners.algorithms import anytime, baga, dp, imbdp, jesp, maa, mbdp, pbdp
 from decpomdp.planners.algorithms.starts import fitted_start
@@ -39,16 +37,16 @@ from decpomdp.planners.bounds.factored import all_bounds
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import GIGABYTE, Budget, Stopped
 from decpomdp.planners.explored import for_the_env
-from decpomdp.planners.incumbent import Contender, Incumbent
+from decpomdp.planners.incumbent import Incumbent
 from decpomdp.planners.kernels.helpers import helpers
-from decpomdp.planners.preparing import is_worth_flattening
+from decpomdp.planners.preparing import is_better_flat
+from decpomdp.planners.reports import solution_of, why_no_policy, why_stopped
 from decpomdp.planners.running import run
 from decpomdp.planners.scopes import Scopes
 from decpomdp.planners.solution import Bound, Progress, Solution, Status
 from decpomdp.planners.task import Abilities, Task
 from decpomdp.planners.values.ending import NO_TABLE, checked_horizon, is_undiscounted
 from decpomdp.planners.values.factored.sampled import check_episodes_suffice
-from decpomdp.planners.values.value import rounding
 from decpomdp.policies.policy import Policy, nearest_policy, read_policy, unwrapped
 
 PLANNERS: dict[str, Callable[..., None]] = {
@@ -67,7 +65,6 @@ INTERPRETER_BYTES = 300 * 2**20  # Python with NumPy and Numba loaded
 LEAST_MEMORY = 0.25  # of the limit is the planner's, even if the model and Python take more
 FIRST_RESULT = 0.25  # seconds that even a shorter time limit leaves for a first result
 
-IMPOSSIBLE_ERRORS = 8  # an estimate that exceeds the bound by so many shows that to be false
 BOUND_WORK = 1e10  # of bound, without a time limit
 BOUND_TIME = 0.97  # of a time limit, so that the last search can hand in its bound
 
@@ -101,7 +98,8 @@ def solve(
         target: A value at which to stop.
         progress: True draws a bar on a terminal. A function is called often with an object that has
             `done`, `value` and `upper_bound`.
-        **options: The planner's own, such as `effort`, `start` or `max_nodes` for the default.
+        **options: The planner's own, such as `effort`, `start`, `threads`, `flatten` or
+            `max_nodes` for the default.
 
     Returns:
         A Solution: the policy, its value, and a bound on that of any policy.
@@ -155,8 +153,8 @@ def solve(
     for task in tasks:
         task.conclude(final)
     if (best := final.best) is None:
-        raise _no_policy(budget, settings, shortage, any(task.passed_over for task in tasks))
-    solution = _solution(problem, horizon, final, best, settings)
+        raise why_no_policy(budget, settings, shortage, any(task.passed_over for task in tasks))
+    solution = solution_of(problem, horizon, final, best, settings)
     if problem.native_values.explored:
         return for_the_env(problem.flatten(), solution, [*starts])
     return solution
@@ -212,7 +210,7 @@ def bound(
     with _own_threads_only(problem):
         _run("bound", incumbent, work, progress)
     return Bound(
-        incumbent.upper_bound, dict(parts), budget.clock(), _stopped(budget), problem.estimated
+        incumbent.upper_bound, dict(parts), budget.clock(), why_stopped(budget), problem.estimated
     )
 
 
@@ -297,13 +295,7 @@ def _for_planner(
     A table is charged to the budget's memory.
     """
     if isinstance(model, FactoredModel):
-        wanted = flatten
-        if flatten is None:  # a table has the stronger search and proofs, and so has each part's
-            wanted = is_worth_flattening(model, horizon, budget) and not (
-                horizon < math.inf and _falls_apart(model)
-            )
-            needs_table = why_irreducible(model) or is_undiscounted(horizon, model.discount)
-            wanted |= model.tabular and bool(needs_table)
+        wanted = is_better_flat(model, horizon, budget) if flatten is None else flatten
         if Abilities.of(PLANNERS[planner]).factors and not wanted:
             if is_undiscounted(horizon, model.discount):
                 raise DecPomdpError(NO_TABLE)
@@ -317,72 +309,6 @@ def _for_planner(
         raise DecPomdpError(f"{what}: {error}. The default planner needs no table") from None
     budget.memory = budget_for(None, memory_limit, table).memory
     return table, reduction_of(table)
-
-
-def _falls_apart(model: FactoredModel) -> bool:
-    if len(model.agents) == 1 or why_irreducible(model):
-        return False
-    return falls_apart(factored_reduction_of(model).model)
-
-
-def _solution(
-    model: Model, horizon: float, incumbent: Incumbent, best: Contender, settings: dict[str, Any]
-) -> Solution:
-    budget, policy = incumbent.budget, None
-    while policy is None:  # a large one takes a moment, in which Ctrl-C must not lose it
-        try:
-            fingerprint = cheap_fingerprint(model)
-            policy = Policy(model.spaces, best.make_graphs(), horizon, fingerprint, settings)
-        except KeyboardInterrupt:
-            budget.halt("interrupted")
-    value, proven, details = best.value, incumbent.proves(best), dict(incumbent.details)
-    if value.kind == "estimate":  # it may have missed a rare, costly event, and so passed the bound
-        value = value.with_rare_events(model, horizon)
-        if value.mean - IMPOSSIBLE_ERRORS * value.error > incumbent.upper_bound + rounding(
-            value.mean
-        ):
-            raise DecPomdpError(
-                f"the planner gave {incumbent.upper_bound:.10g} as an upper bound, but its policy "
-                f"earns {value.mean:.6g} ± {value.error:.2g}"
-            )
-        value = value._replace(mean=min(value.mean, incumbent.upper_bound))
-        details["episodes"] = value.episodes
-    return Solution(
-        policy=policy,
-        value=value.mean,
-        upper_bound=value.mean if proven else incumbent.upper_bound,
-        optimal=proven,
-        seconds=budget.clock(),
-        settings=settings,
-        stopped="optimal" if proven and not budget.interrupted else _stopped(budget),
-        history=incumbent.history,
-        details=details,
-        estimated=value.kind == "estimate",
-        value_error=value.error,
-        sizes=tuple((each.nodes, each.value.mean) for each in incumbent.frontier if each.nodes),
-    )
-
-
-def _no_policy(
-    budget: Budget, settings: Mapping[str, Any], shortage: str | None, not_finite: bool
-) -> BaseException:
-    if budget.interrupted:
-        return KeyboardInterrupt()
-    if not_finite and not shortage:
-        return NoPolicyError(
-            f"{settings['planner']} found no policy that surely gets to where nothing is paid any "
-            f"more. More {'time' if settings['time_limit'] else 'effort'} may find one, but agents "
-            "that do not see the state may have none. Then pass a discount below 1, or give a "
-            "finite horizon"
-        )
-    limit = f"time limit of {settings['time_limit']} s"
-    if shortage:
-        limit = f"memory limit of {settings['memory_limit']:g} GB: {shortage}"
-    elif not budget.reason:
-        if not settings.get("max_nodes"):
-            return NoPolicyError(f"{settings['planner']} ended without calling task.offer")
-        limit = f"limit of max_nodes={settings['max_nodes']}, as agents must heed their masks"
-    return NoPolicyError(f"{settings['planner']} found no policy within the {limit}")
 
 
 def _run(title: str, incumbent: Incumbent, work: Callable[[], None], progress: Any) -> str | None:
@@ -422,10 +348,6 @@ def _own_threads_only(model: Model) -> contextlib.AbstractContextManager[object]
         return contextlib.nullcontext()
     importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
     return cast(contextlib.AbstractContextManager[object], threadpool_limits(1, "blas"))
-
-
-def _stopped(budget: Budget) -> str:
-    return "interrupted" if budget.interrupted else budget.reason or "finished"
 
 
 def _plain(setting: Any) -> Any:

@@ -11,7 +11,7 @@ from itertools import cycle
 
 from decpomdp.core.errors import real_number, whole_number
 from decpomdp.envs.models.factored.model import FactoredModel
-from decpomdp.envs.models.scene import Scene, Sprite
+from decpomdp.envs.models.scene import Kind, Scene, Sprite
 from decpomdp.envs.problems.factors import (
     ActionNames,
     Chances,
@@ -26,6 +26,7 @@ DETECTION = (0.01, 0.05, 0.4, 0.9, 1.0)  # likewise
 FAILED = 4  # the size at which a member fails
 GROWTH = (0.10, 0.12, 0.14, 0.16, 0.18)  # of one member after another
 DISCOUNT = 0.95
+TOOLS: dict[str, Kind] = {"inspect": "target", "repair": "gear"}
 
 
 def cracks(*, members: int = 10, spare: int = 1, collapse_cost: float = 500.0) -> FactoredModel:
@@ -54,8 +55,8 @@ def _finding(size: int, work: str) -> Chances:
 
 
 def scene(sizes: VariableValues, actions: ActionNames) -> Scene:
-    """Draw each crew below its member, facing it if it has just worked on it."""
+    """Draw each crew below its member, and below that a sight or a gear for its latest work."""
     sprites = [Sprite("beam", 0, member, size) for member, size in enumerate(sizes)]
-    for crew, work in enumerate(actions or ["wait"] * len(sizes)):
-        sprites.append(Sprite("agent", 1, crew, crew, "" if work == "wait" else "N"))
-    return Scene(2, len(sizes), sprites)
+    sprites += [Sprite("agent", 1, crew, crew) for crew in range(len(sizes))]
+    sprites += [Sprite(TOOLS[work], 2, crew) for crew, work in enumerate(actions) if work in TOOLS]
+    return Scene(3, len(sizes), sprites)

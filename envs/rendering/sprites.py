@@ -154,18 +154,8 @@ def _beam(crack: int) -> list[Shape]:
     beam = box(GEAR_COLOURS[2] if crack == 4 else "#8b98a8", 2, 22, 98, 78)
     depth, width = 14 * crack, 3 + 2.5 * crack
     kink = 22 + depth / 2
-    outline = (
-        50 - width,
-        22,
-        50 + width,
-        22,
-        56 + width / 2,
-        kink,
-        48,
-        22 + depth,
-        56 - width / 2,
-        kink,
-    )
+    left, right = (56 - width / 2, kink, 50 - width, 22), (50 + width, 22, 56 + width / 2, kink)
+    outline = *left, *right, 48, 22 + depth
     return [beam, polygon(INK, *outline)] if crack else [beam]
 
 

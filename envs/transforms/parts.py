@@ -24,7 +24,7 @@ class Part(NamedTuple):
 
 def falls_apart(model: FactoredModel) -> bool:
     """Whether a plain model has several parts."""
-    return len(_teams(model.network)) > 1
+    return len(model.agents) > 1 and len(_teams(model.network)) > 1
 
 
 def parts_of(model: FactoredModel, start: Sequence[Graph] | None = None) -> list[Part]:

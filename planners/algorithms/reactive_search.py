@@ -70,9 +70,8 @@ class ReactiveSearch:
         entries = len(self.arrivals.state) * len(tables.reward)
         if ENTRY_BYTES * entries + 8 * task.horizon * len(self.arrivals.state) > room:
             return math.inf
-        step_work = OUTCOME_WORK * len(tables.probability) + ENTRY_WORK * entries * len(
-            tables.actions
-        )
+        agents = len(tables.actions)
+        step_work = OUTCOME_WORK * len(tables.probability) + ENTRY_WORK * entries * agents
         return float(len(STRAYING) * task.horizon * step_work)
 
     def next_job(self) -> Job | None:
@@ -127,10 +126,8 @@ class ReactiveSearch:
             worth = (tables.reward.T + tables.discount * later).take(state, axis=0)
             acting = [chances(agent, step) for agent in agents]
             for agent in agents:
-                before, after = (
-                    _product(acting[:agent], count),
-                    _product(acting[agent + 1 :], count),
-                )
+                before = _product(acting[:agent], count)
+                after = _product(acting[agent + 1 :], count)
                 split = worth.reshape(count, before.shape[1], -1, after.shape[1])
                 by_action = np.einsum("nbak,nb,nk->na", split, before, after)
                 rows = policy[agent][step]

@@ -6,8 +6,9 @@ and if those are all the steps, the optimum. Otherwise three searches share the 
 - Best responses in local models (response_search.py) find long sequences, and what to remember.
   They go on from the results of the others.
 - The search on patches (search.py) finds timing and conventions between neighbours. It changes a
-  few of them at a time (patches.py), and judges a change by sampled episodes. Its policies are
-  rules on the latest observations. It plans up to 20 steps, and repeats the middle ones (rules.py).
+  few of them at a time (patches.py), or splices a small team's policies (population.py), and
+  judges a change by sampled episodes. Its policies are rules on the latest observations. It plans
+  up to 20 steps, and repeats the middle ones (rules.py).
 - The search among schedules (schedules.py) finds turns at something scarce.
 """
 

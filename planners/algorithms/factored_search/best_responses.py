@@ -95,10 +95,7 @@ class Responder:
     ) -> Iterator[tuple[Team, Floats]]:
         """Yield better teams with their returns, until so many passes have gained nothing."""
         idle, self.copying, outlooks = 0, COPYING_SHARE, cycle(self.outlooks)
-        outlook, patience = (
-            next(outlooks),
-            math.ceil(self.pass_rounds * passes),
-        )
+        outlook, patience = next(outlooks), math.ceil(self.pass_rounds * passes)
         while idle < patience and self.has_time(budget):
             began, seed = budget.clock(), self.seed()
             changes = self.changes(team, self.next_agents(), outlook, budget)

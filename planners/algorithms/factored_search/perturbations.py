@@ -1,8 +1,8 @@
 """The perturbations that push a few neighbouring agents out of a local optimum.
 
-Each changes the rules [agent, step, context] of a patch's core in place, and flags in `held`
-[agent, step] those to keep fixed for one sweep. The other rules then adapt to the change, where
-otherwise it would just be undone.
+All but `splice` change the rules [agent, step, context] of a patch's core in place, and flag in
+`held` [agent, step] those to keep fixed for one sweep. The other rules then adapt to the change,
+where otherwise it would just be undone.
 """
 
 from collections.abc import Callable, Sequence
@@ -90,18 +90,22 @@ def splice(rules: Small, core: CoreInfo) -> None:
     """
     rng, (agents, steps, _) = core.rng, rules.shape
     source = [rules, *core.alternatives][rng.integers(len(core.alternatives) + 1)]
-    donor, delay, kind = np.arange(agents), 0, rng.integers(source is rules, 3)
-    if kind:
-        delay = int(rng.choice((-1, 1)) * rng.integers(kind == 1, FARTHEST_STEPS + 1))
-    if kind == 2:
-        other = np.roll(donor, rng.choice((-1, 1)) * rng.integers(1, FARTHEST_AGENTS + 1))
-        fits = (core.actions[other] == core.actions) & (
-            core.observations[other] == core.observations
-        )
-        donor = np.where(fits, other, donor)
+    moves = ("in time", "along the team", "not at all")
+    move, donor, delay = moves[rng.integers(2 if source is rules else 3)], np.arange(agents), 0
+    if move == "in time":
+        delay = _either_way(rng, 1, FARTHEST_STEPS)
+    elif move == "along the team":
+        delay = _either_way(rng, 0, FARTHEST_STEPS)
+        other = np.roll(donor, _either_way(rng, 1, FARTHEST_AGENTS))
+        sizes = np.stack([core.actions, core.observations])
+        donor = np.where((sizes[:, other] == sizes).all(axis=0), other, donor)
     begin, end = (steps * np.sort(rng.uniform(-OVERHANG, 1 + OVERHANG, 2))).astype(int)
     stretch = np.unique(np.arange(begin, end + 1).clip(0, steps - 1))
     rules[:, stretch] = source[donor][:, (stretch - delay).clip(0, steps - 1)]
+
+
+def _either_way(rng: np.random.Generator, least: int, most: int) -> int:
+    return int(rng.choice((-1, 1)) * rng.integers(least, most + 1))
 
 
 Perturbation = Callable[[Small, Flags, CoreInfo], None]

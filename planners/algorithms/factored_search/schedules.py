@@ -27,7 +27,7 @@ SHARE_STEPS = (2.0, 2.0, 1.4, 1.4)  # the factor on an agent's share, in one pas
 EPISODES_SHARE = 1 / 16  # of the usual episodes at first, as the changes are many
 BATCH = 16  # changes are tried on the same episodes
 CONFIRMING = 4  # times as many for the best of them
-ODDS = (0.35, 0.5, 0.15)  # of each kind of change
+ODDS = {"swap": 0.35, "hand over": 0.5, "add": 0.15}  # of each kind of change
 IDLE_BATCHES = 5  # after so many in a row, the episodes are doubled
 ERRORS_TO_CHANGE = 1.0
 CHANGE_WORK = 5e4  # for an agent
@@ -59,10 +59,8 @@ class ScheduleSearch:
         self.threads, self.rng = episodes.threads, rng
         self.most_work = episodes.work
         self.episodes = replace(episodes, work=EPISODES_SHARE * episodes.work, threads=1)
-        self.spaces, self.steps = (
-            episodes.network.spaces,
-            int(min(episodes.horizon, LONGEST_PERIOD)),
-        )
+        self.spaces = episodes.network.spaces
+        self.steps = int(min(episodes.horizon, LONGEST_PERIOD))
 
     def even_turns(self, blind: Ints, budget: Budget) -> Turns | None:
         """Return the best turns with equal shares, if they beat keeping to blind[agent]."""
@@ -123,16 +121,14 @@ class ScheduleSearch:
 
     def _changes(self, schedule: Schedule, turns: Turns) -> Iterator[Schedule]:
         """Swap two steps, hand a turn to another agent, or let one more agent go."""
-        for kind in self.rng.choice(len(ODDS), size=BATCH, p=ODDS):
+        for kind in self.rng.choice([*ODDS], size=BATCH, p=[*ODDS.values()]):
             changed, (step, other) = schedule.copy(), self.rng.integers(self.steps, size=2)
-            going, taker = (
-                np.flatnonzero(schedule[step] != turns.rest),
-                self.rng.integers(len(turns.rest)),
-            )
-            if kind == 0:
+            going = np.flatnonzero(schedule[step] != turns.rest)
+            taker = self.rng.integers(len(turns.rest))
+            if kind == "swap":
                 changed[[step, other]] = schedule[[other, step]]
             else:
-                for giver in self.rng.permutation(going)[: int(kind == 1)]:
+                for giver in self.rng.permutation(going)[: int(kind == "hand over")]:
                     changed[step, giver] = turns.rest[giver]
                 changed[step, taker] = turns.action[taker]
             yield changed

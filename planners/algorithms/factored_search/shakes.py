@@ -120,11 +120,8 @@ def trade_roles(attempt: Attempt) -> Team:
 
 
 Shake = Callable[[Attempt], Team]
-SEEKING: tuple[Shake, ...] = (
-    unison,
-    explore,
-    hope,
-)  # these look for rewards that the team never gets
+# These look for rewards that the team never gets.
+SEEKING: tuple[Shake, ...] = (unison, explore, hope)
 TRADING: tuple[Shake, ...] = (trade_roles,) * 3
 
 

@@ -2,22 +2,25 @@
 
 import math
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 from conftest import ROOT, refused
-from factors import random_arguments
+from factors import network, random_arguments
 
 import decpomdp
 from decpomdp import FactoredModel
 from decpomdp.envs.transforms.parts import parts_of
 from decpomdp.planners.algorithms import reactive_search
+from decpomdp.planners.algorithms.factored_search import population
 from decpomdp.planners.algorithms.factored_search.episodes import Episodes
 from decpomdp.planners.algorithms.factored_search.local_models import (
     corridor_width,
     local_model,
 )
 from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
+from decpomdp.planners.algorithms.factored_search.perturbations import CoreInfo, splice
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes
@@ -25,7 +28,8 @@ from decpomdp.planners.values.exact import follow
 from decpomdp.policies.graph import controller
 
 sys.path.append(str(ROOT / "benchmarks"))
-from large_families import FAMILIES, PROBLEMS, case_of
+from large_families import FAMILIES, case_of
+from large_problems import PROBLEMS
 
 
 def value_of_rule(case):
@@ -225,3 +229,25 @@ def test_a_wide_gap_is_pointed_out():
     assert (wide.has_wide_gap, proven.has_wide_gap) == (True, False)
     assert "may be far from the best" in repr(wide)
     assert "far" not in repr(proven)
+
+
+def test_a_splice_gives_each_agent_rules_that_fit_it():
+    actions, observations = np.array([2, 2, 5, 2, 5]), np.array([2, 2, 2, 3, 2])
+    kind = (10 * actions + observations)[:, None, None]
+    rules = (100 * kind + 10 * np.arange(5)[:, None, None] + np.arange(8)[:, None]).astype("uint16")
+    core = CoreInfo(actions, observations, observations, [rules + 50], np.random.default_rng(0))
+    moves = set()
+    for _ in range(200):
+        splice(spliced := rules.copy(), core)
+        assert (spliced // 100 == kind).all()
+        parts = (lambda r: r % 100 // 50, lambda r: r % 50 // 10, lambda r: r % 10)
+        moves.add(tuple(bool((part(spliced) != part(rules)).any()) for part in parts))
+    assert len(moves) == 8  # from another policy, agent and step, in every combination
+
+
+@pytest.mark.slow
+def test_a_population_gets_further_than_patches_alone(monkeypatch):
+    plan = partial(decpomdp.solve, network("tree", 12, 3), 10, width=81, effort=3)
+    spliced = plan().value
+    monkeypatch.setattr(population, "LARGEST_TEAM", 0)
+    assert spliced > plan().value + 0.5

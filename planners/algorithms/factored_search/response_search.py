@@ -92,10 +92,13 @@ class ResponseSearch:
         if not turns or self.lag_of(search.team(turns.schedule(search.steps)), budget) > FAR_BEHIND:
             return
         turns = search.with_shares(turns, budget.stretch(SHARES_SHARE))
-        if self.lag_of(search.team(turns.schedule(search.steps)), budget) < NEAR:
-            self.go_on_from(
-                search.team(search.refined(turns, budget.stretch(SCHEDULE_SHARE))), budget
-            )
+        team = search.team(turns.schedule(search.steps))
+        if 0 < (lag := self.lag_of(team, budget)) < NEAR:  # or the best is just not finished
+            self.improve_best(budget.stretch(1 / 2))
+            lag = self.lag_of(team, budget)
+        if lag < NEAR:
+            refined = search.refined(turns, budget.stretch(SCHEDULE_SHARE))
+            self.go_on_from(search.team(refined), budget)
 
     def values(self, teams: Sequence[Team], budget: Budget) -> list[float]:
         """Estimate the teams' values on common random numbers."""

@@ -61,10 +61,8 @@ def play(model, horizon, actor, episodes, rng, greedy=False):
         steps.append(
             (symbols[0].clone(), actions[0], policy.log_prob(actions)[0], seen_by_critic, paid)
         )
-        symbols[0, :, 2], symbols[0, :, 3] = (
-            actions[0] + 1,
-            torch.from_numpy(np.ravel(seen, "F") + 1),
-        )
+        symbols[0, :, 2] = actions[0] + 1
+        symbols[0, :, 3] = torch.from_numpy(np.ravel(seen, "F") + 1)
     return [*map(torch.stack, zip(*steps, strict=True))]
 
 

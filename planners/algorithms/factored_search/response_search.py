@@ -49,6 +49,7 @@ RARELY = 0.02  # times an episode
 # How far a team may lag; see lag_of.
 NEAR = 0.02
 FAR_BEHIND = 0.2
+EVEN_TURNS_LAG = 0.35  # they suit unlike agents badly
 
 
 class ResponseSearch:
@@ -89,9 +90,15 @@ class ResponseSearch:
         turns = search.even_turns(
             np.array([graph.action[graph.start] for graph in self.blind]), budget
         )
-        if not turns or self.lag_of(search.team(turns.schedule(search.steps)), budget) > FAR_BEHIND:
+        if (
+            not turns
+            or self.lag_of(search.team(turns.schedule(search.steps)), budget) > EVEN_TURNS_LAG
+        ):
             return
-        turns = search.with_shares(turns, budget.stretch(SHARES_SHARE))
+        groups = [
+            group for agent, group in self.responder.scopes.alike.items() if agent == group[0]
+        ]
+        turns = search.with_shares(turns, groups, budget.stretch(SHARES_SHARE))
         team = search.team(turns.schedule(search.steps))
         if 0 < (lag := self.lag_of(team, budget)) < NEAR:  # or the best is just not finished
             self.improve_best(budget.stretch(1 / 2))

@@ -1,10 +1,10 @@
 """Blind policies in which the agents take turns, for a team that shares something scarce.
 
 No agent can move to another turn alone, as that turn is taken. So the schedule of all is searched
-as one: first how many go at once, then each agent's share of the turns, and then single turns.
+as one: first how many go at once, then the shares of the turns, and then single turns.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -23,7 +23,7 @@ LONGEST_PERIOD = 120  # a longer horizon repeats the schedule
 TURN_ACTIONS = 4  # the first so many actions are tried as the one at which agents take turns
 AT_ONCE = (1, 2, 3, 4)  # and these shares of the team:
 TEAM_SHARES = (1 / 8, 1 / 4, 1 / 2)
-SHARE_STEPS = (2.0, 2.0, 1.4, 1.4)  # the factor on an agent's share, in one pass after another
+SHARE_STEPS = (2.0, 2.0, 1.4, 1.4, 1.15, 1.15)  # the factor on a share, in one pass after another
 EPISODES_SHARE = 1 / 16  # of the usual episodes at first, as the changes are many
 BATCH = 16  # changes are tried on the same episodes
 CONFIRMING = 4  # times as many for the best of them
@@ -44,8 +44,13 @@ class Turns(NamedTuple):
     shares: Floats  # [agent]
 
     def schedule(self, steps: int) -> Schedule:
-        """Give each turn to those who are furthest behind their share."""
-        credit, schedule = np.zeros(len(self.rest)), np.tile(self.rest, (steps, 1))
+        """Give each turn to those who are furthest behind their share.
+
+        Those with equal shares begin staggered, or else they would all be due at once.
+        """
+        equals = self.shares[:, None] == self.shares
+        credit = 0.5 - (np.tril(equals).sum(axis=1) - 0.5) / equals.sum(axis=1)
+        schedule = np.tile(self.rest, (steps, 1))
         for step in range(steps):
             credit += self.at_once * self.shares / self.shares.sum()
             chosen = np.argsort(-credit, kind="stable")[: self.at_once]
@@ -80,13 +85,13 @@ class ScheduleSearch:
         best = self._best(resting, [turns.schedule(self.steps) for turns in options], budget)
         return None if best is None else options[best]
 
-    def with_shares(self, turns: Turns, budget: Budget) -> Turns:
-        """Raise and lower one agent's share after the other."""
-        agents = len(turns.rest)
-        for factor, agent in product(SHARE_STEPS, self.rng.permutation(agents)):
+    def with_shares(self, turns: Turns, groups: Sequence[list[int]], budget: Budget) -> Turns:
+        """Raise and lower the share of one group of like agents after the other."""
+        agents = np.arange(len(turns.rest))
+        for factor, group in product(SHARE_STEPS, self.rng.permutation(len(groups))):
             if budget.used >= 1:
                 break
-            scales = np.where(np.arange(agents) == agent, [[factor], [1 / factor]], 1)
+            scales = np.where(np.isin(agents, groups[group]), [[factor], [1 / factor]], 1)
             options = [turns._replace(shares=turns.shares * scale) for scale in scales]
             present, *others = (each.schedule(self.steps) for each in (turns, *options))
             if (best := self._best(present, others, budget)) is not None:

@@ -36,12 +36,8 @@ class FactoredBackup:
     """A planned backup. `work` says what it costs, and `largest` how large its tables get."""
 
     def __init__(self, step: FactoredStep, discount: float) -> None:
-        self.step, self.discount, self.sizes, self.state = (
-            step,
-            discount,
-            step.sizes,
-            tuple(step.starts),
-        )
+        self.step, self.discount = step, discount
+        self.sizes, self.state = step.sizes, tuple(step.starts)
         self._future = self._expectation(step.new)
         self._rewards = [self._expectation(reward.axes) for reward in step.rewards]
         planned = [self._future, *self._rewards]
@@ -66,15 +62,10 @@ class FactoredBackup:
             future = self._future.of(self.discount * values[reached])
             new = self._best([future, *rewards]) + np.zeros(values.shape)
             gain, values, steps = np.asarray(new - values)[reached], new, steps + 1
-            later, size = (
-                self.discount * geometric_sum(self.discount, horizon - steps),
-                np.abs(values).max(),
-            )
-            if (
-                np.ptp(gain) * later <= SETTLED * size
-                or self.work > budget.left
-                or budget.used >= 1
-            ):
+            later = self.discount * geometric_sum(self.discount, horizon - steps)
+            size = np.abs(values).max()
+            is_settled = np.ptp(gain) * later <= SETTLED * size
+            if is_settled or self.work > budget.left or budget.used >= 1:
                 break
         at_start = reduce(
             lambda table, start: np.tensordot(start, table, 1), self.step.starts.values(), values

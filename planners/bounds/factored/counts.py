@@ -64,9 +64,8 @@ def count_bound(
     for share, temperatures in ((COARSE_SHARE, TEMPERATURES[:2]), (FINE_SHARE, TEMPERATURES[2:])):
         part = budget.stretch(share)
         dual = _dual_of(layout, discount, 2 * USUAL_ROUNDS * steps, part)
-        if (
-            rounds := int(min(part.left / (2 * steps * dual.step_work), MOST_ROUNDS))
-        ) < FEWEST_ROUNDS:
+        rounds = int(min(part.left / (2 * steps * dual.step_work), MOST_ROUNDS))
+        if rounds < FEWEST_ROUNDS:
             return None
         prices = dual.lower_prices(prices, scale, temperatures, rounds, part)
     steps += SETTLING_STEPS * (horizon > steps)

@@ -92,23 +92,17 @@ def _chains(scopes: Scopes, rewards: Sequence[Factor]) -> Iterator[Chain]:
             results[id(table)] = table.argmax(axis=-1) if np.isin(table, (0, 1)).all() else None
         if not scopes.is_passing(slot) or (result := results[id(table)]) is None:
             continue
-        links, terms, term, size = (
-            list[int](),
-            list[Factor](),
-            Factor(parents, np.asarray(result, float)),
-            table.shape[-1],
-        )
+        links, terms = list[int](), list[Factor]()
+        term, size = Factor(parents, np.asarray(result, float)), table.shape[-1]
         for axis, before in enumerate(parents):
             only_here = scopes.readers[before] == [slot] and before not in scopes.payers
             if before in chains and only_here and network.sizes[before] == size:
                 by_total = np.moveaxis(result, axis, 0)
-                if (
-                    by_total == np.minimum(np.add.outer(np.arange(size), by_total[0]), size - 1)
-                ).all():
+                added = np.minimum(np.add.outer(np.arange(size), by_total[0]), size - 1)
+                if (by_total == added).all():
                     links, terms = chains.pop(before)
-                    term = Factor(
-                        parents[:axis] + parents[axis + 1 :], np.asarray(by_total[0] * 1.0)
-                    )
+                    others = parents[:axis] + parents[axis + 1 :]
+                    term = Factor(others, np.asarray(by_total[0] * 1.0))
                     break
         links.append(slot)
         terms.append(term)
@@ -116,9 +110,8 @@ def _chains(scopes: Scopes, rewards: Sequence[Factor]) -> Iterator[Chain]:
     for slot, (links, terms) in chains.items():
         if len(links) > 1:
             alone = [table for parents, table in rewards if parents == (slot,)]
-            is_read = bool(scopes.readers.get(slot)) or len(scopes.payers.get(slot, ())) > len(
-                alone
-            )
+            payers = scopes.payers.get(slot, ())
+            is_read = bool(scopes.readers.get(slot)) or len(payers) > len(alone)
             size = network.sizes[slot]
             yield Chain(links, terms, size, is_read, sum(alone, np.zeros(size)))
 

@@ -35,10 +35,8 @@ def whole_mdp_bound(
     olds = {old: Factor((new,), np.zeros(0)) for old, new in enumerate(network.next_slots)}
     read = (slot for reward in rewards for slot in reward.parents)
     needed = {*network.ancestors(read, network.drawn | olds)}
-    variables, drawn = (
-        sorted(needed & olds.keys()),
-        [slot for slot in network.drawn if slot in needed],
-    )
+    variables = sorted(needed & olds.keys())
+    drawn = [slot for slot in network.drawn if slot in needed]
     return _mdp_bound(scopes, variables, drawn, rewards, horizon, discount, budget)
 
 
@@ -65,10 +63,8 @@ def local_optima_bound(
         )
         if key not in known:
             part = budget.stretch(min(GREED / (len(shares) - place), 1))
-            mine, read = (
-                network.action_slots[agent],
-                {slot for each in (*factors, *share) for slot in each.parents},
-            )
+            mine = network.action_slots[agent]
+            read = {slot for each in (*factors, *share) for slot in each.parents}
             others = [slot for slot in read if slot in network.action_slots and slot != mine]
             known[key] = _mdp_bound(
                 scopes, variables, drawn, share, horizon, discount, part, others

@@ -21,6 +21,7 @@ from decpomdp.planners.algorithms.factored_search.local_models import (
 )
 from decpomdp.planners.algorithms.factored_search.outlooks import Outlook
 from decpomdp.planners.algorithms.factored_search.perturbations import CoreInfo, splice
+from decpomdp.planners.algorithms.factored_search.schedules import Turns
 from decpomdp.planners.bounds.greatest_reward import plain_bound
 from decpomdp.planners.budget import Budget
 from decpomdp.planners.scopes import Scopes
@@ -251,3 +252,10 @@ def test_a_population_gets_further_than_patches_alone(monkeypatch):
     spliced = plan().value
     monkeypatch.setattr(population, "LARGEST_TEAM", 0)
     assert spliced > plan().value + 0.5
+
+
+def test_busy_agents_get_their_turns_at_even_intervals():
+    turns = Turns(np.zeros(12, int), np.ones(12, int), 1, np.array([5.0] * 2 + [1.0] * 10))
+    schedule = turns.schedule(60)
+    assert schedule.sum(axis=0).tolist() == [15] * 2 + [3] * 10
+    assert {*np.diff(np.flatnonzero(schedule[:, 0]))} == {4}

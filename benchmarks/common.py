@@ -34,6 +34,11 @@ def table(*header):
     return row
 
 
+def marked(value: float, error: float) -> str:
+    """An estimate with its standard error, or an exact value with more digits."""
+    return f"{value:.2f} ± {error:.2f}" if error else f"{value:.4f}"
+
+
 def measured(code):
     """Run Python code in a new process. Returns the words that it prints and its peak MB."""
     peak = "\nprint(*(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"

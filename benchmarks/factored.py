@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import best_time, measured, parser_for, run_each, seconds, table, warm_up
+from common import best_time, marked, measured, parser_for, run_each, seconds, table, warm_up
 from networks import SHAPES, network
 from peers import TIMED_OUT
 from proving_ground import seeds
@@ -32,10 +32,6 @@ PEERS = {
     "FSPC": "GMAA --GMAA=FSPC --BGIP_Solver=AM -Q QMDP --sparse --cache-flat-models",
     "DICEPS": "DICEPS --CE-restarts=1 --sparse",
 }
-
-
-def marked(value: float, error: float) -> str:
-    return f"{value:.2f} ± {error:.2f}" if error else f"{value:.4f}"
 
 
 def fires(agents: int, horizon: int, seed: int = 0) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ Seeds 0 to 9 of the families are for tuning. The part learner needs PyTorch.
 
 import itertools
 
-from common import measured, parser_for, run_each, seconds, table
+from common import marked, measured, parser_for, run_each, seconds, table
 from large_families import FAMILIES, case_of
 from large_problems import PROBLEMS
 from proving_ground import seeds
@@ -21,10 +21,6 @@ CRACKS = """model = decpomdp.load("cracks", members={members}, spare={spare})
 decpomdp.solve("cracks", 30, effort=0.05)  # loads the kernels
 found = decpomdp.solve(model, 30)
 print(found.value, found.value_error, found.upper_bound, found.seconds)"""
-
-
-def marked(value, error):
-    return f"{value:.2f} ± {error:.2f}"
 
 
 def sampled(case, policy, episodes=EPISODES):

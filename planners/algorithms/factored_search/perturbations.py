@@ -1,7 +1,7 @@
 """The perturbations that push a few neighbouring agents out of a local optimum.
 
-All but `splice` change the rules [agent, step, context] of a patch's core in place, and flag in
-`held` [agent, step] those to keep fixed for one sweep. The other rules then adapt to the change,
+Each changes the rules [agent, step, context] of a patch's core in place. All but `splice` also flag
+in `held` [agent, step] those to keep fixed for one sweep. The other rules then adapt to the change,
 where otherwise it would just be undone.
 """
 
